@@ -1,0 +1,1 @@
+"""The `bigdmd` command: parse, call the library, print."""

@@ -1,0 +1,1 @@
+"""Snapshots, the zarr formats, and readers of other files."""

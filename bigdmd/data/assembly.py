@@ -1,0 +1,258 @@
+"""Lining up users' arrays as one record."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.clock import Clock, clock_from_stamps, clock_of_trajectories
+from bigdmd.data.layout import Coordinate, Layout, Variable, descriptive
+from bigdmd.data.record import Record, Segment, padded
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays import as_array, as_matrix
+from bigdmd.linalg.matrix import Filled, Matrix, join
+from bigdmd.linalg.svd import precision_of
+
+TIME_NAMES = ("time", "t", "times", "timestamp", "date", "datetime", "valid_time")
+
+
+@dataclass
+class Signal:
+    """Inputs or outputs: one row for each name."""
+
+    matrix: Matrix
+    names: list[str]
+
+
+@dataclass
+class Trajectory:
+    """One run, understood but not yet checked. With `maskable`, NaN marks points outside the domain."""
+
+    variables: list[tuple[Variable, Matrix]]
+    clock: Clock
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    inputs: Signal | None = None
+    outputs: Signal | None = None
+    maskable: bool = False
+    paired: bool = False
+
+
+def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
+    stem = "state" if name == "states" else f"{name}_dim"
+    return Variable(
+        name, shape, (stem,) if len(shape) == 1 else tuple(f"{stem}_{i}" for i in range(len(shape)))
+    )
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    return [stem] if count == 1 else [f"{stem}{index}" for index in range(count)]
+
+
+def is_labelled(array: Any) -> bool:
+    return hasattr(array, "dims") and hasattr(array, "coords")
+
+
+def holds_dates(values: Any) -> bool:
+    if values.dtype.kind == "O" and values.size:
+        return hasattr(np.asarray(values).flat[0], "year")
+    return bool(values.dtype.kind in "Mm")
+
+
+def time_dimension(array: Any) -> str | None:
+    """The one dimension of an xarray that is named like time, or else holds dates."""
+    named = [dim for dim in array.dims if str(dim).lower() in TIME_NAMES]
+    dated = [dim for dim in array.dims if dim in array.coords and holds_dates(array.coords[dim])]
+    return next((found[0] for found in (named, dated) if len(found) == 1), None)
+
+
+def axis_of(array: Any, time_axis: int | str | None, name: str) -> int:
+    dims = list(array.dims) if is_labelled(array) else []
+    if time_axis is None and dims:
+        time_axis = time_dimension(array)
+    if isinstance(time_axis, str) and time_axis in dims:
+        return dims.index(time_axis)
+    count = len(array.shape)
+    axis = -1 if time_axis is None else time_axis
+    if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -count <= axis < count:
+        raise BigDMDError(
+            f"time_axis={time_axis!r} is not an axis of {name}, which has {dims or array.shape}."
+        )
+    return int(axis) % count
+
+
+def labelled_variable(name: str, array: Any, axis: int) -> tuple[Variable, dict[str, Coordinate]]:
+    time = array.dims[axis]
+    dims = tuple(str(dim) for dim in array.dims if dim != time)
+    shape = tuple(size for index, size in enumerate(array.shape) if index != axis)
+    coordinates = {
+        str(key): Coordinate(tuple(map(str, value.dims)), np.asarray(value), descriptive(value.attrs))
+        for key, value in array.coords.items()
+        if time not in value.dims
+    }
+    return Variable(name, shape, dims, descriptive(array.attrs)), coordinates
+
+
+def from_arrays(
+    states: Any, inputs: Any, outputs: Any, dt: float | None, time_axis: int | str | None
+) -> Trajectory:
+    named = states if isinstance(states, Mapping) else {getattr(states, "name", None): states}
+    if not isinstance(states, Mapping) and not (is_labelled(states) and states.name):
+        named = {"states": states}
+    run = Trajectory([], Clock(dt or 1.0, known=dt is not None))
+    for key, given in named.items():
+        name = str(key)
+        array = as_array(given, name)
+        if not len(array.shape) or 0 in array.shape:
+            raise BigDMDError(f"{name} must hold snapshots, but its shape is {array.shape}.")
+        axis = axis_of(given if is_labelled(given) else array, time_axis, name)
+        variable = plain_variable(
+            name, tuple(size for index, size in enumerate(array.shape) if index != axis)
+        )
+        if is_labelled(given):
+            variable, coordinates = labelled_variable(name, given, axis)
+            run.coordinates |= coordinates
+            time = given.dims[axis]
+            run.clock = dataclasses.replace(run.clock, name=str(time))
+            if time in given.coords:
+                stamps = given.coords[time]
+                run.clock = clock_from_stamps(
+                    stamps.values, str(time), {**stamps.encoding, **stamps.attrs}, dt
+                )
+        run.maskable |= is_labelled(given) or np.ma.isMaskedArray(array)
+        run.variables.append((variable, as_matrix(array, axis)))
+    if not run.variables:
+        raise BigDMDError("states holds no variable.")
+    count = run.variables[0][1].shape[1]
+    run.inputs = _signal(inputs, "inputs", "u", count, time_axis == 0)
+    run.outputs = _signal(outputs, "outputs", "y", count, time_axis == 0)
+    return run
+
+
+def _signal(given: Any, role: str, stem: str, snapshots: int, time_first: bool) -> Signal | None:
+    if given is None:
+        return None
+    if isinstance(given, Mapping):
+        parts = [_signal(value, role, str(key), snapshots, time_first) for key, value in given.items()]
+        return stack_signals([part for part in parts if part is not None], role)
+    array = as_array(given, role)
+    if len(array.shape) not in (1, 2):
+        raise BigDMDError(
+            f"{role} must be 1-D, or 2-D with one row for each, but the shape is {array.shape}."
+        )
+    axis = -1
+    if is_labelled(given):
+        axis, stem = axis_of(given, None, role), str(given.name or stem)
+    elif time_first and array.shape[0] in (snapshots - 1, snapshots):
+        axis = 0 if array.shape[-1] not in (snapshots - 1, snapshots) else -1
+    matrix = as_matrix(array, axis)
+    return Signal(matrix, numbered(stem, matrix.shape[0])) if matrix.shape[0] else None
+
+
+def stack_signals(parts: Sequence[Signal], role: str) -> Signal | None:
+    if len({part.matrix.shape[1] for part in parts}) > 1:
+        lengths = ", ".join(f"{part.names[0]} has {part.matrix.shape[1]}" for part in parts)
+        raise BigDMDError(f"The {role} differ in length: {lengths}. Give each one value for each snapshot.")
+    names = [name for part in parts for name in part.names]
+    return Signal(join([part.matrix for part in parts], 0), names) if parts else None
+
+
+def is_several(states: Any) -> bool:
+    """A list of arrays is several trajectories; nested lists of numbers are one array."""
+    if not isinstance(states, list | tuple):
+        return False
+    if not states:
+        raise BigDMDError("states is an empty list. Give at least one trajectory.")
+    return all(hasattr(each, "shape") or isinstance(each, Mapping) for each in states) and not np.isscalar(
+        states[0]
+    )
+
+
+def trajectories_from(states: Any, inputs: Any, outputs: Any, dt: Any, time_axis: Any) -> list[Trajectory]:
+    dt = None if dt is None else checks.positive("dt", dt)
+    if not is_several(states):
+        return [from_arrays(states, inputs, outputs, dt, time_axis)]
+    signals = []
+    for role, given in (("inputs", inputs), ("outputs", outputs)):
+        if given is not None and (not isinstance(given, list | tuple) or len(given) != len(states)):
+            raise BigDMDError(
+                f"There are {len(states)} trajectories of states, so {role} must be a list of as many."
+            )
+        signals.append([None] * len(states) if given is None else given)
+    return [from_arrays(x, u, y, dt, time_axis) for x, u, y in zip(states, *signals, strict=True)]
+
+
+def assemble(runs: Sequence[Trajectory]) -> Record:
+    first = runs[0]
+    states, inputs, outputs, segments = [], [], [], []
+    for index, run in enumerate(runs):
+        where = f" in trajectory {index}" if len(runs) > 1 else ""
+        _check_alike(first, run, index)
+        if len({matrix.shape[1] for _, matrix in run.variables}) > 1:
+            lengths = ", ".join(
+                f"{variable.name} has {matrix.shape[1]}" for variable, matrix in run.variables
+            )
+            raise BigDMDError(f"The variables differ in their number of snapshots{where}: {lengths}.")
+        states.append(join([matrix for _, matrix in run.variables], 0))
+        columns = states[-1].shape[1]
+        steps = columns // 2 if run.paired else columns - 1
+        given = []
+        for role, signal, found in (("inputs", run.inputs, inputs), ("outputs", run.outputs, outputs)):
+            matrix = Filled((0, steps), 0) if signal is None else signal.matrix
+            _check_length(role, matrix, steps, run.paired, where)
+            found.append(padded(matrix, columns))
+            given.append(matrix.shape[1] > steps)
+        segments.append(Segment(steps, run.paired, *given))
+    layout = Layout(
+        tuple(variable for variable, _ in first.variables),
+        clock_of_trajectories([run.clock for run in runs]),
+        first.coordinates,
+        _missing_points(states[0]) if first.maskable else None,
+        *(tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs)),
+    )
+    precision = max(precision_of(matrix.dtype) for run in runs for _, matrix in run.variables)
+    return Record(join(states, 1), join(inputs, 1), join(outputs, 1), tuple(segments), layout, precision)
+
+
+def _check_alike(first: Trajectory, run: Trajectory, index: int) -> None:
+    def signature(run: Trajectory) -> dict[str, Any]:
+        counts = [len(signal.names) if signal else 0 for signal in (run.inputs, run.outputs)]
+        shapes = [variable.shape for variable, _ in run.variables]
+        names = [variable.name for variable, _ in run.variables] if len(shapes) > 1 else []
+        return {"states of shape": shapes, "variables": names, "inputs:": counts[0], "outputs:": counts[1]}
+
+    for (what, expected), found in zip(signature(first).items(), signature(run).values(), strict=True):
+        if found != expected:
+            raise BigDMDError(
+                f"Trajectory {index} has {what} {found}, but trajectory 0 has {expected}. "
+                "Trajectories may differ only in length."
+            )
+
+
+def _check_length(role: str, matrix: Matrix, steps: int, paired: bool, where: str) -> None:
+    allowed = (steps,) if paired else (steps, steps + 1)
+    if matrix.shape[1] not in allowed:
+        have = f"{steps} pairs" if paired else f"{steps + 1} snapshots"
+        remedy = (
+            "Transpose it, so that time is last."
+            if matrix.shape[0] in allowed
+            else "Trim one to fit the other."
+        )
+        raise BigDMDError(
+            f"The {role} have {matrix.shape[1]} time steps{where}, but the states have {have}, "
+            f"which takes {' or '.join(map(str, allowed))}. {remedy}"
+        )
+
+
+def _missing_points(states: Matrix) -> np.ndarray | None:
+    """The points missing in the first snapshot. That they are missing in all is checked as those are read."""
+    if states.dtype.kind not in "fc":
+        return None
+    missing = np.isnan(states[:, :1].load()[:, 0])
+    if missing.all():
+        raise BigDMDError("Every point of snapshot 0 is missing (NaN). Leave that snapshot out.")
+    return missing if missing.any() else None

@@ -1,0 +1,181 @@
+"""The time step, and how it is told from time stamps."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+
+_SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+# Stamps this far from an even grid, in steps, are still taken as even.
+_JITTER = 0.01
+_REMEDY = "Split the data there into separate trajectories, resample them, or set the step with dt (--dt)."
+
+
+@dataclass(frozen=True)
+class Clock:
+    """Snapshot k is at start + k·dt, or at `stamps[k]` for calendar months. Dates carry CF units in `attrs`."""
+
+    dt: float = 1.0
+    start: float = 0.0
+    name: str = "time"
+    attrs: dict[str, str] = field(default_factory=dict)
+    stamps: list[float] = field(default_factory=list)
+    known: bool = True
+    note: str = ""
+
+    @property
+    def unit(self) -> str:
+        return self.attrs.get("units", "").partition(" since ")[0]
+
+    @property
+    def dated(self) -> bool:
+        return " since " in self.attrs.get("units", "")
+
+    def times(self, count: int) -> np.ndarray:
+        known = self.stamps or [self.start]
+        return np.append(known, known[-1] + self.dt * np.arange(1, count - len(known) + 1))[:count]
+
+    def decode(self, dataset: Any) -> Any:
+        """Turn the time coordinate of an xarray Dataset back into dates, if it came from dates."""
+        if not self.dated:
+            return dataset
+        import xarray
+
+        return dataset.assign_coords(xarray.decode_cf(dataset[[self.name]]).coords)
+
+    def __str__(self) -> str:
+        if not self.known:
+            return "1 (none was given, so time is counted in steps)"
+        return f"{self.dt:.9g} {self.unit}".strip() + (f" ({self.note})" if self.note else "")
+
+
+def clock_of_trajectories(clocks: Sequence[Clock]) -> Clock:
+    known = [(index, clock) for index, clock in enumerate(clocks) if clock.known]
+    for index, clock in known[1:]:
+        first = known[0][1]
+        if not same_step(first, clock):
+            raise BigDMDError(
+                f"Trajectory {index} has a step of {clock}, but trajectory {known[0][0]} has {first}. "
+                "Resample them to one step, or set it with dt (--dt)."
+            )
+    return known[0][1] if known else Clock(known=False)
+
+
+def same_step(first: Clock, second: Clock) -> bool:
+    steps = [clock.dt * _SECONDS.get(clock.unit, 1) for clock in (first, second)]
+    if not (first.unit and second.unit):
+        steps = [first.dt, second.dt]
+    return abs(steps[1] / steps[0] - 1) <= (0.1 if first.stamps and second.stamps else 1e-3)
+
+
+def clock_from_stamps(
+    stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None
+) -> Clock:
+    """Even stamps give their step; rounded ones and calendar months too, with a note. `dt` overrides."""
+    stamps = np.asarray(stamps).ravel()
+    kept = {key: str(value) for key, value in (attrs or {}).items() if key in ("units", "calendar")}
+    try:
+        times, kept, months = _as_numbers(stamps, kept)
+    except (TypeError, ValueError, AttributeError, IndexError) as error:
+        if dt is not None:
+            return Clock(dt, name=name)
+        raise BigDMDError(
+            f"{name!r} holds neither numbers nor dates. Name another time variable, or give dt (--dt)."
+        ) from error
+    clock = Clock(
+        dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None
+    )
+    if dt is not None or len(times) < 2:
+        return clock
+    if not np.isfinite(times).all():
+        raise BigDMDError(f"{name!r} has no value at snapshot {np.isfinite(times).argmin()}. {_REMEDY}")
+    step = float(times[-1] - times[0]) / (len(times) - 1)
+    clock = dataclasses.replace(clock, dt=float(f"{step:.14g}"), known=True)
+    drift = np.abs(times - times[0] - step * np.arange(len(times)))
+    rounding = 2 * np.finfo(stamps.dtype if stamps.dtype.kind == "f" else float).eps * np.abs(times).max()
+    if step > 0 and drift.max() <= 1e-6 * step + min(rounding, _JITTER * step):
+        return dataclasses.replace(clock, dt=_shortest(step, rounding / (len(times) - 1)))
+    if months:
+        note = "the mean length of its calendar months, which differ"
+        return dataclasses.replace(clock, stamps=times.tolist(), note=note)
+    if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
+        return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded")
+    raise BigDMDError(_describe_uneven(stamps, times, name))
+
+
+def _shortest(step: float, uncertainty: float) -> float:
+    """The number of fewest digits that the stamps cannot tell from `step`."""
+    candidates = (float(f"{step:.{digits}g}") for digits in range(1, 18))
+    return next(candidate for candidate in candidates if abs(candidate - step) <= uncertainty)
+
+
+def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, dict[str, str], bool]:
+    """The stamps as floats, their CF attributes, and whether they are dates a fixed number of months apart."""
+    if stamps.dtype.kind in "iuf":
+        return stamps.astype(float), attrs, False
+    if stamps.dtype.kind == "c" and not stamps.imag.any():
+        return stamps.real.astype(float), attrs, False
+    unit = attrs.get("units", "").partition(" since ")[0].lower()
+    unit = unit if unit in _SECONDS else "seconds"
+    if stamps.dtype.kind == "m":
+        return stamps / np.timedelta64(1, "s") / _SECONDS[unit], {"units": unit}, False
+    if stamps.dtype.kind == "M":
+        stamps = stamps.astype("datetime64[us]") if np.datetime_data(stamps.dtype)[0] in "YMWD" else stamps
+        seconds, month = (
+            (stamps - stamps[0]) / np.timedelta64(1, "s"),
+            stamps.astype("datetime64[M]").astype(int),
+        )
+        origin = str(stamps[0].astype("datetime64[us]")).replace("T", " ").removesuffix(".000000")
+    else:  # cftime or datetime objects
+        seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
+        month, origin = np.array([12 * stamp.year + stamp.month for stamp in stamps]), str(stamps[0])
+    gaps, days = np.diff(month), np.diff(seconds) / _SECONDS["days"]
+    months = bool(
+        len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all() and (abs(days - 30.44 * gaps) < 3).all()
+    )
+    calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
+    return seconds / _SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
+
+
+def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
+    """Whether writing an even grid with so few decimals, or significant digits, explains the stamps."""
+    magnitude = 10 ** np.floor(np.log10(np.abs(np.where(times == 0, times[times != 0][0], times))))
+
+    def coarsest(scale: np.ndarray) -> np.ndarray:
+        for digits in range(14):
+            quantum = scale * 10.0**-digits
+            if np.all(
+                np.abs(times - quantum * np.round(times / quantum)) <= max(rounding, 1e-6 * quantum.min())
+            ):
+                return quantum
+        return np.zeros_like(times)
+
+    quantum = np.maximum(np.maximum(coarsest(np.ones_like(times)), coarsest(magnitude)), rounding)
+    # The grid is drawn through the first and the last stamp, which are rounded too.
+    allowed = (quantum + np.linspace(quantum[0], quantum[-1], len(times))) / 2
+    steps = np.diff(times)
+    if np.any(drift > 1.001 * allowed) or np.any(steps < 0):
+        return False
+    # On stamps as coarse as the step, a lost or doubled sample would pass too. Rounding is told from it
+    # by being common.
+    usual = np.median(steps[steps > 0])
+    odd = np.abs(steps - usual) > usual / 2
+    return not odd.any() or odd.sum() >= max(4, 0.05 * np.sum(quantum >= usual / 2))
+
+
+def _describe_uneven(stamps: np.ndarray, times: np.ndarray, name: str) -> str:
+    steps = np.diff(times)
+    usual = float(np.quantile(steps, 0.5, method="lower"))
+    if usual < 0:
+        return f"{name!r} runs backwards, from {stamps[0]} to {stamps[-1]}. Put the snapshots in time order."
+    worst = int(np.argmax(np.abs(steps - usual)))
+    return (
+        f"The time step is uneven: {name!r} goes from {stamps[worst]} at snapshot {worst} to {stamps[worst + 1]} "
+        f"at snapshot {worst + 1}, a step of {steps[worst]:.6g} where {usual:.6g} is usual. {_REMEDY}"
+    )

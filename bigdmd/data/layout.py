@@ -1,0 +1,179 @@
+"""What the rows of a state stand for: named variables, their coordinates, and the points that are missing."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.archive import Archive, Draft
+from bigdmd.data.clock import Clock
+from bigdmd.errors import require
+from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.blocks import BLOCK_BYTES, split
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
+
+
+@dataclass(frozen=True)
+class Variable:
+    """One field, flattened in C order into consecutive rows."""
+
+    name: str
+    shape: tuple[int, ...]
+    dims: tuple[str, ...]
+    attrs: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class Coordinate:
+    dims: tuple[str, ...]
+    values: np.ndarray
+    attrs: dict[str, str] = field(default_factory=dict)
+
+
+def descriptive(attrs: Any) -> dict[str, str]:
+    """The attributes that still hold after decoding and modelling."""
+    return {key: str(attrs[key]) for key in ("units", "long_name", "standard_name") if key in attrs}
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    variables: tuple[Variable, ...]
+    clock: Clock
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    missing: np.ndarray | None = None  # one flag for each row
+    input_names: tuple[str, ...] = ()
+    output_names: tuple[str, ...] = ()
+
+    @property
+    def size(self) -> int:
+        return sum(variable.size for variable in self.variables)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The field's shape, or the stacked length if there are several variables."""
+        return (self.variables[0].shape or (1,)) if len(self.variables) == 1 else (self.size,)
+
+    def spans(self) -> Iterator[tuple[Variable, slice]]:
+        top = 0
+        for variable in self.variables:
+            yield variable, slice(top, top + variable.size)
+            top += variable.size
+
+    def describe_row(self, row: int) -> str:
+        variable, span = next(pair for pair in self.spans() if row < pair[1].stop)
+        if len(self.variables) == len(variable.shape) == 1 and variable.name == "states":
+            return f"row {row}"
+        point = [int(index) for index in np.unravel_index(row - span.start, variable.shape)]
+        return f"row {row} ({variable.name}{point or ''})"
+
+    def describe(self) -> str:
+        names = [f"{v.name} {' × '.join(map(str, v.shape))}".strip() for v in self.variables]
+        masked = "" if self.missing is None else f"; {int(self.missing.sum()):,} always missing, and masked"
+        return f"{self.size:,} ({abridge(names)}{masked})"
+
+    def with_gaps(self, matrix: Matrix) -> Matrix:
+        """The matrix with NaN at the missing points."""
+        return matrix if self.missing is None else Elementwise(_blank, matrix, Dense(self.missing[:, None]))
+
+    def field(self, matrix: Matrix, shape: tuple[int, ...] | None = None) -> Any:
+        """A dask array of `shape` plus the matrix's columns."""
+        shape = self.shape if shape is None else shape
+        if len(shape) < 2:
+            return to_dask(matrix).reshape(*shape, matrix.shape[1])
+        # Chunks of whole slabs reshape without a shuffle.
+        target = BLOCK_BYTES // matrix.dtype.itemsize
+        axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= target)
+        slab, run = math.prod(shape[axis + 1 :]), math.prod(shape[axis:])
+        step = slab * max(1, target // (slab * min(256, matrix.shape[1])))
+        rows = [
+            slice(top + at, top + min(at + step, run))
+            for top in range(0, matrix.shape[0], run)
+            for at in range(0, run, step)
+        ]
+        columns = split(matrix, 1, target // min(step, run), within_chunks=True)
+        return to_dask(matrix, (rows, columns)).reshape(*shape, matrix.shape[1])
+
+    def dataset(self, matrix: Matrix, dim: str, labels: Any = None, attrs: Any = None) -> Any:
+        """The columns of a matrix as a lazy xarray Dataset of the variables, with `dim` last."""
+        xarray = require("xarray", "files", "An xarray result")
+        fields = {
+            variable.name: (
+                (*variable.dims, dim),
+                self.field(matrix[rows, :], variable.shape),
+                variable.attrs,
+            )
+            for variable, rows in self.spans()
+        }
+        coordinates: dict[str, Any] = {
+            name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items()
+        }
+        if labels is not None:
+            coordinates[dim] = (dim, labels, attrs)
+        return xarray.Dataset(fields, coordinates)
+
+    def save(self, draft: Draft) -> dict[str, Any]:
+        """Write the arrays, and return the rest for the metadata."""
+        coordinates = []
+        for index, (name, coordinate) in enumerate(self.coordinates.items()):
+            values = coordinate.values
+            entry = {"name": name, "dims": coordinate.dims, "attrs": coordinate.attrs, "shape": values.shape}
+            if values.dtype.kind in "biufcMm":
+                plain = values.view(np.int64) if values.dtype.kind in "Mm" else values
+                draft.write_array(f"layout/coordinate{index}", plain.reshape(1, -1))
+                entry["dtype"] = values.dtype.str
+            else:
+                entry["text"] = [
+                    v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat
+                ]
+            coordinates.append(entry)
+        if self.missing is not None:
+            draft.write_array("layout/missing", self.missing[None])
+        return {
+            "variables": [dataclasses.asdict(variable) for variable in self.variables],
+            "clock": dataclasses.asdict(self.clock),
+            "coordinates": coordinates,
+            "input_names": self.input_names,
+            "output_names": self.output_names,
+        }
+
+    @classmethod
+    def load(cls, archive: Archive) -> Layout:
+        saved = archive.metadata["layout"]
+        coordinates = {}
+        for index, entry in enumerate(saved["coordinates"]):
+            if "text" in entry:
+                values = np.array(entry["text"])
+            else:
+                values = archive.array(f"layout/coordinate{index}").astype(entry["dtype"])
+            coordinates[entry["name"]] = Coordinate(
+                tuple(entry["dims"]), values.reshape(entry["shape"]), entry["attrs"]
+            )
+        return cls(
+            tuple(
+                Variable(v["name"], tuple(v["shape"]), tuple(v["dims"]), v["attrs"])
+                for v in saved["variables"]
+            ),
+            Clock(**saved["clock"]),
+            coordinates,
+            archive.array("layout/missing")[0] if "layout/missing" in archive else None,
+            tuple(saved["input_names"]),
+            tuple(saved["output_names"]),
+        )
+
+
+def _blank(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    return np.where(missing, np.nan, block)
+
+
+def abridge(names: Any, most: int = 10) -> str:
+    names = [str(name) for name in names]
+    return ", ".join(names if len(names) <= most else [*names[: most - 2], "…", names[-1]])

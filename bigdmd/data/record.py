@@ -1,0 +1,240 @@
+"""Snapshots as the rest of the package sees them: matrices with one column for each snapshot."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigdmd.data.archive import Archive
+from bigdmd.data.clock import same_step
+from bigdmd.data.layout import Layout, abridge
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Finite, Matrix, Selection, join
+
+
+class Segment(NamedTuple):
+    """A trajectory of `steps` + 1 columns or, if `paired`, `steps` columns of X and then as many of Xs.
+
+    Inputs and outputs line up with X. Under the other columns they are zero, but for the last snapshot
+    of a trajectory where `last_input` or `last_output` says that one was given.
+    """
+
+    steps: int
+    paired: bool = False
+    last_input: bool = False
+    last_output: bool = False
+
+    @property
+    def shift(self) -> int:
+        return self.steps if self.paired else 1
+
+    @property
+    def columns(self) -> int:
+        return self.steps + self.shift
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """`precision` is the relative size of the data's rounding. Absent inputs or outputs have no rows.
+
+    `identify` gives a name and a digest of the content, for data that a later process can open again.
+    """
+
+    states: Matrix
+    inputs: Matrix
+    outputs: Matrix
+    segments: tuple[Segment, ...]
+    layout: Layout
+    precision: float
+    identify: Callable[[], tuple[str, str]] | None = None
+    store_id: str | None = None
+
+    def replace(self, **changes: Any) -> Record:
+        return dataclasses.replace(self, **changes)
+
+    @property
+    def steps(self) -> int:
+        return sum(segment.steps for segment in self.segments)
+
+    @functools.cached_property
+    def starts(self) -> np.ndarray:
+        """The first column of each segment, and the end of the last."""
+        return np.cumsum([0, *(segment.columns for segment in self.segments)])
+
+    def columns_of(self, matrix: Matrix, spans_of: Callable[[Segment], tuple[int, int]]) -> Matrix:
+        """From each segment, the columns (offset, count) of a matrix that lines up with the states."""
+        pairs = (
+            (int(start), *spans_of(segment))
+            for start, segment in zip(self.starts, self.segments, strict=False)
+        )
+        spans = [slice(start + offset, start + offset + count) for start, offset, count in pairs]
+        return matrix[:, spans[0]] if len(spans) == 1 else Selection(matrix, spans)
+
+    def before(self, matrix: Matrix) -> Matrix:
+        """The columns that belong to X."""
+        return self.columns_of(matrix, lambda segment: (0, segment.steps))
+
+    def after(self, matrix: Matrix) -> Matrix:
+        """The columns that belong to Xs."""
+        return self.columns_of(matrix, lambda segment: (segment.shift, segment.steps))
+
+    def checked(self, *, keep_gaps: bool = False) -> Record:
+        """The same data, refusing NaN as they are read. Masked points read as zero unless `keep_gaps`."""
+        where = _Locator(self.layout, self.segments, self.starts)
+        states = self.states
+        if self.layout.missing is None:
+            states = Finite(states, functools.partial(where.non_finite, "states"))
+        else:
+            states = _Masked(states, self.layout.missing, where, np.nan if keep_gaps else 0)
+        inputs, outputs = (
+            Finite(matrix, functools.partial(where.non_finite, name))
+            for name, matrix in (("inputs", self.inputs), ("outputs", self.outputs))
+        )
+        return self.replace(states=states, inputs=inputs, outputs=outputs)
+
+    def check_matches(self, layout: Layout, what: str, *, outputs_optional: bool = False) -> None:
+        """Raise unless these data measure the same things as `layout`, which is that of `what`."""
+        own = self.layout
+        counts = [
+            ("states", own.size, layout.size),
+            ("inputs", len(own.input_names), len(layout.input_names)),
+        ]
+        if own.output_names and layout.output_names if outputs_optional else True:
+            counts.append(("outputs", len(own.output_names), len(layout.output_names)))
+        for name, found, expected in counts:
+            if found != expected:
+                raise BigDMDError(
+                    f"These data have {found:,} {name}, but {what} has {expected:,}. They must agree."
+                )
+        for names in (
+            [[variable.name for variable in each.variables] for each in (own, layout)],
+            [own.input_names, layout.input_names],
+            [own.output_names, layout.output_names],
+        ):
+            if list(names[0]) != list(names[1]) and sorted(names[0]) == sorted(names[1]):
+                raise BigDMDError(
+                    f"These data list {abridge(names[0])}, but {what} has the order {abridge(names[1])}."
+                )
+        shapes = [[variable.shape for variable in each.variables] for each in (own, layout)]
+        if shapes[0] != shapes[1] and all(len(each) == 1 and len(each[0]) > 1 for each in shapes):
+            raise BigDMDError(
+                f"These data are a field of shape {shapes[0][0]}, but {what} has {shapes[1][0]}."
+            )
+        if own.clock.known and layout.clock.known and not same_step(layout.clock, own.clock):
+            raise BigDMDError(
+                f"These data have dt = {own.clock}, but {what} has dt = {layout.clock}. Resample them."
+            )
+        if own.missing is not None and (
+            layout.missing is None or not np.array_equal(own.missing, layout.missing)
+        ):
+            raise BigDMDError(
+                f"These data lack other points than {what} does. The same points must be missing."
+            )
+
+    def masked_like(self, layout: Layout) -> Record:
+        return self.replace(layout=dataclasses.replace(self.layout, missing=layout.missing))
+
+    def describe(self) -> dict[str, str]:
+        count, layout = len(self.segments), self.layout
+        snapshots = f"{self.states.shape[1]:,}" + (f" in {count:,} trajectories" if count > 1 else "")
+        if any(segment.paired for segment in self.segments):
+            snapshots = f"{self.steps:,} pairs"
+        named = {
+            role: f"{len(names)} ({abridge(names)})" if names else "none"
+            for role, names in (("inputs", layout.input_names), ("outputs", layout.output_names))
+        }
+        return {"states": layout.describe(), "snapshots": snapshots, **named, "dt": str(layout.clock)}
+
+    @classmethod
+    def load(cls, archive: Archive, states: str = "states") -> Record:
+        matrix = archive.matrix(states)
+        inputs, outputs = (
+            archive.matrix(name) if name in archive else Filled((0, matrix.shape[1]), 0)
+            for name in ("inputs", "outputs")
+        )
+        segments = tuple(Segment(**segment) for segment in archive.metadata["segments"])
+        if sum(segment.columns for segment in segments) != matrix.shape[1]:
+            raise KeyError("segments")
+        identify = functools.partial(identify_files, [archive.folder], "")
+        precision, identity = archive.metadata["precision"], archive.metadata["id"]
+        return cls(matrix, inputs, outputs, segments, Layout.load(archive), precision, identify, identity)
+
+
+def identify_files(folders: Sequence[Any], reading: str) -> tuple[str, str]:
+    return "\n".join(map(str, folders)), "".join(folder.stamp() for folder in folders) + reading
+
+
+def continued(earlier: Segment, later: Segment, has_inputs: bool, has_outputs: bool) -> Segment:
+    """One trajectory made of two, where the first snapshot of `later` follows the last of `earlier`."""
+    if earlier.paired or later.paired:
+        raise BigDMDError("Only a trajectory can be continued, not a set of (X, Xs) pairs.")
+    if (has_inputs and not earlier.last_input) or (has_outputs and not earlier.last_output):
+        raise BigDMDError(
+            "The trajectory cannot be continued: the input or output at its last snapshot was never given. "
+            "Append a new trajectory that starts with that snapshot instead; it gives the same pairs."
+        )
+    return later._replace(steps=earlier.steps + 1 + later.steps)
+
+
+def padded(matrix: Matrix, columns: int) -> Matrix:
+    return join([matrix, Filled((matrix.shape[0], columns - matrix.shape[1]), 0, matrix.dtype)], 1)
+
+
+@dataclass
+class _Locator:
+    layout: Layout
+    segments: tuple[Segment, ...]
+    starts: np.ndarray
+
+    def snapshot(self, column: int) -> str:
+        index = int(self.starts.searchsorted(column, "right")) - 1
+        segment, offset = self.segments[index], column - int(self.starts[index])
+        if segment.paired:
+            return f"snapshot {offset % segment.steps} of {'Xs' if offset >= segment.steps else 'X'}"
+        return f"snapshot {offset}" + (f" of trajectory {index}" if len(self.segments) > 1 else "")
+
+    def non_finite(self, name: str, row: int, column: int, value: Any) -> str:
+        place = self.layout.describe_row(row) if name == "states" else f"row {row}"
+        return (
+            f"The {name} hold {'NaN' if np.isnan(value) else 'infinity'} in {place}, {self.snapshot(column)}. "
+            "Fill in the missing value, or split the trajectory around that snapshot."
+        )
+
+
+class _Masked(Matrix):
+    """The missing rows must be NaN at all times, and the others at none."""
+
+    def __init__(self, matrix: Matrix, missing: np.ndarray, where: _Locator, fill: float) -> None:
+        self.parts, self.shape, self.dtype = [matrix], matrix.shape, matrix.dtype
+        self.missing, self.where, self.fill = missing, where, fill
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        block, missing = self.parts[0].read(rows, columns), self.missing[rows, None]
+        wrong = np.where(missing, ~np.isnan(block), ~np.isfinite(block))
+        if wrong.any():
+            column = int(wrong.any(axis=0).argmax())
+            row = int(wrong[:, column].argmax())
+            value, row, column = block[row, column], rows.start + row, columns.start + column
+            if not self.missing[row]:
+                raise BigDMDError(self.where.non_finite("states", row, column, value))
+            raise BigDMDError(
+                f"{self.where.non_finite('states', row, 0, np.nan)} That point has a value at "
+                f"{self.where.snapshot(column)}, and only points that are missing at all times are masked."
+            )
+        return np.where(missing, self.fill, block).astype(self.dtype, copy=False)
+
+
+def check_state(state: Matrix, layout: Layout) -> Matrix:
+    """One state, refusing NaN as it is read. Whatever it holds at masked points reads as zero."""
+    if layout.missing is not None:
+        state = Elementwise(_zero_where, state, Dense(layout.missing[:, None]))
+    return Finite(state, lambda row, _, value: f"x0 holds {value} in {layout.describe_row(row)}. Replace it.")
+
+
+def _zero_where(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
+    return np.where(missing, 0, block)

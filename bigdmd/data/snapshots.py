@@ -1,0 +1,145 @@
+"""The data that a model is fitted to."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.assembly import assemble, trajectories_from
+from bigdmd.data.record import Record
+from bigdmd.data.store import writing_store
+from bigdmd.display import Described
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.matrix import join
+from bigdmd.linalg.stored import tangled_bytes, untangle
+from bigdmd.runtime.folder import Folder, PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size
+
+
+class Snapshots(Described):
+    """States over time, with the inputs that drove them and the outputs measured. Lazy: nothing is copied.
+
+    `states` is (n, m+1): a NumPy, dask, zarr or xarray array, or a dict or Dataset of several. A field of
+    more dimensions is flattened and keeps its shape for the way back. `time_axis` defaults to the last
+    axis, or to an xarray's time dimension. `inputs` and `outputs` have one row each (or are 1-D) and m or
+    m+1 columns. A list of each gives several trajectories. `dt` defaults to an xarray's step, or 1.
+    """
+
+    def __init__(
+        self,
+        states: Any,
+        inputs: Any = None,
+        outputs: Any = None,
+        dt: float | None = None,
+        time_axis: int | str | None = None,
+    ) -> None:
+        self._record = assemble(trajectories_from(states, inputs, outputs, dt, time_axis))
+
+    @classmethod
+    def _of(cls, record: Record) -> Snapshots:
+        snapshots = cls.__new__(cls)
+        snapshots._record = record
+        return snapshots
+
+    @classmethod
+    def from_pairs(
+        cls,
+        before: Any,
+        after: Any,
+        inputs: Any = None,
+        outputs: Any = None,
+        dt: float | None = None,
+        time_axis: int | str | None = None,
+    ) -> Snapshots:
+        """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`."""
+        runs = trajectories_from(before, inputs, outputs, 1.0 if dt is None else dt, time_axis)
+        later = trajectories_from(after, None, None, 1.0, time_axis)
+        shapes = [[(v.shape, m.shape[1]) for run in each for v, m in run.variables] for each in (runs, later)]
+        if shapes[0] != shapes[1]:
+            first, second = ([(*shape, count) for shape, count in each] for each in shapes)
+            raise BigDMDError(f"X and Xs must have the same shape, but X has {first} and Xs has {second}.")
+        for run, successor in zip(runs, later, strict=True):
+            pairs = zip(run.variables, successor.variables, strict=True)
+            run.variables = [(variable, join([x, xs], 1)) for (variable, x), (_, xs) in pairs]
+            run.paired, run.clock = True, type(run.clock)(run.clock.dt, known=dt is not None)
+        return cls._of(assemble(runs))
+
+    @property
+    def states(self) -> Any:
+        """(n, snapshots), lazy. Trajectories stand side by side."""
+        return to_dask(self._record.states)
+
+    @property
+    def inputs(self) -> Any:
+        """(ℓ, as many columns as were given), lazy; None if there are none."""
+        record = self._record
+        given = record.columns_of(record.inputs, lambda segment: (0, segment.steps + segment.last_input))
+        return to_dask(given) if given.shape[0] else None
+
+    @property
+    def outputs(self) -> Any:
+        """(q, as many columns as were given), lazy; None if there are none."""
+        record = self._record
+        given = record.columns_of(record.outputs, lambda segment: (0, segment.steps + segment.last_output))
+        return to_dask(given) if given.shape[0] else None
+
+    @property
+    def dt(self) -> float:
+        return self._record.layout.clock.dt
+
+    @property
+    def lengths(self) -> list[int]:
+        """The number of snapshots in each trajectory."""
+        return [segment.columns for segment in self._record.segments]
+
+    def to_xarray(self) -> Any:
+        """The states as a lazy Dataset, under their own names, shapes and coordinates."""
+        record, clock = self._record, self._record.layout.clock
+        times = np.concatenate([clock.times(count) for count in self.lengths])
+        dataset = record.layout.dataset(record.states, clock.name, times, clock.attrs)
+        if len(record.segments) > 1:
+            labels = np.repeat(np.arange(len(record.segments)), self.lengths)
+            dataset = dataset.assign_coords(trajectory=(clock.name, labels))
+        return clock.decode(dataset)
+
+    def to_zarr(
+        self,
+        path: PathLike,
+        *,
+        overwrite: bool = False,
+        append: bool = False,
+        continues: bool = False,
+        memory: Size | None = None,
+        client: Any = None,
+        progress: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write a snapshot store, which appears whole or not at all.
+
+        With `append` the data join an existing store as new trajectories. With `continues` as well, their
+        first snapshot follows the last one stored.
+        """
+        if continues and not append:
+            raise BigDMDError("continues=True (--continues) goes with append=True (--append).")
+        with Job(memory, client, progress=progress) as job:
+            record = self._record
+            if size := tangled_bytes(record.states):
+                job.reserve_scratch(size)
+                record = record.replace(states=untangle(record.states, job, "states"))
+            with writing_store(
+                Folder(path, storage_options), job, overwrite=overwrite, append=append
+            ) as store:
+                store.add(record, continues=continues)
+
+    def _facts(self) -> dict[str, str]:
+        return self._record.describe()
+
+
+def record_of(data: Any, name: str = "data") -> Record:
+    if not isinstance(data, Snapshots):
+        remedy = "bigdmd.open_snapshots(path)" if isinstance(data, str) else "bigdmd.Snapshots(states, …)"
+        raise BigDMDError(f"{name} must be a Snapshots, not {type(data).__name__}. Make one with {remedy}.")
+    return data._record

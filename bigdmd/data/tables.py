@@ -1,0 +1,175 @@
+"""Results as xarray, zarr, NetCDF or CSV, under the names and coordinates of the original data."""
+
+from __future__ import annotations
+
+import csv
+import dataclasses
+import math
+import os
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.clock import Clock
+from bigdmd.data.layout import Layout
+from bigdmd.data.publishing import publishing, publishing_file
+from bigdmd.errors import BigDMDError, require
+from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
+from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB, Size
+
+_MOST_CSV_COLUMNS = 100_000
+_WRITE_BYTES = 96 * MB
+
+
+@dataclass(frozen=True)
+class Table:
+    """Full-size `fields` and small `series` along one dimension. With a `clock`, its labels are times."""
+
+    layout: Layout
+    fields: Matrix | None
+    dim: str
+    labels: np.ndarray
+    series: dict[str, np.ndarray]
+    clock: Clock | None = None
+
+    def without_fields(self) -> Table:
+        return dataclasses.replace(self, fields=None)
+
+    def named_series(self) -> dict[str, np.ndarray]:
+        """An input may also be a state variable, and both are kept."""
+        taken = {self.dim, *self.layout.coordinates}
+        if self.fields is not None:
+            taken |= {name for variable in self.layout.variables for name in (variable.name, *variable.dims)}
+        return {f"{name}_signal" if name in taken else name: values for name, values in self.series.items()}
+
+    def to_xarray(self) -> Any:
+        xarray = require("xarray", "files", "An xarray, zarr or NetCDF result")
+        attrs = self.clock.attrs if self.clock else {}
+        if self.fields is None:
+            dataset = xarray.Dataset(coords={self.dim: (self.dim, self.labels, attrs)})
+        else:
+            dataset = self.layout.dataset(self.fields, self.dim, self.labels, attrs)
+        dataset = dataset.assign({name: (self.dim, values) for name, values in self.named_series().items()})
+        return self.clock.decode(dataset) if self.clock else dataset
+
+
+def write_table(
+    table: Table, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
+) -> None:
+    suffix = os.path.splitext(os.fspath(path).rstrip("/"))[1].lower()
+    if suffix not in (".zarr", ".nc", ".csv"):
+        raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .zarr, .nc or .csv.")
+    dataset = None if suffix == ".csv" else _with_storable_names(table.to_xarray())
+    job = Job(memory, local=True, progress=progress)
+    task_bytes = (
+        0 if table.fields is None else table.fields.overhead + min(_WRITE_BYTES, 6 * table.fields.nbytes)
+    )
+    job.require(task_bytes + 32 * MB, f"Writing {path}")
+    if suffix == ".zarr":
+        target = Folder(path, storage_options)
+        with (
+            publishing(target, overwrite) as draft,
+            explaining_write_errors(target),
+            job.dask_threads(task_bytes),
+        ):
+            _write_zarr(dataset, draft)
+        return
+    with publishing_file(path, overwrite) as file, job.dask_threads(task_bytes):
+        _write_csv(table, file) if dataset is None else _write_netcdf(dataset, file)
+
+
+def _with_storable_names(dataset: Any) -> Any:
+    """A name becomes a path inside the store, so it may hold no separator and start with no dot."""
+    renamed: dict[str, str] = {}
+    names = [*dataset.variables, *dataset.dims]
+    for name in dict.fromkeys(names):
+        safe = re.sub(r"^[^\w]|^__|[/\\\x00-\x1f]|\s$", "_", name)
+        while safe != name and (safe in names or safe in renamed.values()):
+            safe += "_"
+        renamed[name] = safe
+    return dataset.rename({name: safe for name, safe in renamed.items() if safe != name})
+
+
+def _write_zarr(dataset: Any, folder: Folder) -> None:
+    import zarr
+
+    root = "zarr.json"
+    for name, variable in dataset.data_vars.items():
+        if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
+            dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
+    options = {"storage_options": folder.storage_options} if folder.storage_options else {}
+    with zarr.config.set({"async.concurrency": 2}):
+        pending = dataset.to_zarr(
+            folder.path, mode="a", consolidated=False, zarr_format=3, compute=False, **options
+        )
+        metadata = folder.read(root)
+        folder.remove(root)  # until the chunks are there, this must not open as a store
+        pending.compute()
+    folder.write(root, metadata)
+
+
+def _write_netcdf(dataset: Any, file: str) -> None:
+    require("netCDF4", "files", "Writing NetCDF")
+    for name, variable in list(dataset.data_vars.items()):
+        if variable.dtype.kind == "c":  # NetCDF has no complex type
+            dataset = dataset.drop_vars(name).assign(
+                {f"{name}_real": variable.real, f"{name}_imag": variable.imag}
+            )
+    try:
+        dataset.to_netcdf(file, engine="netcdf4")
+    except RuntimeError as error:  # how the NetCDF library reports a failed write
+        raise OSError(f"{error} (is the disk full?)") from error
+
+
+def _as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
+
+
+def _write_csv(table: Table, file: str) -> None:
+    series = table.named_series()
+    names, complex_columns = list(series), [values.dtype.kind == "c" for values in series.values()]
+    if table.fields is not None:
+        if table.layout.size > _MOST_CSV_COLUMNS:
+            raise BigDMDError(
+                f"{table.layout.size:,} states are too many columns for CSV. Write .zarr or .nc, or leave the "
+                "states out with states=False (--no-states)."
+            )
+        names += _point_names(table.layout)
+        complex_columns += [table.fields.dtype.kind == "c"] * table.layout.size
+    parts = [(index, part) for index, split in enumerate(complex_columns) for part in range(1 + split)]
+    header = [names[index] + ("", "_real", "_imag")[complex_columns[index] + part] for index, part in parts]
+    labels: Any = table.labels.tolist()
+    if table.clock and table.clock.dated:
+        labels = [str(date) for date in table.without_fields().to_xarray().indexes[table.dim]]
+    with open(file, "w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+        writer.writerow(map(_as_text, [table.dim, *header]))
+        for span in spans_between(regular_cuts(len(labels), 2**18 // max(1, len(names)))):
+            fields = [] if table.fields is None else [table.fields[:, span].load()]
+            block = np.vstack(
+                [np.zeros((0, span.stop - span.start)), *(each[span] for each in series.values()), *fields]
+            )
+            cells = np.stack([block.real, block.imag], axis=1)[tuple(np.array(parts, int).reshape(-1, 2).T)]
+            for label, row in zip(labels[span], cells.T.tolist(), strict=True):
+                writer.writerow([label, *("" if math.isnan(value) else value for value in row)])
+
+
+def _point_names(layout: Layout) -> list[str]:
+    """One for each row: the variable, with each dimension's coordinate or index."""
+    names = []
+    for variable in layout.variables:
+        axes = [
+            [f"{dim}={value}" for value in layout.coordinates[dim].values]
+            if dim in layout.coordinates
+            else range(size)
+            for dim, size in zip(variable.dims, variable.shape, strict=True)
+        ]
+        for point in np.ndindex(*variable.shape):
+            where = " ".join(str(axis[index]) for axis, index in zip(axes, point, strict=True))
+            names.append(f"{variable.name}[{where}]" if point else variable.name)
+    return names

@@ -1,0 +1,191 @@
+"""The 2-D zarr v3 arrays of our own formats, each chunk under a checksum.
+
+Chunks are decoded in the task that wants them. Through zarr's own event loop a read is slower, its memory
+is hard to bound, and a lost chunk reads as the fill value.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import json
+from collections.abc import Callable
+from typing import Any
+
+import google_crc32c
+import numpy as np
+from numcodecs import blosc
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group
+from bigdmd.linalg.matrix import Matrix, Tiled, join, length, overlaps, regular_cuts, spans_between
+from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB
+from bigdmd.runtime.threads import stop_if_cancelled
+
+CHUNK_BYTES = 2 * MB
+_CHUNK_COLUMNS = 256
+_BLOSC_BLOCK_BYTES = 2**17
+
+
+def _codecs(dtype: np.dtype) -> list[dict[str, Any]]:
+    settings = {"cname": "lz4", "clevel": 5, "shuffle": "shuffle", "blocksize": _BLOSC_BLOCK_BYTES}
+    return [
+        {"name": "bytes", "configuration": {"endian": "little"}},
+        {"name": "blosc", "configuration": {**settings, "typesize": dtype.itemsize}},
+        {"name": "crc32c"},
+    ]
+
+
+def _checksum(payload: bytes) -> bytes:
+    return int(google_crc32c.value(payload)).to_bytes(4, "little")
+
+
+def _power_of_two(limit: float) -> int:
+    return 1 << (max(1, int(limit)).bit_length() - 1)
+
+
+def choose_chunks(
+    shape: tuple[int, int | None], item: int, room: float, source_grain: tuple[int, int] = (1, 1)
+) -> tuple[int, int]:
+    """Tiles of about CHUNK_BYTES, thin enough that whole chunks of the source turn into them within `room`."""
+    height, width = shape
+    cells = CHUNK_BYTES // item
+    columns = min(max(_CHUNK_COLUMNS, _power_of_two(cells / height)), 16384)
+    if width is not None:  # a small array is not padded far, and a narrow one gets taller tiles
+        columns = min(columns, max(_power_of_two(2 * width - 1), 1024 if height < 64 else 1))
+    columns = min(columns, _power_of_two(room / (source_grain[0] * item)))
+    rows = min(cells // columns, 65536, _power_of_two(room / (source_grain[1] * item)))
+    if rows < min(height, cells // columns) and source_grain[1] > columns:
+        columns = min(_power_of_two(cells / rows), 16384)
+    return -(-height // -(-height // max(1, rows))), columns
+
+
+class TileArray(Tiled):
+    """`guard` runs after each read, and raises if the store has been replaced meanwhile."""
+
+    def __init__(
+        self,
+        folder: Folder,
+        shape: tuple[int, int],
+        chunks: tuple[int, int],
+        dtype: Any,
+        guard: Callable[[], None] | None = None,
+    ) -> None:
+        self.folder, self.shape, self.chunks, self.guard = folder, shape, chunks, guard
+        self.dtype = np.dtype(dtype).newbyteorder("<")
+        self.edges = (regular_cuts(shape[0], chunks[0]), regular_cuts(shape[1], chunks[1]))
+
+    @classmethod
+    def open(cls, folder: Folder, shape: tuple[int, int], guard: Callable[[], None]) -> TileArray:
+        """`shape` is the committed one; an append that died may have left the array's own longer."""
+        try:
+            about = json.loads(folder.read("zarr.json"))
+            dtype, chunks = np.dtype(about["data_type"]), about["chunk_grid"]["configuration"]["chunk_shape"]
+            codecs = [codec["name"] for codec in about["codecs"]]
+            fits = about["shape"][0] == shape[0] and about["shape"][1] >= shape[1]
+        except (FileNotFoundError, ValueError, KeyError, TypeError, IndexError) as error:
+            raise BigDMDError(f"{folder}/zarr.json is missing or damaged. Restore it from a copy.") from error
+        if not fits or codecs != [codec["name"] for codec in _codecs(dtype)]:
+            raise BigDMDError(
+                f"{folder} was rewritten by another program, so its checksums no longer hold. Remove the "
+                "'bigdmd' attribute of the store to open it as plain zarr."
+            )
+        return cls(folder, shape, (chunks[0], chunks[1]), dtype, guard)
+
+    @property
+    def overhead(self) -> int:
+        return 3 * self.chunks[0] * self.chunks[1] * self.dtype.itemsize
+
+    @property
+    def _fill(self) -> Any:
+        return np.nan if self.dtype.kind in "fc" else 0
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        try:
+            return super().read(rows, columns)
+        finally:
+            if self.guard is not None:
+                self.guard()
+
+    def read_tile(self, i: int, j: int, rows: slice, columns: slice) -> np.ndarray:
+        name = f"c/{i}/{j}"
+        try:
+            stored = self.folder.read(name)
+        except FileNotFoundError:
+            problem = "is missing"
+        else:
+            problem = "is damaged: it fails its checksum"
+            payload = stored[:-4]
+            if payload and _checksum(payload) == stored[-4:]:
+                flat = np.frombuffer(blosc.decompress(payload), self.dtype)
+                if flat.size == self.chunks[0] * self.chunks[1]:
+                    return flat.reshape(self.chunks)[rows, columns]
+        where = [
+            f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)
+        ]
+        raise BigDMDError(
+            f"The chunk {self.folder}/{name} (rows {where[0]}, columns {where[1]}) {problem}. "
+            "Restore it from a copy, or write the store again."
+        )
+
+    def write_metadata(self, dims: tuple[str, str]) -> None:
+        fill = {"f": "NaN", "c": ["NaN", "NaN"], "b": False}.get(self.dtype.kind, 0)
+        about = {
+            "zarr_format": 3,
+            "node_type": "array",
+            "shape": self.shape,
+            "data_type": self.dtype.name,
+            "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
+            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "fill_value": fill,
+            "codecs": _codecs(self.dtype),
+            "dimension_names": dims,
+            "attributes": {},
+        }
+        self.folder.write("zarr.json", json.dumps(about, indent=2).encode())
+
+    def extended(self, matrix: Matrix, job: Job | None, label: str = "Writing") -> TileArray:
+        """Write more columns, and return the longer array. The columns already there keep their values."""
+        first = self.shape[1] - self.shape[1] % self.chunks[1]
+        source = join([self[:, first:], matrix], 1)
+        longer = TileArray(
+            self.folder, (self.shape[0], first + source.shape[1]), self.chunks, self.dtype, self.guard
+        )
+        if 0 in matrix.shape:
+            return longer
+        item = max(source.dtype.itemsize, self.dtype.itemsize)
+        most = BLOCK_BYTES if job is None else (job.room - source.overhead - 32 * MB) // BLOCK_COPIES
+        # Blocks are whole chunks of this array, so no two tasks write one file; and they cover the
+        # source's chunks if they can, so that none of those is read twice.
+        counts = [-(-min(grain(matrix, axis), source.shape[axis]) // self.chunks[axis]) for axis in (0, 1)]
+        chunk_bytes = self.chunks[0] * self.chunks[1] * item
+        while counts[0] * counts[1] * chunk_bytes > max(most, chunk_bytes):
+            counts[int(counts[1] > counts[0])] = -(-max(counts) // 2)
+        down, across = (
+            spans_between(regular_cuts(size, count * chunk))
+            for size, count, chunk in zip(source.shape, counts, self.chunks, strict=True)
+        )
+        blocks = list(itertools.product(down, across))
+        task = functools.partial(longer._write_blocks, source, first)
+        if job is None:
+            task(blocks)
+        else:
+            task_bytes = source.overhead + self.overhead + BLOCK_COPIES * counts[0] * counts[1] * chunk_bytes
+            job.map(label, task, group(blocks, 32 * job.workers), task_bytes, local=not source.portable)
+        return longer
+
+    def _write_blocks(self, source: Matrix, first: int, blocks: list[tuple[slice, slice]]) -> None:
+        for rows, columns in blocks:
+            stop_if_cancelled()
+            block = source.read(rows, columns)
+            across = overlaps(self.edges[1], slice(first + columns.start, first + columns.stop))
+            for (i, _, down), (j, _, along) in itertools.product(overlaps(self.edges[0], rows), across):
+                tile = np.empty(self.chunks, self.dtype)
+                if (length(down), length(along)) != self.chunks:
+                    tile.fill(self._fill)
+                tile[: length(down), : length(along)] = block[down, along]
+                payload = blosc.compress(tile, b"lz4", 5, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
+                self.folder.write(f"c/{i}/{j}", payload, _checksum(payload))
+            del block

@@ -1,0 +1,120 @@
+"""Streaming snapshots from a solver into a store."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.assembly import assemble, from_arrays
+from bigdmd.data.store import Store, writing_store
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.runtime.folder import Folder, PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size
+
+
+class SnapshotWriter:
+    """Writes a store block by block, holding one column of chunks at a time. Use it in a `with` block.
+
+    The store appears, or with `append` grows, when that block ends without an error. With `continues`,
+    the first block goes on from the last stored snapshot; otherwise it starts a new trajectory.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        dt: float | None = None,
+        *,
+        overwrite: bool = False,
+        append: bool = False,
+        continues: bool = False,
+        memory: Size | None = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._dt = None if dt is None else checks.positive("dt", dt)
+        self._opening = writing_store(
+            Folder(path, storage_options), Job(memory, local=True), overwrite=overwrite, append=append
+        )
+        self._continues = continues
+        self._exits = contextlib.ExitStack()
+        self._store: Store | None = None
+        self._buffers: dict[str, _Buffer] = {}
+        self._broken = False
+
+    def __enter__(self) -> SnapshotWriter:
+        self._store = self._exits.enter_context(self._opening)
+        self._exits.push(self._drain)
+        return self
+
+    def __exit__(self, *outcome: Any) -> None:
+        self._store = None
+        self._exits.__exit__(*outcome)
+
+    def _drain(self, kind: Any, *_: Any) -> None:
+        if kind is None:
+            if self._broken:
+                raise BigDMDError("An earlier block was only partly written, so the store is left as it was.")
+            for buffer in self._buffers.values():
+                buffer.flush()
+
+    def append(self, states: Any, inputs: Any = None, outputs: Any = None) -> None:
+        """Add a block of snapshots, time last, with the input and output at each. 1-D `states` are one snapshot.
+
+        The last block of a trajectory may lack the input and output at its last snapshot.
+        """
+        if self._store is None:
+            raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
+        if not isinstance(states, dict) and np.ndim(states) == 1:
+            states = np.asarray(states)[:, None]
+            inputs, outputs = (
+                None if each is None else np.reshape(each, (-1, 1)) for each in (inputs, outputs)
+            )
+        store = self._store
+        block = store.start(assemble([from_arrays(states, inputs, outputs, self._dt, None)]), streaming=True)
+        before = store.segments[-1].columns if self._continues and store.segments else 0
+        store.add_segments(block.segments, continues=self._continues)
+        self._continues = self._broken = True
+        try:
+            for name in store.arrays:
+                if name not in self._buffers:
+                    self._buffers[name] = _Buffer(store, name)
+                self._buffers[name].add(getattr(block, name))
+        except BigDMDError as error:
+            raise BigDMDError(f"In the block that starts at snapshot {before}: {error}") from error
+        self._broken = False
+
+    def new_trajectory(self) -> None:
+        """The next block starts a trajectory of its own."""
+        self._continues = False
+
+
+class _Buffer:
+    """Collects columns up to the next chunk boundary, so that each chunk is written once."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self.store, self.name, self.count = store, name, 0
+        array, job = store.arrays[name], store.draft.job
+        size = array.shape[0] * array.dtype.itemsize
+        width = max(1, min(array.chunks[1], job.room // (2 * size)))
+        job.require(width * size + array.overhead, "Holding one snapshot")
+        job.room -= width * size
+        self.columns = np.empty((array.shape[0], width), array.dtype, order="F")
+
+    def add(self, matrix: Matrix) -> None:
+        done = 0
+        while done < matrix.shape[1]:
+            array = self.store.arrays[self.name]
+            wanted = min(self.columns.shape[1], array.chunks[1] - array.shape[1] % array.chunks[1])
+            taken = min(wanted - self.count, matrix.shape[1] - done)
+            self.columns[:, self.count : self.count + taken] = matrix[:, done : done + taken].load()
+            self.count, done = self.count + taken, done + taken
+            if self.count == wanted:
+                self.flush()
+
+    def flush(self) -> None:
+        self.store.extend(self.name, Dense(self.columns[:, : self.count]))
+        self.count = 0

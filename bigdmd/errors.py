@@ -1,0 +1,46 @@
+"""What bigdmd raises and warns."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from importlib import import_module
+from typing import Any
+
+
+class BigDMDError(ValueError):
+    """A mistake in the data or the arguments. The message names the cause and the remedy."""
+
+
+class DivergenceError(BigDMDError):
+    """A simulation blew up at `step`; `run` holds the steps before it."""
+
+    def __init__(self, message: str, step: int = 0, run: Any = None) -> None:
+        super().__init__(message)
+        self.step = step
+        self.run = run
+
+
+class BigDMDWarning(UserWarning):
+    """The result stands, but something about it needs the user's attention."""
+
+
+def warn(message: str) -> None:
+    """Warn, blaming the first caller outside this package."""
+    import sys
+
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, BigDMDWarning, stacklevel=level)
+
+
+def require(module: str, extra: str, purpose: str) -> Any:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise BigDMDError(
+            f"{purpose} needs {module.partition('.')[0]}, which could not be imported ({error}). "
+            f'In your clone of bigdmd, run: pip install ".[{extra}]"'
+        ) from error

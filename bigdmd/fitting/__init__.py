@@ -1,0 +1,1 @@
+"""From snapshots to a model: compress, lift, solve, and choose the regularisation."""

@@ -1,0 +1,109 @@
+"""Coordinates in which the reduced state is simply the first r rows.
+
+Both methods turn the state by an isometry that puts the left singular vectors P of Xs first. Projecting
+an operator on P is then a choice of rows of Ω, for every term alike.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting.compression import Compression
+from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
+from bigdmd.linalg.reductions import triangle
+from bigdmd.linalg.stored import store_along_long_side
+from bigdmd.model.frame import Frame
+from bigdmd.runtime.job import Job
+
+
+@dataclass(frozen=True)
+class Coordinates:
+    """`rotation` holds the left singular vectors of Xs in the compression's basis, and `mean` the centre."""
+
+    compression: Compression
+    rotation: np.ndarray
+    mean: np.ndarray | None
+    state_values: np.ndarray
+    target_values: np.ndarray
+
+    @classmethod
+    def of(cls, compression: Compression, center: bool, job: Job) -> Coordinates:
+        record, states, size = compression._record, compression._coefficients, compression.rank
+        mean = None
+        if center:
+            mean = Sweep(states, job).run("Centring", _row_sums, sum)[:, None] / states.shape[1]
+            states = Elementwise(np.subtract, states, Dense(mean))
+        targets = join([record.after(states), record.before(record.outputs)], 0)
+        factor = triangle(targets.T, job, "Finding the basis").T
+        rotation, state_values, _ = dense_svd(factor[:size, :size], full=True)
+        target_values = np.linalg.svd(factor, compute_uv=False) if len(factor) > size else state_values
+        coordinates = cls(compression, rotation, mean, state_values, target_values)
+        if not coordinates.numerical_rank:
+            cause = "do not vary in time" if center else "are all zero after the first snapshot"
+            raise BigDMDError(f"The states {cause}, so there is nothing to fit.")
+        return coordinates
+
+    @property
+    def numerical_rank(self) -> int:
+        compression = self.compression
+        return int(np.sum(self.state_values > compression._tolerance * compression._values[0]))
+
+    def rank_at(self, tolerance: float) -> int:
+        """Counted on Γ as in the paper, but never fewer than on Xs, so that outputs in large units do no harm."""
+        counts = (
+            np.sum(values > tolerance * values[0]) for values in (self.state_values, self.target_values)
+        )
+        return min(int(max(counts)), self.numerical_rank)
+
+    def frame(self, rank: int) -> Frame:
+        compression = self.compression
+        mean = None if self.mean is None else Product(compression._vectors, Dense(self.mean))
+        vectors = Product(compression._vectors, Dense(np.ascontiguousarray(self.rotation[:, :rank])))
+        return Frame(compression._record.layout, vectors, mean, compression._multiplier)
+
+    def compressed(self, size: int) -> Matrix:
+        """The first `size` coordinates of every snapshot."""
+        turn = adjoint(self.rotation[:, :size])
+        states = Product(Dense(turn * self.compression._values), self.compression._record.states)
+        return states if self.mean is None else Elementwise(np.subtract, states, Dense(turn @ self.mean))
+
+    def error_with(self, size: int) -> float:
+        """The relative error of the compression if only `size` coordinates are kept."""
+        compression, turn = self.compression, adjoint(self.rotation[:, size:])
+        dropped = norm(turn * compression._values)
+        if self.mean is not None:  # the mean is kept whole
+            centre = math.sqrt(compression._record.states.shape[1]) * norm(turn @ self.mean)
+            dropped = max(
+                math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:])
+            )
+        return math.hypot(dropped, compression._lost) / math.hypot(
+            compression._lost, norm(compression._values)
+        )
+
+    def full_size(self, states: Matrix, rank: int, job: Job) -> Matrix:
+        """All n coordinates of the raw `states`: Pᴴx, then the rest of x under the reflection that takes P there."""
+        frame = self.frame(rank)
+        if frame.mean is not None:
+            states = Elementwise(np.subtract, states, frame.mean)
+        reduced = self.compressed(rank)
+        if rank == states.shape[0]:
+            return reduced
+        # With the top block of P as left·sizes·right, the reflector is Y = P rightᴴ leftᴴ + [I; 0].
+        left, sizes, right = dense_svd(frame.vectors[:rank, :].load())
+        inverse = adjoint(right) / (1 + sizes)
+        mixing = np.hstack([inverse @ right, inverse @ adjoint(left)])
+        top = store_along_long_side(states[:rank, :], job, "fit/top-rows")
+        shift = Product(frame.vectors[rank:, :], Product(Dense(mixing), join([reduced, top], 0)))
+        return join([reduced, Elementwise(np.subtract, states[rank:, :], shift)], 0)
+
+
+def _row_sums(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
+    sums = np.zeros(matrix.shape[0], matrix.dtype)
+    sums[rows] = matrix.read(rows, columns).sum(axis=1)
+    return sums

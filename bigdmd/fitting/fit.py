@@ -1,0 +1,91 @@
+"""The way in: `fit`, and `plan` to see what it would take."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bigdmd.data.snapshots import Snapshots
+from bigdmd.fitting.compression import Compression
+from bigdmd.fitting.options import Options
+from bigdmd.fitting.pipeline import Pipeline
+from bigdmd.fitting.planning import Plan, Problem
+from bigdmd.model.model import Model
+from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size
+
+_RESOURCES = ("memory", "client", "threads", "scratch", "seed", "progress")
+
+
+def fit(
+    data: Snapshots | Compression,
+    structure: str = "linear",
+    rank: int | None = None,
+    *,
+    rank_tol: float | None = None,
+    lift_rank: int | None = None,
+    lift_tol: float | None = None,
+    ridge: float | None = None,
+    prior: str | None = None,
+    quadratic_weight: float | None = None,
+    bilinear_weight: float | None = None,
+    input_weight: float | None = None,
+    validation: Snapshots | None = None,
+    stable: bool = False,
+    center: bool = False,
+    scale: Any = False,
+    weights: Any = None,
+    method: str = "auto",
+    state_rank: int | None = None,
+    memory: Size | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    scratch: PathLike | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> Model:
+    """Learn a "linear", "bilinear", "quadratic" or "quadratic-bilinear" model of `rank` states.
+
+    Give `lift_rank`, `lift_tol` or `ridge`, and it solves once, exactly as told: `lift_tol=1e-10` is the
+    estimator of Gosea and Pontes Duff. Give none, and it chooses the regularisation, and the rank if that is
+    open too, by simulating data that it holds out, or `validation`.
+
+    `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
+    docs/reference.md describes every argument.
+    """
+    options = Options(
+        structure,
+        rank,
+        rank_tol,
+        lift_rank,
+        lift_tol,
+        ridge,
+        prior,
+        quadratic_weight,
+        bilinear_weight,
+        input_weight,
+        validation,
+        stable,
+        center,
+        scale,
+        weights,
+        method,
+        state_rank,
+    )
+    problem = Problem(data, options)
+    with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
+        task_bytes, scratch_bytes = problem.needs(job)
+        job.require(
+            task_bytes, "This fit", "use method='compressed'" if problem.direct else "lower `state_rank`"
+        )
+        stage = problem.stage
+        job.reserve_scratch(scratch_bytes, task_bytes, stage and (lambda: stage.identify(job)))
+        return Pipeline(problem, job).run()
+
+
+def plan(
+    data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any
+) -> Plan:
+    """What `fit` would do and need with the same arguments. It reads no snapshots."""
+    resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
+    return Problem(data, Options(structure, rank, **arguments)).plan(Job(**resources))

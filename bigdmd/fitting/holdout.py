@@ -1,0 +1,127 @@
+"""Which data a search holds out, and the runs that it simulates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.record import Record
+from bigdmd.data.snapshots import record_of
+from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.regression import LiftedData
+from bigdmd.linalg.matrix import Matrix, spans_between
+from bigdmd.runtime.job import Job
+
+FOLDS = 4
+_FEWEST_STEPS = 2 * FOLDS
+# These bound the search's time and memory on long data: the steps of one run, and of all runs in a trial.
+_LONGEST_RUN, _STEPS_IN_A_TRIAL, _MOST_RUNS = 10_000, 20_000, 32
+_MOST_PAIRS = 2048
+
+
+@dataclass(frozen=True)
+class Trial:
+    """Runs to reproduce, as (steps, rows, runs) and padded with zeros; `valid` marks the real steps.
+
+    `states` has one more step than the others. `beyond` is the squared norm of the states outside its rows.
+    `without` is the stretch of the training data that a model must not have seen, if any.
+    """
+
+    states: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+    valid: np.ndarray
+    beyond: float
+    without: int | None
+    held_out: bool
+
+
+class Holdout:
+    """Splits the steps into stretches: groups of whole trajectories if there are several, else spans of time."""
+
+    def __init__(self, record: Record, validation: Any) -> None:
+        self.record = record
+        self.validation = None if validation is None else record_of(validation, "validation")
+        self.possible = validation is not None or record.steps >= _FEWEST_STEPS
+        ends = np.cumsum([0, *(segment.steps for segment in record.segments)])
+        even = np.linspace(0, record.steps, FOLDS + 1).round().astype(int)
+        whole = np.unique(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
+        # Trajectories are not held out whole if one has most of the data: too little would be left.
+        by_trajectory = len(whole) > 2 and np.diff(whole).max() <= 0.75 * record.steps
+        self.stretches = spans_between(whole if by_trajectory else np.unique(even))
+        kind = "groups of trajectories" if by_trajectory else "stretches of time"
+        if any(segment.paired for segment in record.segments):
+            kind = "groups of pairs (one step ahead)"
+        self.description = f"{len(self.stretches)} {kind}, each held out in turn"
+        if validation is not None:
+            self.stretches, self.description = [slice(0, record.steps)], "the validation data"
+
+    def trials(self, coordinates: Coordinates, data: LiftedData, job: Job) -> list[Trial]:
+        """The held-out trials, then one on the training data as a whole."""
+        states = coordinates.compressed(data.sizes.states)
+
+        def training(columns: list[slice]) -> np.ndarray:
+            return np.hstack([states[:, span].load() for span in columns])
+
+        whole = _trial(self.record, slice(0, self.record.steps), training, data.rank, None, held_out=False)
+        if self.validation is None:
+            folds = enumerate(self.stretches)
+            return [*(_trial(self.record, span, training, data.rank, index) for index, span in folds), whole]
+        record = self.validation.masked_like(self.record.layout).checked()
+        frame = coordinates.frame(data.sizes.states)
+
+        def validation(columns: list[slice]) -> np.ndarray:
+            return frame.encode_columns(record.states, columns, job)
+
+        return [_trial(record, slice(0, record.steps), validation, data.rank, None), whole]
+
+
+def _spread(count: int, most: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
+
+
+def _windows(record: Record, stretch: slice) -> list[tuple[int, int, int]]:
+    """(first column, steps, shift to the successor) of the runs that stand for a stretch of steps."""
+    runs, pairs, first_step = [], [], 0
+    for column, segment in zip(record.starts.tolist(), record.segments, strict=False):
+        start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps)
+        first_step += segment.steps
+        if stop > start and segment.paired:
+            pairs += [
+                (column + start + int(at), 1, segment.steps) for at in _spread(stop - start, _MOST_PAIRS)
+            ]
+        elif stop > start:
+            runs += [
+                (column + at, min(_LONGEST_RUN, stop - at), 1) for at in range(start, stop, _LONGEST_RUN)
+            ]
+    if not runs:
+        return [pairs[index] for index in _spread(len(pairs), _MOST_PAIRS)]
+    longest = max(steps for _, steps, _ in runs)
+    most = min(_STEPS_IN_A_TRIAL // longest, max(_MOST_RUNS, _MOST_PAIRS // longest))
+    return [runs[index] for index in _spread(len(runs), most)]
+
+
+def _trial(
+    record: Record, stretch: slice, read: Any, rank: int, without: int | None, *, held_out: bool = True
+) -> Trial:
+    windows = _windows(record, stretch)
+    lengths = np.array([steps for _, steps, _ in windows])
+    driving = [slice(first, first + steps) for first, steps, _ in windows]
+    following = [slice(first + shift, first + shift + steps) for first, steps, shift in windows]
+
+    def padded(columns: np.ndarray) -> np.ndarray:
+        block = np.zeros((lengths.max(), len(columns), len(windows)), columns.dtype)
+        for run, part in enumerate(np.split(columns, np.cumsum(lengths)[:-1], axis=1)):
+            block[: lengths[run], :, run] = part.T
+        return block
+
+    def signal(matrix: Matrix) -> np.ndarray:
+        return padded(np.hstack([matrix[:, span].load() for span in driving]))
+
+    starts, later = read([slice(span.start, span.start + 1) for span in driving]), read(following)
+    states = np.concatenate([starts[None, :rank], padded(later[:rank])])
+    valid = np.arange(lengths.max())[:, None] < lengths
+    beyond = float(np.sum(np.abs(later[rank:]) ** 2))
+    return Trial(states, signal(record.inputs), signal(record.outputs), valid, beyond, without, held_out)

@@ -1,0 +1,130 @@
+"""The lifted matrix Ω, made block by block from w = [1; u; x]."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigdmd.data.record import Record
+from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.blocks import split
+from bigdmd.linalg.matrix import (
+    Filled,
+    Matrix,
+    join,
+    length,
+    overlaps,
+    regular_cuts,
+    spans_between,
+    working_dtype,
+)
+from bigdmd.model.terms import OFF_DIAGONAL, Sizes, Term, terms_of
+from bigdmd.runtime.memory import MB
+
+_CHUNK_BYTES = 64 * MB
+_CHUNK_COLUMNS = 1024
+
+
+class Run(NamedTuple):
+    """The rows weight · w[left] · w[start:stop]. If `symmetric`, all but the square count twice."""
+
+    left: int
+    start: int
+    stop: int
+    weight: float = 1.0
+    symmetric: bool = False
+
+
+def reduced_runs(term: Term, sizes: Sizes, weight: float) -> list[Run]:
+    """A term's distinct products, in the order of `Term.pairs`."""
+    right = sizes.span(term.right)
+    return [
+        Run(left, right.start, left + 1 if term.symmetric else right.stop, weight, term.symmetric)
+        for left in sizes.span(term.left)
+    ]
+
+
+def remaining_runs(term: Term, sizes: Sizes, rank: int, weight: float) -> list[Run]:
+    """A term's distinct products that involve a state beyond the first `rank`."""
+    beyond = sizes.span("state").start + rank
+    runs = reduced_runs(term, sizes, weight)
+    return [run if run.left >= beyond else run._replace(start=beyond) for run in runs if run.stop > beyond]
+
+
+def without_negligible(runs: list[Run], squared_norms: np.ndarray, allowance: float) -> list[Run]:
+    """Shorten the runs by rows whose squared norms add up to at most `allowance`."""
+    share = allowance / max(1, len(runs))
+    shortened = []
+    for run in runs:
+        tail = np.cumsum(squared_norms[run.left, run.start : run.stop][::-1]) * (1 + run.symmetric)
+        shortened.append(run._replace(stop=run.stop - int(np.sum(tail < share))))
+    return [run for run in shortened if run.stop > run.start]
+
+
+def augmented(record: Record, states: Matrix) -> Matrix:
+    """w = [1; u; x] at each step, for states that line up with the record's."""
+    return join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(states)], 0)
+
+
+class Lifted(Matrix):
+    def __init__(self, w: Matrix, runs: Sequence[Run]) -> None:
+        self.parts, self.runs = [w], runs
+        self.edges = np.cumsum([0, *(run.stop - run.start for run in runs)])
+        self.shape, self.dtype = (int(self.edges[-1]), w.shape[1]), working_dtype(w.dtype)
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        # Any rows can be made, and the columns follow those of w only if it is chunked by time.
+        return self.parts[0].cuts(1) if axis else None
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        pieces = [
+            (run, run.start + inside.start, run.start + inside.stop, place)
+            for run, inside, place in (
+                (self.runs[index], *spans) for index, *spans in overlaps(self.edges, rows)
+            )
+        ]
+        first, last = min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
+        shared = (
+            self._read(first, last, columns) if len(pieces) > 1 and last - first <= length(rows) else None
+        )
+
+        def rows_of_w(start: int, stop: int) -> np.ndarray:
+            if shared is not None and first <= start and stop <= last:
+                return shared[start - first : stop - first]
+            return self._read(start, stop, columns)
+
+        block = np.empty((length(rows), length(columns)), self.dtype)
+        with np.errstate(over="ignore"):  # the factorisation reports it
+            for run, start, stop, place in pieces:
+                factor = rows_of_w(run.left, run.left + 1) * (
+                    run.weight * (OFF_DIAGONAL if run.symmetric else 1)
+                )
+                np.multiply(rows_of_w(start, stop), factor, out=block[place])
+                if run.symmetric and stop == run.left + 1:
+                    block[place.stop - 1] /= OFF_DIAGONAL
+        return block
+
+    def _read(self, start: int, stop: int, columns: slice) -> np.ndarray:
+        return np.ascontiguousarray(self.parts[0].read(slice(start, stop), columns), self.dtype)
+
+
+def lift(data: Snapshots, structure: str = "linear") -> Any:
+    """Ω as a lazy dask array: the blocks [x; u; u ⊗ x; x ⊗ x] that the structure has, one column for each step."""
+    record = record_of(data).checked()
+    if not record.steps:
+        raise BigDMDError("There are too few snapshots: Ω needs at least two in one trajectory.")
+    sizes = Sizes(record.inputs.shape[0], record.states.shape[0])
+    runs = [
+        Run(left, sizes.span(term.right).start, sizes.span(term.right).stop)
+        for term in terms_of(structure, sizes.inputs)
+        for left in sizes.span(term.left)
+    ]
+    omega = Lifted(augmented(record, record.states), runs)
+    cells = _CHUNK_BYTES // omega.dtype.itemsize
+    columns = split(omega, 1, max(_CHUNK_COLUMNS, cells // omega.shape[0]), within_chunks=True)
+    rows = spans_between(regular_cuts(omega.shape[0], cells // max(map(length, columns))))
+    return to_dask(omega, (rows, columns))

@@ -1,0 +1,77 @@
+"""What a fit is asked for, checked once."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting.regression import Penalty
+from bigdmd.linalg.svd import default_tolerance
+
+WEIGHTS = ("quadratic_weight", "bilinear_weight", "input_weight")
+_FINEST_COMPRESSION = 1e-14
+
+
+@dataclass
+class Options:
+    """The arguments of `fit` that decide the result."""
+
+    structure: str = "linear"
+    rank: int | None = None
+    rank_tol: float | None = None
+    lift_rank: int | None = None
+    lift_tol: float | None = None
+    ridge: float | None = None
+    prior: str | None = None
+    quadratic_weight: float | None = None
+    bilinear_weight: float | None = None
+    input_weight: float | None = None
+    validation: Any = None
+    stable: bool = False
+    center: bool = False
+    scale: Any = False
+    weights: Any = None
+    method: str = "auto"
+    state_rank: int | None = None
+
+    def __post_init__(self) -> None:
+        checks.not_both(rank=self.rank, rank_tol=self.rank_tol)
+        checks.not_both(lift_rank=self.lift_rank, lift_tol=self.lift_tol)
+        checks.one_of("method", self.method, ("auto", "compressed", "direct"))
+        for names, check in (
+            (("rank", "lift_rank", "state_rank"), checks.whole),
+            (("rank_tol", "lift_tol"), checks.fraction),
+            (WEIGHTS, checks.positive),
+            (("ridge",), lambda name, value: checks.positive(name, value, or_zero=True)),
+            (("prior",), lambda name, value: checks.one_of(name, value, ("zero", "identity"))),
+        ):
+            for name in names:
+                if (value := getattr(self, name)) is not None:
+                    setattr(self, name, check(name, value))
+        for name in ("stable", "center"):
+            if not isinstance(getattr(self, name), bool | np.bool_):
+                raise BigDMDError(f"{name} must be True or False, not {getattr(self, name)!r}.")
+        if self.method == "direct" and self.state_rank is not None:
+            raise BigDMDError("state_rank caps the compression, and method='direct' has none. Leave one out.")
+
+    @property
+    def pinned(self) -> bool:
+        return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))
+
+    @property
+    def penalty(self) -> Penalty:
+        """The regularisation as given, with the paper's choices for the rest."""
+        weights = {name: getattr(self, name) or 1.0 for name in WEIGHTS}
+        return Penalty(self.ridge or 0.0, self.prior or "zero", **weights)
+
+    def tolerance(self, precision: float) -> float:
+        """Where factorisations stop: at the data's rounding, or three digits under a finer request."""
+        requests = (self.lift_tol, self.ridge or None, None if self.rank_tol is None else 100 * self.rank_tol)
+        finest = min((value for value in requests if value is not None), default=1.0)
+        if finest >= default_tolerance(precision):
+            return precision
+        return max(finest / 1000, _FINEST_COMPRESSION)

@@ -1,0 +1,222 @@
+"""snapshots → compress → lazy lift → tall-skinny SVD → solve → model, for every structure and method."""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import math
+import time
+
+import numpy as np
+
+from bigdmd.fitting.compression import Compression
+from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.diagnosis import diagnose
+from bigdmd.fitting.holdout import Holdout
+from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
+from bigdmd.fitting.regression import LiftedData, Penalty, Regression, count_above
+from bigdmd.fitting.search import Candidate, Choice, balanced_penalty, candidate_ranks, search
+from bigdmd.linalg.factor import Factorization, factor
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Matrix
+from bigdmd.linalg.row_space import RankExceeded
+from bigdmd.linalg.subspace import announce, widening
+from bigdmd.linalg.svd import default_tolerance
+from bigdmd.model.envelope import Envelope
+from bigdmd.model.fit_report import FitReport
+from bigdmd.model.model import Model, Training
+from bigdmd.model.scoring import relative
+from bigdmd.model.stability import spectral_radius
+from bigdmd.model.terms import Sizes, to_operators, width_of
+from bigdmd.runtime.job import Job
+
+
+class Pipeline:
+    def __init__(self, problem: Problem, job: Job) -> None:
+        self.problem, self.options, self.job = problem, problem.options, job
+        self.started = time.perf_counter()
+        self.raw_states: Matrix | None = None
+        compression: Compression | None = problem.compression
+        if problem.stage is not None:
+            compression, self.raw_states = problem.stage.run(job)
+        assert compression is not None
+        self.compression, self.record = compression, compression._record
+        self._claim_lift_scratch()
+        self.coordinates = Coordinates.of(compression, self.options.center, job)
+
+    def _claim_lift_scratch(self) -> None:
+        """A rerun with other options keeps the compression of an unfinished fit, but nothing made from it."""
+        skipped = ("validation", "scale", "weights")
+        asked = repr([item for item in vars(self.options).items() if item[0] not in skipped])
+        digest = hashlib.sha256(asked.encode()).hexdigest()
+        earlier = self.job.scratch.recall("fit/options")
+        if earlier != digest:
+            if earlier is not None:
+                self.job.tell(
+                    "The options changed since the unfinished fit, so only its compression is reused"
+                )
+            self.job.scratch.drop("fit")
+            self.job.scratch.note("fit/options", digest)
+
+    def run(self) -> Model:
+        options, problem = self.options, self.problem
+        holdout = Holdout(self.record, options.validation)
+        searching = not options.pinned and holdout.possible
+        if not options.pinned and not searching:
+            self.job.warn(
+                "There are too few snapshots to hold any out, so the fit is not regularised and not validated."
+            )
+        ranks = self._ranks(searching)
+        candidate, choice, regression = Candidate(ranks[-1], options.penalty), None, None
+        if searching or not problem.direct:
+            regression = self._compressed_regression(ranks[-1], holdout if searching else None)
+            ranks = sorted({min(rank, regression.data.rank) for rank in ranks})
+            candidate = Candidate(ranks[-1], options.penalty)
+            if searching or options.validation is not None:
+                trials = holdout.trials(self.coordinates, regression.data, self.job)
+                choice = search(
+                    regression, trials, ranks, options, problem.tolerance, self.job, fixed=not searching
+                )
+                candidate = choice.candidate
+        if problem.direct:
+            regression = self._direct_regression(candidate)
+        assert regression is not None
+        model = self._model(regression, candidate, choice, holdout)
+        self.job.scratch.drop("fit")
+        return model
+
+    def _ranks(self, searching: bool) -> list[int]:
+        options, coordinates = self.options, self.coordinates
+        held = (
+            coordinates.numerical_rank
+            if self.problem.direct
+            else min(coordinates.numerical_rank, self.problem.cap)
+        )
+        if options.rank is not None:
+            if options.rank > held:
+                self.job.warn(f"rank={options.rank} is more than the data hold; it is capped at {held}.")
+            return [min(options.rank, held)]
+        tolerance = default_tolerance(self.record.precision) if options.rank_tol is None else options.rank_tol
+        largest = min(coordinates.rank_at(tolerance), held)
+        if searching and options.rank_tol is None:
+            return candidate_ranks(
+                coordinates.state_values, min(largest, self.problem.states_that_lift_exactly())
+            )
+        return [largest]
+
+    def _compressed_regression(self, rank: int, holdout: Holdout | None) -> Regression:
+        """With all of the compression if its Ω can be factored in good time, otherwise with a cut one."""
+        problem, options = self.problem, self.options
+        size = min(self.compression.rank, problem.cap)
+        fewer = min(size, max(problem.states_that_lift_exactly(), min(rank, options.rank or 0)))
+        if options.state_rank is None and fewer < size:
+            try:
+                return self._regression(
+                    self.coordinates.compressed(size), rank, None, holdout, may_widen=False
+                )
+            except RankExceeded:
+                size = fewer
+                self.job.warn(
+                    f"Ω has no small rank, as with noisy data, so only the first {size} directions of the state are "
+                    f"lifted. They leave out {self.coordinates.error_with(size):.2e} of the data (relative error). "
+                    "To keep more, set state_rank."
+                )
+        return self._regression(self.coordinates.compressed(size), min(rank, size), None, holdout)
+
+    def _direct_regression(self, candidate: Candidate) -> Regression:
+        assert self.raw_states is not None
+        states = self.coordinates.full_size(self.raw_states, candidate.rank, self.job)
+        return self._regression(states, candidate.rank, candidate.penalty, None)
+
+    def _regression(
+        self,
+        states: Matrix,
+        rank: int,
+        direct: Penalty | None,
+        holdout: Holdout | None,
+        *,
+        may_widen: bool = True,
+    ) -> Regression:
+        problem, job = self.problem, self.job
+        key = hashlib.sha256(repr((states.shape, rank, direct)).encode()).hexdigest()[:16]
+        data = LiftedData(self.record, states, problem.terms, rank, job, f"fit/{key}-w", prune=direct is None)
+        # A search reweights the blocks, so each must be resolved to its own scale.
+        penalty = direct or (self.options.penalty if holdout is None else balanced_penalty(data))
+        omega, other_rows = data.omega(penalty, problem.tolerance)
+        kept_rows = width_of(problem.terms, data.reduced_sizes)
+        request = problem.lift_request(
+            min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty)
+        )
+        found: Factorization
+        if may_widen:
+            found = widening(omega, request, job, f"fit/{key}", "Factoring Ω")
+        elif min(omega.shape) > WIDEST_LIFT_SIDE:
+            raise RankExceeded
+        else:
+            announce(omega.shape, request.limit, job, "Factoring Ω")
+            found = factor(omega, request, job, f"fit/{key}/low-rank", "Factoring Ω")
+        size = len(found.values)
+        cells = 4 * kept_rows * (size + rank) + 8 * size**2
+        job.require_here(
+            cells * omega.dtype.itemsize, f"A {self.options.structure} model of rank {rank}", "lower `rank`"
+        )
+        stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
+        regression = Regression(data, found, penalty, stretches, job)
+        if holdout is not None:
+            regression.allow_reweighting(other_rows, job)
+        return regression
+
+    def _lift_rank(self, values: np.ndarray, penalty: Penalty) -> int:
+        options = self.options
+        if options.lift_rank is not None:
+            if options.lift_rank > len(values):
+                self.job.warn(
+                    f"lift_rank={options.lift_rank} is more than Ω holds; it is capped at {len(values)}."
+                )
+            return min(options.lift_rank, len(values))
+        usual = self.problem.tolerance if penalty.ridge else default_tolerance(self.record.precision)
+        return count_above(values, usual if options.lift_tol is None else options.lift_tol)
+
+    def _model(
+        self, regression: Regression, candidate: Candidate, choice: Choice | None, holdout: Holdout
+    ) -> Model:
+        rank, penalty = candidate
+        problem, coordinates, data = self.problem, self.coordinates, regression.data
+        spectrum = regression.spectrum(penalty)
+        count = self._lift_rank(spectrum.values, penalty)
+        coefficients = regression.solve(spectrum, penalty, rank, count, self.options.stable)
+        operators = to_operators(coefficients, problem.terms, Sizes(problem.sizes.inputs, rank))
+        missed, missed_outputs, outputs = regression.one_step_residual(coefficients, rank)
+        values, lost = coordinates.state_values, self.compression._lost
+        leverage = regression.leverage(spectrum, penalty, rank, count)
+        report = FitReport(
+            method="direct" if problem.direct else "compressed",
+            lift_shape=list(problem.lift_shape),
+            lift_rank=count,
+            lift_singular_values=spectrum.values,
+            lift_error=regression.found.error
+            / math.hypot(regression.found.error, norm(regression.found.values)),
+            state_singular_values=values,
+            target_singular_values=coordinates.target_values,
+            data_singular_values=self.compression._values,
+            state_rank=data.sizes.states,
+            compression_error=0.0 if problem.direct else coordinates.error_with(data.sizes.states),
+            passes=self.compression._passes + problem.direct if problem.stage else 0,
+            **dataclasses.asdict(penalty),
+            one_step_error=math.hypot(missed, norm(values[rank:]), lost) / math.hypot(norm(values), lost),
+            one_step_output_error=relative(missed_outputs**2, outputs**2) if "C" in operators else None,
+            spectral_radius=spectral_radius(operators["A"]),
+            excitation={name: float(shares.mean()) for name, shares in leverage.items()},
+        )
+        if choice is not None:
+            report.validation, report.candidates = holdout.description, choice.table
+            report.validation_error, report.training_error = choice.validation_error, choice.training_error
+        for message in diagnose(report, data, leverage, choice):
+            self.job.warn(message)
+        report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
+        kept = problem.sizes.inputs + rank
+        envelope = Envelope(data.envelope.low[:, :kept], data.envelope.high[:, :kept], problem.sizes.inputs)
+        training = Training(
+            coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope
+        )
+        return Model(self.options.structure, operators, coordinates.frame(rank), training, report)

@@ -1,0 +1,198 @@
+"""What a fit will do and need, known before it reads any data."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+from bigdmd.data.record import Record
+from bigdmd.data.snapshots import record_of
+from bigdmd.display import Described
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting import scaling
+from bigdmd.fitting.compression import Compression, CompressionStage, request_for, state_rank_cap
+from bigdmd.fitting.options import Options
+from bigdmd.linalg.factor import Request
+from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
+from bigdmd.linalg.subspace import MOST_ITERATIONS, factor_work
+from bigdmd.model.terms import QUADRATIC, Sizes, Term, terms_of, width_of
+from bigdmd.runtime.graphs import FAN_IN
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB, format_size
+
+# An Ω with a side this short is factored whatever its rank. A search repeats the last step, so it has less.
+EXACT_LIFT_SIDE, SEARCH_LIFT_SIDE = 1536, 1024
+# A larger one is tried with a basis of this size, if its shorter side is at most the last figure.
+LOW_LIFT_RANK, WIDEST_LIFT_SIDE = 384, 16384
+_CHEAP_WORK = 1e11
+_SEARCH_BYTES = 96 * MB
+
+
+@dataclass(frozen=True, repr=False)
+class Plan(Described):
+    """Sizes are in bytes, and upper bounds for data of any rank unless the method is direct.
+
+    `memory` is the lowest ceiling that will do, `passes` the range of reads of the data, `tasks` those
+    of the first read, and `direct_work` the floating-point operations of a direct fit of full-rank data.
+    """
+
+    lift_shape: tuple[int, int]
+    lift_bytes: int
+    method: str
+    state_rank: int
+    passes: tuple[int, int]
+    tasks: int
+    memory: int
+    ceiling: int
+    scratch: int
+    staged: bool
+    direct_work: float
+
+    def to_dict(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def _facts(self) -> dict[str, str]:
+        fewest, most = self.passes
+        return {
+            "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,} ({format_size(self.lift_bytes)}, never stored)",
+            "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
+            "passes": f"{fewest} over the data"
+            + (f", or up to {most} if they are noisy" if most > fewest else ""),
+            "tasks": f"{self.tasks:,} in the first pass",
+            "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",
+            "scratch": f"up to {format_size(self.scratch)}"
+            + (", with a rechunked copy of the data" if self.staged else ""),
+            "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
+        }
+
+
+class Problem:
+    """A fit's data and options, and the decisions that follow from their shapes alone."""
+
+    def __init__(self, data: Any, options: Options) -> None:
+        self.options = options
+        self.compression = data if isinstance(data, Compression) else None
+        self.record: Record = data._record if self.compression else record_of(data)
+        record = self.record
+        self.sizes = Sizes(record.inputs.shape[0], record.layout.size)
+        self.terms: tuple[Term, ...] = terms_of(options.structure, self.sizes.inputs, constant=options.center)
+        self.dtype = working_dtype(record.states.dtype, record.inputs.dtype)
+        self.tolerance = options.tolerance(record.precision)
+        self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
+        self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
+        self._check()
+        # Under 1e-11 the compression can no longer stay three digits below the cut.
+        too_fine = (
+            options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
+        )
+        may_choose = options.method == "auto" and not self.compression and options.state_rank is None
+        self.direct = options.method == "direct" or (may_choose and too_fine)
+        self.stage: CompressionStage | None = None
+        if self.compression:
+            self.cap = min(self.compression.rank, options.state_rank or self.compression.rank)
+        else:
+            self.cap = state_rank_cap(record.states.shape, options.state_rank, options.rank)
+            request = request_for(self.cap, self.tolerance)
+            self.stage = CompressionStage(
+                record, request, options.state_rank, options.scale, options.weights, self.direct
+            )
+
+    def _check(self) -> None:
+        options, record = self.options, self.record
+        if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
+            which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
+            raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
+        if self.compression and options.method == "direct":
+            raise BigDMDError("method='direct' needs the raw snapshots, not a compression.")
+        if self.compression and (scaling.is_on(options.scale) or options.weights is not None):
+            raise BigDMDError(
+                "scale and weights act before the compression. Give them to compress(), not to fit()."
+            )
+        if scaling.needs_a_pass(options.scale):
+            scaling.group_sizes(options.scale, record.layout)
+        if options.validation is not None:
+            held = record_of(options.validation, "validation")
+            held.check_matches(record.layout, "the training data", outputs_optional=True)
+            if any(segment.steps < 1 for segment in held.segments):
+                raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
+
+    def lift_side(self, states: int) -> int:
+        return min(width_of(self.terms, Sizes(self.sizes.inputs, states)), self.record.steps)
+
+    def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0) -> Request:
+        exact_side = EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
+        limit = side if side <= exact_side else LOW_LIFT_RANK
+        return Request(self.tolerance, limit, self.tolerance, kept_rows=kept_rows, norm=norm)
+
+    def states_that_lift_exactly(self) -> int:
+        """The most directions whose Ω is factored whatever its rank."""
+        exact_side = EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
+        fitting = (size for size in range(exact_side, 0, -1) if self.lift_side(size) <= exact_side)
+        return next(fitting, 1)
+
+    def _lift_needs(self, job: Job) -> tuple[int, int]:
+        """The task and scratch bytes of the lifted stage, for the worst data that it takes without more ado."""
+        steps, options = self.record.steps, self.options
+        sizes = {self.cap, min(self.cap, self.states_that_lift_exactly())}
+        if options.state_rank is None:
+            sizes.add(
+                max(
+                    size
+                    for size in range(1, self.cap + 1)
+                    if size == 1 or self.lift_side(size) <= WIDEST_LIFT_SIDE
+                )
+            )
+            sizes = {size for size in sizes if size == 1 or self.lift_side(size) <= WIDEST_LIFT_SIDE}
+        if self.direct:
+            sizes = {self.sizes.states} | (set() if options.pinned else sizes)
+        needs = []
+        for size in sizes:
+            omega: Matrix = Filled(
+                (width_of(self.terms, Sizes(self.sizes.inputs, size)), steps), 0, self.dtype
+            )
+            rank = min(size, options.rank or self.cap)
+            kept = width_of(self.terms, Sizes(self.sizes.inputs, rank))
+            request = self.lift_request(min(omega.shape), kept if options.pinned or size > self.cap else None)
+            operators = 3 * rank**3 * (QUADRATIC in self.terms) if options.rank else 0
+            task = max(request.tiling(omega, job).task_bytes + 16 * MB, self.dtype.itemsize * operators)
+            w = (1 + self.sizes.inputs + size) * steps * self.dtype.itemsize
+            needs.append(
+                (
+                    task + (0 if options.pinned else min(_SEARCH_BYTES, 200 * w)),
+                    request.scratch_bytes(omega, job) + w,
+                )
+            )
+        return max(task for task, _ in needs), max(scratch for _, scratch in needs)
+
+    def needs(self, job: Job) -> tuple[int, int]:
+        """The largest task and the scratch space, in bytes."""
+        task_bytes, scratch = self._lift_needs(job)
+        if self.stage is not None:
+            return max(task_bytes, self.stage.task_bytes(job)), scratch + self.stage.scratch_bytes(job)
+        return task_bytes, scratch
+
+    def plan(self, job: Job) -> Plan:
+        task_bytes, scratch = self.needs(job)
+        passes, bands, staged = (0, 0), 0, False
+        if self.stage is not None:
+            tiling = self.stage.request.tiling(self.record.states, job)
+            bands, staged = len(tiling.bands), tiling.staged
+            fewest = 1 + scaling.needs_a_pass(self.options.scale) + self.direct
+            may_iterate = not (staged or self.direct) and self.stage.request.limit < min(
+                self.record.states.shape
+            )
+            passes = (fewest, fewest + may_iterate * (MOST_ITERATIONS + 1))
+        return Plan(
+            self.lift_shape,
+            self.lift_shape[0] * self.lift_shape[1] * self.dtype.itemsize,
+            "direct" if self.direct else "compressed",
+            self.sizes.states if self.direct else self.cap,
+            passes,
+            bands and bands + -(-(bands - 1) // (FAN_IN - 1)),
+            job.ceiling_for(task_bytes),
+            job.ceiling,
+            scratch,
+            staged,
+            self.direct_work,
+        )

@@ -1,0 +1,229 @@
+"""G = Γ Ω⁺ from one factorisation of the lazy Ω, for any cut, ridge, prior and weights."""
+
+from __future__ import annotations
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.data.record import Record
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting.lift import Lifted, augmented, reduced_runs, remaining_runs, without_negligible
+from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.factor import Factorization
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import Matrix, adjoint, join, spans_between
+from bigdmd.linalg.reductions import stack_triangles, triangle
+from bigdmd.linalg.stored import store
+from bigdmd.model.envelope import Envelope, as_real
+from bigdmd.model.stability import stabilised
+from bigdmd.model.terms import OFF_DIAGONAL, QUADRATIC, Sizes, Term, pairs_of, width_of
+from bigdmd.runtime.job import Job
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder."""
+
+    ridge: float = 0.0
+    prior: str = "zero"
+    quadratic_weight: float = 1.0
+    bilinear_weight: float = 1.0
+    input_weight: float = 1.0
+
+    def weight(self, term: Term) -> float:
+        # The constant is an input that is always 1.
+        return float(getattr(self, "input_weight" if term.name == "constant" else f"{term.name}_weight", 1.0))
+
+
+class LiftedData:
+    """w = [1; u; x] in scratch, and what one pass over it shows. The first `rank` states are the reduced ones."""
+
+    def __init__(
+        self,
+        record: Record,
+        states: Matrix,
+        terms: Sequence[Term],
+        rank: int,
+        job: Job,
+        name: str,
+        *,
+        prune: bool,
+    ) -> None:
+        self.record, self.terms, self.rank, self.prune = record, terms, rank, prune
+        self.sizes = Sizes(record.inputs.shape[0], states.shape[0])
+        self.reduced_sizes = Sizes(self.sizes.inputs, rank)
+        w = augmented(record, states)
+        # Stored along the side of Ω that the factorisation walks.
+        tall = width_of(terms, self.sizes) >= record.steps
+        self.w = store(w, job, name, "Preparing Ω") if tall else store(w.T, job, name, "Preparing Ω").T
+        first_state = self.sizes.span("state").start
+        now = self.w[first_state : first_state + rank, :]
+        self.targets = join([record.after(states[:rank, :]), record.before(record.outputs), now], 0)
+        seen = self.w if prune else self.w[: first_state + rank, :]
+        visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in terms else first_state)
+        sweep = Sweep(seen, job, copies=6, whole_columns=True)
+        self.squared_norms, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
+        if not np.isfinite(self.squared_norms).all():
+            raise BigDMDError(
+                "The values are so large that their products overflow. Rescale the data, or use `scale`."
+            )
+        kept = slice(1, first_state + rank)
+        self.envelope = Envelope(low[:, kept], high[:, kept], self.sizes.inputs)
+
+    def block_norm(self, term: Term) -> float:
+        """The Frobenius norm of a term's block, or of its reduced rows if the others were not surveyed."""
+        left, right = self.sizes.span(term.left), self.sizes.span(term.right)
+        return math.sqrt(self.squared_norms[left.start : left.stop, right.start : right.stop].sum())
+
+    def omega(self, penalty: Penalty, tolerance: float) -> tuple[Lifted, list[slice]]:
+        """Ω with the reduced rows first, and where each term's other rows are."""
+        runs = [
+            run
+            for term in self.terms
+            for run in reduced_runs(term, self.reduced_sizes, 1 / penalty.weight(term))
+        ]
+        edges = [width_of(self.terms, self.reduced_sizes)]
+        for term in self.terms:
+            others = remaining_runs(term, self.sizes, self.rank, 1 / penalty.weight(term))
+            if self.prune and term.symmetric:
+                others = without_negligible(
+                    others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2
+                )
+            runs += others
+            edges.append(edges[-1] + sum(run.stop - run.start for run in others))
+        return Lifted(self.w, runs), spans_between(edges)
+
+    def norm(self, penalty: Penalty) -> float:
+        return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.terms))
+
+
+def _survey(left_rows: int, w: Matrix, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
+    """The squared norm of every product's row, and the bounds of w."""
+    block = np.ascontiguousarray(w.read(rows, columns))
+    with np.errstate(over="ignore", invalid="ignore"):
+        squares = np.abs(block) ** 2
+        squared_norms = squares[:left_rows] @ squares.T
+    bounds, parts = np.zeros((2, 2, len(block))), as_real(block)
+    bounds[:, : len(parts)] = parts.min(axis=2), parts.max(axis=2)
+    return squared_norms, *bounds
+
+
+def _merge_surveys(surveys: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
+    squared_norms, low, high = zip(*surveys, strict=True)
+    return np.sum(squared_norms, axis=0), np.min(low, axis=0), np.max(high, axis=0)
+
+
+@dataclass(frozen=True)
+class Spectrum:
+    """The SVD U Σ Wᴴ of a weighted Ω, as far as a reduced model needs it.
+
+    `left` is U at the reduced rows, `gains` is [Xs; Y; X] W, and `row_factors` turn the coefficient of a
+    weighted row into that of the plain product.
+    """
+
+    left: np.ndarray
+    values: np.ndarray
+    gains: np.ndarray
+    row_factors: np.ndarray
+
+
+class Regression:
+    """The least-squares problem in the coordinates of Ω's factorisation, split into stretches of columns."""
+
+    def __init__(
+        self, data: LiftedData, found: Factorization, penalty: Penalty, stretches: list[slice], job: Job
+    ) -> None:
+        self.data, self.penalty, self.found = data, penalty, found
+        self.pairs = pairs_of(data.terms, data.reduced_sizes)
+        self.term_of_row = np.repeat(
+            np.arange(len(data.terms)), [term.width(data.reduced_sizes) for term in data.terms]
+        )
+        self.left = np.array(found.left[: self.pairs.shape[1], :].load())
+        stacked = join([found.right, data.targets], 0)
+        self.triangles = [triangle(stacked[:, span].T, job, "Projecting Γ") for span in stretches]
+        self._others: list[np.ndarray] = []
+
+    def allow_reweighting(self, other_rows: list[slice], job: Job) -> None:
+        """Of the rows that no reduced model uses, a new SVD needs only each term's triangular factor."""
+        blocks = (self.found.left[span, :] for span in other_rows)
+        self._others = [
+            b.load() if b.shape[0] <= b.shape[1] else triangle(b, job, "Condensing Ω") for b in blocks
+        ]
+
+    def _columns(self, without: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Wᴴ and the targets on a few columns that stand for all, or for all but one stretch."""
+        kept = [each for index, each in enumerate(self.triangles) if index != without]
+        factor = (kept[0] if len(kept) == 1 else stack_triangles(kept)).T
+        return factor[: len(self.found.values)], factor[len(self.found.values) :]
+
+    def _row_factors(self, penalty: Penalty) -> np.ndarray:
+        weights = np.array([penalty.weight(term) for term in self.data.terms])[self.term_of_row]
+        symmetric = np.array([term.symmetric for term in self.data.terms])[self.term_of_row]
+        return np.where(symmetric & (self.pairs[0] != self.pairs[1]), OFF_DIAGONAL, 1) / weights
+
+    def spectrum(self, penalty: Penalty, without: int | None = None) -> Spectrum:
+        right, targets = self._columns(without)
+        change = np.array([self.penalty.weight(term) / penalty.weight(term) for term in self.data.terms])
+        if without is None and np.all(change == 1):
+            return Spectrum(
+                self.left, self.found.values, targets @ adjoint(right), self._row_factors(penalty)
+            )
+        size = len(self.found.values)
+        others = (factor * block for factor, block in zip(change, self._others, strict=True))
+        rows = np.vstack([change[self.term_of_row, None] * self.left, *others])
+        left, values, turned = dense_svd((rows * self.found.values) @ right[:, :size])
+        return Spectrum(
+            left[: len(self.left)], values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty)
+        )
+
+    def rows_for(self, rank: int) -> np.ndarray:
+        return np.flatnonzero(self.pairs.max(axis=0) <= self.data.sizes.inputs + rank)
+
+    def _wanted(self, targets: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
+        """[Xs; Y] and X at a rank, out of [Xs; Y; X] at the largest."""
+        largest = self.data.rank
+        return np.vstack([targets[:rank], targets[largest:-largest]]), targets[-largest:][:rank]
+
+    def solve(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int, stable: bool) -> np.ndarray:
+        """The coefficients [state rows; output rows] × products, from the first `count` singular values."""
+        rows = self.rows_for(rank)
+        gains, now = self._wanted(spectrum.gains[:, :count], rank)
+        if penalty.prior == "identity":
+            gains[:rank] -= now
+        inverse = retained(spectrum.values[:count], penalty.ridge) / spectrum.values[:count]
+        coefficients = (gains * inverse) @ adjoint(spectrum.left[rows, :count]) * spectrum.row_factors[rows]
+        linear = coefficients[:rank, :rank]
+        if penalty.prior == "identity":
+            linear += np.eye(rank)
+        if stable:
+            linear[:] = stabilised(linear)
+        return coefficients
+
+    def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[float, float, float]:
+        """The norms of the reduced model's residual in the states and in the outputs, and of the outputs."""
+        rows, (right, targets) = self.rows_for(rank), self._columns()
+        wanted, _ = self._wanted(targets, rank)
+        weighted = coefficients / self._row_factors(self.penalty)[rows]
+        residual = wanted - (weighted @ self.left[rows] * self.found.values) @ right
+        return norm(residual[:rank]), norm(residual[rank:]), norm(wanted[rank:])
+
+    def leverage(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int) -> dict[str, np.ndarray]:
+        """For each term's coefficients, the share that the data determine; the prior supplies the rest."""
+        rows = self.rows_for(rank)
+        shares = np.abs(spectrum.left[rows, :count]) ** 2 @ retained(spectrum.values[:count], penalty.ridge)
+        return {
+            term.name: shares[self.term_of_row[rows] == index] for index, term in enumerate(self.data.terms)
+        }
+
+
+def retained(values: np.ndarray, ridge: float) -> np.ndarray:
+    """σ² / (σ² + λ²σ₁²): how much of each direction the ridge lets through."""
+    return 1 / (1 + (ridge * values[:1] / values) ** 2)
+
+
+def count_above(values: np.ndarray, tolerance: float) -> int:
+    return int(np.sum(values > tolerance * values[0]))

@@ -1,0 +1,1 @@
+"""Out-of-core linear algebra on lazy matrices. Nothing here knows about DMD."""

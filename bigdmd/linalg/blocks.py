@@ -1,0 +1,107 @@
+"""Cutting a lazy matrix into blocks of bounded size that follow its chunks."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bigdmd.linalg.matrix import Matrix, Spans, length, regular_cuts, spans_between, working_dtype
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB
+from bigdmd.runtime.threads import stop_if_cancelled
+
+BLOCK_BYTES = 16 * MB
+# A block, the copy that assembled it, and a converted or scaled one.
+BLOCK_COPIES = 3
+
+
+def grain(matrix: Matrix, axis: int) -> int:
+    """The extent of the largest chunk along an axis."""
+    cuts = matrix.cuts(axis)
+    return 1 if cuts is None else int(np.diff(cuts).max(initial=1))
+
+
+def split(matrix: Matrix, axis: int, target: int, *, within_chunks: bool = False) -> Spans:
+    """Spans of whole chunks, each at most `target` long if the chunks allow it or may be cut."""
+    size, cuts, target = matrix.shape[axis], matrix.cuts(axis), max(1, target)
+    if cuts is None:
+        return spans_between(regular_cuts(size, -(-size // max(1, -(-size // target)))))
+    edges = [0]
+    while edges[-1] < size:
+        reach = int(cuts[cuts.searchsorted(edges[-1] + target, "right") - 1])
+        if reach <= edges[-1]:
+            reach = edges[-1] + target if within_chunks else int(cuts[cuts.searchsorted(edges[-1], "right")])
+        edges.append(reach)
+    return spans_between(edges)
+
+
+def block_spans(matrix: Matrix, target_bytes: int, most_bytes: int | None = None) -> tuple[Spans, Spans]:
+    """Row and column spans of blocks near `target_bytes`. Chunks over `most_bytes` are cut, and read again."""
+    item = working_dtype(matrix.dtype).itemsize
+    target, most = max(1, target_bytes // item), max(1, (most_bytes or 4 * target_bytes) // item)
+    long = int(matrix.shape[1] > matrix.shape[0])
+    extent = [grain(matrix, 0), grain(matrix, 1)]
+    while extent[0] * extent[1] > most:
+        extent[int(extent[1] > extent[0])] = -(-max(extent) // 2)
+    for axis in (1 - long, long):
+        extent[axis] = min(matrix.shape[axis], max(extent[axis], target // extent[1 - axis]))
+    return split(matrix, 0, extent[0], within_chunks=True), split(matrix, 1, extent[1], within_chunks=True)
+
+
+def group(items: list[Any], count: int) -> list[list[Any]]:
+    """At most `count` runs of consecutive items, as even as they come."""
+    edges = np.linspace(0, len(items), min(count, len(items)) + 1).round().astype(int)
+    return [items[span] for span in spans_between(edges)]
+
+
+class Sweep:
+    """One pass over a matrix in blocks that fit a job's memory."""
+
+    def __init__(
+        self, matrix: Matrix, job: Job, copies: int = BLOCK_COPIES, *, whole_columns: bool = False
+    ) -> None:
+        self.matrix, self.job = matrix, job
+        most = max(MB, min(256 * MB, (job.room - matrix.overhead - 32 * MB) // copies))
+        self.rows, self.columns = block_spans(matrix, min(BLOCK_BYTES, max(MB, most // job.threads)), most)
+        if whole_columns:
+            self.rows = [slice(0, matrix.shape[0])]
+            self.columns = split(
+                matrix, 1, min(most, BLOCK_BYTES // 4) // (8 * matrix.shape[0]), within_chunks=True
+            )
+        cells = max(map(length, self.rows), default=0) * max(map(length, self.columns), default=0)
+        self.task_bytes = matrix.overhead + copies * cells * working_dtype(matrix.dtype).itemsize
+
+    def run(
+        self,
+        label: str,
+        visit: Callable[[Matrix, slice, slice], Any],
+        combine: Callable[[list[Any]], Any] | None = None,
+        *,
+        result_bytes: int = 0,
+    ) -> Any:
+        """Call `visit(matrix, rows, columns)` on each block, and `combine` the results in a tree."""
+        blocks = list(itertools.product(self.rows, self.columns))
+        return self.job.map(
+            label,
+            _Visitor(self.matrix, visit, combine),
+            group(blocks, 16 * self.job.workers),
+            self.task_bytes + 6 * result_bytes,
+            merge=combine,
+            local=not self.matrix.portable,
+        )[0]
+
+
+class _Visitor:
+    def __init__(self, matrix: Matrix, visit: Callable[..., Any], combine: Callable[..., Any] | None) -> None:
+        self.matrix, self.visit, self.combine = matrix, visit, combine
+
+    def __call__(self, blocks: list[tuple[slice, slice]]) -> Any:
+        total = None
+        for index, (rows, columns) in enumerate(blocks):
+            stop_if_cancelled()
+            result = self.visit(self.matrix, rows, columns)
+            total = self.combine([total, result]) if self.combine and index else result
+        return total

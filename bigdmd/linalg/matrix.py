@@ -1,0 +1,309 @@
+"""Lazy matrices: anything that can hand over a rectangle of itself.
+
+A task reads the rectangle that it needs and drops it, so the scheduler never holds the data.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+
+Spans = list[slice]
+
+
+def length(span: slice) -> int:
+    return int(span.stop - span.start)
+
+
+def spans_between(edges: Any) -> Spans:
+    return [slice(int(start), int(stop)) for start, stop in itertools.pairwise(edges)]
+
+
+def regular_cuts(size: int, step: int) -> np.ndarray:
+    return np.append(np.arange(0, size, max(1, step)), size)
+
+
+def working_dtype(*dtypes: Any) -> np.dtype:
+    """All arithmetic is in double precision, whatever the data are stored in."""
+    return np.dtype(complex if any(np.dtype(dtype).kind == "c" for dtype in dtypes) else float)
+
+
+def adjoint(array: np.ndarray) -> np.ndarray:
+    return array.conj().T if array.dtype.kind == "c" else array.T
+
+
+class Matrix:
+    """Subclasses set `shape` and `dtype` and define `read`. A matrix made from others lists them in `parts`."""
+
+    shape: tuple[int, int]
+    dtype: np.dtype
+    parts: Sequence[Matrix] = ()
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        """The rectangle, given by slices with both ends in range. It may be a view: do not write to it."""
+        raise NotImplementedError
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        """The chunk boundaries on an axis, both ends included; None if a read may start anywhere."""
+        return self.parts[0].cuts(axis) if self.parts else None
+
+    @property
+    def overhead(self) -> int:
+        """Bytes that a read needs besides twice its result: a whole chunk being decoded, say."""
+        return max((part.overhead for part in self.parts), default=0)
+
+    @property
+    def portable(self) -> bool:
+        """Whether a pickled copy is small and works in another process."""
+        return all(part.portable for part in self.parts)
+
+    @property
+    def nbytes(self) -> int:
+        """The size in working precision."""
+        return self.shape[0] * self.shape[1] * working_dtype(self.dtype).itemsize
+
+    @property
+    def T(self) -> Matrix:
+        return _Transposed(self)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Matrix:
+        rows, columns = (slice(*span.indices(size)[:2]) for span, size in zip(key, self.shape, strict=True))
+        whole = (length(rows), length(columns)) == self.shape
+        return self if whole else _Window(self, rows, columns)
+
+    def load(self) -> np.ndarray:
+        """All of it, in memory."""
+        if 0 in self.shape:
+            return np.zeros(self.shape, self.dtype)
+        return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
+
+
+class Dense(Matrix):
+    def __init__(self, array: np.ndarray) -> None:
+        self.array, self.dtype = array, array.dtype
+        self.shape = (array.shape[0], array.shape[1])
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.array[rows, columns]
+
+    @property
+    def portable(self) -> bool:
+        return self.array.nbytes < 2**20
+
+
+class Filled(Matrix):
+    def __init__(self, shape: tuple[int, int], value: float, dtype: Any = float) -> None:
+        self.shape, self.value, self.dtype = shape, value, np.dtype(dtype)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return np.full((length(rows), length(columns)), self.value, self.dtype)
+
+
+class _Transposed(Matrix):
+    def __init__(self, matrix: Matrix) -> None:
+        self.parts, self.shape, self.dtype = [matrix], matrix.shape[::-1], matrix.dtype
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.parts[0].read(columns, rows).T
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        return self.parts[0].cuts(1 - axis)
+
+    @property
+    def T(self) -> Matrix:
+        return self.parts[0]
+
+
+class _Window(Matrix):
+    def __init__(self, matrix: Matrix, rows: slice, columns: slice) -> None:
+        self.parts, self.dtype = [matrix], matrix.dtype
+        self.shape, self.origin = (length(rows), length(columns)), (rows.start, columns.start)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        top, left = self.origin
+        return self.parts[0].read(
+            slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
+        )
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        cuts = self.parts[0].cuts(axis)
+        return None if cuts is None else np.unique(np.clip(cuts - self.origin[axis], 0, self.shape[axis]))
+
+
+def overlaps(edges: np.ndarray, span: slice) -> list[tuple[int, slice, slice]]:
+    """For each piece between `edges` that `span` meets: its index, the overlap in it, and that in `span`."""
+    found = []
+    for index in range(int(edges.searchsorted(span.start, "right")) - 1, int(edges.searchsorted(span.stop))):
+        first = int(edges[index])
+        start, stop = max(first, span.start), min(int(edges[index + 1]), span.stop)
+        if stop > start:
+            found.append(
+                (index, slice(start - first, stop - first), slice(start - span.start, stop - span.start))
+            )
+    return found
+
+
+class Tiled(Matrix):
+    """A grid of tiles between `edges`; subclasses define `read_tile`."""
+
+    edges: tuple[np.ndarray, np.ndarray]
+
+    def read_tile(self, i: int, j: int, rows: slice, columns: slice) -> np.ndarray:
+        raise NotImplementedError
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        return self.edges[axis]
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        down, across = overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)
+        if len(down) == len(across) == 1:
+            tile = self.read_tile(down[0][0], across[0][0], down[0][1], across[0][1])
+            return tile.astype(self.dtype, copy=False)
+        shape = (length(rows), length(columns))
+        block = None
+        for (i, tile_rows, block_rows), (j, tile_columns, block_columns) in itertools.product(down, across):
+            tile = self.read_tile(i, j, tile_rows, tile_columns)
+            if block is None:  # in the tiles' own order, so that no copy is a transposition
+                by_columns = tile.shape[1] == 1 or abs(tile.strides[0]) < abs(tile.strides[1])
+                block = np.empty(shape, self.dtype, order="F" if by_columns and len(tile) > 1 else "C")
+            block[block_rows, block_columns] = tile
+        return np.empty(shape, self.dtype) if block is None else block
+
+
+class _Joined(Tiled):
+    def __init__(self, parts: Sequence[Matrix], axis: int) -> None:
+        self.parts, self.axis = parts, axis
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        along = np.cumsum([0, *(part.shape[axis] for part in parts)])
+        other = np.array([0, parts[0].shape[1 - axis]])
+        self.edges = (along, other) if axis == 0 else (other, along)
+        self.shape = (int(self.edges[0][-1]), int(self.edges[1][-1]))
+
+    def read_tile(self, i: int, j: int, rows: slice, columns: slice) -> np.ndarray:
+        return self.parts[i + j].read(rows, columns)
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        own = [part.cuts(axis) for part in self.parts]
+        chunked = [(part, cuts) for part, cuts in zip(self.parts, own, strict=True) if cuts is not None]
+        if not chunked:
+            return None
+        if axis != self.axis:
+            return max(chunked, key=lambda pair: pair[0].nbytes)[1]
+        shifted = [
+            start + (regular_cuts(part.shape[axis], 64) if cuts is None else cuts)
+            for start, part, cuts in zip(self.edges[axis], self.parts, own, strict=False)
+        ]
+        return np.unique(np.concatenate(shifted))
+
+
+def join(parts: Sequence[Matrix], axis: int) -> Matrix:
+    """Stack (axis 0) or set side by side (axis 1)."""
+    kept = [part for part in parts if part.shape[axis]] or [parts[0]]
+    return kept[0] if len(kept) == 1 else _Joined(kept, axis)
+
+
+class Selection(Matrix):
+    """The columns in some rising, disjoint spans."""
+
+    def __init__(self, matrix: Matrix, spans: Spans) -> None:
+        self.parts, self.dtype = [matrix], matrix.dtype
+        self.starts = np.array([span.start for span in spans])
+        self.edges = np.cumsum([0, *map(length, spans)])
+        self.shape = (matrix.shape[0], int(self.edges[-1]))
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        wanted = np.arange(columns.start, columns.stop)
+        piece = self.edges.searchsorted(wanted, "right") - 1
+        wanted += self.starts[piece] - self.edges[piece]
+        # Short gaps are read over, since many short trajectories would otherwise mean many reads.
+        blocks = []
+        for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > 2) + 1):
+            block = self.parts[0].read(rows, slice(int(run[0]), int(run[-1]) + 1))
+            blocks.append(block if block.shape[1] == len(run) else block[:, run - run[0]])
+        return blocks[0] if len(blocks) == 1 else np.hstack(blocks)
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        cuts = self.parts[0].cuts(axis)
+        if axis == 0 or cuts is None:
+            return cuts
+        piece = np.maximum(self.starts.searchsorted(cuts, "right") - 1, 0)
+        return np.unique(
+            self.edges[piece] + np.clip(cuts - self.starts[piece], 0, np.diff(self.edges)[piece])
+        )
+
+
+class Product(Matrix):
+    """left @ right, for a small inner size."""
+
+    def __init__(self, left: Matrix, right: Matrix) -> None:
+        self.parts, self.shape = [left, right], (left.shape[0], right.shape[1])
+        self.dtype = working_dtype(left.dtype, right.dtype)
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        left, right = self.parts
+        inner = slice(0, left.shape[1])
+        block = np.empty((length(rows), length(columns)), self.dtype)
+        # A thin result can come from factors much larger than itself, so those are read in pieces.
+        step = max(1, _PRODUCT_PIECE // max(1, inner.stop * self.dtype.itemsize))
+        for _, _, down in overlaps(regular_cuts(self.shape[0], step), rows):
+            factor = left.read(slice(rows.start + down.start, rows.start + down.stop), inner)
+            for _, _, across in overlaps(regular_cuts(self.shape[1], step), columns):
+                piece = slice(columns.start + across.start, columns.start + across.stop)
+                np.matmul(factor, right.read(inner, piece), out=block[down, across])
+        return block
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        return self.parts[axis].cuts(axis)
+
+    @property
+    def overhead(self) -> int:
+        return super().overhead + sum(min(part.nbytes, 2 * _PRODUCT_PIECE) for part in self.parts)
+
+    @property
+    def portable(self) -> bool:
+        return all(part.portable or part.shape[0] == part.shape[1] for part in self.parts)
+
+
+_PRODUCT_PIECE = 2**23
+
+
+class Elementwise(Matrix):
+    """function(first, *others), where a part with one row or one column is broadcast."""
+
+    def __init__(self, function: Callable[..., np.ndarray], *parts: Matrix) -> None:
+        self.function, self.parts, self.shape = function, parts, parts[0].shape
+        self.dtype = working_dtype(*(part.dtype for part in parts))
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        one = slice(0, 1)
+        blocks = (
+            part.read(one if part.shape[0] == 1 else rows, one if part.shape[1] == 1 else columns)
+            for part in self.parts
+        )
+        return np.asarray(self.function(*blocks), self.dtype)
+
+
+class Finite(Matrix):
+    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error."""
+
+    def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str]) -> None:
+        self.parts, self.shape, self.dtype, self.describe = [matrix], matrix.shape, matrix.dtype, describe
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        block = self.parts[0].read(rows, columns)
+        if block.flags.forc and block.dtype.char in "fdFD":
+            flat = block.ravel("K")
+            with np.errstate(all="ignore"):
+                if np.isfinite(np.dot(flat, flat)):  # several times faster than testing each value
+                    return block
+        bad = ~np.isfinite(block)
+        if bad.any():
+            column = int(bad.any(axis=0).argmax())
+            row = int(bad[:, column].argmax())
+            raise BigDMDError(self.describe(rows.start + row, columns.start + column, block[row, column]))
+        return block

@@ -1,0 +1,101 @@
+"""The SVD of a matrix that does not fit in memory."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
+from bigdmd.linalg.factor import Factorization, Request, factor
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Finite, Matrix
+from bigdmd.linalg.stored import copied_bytes, share
+from bigdmd.linalg.subspace import leading
+from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size
+
+FIRST_LIMIT = 288
+
+
+def precision_of(dtype: Any) -> float:
+    """The relative size under which data of this type hold only rounding."""
+    dtype = np.dtype(dtype)
+    return max(1e-13, 2 * float(np.finfo(dtype).eps)) if dtype.kind in "fc" else 1e-13
+
+
+def default_tolerance(precision: float) -> float:
+    return max(1e-10, 4 * precision)
+
+
+class SVD(tuple[Any, np.ndarray, Any]):
+    """(U, s, Vh). `error` is ‖A − U diag(s) Vh‖ / ‖A‖ in the Frobenius norm."""
+
+    error: float
+
+
+def svd(
+    matrix: Any,
+    tol: float | None = None,
+    rank: int | None = None,
+    method: str = "randomized",
+    *,
+    memory: Size | None = None,
+    client: Any = None,
+    threads: int | None = None,
+    scratch: PathLike | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> SVD:
+    """The singular values above `tol` times the largest, or the first `rank`, with their vectors.
+
+    `matrix` is a NumPy, dask, zarr or xarray array in any chunks, tall or wide. `method` is "randomized",
+    which finds its own rank and probes its residual, or "tsqr", which is exact but holds a square of the
+    shorter side. U and Vh are dask arrays backed by scratch space; s is a NumPy array.
+    """
+    checks.one_of("method", method, ("randomized", "tsqr"))
+    checks.not_both(tol=tol, rank=rank)
+    array = as_array(matrix, "matrix")
+    if len(array.shape) != 2 or 0 in array.shape:
+        raise BigDMDError(f"svd needs a matrix with rows and columns, not an array of shape {array.shape}.")
+    source: Matrix = Finite(as_matrix(array), _describe_non_finite)
+    precision, short = precision_of(source.dtype), min(source.shape)
+    if rank is not None:
+        rank, cut = checks.whole("rank", rank), 0.0
+    else:
+        cut = default_tolerance(precision) if tol is None else checks.fraction("tol", tol)
+    # Three digits under the cut, but not into the data's own rounding unless the cut is there too.
+    tolerance = max(cut / 1000, min(precision / 10 if precision <= 1e-13 else precision, cut / 4 or math.inf))
+    limit = FIRST_LIMIT if rank is None else max(2 * rank, rank + 32)
+    request = Request(0, short, cut, rank) if method == "tsqr" else Request(tolerance, limit, cut, rank)
+
+    with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
+        task_bytes = request.tiling(source, job).task_bytes
+        job.require(task_bytes, f"The {method} SVD of a {source.shape[0]:,} × {source.shape[1]:,} matrix")
+        job.reserve_scratch(request.scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
+        source = share(source, job, "matrix")
+        found = (
+            factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
+        )
+    if rank is not None and len(found.values) < rank:
+        warn(f"rank={rank} is more than the matrix holds; it is capped at {len(found.values)}.")
+    result = SVD((to_dask(found.left), found.values, to_dask(found.right)))
+    result.error = found.error / (math.hypot(norm(found.values), found.error) or 1)
+    return result
+
+
+def _adapt(matrix: Matrix, request: Request, job: Job) -> Factorization:
+    """Widen the basis until the cut falls well inside it."""
+    while True:
+        found = leading(matrix, request, job, "svd", "Randomized SVD")
+        if found.passes == 1 or request.rank is not None or 2 * len(found.values) <= request.limit:
+            return found
+        request = Request(request.tolerance, 4 * request.limit, request.cut)
+
+
+def _describe_non_finite(row: int, column: int, value: Any) -> str:
+    return f"The matrix holds {value} in row {row}, column {column}. Replace or remove it."

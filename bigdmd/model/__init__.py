@@ -1,0 +1,1 @@
+"""The reduced model: its terms, simulation, saving and export."""

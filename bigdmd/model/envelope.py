@@ -1,0 +1,63 @@
+"""The range that a model was trained on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.model.stepping import BLOW_UP
+
+# How far outside the range, as a share of its width, a run may go without a warning.
+_MARGIN = 0.1
+
+
+def as_real(rows: np.ndarray) -> np.ndarray:
+    """(2, rows, columns) of real and imaginary parts, or (1, rows, columns) of a real array."""
+    return np.stack([rows.real, rows.imag]) if rows.dtype.kind == "c" else rows[None]
+
+
+@dataclass(frozen=True)
+class Envelope:
+    """The bounds of [u; z] in training, each (2, rows): real parts, then imaginary parts."""
+
+    low: np.ndarray
+    high: np.ndarray
+    inputs: int
+
+    def _reach(self, rows: slice) -> float:
+        return float(np.hypot.reduce(np.maximum(-self.low, self.high)[:, rows], axis=None, initial=0.0))
+
+    @property
+    def state_reach(self) -> float:
+        return self._reach(slice(self.inputs, None))
+
+    def limit(self, start: np.ndarray, inputs: np.ndarray) -> float:
+        """The size past which a run from `start` under `inputs` has blown up."""
+        drive = np.abs(inputs).max(initial=0) / (self._reach(slice(0, self.inputs)) or np.inf)
+        return BLOW_UP * max(self.state_reach * max(1, drive), float(np.abs(start).max()))
+
+    def _excess(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        parts = as_real(values)
+        low, high = (bound[: len(parts), rows, None] for bound in (self.low, self.high))
+        return np.maximum(np.maximum(low - parts, parts - high), 0).max(axis=0)
+
+    def departure(self, inputs: np.ndarray, reduced: np.ndarray, input_names: tuple[str, ...]) -> str | None:
+        """In plain words, where a run first leaves the range; None if it stays inside."""
+        width = np.hypot(*(self.high - self.low))
+        states, driving = slice(self.inputs, None), slice(0, self.inputs)
+        allowed = _MARGIN * np.where(width > 0, width, np.abs(self.high).max(axis=0))
+        for start in range(0, reduced.shape[1], 8192):
+            span = slice(start, start + 8192)
+            outside = self._excess(inputs[:, span], driving) > allowed[driving, None]
+            if outside.any():
+                step = int(outside.any(axis=0).argmax())
+                row = int(outside[:, step].argmax())
+                return (
+                    f"input {input_names[row]} is {inputs[row, start + step]:.3g} at step {start + step}, "
+                    f"and training covered {self.low[0, row]:.3g} to {self.high[0, row]:.3g}"
+                )
+            distance = np.hypot.reduce(self._excess(reduced[:, span], states), axis=0)
+            if (outside := distance > np.hypot.reduce(allowed[states])).any():
+                return f"from step {start + int(outside.argmax())} the state is unlike any in training"
+        return None

@@ -1,0 +1,166 @@
+"""A model in other tools' terms."""
+
+from __future__ import annotations
+
+import os
+import re
+import zipfile
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from bigdmd.data.publishing import publishing_file
+from bigdmd.errors import BigDMDError, require
+from bigdmd.linalg.blocks import BLOCK_BYTES, split
+from bigdmd.linalg.matrix import Filled, Matrix
+from bigdmd.model.frame import weighted
+from bigdmd.model.stepping import evaluate
+from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
+from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size, format_size
+
+if TYPE_CHECKING:
+    from bigdmd.model.model import Model
+
+_LARGEST_MAT_VARIABLE = 2**31 - 2**10
+_EQUATIONS = (
+    "z_next = A z + B u + N kron(u, z) + Q kron(z, z) + constant (dz/dt if continuous); "
+    "y = C z + D u + F kron(u, z) + K kron(z, z) + output_constant; "
+    "x = basis z + mean; z = encoder' (x - mean); z0 is the first training state; absent terms are zero"
+)
+
+
+def write_file(model: Model, path: PathLike, overwrite: bool, memory: Size | None) -> None:
+    suffix = os.path.splitext(path)[1].lower()
+    if suffix not in (".mat", ".npz"):
+        raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .mat or .npz.")
+    frame, layout = model._frame, model._frame.layout
+    small: dict[str, Any] = {name: getattr(model, name) for name in model._operators}
+    small |= {
+        "z0": model._training.start,
+        "dt": model.dt,
+        "continuous": model.continuous,
+        "structure": model.structure,
+        "equations": _EQUATIONS,
+        "input_names": np.array(layout.input_names, str),
+        "output_names": np.array(layout.output_names, str),
+        "variable_names": np.array([variable.name for variable in layout.variables]),
+        "variable_sizes": np.array([variable.size for variable in layout.variables]),
+        "state_shape": np.array(layout.shape),
+    }
+    if layout.missing is not None:
+        small["missing"] = layout.missing
+    mean = Filled((layout.size, 1), 0) if frame.mean is None else frame.unweighted(frame.mean)
+    large = {
+        "basis": frame.unweighted(frame.vectors),
+        "encoder": weighted(frame.vectors, frame.multiplier),
+        "mean": mean,
+    }
+    job = Job(memory, local=True)
+    with publishing_file(path, overwrite) as file:
+        (_write_mat if suffix == ".mat" else _write_npz)(file, small, large, job)
+
+
+def _write_mat(file: str, small: dict[str, Any], large: dict[str, Matrix], job: Job) -> None:
+    from scipy.io import savemat
+
+    size = large["basis"].nbytes
+    if size > _LARGEST_MAT_VARIABLE:
+        raise BigDMDError(
+            f"The basis takes {format_size(size)}, and a .mat variable at most 2 GB. Export to .npz."
+        )
+    job.require(
+        5 * size + large["basis"].overhead, "A .mat file, which is built in memory,", "export to .npz"
+    )
+    # MATLAB pads the rows of a character matrix, so lists of names go in cell arrays.
+    cells = {name: value.astype(object) for name, value in small.items() if name.endswith("_names")}
+    with open(file, "wb") as stream:
+        savemat(
+            stream,
+            {**small, **cells, **{name: matrix.load() for name, matrix in large.items()}},
+            oned_as="column",
+        )
+
+
+def _write_npz(file: str, small: dict[str, Any], large: dict[str, Matrix], job: Job) -> None:
+    job.require(large["basis"].overhead + 4 * min(BLOCK_BYTES, large["basis"].nbytes), "Exporting")
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, value in small.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.save(member, value, allow_pickle=False)
+        for name, matrix in large.items():
+            shape = matrix.shape[:1] if name == "mean" else matrix.shape
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                header = {"descr": matrix.dtype.str, "fortran_order": False, "shape": shape}
+                np.lib.format.write_array_header_1_0(member, header)
+                for rows in split(matrix, 0, BLOCK_BYTES // (16 * matrix.shape[1]), within_chunks=True):
+                    member.write(matrix[rows, :].load().tobytes())
+
+
+def _real_only(model: Model, library: str) -> None:
+    if any(operator.dtype.kind == "c" for operator in model._operators.values()):
+        raise BigDMDError(
+            f"{library} takes real models only, and this one is complex. Export to .npz or .mat."
+        )
+
+
+def to_control(model: Model, nonlinear: bool | None) -> Any:
+    control = require("control", "control", "Export to python-control")
+    _real_only(model, "python-control")
+    is_linear = set(model._terms) <= {LINEAR, INPUT, CONSTANT}
+    if nonlinear is False and not is_linear:
+        raise BigDMDError(
+            f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out."
+        )
+    rank, inputs = model.rank, len(model.input_names)
+    dt = 0 if model.continuous else model.dt
+    # python-control reads a dot in a signal's name as a subsystem.
+    names = {
+        role: [re.sub(r"\.", "_", name) for name in given]
+        for role, given in (("inputs", model.input_names), ("outputs", model.output_names))
+    }
+    names["outputs"] = names["outputs"] or [f"z[{index}]" for index in range(rank)]
+    if nonlinear or not is_linear:
+        polynomial = model._polynomial()
+
+        def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
+            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[:rank, 0]
+
+        def output(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
+            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[rank:, 0]
+
+        return control.nlsys(update, output if model.output_names else None, states=rank, dt=dt, **names)
+    a, c = model.A, np.eye(rank) if model.C is None else model.C
+    b = np.zeros((rank, inputs)) if model.B is None else model.B
+    d = np.zeros((len(c), inputs)) if model.D is None else model.D
+    if model.constant is not None:  # one more state, which stays at 1, carries the constants
+        a = np.block([[a, model.constant[:, None]], [np.zeros((1, rank)), 0.0 if model.continuous else 1.0]])
+        b = np.vstack([b, np.zeros((1, inputs))])
+        c = np.column_stack([c, np.zeros(len(c)) if model.output_constant is None else model.output_constant])
+    return control.ss(a, b, c, d, dt, **names)
+
+
+def to_opinf(model: Model) -> Any:
+    """opinf has no output equation, so a discrete model carries y_{k−1} as further states."""
+    opinf = require("opinf", "opinf", "Export to opinf")
+    _real_only(model, "opinf")
+    rank, operators = model.rank, model._operators
+    size = rank + (0 if model.continuous else len(model.output_names))
+    kinds = {
+        LINEAR: opinf.operators.LinearOperator,
+        INPUT: opinf.operators.InputOperator,
+        BILINEAR: opinf.operators.StateInputOperator,
+        QUADRATIC: opinf.operators.QuadraticOperator,
+        CONSTANT: opinf.operators.ConstantOperator,
+    }
+    converted = []
+    for term in model._terms:
+        rows = np.vstack([operators[name] for name in term.operators if name in operators])[:size]
+        extents = {"one": 1, "input": len(model.input_names), "state": rank}
+        padding = [(0, 0), *((0, size - rank if part == "state" else 0) for part in (term.left, term.right))]
+        entries = np.pad(rows.reshape(size, extents[term.left], extents[term.right]), padding).reshape(
+            size, -1
+        )
+        converted.append(kinds[term](entries[:, 0] if term is CONSTANT else entries))
+    return (opinf.models.ContinuousModel if model.continuous else opinf.models.DiscreteModel)(converted)

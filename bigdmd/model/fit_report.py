@@ -1,0 +1,97 @@
+"""What a fit learned about the data, and how far its model can be trusted."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd.display import Described
+
+SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
+
+
+@dataclass(repr=False, eq=False)
+class FitReport(Described):
+    """Errors are relative, in the Frobenius norm. docs/reference.md describes each field."""
+
+    method: str
+    lift_shape: list[int]
+    lift_rank: int
+    lift_singular_values: np.ndarray
+    lift_error: float
+    state_singular_values: np.ndarray
+    target_singular_values: np.ndarray
+    data_singular_values: np.ndarray
+    state_rank: int
+    compression_error: float
+    passes: int
+    ridge: float
+    prior: str
+    quadratic_weight: float
+    bilinear_weight: float
+    input_weight: float
+    one_step_error: float
+    one_step_output_error: float | None
+    spectral_radius: float
+    excitation: dict[str, float]
+    validation: str | None = None
+    validation_error: float | None = None
+    training_error: float | None = None
+    candidates: list[dict[str, Any]] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    seconds: float = 0.0
+
+    def to_dict(self) -> dict[str, Any]:
+        """The fields as JSON can hold them: an infinite error is the text "inf"."""
+        return dict(to_json(dataclasses.asdict(self)))
+
+    @classmethod
+    def _from_dict(cls, saved: dict[str, Any]) -> FitReport:
+        values = _from_json(saved)
+        return cls(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
+
+    def _facts(self) -> dict[str, str]:
+        weights = {
+            name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")
+        }
+        settings = [f"ridge {self.ridge:.3g}", f"prior {self.prior}"]
+        settings += [f"{name} {weight:.3g}" for name, weight in weights.items() if weight != 1]
+        outputs = (
+            ""
+            if self.one_step_output_error is None
+            else f" in states, {self.one_step_output_error:.2e} in outputs"
+        )
+        facts = {
+            "method": f"{self.method}; {self.state_rank:,} directions kept, error {self.compression_error:.1e}",
+            "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,}, cut at p = {self.lift_rank:,}",
+            "regularisation": ", ".join(settings),
+            "one-step error": f"{self.one_step_error:.2e}{outputs}",
+        }
+        if self.validation_error is not None:
+            facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
+            facts["training error"] = f"{self.training_error:.2e} in simulation"
+            facts["candidates"] = f"{len(self.candidates)} tried"
+        facts["spectral radius"] = f"{self.spectral_radius:.6f}"
+        facts["excitation"] = ", ".join(f"{name} {share:.0%}" for name, share in self.excitation.items())
+        return facts
+
+
+def to_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: to_json(each) for key, each in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [to_json(each) for each in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return "inf" if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def _from_json(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _from_json(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return [_from_json(each) for each in value]
+    return math.inf if isinstance(value, str) and value == "inf" else value

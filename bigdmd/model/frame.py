@@ -1,0 +1,49 @@
+"""Between the user's states and the model's reduced ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.data.layout import Layout
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
+from bigdmd.linalg.reductions import project
+from bigdmd.runtime.job import Job
+
+
+def weighted(states: Matrix, multiplier: Matrix | None) -> Matrix:
+    return states if multiplier is None else Elementwise(np.multiply, states, multiplier)
+
+
+@dataclass(frozen=True)
+class Frame:
+    """multiplier · x ≈ vectors @ z + mean, with orthonormal `vectors` (n × r) and the others n × 1."""
+
+    layout: Layout
+    vectors: Matrix
+    mean: Matrix | None = None
+    multiplier: Matrix | None = None
+
+    def unweighted(self, matrix: Matrix) -> Matrix:
+        return matrix if self.multiplier is None else Elementwise(np.divide, matrix, self.multiplier)
+
+    def directions(self, reduced: np.ndarray) -> Matrix:
+        """Reduced vectors as changes of the user's state."""
+        return self.layout.with_gaps(self.unweighted(Product(self.vectors, Dense(reduced))))
+
+    def decode(self, reduced: np.ndarray, *, gaps: bool = True) -> Matrix:
+        states: Matrix = Product(self.vectors, Dense(reduced))
+        if self.mean is not None:
+            states = Elementwise(np.add, states, self.mean)
+        states = self.unweighted(states)
+        return self.layout.with_gaps(states) if gaps else states
+
+    def encode(self, states: Matrix, job: Job) -> np.ndarray:
+        states = weighted(states, self.multiplier)
+        if self.mean is not None:
+            states = Elementwise(np.subtract, states, self.mean)
+        return project(self.vectors, states, job, "Projecting on the basis")
+
+    def encode_columns(self, states: Matrix, columns: list[slice], job: Job) -> np.ndarray:
+        return self.encode(join([states[:, span] for span in columns], 1), job)

@@ -1,0 +1,97 @@
+"""What a model hands back: a run, and its modes."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.tables import Table, write_table
+from bigdmd.display import Described
+from bigdmd.model.frame import Frame
+from bigdmd.model.simulation import Path
+from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.memory import Size
+
+
+class Result(Described):
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def to_xarray(self) -> Any:
+        """A lazy Dataset of the variables, under their own names, shapes and coordinates."""
+        return self._table().to_xarray()
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        states: bool = True,
+        overwrite: bool = False,
+        memory: Size | None = None,
+        progress: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write .zarr, .nc or .csv, by the path's ending. Without `states`, the full-size fields are left out."""
+        table = self._table()
+        write_table(
+            table if states else table.without_fields(), path, overwrite, memory, progress, storage_options
+        )
+
+
+class Run(Result):
+    """`reduced` is (r, steps+1). `inputs` (ℓ, steps) and `outputs` (q, steps) are None if the model has none."""
+
+    def __init__(self, frame: Frame, inputs: np.ndarray, path: Path) -> None:
+        self._frame, self.reduced = frame, path.reduced
+        self.inputs = inputs[:, : path.outputs.shape[1]] if len(inputs) else None
+        self.outputs = path.outputs if len(path.outputs) else None
+
+    @property
+    def times(self) -> np.ndarray:
+        """(steps+1,), counted from the first training snapshot's time."""
+        return self._frame.layout.clock.times(self.reduced.shape[1])
+
+    @property
+    def states(self) -> Any:
+        """The field's shape with time last, steps+1 long, lazy. Several variables come stacked."""
+        return self._frame.layout.field(self._frame.decode(self.reduced))
+
+    def _table(self) -> Table:
+        layout = self._frame.layout
+        series = {}
+        for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
+            for name, row in zip(names, () if rows is None else rows, strict=True):
+                series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)
+        return Table(
+            layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock
+        )
+
+    def _facts(self) -> dict[str, str]:
+        shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
+        shapes["states"] = f"{(*self._frame.layout.shape, self.reduced.shape[1])}, lazy"
+        return {
+            "steps": f"{self.reduced.shape[1] - 1:,}",
+            **{name: str(shape) for name, shape in shapes.items()},
+        }
+
+
+class Modes(Result):
+    """The modes of a model, each with its eigenvalue, frequency and growth rate."""
+
+    def __init__(self, frame: Frame, vectors: np.ndarray, *properties: np.ndarray) -> None:
+        self._frame, self._vectors = frame, vectors
+        self._properties = dict(zip(("eigenvalue", "frequency", "growth_rate"), properties, strict=True))
+
+    def _table(self) -> Table:
+        labels = np.arange(len(self._vectors))
+        return Table(
+            self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties
+        )
+
+    def _facts(self) -> dict[str, str]:
+        rows = zip(*self._properties.values(), strict=True)
+        return {
+            f"mode {index}": f"eigenvalue {value:.6f}, frequency {frequency:.4g}, growth rate {rate:.4g}"
+            for index, (value, frequency, rate) in enumerate(rows)
+        }

@@ -1,0 +1,171 @@
+"""Running a model forward: reading the user's arguments, stepping, and stopping where it blows up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.layout import Layout
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays import as_array, as_matrix
+from bigdmd.linalg.matrix import Dense, Matrix, join, working_dtype
+from bigdmd.model.stepping import STEPS_BETWEEN_CHECKS, advance, evaluate, new_history
+from bigdmd.model.terms import Sizes
+
+_RELATIVE_TOLERANCE = 1e-9
+
+
+@dataclass
+class Path:
+    """One run. `failed_at` is the step at which it blew up; the arrays then end before that step."""
+
+    reduced: np.ndarray
+    outputs: np.ndarray
+    failed_at: int | None = None
+
+
+def read_inputs(
+    inputs: Any, names: Sequence[str], steps: int | None, dt: float, usual_steps: int
+) -> np.ndarray:
+    """(ℓ, steps) from an array, a dict by name, a function of time, or None for a model without inputs."""
+    count = len(names)
+    steps = None if steps is None else checks.whole("steps", steps, 0)
+    if inputs is None:
+        if count and steps is None:
+            raise BigDMDError(
+                "This model has inputs. Give `inputs`, or `steps` alone to run it with zero input."
+            )
+        return np.zeros((count, usual_steps if steps is None else steps))
+    if not count:
+        raise BigDMDError("This model has no inputs. Leave `inputs` out and give `steps`.")
+    if callable(inputs):
+        samples = [np.ravel(inputs(k * dt)) for k in range(usual_steps if steps is None else steps)]
+        inputs = np.array(samples).T if samples else np.zeros((count, 0))
+    elif isinstance(inputs, Mapping):
+        if absent := [name for name in names if name not in inputs]:
+            raise BigDMDError(f"inputs lacks {absent[0]!r}. The model's inputs are {', '.join(names)}.")
+        inputs = [np.ravel(inputs[name]) for name in names]
+    values = np.atleast_2d(np.asarray(as_array(inputs, "inputs")))
+    if values.ndim != 2 or len(values) != count:
+        remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
+        raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
+    if steps is not None and steps > values.shape[1]:
+        raise BigDMDError(
+            f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps."
+        )
+    values = values[:, :steps]
+    if not np.isfinite(values).all():
+        step, row = np.argwhere(~np.isfinite(values.T))[0]
+        raise BigDMDError(f"The inputs hold {values[row, step]} in row {row}, step {step}. Replace it.")
+    return values
+
+
+def read_state(x0: Any, layout: Layout) -> Matrix:
+    """A full-size state as one column: an array of the field's shape or flat, or a dict by variable."""
+    if isinstance(x0, Mapping):
+        if absent := [variable.name for variable in layout.variables if variable.name not in x0]:
+            raise BigDMDError(f"x0 lacks the variable {absent[0]!r}.")
+        parts = [(x0[variable.name], variable.shape, variable.dims) for variable in layout.variables]
+    else:
+        parts = [(x0, layout.shape, layout.variables[0].dims)]
+    columns: list[Matrix] = []
+    for given, shape, dims in parts:
+        if set(getattr(given, "dims", ())) == set(dims) and dims:
+            given = given.transpose(*dims)
+        array, size = as_array(given, "x0"), int(np.prod(shape))
+        if [extent for extent in array.shape if extent != 1] not in ([e for e in shape if e != 1], [size]):
+            raise BigDMDError(f"x0 must be one full-size state, of shape {shape}, not {array.shape}.")
+        if not hasattr(array, "reshape"):
+            array = np.asarray(array)
+        flat = array.reshape(size, 1)
+        columns.append(Dense(flat) if type(flat) is np.ndarray else as_matrix(flat))
+    return join(columns, 0)
+
+
+def iterate(
+    coefficients: np.ndarray,
+    pairs: np.ndarray,
+    starts: np.ndarray,
+    inputs: Sequence[np.ndarray],
+    limits: np.ndarray,
+) -> list[Path]:
+    """Step a discrete model from each column of `starts`, all runs together."""
+    sizes, lengths = Sizes(len(inputs[0]), len(starts)), [each.shape[1] for each in inputs]
+    dtype = working_dtype(coefficients.dtype, starts.dtype, *(each.dtype for each in inputs))
+    drive = np.zeros((max(lengths), sizes.inputs, len(inputs)), dtype)
+    for run, each in enumerate(inputs):
+        drive[: lengths[run], :, run] = each.T
+    history = new_history(starts, drive, len(coefficients) - sizes.states, dtype)
+    states = sizes.span("state")
+    failed_at = np.full(len(inputs), -1)
+    for first in range(0, max(lengths), STEPS_BETWEEN_CHECKS):
+        stretch = history[first : first + STEPS_BETWEEN_CHECKS + 1]
+        advance(coefficients, pairs, sizes, stretch)
+        broken = ~(np.abs(stretch[:, states.start : states.stop]).max(axis=1) <= limits)
+        fresh = broken.any(axis=0) & (failed_at < 0)
+        failed_at[fresh] = first + broken.argmax(axis=0)[fresh]
+        if np.all(failed_at >= 0):
+            break
+    paths = []
+    for run, steps in enumerate(lengths):
+        failure = int(failed_at[run]) if 0 <= failed_at[run] <= steps else None
+        kept = history[: steps + 1 if failure is None else failure, :, run].T
+        paths.append(Path(kept[states.start : states.stop], kept[states.stop :, 1:], failure))
+    return paths
+
+
+def integrate(
+    coefficients: np.ndarray,
+    pairs: np.ndarray,
+    start: np.ndarray,
+    inputs: np.ndarray,
+    limit: float,
+    dt: float,
+    signal: Callable[[float], Any] | None,
+) -> Path:
+    """Integrate a continuous model. Sampled inputs are held over each step; `signal` gives them between."""
+    from scipy.integrate import solve_ivp
+
+    rank, steps = len(start), inputs.shape[1]
+    dtype = working_dtype(coefficients.dtype, start.dtype, inputs.dtype)
+    reduced = np.empty((rank, steps + 1), dtype)
+    reduced[:, 0] = start
+    w = np.ones(1 + len(inputs) + rank, dtype)
+
+    def slope(time: float, state: np.ndarray) -> np.ndarray:
+        if signal is not None:
+            w[1:-rank] = np.ravel(signal(time))
+        w[-rank:] = state
+        return coefficients[:rank] @ (w[pairs[0]] * w[pairs[1]])
+
+    def blown_up(time: float, state: np.ndarray) -> float:
+        return float(limit - np.abs(state).max())
+
+    blown_up.terminal = True  # type: ignore[attr-defined]
+    # The integrator restarts wherever a held input jumps.
+    jumps = [] if signal else 1 + np.flatnonzero(np.any(np.diff(inputs) != 0, axis=0))
+    reached = 0
+    for stop in (*jumps, steps) if steps else ():
+        w[1:-rank] = inputs[:, reached]
+        times = dt * np.arange(reached, stop + 1)
+        solution = solve_ivp(
+            slope,
+            (times[0], times[-1]),
+            reduced[:, reached],
+            t_eval=times[1:],
+            events=blown_up,
+            first_step=min(dt, times[-1] - times[0]),
+            max_step=dt if signal else np.inf,
+            rtol=_RELATIVE_TOLERANCE,
+            atol=1e-11 * _RELATIVE_TOLERANCE * limit,
+        )
+        reduced[:, reached + 1 : reached + 1 + len(solution.t)] = solution.y if len(solution.t) else 0
+        reached += len(solution.t)
+        if reached < stop:
+            break
+    outputs = evaluate(coefficients[rank:], pairs, inputs[:, :reached], reduced[:, :reached])
+    return Path(reduced[:, : reached + 1], outputs, None if reached == steps else reached + 1)

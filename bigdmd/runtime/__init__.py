@@ -1,0 +1,1 @@
+"""What a job runs on: a memory ceiling, threads or a cluster, and scratch space."""

@@ -1,0 +1,51 @@
+"""The two dask graphs that every stage is made of: a map, and a map followed by a tree."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+FAN_IN = 4
+
+
+@dataclass
+class Graph:
+    tasks: dict[Any, Any]
+    results: list[Any]
+
+
+@dataclass
+class _Opaque:
+    """Keeps dask from searching an argument for keys, and sends it to a cluster once."""
+
+    value: Any
+
+
+def build_graph(
+    call: Callable[..., Any],
+    leaf: Callable[[Any], Any],
+    items: Sequence[Any],
+    merge: Callable[[list[Any]], Any] | None = None,
+) -> Graph:
+    """Tasks that run `call(leaf, item)` for each item, and `call(merge, results)` up a tree."""
+    name = f"bigdmd-{uuid.uuid4().hex}"
+    leaf_key, merge_key = f"{name}-leaf", f"{name}-merge"
+    tasks: dict[Any, Any] = {leaf_key: _Opaque((call, leaf)), merge_key: _Opaque((call, merge))}
+    level = [(name, 0, index) for index in range(len(items))]
+    for key, item in zip(level, items, strict=True):
+        tasks[key] = (_run, leaf_key, _Opaque(item))
+    while merge is not None and len(level) > 1:
+        groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
+        depth = max(key[1] for key in level) + 1
+        level = [(name, depth, index) if len(group) > 1 else group[0] for index, group in enumerate(groups)]
+        for key, group in zip(level, groups, strict=True):
+            if len(group) > 1:
+                tasks[key] = (_run, merge_key, group)
+    return Graph(tasks, level)
+
+
+def _run(work: _Opaque, argument: Any) -> Any:
+    call, function = work.value
+    return call(function, argument.value if isinstance(argument, _Opaque) else argument)

@@ -1,0 +1,204 @@
+"""One job's resources. Stages ask it what fits, and hand it their tasks."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import os
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+from bigdmd import checks
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.runtime import cluster
+from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.graphs import FAN_IN, build_graph
+from bigdmd.runtime.memory import MB, Size, default_ceiling, format_size, parse_size, release_freed, resident
+from bigdmd.runtime.scratch import DiskScratch, Scratch, scratch_root
+from bigdmd.runtime.threads import ThreadedRun, blas_threads
+
+# What no plan counts: late imports and allocator slack, and for each thread its BLAS buffers.
+_RESERVE = 40 * MB
+_THREAD_RESERVE = 16 * MB
+_MOST_SCRATCH_IN_MEMORY = 256 * MB
+
+
+class OverBudget(BigDMDError):
+    """The job needs more memory than its ceiling allows."""
+
+
+class Job:
+    """A memory ceiling, threads or a cluster, scratch space, and the warnings so far.
+
+    `room` is what the tasks of one process may use together, and `local_room` what this process may.
+    """
+
+    def __init__(
+        self,
+        memory: Size | None = None,
+        client: Any = None,
+        *,
+        threads: int | None = None,
+        scratch: PathLike | None = None,
+        seed: int = 0,
+        progress: bool = False,
+        local: bool = False,
+    ) -> None:
+        import dask
+
+        self.seed = checks.whole("seed", seed, 0)
+        self.progress = progress
+        self.warnings: list[str] = []
+        self.scratch = Scratch()
+        self._scratch_place = scratch
+        self.client = None if local else client or cluster.current_client()
+        if threads is None:
+            from dask.system import CPU_COUNT
+
+            threads = dask.config.get("num_workers", None) or CPU_COUNT
+        self.cores = checks.whole("threads", threads)
+        self._blas_limit = blas_threads(self.cores)
+
+        asked = None if memory is None else parse_size(memory)
+        self.ceiling = asked or default_ceiling()
+        if asked:
+            import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
+
+            release_freed()
+        self.local_room = self.room = self.ceiling - resident() - _RESERVE
+        self.threads = self.workers = self.cores
+        if self.client is not None:
+            found = cluster.survey(self.client, asked)
+            self.workers = sum(threads for threads, _, _ in found)
+            self.threads = max(threads for threads, _, _ in found)
+            self.room, self.ceiling = min((ceiling - held - _RESERVE, ceiling) for _, ceiling, held in found)
+            if asked:  # the ceiling is the workers'; the client's own is what its machine has free
+                self.local_room = default_ceiling() - resident() - _RESERVE
+
+    def __enter__(self) -> Job:
+        self._blas_limit.__enter__()
+        return self
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        self._blas_limit.__exit__(None, None, None)
+        if error is not None:
+            # Bad data or a full disk would fail again; an interruption or a tight ceiling need not.
+            self.scratch.abandon(keep=isinstance(error, OverBudget) or not isinstance(error, BigDMDError))
+
+    def warn(self, message: str) -> None:
+        self.warnings.append(message)
+        warn(message)
+
+    def fits(self, task_bytes: float) -> bool:
+        return task_bytes + _THREAD_RESERVE <= self.room
+
+    def ceiling_for(self, task_bytes: float) -> int:
+        """The lowest ceiling under which a task of this size runs, with a margin for the next start-up."""
+        return int(self.ceiling - self.room + task_bytes + _THREAD_RESERVE + 8 * MB)
+
+    def require(self, task_bytes: float, what: str, remedy: str = "") -> None:
+        if not self.fits(task_bytes):
+            raise OverBudget(
+                f"{what} needs {format_size(self.ceiling_for(task_bytes))} of memory, and the ceiling is "
+                f"{format_size(self.ceiling)}. The process itself takes {format_size(self.ceiling - self.room)} "
+                f"of that. Raise `memory`{f', or {remedy}' if remedy else ''}."
+            )
+
+    def require_here(self, size: float, what: str, remedy: str = "") -> None:
+        """The same for work in this process, which on a cluster is the client."""
+        if self.client is None:
+            self.require(size, what, remedy)
+        elif size > self.local_room:
+            raise OverBudget(
+                f"{what} needs {format_size(size)} on the client, which has {format_size(self.local_room)}."
+            )
+
+    def slots(self, task_bytes: float) -> int:
+        """How many such tasks one process may run at once."""
+        return int(max(1, min(self.threads, self.room // (task_bytes + _THREAD_RESERVE))))
+
+    def reserve_scratch(
+        self, size: float, task_bytes: float = 0, identify: Callable[[], tuple[str, str] | None] | None = None
+    ) -> None:
+        """Find `size` bytes of scratch: in memory if that is little, otherwise on disk.
+
+        `identify` gives the name and the fingerprint under which unfinished work can be found again.
+        """
+        place = self._scratch_place or os.environ.get("BIGDMD_SCRATCH")
+        spare = (self.room - self.threads * (task_bytes + _THREAD_RESERVE)) / 2
+        if self.client is None and place is None and size <= min(_MOST_SCRATCH_IN_MEMORY, spare):
+            self.room = self.local_room = self.room - int(size)
+            return
+        root = scratch_root(place)
+        self.scratch = disk = DiskScratch(root, *((identify and identify()) or ()))
+        if disk.resumed:
+            self.tell(f"Resuming from the finished work in {disk.folder}")
+        else:
+            self.require_disk(size)
+        if self.client is not None:
+            cluster.check_shared(self.client, disk.folder, "Set `scratch` to a folder or URL that all share.")
+
+    def require_disk(self, size: float) -> None:
+        root = scratch_root(self._scratch_place)
+        if size > (free := root.free_space()):
+            raise BigDMDError(
+                f"This job needs up to {format_size(size)} of scratch disk, and {root} has "
+                f"{format_size(free)} free. Set `scratch` to a larger disk, or lower `state_rank`."
+            )
+
+    def tell(self, message: str) -> None:
+        if self.progress:
+            print(message, file=sys.stderr)
+
+    def map(
+        self,
+        label: str,
+        function: Callable[[Any], Any],
+        items: Sequence[Any],
+        task_bytes: float,
+        *,
+        merge: Callable[[list[Any]], Any] | None = None,
+        local: bool = False,
+    ) -> list[Any]:
+        """`function` of each item; or, with `merge`, the one result left after merging those in a tree.
+
+        `local` keeps the work in this process, for data that only it can reach.
+        """
+        self.require(task_bytes, label)
+        bar = self._bar(label, len(items) + (-(-(len(items) - 1) // (FAN_IN - 1)) if merge else 0))
+        advance = (lambda: None) if bar is None else bar.update
+        try:
+            if self.client is not None and not local:
+                call = functools.partial(cluster.call_within, self.slots(task_bytes))
+                return cluster.run_on_cluster(self.client, build_graph(call, function, items, merge), advance)
+            run = ThreadedRun(
+                max(1, min(self.slots(task_bytes), self.cores, len(items))), self.cores, advance
+            )
+            return run.run(build_graph(run.call, function, items, merge))
+        finally:
+            if bar is not None:
+                bar.close()
+            if self.room < 8 * self.threads * task_bytes:
+                release_freed()
+
+    @contextlib.contextmanager
+    def dask_threads(self, task_bytes: float) -> Iterator[None]:
+        """For graphs that other libraries build: compute them on as many threads as fit."""
+        import dask
+        from dask.diagnostics import ProgressBar
+
+        slots = self.slots(task_bytes)
+        bar = ProgressBar(minimum=1, out=sys.stderr) if self.progress else contextlib.nullcontext()
+        with ThreadPoolExecutor(slots) as pool, dask.config.set(scheduler="threads", pool=pool), bar:
+            with blas_threads(max(1, self.cores // slots)):
+                yield
+
+    def _bar(self, label: str, total: int) -> Any:
+        if not self.progress:
+            return None
+        from tqdm import tqdm
+
+        interval = 0.2 if sys.stderr.isatty() else 10
+        return tqdm(desc=label, total=total, unit="task", delay=1, leave=False, mininterval=interval)

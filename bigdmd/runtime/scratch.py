@@ -1,0 +1,177 @@
+"""Where tasks leave intermediate arrays for each other, and for a rerun after a crash."""
+
+from __future__ import annotations
+
+import getpass
+import hashlib
+import json
+import os
+import tempfile
+import time
+import uuid
+import weakref
+from typing import Any
+
+import numpy as np
+from filelock import FileLock, Timeout
+
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
+
+_HEADER_BYTES = 128
+_KEEP_UNFINISHED_SECONDS = 7 * 24 * 3600
+
+
+class Scratch:
+    """Named matrices and small JSON notes, held in this process."""
+
+    def __init__(self) -> None:
+        self._items: dict[str, Any] = {}
+
+    def put(self, name: str, array: np.ndarray) -> None:
+        self._items[name] = array
+
+    def get(self, name: str, rows: slice | None = None) -> np.ndarray:
+        """The matrix, or some of its rows. Do not write to it."""
+        return self._items[name] if rows is None else self._items[name][rows]
+
+    def note(self, name: str, value: Any) -> None:
+        self._items[f"{name}.json"] = value
+
+    def recall(self, name: str) -> Any:
+        """The note of this name, or None."""
+        return self._items.get(f"{name}.json")
+
+    def drop(self, prefix: str) -> None:
+        """Remove everything under `prefix/`."""
+        for name in list(self._items):
+            if name.startswith(f"{prefix}/"):
+                self._items.pop(name, None)
+
+    def abandon(self, *, keep: bool) -> None:
+        """End a failed job. With `keep`, a rerun may pick up what is here."""
+        self._items.clear()
+
+
+def scratch_root(place: PathLike | None) -> Folder:
+    try:
+        user = getpass.getuser()
+    except (KeyError, OSError):  # a container may run under an id that has no name
+        user = str(os.getuid())
+    return Folder(place or os.environ.get("BIGDMD_SCRATCH") or tempfile.gettempdir()) / f"bigdmd-{user}"
+
+
+class DiskScratch(Scratch):
+    """The same, in a folder that workers share. It is removed when the last user lets go of it.
+
+    `source` names the data, and `fingerprint` their content and the options. A later job with the
+    same two finds what a killed job finished.
+    """
+
+    def __init__(self, root: Folder, source: str | None = None, fingerprint: str = "") -> None:
+        self.folder = root / f"job-{uuid.uuid4().hex}"
+        self._resumable = self.resumed = False
+        self._lock = None
+        if root.remote:  # an object store has no locks, so jobs cannot share a name safely
+            self._cleanup = weakref.finalize(self, self.folder.remove)
+            return
+        with explaining_write_errors(root):
+            os.makedirs(root.path, mode=0o700, exist_ok=True)
+            _sweep(root)
+            if source is not None:
+                named = root / f"fit-{hashlib.sha256(source.encode()).hexdigest()[:32]}"
+                if self._lock_folder(named):
+                    self.folder, self._resumable = named, True
+            if not self._resumable:
+                self._lock_folder(self.folder)
+        self._cleanup = weakref.finalize(self, _remove, self.folder, self._lock, os.getpid())
+        earlier = self.recall("fingerprint")
+        self.resumed = earlier == fingerprint
+        if earlier is not None and not self.resumed:
+            warn("The data or the options changed since an unfinished fit, so its work is discarded.")
+            self.folder.remove()
+        self.note("fingerprint", fingerprint)
+
+    def _lock_folder(self, folder: Folder) -> bool:
+        self._lock = _try_lock(folder)
+        return self._lock is not None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"folder": self.folder}  # a worker's copy neither locks nor removes the folder
+
+    def put(self, name: str, array: np.ndarray) -> None:
+        by_columns = array.flags.f_contiguous and not array.flags.c_contiguous
+        header = json.dumps([array.shape, array.dtype.str, by_columns]).encode().ljust(_HEADER_BYTES)
+        flat = np.ascontiguousarray(array.T if by_columns else array).reshape(-1)
+        self.folder.write(name, header, flat.view(np.uint8).data)
+
+    def get(self, name: str, rows: slice | None = None) -> np.ndarray:
+        try:
+            (height, width), dtype, by_columns = json.loads(self.folder.read(name, 0, _HEADER_BYTES))
+            start, stop = (0, height) if rows is None or by_columns else (rows.start, rows.stop)
+            span = [_HEADER_BYTES + row * width * np.dtype(dtype).itemsize for row in (start, stop)]
+            flat = np.frombuffer(self.folder.read(name, *span) if span[1] > span[0] else b"", dtype)
+            if by_columns:
+                return flat.reshape(width, height).T[rows or slice(None)]
+            return flat.reshape(stop - start, width)
+        except (FileNotFoundError, ValueError) as error:
+            raise BigDMDError(
+                f"The scratch file {self.folder}/{name} is missing or damaged. Run the job again, and save "
+                "results that must outlive the process that made them."
+            ) from error
+
+    def note(self, name: str, value: Any) -> None:
+        self.folder.write(f"{name}.json", json.dumps(value).encode())
+
+    def recall(self, name: str) -> Any:
+        try:
+            return json.loads(self.folder.read(f"{name}.json"))
+        except (FileNotFoundError, ValueError):
+            return None
+
+    def drop(self, prefix: str) -> None:
+        self.folder.remove(prefix)
+
+    def abandon(self, *, keep: bool) -> None:
+        if keep and self._resumable and self._lock is not None:
+            self._cleanup.detach()
+            self._lock.release()
+        else:
+            self._cleanup()
+
+
+def _try_lock(folder: Folder) -> Any:
+    lock = FileLock(f"{folder}.lock", thread_local=False)
+    try:
+        lock.acquire(blocking=False)
+    except Timeout:
+        return None
+    return lock
+
+
+def _remove(folder: Folder, lock: Any, owner: int) -> None:
+    if os.getpid() != owner:  # a forked child inherits the finalizer, not the folder
+        return
+    # Renamed first, so that a half-removed folder is never resumed.
+    doomed = f"{os.path.dirname(folder.path)}/job-{uuid.uuid4().hex}"
+    if folder.exists():
+        os.rename(folder.path, doomed)
+    Folder(doomed).remove()
+    lock.release()
+    Folder(lock.lock_file).remove()
+
+
+def _sweep(root: Folder) -> None:
+    """Remove what dead jobs left: at once if it cannot be resumed, otherwise after a week."""
+    for name in root.names():
+        if not name.startswith(("job-", "fit-")) or name.endswith(".lock"):
+            continue
+        folder = root / name
+        try:
+            expired = time.time() - os.path.getmtime(folder.path) > _KEEP_UNFINISHED_SECONDS
+        except FileNotFoundError:  # another job swept it first
+            continue
+        if (name.startswith("job-") or expired) and (lock := _try_lock(folder)):
+            folder.remove()
+            lock.release()
+            Folder(lock.lock_file).remove()
