@@ -112,7 +112,10 @@ class _Unchanged:
             if self.identity.encode() in self.folder.read(ROOT, 0, 1024):
                 return
         if (read_metadata(self.folder) or {}).get("id") != self.identity:
-            raise BigDMDError(f"{self.folder} was replaced or removed after it was opened. Open it again.")
+            raise BigDMDError(
+                f"{self.folder} was replaced or removed after it was opened, or a worker cannot reach it. "
+                "Open it again, from a place that all workers share."
+            )
 
 
 class Draft:
@@ -126,8 +129,8 @@ class Draft:
             "id": uuid.uuid4().hex,
             "arrays": {},
         }
-        if job.client is not None:
-            cluster.check_shared(job.client, folder, "Write to a folder or URL that all workers share.")
+        if job.client is not None and cluster.blind_workers(job.client, folder):
+            job.client = None  # only this process can write there
 
     def room_for_block(self, overhead: int = 0) -> float:
         return max(MB, min(256 * MB, (self.job.room / self.job.threads - overhead - 24 * MB) / BLOCK_COPIES))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -11,14 +12,18 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.clock import Clock, clock_from_stamps, clock_of_trajectories
-from bigdmd.data.layout import Coordinate, Layout, Variable, descriptive
+from bigdmd.data.layout import Coordinate, Layout, Variable, abridge, descriptive
 from bigdmd.data.record import Record, Segment, padded
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import as_array, as_matrix
+from bigdmd.linalg.blocks import BLOCK_BYTES, split
 from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
 
-TIME_NAMES = ("time", "t", "times", "timestamp", "date", "datetime", "valid_time")
+_TIME_NAME = (
+    r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
+    r"|t([ _/]?[(\[](s|sec|ms|min|h|d)[)\]])?"
+)
 
 
 @dataclass
@@ -33,13 +38,31 @@ class Signal:
 class Trajectory:
     """One run, understood but not yet checked. With `maskable`, NaN marks points outside the domain."""
 
-    variables: list[tuple[Variable, Matrix]]
+    variables: list[Variable]
+    blocks: list[Matrix]
     clock: Clock
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
     inputs: Signal | None = None
     outputs: Signal | None = None
     maskable: bool = False
     paired: bool = False
+
+    @property
+    def snapshots(self) -> int:
+        return self.blocks[0].shape[1]
+
+    @property
+    def states(self) -> Matrix:
+        if len({block.shape[1] for block in self.blocks}) > 1:
+            pairs = zip(self.variables, self.blocks, strict=True)
+            lengths = ", ".join(f"{variable.name} has {block.shape[1]}" for variable, block in pairs)
+            raise BigDMDError(f"The variables differ in their number of snapshots: {lengths}.")
+        return join(self.blocks, 0)
+
+
+def is_time_name(name: str) -> bool:
+    """`t`, `Time (s)` or `time_ms`, but not a temperature `T [K]`."""
+    return re.fullmatch(_TIME_NAME, name.strip(), re.IGNORECASE) is not None
 
 
 def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
@@ -65,7 +88,7 @@ def holds_dates(values: Any) -> bool:
 
 def time_dimension(array: Any) -> str | None:
     """The one dimension of an xarray that is named like time, or else holds dates."""
-    named = [dim for dim in array.dims if str(dim).lower() in TIME_NAMES]
+    named = [dim for dim in array.dims if is_time_name(str(dim))]
     dated = [dim for dim in array.dims if dim in array.coords and holds_dates(array.coords[dim])]
     return next((found[0] for found in (named, dated) if len(found) == 1), None)
 
@@ -85,14 +108,14 @@ def axis_of(array: Any, time_axis: int | str | None, name: str) -> int:
     return int(axis) % count
 
 
-def labelled_variable(name: str, array: Any, axis: int) -> tuple[Variable, dict[str, Coordinate]]:
-    time = array.dims[axis]
+def labelled_variable(name: str, array: Any, axis: int | None) -> tuple[Variable, dict[str, Coordinate]]:
+    time = None if axis is None else array.dims[axis]
     dims = tuple(str(dim) for dim in array.dims if dim != time)
     shape = tuple(size for index, size in enumerate(array.shape) if index != axis)
     coordinates = {
         str(key): Coordinate(tuple(map(str, value.dims)), np.asarray(value), descriptive(value.attrs))
         for key, value in array.coords.items()
-        if time not in value.dims
+        if time not in value.dims and (value.dims or not is_time_name(str(key)))
     }
     return Variable(name, shape, dims, descriptive(array.attrs)), coordinates
 
@@ -103,7 +126,7 @@ def from_arrays(
     named = states if isinstance(states, Mapping) else {getattr(states, "name", None): states}
     if not isinstance(states, Mapping) and not (is_labelled(states) and states.name):
         named = {"states": states}
-    run = Trajectory([], Clock(dt or 1.0, known=dt is not None))
+    run = Trajectory([], [], Clock(dt or 1.0, known=dt is not None))
     for key, given in named.items():
         name = str(key)
         array = as_array(given, name)
@@ -124,21 +147,23 @@ def from_arrays(
                     stamps.values, str(time), {**stamps.encoding, **stamps.attrs}, dt
                 )
         run.maskable |= is_labelled(given) or np.ma.isMaskedArray(array)
-        run.variables.append((variable, as_matrix(array, axis)))
+        run.variables.append(variable)
+        run.blocks.append(as_matrix(array, axis))
     if not run.variables:
         raise BigDMDError("states holds no variable.")
-    count = run.variables[0][1].shape[1]
-    run.inputs = _signal(inputs, "inputs", "u", count, time_axis == 0)
-    run.outputs = _signal(outputs, "outputs", "y", count, time_axis == 0)
+    run.inputs = signal_from(inputs, "inputs", run.snapshots, time_axis == 0)
+    run.outputs = signal_from(outputs, "outputs", run.snapshots, time_axis == 0)
     return run
 
 
-def _signal(given: Any, role: str, stem: str, snapshots: int, time_first: bool) -> Signal | None:
+def signal_from(given: Any, role: str, snapshots: int, time_first: bool, stem: str = "") -> Signal | None:
+    """With `time_first`, an array that fits only that way round is taken that way."""
     if given is None:
         return None
     if isinstance(given, Mapping):
-        parts = [_signal(value, role, str(key), snapshots, time_first) for key, value in given.items()]
+        parts = [signal_from(value, role, snapshots, time_first, str(key)) for key, value in given.items()]
         return stack_signals([part for part in parts if part is not None], role)
+    stem = stem or ("u" if role == "inputs" else "y")
     array = as_array(given, role)
     if len(array.shape) not in (1, 2):
         raise BigDMDError(
@@ -191,13 +216,8 @@ def assemble(runs: Sequence[Trajectory]) -> Record:
     states, inputs, outputs, segments = [], [], [], []
     for index, run in enumerate(runs):
         where = f" in trajectory {index}" if len(runs) > 1 else ""
-        _check_alike(first, run, index)
-        if len({matrix.shape[1] for _, matrix in run.variables}) > 1:
-            lengths = ", ".join(
-                f"{variable.name} has {matrix.shape[1]}" for variable, matrix in run.variables
-            )
-            raise BigDMDError(f"The variables differ in their number of snapshots{where}: {lengths}.")
-        states.append(join([matrix for _, matrix in run.variables], 0))
+        check_alike(first, run, f"Trajectory {index}", "trajectory 0")
+        states.append(run.states)
         columns = states[-1].shape[1]
         steps = columns // 2 if run.paired else columns - 1
         given = []
@@ -208,28 +228,27 @@ def assemble(runs: Sequence[Trajectory]) -> Record:
             given.append(matrix.shape[1] > steps)
         segments.append(Segment(steps, run.paired, *given))
     layout = Layout(
-        tuple(variable for variable, _ in first.variables),
+        tuple(first.variables),
         clock_of_trajectories([run.clock for run in runs]),
         first.coordinates,
         _missing_points(states[0]) if first.maskable else None,
         *(tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs)),
     )
-    precision = max(precision_of(matrix.dtype) for run in runs for _, matrix in run.variables)
+    precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
     return Record(join(states, 1), join(inputs, 1), join(outputs, 1), tuple(segments), layout, precision)
 
 
-def _check_alike(first: Trajectory, run: Trajectory, index: int) -> None:
-    def signature(run: Trajectory) -> dict[str, Any]:
-        counts = [len(signal.names) if signal else 0 for signal in (run.inputs, run.outputs)]
-        shapes = [variable.shape for variable, _ in run.variables]
-        names = [variable.name for variable, _ in run.variables] if len(shapes) > 1 else []
-        return {"states of shape": shapes, "variables": names, "inputs:": counts[0], "outputs:": counts[1]}
+def check_alike(first: Trajectory, run: Trajectory, this: str, that: str) -> None:
+    def signature(run: Trajectory) -> list[str]:
+        named = len(run.variables) > 1
+        shapes = abridge(f"{variable.name * named} {variable.shape}".strip() for variable in run.variables)
+        counts = (len(signal.names) if signal else 0 for signal in (run.inputs, run.outputs))
+        return [f"states of shape {shapes}", *map("{} {}".format, counts, ("inputs", "outputs"))]
 
-    for (what, expected), found in zip(signature(first).items(), signature(run).values(), strict=True):
+    for expected, found in zip(signature(first), signature(run), strict=True):
         if found != expected:
             raise BigDMDError(
-                f"Trajectory {index} has {what} {found}, but trajectory 0 has {expected}. "
-                "Trajectories may differ only in length."
+                f"{this} has {found}, but {that} has {expected}. They may differ only in length."
             )
 
 
@@ -252,7 +271,8 @@ def _missing_points(states: Matrix) -> np.ndarray | None:
     """The points missing in the first snapshot. That they are missing in all is checked as those are read."""
     if states.dtype.kind not in "fc":
         return None
-    missing = np.isnan(states[:, :1].load()[:, 0])
+    strips = split(states, 0, BLOCK_BYTES // 16)
+    missing = np.concatenate([np.isnan(states.read(rows, slice(0, 1))[:, 0]) for rows in strips])
     if missing.all():
         raise BigDMDError("Every point of snapshot 0 is missing (NaN). Leave that snapshot out.")
     return missing if missing.any() else None

@@ -86,7 +86,8 @@ def clock_from_stamps(
         if dt is not None:
             return Clock(dt, name=name)
         raise BigDMDError(
-            f"{name!r} holds neither numbers nor dates. Name another time variable, or give dt (--dt)."
+            f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates that start "
+            "with the year. Write them as 2024-01-31 12:00:00, name another time variable, or give dt (--dt)."
         ) from error
     clock = Clock(
         dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None

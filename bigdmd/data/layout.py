@@ -68,17 +68,20 @@ class Layout:
             yield variable, slice(top, top + variable.size)
             top += variable.size
 
-    def describe_row(self, row: int) -> str:
+    def name_of(self, row: int) -> str:
         variable, span = next(pair for pair in self.spans() if row < pair[1].stop)
-        if len(self.variables) == len(variable.shape) == 1 and variable.name == "states":
-            return f"row {row}"
         point = [int(index) for index in np.unravel_index(row - span.start, variable.shape)]
-        return f"row {row} ({variable.name}{point or ''})"
+        return f"{variable.name}{point or ''}"
+
+    def describe_row(self, row: int) -> str:
+        name = self.name_of(row)
+        return f"row {row}" if name == f"states[{row}]" else f"row {row} ({name})"
 
     def describe(self) -> str:
         names = [f"{v.name} {' × '.join(map(str, v.shape))}".strip() for v in self.variables]
         masked = "" if self.missing is None else f"; {int(self.missing.sum()):,} always missing, and masked"
-        return f"{self.size:,} ({abridge(names)}{masked})"
+        plain = names == [f"states {self.size}"] and not masked
+        return f"{self.size:,}" + ("" if plain else f" ({abridge(names)}{masked})")
 
     def with_gaps(self, matrix: Matrix) -> Matrix:
         """The matrix with NaN at the missing points."""

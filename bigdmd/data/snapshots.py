@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -57,14 +58,12 @@ class Snapshots(Described):
         """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`."""
         runs = trajectories_from(before, inputs, outputs, 1.0 if dt is None else dt, time_axis)
         later = trajectories_from(after, None, None, 1.0, time_axis)
-        shapes = [[(v.shape, m.shape[1]) for run in each for v, m in run.variables] for each in (runs, later)]
-        if shapes[0] != shapes[1]:
-            first, second = ([(*shape, count) for shape, count in each] for each in shapes)
+        first, second = ([run.states.shape for run in each] for each in (runs, later))
+        if first != second:
             raise BigDMDError(f"X and Xs must have the same shape, but X has {first} and Xs has {second}.")
         for run, successor in zip(runs, later, strict=True):
-            pairs = zip(run.variables, successor.variables, strict=True)
-            run.variables = [(variable, join([x, xs], 1)) for (variable, x), (_, xs) in pairs]
-            run.paired, run.clock = True, type(run.clock)(run.clock.dt, known=dt is not None)
+            run.blocks, run.paired = [join([run.states, successor.states], 1)], True
+            run.clock = dataclasses.replace(run.clock, known=dt is not None)
         return cls._of(assemble(runs))
 
     @property

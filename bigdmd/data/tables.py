@@ -57,12 +57,17 @@ class Table:
         return self.clock.decode(dataset) if self.clock else dataset
 
 
-def write_table(
-    table: Table, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
-) -> None:
+def format_of(path: PathLike) -> str:
     suffix = os.path.splitext(os.fspath(path).rstrip("/"))[1].lower()
     if suffix not in (".zarr", ".nc", ".csv"):
         raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .zarr, .nc or .csv.")
+    return suffix
+
+
+def write_table(
+    table: Table, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
+) -> None:
+    suffix = format_of(path)
     dataset = None if suffix == ".csv" else _with_storable_names(table.to_xarray())
     job = Job(memory, local=True, progress=progress)
     task_bytes = (

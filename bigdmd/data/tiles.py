@@ -16,6 +16,7 @@ import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
+from bigdmd.data.limits import check_shape
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group
 from bigdmd.linalg.matrix import Matrix, Tiled, join, length, overlaps, regular_cuts, spans_between
@@ -92,6 +93,7 @@ class TileArray(Tiled):
                 f"{folder} was rewritten by another program, so its checksums no longer hold. Remove the "
                 "'bigdmd' attribute of the store to open it as plain zarr."
             )
+        check_shape(folder, shape, chunks)
         return cls(folder, shape, (chunks[0], chunks[1]), dtype, guard)
 
     @property

@@ -12,6 +12,7 @@ from bigdmd.data.snapshots import record_of
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.regression import LiftedData
 from bigdmd.linalg.matrix import Matrix, spans_between
+from bigdmd.model.envelope import Envelope
 from bigdmd.runtime.job import Job
 
 FOLDS = 4
@@ -19,23 +20,35 @@ _FEWEST_STEPS = 2 * FOLDS
 # These bound the search's time and memory on long data: the steps of one run, and of all runs in a trial.
 _LONGEST_RUN, _STEPS_IN_A_TRIAL, _MOST_RUNS = 10_000, 20_000, 32
 _MOST_PAIRS = 2048
+_ENDURANCE_RUNS, _SHORTEST_ENDURANCE, _SLOWING = 4, 50, 3
 
 
 @dataclass(frozen=True)
 class Trial:
     """Runs to reproduce, as (steps, rows, runs) and padded with zeros; `valid` marks the real steps.
 
-    `states` has one more step than the others. `beyond` is the squared norm of the states outside its rows.
-    `without` is the stretch of the training data that a model must not have seen, if any.
+    `start` is (rows, runs), and `states` what should follow, or None for zeros. `beyond` is the squared norm
+    of the states outside those rows. `without` is the stretch of the training data that a model must not have
+    seen, if any.
     """
 
-    states: np.ndarray
+    start: np.ndarray
+    states: np.ndarray | None
     inputs: np.ndarray
     outputs: np.ndarray
     valid: np.ndarray
     beyond: float
     without: int | None
-    held_out: bool
+
+    @property
+    def spread(self) -> float:
+        """The relative error of always predicting the mean, measured as a model's is."""
+        shares = []
+        for values, beyond in ((self.states, self.beyond), (self.outputs, 0.0)):
+            rows = np.zeros((1, 0)) if values is None else values.transpose(0, 2, 1)[self.valid]
+            if total := np.sum(np.abs(rows) ** 2) + beyond:
+                shares.append((len(rows) * rows.var(axis=0).sum() + beyond) / total)
+        return float(np.sqrt(np.mean(shares or 0)))
 
 
 class Holdout:
@@ -65,7 +78,7 @@ class Holdout:
         def training(columns: list[slice]) -> np.ndarray:
             return np.hstack([states[:, span].load() for span in columns])
 
-        whole = _trial(self.record, slice(0, self.record.steps), training, data.rank, None, held_out=False)
+        whole = _trial(self.record, slice(0, self.record.steps), training, data.rank, None)
         if self.validation is None:
             folds = enumerate(self.stretches)
             return [*(_trial(self.record, span, training, data.rank, index) for index, span in folds), whole]
@@ -103,9 +116,7 @@ def _windows(record: Record, stretch: slice) -> list[tuple[int, int, int]]:
     return [runs[index] for index in _spread(len(runs), most)]
 
 
-def _trial(
-    record: Record, stretch: slice, read: Any, rank: int, without: int | None, *, held_out: bool = True
-) -> Trial:
+def _trial(record: Record, stretch: slice, read: Any, rank: int, without: int | None) -> Trial:
     windows = _windows(record, stretch)
     lengths = np.array([steps for _, steps, _ in windows])
     driving = [slice(first, first + steps) for first, steps, _ in windows]
@@ -121,7 +132,40 @@ def _trial(
         return padded(np.hstack([matrix[:, span].load() for span in driving]))
 
     starts, later = read([slice(span.start, span.start + 1) for span in driving]), read(following)
-    states = np.concatenate([starts[None, :rank], padded(later[:rank])])
     valid = np.arange(lengths.max())[:, None] < lengths
     beyond = float(np.sum(np.abs(later[rank:]) ** 2))
-    return Trial(states, signal(record.inputs), signal(record.outputs), valid, beyond, without, held_out)
+    return Trial(
+        starts[:rank],
+        padded(later[:rank]),
+        signal(record.inputs),
+        signal(record.outputs),
+        valid,
+        beyond,
+        without,
+    )
+
+
+def endurance_trials(whole: Trial, envelope: Envelope) -> list[Trial]:
+    """Runs of twice the length with nothing to match, whose error is the state's size over that in training.
+
+    The first has the training inputs, forth and back. The second, if there are inputs, has them slowed, and
+    also mirrored within their range: a model that is about to blow up does so under a sustained push.
+    """
+    runs = _spread(whole.valid.shape[1], _ENDURANCE_RUNS)
+    lengths, steps = whole.valid.sum(axis=0)[runs], max(2 * len(whole.valid), _SHORTEST_ENDURANCE)
+
+    def replayed(slowing: int) -> np.ndarray:
+        phase = (np.arange(steps)[:, None] // slowing) % (2 * lengths)
+        return whole.inputs[np.minimum(phase, 2 * lengths - 1 - phase), :, runs].transpose(0, 2, 1)
+
+    def trial(inputs: np.ndarray) -> Trial:
+        count = inputs.shape[2]
+        start = np.tile(whole.start[:, runs], count // len(runs))
+        valid, size = np.ones((steps, count), bool), steps * count * envelope.state_reach**2
+        return Trial(start, None, inputs, np.zeros((steps, 0, count)), valid, size, None)
+
+    if not envelope.inputs:
+        return [trial(replayed(1))]
+    slow, ends = replayed(_SLOWING), (envelope.low + envelope.high)[:, : envelope.inputs, None]
+    mirrored = (ends[0] + 1j * ends[1] if slow.dtype.kind == "c" else ends[0]) - slow
+    return [trial(replayed(1)), trial(np.concatenate([slow, mirrored], axis=2))]

@@ -70,7 +70,12 @@ class Options:
 
     def tolerance(self, precision: float) -> float:
         """Where factorisations stop: at the data's rounding, or three digits under a finer request."""
-        requests = (self.lift_tol, self.ridge or None, None if self.rank_tol is None else 100 * self.rank_tol)
+        # A ridge fades directions out, and rank_tol only counts them, so they need fewer spare digits.
+        requests = (
+            self.lift_tol,
+            self.ridge and 11 * self.ridge or None,
+            self.rank_tol and 100 * self.rank_tol,
+        )
         finest = min((value for value in requests if value is not None), default=1.0)
         if finest >= default_tolerance(precision):
             return precision

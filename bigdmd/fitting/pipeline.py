@@ -15,7 +15,8 @@ from bigdmd.fitting.diagnosis import diagnose
 from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
 from bigdmd.fitting.regression import LiftedData, Penalty, Regression, count_above
-from bigdmd.fitting.search import Candidate, Choice, balanced_penalty, candidate_ranks, search
+from bigdmd.fitting.judge import Candidate
+from bigdmd.fitting.search import Choice, balanced_penalty, candidate_ranks, search
 from bigdmd.linalg.factor import Factorization, factor
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Matrix
@@ -72,17 +73,18 @@ class Pipeline:
             regression = self._compressed_regression(ranks[-1], holdout if searching else None)
             ranks = sorted({min(rank, regression.data.rank) for rank in ranks})
             candidate = Candidate(ranks[-1], options.penalty)
-            if searching or options.validation is not None:
+            if searching:
                 trials = holdout.trials(self.coordinates, regression.data, self.job)
-                choice = search(
-                    regression, trials, ranks, options, problem.tolerance, self.job, fixed=not searching
-                )
+                choice = search(regression, trials, ranks, options, problem.tolerance, self.job)
                 candidate = choice.candidate
         if problem.direct:
             regression = self._direct_regression(candidate)
         assert regression is not None
         model = self._model(regression, candidate, choice, holdout)
         self.job.scratch.drop("fit")
+        if options.validation is not None and not searching:
+            model.report.validation = holdout.description
+            model.report.validation_error = float(model.score(options.validation, memory=self.job.ceiling))
         return model
 
     def _ranks(self, searching: bool) -> list[int]:
@@ -211,6 +213,7 @@ class Pipeline:
         if choice is not None:
             report.validation, report.candidates = holdout.description, choice.table
             report.validation_error, report.training_error = choice.validation_error, choice.training_error
+            report.validation_errors = choice.validation_errors
         for message in diagnose(report, data, leverage, choice):
             self.job.warn(message)
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 from dataclasses import dataclass
 from typing import Any
@@ -55,7 +56,7 @@ class Plan(Described):
     def _facts(self) -> dict[str, str]:
         fewest, most = self.passes
         return {
-            "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,} ({format_size(self.lift_bytes)}, never stored)",
+            "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,} ({format_size(self.lift_bytes, round)}, never stored)",
             "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
             "passes": f"{fewest} over the data"
             + (f", or up to {most} if they are noisy" if most > fewest else ""),
@@ -173,7 +174,10 @@ class Problem:
         return task_bytes, scratch
 
     def plan(self, job: Job) -> Plan:
-        task_bytes, scratch = self.needs(job)
+        scratch = self.needs(job)[1]
+        cramped = copy.copy(job)
+        cramped.room = 0  # blocks grow with the room, so the least that will do shows without any
+        task_bytes = self.needs(cramped)[0]
         passes, bands, staged = (0, 0), 0, False
         if self.stage is not None:
             tiling = self.stage.request.tiling(self.record.states, job)

@@ -226,4 +226,4 @@ def retained(values: np.ndarray, ridge: float) -> np.ndarray:
 
 
 def count_above(values: np.ndarray, tolerance: float) -> int:
-    return int(np.sum(values > tolerance * values[0]))
+    return int(np.sum(values > tolerance * values[:1]))

@@ -79,9 +79,9 @@ def _mapping_of(array: Any) -> mmap.mmap | None:
 
 
 class Field(Matrix):
-    """Any array that can be sliced, read chunk by chunk. `chunks` overrides what the array says of itself."""
+    """Any array that can be sliced, read chunk by chunk."""
 
-    def __init__(self, array: Any, column_axis: int, chunks: Any = None) -> None:
+    def __init__(self, array: Any, column_axis: int) -> None:
         self.array, self.column_axis = array, column_axis
         self.dtype = np.dtype(array.dtype).newbyteorder("=")
         if isinstance(array, np.ma.MaskedArray):
@@ -90,9 +90,7 @@ class Field(Matrix):
         self.field_shape = tuple(int(array.shape[axis]) for axis in self.row_axes)
         self.shape = (math.prod(self.field_shape), int(array.shape[column_axis]))
         encoding = getattr(array, "encoding", {})
-        chunks = (
-            chunks or getattr(array, "chunks", None) or encoding.get("chunks") or encoding.get("chunksizes")
-        )
+        chunks = getattr(array, "chunks", None) or encoding.get("chunks") or encoding.get("chunksizes")
         self.edges = None
         if chunks is not None and len(chunks) == len(array.shape):
             self.edges = [
@@ -117,7 +115,9 @@ class Field(Matrix):
     def _cuts_of_contiguous(self, axis: int) -> np.ndarray | None:
         """A file without chunks is read in runs of at least a page along its last axis."""
         in_memory = isinstance(self.array, np.ndarray) and _mapping_of(self.array) is None
-        fastest = int(self.column_axis == len(self.array.shape) - 1)
+        flags = getattr(self.array, "flags", None)
+        fortran = getattr(self.array, "fortran", False) if flags is None else not flags.c_contiguous
+        fastest = int(self.column_axis == (0 if fortran else len(self.array.shape) - 1))
         return None if in_memory or axis != fastest else regular_cuts(self.shape[axis], 512)
 
     @property
@@ -129,13 +129,17 @@ class Field(Matrix):
     def overhead(self) -> int:
         if isinstance(self.array, np.ndarray):
             return 0 if _mapping_of(self.array) is None else 4 * _PIECE_BYTES
-        return 3 * max(self.chunk_bytes, min(_PIECE_BYTES, self.nbytes))
+        return 3 * max(self.chunk_bytes, min(_PIECE_BYTES, self.nbytes)) + getattr(
+            self.array, "held_bytes", 0
+        )
 
     @property
     def portable(self) -> bool:
         store = getattr(self.array, "store", None)  # of a zarr array
         root = getattr(store, "root", None)
-        return hasattr(store, "fs") or (root is not None and root.is_absolute())
+        return getattr(
+            self.array, "portable", hasattr(store, "fs") or (root is not None and root.is_absolute())
+        )
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         by_columns = self.column_axis == 0 and bool(self.row_axes)

@@ -30,6 +30,10 @@ class Stored(Tiled):
         return self.edges[1] if axis else None
 
     @property
+    def portable(self) -> bool:
+        return self.scratch.shared
+
+    @property
     def overhead(self) -> int:
         return min(self.nbytes, BLOCK_BYTES)
 

@@ -40,6 +40,7 @@ class FitReport(Described):
     excitation: dict[str, float]
     validation: str | None = None
     validation_error: float | None = None
+    validation_errors: list[float] = field(default_factory=list)
     training_error: float | None = None
     candidates: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
@@ -73,6 +74,9 @@ class FitReport(Described):
         }
         if self.validation_error is not None:
             facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
+        if len(self.validation_errors) > 1:
+            facts["held-out error"] += f" (geometric mean; the worst is {max(self.validation_errors):.2e})"
+        if self.candidates:
             facts["training error"] = f"{self.training_error:.2e} in simulation"
             facts["candidates"] = f"{len(self.candidates)} tried"
         facts["spectral radius"] = f"{self.spectral_radius:.6f}"

@@ -90,15 +90,15 @@ def _describe_worker(ceiling: int | None, dask_worker: Any) -> tuple[int, int, i
     return dask_worker.state.nthreads, min(ceiling, own) if ceiling and limit else ceiling or own, resident()
 
 
-def check_shared(client: Any, folder: Folder, remedy: str) -> None:
+def blind_workers(client: Any, folder: Folder) -> list[str]:
+    """The workers that do not see what this process writes in a folder."""
     marker = f"reachable-{uuid.uuid4().hex}"
     folder.write(marker, b"")
     try:
         answers = client.run(folder.exists, marker, on_error="ignore")
     finally:
         folder.remove(marker)
-    if blind := [worker for worker, found in answers.items() if not found]:
-        raise BigDMDError(f"Worker {blind[0]} cannot see {folder}. {remedy}")
+    return [worker for worker, found in answers.items() if not found]
 
 
 @functools.cache

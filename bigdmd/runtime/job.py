@@ -138,7 +138,11 @@ class Job:
         else:
             self.require_disk(size)
         if self.client is not None:
-            cluster.check_shared(self.client, disk.folder, "Set `scratch` to a folder or URL that all share.")
+            if blind := cluster.blind_workers(self.client, disk.folder):
+                raise BigDMDError(
+                    f"Worker {blind[0]} cannot see {root}. Set `scratch` to a folder or URL that all share."
+                )
+            disk.shared = True
 
     def require_disk(self, size: float) -> None:
         root = scratch_root(self._scratch_place)

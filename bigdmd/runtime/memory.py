@@ -6,6 +6,7 @@ import contextlib
 import ctypes
 import math
 import sys
+from collections.abc import Callable
 from numbers import Real
 from pathlib import Path
 
@@ -34,12 +35,12 @@ def parse_size(size: Size) -> int:
     raise BigDMDError(f"memory must be a number of bytes or a size such as '512MB' or '4GB', not {size!r}.")
 
 
-def format_size(size: float) -> str:
-    """Three digits in decimal units, rounded up so that a stated need is enough."""
+def format_size(size: float, rounding: Callable[[float], float] = math.ceil) -> str:
+    """Three digits in decimal units, by default rounded up so that a stated need is enough."""
     for unit, scale in (("PB", 1e15), ("TB", 1e12), ("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
         if size >= scale:
             step = 10 ** (math.floor(math.log10(size / scale)) - 2)
-            return f"{math.ceil(size / scale / step - 1e-9) * step:.4g} {unit}"
+            return f"{rounding(size / scale / step - 1e-9) * step:.4g} {unit}"
     return f"{size:.0f} B"
 
 

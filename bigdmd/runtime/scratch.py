@@ -25,6 +25,8 @@ _KEEP_UNFINISHED_SECONDS = 7 * 24 * 3600
 class Scratch:
     """Named matrices and small JSON notes, held in this process."""
 
+    shared = False  # whether a cluster's workers are known to reach it
+
     def __init__(self) -> None:
         self._items: dict[str, Any] = {}
 
@@ -97,7 +99,10 @@ class DiskScratch(Scratch):
         return self._lock is not None
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"folder": self.folder}  # a worker's copy neither locks nor removes the folder
+        return {
+            "folder": self.folder,
+            "shared": self.shared,
+        }  # a worker's copy neither locks nor removes the folder
 
     def put(self, name: str, array: np.ndarray) -> None:
         by_columns = array.flags.f_contiguous and not array.flags.c_contiguous

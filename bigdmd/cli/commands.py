@@ -1,0 +1,212 @@
+"""What each command does. Each returns its result twice: as text, and as data for --json."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import sys
+from argparse import Namespace
+from typing import Any
+
+import numpy as np
+
+import bigdmd
+from bigdmd.data.archive import read_metadata
+from bigdmd.data.publishing import check_target
+from bigdmd.data.readers.catalogue import Reading
+from bigdmd.data.readers.signals import read_array, read_signals, reference_to
+from bigdmd.data.tables import format_of
+from bigdmd.display import printable
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting.options import Options
+from bigdmd.model.fit_report import to_json
+from bigdmd.runtime.cluster import connect
+from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.memory import peak_resident
+
+Result = tuple[str, dict[str, Any]]
+_READING = ("states", "inputs", "outputs", "time", "dt", "time_axis", "each", "decimal", "memory")
+_RESOURCES = ("memory", "threads", "scratch", "seed", "progress")
+_WRITING = ("overwrite", "memory", "progress")
+
+
+def run(options: Namespace) -> None:
+    text, facts = globals()[options.command](options)
+    if (
+        getattr(options, "output", None)
+        and options.command != "demo"
+        and not getattr(options, "dry_run", False)
+    ):
+        text, facts = f"{text}\nWrote {options.output}".strip(), {**facts, "output": options.output}
+    print(json.dumps(to_json({**facts, "peak_memory": peak_resident()})) if options.json else printable(text))
+
+
+def _given(options: Namespace, names: Any) -> dict[str, Any]:
+    return {name: getattr(options, name) for name in names}
+
+
+def _kind(sources: list[str]) -> str | None:
+    return (read_metadata(Folder(sources[0])) or {}).get("kind") if len(sources) == 1 else None
+
+
+def _open(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
+    """Snapshots or a compression. How a source was understood is shown before any long work."""
+    if _kind(sources) == "compression":
+        data: Any = bigdmd.load_compression(sources[0])
+    else:
+        data = bigdmd.open_snapshots(sources, **_given(options, _READING))
+    if tell:
+        print(data, file=sys.stderr)
+    return data
+
+
+def describe(thing: Any) -> dict[str, Any]:
+    is_model = isinstance(thing, bigdmd.Model)
+    layout = (thing._frame if is_model else thing._record).layout
+    facts = {
+        "kind": type(thing).__name__.lower(),
+        "states": layout.size,
+        "variables": {variable.name: variable.shape for variable in layout.variables},
+        "inputs": layout.input_names,
+        "outputs": layout.output_names,
+        "dt": layout.clock.dt,
+    }
+    if is_model:
+        return {**facts, "structure": thing.structure, "rank": thing.rank, **thing.report.to_dict()}
+    facts |= {"snapshots": thing._record.states.shape[1], "trajectories": len(thing._record.segments)}
+    return facts | (
+        {"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {}
+    )
+
+
+def _weights(options: Namespace) -> Any:
+    return options.weights and read_array(reference_to(options.weights), "weights", Reading(options.memory))
+
+
+def demo(options: Namespace) -> Result:
+    from bigdmd.cli.demo import run_demo
+
+    return run_demo(options.output or "bigdmd-demo", options.overwrite, options.memory, options.progress)
+
+
+def ingest(options: Namespace) -> Result:
+    if not options.append:
+        check_target(Folder(options.output), options.overwrite)
+    data = bigdmd.open_snapshots(options.source, **_given(options, _READING))
+    if options.append or options.json:
+        print(data, file=sys.stderr)
+    else:
+        print(data, flush=True)
+    with connect(options.workers, options.scheduler, options.memory) as client:
+        data.to_zarr(options.output, client=client, **_given(options, (*_WRITING, "append", "continues")))
+    store = bigdmd.open_snapshots(options.output)
+    return repr(store) if options.append else "", describe(store)
+
+
+def info(options: Namespace) -> Result:
+    is_model = _kind(options.source) == "model"
+    thing = bigdmd.load_model(options.source[0]) if is_model else _open(options.source, options, tell=False)
+    warnings = [f"warning: {message}" for message in thing.report.warnings] if is_model else []
+    return "\n".join([repr(thing), *warnings]), describe(thing)
+
+
+def compress(options: Namespace) -> Result:
+    growing = options.append or options.update
+    if options.continues and not options.append:
+        raise BigDMDError("--continues goes with --append.")
+    if growing and (options.state_rank or options.scale or options.weights):
+        raise BigDMDError(
+            "A compression keeps the --state-rank, --scale and --weights that it was made with."
+        )
+    earlier = (
+        bigdmd.load_compression(options.output)
+        if growing
+        else check_target(Folder(options.output), options.overwrite)
+    )
+    data = _open(options.source, options)
+    with connect(options.workers, options.scheduler, options.memory) as client:
+        resources = {**_given(options, _RESOURCES), "client": client}
+        if earlier is None:
+            made = bigdmd.compress(
+                data, options.state_rank, scale=options.scale, weights=_weights(options), **resources
+            )
+        else:
+            made = (
+                earlier.update(data, **resources)
+                if options.update
+                else earlier.append(data, continues=options.continues, **resources)
+            )
+        if made is not earlier:
+            made.save(
+                options.output,
+                client=client,
+                **{**_given(options, _WRITING), "overwrite": growing or options.overwrite},
+            )
+    return repr(made), describe(made)
+
+
+def fit(options: Namespace) -> Result:
+    if not options.dry_run:
+        if options.output is None:
+            raise BigDMDError("Say where the model goes with -o, or see the plan with --dry-run.")
+        check_target(Folder(options.output), options.overwrite)
+        if _kind([options.output]) in ("snapshots", "compression"):
+            raise BigDMDError(f"{options.output} holds data, and a model will not be written over them.")
+    data = _open(options.source, options)
+    arguments = _given(options, (*_RESOURCES, *(field.name for field in dataclasses.fields(Options))))
+    arguments["weights"] = _weights(options)
+    if options.validation:
+        own = _kind([options.validation]) == "snapshots"
+        arguments["validation"] = bigdmd.open_snapshots(
+            options.validation, **({} if own else _given(options, _READING))
+        )
+    with connect(options.workers, options.scheduler, options.memory) as client:
+        if options.dry_run:
+            plan = bigdmd.plan(data, client=client, **arguments)
+            return repr(plan), plan.to_dict()
+        model = bigdmd.fit(data, client=client, **arguments)
+        model.save(options.output, client=client, **_given(options, _WRITING))
+    return repr(model), describe(model)
+
+
+def simulate(options: Namespace) -> Result:
+    check_target(Folder(options.output), options.overwrite, as_file=format_of(options.output) != ".zarr")
+    model, reading = bigdmd.load_model(options.model), Reading(options.memory)
+    inputs = x0 = None
+    if options.inputs:
+        if not model.input_names:
+            raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
+        inputs = read_signals(reference_to(options.inputs), "inputs", [None], reading, model.input_names)[0][
+            0
+        ].matrix.load()
+    if options.x0:
+        if _kind([options.x0]) == "snapshots":
+            x0 = np.array(bigdmd.open_snapshots(options.x0)._record.states[:, :1].load())
+        else:
+            x0 = read_array(reference_to(options.x0), "x0", reading)
+    result = model.simulate(inputs, x0, options.steps, memory=options.memory)
+    result.save(options.output, states=options.states, **_given(options, _WRITING))
+    return repr(result), {"steps": result.reduced.shape[1] - 1}
+
+
+def modes(options: Namespace) -> Result:
+    model = bigdmd.load_model(options.model)
+    table = model.mode_table()
+    table.save(options.output, **_given(options, _WRITING))
+    return repr(table), {"frequencies": model.frequencies, "growth_rates": model.growth_rates}
+
+
+def report(options: Namespace) -> Result:
+    from bigdmd.report import write_html
+
+    model = bigdmd.load_model(options.model)
+    data = _open(options.data, options) if options.data else None
+    write_html(model, options.output, data, overwrite=options.overwrite, memory=options.memory)
+    return "", {}
+
+
+def export(options: Namespace) -> Result:
+    bigdmd.load_model(options.model).export(
+        options.output, overwrite=options.overwrite, memory=options.memory
+    )
+    return "", {}

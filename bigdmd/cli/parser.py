@@ -1,0 +1,166 @@
+"""The commands and their flags. This module imports nothing heavy, so that --help is quick."""
+
+from __future__ import annotations
+
+import argparse
+from typing import Any, NoReturn
+
+import bigdmd
+
+STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear")
+_SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # An abbreviation that works today would break when a later release adds a flag.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See `{self.prog} --help`.\n")
+
+
+def _axis(text: str) -> int | str:
+    return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _reading(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("how to read other programs' files")
+    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    group.add_argument("--states", **names, help="variables or columns that make up the state")
+    group.add_argument(
+        "--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]"
+    )
+    group.add_argument("--outputs", **names, help="likewise")
+    group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
+    group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
+    group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
+    group.add_argument("--each", choices=("snapshot", "trajectory"), help="what each of several files holds")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file, '.' or ','")
+
+
+def _compressing(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("compression")
+    group.add_argument("--state-rank", type=int, metavar="K", help="keep at most K directions of the state")
+    group.add_argument(
+        "--scale", nargs="?", const=True, default=False, type=int, metavar="N",
+        help="divide each variable by its standard deviation; N counts variables stacked in one array",
+    )  # fmt: skip
+    group.add_argument("--weights", metavar="FILE[:NAME]", help="quadrature weights, one for each point")
+    group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
+    group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
+    group.add_argument(
+        "--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, a shared one"
+    )
+
+
+def _cluster(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("cluster").add_mutually_exclusive_group()
+    group.add_argument("--workers", type=int, metavar="N", help="start N worker processes on loopback")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="use a running dask scheduler")
+
+
+def _fitting(command: argparse.ArgumentParser) -> None:
+    group = command.add_argument_group("the model")
+    group.add_argument("--structure", choices=STRUCTURES, default="linear", help="default: linear")
+    group.add_argument("--rank", type=int, metavar="R", help="the number of reduced states")
+    group.add_argument("--rank-tol", type=float, metavar="TOL", help="or the relative cut that sets it")
+    group.add_argument("--center", action="store_true", help="subtract the mean, and fit a constant term")
+    group.add_argument(
+        "--stable", action="store_true", help="keep the eigenvalues of A inside the unit circle"
+    )
+    group.add_argument("--method", choices=("auto", "compressed", "direct"), default="auto")
+    group = command.add_argument_group(
+        "regularisation (chosen by simulation unless one of the first three is given)"
+    )
+    group.add_argument(
+        "--lift-tol", type=float, metavar="TOL", help="cut the SVD of Ω here; 1e-10 is the paper's"
+    )
+    group.add_argument("--lift-rank", type=int, metavar="P", help="or after P values")
+    group.add_argument("--ridge", type=float, help="relative to the largest singular value of Ω")
+    group.add_argument("--prior", choices=("zero", "identity"), help="what A shrinks toward")
+    for block in ("quadratic", "bilinear", "input"):
+        group.add_argument(
+            f"--{block}-weight", type=float, metavar="W", help=f"hold the {block} term W times harder"
+        )
+    group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="bigdmd", description=bigdmd.__doc__)
+    parser.add_argument("--version", action="version", version=f"bigdmd {bigdmd.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(
+        name: str, summary: str, result: str | None = None, *, required: bool = True
+    ) -> argparse.ArgumentParser:
+        new = commands.add_parser(name, help=summary, description=f"{summary[0].upper()}{summary[1:]}.")
+        if result:
+            new.add_argument("-o", "--output", required=required, metavar="PATH", help=result)
+            new.add_argument("--overwrite", action="store_true", help="replace what is there")
+        new.add_argument("--memory", metavar="SIZE", help="ceiling on resident memory, such as 1GB")
+        new.add_argument("--json", action="store_true", help="print the result as JSON")
+        new.add_argument(
+            "--progress", action=argparse.BooleanOptionalAction, default=True, help="bars on long work"
+        )
+        return new
+
+    command(
+        "demo",
+        "make the paper's Burgers data, fit them and plot the result",
+        "a folder (default bigdmd-demo)",
+        required=False,
+    )
+
+    ingest = command("ingest", "convert files to a snapshot store", "the store to write")
+    ingest.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
+    ingest.add_argument("--append", action="store_true", help="add to the store, as new trajectories")
+    ingest.add_argument(
+        "--continues", action="store_true", help="with --append: go on from its last snapshot"
+    )
+    _reading(ingest)
+    _cluster(ingest)
+
+    info = command("info", "describe a store, a compression, a model or a data file")
+    info.add_argument("source", nargs="+", metavar="SOURCE", help=f"a model, a compression, or {_SOURCE}")
+    _reading(info)
+
+    compress = command("compress", "compress snapshots once, for many fits", "the compression to write")
+    compress.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
+    growing = compress.add_mutually_exclusive_group()
+    growing.add_argument("--append", action="store_true", help="add SOURCE to the compression that is there")
+    growing.add_argument("--update", action="store_true", help="add what the store SOURCE has gained since")
+    compress.add_argument(
+        "--continues", action="store_true", help="with --append: go on from its last snapshot"
+    )
+    for flags in (_compressing, _reading, _cluster):
+        flags(compress)
+
+    fit = command("fit", "learn a model", "the model to write", required=False)
+    fit.add_argument("source", nargs="+", metavar="SOURCE", help=f"a compression, or {_SOURCE}")
+    fit.add_argument("--dry-run", action="store_true", help="print the plan and stop")
+    for flags in (_fitting, _compressing, _reading, _cluster):
+        flags(fit)
+
+    simulate = command("simulate", "run a model", "the result: .zarr, .nc or .csv")
+    simulate.add_argument(
+        "--inputs", metavar="FILE[:NAME]", help="a data file, or a store whose inputs to use"
+    )
+    simulate.add_argument(
+        "--steps", type=int, metavar="N", help="default: as many as the inputs, or the training"
+    )
+    simulate.add_argument(
+        "--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use"
+    )
+    simulate.add_argument(
+        "--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states"
+    )
+
+    modes = command("modes", "write a model's modes and eigenvalues", "the result: .zarr, .nc or .csv")
+    report = command("report", "write an HTML page about a model", "the page to write")
+    report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")
+    _reading(report)
+    export = command("export", "write a model's matrices for other tools", "the file: .mat or .npz")
+    for each in (simulate, modes, report, export):
+        each.add_argument("model", metavar="MODEL", help="what `bigdmd fit` wrote")
+    return parser

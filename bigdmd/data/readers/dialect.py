@@ -1,0 +1,208 @@
+"""Working out how a text file is written, from its first lines."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import re
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+
+from bigdmd.data.assembly import is_time_name
+from bigdmd.data.readers import cells
+from bigdmd.data.readers.catalogue import Column
+from bigdmd.errors import BigDMDError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_COMMENT = re.compile(r"\s*(#(?!N/A)+|%+|//+|!+)")
+_GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_UNIT = re.compile(r"[\[(].*[\])]|-|")
+_ROWS_JUDGED = 50
+
+Row = tuple[int, list[str]]
+
+
+@dataclass
+class Dialect:
+    """The data start at `first_line`, counted from 1."""
+
+    delimiter: str
+    decimal: str
+    first_line: int
+    columns: list[Column]
+    is_complex: bool
+    notes: list[str] = field(default_factory=list)
+
+
+def find_encoding(path: str) -> str:
+    with open(path, "rb") as file:
+        start = file.read(2**16)
+    for mark, encoding in _MARKS:
+        if start.startswith(mark):
+            return encoding
+    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
+        if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(
+            start
+        ):
+            return encoding
+    if b"\0" in start.rstrip(b"\0"):
+        raise BigDMDError(
+            f"{path} is in no format that bigdmd reads. Those are .npy, .npz, HDF5, MATLAB, NetCDF, zarr and "
+            "delimited text."
+        )
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
+    """The rows that hold anything, with their line numbers. Comments and empty cells at the end are dropped."""
+
+    def cleaned() -> Iterator[str]:
+        for count, line in enumerate(lines, 1):
+            line = "" if count < first_line or _COMMENT.match(line) else line.strip("\r\n\x1a\0\ufeff")
+            if " #" in line and '"' not in line:
+                line = re.sub(r" #(?!N/A).*", "", line)
+            yield line.replace("\t", " ").replace("\xa0", " ").strip() if delimiter == " " else line
+
+    reader = csv.reader(cleaned(), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        if any(cell.strip() for cell in row):
+            yield reader.line_num, row
+
+
+def _trimmed(row: list[str]) -> list[str]:
+    while row and not row[-1].strip():
+        row = row[:-1]
+    return row
+
+
+def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
+    """How well a reading explains the last rows: the share of cells that are values, then their number."""
+    judged = [cell for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:] for cell in row[:200] if cell.strip()]
+    values = sum(cells.kind_of(cell, decimal) != "text" for cell in judged)
+    return round(values / max(1, len(judged)), 1), values
+
+
+def find_dialect(path: str, lines: list[str], decimal: str | None) -> Dialect:
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    readings = [
+        (delimiter, mark, list(split_rows(lines, delimiter, 2 if declared else 1)))
+        for delimiter in ([declared[1]] if declared else _DELIMITERS)
+        for mark in ([decimal] if decimal else ".,")
+        if mark == "." or delimiter != "," or decimal or any('"' in line for line in lines[-5:])
+    ]
+    delimiter, mark, rows = max(readings, key=lambda reading: _fit(reading[2], reading[1]))
+    if not _fit(rows, mark)[1]:
+        raise BigDMDError(
+            f"{path} holds no table of numbers. Is it empty, or in a format that bigdmd does not read?"
+        )
+    body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
+    width = Counter(len(row) for row in body).most_common(1)[0][0]
+    width = min(width, max(len(_trimmed(row)) for _, row in rows if len(row) == width))
+    kinds, examples = zip(*(_column_kind(body, index, mark) for index in range(width)), strict=True)
+    if mark == "," and not decimal and delimiter != ";":
+        _refuse_thousands(path, rows)
+
+    start = next((index for index, (_, row) in enumerate(rows) if _is_data(row, kinds, mark)), len(rows) - 1)
+    above = [(line, _trimmed(row) + [""] * (width - len(_trimmed(row)))) for line, row in rows[:start]]
+    notes = []
+    if width > 2 and rows[start][1][:width] in (
+        [str(i) for i in range(width)],
+        ["", *map(str, range(width - 1))],
+    ):
+        if not above and (not rows[start][1][0] or any(mark in cell for row in body for cell in row)):
+            notes.append(f"Line {rows[start][0]} counts 0, 1, 2, …, so it is read as a header.")
+            names = ["" if not cell else f"x{cell}" for cell in rows[start][1][:width]]
+            above, start = [(rows[start][0], names)], min(start + 1, len(rows) - 1)
+    first_line = rows[start][0]
+    names = _header(path, above, width) or _commented_header(lines[: first_line - 1], delimiter, width)
+    columns = [Column(*each) for each in zip(names or [None] * width, kinds, examples, strict=True)]
+    numbers = (
+        cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)"
+    )
+    return Dialect(
+        delimiter, mark, first_line, columns, any(isinstance(value, complex) for value in numbers), notes
+    )
+
+
+def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, str]:
+    present = [row[index].strip() for row in body if len(row) > index and not cells.is_absent(row[index])]
+    kinds = Counter(cells.kind_of(cell, decimal) for cell in present)
+    # Numbers in a spelling that we do not read must raise an error later, not drop out as text.
+    numeric = kinds["number"] or (
+        present and all(re.fullmatch(r"[-+($€£\d][\d\s.,'’_%)$€£]*-?", c) for c in present)
+    )
+    kind = "number" if not present or (numeric and not kinds["date"]) else kinds.most_common(1)[0][0]
+    if kind == "number" and present and re.fullmatch(r"\d+\.\d+\.\d{4}", present[0]):
+        kind = "text"
+    return kind, present[0] if present else ""
+
+
+def _is_data(row: list[str], kinds: tuple[str, ...], decimal: str) -> bool:
+    """A row of mostly values. One with a bad cell counts, so that it is reported and not taken for a header."""
+    filled = [
+        (cell, kind)
+        for cell, kind in zip(row, kinds, strict=False)
+        if kind != "text" and cell.strip() not in "-"
+    ]
+    matches = [cells.kind_of(cell, decimal) == kind for cell, kind in filled]
+    if not matches or (not matches[0] and not re.search(r"\d", filled[0][0])):
+        return False
+    return sum(matches) > len(matches) / 2 or (len(row) >= len(kinds) and sum(matches) == len(matches) / 2)
+
+
+def _refuse_thousands(path: str, rows: list[Row]) -> None:
+    with_comma = [
+        (line, cell.strip())
+        for line, row in rows
+        for cell in row
+        if re.fullmatch(r"[^,a-df-z]*,[\deE+-]+\s*", cell)
+    ]
+    if with_comma and all(_GROUPED.fullmatch(cell) for _, cell in with_comma):
+        line, cell = with_comma[0]
+        raise BigDMDError(
+            f"{path}, line {line}: the comma in {cell!r} may be a decimal mark or a thousands separator. If it is a "
+            "decimal mark, give decimal=',' (--decimal ,). Otherwise save the file without separators."
+        )
+
+
+def _header(path: str, above: list[Row], width: int) -> list[str] | None:
+    """Of the rows above the data, the one that names the columns; the others are titles, notes or units."""
+    full = [row for _, row in above if len(row) == width and all(cell.strip() for cell in row[1:])]
+    named = [row for row in full if not all(_UNIT.fullmatch(cell.strip()) for cell in row)]
+    if not named:
+        line, row = above[-1] if above else (0, [])
+        count = len(_trimmed(row))
+        if any(is_time_name(cell) for cell in row) and count != width:
+            raise BigDMDError(
+                f"{path}, line {line}: the header has {count} names, but the rows have {width} values. Quote names "
+                "that hold the delimiter, and do not use a comma both between and inside numbers."
+            )
+        return None
+    timed = [row for row in named if any(is_time_name(cell) for cell in row)]
+    return [cell.strip() for cell in (timed or named)[-1]]
+
+
+def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
+    """NumPy and many solvers put the names in the last comment."""
+    comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
+    for separator in (delimiter, ",", " ") if comments and width > 1 else ():
+        rows = [_trimmed(row) for _, row in split_rows(comments[-1:], separator)]
+        if (
+            rows
+            and len(rows[0]) == width
+            and (separator == delimiter != " " or any(map(is_time_name, rows[0])))
+        ):
+            return [cell.strip() for cell in rows[0]]
+    return None

@@ -1,0 +1,115 @@
+"""The names that users give: `u`, `train.x`, `run*/u`, `snapshots[0,199]`, `1:4`, or a list of those."""
+
+from __future__ import annotations
+
+import fnmatch
+import re
+import unicodedata
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from bigdmd.data.layout import abridge
+from bigdmd.data.readers.catalogue import Catalogue
+from bigdmd.data.readers.files import natural_order
+from bigdmd.errors import BigDMDError
+
+_INDICES = r"\s*(?:-?\d+|-?\d*:-?\d*)\s*(?:,\s*(?:-?\d+|-?\d*:-?\d*)\s*)*"
+
+
+class Selector(NamedTuple):
+    """`text` is all that was given; it splits into a name and indices, either of which may be absent."""
+
+    text: str
+    name: str | None
+    indices: str | None
+
+    def pick(self, count: int, what: str) -> list[int]:
+        """The indices, counted from 0, out of `count`."""
+        picked: list[int] = []
+        for part in (self.indices or ":").split(","):
+            bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
+            found = range(count)[slice(*bounds)] if len(bounds) == 2 else [int(part) % count]
+            if not found or any(abs(bound) > count for bound in bounds if bound) or bounds == [count]:
+                raise BigDMDError(f"{self.text!r} is out of range: there are {count} {what}, counted from 0.")
+            picked += found
+        return picked
+
+
+def is_array(given: Any) -> bool:
+    """Whether values were given in place of a name. Whole numbers in a list are indices."""
+    if isinstance(given, list | tuple):
+        return not all(isinstance(each, str | int | np.integer) for each in given)
+    return hasattr(given, "shape") and not isinstance(given, np.generic)
+
+
+def parse(given: Any, literal: Sequence[str] = ()) -> list[Selector]:
+    """Commas separate names, unless the whole text is one of the `literal` names."""
+    texts = [str(each) for each in (given if isinstance(given, list | tuple | range) else [given])]
+    parts = [
+        part for text in texts for part in ([text] if text in literal else re.split(r",(?![^\[]*\])", text))
+    ]
+    selectors = []
+    for text in filter(None, map(str.strip, parts)):
+        if match := re.fullmatch(rf"(.*)\[({_INDICES})\]", text):
+            selectors.append(Selector(text, match[1] or None, match[2]))
+        else:
+            selectors.append(
+                Selector(text, None, text) if re.fullmatch(_INDICES, text) else Selector(text, text, None)
+            )
+    return selectors
+
+
+def folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def matching(name: str, names: Sequence[str]) -> list[str]:
+    """The first of these that finds anything: the name itself, in any letter case, without units, as a pattern."""
+    tests = (
+        lambda candidate: candidate == name,
+        lambda candidate: folded(candidate) == folded(name),
+        lambda candidate: re.sub(r"\s*[\[(].*[\])]$", "", folded(candidate)) == folded(name),
+        lambda candidate: fnmatch.fnmatchcase(candidate, name),
+    )
+    return next(filter(None, ([candidate for candidate in names if test(candidate)] for test in tests)), [])
+
+
+def family(path: str) -> str:
+    """A path without its indices: `train/3/x` is one of `train/x`."""
+    return "/".join(part for part in path.split("/") if not part.isdigit()) or path
+
+
+def find(catalogue: Catalogue, name: str) -> list[str]:
+    """The entries that a name stands for, in order: one, or one for each trajectory."""
+    paths = list(catalogue.entries)
+    for spelling in (
+        name.strip("/"),
+        re.sub(r"\.|\{(\d+)\}\.?", lambda m: f"/{m[1]}/" if m[1] else "/", name).strip("/"),
+    ):
+        if found := matching(spelling, paths):
+            return natural_order(found)
+        for shorten in (family, lambda path: family(path).rpartition("/")[2]):
+            kinds = matching(spelling, list(dict.fromkeys(map(shorten, paths))))
+            found = [path for path in paths if shorten(path) in kinds]
+            if len({re.sub(r"\d+", "", family(path)) for path in found}) > 1:
+                raise BigDMDError(
+                    f"{name!r} could be any of {listing(catalogue, found)}. Name one of them in full."
+                )
+            if found:
+                return natural_order(found)
+    raise BigDMDError(
+        f"{catalogue.path} has no variable {name!r}. It has {listing(catalogue, paths) or 'none'}."
+    )
+
+
+def listing(catalogue: Catalogue, paths: Sequence[str]) -> str:
+    groups: dict[str, list[str]] = {}
+    for path in paths:
+        groups.setdefault(family(path), []).append(path)
+    described = []
+    for name, members in groups.items():
+        shape = " × ".join(map(str, catalogue.entries[members[0]].shape)) or "scalar"
+        described.append(f"{name} ({shape}{f', {len(members)} of them' if len(members) > 1 else ''})")
+    return abridge(described, 24)

@@ -1,0 +1,101 @@
+"""Modes drawn in the shape of their fields."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.layout import Layout, Variable
+from bigdmd.model.model import Model
+from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
+
+_MOST_VARIABLES, _MOST_BARS = 4, 30
+_MOST_POINTS = {1: 4000, 2: 400}
+
+
+def leading_modes(model: Model, count: int) -> np.ndarray:
+    """The modes along which the training data spread most, one of each conjugate pair."""
+    values, vectors = model._eigen()
+    # What a mode's direction holds of the data; unlike an amplitude, this is sound for nearly parallel modes.
+    energy = np.linalg.norm(model.report.state_singular_values[: model.rank, None] * vectors, axis=0)
+    order = np.argsort(-energy, kind="stable")
+    return order[(values[order].imag >= 0) | (model.A.dtype.kind == "c")][:count]
+
+
+def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
+    """The leading modes: lines for 1-D fields, images of the real part for 2-D, a middle slice for more."""
+    layout, chosen = model._frame.layout, leading_modes(model, checks.whole("count", count))
+    modes = model._frame.directions(model._eigen()[1][:, chosen])
+    fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
+    scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
+    figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(fields) + bool(scalars)) + 0.5)
+    grid = figure.subplots(len(fields) + bool(scalars), len(chosen), squeeze=False)
+    for row, (variable, rows) in zip(grid, fields, strict=False):
+        _draw_field(row, layout, variable, layout.field(modes[rows, :], variable.shape))
+    if scalars:
+        values, places = np.vstack([modes[rows, :].load() for _, rows in scalars]), np.arange(len(scalars))
+        for axes, mode in zip(grid[-1], values.T, strict=True):
+            axes.bar(places - 0.2, mode.real, 0.4, color=BLUE, label="real")
+            axes.bar(places + 0.2, mode.imag, 0.4, color=ORANGE, label="imaginary")
+            axes.set_xticks(
+                places, [literal(variable.name) for variable, _ in scalars], rotation=45, ha="right"
+            )
+            axes.axhline(0, color=GREY, linewidth=0.6)
+    for axes, index in zip(grid[0], chosen, strict=True):
+        about = f"frequency {model.frequencies[index]:.3g}, growth {model.growth_rates[index]:.3g}"
+        axes.set_title(f"mode {index}\n{about}", fontsize=9)
+    if labelled := [axes for axes in grid[:, 0] if axes.get_legend_handles_labels()[0]]:
+        figure.legend(
+            *labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
+        )
+    return figure
+
+
+def _draw_field(row: Any, layout: Layout, variable: Variable, field: Any) -> None:
+    shown = sorted(np.argsort(variable.shape, kind="stable")[-2:])
+    shown = [axis for axis in shown if variable.shape[axis] > 1]
+    index = tuple(
+        slice(None, None, -(-size // _MOST_POINTS[len(shown)])) if axis in shown else size // 2
+        for axis, size in enumerate(variable.shape)
+    )
+    values = field[index].compute(scheduler="synchronous")
+    positions = [_positions(layout, variable, axis)[index[axis]] for axis in shown]
+    cuts = [
+        f"{variable.dims[axis]} {_positions(layout, variable, axis)[at]:g}"
+        for axis, at in enumerate(index)
+        if axis not in shown
+    ]
+    name = literal(", ".join([variable.name, *cuts]))
+    for axes, mode in zip(row, np.moveaxis(values, -1, 0), strict=True):
+        axes.set_xlabel(literal(variable.dims[shown[-1]]))
+        if len(shown) == 1:
+            marker = "o" if len(mode) <= _MOST_BARS else None
+            axes.plot(
+                positions[0], mode.real, color=BLUE, linewidth=1, marker=marker, markersize=3, label="real"
+            )
+            axes.plot(
+                positions[0],
+                mode.imag,
+                color=ORANGE,
+                linewidth=1,
+                marker=marker,
+                markersize=3,
+                label="imaginary",
+            )
+        else:
+            reach = np.abs(np.nan_to_num(mode.real)).max() or 1
+            axes.set_facecolor("#cccccc")
+            image = axes.pcolormesh(*positions[::-1], mode.real, cmap="RdBu_r", vmin=-reach, vmax=reach)
+            axes.figure.colorbar(image, ax=axes, format="%.1g")
+    row[0].set_ylabel(name if len(shown) == 1 else f"{name}\n{literal(variable.dims[shown[0]])}")
+
+
+def _positions(layout: Layout, variable: Variable, axis: int) -> np.ndarray:
+    coordinate = layout.coordinates.get(variable.dims[axis])
+    if coordinate is not None and coordinate.values.dtype.kind in "iuf" and coordinate.values.ndim == 1:
+        steps = np.diff(coordinate.values.astype(float))
+        if np.all(steps > 0) or np.all(steps < 0):
+            return coordinate.values
+    return np.arange(variable.shape[axis])

@@ -1,0 +1,86 @@
+"""Plots of what a fit found: its spectra and its search."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.model.model import Model
+from bigdmd.report.canvas import BLUE, GREY, ORANGE, prepared
+
+
+def plot_singular_values(model: Model, figure: Any = None) -> Any:
+    """The singular values of Ω and Γ, with the cuts at p and r and the ridge."""
+    figure, report = prepared(figure, 7, 4), model.report
+    axes = figure.subplots()
+    for name, values, cut, letter, colour in (
+        ("Ω", report.lift_singular_values, report.lift_rank, "p", BLUE),
+        ("Γ", report.target_singular_values, model.rank, "r", ORANGE),
+    ):
+        shown = np.maximum(values / values[0], 1e-17)
+        axes.semilogy(
+            1 + np.arange(len(shown)), shown, ".-", color=colour, markersize=5, linewidth=0.7, label=name
+        )
+        axes.axvline(cut + 0.5, color=colour, linestyle="--", linewidth=1, label=f"{letter} = {cut}")
+    if report.ridge:
+        axes.axhline(report.ridge, color=GREY, linestyle=":", label=f"ridge {report.ridge:.2g}")
+    axes.set(xlabel="index $i$", ylabel=r"$\sigma_i / \sigma_1$")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.grid(alpha=0.3)
+    axes.legend()
+    return figure
+
+
+def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
+    """The eigenvalues of one step on the unit circle, and their growth rates against their frequencies."""
+    figure = prepared(figure, 9, 4)
+    circle, rates = figure.subplots(1, 2)
+    values = 1 + model.dt * model.eigs if model.continuous else model.eigs
+    angles = np.linspace(0, 2 * np.pi, 400)
+    circle.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=0.8)
+    rates.axhline(0, color=GREY, linewidth=0.8)
+    for label, chosen, colour in (
+        ("decaying", np.abs(values) <= 1, BLUE),
+        ("growing", np.abs(values) > 1, ORANGE),
+    ):
+        if chosen.any():
+            circle.plot(
+                values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label
+            )
+            rates.plot(model.frequencies[chosen], model.growth_rates[chosen], "o", color=colour, markersize=4)
+    unit = model._frame.layout.clock.unit.removesuffix("s")
+    per = f"per {unit if unit.isalpha() else 'unit of time'}"
+    circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
+    circle.legend(loc="center")
+    rates.set(xlabel=f"frequency, cycles {per}", ylabel=f"growth rate, {per}")
+    rates.grid(alpha=0.3)
+    return figure
+
+
+def plot_search(model: Model, figure: Any = None) -> Any:
+    """The held-out error of each candidate against its ridge."""
+    tried = model.report.candidates
+    if len(tried) < 2:
+        raise BigDMDError("This fit made no search, since lift_tol, lift_rank or ridge was given.")
+    figure = prepared(figure, 7, 4)
+    axes = figure.subplots()
+    finite = [row["error"] for row in tried if 0 < row["error"] < math.inf] or [1.0]
+    top = 3 * max(finite)
+    for prior, colour in (("zero", BLUE), ("identity", ORANGE)):
+        rows = [row for row in tried if row["prior"] == prior]
+        done = [(row["ridge"], row["error"]) for row in rows if row["error"] < math.inf]
+        if done:
+            axes.plot(
+                *zip(*done, strict=True), "o", color=colour, markersize=4, alpha=0.6, label=f"prior {prior}"
+            )
+    if stopped := [row["ridge"] for row in tried if row["error"] == math.inf]:
+        axes.plot(stopped, [top] * len(stopped), "x", color=GREY, label="stopped: worse, or blew up")
+    best = (model.report.ridge, min(model.report.validation_error or 0, top))
+    axes.plot(*best, "*", color="black", markersize=14, fillstyle="none", label="chosen")
+    axes.set(xscale="log", yscale="log", xlabel="ridge", ylabel="held-out error")
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
