@@ -9,6 +9,7 @@ from __future__ import annotations
 import functools
 import itertools
 import json
+import struct
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from numcodecs import blosc
 from bigdmd.data.limits import check_shape
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group
-from bigdmd.linalg.matrix import Matrix, Tiled, join, length, overlaps, regular_cuts, spans_between
+from bigdmd.linalg.matrix import Matrix, join, length, overlaps, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
@@ -28,6 +29,11 @@ from bigdmd.runtime.threads import stop_if_cancelled
 CHUNK_BYTES = 2 * MB
 _CHUNK_COLUMNS = 256
 _BLOSC_BLOCK_BYTES = 2**17
+# Of a Blosc frame: its flags and its decoded size, and the flag for values stored as they are.
+_BLOSC_HEADER, _BLOSC_PLAIN = struct.Struct("<2xBxI8x"), 0x2
+_SLACK_BYTES = 64
+# Full-precision floats hardly compress, and then decoding them costs more than the bytes that it saves.
+_WORTH_COMPRESSING = 2 / 3
 
 
 def _codecs(dtype: np.dtype) -> list[dict[str, Any]]:
@@ -39,7 +45,14 @@ def _codecs(dtype: np.dtype) -> list[dict[str, Any]]:
     ]
 
 
-def _checksum(payload: bytes) -> bytes:
+def _encode(tile: np.ndarray) -> bytes:
+    payload = blosc.compress(tile, b"lz4", 5, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
+    return bytes(
+        payload if len(payload) <= _WORTH_COMPRESSING * tile.nbytes else blosc.compress(tile, b"lz4", 0)
+    )
+
+
+def _checksum(payload: Any) -> bytes:
     return int(google_crc32c.value(payload)).to_bytes(4, "little")
 
 
@@ -63,7 +76,7 @@ def choose_chunks(
     return -(-height // -(-height // max(1, rows))), columns
 
 
-class TileArray(Tiled):
+class TileArray(Matrix):
     """`guard` runs after each read, and raises if the store has been replaced meanwhile."""
 
     def __init__(
@@ -77,6 +90,10 @@ class TileArray(Tiled):
         self.folder, self.shape, self.chunks, self.guard = folder, shape, chunks, guard
         self.dtype = np.dtype(dtype).newbyteorder("<")
         self.edges = (regular_cuts(shape[0], chunks[0]), regular_cuts(shape[1], chunks[1]))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without the edges, which would make each task of a huge store large."""
+        return TileArray, (self.folder, self.shape, self.chunks, self.dtype, self.guard)
 
     @classmethod
     def open(cls, folder: Folder, shape: tuple[int, int], guard: Callable[[], None]) -> TileArray:
@@ -96,6 +113,9 @@ class TileArray(Tiled):
         check_shape(folder, shape, chunks)
         return cls(folder, shape, (chunks[0], chunks[1]), dtype, guard)
 
+    def cuts(self, axis: int) -> np.ndarray:
+        return self.edges[axis]
+
     @property
     def overhead(self) -> int:
         return 3 * self.chunks[0] * self.chunks[1] * self.dtype.itemsize
@@ -105,25 +125,40 @@ class TileArray(Tiled):
         return np.nan if self.dtype.kind in "fc" else 0
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
+        block = np.empty((length(rows), length(columns)), self.dtype)
+        # One pair of buffers for all the chunks: fresh memory for each costs more than decoding it.
+        size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
+        stored, decoded = np.split(np.empty(2 * size + _SLACK_BYTES, np.uint8), [size + _SLACK_BYTES])
         try:
-            return super().read(rows, columns)
+            for down, across in itertools.product(
+                overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)
+            ):
+                block[down[2], across[2]] = self._decode(down[0], across[0], stored, decoded)[
+                    down[1], across[1]
+                ]
         finally:
             if self.guard is not None:
                 self.guard()
+        return block
 
-    def read_tile(self, i: int, j: int, rows: slice, columns: slice) -> np.ndarray:
+    def _decode(self, i: int, j: int, stored: np.ndarray, decoded: np.ndarray) -> np.ndarray:
         name = f"c/{i}/{j}"
         try:
-            stored = self.folder.read(name)
+            stored = stored[: self.folder.read_into(name, stored.data)]
         except FileNotFoundError:
             problem = "is missing"
         else:
             problem = "is damaged: it fails its checksum"
             payload = stored[:-4]
-            if payload and _checksum(payload) == stored[-4:]:
-                flat = np.frombuffer(blosc.decompress(payload), self.dtype)
-                if flat.size == self.chunks[0] * self.chunks[1]:
-                    return flat.reshape(self.chunks)[rows, columns]
+            if len(payload) >= _BLOSC_HEADER.size and _checksum(payload) == stored[-4:].tobytes():
+                flags, size = _BLOSC_HEADER.unpack_from(payload.data)
+                if size == len(decoded):
+                    plain = (
+                        payload[_BLOSC_HEADER.size :]
+                        if flags & _BLOSC_PLAIN
+                        else blosc.decompress(payload, decoded)
+                    )
+                    return np.frombuffer(plain, self.dtype).reshape(self.chunks)
         where = [
             f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)
         ]
@@ -188,6 +223,6 @@ class TileArray(Tiled):
                 if (length(down), length(along)) != self.chunks:
                     tile.fill(self._fill)
                 tile[: length(down), : length(along)] = block[down, along]
-                payload = blosc.compress(tile, b"lz4", 5, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
+                payload = _encode(tile)
                 self.folder.write(f"c/{i}/{j}", payload, _checksum(payload))
             del block

@@ -22,9 +22,10 @@ from bigdmd.data.store import ARRAYS
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
-from bigdmd.linalg.factor import Factorization, Request
+from bigdmd.linalg.factor import Factorization
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
+from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side
 from bigdmd.linalg.subspace import leading, widening
 from bigdmd.model.frame import weighted

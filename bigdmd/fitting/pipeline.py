@@ -13,9 +13,9 @@ from bigdmd.fitting.compression import Compression
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.diagnosis import diagnose
 from bigdmd.fitting.holdout import Holdout
-from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
-from bigdmd.fitting.regression import LiftedData, Penalty, Regression, count_above
 from bigdmd.fitting.judge import Candidate
+from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
+from bigdmd.fitting.regression import Columns, LiftedData, Penalty, Regression, count_above
 from bigdmd.fitting.search import Choice, balanced_penalty, candidate_ranks, search
 from bigdmd.linalg.factor import Factorization, factor
 from bigdmd.linalg.householder import norm
@@ -102,7 +102,7 @@ class Pipeline:
         largest = min(coordinates.rank_at(tolerance), held)
         if searching and options.rank_tol is None:
             return candidate_ranks(
-                coordinates.state_values, min(largest, self.problem.states_that_lift_exactly())
+                coordinates.state_values, min(largest, self.problem.states_within(self.problem.exact_side))
             )
         return [largest]
 
@@ -110,7 +110,7 @@ class Pipeline:
         """With all of the compression if its Ω can be factored in good time, otherwise with a cut one."""
         problem, options = self.problem, self.options
         size = min(self.compression.rank, problem.cap)
-        fewer = min(size, max(problem.states_that_lift_exactly(), min(rank, options.rank or 0)))
+        fewer = min(size, max(problem.states_within(problem.exact_side), min(rank, options.rank or 0)))
         if options.state_rank is None and fewer < size:
             try:
                 return self._regression(
@@ -145,6 +145,9 @@ class Pipeline:
         # A search reweights the blocks, so each must be resolved to its own scale.
         penalty = direct or (self.options.penalty if holdout is None else balanced_penalty(data))
         omega, other_rows = data.omega(penalty, problem.tolerance)
+        stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
+        columns = Columns(omega, data.targets, stretches).condensed(job)
+        omega = columns.omega
         kept_rows = width_of(problem.terms, data.reduced_sizes)
         request = problem.lift_request(
             min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty)
@@ -162,8 +165,7 @@ class Pipeline:
         job.require_here(
             cells * omega.dtype.itemsize, f"A {self.options.structure} model of rank {rank}", "lower `rank`"
         )
-        stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
-        regression = Regression(data, found, penalty, stretches, job)
+        regression = Regression(data, found, penalty, columns, job)
         if holdout is not None:
             regression.allow_reweighting(other_rows, job)
         return regression

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import bisect
 import copy
 import dataclasses
 from dataclasses import dataclass
@@ -14,8 +15,8 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, CompressionStage, request_for, state_rank_cap
 from bigdmd.fitting.options import Options
-from bigdmd.linalg.factor import Request
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
+from bigdmd.linalg.request import Request
 from bigdmd.linalg.subspace import MOST_ITERATIONS, factor_work
 from bigdmd.model.terms import QUADRATIC, Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import FAN_IN
@@ -118,33 +119,27 @@ class Problem:
             if any(segment.steps < 1 for segment in held.segments):
                 raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
 
-    def lift_side(self, states: int) -> int:
-        return min(width_of(self.terms, Sizes(self.sizes.inputs, states)), self.record.steps)
+    @property
+    def exact_side(self) -> int:
+        return EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
 
     def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0) -> Request:
-        exact_side = EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
-        limit = side if side <= exact_side else LOW_LIFT_RANK
+        limit = side if side <= self.exact_side else LOW_LIFT_RANK
         return Request(self.tolerance, limit, self.tolerance, kept_rows=kept_rows, norm=norm)
 
-    def states_that_lift_exactly(self) -> int:
-        """The most directions whose Ω is factored whatever its rank."""
-        exact_side = EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
-        fitting = (size for size in range(exact_side, 0, -1) if self.lift_side(size) <= exact_side)
-        return next(fitting, 1)
+    def states_within(self, side: int) -> int:
+        """The most directions of the compression that give Ω a shorter side of at most this."""
+
+        def shorter_side(states: int) -> int:
+            return min(width_of(self.terms, Sizes(self.sizes.inputs, states)), self.record.steps)
+
+        return max(1, bisect.bisect_right(range(1, self.cap + 1), side, key=shorter_side))
 
     def _lift_needs(self, job: Job) -> tuple[int, int]:
         """The task and scratch bytes of the lifted stage, for the worst data that it takes without more ado."""
         steps, options = self.record.steps, self.options
-        sizes = {self.cap, min(self.cap, self.states_that_lift_exactly())}
-        if options.state_rank is None:
-            sizes.add(
-                max(
-                    size
-                    for size in range(1, self.cap + 1)
-                    if size == 1 or self.lift_side(size) <= WIDEST_LIFT_SIDE
-                )
-            )
-            sizes = {size for size in sizes if size == 1 or self.lift_side(size) <= WIDEST_LIFT_SIDE}
+        widest = self.cap if options.state_rank else self.states_within(WIDEST_LIFT_SIDE)
+        sizes = {widest, self.states_within(self.exact_side)}
         if self.direct:
             sizes = {self.sizes.states} | (set() if options.pinned else sizes)
         needs = []

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,13 +16,15 @@ from bigdmd.fitting.lift import Lifted, augmented, reduced_runs, remaining_runs,
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import Factorization
 from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.matrix import Matrix, adjoint, join, spans_between
+from bigdmd.linalg.matrix import Dense, Matrix, adjoint, join, spans_between
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.linalg.stored import store
 from bigdmd.model.envelope import Envelope, as_real
 from bigdmd.model.stability import stabilised
 from bigdmd.model.terms import OFF_DIAGONAL, QUADRATIC, Sizes, Term, pairs_of, width_of
 from bigdmd.runtime.job import Job
+
+_CONDENSED_ROWS = 400
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class LiftedData:
         left, right = self.sizes.span(term.left), self.sizes.span(term.right)
         return math.sqrt(self.squared_norms[left.start : left.stop, right.start : right.stop].sum())
 
-    def omega(self, penalty: Penalty, tolerance: float) -> tuple[Lifted, list[slice]]:
+    def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[slice]]:
         """Ω with the reduced rows first, and where each term's other rows are."""
         runs = [
             run
@@ -117,6 +120,25 @@ def _merge_surveys(surveys: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, .
     return np.sum(squared_norms, axis=0), np.min(low, axis=0), np.max(high, axis=0)
 
 
+class Columns(NamedTuple):
+    """Ω and its targets [Xs; Y; X], in stretches that a search may hold out."""
+
+    omega: Matrix
+    targets: Matrix
+    stretches: list[slice]
+
+    def condensed(self, job: Job) -> Columns:
+        """The same least-squares problems on a few columns, if Ω is so short that one QR of it all is the fastest way."""
+        stacked, height = join([self.omega, self.targets], 0), self.omega.shape[0]
+        if stacked.shape[0] > min(_CONDENSED_ROWS, stacked.shape[1] / (4 * len(self.stretches))):
+            return self
+        parts = [triangle(stacked[:, span].T, job, "Factoring Ω") for span in self.stretches]
+        small = np.vstack(parts).T
+        return Columns(
+            Dense(small[:height]), Dense(small[height:]), spans_between(np.cumsum([0, *map(len, parts)]))
+        )
+
+
 @dataclass(frozen=True)
 class Spectrum:
     """The SVD U Σ Wᴴ of a weighted Ω, as far as a reduced model needs it.
@@ -135,7 +157,7 @@ class Regression:
     """The least-squares problem in the coordinates of Ω's factorisation, split into stretches of columns."""
 
     def __init__(
-        self, data: LiftedData, found: Factorization, penalty: Penalty, stretches: list[slice], job: Job
+        self, data: LiftedData, found: Factorization, penalty: Penalty, columns: Columns, job: Job
     ) -> None:
         self.data, self.penalty, self.found = data, penalty, found
         self.pairs = pairs_of(data.terms, data.reduced_sizes)
@@ -143,8 +165,8 @@ class Regression:
             np.arange(len(data.terms)), [term.width(data.reduced_sizes) for term in data.terms]
         )
         self.left = np.array(found.left[: self.pairs.shape[1], :].load())
-        stacked = join([found.right, data.targets], 0)
-        self.triangles = [triangle(stacked[:, span].T, job, "Projecting Γ") for span in stretches]
+        stacked = join([found.right, columns.targets], 0)
+        self.triangles = [triangle(stacked[:, span].T, job, "Projecting Γ") for span in columns.stretches]
         self._others: list[np.ndarray] = []
 
     def allow_reweighting(self, other_rows: list[slice], job: Job) -> None:

@@ -54,14 +54,15 @@ class Householder(NamedTuple):
         """Q @ small, without forming Q."""
         packed, blocks = np.asfortranarray(self.packed), np.asfortranarray(self.blocks)
         height, count, width = len(packed), min(packed.shape), small.shape[1]
-        result = np.zeros((height, width), packed.dtype, order="F")
-        result[:count] = small
+        # The transpose is computed, smallᵀ Qᵀ, so that the result's rows are contiguous.
+        result = np.zeros((height, width), packed.dtype)
+        result[:count] = small.conj()
         if count and width:
-            step = len(blocks)
+            step, transpose = len(blocks), b"C" if packed.dtype.kind == "c" else b"T"
             work = np.empty(step * width, packed.dtype)
             reflectors = (count, step, packed, height, blocks, step)
-            _call("gemqrt", packed.dtype, b"L", b"N", height, width, *reflectors, result, height, work)
-        return result
+            _call("gemqrt", packed.dtype, b"R", transpose, width, height, *reflectors, result, width, work)
+        return np.conjugate(result, out=result) if packed.dtype.kind == "c" else result
 
 
 def householder(pieces: Sequence[np.ndarray]) -> Householder:
@@ -78,7 +79,7 @@ def householder(pieces: Sequence[np.ndarray]) -> Householder:
         packed[top : top + len(piece), piece.shape[1] :] = 0
         top += len(piece)
     count = min(height, width)
-    step = max(1, min(count, 32 if width < 400 else 128))
+    step = max(1, min(count, 32 if width < 400 else 96))
     blocks = np.zeros((step, count), packed.dtype, order="F")
     if count:
         work = np.empty(step * width, packed.dtype)

@@ -10,6 +10,7 @@ from bigdmd.linalg.householder import dense_svd, householder, norm, orthonormal_
 from bigdmd.linalg.matrix import adjoint
 
 _PROBES = 8
+_SKETCH, _WIDEST_SKETCH = 32, 128
 # Under this, a probe sees its own rounding.
 FINEST_TOLERANCE = 4e-15
 
@@ -26,34 +27,59 @@ class RowSpace:
     """
 
     def __init__(self, rows: np.ndarray, limit: int, generator: np.random.Generator) -> None:
-        self.rows, self.limit, self.generator = rows, limit, generator
-        self.error = 0.0
+        self.limit, self.generator, self.error = limit, generator, 0.0
+        self._growing = not len(rows)
+        self._set_rows(rows, rows[:0])
+
+    def _set_rows(self, old: np.ndarray, new: np.ndarray) -> None:
+        """Probes orthogonal to the rows follow them, so that one product gives coefficients and residual."""
+        self._probed = np.vstack([old, new, self._random(_PROBES, old.shape[1])])
+        self.rows, probes = self._probed[:-_PROBES], self._probed[-_PROBES:]
+        probes[:] = self._remainder(self._remainder(probes)) if len(self.rows) < old.shape[1] else 0
+
+    def _random(self, count: int, size: int) -> np.ndarray:
+        return self.generator.standard_normal((count, size)) / math.sqrt(count)
 
     def coefficients(self, block: np.ndarray, tolerance: float, allowance: float = 0.0) -> np.ndarray:
         """Grow until the residual is under `tolerance` times the block's norm, or under `allowance`."""
-        probes = _PROBES
+        found: list[np.ndarray] = []
+        before, known, width = len(self.rows), 0, _SKETCH
+        # After a block that had news the next one is likely to, and then a look before growing is wasted.
+        must_grow, may_grow = False, self._growing and before < self.limit
         while True:
-            sketch = self.generator.standard_normal((probes, len(block))) @ block / math.sqrt(probes)
-            residual = self._remainder(sketch)
-            allowed, missed = max(tolerance * norm(sketch), allowance), norm(residual)
-            if missed <= allowed or len(self.rows) == block.shape[1]:
+            if must_grow or may_grow:
+                sketch = self._random(width, len(block)) @ block
+                added = self._grow(sketch, max(tolerance * norm(sketch), allowance), int(must_grow))
+                # A sketch that was all news means that much more is missing.
+                may_grow = added == width and len(self.rows) < self.limit
+                must_grow, width = (
+                    False,
+                    min(max(_SKETCH, len(self.rows)), _WIDEST_SKETCH) if may_grow else _SKETCH,
+                )
+                continue
+            product = self._probed[known:].conj() @ block.T
+            found.append(product[:-_PROBES])
+            known, missed = len(self.rows), norm(product[-_PROBES:])
+            must_grow = missed > allowance and missed > tolerance * math.hypot(missed, *map(norm, found))
+            if not must_grow:
                 break
-            added = self._grow(residual, allowed)
-            # A sketch that was all news means that much more is missing.
-            probes = min(max(4 * _PROBES, len(self.rows)), 128) if added == probes else _PROBES
+        self._growing = len(self.rows) > before
         self.error = math.hypot(self.error, missed)
-        return (self.rows.conj() @ block.T).T  # in Fortran order, as the QR that follows wants it
+        # In Fortran order, as the QR that follows wants it.
+        return (found[0] if len(found) == 1 else np.vstack(found)).T
 
     def _remainder(self, sketch: np.ndarray) -> np.ndarray:
         return sketch - (sketch @ adjoint(self.rows)) @ self.rows
 
-    def _grow(self, residual: np.ndarray, allowed: float) -> int:
+    def _grow(self, sketch: np.ndarray, allowed: float, at_least: int) -> int:
+        if len(self.rows) >= self.limit:
+            raise RankExceeded
+        residual = self._remainder(sketch)
+        if not at_least and not allowed < norm(residual) < math.inf:
+            return 0
         factors = householder([self._remainder(residual).T])
         directions, sizes, _ = dense_svd(factors.triangle)
         count = min(max(1, int(np.sum(sizes > allowed / 8))), self.limit - len(self.rows))
-        if count <= 0:
-            raise RankExceeded
         # Normalising a weak direction magnifies what rounding left in it of the old ones.
-        fresh = orthonormal_rows(self._remainder(factors.expand(directions[:, :count]).T))
-        self.rows = np.vstack([self.rows, fresh])
+        self._set_rows(self.rows, orthonormal_rows(self._remainder(factors.expand(directions[:, :count]).T)))
         return count

@@ -10,11 +10,11 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.factor import Factorization, Request, factor, prepare, staging_name
+from bigdmd.linalg.factor import Factorization, factor, prepare, staging_name
 from bigdmd.linalg.householder import householder, orthonormal_rows
 from bigdmd.linalg.matrix import Matrix, adjoint, spans_between, working_dtype
+from bigdmd.linalg.request import Request
 from bigdmd.linalg.row_space import RankExceeded
-from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Scratch
 from bigdmd.runtime.threads import stop_if_cancelled
@@ -77,7 +77,9 @@ def _iterate(matrix: Matrix, request: Request, job: Job, name: str, label: str) 
     while not progress["settled"]:
         source, tiling = prepare(matrix, request, job, name)
         passes = progress["passes"] + 1
-        step = functools.partial(_multiply_band, source, tiling, job.scratch, f"{name}-basis/{passes - 1}")
+        step = functools.partial(
+            _multiply_band, source, tiling.columns, job.scratch, f"{name}-basis/{passes - 1}"
+        )
         product = job.map(f"{label}, pass {passes}", step, tiling.bands, tiling.task_bytes, merge=sum)[0]
         # Householder QR treats each row to its own scale, so from the second pass on the weak
         # directions are not lost under the square of the strong ones.
@@ -102,10 +104,10 @@ def _have_settled(values: np.ndarray, before: np.ndarray) -> bool:
 
 
 def _multiply_band(
-    matrix: Matrix, tiling: Tiling, scratch: Scratch, basis: str, edges: list[int]
+    matrix: Matrix, columns: list[int], scratch: Scratch, basis: str, edges: list[int]
 ) -> np.ndarray:
     """(A Bᴴ)ᴴ A over a band's rows A, for the basis B."""
-    rows, tiles = scratch.get(basis), spans_between(tiling.columns)
+    rows, tiles = scratch.get(basis), spans_between(columns)
     product = np.zeros(rows.shape, rows.dtype)
     for strip in spans_between(edges):
         stop_if_cancelled()

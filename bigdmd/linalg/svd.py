@@ -10,9 +10,10 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
-from bigdmd.linalg.factor import Factorization, Request, factor
+from bigdmd.linalg.factor import Factorization, factor
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Finite, Matrix
+from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, share
 from bigdmd.linalg.subspace import leading
 from bigdmd.runtime.folder import PathLike

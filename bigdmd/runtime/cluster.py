@@ -118,7 +118,7 @@ def call_within(slots: int, function: Callable[[Any], Any], argument: Any) -> An
 def run_on_cluster(client: Any, graph: Graph, on_task_done: Callable[[], Any]) -> list[Any]:
     import distributed
 
-    keys = [key for key in graph.tasks if isinstance(key, tuple)]
+    keys = list(graph.tasks)
     futures = dict(zip(keys, client.get(graph.tasks, keys, sync=False), strict=True))
     wanted = [futures[key] for key in graph.results]
     watched = distributed.as_completed(futures.values(), loop=client.loop)

@@ -88,6 +88,15 @@ class Folder:
             file.seek(start or 0)
             return file.read(-1 if stop is None else stop - (start or 0))
 
+    def read_into(self, name: str, buffer: memoryview) -> int:
+        """Read as much of a file as fits, and return the number of bytes."""
+        if self.remote:
+            content = self.read(name)[: len(buffer)]
+            buffer[: len(content)] = content
+            return len(content)
+        with open(f"{self.path}/{name}", "rb") as file:
+            return file.readinto(buffer)
+
     def write(self, name: str, *parts: Any) -> None:
         """Write the buffers `parts` as one file. Repeating a write is safe."""
         path = f"{self.path}/{name}"

@@ -18,7 +18,7 @@ class Graph:
 
 @dataclass
 class _Opaque:
-    """Keeps dask from searching an argument for keys, and sends it to a cluster once."""
+    """Keeps dask from searching a value for keys."""
 
     value: Any
 
@@ -31,18 +31,19 @@ def build_graph(
 ) -> Graph:
     """Tasks that run `call(leaf, item)` for each item, and `call(merge, results)` up a tree."""
     name = f"bigdmd-{uuid.uuid4().hex}"
-    leaf_key, merge_key = f"{name}-leaf", f"{name}-merge"
-    tasks: dict[Any, Any] = {leaf_key: _Opaque((call, leaf)), merge_key: _Opaque((call, merge))}
+    # The work rides in each task. As a key of its own it would draw them all to the worker that holds it.
+    leaf_work, merge_work = _Opaque((call, leaf)), _Opaque((call, merge))
+    tasks: dict[Any, Any] = {}
     level = [(name, 0, index) for index in range(len(items))]
     for key, item in zip(level, items, strict=True):
-        tasks[key] = (_run, leaf_key, _Opaque(item))
+        tasks[key] = (_run, leaf_work, _Opaque(item))
     while merge is not None and len(level) > 1:
         groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
         depth = max(key[1] for key in level) + 1
         level = [(name, depth, index) if len(group) > 1 else group[0] for index, group in enumerate(groups)]
         for key, group in zip(level, groups, strict=True):
             if len(group) > 1:
-                tasks[key] = (_run, merge_key, group)
+                tasks[key] = (_run, merge_work, group)
     return Graph(tasks, level)
 
 

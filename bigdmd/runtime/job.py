@@ -23,6 +23,8 @@ from bigdmd.runtime.threads import ThreadedRun, blas_threads
 _RESERVE = 40 * MB
 _THREAD_RESERVE = 16 * MB
 _MOST_SCRATCH_IN_MEMORY = 256 * MB
+# On smaller tasks the threads of NumPy's and SciPy's BLAS spend longer waiting for each other than working.
+_WORTH_BLAS_THREADS = 100 * MB
 
 
 class OverBudget(BigDMDError):
@@ -59,7 +61,7 @@ class Job:
 
             threads = dask.config.get("num_workers", None) or CPU_COUNT
         self.cores = checks.whole("threads", threads)
-        self._blas_limit = blas_threads(self.cores)
+        self._blas_limit = blas_threads(1)
 
         asked = None if memory is None else parse_size(memory)
         self.ceiling = asked or default_ceiling()
@@ -177,9 +179,8 @@ class Job:
             if self.client is not None and not local:
                 call = functools.partial(cluster.call_within, self.slots(task_bytes))
                 return cluster.run_on_cluster(self.client, build_graph(call, function, items, merge), advance)
-            run = ThreadedRun(
-                max(1, min(self.slots(task_bytes), self.cores, len(items))), self.cores, advance
-            )
+            slots = max(1, min(self.slots(task_bytes), self.cores, len(items)))
+            run = ThreadedRun(slots, self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1, advance)
             return run.run(build_graph(run.call, function, items, merge))
         finally:
             if bar is not None:

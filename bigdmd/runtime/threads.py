@@ -40,10 +40,10 @@ def blas_threads(count: int) -> Iterator[None]:
 
 
 class ThreadedRun:
-    """One graph on `slots` threads. No task outlives `run`, whatever ends it."""
+    """One graph on `slots` threads, each with `blas` BLAS threads. No task outlives `run`, whatever ends it."""
 
-    def __init__(self, slots: int, cores: int, on_task_done: Callable[[], Any]) -> None:
-        self.slots, self.cores, self.on_task_done = slots, cores, on_task_done
+    def __init__(self, slots: int, blas: int, on_task_done: Callable[[], Any]) -> None:
+        self.slots, self.blas, self.on_task_done = slots, blas, on_task_done
         self.cancelled = threading.Event()
 
     def call(self, function: Callable[[Any], Any], argument: Any) -> Any:
@@ -58,7 +58,7 @@ class ThreadedRun:
         import dask.local
         import dask.threaded
 
-        with blas_threads(max(1, self.cores // self.slots)):
+        with blas_threads(self.blas):
             if self.slots == 1:
                 return list(dask.local.get_sync(graph.tasks, graph.results))
             with ThreadPoolExecutor(self.slots, initializer=self._start_thread) as pool:

@@ -1,0 +1,167 @@
+"""The tasks of one factorisation: walk a band, merge nodes, decompose the root, expand the left factor."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import Matrix, length, spans_between, working_dtype
+from bigdmd.linalg.request import Request
+from bigdmd.linalg.row_space import FINEST_TOLERANCE, RowSpace
+from bigdmd.linalg.stored import put_tile
+from bigdmd.linalg.walk import Walk, unwind
+from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.threads import stop_if_cancelled
+
+Summary = dict[str, Any]
+
+
+@dataclass
+class Tree:
+    """`matrix` is tall, and `columns` holds the edges of the tiles in a strip."""
+
+    matrix: Matrix
+    columns: list[int]
+    request: Request
+    scratch: Scratch
+    name: str
+    seed: int
+    basis: str | None = None
+
+    @property
+    def tolerance(self) -> float:
+        return math.inf if self.basis else max(self.request.tolerance, FINEST_TOLERANCE)
+
+    def _allowance(self, seen: float, rows: int) -> float:
+        """The part of the whole matrix's permitted error that falls to some rows, however small they are."""
+        known = max(seen, self.request.norm)
+        return math.inf if self.basis else self.tolerance * known * math.sqrt(rows / self.matrix.shape[0])
+
+    def _start(self, node: str, rows: np.ndarray | None, keep: bool) -> Walk:
+        width, limit = self.matrix.shape[1], self.request.limit
+        space = None
+        if self.basis or not self.request.exact(width):
+            if rows is None:
+                rows = np.zeros((0, width), working_dtype(self.matrix.dtype))
+            generator = np.random.default_rng([self.seed, *node.encode()])
+            space = RowSpace(rows, width // 3 if limit >= width else limit, generator)
+        return Walk(self.scratch, f"{self.name}/nodes/{node}", space, keep=keep, may_go_exact=limit >= width)
+
+    def _read(self, rows: slice, columns: slice) -> np.ndarray:
+        stop_if_cancelled()
+        return self.matrix.read(rows, columns).astype(working_dtype(self.matrix.dtype), copy=False)
+
+    def walk_band(self, numbered: tuple[int, list[int]]) -> Summary:
+        band, edges = numbered
+        if done := self.scratch.recall(f"{self.name}/nodes/{band}/summary"):
+            return dict(done)
+        kept_rows = self.request.kept_rows
+        rows = self.scratch.get(self.basis) if self.basis else None
+        walk = self._start(str(band), rows, kept_rows is None or edges[0] < kept_rows)
+        for strip in spans_between(edges):
+            allowance = self._allowance(walk.norm, length(strip))
+            if len(self.columns) == 2:
+                block = self._read(strip, slice(0, self.matrix.shape[1]))
+                coefficients = walk.coefficients(block, self.tolerance, allowance)
+                del block  # or it would still be held while the next one is read
+            elif self.basis:
+                coefficients = self._project_tiles(walk, strip)
+            else:
+                coefficients = self._walk_tiles(walk, strip, allowance)
+            walk.add(coefficients)
+            del coefficients
+        return walk.finish(bands=[band, band], top=edges[0], rows=edges[-1] - edges[0], norm=walk.norm)
+
+    def _walk_tiles(self, walk: Walk, strip: slice, allowance: float) -> np.ndarray:
+        """A strip too large to hold is first compressed tile by tile, with a basis for its columns."""
+        assert walk.space is not None
+        dtype, width = working_dtype(self.matrix.dtype), self.matrix.shape[1]
+        columns = RowSpace(np.zeros((0, length(strip)), dtype), self.request.limit, walk.space.generator)
+        short = np.zeros((self.request.limit, width), dtype)
+        seen = 0.0
+        for tile in spans_between(self.columns):
+            allowed = max(allowance, self.tolerance * seen) * math.sqrt(length(tile) / width)
+            found = columns.coefficients(self._read(strip, tile).T, self.tolerance / 4, allowed / 4).T
+            short[: len(found), tile] = found
+            seen = math.hypot(seen, norm(found))
+        walk.error = math.hypot(walk.error, columns.error)
+        return columns.rows.T @ walk.coefficients(short[: len(columns.rows)], self.tolerance, allowance)
+
+    def _project_tiles(self, walk: Walk, strip: slice) -> np.ndarray:
+        """The same for a fixed basis, where the tiles' parts simply add up."""
+        assert walk.space is not None
+        rows = walk.space.rows
+        probes = walk.space.generator.standard_normal((8, length(strip))) / math.sqrt(8)
+        coefficients = np.zeros((length(strip), len(rows)), rows.dtype)
+        sketch = np.empty((len(probes), rows.shape[1]), rows.dtype)
+        for tile in spans_between(self.columns):
+            block = self._read(strip, tile)
+            coefficients += block @ rows[:, tile].conj().T
+            sketch[:, tile] = probes @ block
+        walk.error = math.hypot(walk.error, norm(sketch - (probes @ coefficients) @ rows))
+        return coefficients
+
+    def _factors(self, node: Summary) -> tuple[np.ndarray, np.ndarray | None]:
+        triangle = self.scratch.get(f"{node['name']}/factor/triangle")
+        return triangle, None if node["exact"] else self.scratch.get(f"{node['name']}/factor/rows")
+
+    def merge(self, children: list[Summary]) -> Summary:
+        bands = [children[0]["bands"][0], children[-1]["bands"][1]]
+        node = f"{bands[0]}-{bands[1]}"
+        if done := self.scratch.recall(f"{self.name}/nodes/{node}/summary"):
+            return dict(done)
+        total = math.hypot(*(child["norm"] for child in children))
+        walk = self._start(node, self._factors(children[0])[1], any(child["kept"] for child in children))
+        for index, child in enumerate(children):
+            triangle, rows = self._factors(child)
+            if rows is None:
+                walk.go_exact()
+            elif index and not self.basis:
+                triangle = walk.coefficients(
+                    triangle @ rows, self.tolerance, self._allowance(total, child["rows"])
+                )
+            walk.add(triangle)
+        walk.error = math.hypot(walk.error, *(child["error"] for child in children))
+        return walk.finish(
+            bands=bands, rows=sum(child["rows"] for child in children), norm=total, children=children
+        )
+
+    def decompose(self, root: Summary) -> dict[str, Any]:
+        if done := self.scratch.recall(f"{self.name}/values"):
+            return dict(done)
+        triangle, rows = self._factors(root)
+        if not np.isfinite(triangle).all():
+            raise BigDMDError("The values are so large that their products overflow. Rescale the data.")
+        left, values, right = dense_svd(triangle)
+        count = int(np.sum(values[: self.request.rank] > self.request.cut * values.max(initial=0)))
+        self.scratch.put(f"{self.name}/nodes/root", left[:, :count])
+        put_tile(
+            self.scratch,
+            f"{self.name}/right",
+            0,
+            0,
+            (right[:count] if rows is None else right[:count] @ rows).T,
+        )
+        result = {"values": values.tolist(), "count": count}
+        self.scratch.note(f"{self.name}/values", result)
+        return result
+
+    def expand_band(self, path: tuple[Any, Summary]) -> list[int]:
+        """Write a band's rows of the left factor, and return their edges."""
+        above, band = path
+        edges = (band["top"] + np.cumsum([0, *band["steps"]])).tolist()
+        if not self.scratch.recall(f"{band['name']}/expanded"):
+            small = self.scratch.get(f"{self.name}/nodes/root")
+            for node, rows in above:
+                small = np.vstack([block for _, block in unwind(self.scratch, node, small)][::-1])[rows]
+            for top, block in unwind(self.scratch, band, small):
+                stop_if_cancelled()
+                put_tile(self.scratch, f"{self.name}/left", band["top"] + top, 0, block)
+            self.scratch.note(f"{band['name']}/expanded", True)
+        self.scratch.drop(f"{band['name']}/steps")
+        return list(edges)

@@ -1,0 +1,36 @@
+"""The virtual environments of the scripts here. This module needs only the standard library."""
+
+import hashlib
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+
+
+def prepare(name, extras, *packages):
+    """The Python of .venv-NAME, which has this checkout installed with the extras and packages."""
+    if sys.version_info < (3, 11):  # noqa: UP036  (this is what tells a user so)
+        sys.exit(f"bigdmd needs Python 3.11 or later, and this is {sys.version.split()[0]}.")
+    folder = ROOT / f".venv-{name}"
+    python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
+    wanted = repr((sys.version, str(ROOT), extras, packages, (ROOT / "pyproject.toml").read_bytes()))
+    stamp, digest = folder / "installed", hashlib.sha256(wanted.encode()).hexdigest()
+    if not (stamp.exists() and stamp.read_text() == digest):
+        print(f"Installing bigdmd[{extras}] into {folder.name} ...", file=sys.stderr, flush=True)
+        if subprocess.call([sys.executable, "-m", "venv", "--clear", folder]):
+            sys.exit("Could not make a virtual environment. On Debian and Ubuntu, install python3-venv.")
+        install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        if subprocess.call([*install, "--editable", f".[{extras}]", *packages], cwd=ROOT):
+            sys.exit("The installation failed; pip's message is above.")
+        stamp.write_text(digest)
+    return python
+
+
+def run(python, *arguments, cwd=None):
+    """Run Python with these arguments and this script's own, and exit as it does."""
+    try:
+        sys.exit(subprocess.call([python, *arguments, *sys.argv[1:]], cwd=cwd))
+    except KeyboardInterrupt:
+        sys.exit(130)

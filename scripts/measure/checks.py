@@ -1,0 +1,131 @@
+"""The checks behind the claims on memory, noise and clusters. scripts/scale runs them large, the tests small."""
+
+import contextlib
+import pickle
+import subprocess
+import sys
+
+import numpy as np
+
+import bigdmd
+from bigdmd.data.tiles import TileArray, choose_chunks
+from bigdmd.fitting.compression import DEFAULT_STATE_RANK, request_for
+from bigdmd.linalg.tree import Tree
+from bigdmd.runtime.cluster import call_within
+from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.graphs import build_graph
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import parse_size
+from bigdmd.runtime.scratch import Scratch
+from scripts.measure.processes import measured, separate_cluster, wait_until
+
+PINNED = ("--lift-tol", 1e-10, "--overwrite")
+
+
+def within(memory, *arguments):
+    """Run a command under a ceiling, and check that it kept to it."""
+    result = measured(*arguments, "--memory", memory)
+    assert result["peak"] <= parse_size(memory), f"{result['peak']:,} bytes under a ceiling of {memory}"
+    return result
+
+
+def fit_within(memory, truth, source, folder):
+    """Fit and save under a ceiling, and check the eigenvalues."""
+    result = within(memory, "fit", source, "-o", folder / "model.zarr", *PINNED)
+    result["error"] = truth.eigenvalue_error(bigdmd.load_model(folder / "model.zarr"))
+    assert result["rank"] == truth.rank and result["error"] < 1e-8, result["error"]
+    return result
+
+
+def noisy_fit_within(memory, truth, folder, *flags):
+    """Returns the result with the worst error of a singular value above the noise, and the residual over the best."""
+    truth.write_store(folder / "noisy.zarr")
+    result = within(memory, "fit", folder / "noisy.zarr", "-o", folder / "model.zarr", *PINNED, *flags)
+    within(memory, "compress", folder / "noisy.zarr", "-o", folder / "compressed.zarr", "--overwrite", *flags)
+    states = bigdmd.open_snapshots(folder / "noisy.zarr").states.rechunk({1: -1})
+    compression = bigdmd.load_compression(folder / "compressed.zarr")
+    basis, kept = compression._vectors, compression._coefficients.load()
+    gram, residual, top = 0, 0, 0
+    for block in states.blocks:
+        rows = block.compute()
+        gram += rows.T @ rows  # sound here: the noise keeps the condition number small
+        residual += np.sum((rows - basis[top : top + len(rows), :].load() @ kept) ** 2)
+        top += len(rows)
+    true = np.sqrt(np.linalg.eigvalsh(gram)[::-1])
+    edge = truth.noise * np.linalg.norm(truth.amplitudes) * np.sqrt(truth.shape).sum()
+    above = int(np.sum(true > 1.1 * edge))
+    result["above"] = above
+    result["value_error"] = float(
+        np.abs(np.array(result["data_singular_values"][:above]) / true[:above] - 1).max()
+    )
+    result["residual_ratio"] = float(np.sqrt(residual) / np.linalg.norm(true[compression.rank :]))
+    result["true_error"] = float(np.sqrt(residual) / np.linalg.norm(true))
+    assert "warning" in result["stderr"] and above and result["value_error"] < 0.01, result["value_error"]
+    assert (
+        result["residual_ratio"] < 1.1 and abs(result["compression_error"] / result["true_error"] - 1) < 0.05
+    )
+    return result
+
+
+def schedulers_agree(source, folder, *flags):
+    """The largest relative difference from the threaded model's simulation, for each way to run."""
+
+    def prediction():
+        states = bigdmd.load_model(folder / "model.zarr").simulate(steps=50).states
+        return states[:: max(1, len(states) // 1000)].compute(scheduler="synchronous")
+
+    scratch = folder / "scratch"
+    command = ["fit", source, "-o", folder / "model.zarr", *PINNED, "--scratch", scratch, *flags]
+    measured(*command)
+    reference, found = prediction(), {}
+    measured(*command, "--workers", 2)
+    found["local cluster"] = prediction()
+    with separate_cluster(folder) as (address, workers):
+        measured(*command, "--scheduler", address)
+        found["separate workers"] = prediction()
+        arguments = [sys.executable, "-m", "bigdmd", *map(str, command), "--scheduler", address]
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as fit:
+            wait_until(lambda: fit.poll() is not None or _has_begun(scratch))
+            assert fit.poll() is None, "the fit ended before a worker could be killed"
+            workers[0].kill()
+        assert fit.returncode == 0
+        found["a worker killed"] = prediction()
+    differences = {
+        name: float(np.linalg.norm(each - reference) / np.linalg.norm(reference))
+        for name, each in found.items()
+    }
+    assert max(differences.values()) < 1e-8, differences
+    return differences
+
+
+def _has_begun(scratch):
+    with contextlib.suppress(OSError):  # files come and go under the search
+        return any(scratch.glob("*/*/states/*/nodes/*/steps/*"))
+
+
+def first_pass_graph(rows, columns, workers, memory, rank):
+    """The real graph of a compression, for a store that need not exist, and the bytes that its tasks move."""
+    job = Job(local=True)
+    job.workers, job.threads, job.room = workers, 1, parse_size(memory) - parse_size("200MB")
+    store = TileArray(
+        Folder("unwritten.zarr"), (rows, columns), choose_chunks((rows, columns), 8, 2**28), float
+    )
+    request = request_for(DEFAULT_STATE_RANK, 1e-13)
+    tiling = request.tiling(store, job)
+    assert job.fits(tiling.task_bytes) and not tiling.staged
+    tree = Tree(store, tiling.columns, request, Scratch(), "states", 0)
+    graph = build_graph(call_within, tree.walk_band, list(enumerate(tiling.bands)), tree.merge)
+    return {
+        "bands": len(tiling.bands),
+        "merges": len(graph.tasks) - len(tiling.bands),
+        "depth": graph.results[0][1],
+        "task memory": tiling.task_bytes,
+        "graph": len(pickle.dumps(graph.tasks)),
+        "one task": len(pickle.dumps(next(iter(graph.tasks.values())))),
+        "store read": store.nbytes,
+        # Each node writes its factors, and its parent reads them.
+        "factors moved": 2 * len(graph.tasks) * 8 * rank * (columns + rank),
+        # The reflectors are written and read, and the basis is written.
+        "basis moved": 3 * 8 * rank * rows,
+        "scratch reserved": request.scratch_bytes(store, job),
+    }

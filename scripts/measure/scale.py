@@ -1,0 +1,150 @@
+"""Check the memory ceiling, scaling, noise, clusters and crashes at full size. It needs 40 GB of free disk."""
+
+import argparse
+import os
+import shutil
+import tempfile
+from pathlib import Path
+from statistics import median
+
+import bigdmd
+from bigdmd.runtime.memory import format_size
+from scripts.measure import checks, crashes
+from scripts.measure.synthetic import Oscillations
+
+MEMORY = "1GB"
+
+
+def show(name, result, more=""):
+    print(
+        f"{name}: peak {result['peak'] / 1e6:.0f} MB, {result['wall']:.1f} s{more and ', '}{more}", flush=True
+    )
+
+
+def describe(truth):
+    return f"{truth.shape[0]:,} × {truth.shape[1]:,} ({8e-9 * truth.shape[0] * truth.shape[1]:.1f} GB)"
+
+
+def burgers(folder):
+    bigdmd.systems.burgers(folder / "burgers.zarr")
+    command = (
+        "fit",
+        folder / "burgers.zarr",
+        "-o",
+        folder / "model.zarr",
+        "--rank",
+        40,
+        "--overwrite",
+        "--structure",
+    )
+    for structure, memory in (("bilinear", "512MB"), ("quadratic-bilinear", MEMORY)):
+        for how, flags in (("pinned", checks.PINNED), ("searched", ())):
+            result = checks.within(memory, *command, structure, *flags)
+            show(
+                f"Burgers, {structure}, {how}, under {memory}", result, f"fit alone {result['seconds']:.1f} s"
+            )
+
+
+def growth(folder):
+    """Both series end at 16 GB."""
+    for axis, shapes in (
+        ("rows", [(100_000, 2001), (1_000_000, 2001)]),
+        ("snapshots", [(2001, 100_000), (2001, 1_000_000)]),
+    ):
+        seconds = []
+        for shape in shapes:
+            truth = Oscillations(*shape, 100)
+            truth.write_store(folder / "store.zarr")
+            os.sync()
+            results = [checks.fit_within(MEMORY, truth, folder / "store.zarr", folder) for _ in range(3)]
+            seconds.append(median(result["seconds"] for result in results))
+            show(
+                describe(truth),
+                max(results, key=lambda result: result["peak"]),
+                f"fit alone {seconds[-1]:.1f} s",
+            )
+            shutil.rmtree(folder / "store.zarr")
+        print(f"ten times the {axis}: {seconds[1] / seconds[0]:.1f} times the time")
+        assert seconds[1] <= 12 * seconds[0]
+
+
+def layouts(folder):
+    for name, truth, chunks, options in (
+        ("one snapshot to a chunk", Oscillations(250_000, 2001, 100), (250_000, 1), {}),
+        ("row bands, zarr v2", Oscillations(250_000, 2001, 100), (2000, 2001), {"zarr_format": 2}),
+        ("shards", Oscillations(250_000, 2001, 100), (1024, 256), {"shards": (16384, 1024)}),
+        ("large both ways, 32 MB tiles", Oscillations(32_768, 32_769, 100), (2048, 2048), {}),
+        ("tall", Oscillations(10_000_000, 101, 20, weakest=1e-2), (50_000, 101), {}),
+    ):
+        truth.write_plain_zarr(folder / "plain.zarr", chunks, compressors=None, **options)
+        show(f"{name}, {describe(truth)}", checks.fit_within(MEMORY, truth, folder / "plain.zarr", folder))
+        if name in ("one snapshot to a chunk", "tall"):
+            show(
+                "  ingest", checks.within(MEMORY, "ingest", folder / "plain.zarr", "-o", folder / "out.zarr")
+            )
+            shutil.rmtree(folder / "out.zarr")
+            show(
+                "  reconstruct",
+                checks.within(MEMORY, "simulate", folder / "model.zarr", "-o", folder / "out.zarr"),
+            )
+            shutil.rmtree(folder / "out.zarr")
+
+
+def noise(folder):
+    truth = Oscillations(250_000, 2001, 100, noise=0.01)
+    result = checks.noisy_fit_within(MEMORY, truth, folder)
+    show(
+        f"1% noise, {describe(truth)}",
+        result,
+        f"{result['passes']} passes; the {result['above']} singular values above the noise within "
+        f"{result['value_error']:.2%}; residual {result['residual_ratio']:.4f} times the best; error reported "
+        f"{result['compression_error']:.4e}, true {result['true_error']:.4e}",
+    )
+
+
+def clusters(folder):
+    Oscillations(250_000, 2001, 100).write_store(folder / "store.zarr")
+    for name, difference in checks.schedulers_agree(
+        folder / "store.zarr", folder, "--memory", MEMORY
+    ).items():
+        print(f"{name}: differs from threads by {difference:.1e}")
+
+
+def kills(folder):
+    for action in ("ingest", "append", "fit", "save"):
+        (folder / action).mkdir()
+        count, resumed = crashes.survive_kills(action, folder / action, 200_000, 600, (0, 0.1, 0.3, 0.5, 0.8))
+        print(
+            f"{action}: survived {count} kills" + (f", {resumed} reruns resumed" if action == "fit" else ""),
+            flush=True,
+        )
+        shutil.rmtree(folder / action)
+
+
+def graphs(folder):
+    for rows, columns in ((125_000_000, 10_000), (10_000_000, 125_000)):
+        figures = checks.first_pass_graph(rows, columns, 1000, "4GB", 100)
+        counts = ("bands", "merges", "depth")
+        shown = (
+            f"{name} {f'{value:,}' if name in counts else format_size(value, round)}"
+            for name, value in figures.items()
+        )
+        print(f"{rows:,} × {columns:,}, rank 100, 1,000 workers of 4 GB: {'; '.join(shown)}")
+
+
+PARTS = {part.__name__: part for part in (burgers, growth, layouts, noise, clusters, kills, graphs)}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/scale", description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--folder", help="where the data go for the time of each part")
+    options = parser.parse_args()
+    for name in options.only:
+        print(f"== {name}", flush=True)
+        with tempfile.TemporaryDirectory(dir=options.folder) as folder:
+            PARTS[name](Path(folder))
+
+
+if __name__ == "__main__":
+    main()
