@@ -27,9 +27,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 def fraction(name: str, value: Any) -> float:
     number = positive(name, value, or_zero=True)
     if number >= 1:
-        raise BigDMDError(
-            f"{name} is relative to the largest singular value, so it must be under 1, not {value!r}."
-        )
+        raise BigDMDError(f"{name} is relative to the largest singular value, so it must be under 1, not {value!r}.")
     return number
 
 

@@ -32,11 +32,7 @@ _WRITING = ("overwrite", "memory", "progress")
 
 def run(options: Namespace) -> None:
     text, facts = globals()[options.command](options)
-    if (
-        getattr(options, "output", None)
-        and options.command != "demo"
-        and not getattr(options, "dry_run", False)
-    ):
+    if getattr(options, "output", None) and options.command != "demo" and not getattr(options, "dry_run", False):
         text, facts = f"{text}\nWrote {options.output}".strip(), {**facts, "output": options.output}
     print(json.dumps(to_json({**facts, "peak_memory": peak_resident()})) if options.json else printable(text))
 
@@ -74,9 +70,7 @@ def describe(thing: Any) -> dict[str, Any]:
     if is_model:
         return {**facts, "structure": thing.structure, "rank": thing.rank, **thing.report.to_dict()}
     facts |= {"snapshots": thing._record.states.shape[1], "trajectories": len(thing._record.segments)}
-    return facts | (
-        {"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {}
-    )
+    return facts | ({"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {})
 
 
 def _weights(options: Namespace) -> Any:
@@ -115,14 +109,9 @@ def compress(options: Namespace) -> Result:
     if options.continues and not options.append:
         raise BigDMDError("--continues goes with --append.")
     if growing and (options.state_rank or options.scale or options.weights):
-        raise BigDMDError(
-            "A compression keeps the --state-rank, --scale and --weights that it was made with."
-        )
-    earlier = (
-        bigdmd.load_compression(options.output)
-        if growing
-        else check_target(Folder(options.output), options.overwrite)
-    )
+        raise BigDMDError("A compression keeps the --state-rank, --scale and --weights that it was made with.")
+    earlier = bigdmd.load_compression(options.output) if growing else None
+    check_target(Folder(options.output), growing or options.overwrite)
     data = _open(options.source, options)
     with connect(options.workers, options.scheduler, options.memory) as client:
         resources = {**_given(options, _RESOURCES), "client": client}
@@ -206,7 +195,5 @@ def report(options: Namespace) -> Result:
 
 
 def export(options: Namespace) -> Result:
-    bigdmd.load_model(options.model).export(
-        options.output, overwrite=options.overwrite, memory=options.memory
-    )
+    bigdmd.load_model(options.model).export(options.output, overwrite=options.overwrite, memory=options.memory)
     return "", {}

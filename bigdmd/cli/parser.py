@@ -28,9 +28,7 @@ def _reading(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("how to read other programs' files")
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
     group.add_argument("--states", **names, help="variables or columns that make up the state")
-    group.add_argument(
-        "--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]"
-    )
+    group.add_argument("--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]")
     group.add_argument("--outputs", **names, help="likewise")
     group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
     group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
@@ -49,9 +47,7 @@ def _compressing(command: argparse.ArgumentParser) -> None:
     group.add_argument("--weights", metavar="FILE[:NAME]", help="quadrature weights, one for each point")
     group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
-    group.add_argument(
-        "--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, a shared one"
-    )
+    group.add_argument("--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, a shared one")
 
 
 def _cluster(command: argparse.ArgumentParser) -> None:
@@ -66,23 +62,15 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     group.add_argument("--rank", type=int, metavar="R", help="the number of reduced states")
     group.add_argument("--rank-tol", type=float, metavar="TOL", help="or the relative cut that sets it")
     group.add_argument("--center", action="store_true", help="subtract the mean, and fit a constant term")
-    group.add_argument(
-        "--stable", action="store_true", help="keep the eigenvalues of A inside the unit circle"
-    )
+    group.add_argument("--stable", action="store_true", help="keep the eigenvalues of A inside the unit circle")
     group.add_argument("--method", choices=("auto", "compressed", "direct"), default="auto")
-    group = command.add_argument_group(
-        "regularisation (chosen by simulation unless one of the first three is given)"
-    )
-    group.add_argument(
-        "--lift-tol", type=float, metavar="TOL", help="cut the SVD of Ω here; 1e-10 is the paper's"
-    )
+    group = command.add_argument_group("regularisation (chosen by simulation unless one of the first three is given)")
+    group.add_argument("--lift-tol", type=float, metavar="TOL", help="cut the SVD of Ω here; 1e-10 is the paper's")
     group.add_argument("--lift-rank", type=int, metavar="P", help="or after P values")
     group.add_argument("--ridge", type=float, help="relative to the largest singular value of Ω")
     group.add_argument("--prior", choices=("zero", "identity"), help="what A shrinks toward")
     for block in ("quadratic", "bilinear", "input"):
-        group.add_argument(
-            f"--{block}-weight", type=float, metavar="W", help=f"hold the {block} term W times harder"
-        )
+        group.add_argument(f"--{block}-weight", type=float, metavar="W", help=f"hold the {block} term W times harder")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
 
 
@@ -100,9 +88,7 @@ def build_parser() -> argparse.ArgumentParser:
             new.add_argument("--overwrite", action="store_true", help="replace what is there")
         new.add_argument("--memory", metavar="SIZE", help="ceiling on resident memory, such as 1GB")
         new.add_argument("--json", action="store_true", help="print the result as JSON")
-        new.add_argument(
-            "--progress", action=argparse.BooleanOptionalAction, default=True, help="bars on long work"
-        )
+        new.add_argument("--progress", action=argparse.BooleanOptionalAction, default=True, help="bars on long work")
         return new
 
     command(
@@ -115,9 +101,7 @@ def build_parser() -> argparse.ArgumentParser:
     ingest = command("ingest", "convert files to a snapshot store", "the store to write")
     ingest.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
     ingest.add_argument("--append", action="store_true", help="add to the store, as new trajectories")
-    ingest.add_argument(
-        "--continues", action="store_true", help="with --append: go on from its last snapshot"
-    )
+    ingest.add_argument("--continues", action="store_true", help="with --append: go on from its last snapshot")
     _reading(ingest)
     _cluster(ingest)
 
@@ -130,9 +114,7 @@ def build_parser() -> argparse.ArgumentParser:
     growing = compress.add_mutually_exclusive_group()
     growing.add_argument("--append", action="store_true", help="add SOURCE to the compression that is there")
     growing.add_argument("--update", action="store_true", help="add what the store SOURCE has gained since")
-    compress.add_argument(
-        "--continues", action="store_true", help="with --append: go on from its last snapshot"
-    )
+    compress.add_argument("--continues", action="store_true", help="with --append: go on from its last snapshot")
     for flags in (_compressing, _reading, _cluster):
         flags(compress)
 
@@ -143,18 +125,10 @@ def build_parser() -> argparse.ArgumentParser:
         flags(fit)
 
     simulate = command("simulate", "run a model", "the result: .zarr, .nc or .csv")
-    simulate.add_argument(
-        "--inputs", metavar="FILE[:NAME]", help="a data file, or a store whose inputs to use"
-    )
-    simulate.add_argument(
-        "--steps", type=int, metavar="N", help="default: as many as the inputs, or the training"
-    )
-    simulate.add_argument(
-        "--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use"
-    )
-    simulate.add_argument(
-        "--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states"
-    )
+    simulate.add_argument("--inputs", metavar="FILE[:NAME]", help="a data file, or a store whose inputs to use")
+    simulate.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the training")
+    simulate.add_argument("--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use")
+    simulate.add_argument("--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states")
 
     modes = command("modes", "write a model's modes and eigenvalues", "the result: .zarr, .nc or .csv")
     report = command("report", "write an HTML page about a model", "the page to write")

@@ -37,9 +37,7 @@ def read_metadata(folder: Folder) -> dict[str, Any] | None:
     except (ValueError, AttributeError, TypeError) as error:
         raise BigDMDError(f"{folder}/{ROOT} is damaged. Restore it from a copy.") from error
     except Exception as error:  # each remote file system has errors of its own
-        raise BigDMDError(
-            f"Cannot read {folder}: {error}. Check the address and your access to it."
-        ) from error
+        raise BigDMDError(f"Cannot read {folder}: {error}. Check the address and your access to it.") from error
 
 
 def missing_path(folder: Folder) -> BigDMDError:
@@ -48,9 +46,7 @@ def missing_path(folder: Folder) -> BigDMDError:
 
     parent, name = os.path.split(folder.path)
     close = [] if folder.remote else difflib.get_close_matches(name, Folder(parent).names(), 1)
-    return BigDMDError(
-        f"{folder} does not exist. " + (f"Did you mean {close[0]}?" if close else "Check the path.")
-    )
+    return BigDMDError(f"{folder} does not exist. " + (f"Did you mean {close[0]}?" if close else "Check the path."))
 
 
 class Archive:
@@ -70,9 +66,7 @@ class Archive:
                 "reads. Upgrade bigdmd."
             )
         if found != kind:
-            raise BigDMDError(
-                f"{folder} is a {found} store, not a {kind} store. Open it with {_OPENERS[found]}."
-            )
+            raise BigDMDError(f"{folder} is a {found} store, not a {kind} store. Open it with {_OPENERS[found]}.")
         self.metadata = metadata
 
     @classmethod
@@ -89,9 +83,7 @@ class Archive:
 
     def matrix(self, name: str) -> TileArray:
         height, width = self.metadata["arrays"][name]
-        return TileArray.open(
-            self.folder / name, (height, width), _Unchanged(self.folder, self.metadata["id"])
-        )
+        return TileArray.open(self.folder / name, (height, width), _Unchanged(self.folder, self.metadata["id"]))
 
     def array(self, name: str) -> np.ndarray:
         return np.array(self.matrix(name).load())
@@ -140,9 +132,7 @@ class Draft:
 
     def chunks_for(self, matrix: Matrix) -> tuple[int, int]:
         source_grain = (grain(matrix, 0), grain(matrix, 1))
-        return choose_chunks(
-            matrix.shape, matrix.dtype.itemsize, self.room_for_block(matrix.overhead), source_grain
-        )
+        return choose_chunks(matrix.shape, matrix.dtype.itemsize, self.room_for_block(matrix.overhead), source_grain)
 
     def finish_array(self, name: str, array: TileArray, dims: tuple[str, str] | None = None) -> None:
         parent, _, own = name.rpartition("/")
@@ -158,9 +148,7 @@ class Draft:
     def write_array(self, name: str, array: np.ndarray) -> None:
         height, width = array.shape
         chunks = (max(1, min(height, 2**18 // max(1, width))), max(1, min(width, 2**18)))
-        self.finish_array(
-            name, self.start_array(name, height, chunks, array.dtype).extended(Dense(array), None)
-        )
+        self.finish_array(name, self.start_array(name, height, chunks, array.dtype).extended(Dense(array), None))
 
     def commit(self, **metadata: Any) -> None:
         self.metadata.update(metadata)

@@ -67,9 +67,7 @@ def is_time_name(name: str) -> bool:
 
 def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
     stem = "state" if name == "states" else f"{name}_dim"
-    return Variable(
-        name, shape, (stem,) if len(shape) == 1 else tuple(f"{stem}_{i}" for i in range(len(shape)))
-    )
+    return Variable(name, shape, (stem,) if len(shape) == 1 else tuple(f"{stem}_{i}" for i in range(len(shape))))
 
 
 def numbered(stem: str, count: int) -> list[str]:
@@ -102,9 +100,7 @@ def axis_of(array: Any, time_axis: int | str | None, name: str) -> int:
     count = len(array.shape)
     axis = -1 if time_axis is None else time_axis
     if isinstance(axis, bool) or not isinstance(axis, int | np.integer) or not -count <= axis < count:
-        raise BigDMDError(
-            f"time_axis={time_axis!r} is not an axis of {name}, which has {dims or array.shape}."
-        )
+        raise BigDMDError(f"time_axis={time_axis!r} is not an axis of {name}, which has {dims or array.shape}.")
     return int(axis) % count
 
 
@@ -120,9 +116,7 @@ def labelled_variable(name: str, array: Any, axis: int | None) -> tuple[Variable
     return Variable(name, shape, dims, descriptive(array.attrs)), coordinates
 
 
-def from_arrays(
-    states: Any, inputs: Any, outputs: Any, dt: float | None, time_axis: int | str | None
-) -> Trajectory:
+def from_arrays(states: Any, inputs: Any, outputs: Any, dt: float | None, time_axis: int | str | None) -> Trajectory:
     named = states if isinstance(states, Mapping) else {getattr(states, "name", None): states}
     if not isinstance(states, Mapping) and not (is_labelled(states) and states.name):
         named = {"states": states}
@@ -133,9 +127,7 @@ def from_arrays(
         if not len(array.shape) or 0 in array.shape:
             raise BigDMDError(f"{name} must hold snapshots, but its shape is {array.shape}.")
         axis = axis_of(given if is_labelled(given) else array, time_axis, name)
-        variable = plain_variable(
-            name, tuple(size for index, size in enumerate(array.shape) if index != axis)
-        )
+        variable = plain_variable(name, tuple(size for index, size in enumerate(array.shape) if index != axis))
         if is_labelled(given):
             variable, coordinates = labelled_variable(name, given, axis)
             run.coordinates |= coordinates
@@ -143,9 +135,7 @@ def from_arrays(
             run.clock = dataclasses.replace(run.clock, name=str(time))
             if time in given.coords:
                 stamps = given.coords[time]
-                run.clock = clock_from_stamps(
-                    stamps.values, str(time), {**stamps.encoding, **stamps.attrs}, dt
-                )
+                run.clock = clock_from_stamps(stamps.values, str(time), {**stamps.encoding, **stamps.attrs}, dt)
         run.maskable |= is_labelled(given) or np.ma.isMaskedArray(array)
         run.variables.append(variable)
         run.blocks.append(as_matrix(array, axis))
@@ -166,9 +156,7 @@ def signal_from(given: Any, role: str, snapshots: int, time_first: bool, stem: s
     stem = stem or ("u" if role == "inputs" else "y")
     array = as_array(given, role)
     if len(array.shape) not in (1, 2):
-        raise BigDMDError(
-            f"{role} must be 1-D, or 2-D with one row for each, but the shape is {array.shape}."
-        )
+        raise BigDMDError(f"{role} must be 1-D, or 2-D with one row for each, but the shape is {array.shape}.")
     axis = -1
     if is_labelled(given):
         axis, stem = axis_of(given, None, role), str(given.name or stem)
@@ -192,9 +180,7 @@ def is_several(states: Any) -> bool:
         return False
     if not states:
         raise BigDMDError("states is an empty list. Give at least one trajectory.")
-    return all(hasattr(each, "shape") or isinstance(each, Mapping) for each in states) and not np.isscalar(
-        states[0]
-    )
+    return all(hasattr(each, "shape") or isinstance(each, Mapping) for each in states) and not np.isscalar(states[0])
 
 
 def trajectories_from(states: Any, inputs: Any, outputs: Any, dt: Any, time_axis: Any) -> list[Trajectory]:
@@ -204,16 +190,17 @@ def trajectories_from(states: Any, inputs: Any, outputs: Any, dt: Any, time_axis
     signals = []
     for role, given in (("inputs", inputs), ("outputs", outputs)):
         if given is not None and (not isinstance(given, list | tuple) or len(given) != len(states)):
-            raise BigDMDError(
-                f"There are {len(states)} trajectories of states, so {role} must be a list of as many."
-            )
+            raise BigDMDError(f"There are {len(states)} trajectories of states, so {role} must be a list of as many.")
         signals.append([None] * len(states) if given is None else given)
     return [from_arrays(x, u, y, dt, time_axis) for x, u, y in zip(states, *signals, strict=True)]
 
 
 def assemble(runs: Sequence[Trajectory]) -> Record:
     first = runs[0]
-    states, inputs, outputs, segments = [], [], [], []
+    states: list[Matrix] = []
+    inputs: list[Matrix] = []
+    outputs: list[Matrix] = []
+    segments = []
     for index, run in enumerate(runs):
         where = f" in trajectory {index}" if len(runs) > 1 else ""
         check_alike(first, run, f"Trajectory {index}", "trajectory 0")
@@ -247,20 +234,14 @@ def check_alike(first: Trajectory, run: Trajectory, this: str, that: str) -> Non
 
     for expected, found in zip(signature(first), signature(run), strict=True):
         if found != expected:
-            raise BigDMDError(
-                f"{this} has {found}, but {that} has {expected}. They may differ only in length."
-            )
+            raise BigDMDError(f"{this} has {found}, but {that} has {expected}. They may differ only in length.")
 
 
 def _check_length(role: str, matrix: Matrix, steps: int, paired: bool, where: str) -> None:
     allowed = (steps,) if paired else (steps, steps + 1)
     if matrix.shape[1] not in allowed:
         have = f"{steps} pairs" if paired else f"{steps + 1} snapshots"
-        remedy = (
-            "Transpose it, so that time is last."
-            if matrix.shape[0] in allowed
-            else "Trim one to fit the other."
-        )
+        remedy = "Transpose it, so that time is last." if matrix.shape[0] in allowed else "Trim one to fit the other."
         raise BigDMDError(
             f"The {role} have {matrix.shape[1]} time steps{where}, but the states have {have}, "
             f"which takes {' or '.join(map(str, allowed))}. {remedy}"

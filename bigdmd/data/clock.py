@@ -74,9 +74,7 @@ def same_step(first: Clock, second: Clock) -> bool:
     return abs(steps[1] / steps[0] - 1) <= (0.1 if first.stamps and second.stamps else 1e-3)
 
 
-def clock_from_stamps(
-    stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None
-) -> Clock:
+def clock_from_stamps(stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None) -> Clock:
     """Even stamps give their step; rounded ones and calendar months too, with a note. `dt` overrides."""
     stamps = np.asarray(stamps).ravel()
     kept = {key: str(value) for key, value in (attrs or {}).items() if key in ("units", "calendar")}
@@ -86,12 +84,10 @@ def clock_from_stamps(
         if dt is not None:
             return Clock(dt, name=name)
         raise BigDMDError(
-            f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates that start "
-            "with the year. Write them as 2024-01-31 12:00:00, name another time variable, or give dt (--dt)."
+            f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates that "
+            "start with the year. Write them as 2024-01-31 12:00:00, name another time variable, or give dt (--dt)."
         ) from error
-    clock = Clock(
-        dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None
-    )
+    clock = Clock(dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None)
     if dt is not None or len(times) < 2:
         return clock
     if not np.isfinite(times).all():
@@ -137,9 +133,7 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
         seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
         month, origin = np.array([12 * stamp.year + stamp.month for stamp in stamps]), str(stamps[0])
     gaps, days = np.diff(month), np.diff(seconds) / _SECONDS["days"]
-    months = bool(
-        len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all() and (abs(days - 30.44 * gaps) < 3).all()
-    )
+    months = bool(len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all() and (abs(days - 30.44 * gaps) < 3).all())
     calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
     return seconds / _SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
 
@@ -151,9 +145,7 @@ def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
     def coarsest(scale: np.ndarray) -> np.ndarray:
         for digits in range(14):
             quantum = scale * 10.0**-digits
-            if np.all(
-                np.abs(times - quantum * np.round(times / quantum)) <= max(rounding, 1e-6 * quantum.min())
-            ):
+            if np.all(np.abs(times - quantum * np.round(times / quantum)) <= max(rounding, 1e-6 * quantum.min())):
                 return quantum
         return np.zeros_like(times)
 

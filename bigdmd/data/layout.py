@@ -116,9 +116,7 @@ class Layout:
             )
             for variable, rows in self.spans()
         }
-        coordinates: dict[str, Any] = {
-            name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items()
-        }
+        coordinates: dict[str, Any] = {name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items()}
         if labels is not None:
             coordinates[dim] = (dim, labels, attrs)
         return xarray.Dataset(fields, coordinates)
@@ -134,9 +132,7 @@ class Layout:
                 draft.write_array(f"layout/coordinate{index}", plain.reshape(1, -1))
                 entry["dtype"] = values.dtype.str
             else:
-                entry["text"] = [
-                    v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat
-                ]
+                entry["text"] = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.flat]
             coordinates.append(entry)
         if self.missing is not None:
             draft.write_array("layout/missing", self.missing[None])
@@ -161,10 +157,7 @@ class Layout:
                 tuple(entry["dims"]), values.reshape(entry["shape"]), entry["attrs"]
             )
         return cls(
-            tuple(
-                Variable(v["name"], tuple(v["shape"]), tuple(v["dims"]), v["attrs"])
-                for v in saved["variables"]
-            ),
+            tuple(Variable(v["name"], tuple(v["shape"]), tuple(v["dims"]), v["attrs"]) for v in saved["variables"]),
             Clock(**saved["clock"]),
             coordinates,
             archive.array("layout/missing")[0] if "layout/missing" in archive else None,

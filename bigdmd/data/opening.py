@@ -62,13 +62,9 @@ def open_snapshots(
     if read_metadata(folders[0]) is not None:
         return Snapshots._of(_open_stores(folders, roles, dt))
 
-    apart = {
-        role: given for role in ("inputs", "outputs", "time") if _comes_apart(given := getattr(roles, role))
-    }
-    pieces = _read_pieces(paths, dataclasses.replace(roles, **dict.fromkeys(apart)), each, reading, notes)
-    notes += [note for piece in pieces for note in piece.notes] + [
-        piece.guess for piece in pieces[:1] if piece.guess
-    ]
+    apart = {role: given for role in ("inputs", "outputs", "time") if _comes_apart(given := getattr(roles, role))}
+    pieces = _read_pieces(paths, Roles(**{**vars(roles), **dict.fromkeys(apart)}), each, reading, notes)
+    notes += [note for piece in pieces for note in piece.notes] + [piece.guess for piece in pieces[:1] if piece.guess]
     for role, given in apart.items():
         signals, files = _signals_apart(role, given, pieces, reading)
         folders += map(Folder, files)
@@ -83,9 +79,7 @@ def open_snapshots(
     for note in dict.fromkeys(notes):
         warn(note)
     if not any(map(selectors.is_array, apart.values())):
-        record = record.replace(
-            identify=functools.partial(identify_files, folders, repr((roles, each, decimal)))
-        )
+        record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, each, decimal))))
     return Snapshots._of(record)
 
 
@@ -96,9 +90,7 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
         for given, usual in zip(vars(roles).values(), vars(own).values(), strict=True)
         if given is not False
     ):
-        raise BigDMDError(
-            f"{folders[0]} is a bigdmd store, whose variables have their roles already. Name none."
-        )
+        raise BigDMDError(f"{folders[0]} is a bigdmd store, whose variables have their roles already. Name none.")
     records = []
     for folder in folders:
         with Archive.opening(folder, "snapshots") as archive:
@@ -112,10 +104,7 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
     for other in records[1:]:
         other.check_matches(records[0].layout, str(folders[0]))
     return record.replace(
-        **{
-            name: join([getattr(each, name) for each in records], 1)
-            for name in ("states", "inputs", "outputs")
-        },
+        **{name: join([getattr(each, name) for each in records], 1) for name in ("states", "inputs", "outputs")},
         segments=tuple(segment for each in records for segment in each.segments),
         precision=max(each.precision for each in records),
         identify=functools.partial(identify_files, folders, ""),
@@ -127,9 +116,7 @@ def _comes_apart(given: Any) -> bool:
     return given is not None and (selectors.is_array(given) or split_reference(given) is not None)
 
 
-def _signals_apart(
-    role: str, given: Any, pieces: list[Piece], reading: Reading
-) -> tuple[list[Signal], list[str]]:
+def _signals_apart(role: str, given: Any, pieces: list[Piece], reading: Reading) -> tuple[list[Signal], list[str]]:
     lengths = [piece.run.snapshots for piece in pieces]
     if reference := split_reference(given):
         return read_signals(reference, role, lengths, reading)
@@ -140,9 +127,7 @@ def _signals_apart(
     return [signal for signal in found if signal is not None], []
 
 
-def _read_pieces(
-    paths: list[str], roles: Roles, each: str | None, reading: Reading, notes: list[str]
-) -> list[Piece]:
+def _read_pieces(paths: list[str], roles: Roles, each: str | None, reading: Reading, notes: list[str]) -> list[Piece]:
     pieces: list[Piece] = []
     for path in paths:
         catalogue = read_catalogue(path, reading)
@@ -155,7 +140,7 @@ def _read_pieces(
             for piece in found if len(paths) > 1 else ():
                 check_alike((pieces or found)[0].run, piece.run, "This file", paths[0])
         except BigDMDError as error:
-            if len(paths) == 1 or path in str(error) and "This file" not in str(error):
+            if len(paths) == 1 or (path in str(error) and "This file" not in str(error)):
                 raise
             raise BigDMDError(f"{path}: {error}") from error
         pieces += found
@@ -167,7 +152,7 @@ def _read_pieces(
 def _holds_one_snapshot(catalogue: Catalogue, roles: Roles) -> bool:
     if roles.time_axis is not None:
         return False
-    single = pieces_of(catalogue, dataclasses.replace(roles, single=True, inputs=None, outputs=None))[0]
+    single = pieces_of(catalogue, dataclasses.replace(roles, single=True))[0]
     if single.stamps is not None and len(single.stamps.values) == 1:
         return True
     try:
@@ -190,10 +175,7 @@ def _follow_each_other(pieces: list[Piece]) -> bool:
     if len(stamps) < len(pieces) or any(len(each) == 1 for each in stamps):
         return all(piece.run.snapshots == 1 for piece in pieces) or len(stamps) == len(pieces)
     signals = [
-        (piece.run, signal)
-        for piece in pieces[:-1]
-        for signal in (piece.run.inputs, piece.run.outputs)
-        if signal
+        (piece.run, signal) for piece in pieces[:-1] for signal in (piece.run.inputs, piece.run.outputs) if signal
     ]
     try:
         clock_from_stamps(np.concatenate(stamps), "")
@@ -207,9 +189,7 @@ def _joined(pieces: list[Piece]) -> Piece:
     whole.run = dataclasses.replace(runs[0], blocks=[join([run.states for run in runs], 1)])
     for role in ("inputs", "outputs"):
         if (signal := getattr(runs[0], role)) is not None:
-            setattr(
-                whole.run, role, Signal(join([getattr(run, role).matrix for run in runs], 1), signal.names)
-            )
+            setattr(whole.run, role, Signal(join([getattr(run, role).matrix for run in runs], 1), signal.names))
     stamps = [piece.stamps.values for piece in pieces if piece.stamps is not None]
     if whole.stamps is not None:
         whole.stamps = dataclasses.replace(whole.stamps, values=np.concatenate(stamps))

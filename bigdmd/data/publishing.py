@@ -37,9 +37,7 @@ def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> N
     if folder.remote and ROOT not in names and ".unfinished" in names:
         return  # an earlier write died before it had made a store
     if (names or is_file) and not overwrite:
-        raise BigDMDError(
-            f"{folder} exists already. Choose another path, or pass overwrite=True (--overwrite)."
-        )
+        raise BigDMDError(f"{folder} exists already. Choose another path, or pass overwrite=True (--overwrite).")
     if os.path.isdir(found.path) if as_file else is_file or (names and not _ZARR_MARKS.intersection(names)):
         sort = "a file" if as_file else "a zarr store"
         raise BigDMDError(f"{folder} is not {sort}, so it will not be overwritten. Choose another path.")
@@ -52,13 +50,11 @@ def writing_lock(folder: Folder) -> Iterator[None]:
         yield
         return
     lock = FileLock(folder.beside("lock").path, thread_local=False)
-    try:
-        with explaining_write_errors(folder):
+    with explaining_write_errors(folder):
+        try:
             lock.acquire(blocking=False)
-    except Timeout as error:
-        raise BigDMDError(
-            f"Another process is writing {folder}. Wait for it, or choose another path."
-        ) from error
+        except Timeout as error:
+            raise BigDMDError(f"Another process is writing {folder}. Wait for it, or choose another path.") from error
     try:
         found = current(folder)
         if found is not folder:

@@ -68,10 +68,7 @@ class Record:
 
     def columns_of(self, matrix: Matrix, spans_of: Callable[[Segment], tuple[int, int]]) -> Matrix:
         """From each segment, the columns (offset, count) of a matrix that lines up with the states."""
-        pairs = (
-            (int(start), *spans_of(segment))
-            for start, segment in zip(self.starts, self.segments, strict=False)
-        )
+        pairs = ((int(start), *spans_of(segment)) for start, segment in zip(self.starts, self.segments, strict=False))
         spans = [slice(start + offset, start + offset + count) for start, offset, count in pairs]
         return matrix[:, spans[0]] if len(spans) == 1 else Selection(matrix, spans)
 
@@ -108,33 +105,21 @@ class Record:
             counts.append(("outputs", len(own.output_names), len(layout.output_names)))
         for name, found, expected in counts:
             if found != expected:
-                raise BigDMDError(
-                    f"These data have {found:,} {name}, but {what} has {expected:,}. They must agree."
-                )
+                raise BigDMDError(f"These data have {found:,} {name}, but {what} has {expected:,}. They must agree.")
         for names in (
             [[variable.name for variable in each.variables] for each in (own, layout)],
             [own.input_names, layout.input_names],
             [own.output_names, layout.output_names],
         ):
             if list(names[0]) != list(names[1]) and sorted(names[0]) == sorted(names[1]):
-                raise BigDMDError(
-                    f"These data list {abridge(names[0])}, but {what} has the order {abridge(names[1])}."
-                )
+                raise BigDMDError(f"These data list {abridge(names[0])}, but {what} has the order {abridge(names[1])}.")
         shapes = [[variable.shape for variable in each.variables] for each in (own, layout)]
         if shapes[0] != shapes[1] and all(len(each) == 1 and len(each[0]) > 1 for each in shapes):
-            raise BigDMDError(
-                f"These data are a field of shape {shapes[0][0]}, but {what} has {shapes[1][0]}."
-            )
+            raise BigDMDError(f"These data are a field of shape {shapes[0][0]}, but {what} has {shapes[1][0]}.")
         if own.clock.known and layout.clock.known and not same_step(layout.clock, own.clock):
-            raise BigDMDError(
-                f"These data have dt = {own.clock}, but {what} has dt = {layout.clock}. Resample them."
-            )
-        if own.missing is not None and (
-            layout.missing is None or not np.array_equal(own.missing, layout.missing)
-        ):
-            raise BigDMDError(
-                f"These data lack other points than {what} does. The same points must be missing."
-            )
+            raise BigDMDError(f"These data have dt = {own.clock}, but {what} has dt = {layout.clock}. Resample them.")
+        if own.missing is not None and (layout.missing is None or not np.array_equal(own.missing, layout.missing)):
+            raise BigDMDError(f"These data lack other points than {what} does. The same points must be missing.")
 
     def masked_like(self, layout: Layout) -> Record:
         return self.replace(layout=dataclasses.replace(self.layout, missing=layout.missing))
@@ -169,16 +154,21 @@ def identify_files(folders: Sequence[Any], reading: str) -> tuple[str, str]:
     return "\n".join(map(str, folders)), "".join(folder.stamp() for folder in folders) + reading
 
 
-def continued(earlier: Segment, later: Segment, has_inputs: bool, has_outputs: bool) -> Segment:
-    """One trajectory made of two, where the first snapshot of `later` follows the last of `earlier`."""
-    if earlier.paired or later.paired:
+def followed_by(
+    earlier: Sequence[Segment], later: Sequence[Segment], layout: Layout, continues: bool
+) -> tuple[Segment, ...]:
+    """Both lists; with `continues`, the first snapshot of `later` follows the last of `earlier` in one trajectory."""
+    if not (continues and earlier):
+        return (*earlier, *later)
+    last, first = earlier[-1], later[0]
+    if last.paired or first.paired:
         raise BigDMDError("Only a trajectory can be continued, not a set of (X, Xs) pairs.")
-    if (has_inputs and not earlier.last_input) or (has_outputs and not earlier.last_output):
+    if (layout.input_names and not last.last_input) or (layout.output_names and not last.last_output):
         raise BigDMDError(
             "The trajectory cannot be continued: the input or output at its last snapshot was never given. "
             "Append a new trajectory that starts with that snapshot instead; it gives the same pairs."
         )
-    return later._replace(steps=earlier.steps + 1 + later.steps)
+    return (*earlier[:-1], first._replace(steps=last.steps + 1 + first.steps), *later[1:])
 
 
 def padded(matrix: Matrix, columns: int) -> Matrix:

@@ -128,9 +128,7 @@ class Snapshots(Described):
             if size := tangled_bytes(record.states):
                 job.reserve_scratch(size)
                 record = record.replace(states=untangle(record.states, job, "states"))
-            with writing_store(
-                Folder(path, storage_options), job, overwrite=overwrite, append=append
-            ) as store:
+            with writing_store(Folder(path, storage_options), job, overwrite=overwrite, append=append) as store:
                 store.add(record, continues=continues)
 
     def _facts(self) -> dict[str, str]:

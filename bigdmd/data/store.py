@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from bigdmd.data.archive import Archive, Draft, drafting
 from bigdmd.data.layout import Layout
 from bigdmd.data.publishing import current, writing_lock
-from bigdmd.data.record import Record, Segment, continued
+from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.data.tiles import TileArray, choose_chunks
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Matrix
@@ -33,14 +32,14 @@ class Store:
     def __init__(self, draft: Draft, earlier: Archive | None = None) -> None:
         self.draft = draft
         self.arrays: dict[str, TileArray] = {}
-        self.segments: list[Segment] = []
+        self.segments: tuple[Segment, ...] = ()
         self.layout: Layout | None = None
         self.precision = 0.0
         if earlier is not None:
             record = Record.load(earlier)
             self.arrays = {name: earlier.matrix(name) for name in ARRAYS if name in earlier}
             self.segments, self.layout, self.precision = (
-                list(record.segments),
+                record.segments,
                 record.layout,
                 record.precision,
             )
@@ -53,14 +52,10 @@ class Store:
                 matrix: Matrix = getattr(record, name)
                 height, dtype = matrix.shape[0], stored_dtype(name, matrix.dtype)
                 if height and streaming:
-                    chunks = choose_chunks(
-                        (height, None), dtype.itemsize, self.draft.room_for_block(), (height, 1)
-                    )
+                    chunks = choose_chunks((height, None), dtype.itemsize, self.draft.room_for_block(), (height, 1))
                     self.arrays[name] = self.draft.start_array(name, height, chunks, dtype)
                 elif height:
-                    self.arrays[name] = self.draft.start_array(
-                        name, height, self.draft.chunks_for(matrix), dtype
-                    )
+                    self.arrays[name] = self.draft.start_array(name, height, self.draft.chunks_for(matrix), dtype)
         record.check_matches(self.layout, "the store")
         for name, array in self.arrays.items():
             dtype = stored_dtype(name, getattr(record, name).dtype)
@@ -75,16 +70,12 @@ class Store:
     def extend(self, name: str, matrix: Matrix) -> None:
         self.arrays[name] = self.arrays[name].extended(matrix, self.draft.job, f"Writing {name}")
 
-    def add_segments(self, segments: Any, *, continues: bool) -> None:
-        first, *others = segments
-        if continues and self.segments:
-            first = continued(self.segments[-1], first, "inputs" in self.arrays, "outputs" in self.arrays)
-            self.segments.pop()
-        self.segments += [first, *others]
+    def add_segments(self, record: Record, *, continues: bool) -> None:
+        self.segments = followed_by(self.segments, record.segments, record.layout, continues)
 
     def add(self, record: Record, *, continues: bool = False) -> None:
         record = self.start(record)
-        self.add_segments(record.segments, continues=continues)
+        self.add_segments(record, continues=continues)
         for name in self.arrays:
             self.extend(name, getattr(record, name))
 

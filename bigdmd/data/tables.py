@@ -70,9 +70,7 @@ def write_table(
     suffix = format_of(path)
     dataset = None if suffix == ".csv" else _with_storable_names(table.to_xarray())
     job = Job(memory, local=True, progress=progress)
-    task_bytes = (
-        0 if table.fields is None else table.fields.overhead + min(_WRITE_BYTES, 6 * table.fields.nbytes)
-    )
+    task_bytes = 0 if table.fields is None else table.fields.overhead + min(_WRITE_BYTES, 6 * table.fields.nbytes)
     job.require(task_bytes + 32 * MB, f"Writing {path}")
     if suffix == ".zarr":
         target = Folder(path, storage_options)
@@ -108,9 +106,7 @@ def _write_zarr(dataset: Any, folder: Folder) -> None:
             dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
     options = {"storage_options": folder.storage_options} if folder.storage_options else {}
     with zarr.config.set({"async.concurrency": 2}):
-        pending = dataset.to_zarr(
-            folder.path, mode="a", consolidated=False, zarr_format=3, compute=False, **options
-        )
+        pending = dataset.to_zarr(folder.path, mode="a", consolidated=False, zarr_format=3, compute=False, **options)
         metadata = folder.read(root)
         folder.remove(root)  # until the chunks are there, this must not open as a store
         pending.compute()
@@ -121,9 +117,7 @@ def _write_netcdf(dataset: Any, file: str) -> None:
     require("netCDF4", "files", "Writing NetCDF")
     for name, variable in list(dataset.data_vars.items()):
         if variable.dtype.kind == "c":  # NetCDF has no complex type
-            dataset = dataset.drop_vars(name).assign(
-                {f"{name}_real": variable.real, f"{name}_imag": variable.imag}
-            )
+            dataset = dataset.drop_vars(name).assign({f"{name}_real": variable.real, f"{name}_imag": variable.imag})
     try:
         dataset.to_netcdf(file, engine="netcdf4")
     except RuntimeError as error:  # how the NetCDF library reports a failed write
@@ -169,9 +163,7 @@ def _point_names(layout: Layout) -> list[str]:
     names = []
     for variable in layout.variables:
         axes = [
-            [f"{dim}={value}" for value in layout.coordinates[dim].values]
-            if dim in layout.coordinates
-            else range(size)
+            [f"{dim}={value}" for value in layout.coordinates[dim].values] if dim in layout.coordinates else range(size)
             for dim, size in zip(variable.dims, variable.shape, strict=True)
         ]
         for point in np.ndindex(*variable.shape):

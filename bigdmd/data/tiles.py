@@ -47,9 +47,7 @@ def _codecs(dtype: np.dtype) -> list[dict[str, Any]]:
 
 def _encode(tile: np.ndarray) -> bytes:
     payload = blosc.compress(tile, b"lz4", 5, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
-    return bytes(
-        payload if len(payload) <= _WORTH_COMPRESSING * tile.nbytes else blosc.compress(tile, b"lz4", 0)
-    )
+    return bytes(payload if len(payload) <= _WORTH_COMPRESSING * tile.nbytes else blosc.compress(tile, b"lz4", 0))
 
 
 def _checksum(payload: Any) -> bytes:
@@ -130,12 +128,8 @@ class TileArray(Matrix):
         size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
         stored, decoded = np.split(np.empty(2 * size + _SLACK_BYTES, np.uint8), [size + _SLACK_BYTES])
         try:
-            for down, across in itertools.product(
-                overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)
-            ):
-                block[down[2], across[2]] = self._decode(down[0], across[0], stored, decoded)[
-                    down[1], across[1]
-                ]
+            for down, across in itertools.product(overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)):
+                block[down[2], across[2]] = self._decode(down[0], across[0], stored, decoded)[down[1], across[1]]
         finally:
             if self.guard is not None:
                 self.guard()
@@ -154,14 +148,10 @@ class TileArray(Matrix):
                 flags, size = _BLOSC_HEADER.unpack_from(payload.data)
                 if size == len(decoded):
                     plain = (
-                        payload[_BLOSC_HEADER.size :]
-                        if flags & _BLOSC_PLAIN
-                        else blosc.decompress(payload, decoded)
+                        payload[_BLOSC_HEADER.size :] if flags & _BLOSC_PLAIN else blosc.decompress(payload, decoded)
                     )
                     return np.frombuffer(plain, self.dtype).reshape(self.chunks)
-        where = [
-            f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)
-        ]
+        where = [f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)]
         raise BigDMDError(
             f"The chunk {self.folder}/{name} (rows {where[0]}, columns {where[1]}) {problem}. "
             "Restore it from a copy, or write the store again."
@@ -187,9 +177,7 @@ class TileArray(Matrix):
         """Write more columns, and return the longer array. The columns already there keep their values."""
         first = self.shape[1] - self.shape[1] % self.chunks[1]
         source = join([self[:, first:], matrix], 1)
-        longer = TileArray(
-            self.folder, (self.shape[0], first + source.shape[1]), self.chunks, self.dtype, self.guard
-        )
+        longer = TileArray(self.folder, (self.shape[0], first + source.shape[1]), self.chunks, self.dtype, self.guard)
         if 0 in matrix.shape:
             return longer
         item = max(source.dtype.itemsize, self.dtype.itemsize)

@@ -70,13 +70,11 @@ class SnapshotWriter:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
         if not isinstance(states, dict) and np.ndim(states) == 1:
             states = np.asarray(states)[:, None]
-            inputs, outputs = (
-                None if each is None else np.reshape(each, (-1, 1)) for each in (inputs, outputs)
-            )
+            inputs, outputs = (None if each is None else np.reshape(each, (-1, 1)) for each in (inputs, outputs))
         store = self._store
         block = store.start(assemble([from_arrays(states, inputs, outputs, self._dt, None)]), streaming=True)
         before = store.segments[-1].columns if self._continues and store.segments else 0
-        store.add_segments(block.segments, continues=self._continues)
+        store.add_segments(block, continues=self._continues)
         self._continues = self._broken = True
         try:
             for name in store.arrays:

@@ -16,7 +16,7 @@ import numpy as np
 import bigdmd
 from bigdmd import checks
 from bigdmd.data.archive import Archive, drafting
-from bigdmd.data.record import Record, Segment, continued
+from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.data.store import ARRAYS
 from bigdmd.display import Described
@@ -94,13 +94,8 @@ class Compression(Described):
         `resources` are those of `compress`: memory, client, threads, scratch, seed and progress.
         """
         old, new = self._record, record_of(data)
-        segments = [*old.segments, *new.segments]
-        if continues:
-            at, layout = len(old.segments) - 1, old.layout
-            segments[at : at + 2] = [
-                continued(*segments[at : at + 2], bool(layout.input_names), bool(layout.output_names))
-            ]
-        return self._extended(new, 0, tuple(segments), None, resources)
+        segments = followed_by(old.segments, new.segments, old.layout, continues)
+        return self._extended(new, 0, segments, None, resources)
 
     def update(self, data: Snapshots, **resources: Any) -> Compression:
         """The same for a store that has grown since it was compressed. Only its new snapshots are read."""
@@ -143,17 +138,13 @@ class Compression(Described):
                 "inputs": join([old.inputs, new.inputs[:, skip:]], 1),
                 "outputs": join([old.outputs, new.outputs[:, skip:]], 1),
             }
-            copies = {
-                name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()
-            }
+            copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
             multiplier = None if self._multiplier is None else store(self._multiplier, job, "multiplier")
         record = old.replace(
             **copies, segments=segments, precision=max(old.precision, new.precision), store_id=store_id
         )
         lost = math.hypot(self._lost, found.error)
-        return Compression(
-            record, found.left, found.values, multiplier, lost, request.tolerance, self._state_rank
-        )
+        return Compression(record, found.left, found.values, multiplier, lost, request.tolerance, self._state_rank)
 
     def save(
         self,
@@ -264,32 +255,20 @@ class CompressionStage:
         if self.record.identify is None:
             return None
         name, content = self.record.identify()
-        digest = hashlib.sha256(
-            repr((bigdmd.__version__, content, self.request, self.uncut, job.seed)).encode()
-        )
+        digest = hashlib.sha256(repr((bigdmd.__version__, content, self.request, self.uncut, job.seed)).encode())
         for label, given in (("scale", self.scale), ("weights", self.weights)):
-            by_value = (
-                given is None
-                or not scaling.is_on(given)
-                or (label == "scale" and scaling.needs_a_pass(given))
-            )
-            digest.update(
-                repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data
-            )
+            by_value = given is None or not scaling.is_on(given) or (label == "scale" and scaling.needs_a_pass(given))
+            digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)
         return name, digest.hexdigest()
 
     def run(self, job: Job) -> tuple[Compression, Matrix]:
         """The compression, and the matrix that it approximates."""
         record = self.record.checked()
         # Copies, so that the result does not depend on the source any more.
-        signals = {
-            name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")
-        }
+        signals = {name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")}
         states, multiplier = share(record.states, job, "source"), None
         if self.reweighted and (multiplier := restore(job, "multiplier", float)) is None:
-            column = scaling.multiplier_for(
-                states, record.layout, self.scale, self.weights, record.precision, job
-            )
+            column = scaling.multiplier_for(states, record.layout, self.scale, self.weights, record.precision, job)
             multiplier = store(Dense(column), job, "multiplier")
             del column
         states = weighted(states, multiplier)

@@ -56,9 +56,7 @@ class Coordinates:
 
     def rank_at(self, tolerance: float) -> int:
         """Counted on Γ as in the paper, but never fewer than on Xs, so that outputs in large units do no harm."""
-        counts = (
-            np.sum(values > tolerance * values[0]) for values in (self.state_values, self.target_values)
-        )
+        counts = (np.sum(values > tolerance * values[0]) for values in (self.state_values, self.target_values))
         return min(int(max(counts)), self.numerical_rank)
 
     def frame(self, rank: int) -> Frame:
@@ -79,12 +77,8 @@ class Coordinates:
         dropped = norm(turn * compression._values)
         if self.mean is not None:  # the mean is kept whole
             centre = math.sqrt(compression._record.states.shape[1]) * norm(turn @ self.mean)
-            dropped = max(
-                math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:])
-            )
-        return math.hypot(dropped, compression._lost) / math.hypot(
-            compression._lost, norm(compression._values)
-        )
+            dropped = max(math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:]))
+        return math.hypot(dropped, compression._lost) / math.hypot(compression._lost, norm(compression._values))
 
     def full_size(self, states: Matrix, rank: int, job: Job) -> Matrix:
         """All n coordinates of the raw `states`: Pᴴx, then the rest of x under the reflection that takes P there."""

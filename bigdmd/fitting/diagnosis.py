@@ -28,13 +28,13 @@ def diagnose(
 
 
 def _about_inputs(data: LiftedData, leverage: np.ndarray) -> Iterator[str]:
-    operators = "B and N" if BILINEAR in data.terms else "B"
+    operators = "N and B" if BILINEAR in data.terms else "B"
     low, high = data.envelope.low, data.envelope.high
     for row, name in enumerate(data.record.layout.input_names):
         if not (low[:, row].any() or high[:, row].any()):
             yield (
-                f"The input {name} is zero throughout, so {'B' if BILINEAR not in data.terms else 'N and B'} cannot "
-                "be identified for it: the model ignores that input. Train on data in which it varies."
+                f"The input {name} is zero throughout, so {operators} cannot be identified for it: the model "
+                "ignores that input. Train on data in which it varies."
             )
         elif np.array_equal(low[:, row], high[:, row]):
             yield f"The input {name} never changes, so {operators} can be trusted only at its value in training."
@@ -56,8 +56,9 @@ def _about_prediction(choice: Choice, report: FitReport) -> Iterator[str]:
     elif worst > _POOR:
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"
         yield (
-            f"Part {choice.validation_errors.index(worst) + 1} of {len(choice.validation_errors)} of the data is unlike "
-            f"the rest: a model fitted without it {how} there. Expect the same in conditions that the data do not cover."
+            f"Part {choice.validation_errors.index(worst) + 1} of {len(choice.validation_errors)} of the data is "
+            f"unlike the rest: a model fitted without it {how} there. Expect the same in conditions that the data "
+            "do not cover."
         )
     if not choice.bounded:
         yield (
@@ -65,4 +66,4 @@ def _about_prediction(choice: Choice, report: FitReport) -> Iterator[str]:
             f"{report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set `stable`."
         )
     elif not choice.robust:
-        yield "The model blows up under slower inputs of the training size. Train on data with such inputs, if you need them."
+        yield "The model blows up under slower inputs of the training size. If you need those, train on some."

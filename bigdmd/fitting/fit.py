@@ -75,17 +75,13 @@ def fit(
     problem = Problem(data, options)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
         task_bytes, scratch_bytes = problem.needs(job)
-        job.require(
-            task_bytes, "This fit", "use method='compressed'" if problem.direct else "lower `state_rank`"
-        )
+        job.require(task_bytes, "This fit", "use method='compressed'" if problem.direct else "lower `state_rank`")
         stage = problem.stage
-        job.reserve_scratch(scratch_bytes, task_bytes, stage and (lambda: stage.identify(job)))
+        job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None)
         return Pipeline(problem, job).run()
 
 
-def plan(
-    data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any
-) -> Plan:
+def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:
     """What `fit` would do and need with the same arguments. It reads no snapshots."""
     resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
     return Problem(data, Options(structure, rank, **arguments)).plan(Job(**resources))

@@ -102,13 +102,9 @@ def _windows(record: Record, stretch: slice) -> list[tuple[int, int, int]]:
         start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps)
         first_step += segment.steps
         if stop > start and segment.paired:
-            pairs += [
-                (column + start + int(at), 1, segment.steps) for at in _spread(stop - start, _MOST_PAIRS)
-            ]
+            pairs += [(column + start + int(at), 1, segment.steps) for at in _spread(stop - start, _MOST_PAIRS)]
         elif stop > start:
-            runs += [
-                (column + at, min(_LONGEST_RUN, stop - at), 1) for at in range(start, stop, _LONGEST_RUN)
-            ]
+            runs += [(column + at, min(_LONGEST_RUN, stop - at), 1) for at in range(start, stop, _LONGEST_RUN)]
     if not runs:
         return [pairs[index] for index in _spread(len(pairs), _MOST_PAIRS)]
     longest = max(steps for _, steps, _ in runs)

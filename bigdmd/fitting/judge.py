@@ -57,9 +57,7 @@ class Judge:
     def simulate(self, candidates: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
         """(candidates, trials) of relative errors; infinite where a run was stopped."""
         size = len(self.regression.found.values)
-        task_bytes = (
-            5 * _BATCH_BYTES + 8 * size * (size + len(self.regression.left)) * self.regression.left.itemsize
-        )
+        task_bytes = 5 * _BATCH_BYTES + 8 * size * (size + len(self.regression.left)) * self.regression.left.itemsize
         slots_bytes = min(task_bytes, self.job.room // 2)
         task = functools.partial(self._simulate_one, candidates)
         return np.column_stack(self.job.map("Simulating candidates", task, trials, slots_bytes, local=True))
@@ -69,23 +67,17 @@ class Judge:
         for rank, same_rank in itertools.groupby(candidates, lambda candidate: candidate.rank):
             pairs = self.regression.pairs[:, self.regression.rows_for(rank)]
             models = (self._solve(candidate, trial.without) for candidate in same_rank)
-            while batch := list(
-                itertools.islice(models, max(1, _BATCH_BYTES // (8 * rank * pairs.shape[1])))
-            ):
+            while batch := list(itertools.islice(models, max(1, _BATCH_BYTES // (8 * rank * pairs.shape[1])))):
                 errors.append(rollout_errors(np.array(batch), pairs, rank, trial, USELESS))
         return np.concatenate(errors)
 
     def _solve(self, candidate: Candidate, without: int | None) -> np.ndarray:
         rank, penalty = candidate
         spectrum: Spectrum = self._spectrum(dataclasses.replace(penalty, ridge=0.0, prior="zero"), without)
-        return self.regression.solve(
-            spectrum, penalty, rank, count_above(spectrum.values, self.tolerance), self.stable
-        )
+        return self.regression.solve(spectrum, penalty, rank, count_above(spectrum.values, self.tolerance), self.stable)
 
     def work(self, rank: int, candidates: int, weightings: int) -> float:
         """Roughly the multiplications that some candidates take, with the SVDs that their weights need."""
         products, size = len(self.regression.rows_for(rank)), len(self.regression.found.values)
         steps = sum(math.prod(fold.valid.shape) for fold in self.folds)
-        return (
-            candidates * steps * (products + 20) * (rank + 8) + weightings * len(self.folds) * 3.0 * size**3
-        )
+        return candidates * steps * (products + 20) * (rank + 8) + weightings * len(self.folds) * 3.0 * size**3

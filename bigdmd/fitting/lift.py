@@ -81,16 +81,12 @@ class Lifted(Matrix):
         return self.parts[0].cuts(1) if axis else None
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        pieces = [
-            (run, run.start + inside.start, run.start + inside.stop, place)
-            for run, inside, place in (
-                (self.runs[index], *spans) for index, *spans in overlaps(self.edges, rows)
-            )
-        ]
+        pieces = []
+        for index, inside, place in overlaps(self.edges, rows):
+            run = self.runs[index]
+            pieces.append((run, run.start + inside.start, run.start + inside.stop, place))
         first, last = min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
-        shared = (
-            self._read(first, last, columns) if len(pieces) > 1 and last - first <= length(rows) else None
-        )
+        shared = self._read(first, last, columns) if len(pieces) > 1 and last - first <= length(rows) else None
 
         def rows_of_w(start: int, stop: int) -> np.ndarray:
             if shared is not None and first <= start and stop <= last:
@@ -100,9 +96,7 @@ class Lifted(Matrix):
         block = np.empty((length(rows), length(columns)), self.dtype)
         with np.errstate(over="ignore"):  # the factorisation reports it
             for run, start, stop, place in pieces:
-                factor = rows_of_w(run.left, run.left + 1) * (
-                    run.weight * (OFF_DIAGONAL if run.symmetric else 1)
-                )
+                factor = rows_of_w(run.left, run.left + 1) * (run.weight * (OFF_DIAGONAL if run.symmetric else 1))
                 np.multiply(rows_of_w(start, stop), factor, out=block[place])
                 if run.symmetric and stop == run.left + 1:
                     block[place.stop - 1] /= OFF_DIAGONAL

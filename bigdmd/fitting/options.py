@@ -73,7 +73,7 @@ class Options:
         # A ridge fades directions out, and rank_tol only counts them, so they need fewer spare digits.
         requests = (
             self.lift_tol,
-            self.ridge and 11 * self.ridge or None,
+            11 * self.ridge if self.ridge else None,
             self.rank_tol and 100 * self.rank_tol,
         )
         finest = min((value for value in requests if value is not None), default=1.0)

@@ -53,9 +53,7 @@ class Pipeline:
         earlier = self.job.scratch.recall("fit/options")
         if earlier != digest:
             if earlier is not None:
-                self.job.tell(
-                    "The options changed since the unfinished fit, so only its compression is reused"
-                )
+                self.job.tell("The options changed since the unfinished fit, so only its compression is reused")
             self.job.scratch.drop("fit")
             self.job.scratch.note("fit/options", digest)
 
@@ -89,11 +87,7 @@ class Pipeline:
 
     def _ranks(self, searching: bool) -> list[int]:
         options, coordinates = self.options, self.coordinates
-        held = (
-            coordinates.numerical_rank
-            if self.problem.direct
-            else min(coordinates.numerical_rank, self.problem.cap)
-        )
+        held = coordinates.numerical_rank if self.problem.direct else min(coordinates.numerical_rank, self.problem.cap)
         if options.rank is not None:
             if options.rank > held:
                 self.job.warn(f"rank={options.rank} is more than the data hold; it is capped at {held}.")
@@ -113,9 +107,7 @@ class Pipeline:
         fewer = min(size, max(problem.states_within(problem.exact_side), min(rank, options.rank or 0)))
         if options.state_rank is None and fewer < size:
             try:
-                return self._regression(
-                    self.coordinates.compressed(size), rank, None, holdout, may_widen=False
-                )
+                return self._regression(self.coordinates.compressed(size), rank, None, holdout, may_widen=False)
             except RankExceeded:
                 size = fewer
                 self.job.warn(
@@ -149,9 +141,7 @@ class Pipeline:
         columns = Columns(omega, data.targets, stretches).condensed(job)
         omega = columns.omega
         kept_rows = width_of(problem.terms, data.reduced_sizes)
-        request = problem.lift_request(
-            min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty)
-        )
+        request = problem.lift_request(min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty))
         found: Factorization
         if may_widen:
             found = widening(omega, request, job, f"fit/{key}", "Factoring Ω")
@@ -174,16 +164,12 @@ class Pipeline:
         options = self.options
         if options.lift_rank is not None:
             if options.lift_rank > len(values):
-                self.job.warn(
-                    f"lift_rank={options.lift_rank} is more than Ω holds; it is capped at {len(values)}."
-                )
+                self.job.warn(f"lift_rank={options.lift_rank} is more than Ω holds; it is capped at {len(values)}.")
             return min(options.lift_rank, len(values))
         usual = self.problem.tolerance if penalty.ridge else default_tolerance(self.record.precision)
         return count_above(values, usual if options.lift_tol is None else options.lift_tol)
 
-    def _model(
-        self, regression: Regression, candidate: Candidate, choice: Choice | None, holdout: Holdout
-    ) -> Model:
+    def _model(self, regression: Regression, candidate: Candidate, choice: Choice | None, holdout: Holdout) -> Model:
         rank, penalty = candidate
         problem, coordinates, data = self.problem, self.coordinates, regression.data
         spectrum = regression.spectrum(penalty)
@@ -198,8 +184,7 @@ class Pipeline:
             lift_shape=list(problem.lift_shape),
             lift_rank=count,
             lift_singular_values=spectrum.values,
-            lift_error=regression.found.error
-            / math.hypot(regression.found.error, norm(regression.found.values)),
+            lift_error=regression.found.error / math.hypot(regression.found.error, norm(regression.found.values)),
             state_singular_values=values,
             target_singular_values=coordinates.target_values,
             data_singular_values=self.compression._values,
@@ -221,7 +206,5 @@ class Pipeline:
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
         kept = problem.sizes.inputs + rank
         envelope = Envelope(data.envelope.low[:, :kept], data.envelope.high[:, :kept], problem.sizes.inputs)
-        training = Training(
-            coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope
-        )
+        training = Training(coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope)
         return Model(self.options.structure, operators, coordinates.frame(rank), training, report)

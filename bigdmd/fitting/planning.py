@@ -59,12 +59,10 @@ class Plan(Described):
         return {
             "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,} ({format_size(self.lift_bytes, round)}, never stored)",
             "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
-            "passes": f"{fewest} over the data"
-            + (f", or up to {most} if they are noisy" if most > fewest else ""),
+            "passes": f"{fewest} over the data" + (f", or up to {most} if they are noisy" if most > fewest else ""),
             "tasks": f"{self.tasks:,} in the first pass",
             "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",
-            "scratch": f"up to {format_size(self.scratch)}"
-            + (", with a rechunked copy of the data" if self.staged else ""),
+            "scratch": f"up to {format_size(self.scratch)}{', with a rechunked copy of the data' * self.staged}",
             "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
         }
 
@@ -85,9 +83,7 @@ class Problem:
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
         self._check()
         # Under 1e-11 the compression can no longer stay three digits below the cut.
-        too_fine = (
-            options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
-        )
+        too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
         may_choose = options.method == "auto" and not self.compression and options.state_rank is None
         self.direct = options.method == "direct" or (may_choose and too_fine)
         self.stage: CompressionStage | None = None
@@ -108,9 +104,7 @@ class Problem:
         if self.compression and options.method == "direct":
             raise BigDMDError("method='direct' needs the raw snapshots, not a compression.")
         if self.compression and (scaling.is_on(options.scale) or options.weights is not None):
-            raise BigDMDError(
-                "scale and weights act before the compression. Give them to compress(), not to fit()."
-            )
+            raise BigDMDError("scale and weights act before the compression. Give them to compress(), not to fit().")
         if scaling.needs_a_pass(options.scale):
             scaling.group_sizes(options.scale, record.layout)
         if options.validation is not None:
@@ -144,9 +138,7 @@ class Problem:
             sizes = {self.sizes.states} | (set() if options.pinned else sizes)
         needs = []
         for size in sizes:
-            omega: Matrix = Filled(
-                (width_of(self.terms, Sizes(self.sizes.inputs, size)), steps), 0, self.dtype
-            )
+            omega: Matrix = Filled((width_of(self.terms, Sizes(self.sizes.inputs, size)), steps), 0, self.dtype)
             rank = min(size, options.rank or self.cap)
             kept = width_of(self.terms, Sizes(self.sizes.inputs, rank))
             request = self.lift_request(min(omega.shape), kept if options.pinned or size > self.cap else None)
@@ -178,9 +170,7 @@ class Problem:
             tiling = self.stage.request.tiling(self.record.states, job)
             bands, staged = len(tiling.bands), tiling.staged
             fewest = 1 + scaling.needs_a_pass(self.options.scale) + self.direct
-            may_iterate = not (staged or self.direct) and self.stage.request.limit < min(
-                self.record.states.shape
-            )
+            may_iterate = not (staged or self.direct) and self.stage.request.limit < min(self.record.states.shape)
             passes = (fewest, fewest + may_iterate * (MOST_ITERATIONS + 1))
         return Plan(
             self.lift_shape,

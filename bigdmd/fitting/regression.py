@@ -71,8 +71,11 @@ class LiftedData:
         sweep = Sweep(seen, job, copies=6, whole_columns=True)
         self.squared_norms, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
         if not np.isfinite(self.squared_norms).all():
+            raise BigDMDError("The values are so large that their products overflow. Rescale the data, or use `scale`.")
+        if not self.squared_norms[0, 1:].any():
             raise BigDMDError(
-                "The values are so large that their products overflow. Rescale the data, or use `scale`."
+                "The states are all zero before the last snapshot, or too small to square (under 1e-160), so there "
+                "is nothing to fit. Check the data, or rescale them."
             )
         kept = slice(1, first_state + rank)
         self.envelope = Envelope(low[:, kept], high[:, kept], self.sizes.inputs)
@@ -84,18 +87,12 @@ class LiftedData:
 
     def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[slice]]:
         """Ω with the reduced rows first, and where each term's other rows are."""
-        runs = [
-            run
-            for term in self.terms
-            for run in reduced_runs(term, self.reduced_sizes, 1 / penalty.weight(term))
-        ]
+        runs = [run for term in self.terms for run in reduced_runs(term, self.reduced_sizes, 1 / penalty.weight(term))]
         edges = [width_of(self.terms, self.reduced_sizes)]
         for term in self.terms:
             others = remaining_runs(term, self.sizes, self.rank, 1 / penalty.weight(term))
             if self.prune and term.symmetric:
-                others = without_negligible(
-                    others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2
-                )
+                others = without_negligible(others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2)
             runs += others
             edges.append(edges[-1] + sum(run.stop - run.start for run in others))
         return Lifted(self.w, runs), spans_between(edges)
@@ -128,15 +125,13 @@ class Columns(NamedTuple):
     stretches: list[slice]
 
     def condensed(self, job: Job) -> Columns:
-        """The same least-squares problems on a few columns, if Ω is so short that one QR of it all is the fastest way."""
+        """The same least-squares problems on a few columns, if Ω is so short that one QR of it all is fastest."""
         stacked, height = join([self.omega, self.targets], 0), self.omega.shape[0]
         if stacked.shape[0] > min(_CONDENSED_ROWS, stacked.shape[1] / (4 * len(self.stretches))):
             return self
         parts = [triangle(stacked[:, span].T, job, "Factoring Ω") for span in self.stretches]
         small = np.vstack(parts).T
-        return Columns(
-            Dense(small[:height]), Dense(small[height:]), spans_between(np.cumsum([0, *map(len, parts)]))
-        )
+        return Columns(Dense(small[:height]), Dense(small[height:]), spans_between(np.cumsum([0, *map(len, parts)])))
 
 
 @dataclass(frozen=True)
@@ -156,9 +151,7 @@ class Spectrum:
 class Regression:
     """The least-squares problem in the coordinates of Ω's factorisation, split into stretches of columns."""
 
-    def __init__(
-        self, data: LiftedData, found: Factorization, penalty: Penalty, columns: Columns, job: Job
-    ) -> None:
+    def __init__(self, data: LiftedData, found: Factorization, penalty: Penalty, columns: Columns, job: Job) -> None:
         self.data, self.penalty, self.found = data, penalty, found
         self.pairs = pairs_of(data.terms, data.reduced_sizes)
         self.term_of_row = np.repeat(
@@ -172,9 +165,7 @@ class Regression:
     def allow_reweighting(self, other_rows: list[slice], job: Job) -> None:
         """Of the rows that no reduced model uses, a new SVD needs only each term's triangular factor."""
         blocks = (self.found.left[span, :] for span in other_rows)
-        self._others = [
-            b.load() if b.shape[0] <= b.shape[1] else triangle(b, job, "Condensing Ω") for b in blocks
-        ]
+        self._others = [b.load() if b.shape[0] <= b.shape[1] else triangle(b, job, "Condensing Ω") for b in blocks]
 
     def _columns(self, without: int | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Wᴴ and the targets on a few columns that stand for all, or for all but one stretch."""
@@ -191,16 +182,12 @@ class Regression:
         right, targets = self._columns(without)
         change = np.array([self.penalty.weight(term) / penalty.weight(term) for term in self.data.terms])
         if without is None and np.all(change == 1):
-            return Spectrum(
-                self.left, self.found.values, targets @ adjoint(right), self._row_factors(penalty)
-            )
+            return Spectrum(self.left, self.found.values, targets @ adjoint(right), self._row_factors(penalty))
         size = len(self.found.values)
         others = (factor * block for factor, block in zip(change, self._others, strict=True))
         rows = np.vstack([change[self.term_of_row, None] * self.left, *others])
         left, values, turned = dense_svd((rows * self.found.values) @ right[:, :size])
-        return Spectrum(
-            left[: len(self.left)], values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty)
-        )
+        return Spectrum(left[: len(self.left)], values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty))
 
     def rows_for(self, rank: int) -> np.ndarray:
         return np.flatnonzero(self.pairs.max(axis=0) <= self.data.sizes.inputs + rank)
@@ -237,9 +224,7 @@ class Regression:
         """For each term's coefficients, the share that the data determine; the prior supplies the rest."""
         rows = self.rows_for(rank)
         shares = np.abs(spectrum.left[rows, :count]) ** 2 @ retained(spectrum.values[:count], penalty.ridge)
-        return {
-            term.name: shares[self.term_of_row[rows] == index] for index, term in enumerate(self.data.terms)
-        }
+        return {term.name: shares[self.term_of_row[rows] == index] for index, term in enumerate(self.data.terms)}
 
 
 def retained(values: np.ndarray, ridge: float) -> np.ndarray:

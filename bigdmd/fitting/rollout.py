@@ -18,9 +18,7 @@ def _squared(values: np.ndarray) -> np.ndarray:
     return (values * values.conj()).real if values.dtype.kind == "c" else values * values
 
 
-def rollout_errors(
-    models: np.ndarray, pairs: np.ndarray, rank: int, trial: Trial, bound: float
-) -> np.ndarray:
+def rollout_errors(models: np.ndarray, pairs: np.ndarray, rank: int, trial: Trial, bound: float) -> np.ndarray:
     """The relative error of each of (models, rows, products): that of the states, or its RMS with the outputs'.
 
     A model is dropped, with an infinite error, as soon as it is sure to end above `bound`.
@@ -49,9 +47,7 @@ def rollout_errors(
         with np.errstate(all="ignore"):
             missed = state_share * _squared(predicted[:, :, :rank] - states[span, None, :rank]).sum(axis=2)
             if output_share:
-                missed += output_share * _squared(predicted[:, :, rank:] - trial.outputs[span, None]).sum(
-                    axis=2
-                )
+                missed += output_share * _squared(predicted[:, :, rank:] - trial.outputs[span, None]).sum(axis=2)
             totals[alive] += np.where(valid, missed, 0).sum(axis=(0, 2))
         state = predicted[-1, :, :rank]
         if not (going := totals[alive] <= bound**2).all():

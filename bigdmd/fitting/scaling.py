@@ -34,9 +34,7 @@ def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
     else:
         flat = np.ravel(as_array(given, name))
         whole = flat.size == layout.size and np.squeeze(given).ndim <= 1
-        sources = [
-            flat[rows].reshape(variable.shape) if whole else given for variable, rows in layout.spans()
-        ]
+        sources = [flat[rows].reshape(variable.shape) if whole else given for variable, rows in layout.spans()]
     parts = []
     for variable, source in zip(layout.variables, sources, strict=True):
         if set(getattr(source, "dims", "?")) <= set(variable.dims):  # an xarray broadcasts by name
@@ -55,18 +53,14 @@ def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
         values = np.where(layout.missing, 1, values)
     if values.dtype.kind == "c" or (bad := ~(np.isfinite(values) & (values > 0))).any():
         row = 0 if values.dtype.kind == "c" else int(bad.argmax())
-        raise BigDMDError(
-            f"{name} must be positive and finite, but it is {values[row]} in {layout.describe_row(row)}."
-        )
+        raise BigDMDError(f"{name} must be positive and finite, but it is {values[row]} in {layout.describe_row(row)}.")
     return values.astype(float)
 
 
 def group_sizes(scale: Any, layout: Layout) -> np.ndarray | None:
     """How many consecutive rows share each scale; None if each row has its own."""
     if isinstance(scale, bool | np.bool_):
-        return (
-            np.array([variable.size for variable in layout.variables]) if len(layout.variables) > 1 else None
-        )
+        return np.array([variable.size for variable in layout.variables]) if len(layout.variables) > 1 else None
     if scale < 1 or layout.size % scale:
         raise BigDMDError(
             f"scale={scale} must count stacked variables of one size, but there are {layout.size:,} states."
@@ -74,9 +68,7 @@ def group_sizes(scale: Any, layout: Layout) -> np.ndarray | None:
     return np.full(scale, layout.size // scale)
 
 
-def measured_scales(
-    states: Matrix, layout: Layout, sizes: np.ndarray | None, precision: float, job: Job
-) -> np.ndarray:
+def measured_scales(states: Matrix, layout: Layout, sizes: np.ndarray | None, precision: float, job: Job) -> np.ndarray:
     """Each variable's standard deviation over time; where it does not vary, its size; where it is zero, 1."""
     sweep = Sweep(states, job, copies=5)
     task = _Moments(states, sweep.columns)
@@ -86,9 +78,7 @@ def measured_scales(
     if sizes is not None:
         starts = np.cumsum(sizes) - sizes
         present = sizes if layout.missing is None else np.add.reduceat(~layout.missing, starts, dtype=int)
-        variance, square = (
-            np.add.reduceat(each, starts) / np.maximum(present, 1) for each in (variance, square)
-        )
+        variance, square = (np.add.reduceat(each, starts) / np.maximum(present, 1) for each in (variance, square))
     varies = variance > (100 * precision) ** 2 * square
     scales = np.sqrt(np.where(varies, variance, np.where(square > 0, square, 1)))
     return scales if sizes is None else np.repeat(scales, sizes)
@@ -117,9 +107,7 @@ class _Moments:
         return np.array([variance, variance + np.abs(mean) ** 2])
 
 
-def multiplier_for(
-    states: Matrix, layout: Layout, scale: Any, weights: Any, precision: float, job: Job
-) -> np.ndarray:
+def multiplier_for(states: Matrix, layout: Layout, scale: Any, weights: Any, precision: float, job: Job) -> np.ndarray:
     """√weights / scale, as one column."""
     multiplier = np.ones(layout.size) if weights is None else np.sqrt(per_row(weights, layout, "weights"))
     if needs_a_pass(scale):

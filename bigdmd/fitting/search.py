@@ -59,9 +59,7 @@ def balanced_penalty(data: LiftedData) -> Penalty:
     if INPUT not in norms and CONSTANT in norms:
         norms[INPUT] = norms[CONSTANT]
     linear = norms[LINEAR] or math.inf
-    weights = {
-        f"{term.name}_weight": norms.get(term, 0) / linear or 1.0 for term in (INPUT, BILINEAR, QUADRATIC)
-    }
+    weights = {f"{term.name}_weight": norms.get(term, 0) / linear or 1.0 for term in (INPUT, BILINEAR, QUADRATIC)}
     return Penalty(0.0, "zero", **weights)
 
 
@@ -85,9 +83,7 @@ class Search:
         self.priors = [options.prior] if options.prior else ["identity", "zero"]
         self.lowest = math.log10(default_tolerance(self.data.record.precision) / 10)
         self.free_quadratic = QUADRATIC in self.data.terms and options.quadratic_weight is None
-        self.base = self._weighted(
-            {name: self._starting_weight(name) for name in ("input_weight", "bilinear_weight")}
-        )
+        self.base = self._weighted({name: self._starting_weight(name) for name in ("input_weight", "bilinear_weight")})
 
     def _starting_weight(self, name: str) -> float:
         """1, as in the paper, unless the units put the block far out of proportion."""
@@ -96,9 +92,7 @@ class Search:
 
     def _weighted(self, weights: dict[str, float]) -> Penalty:
         """Weights that the user gave stay as given."""
-        given = {
-            name: value for name in (*weights, "quadratic_weight") if (value := getattr(self.options, name))
-        }
+        given = {name: value for name in (*weights, "quadratic_weight") if (value := getattr(self.options, name))}
         return Penalty(0.0, "zero", **{**weights, **given})
 
     def _merit(self, candidate: Candidate) -> float:
@@ -108,16 +102,10 @@ class Search:
             self.base.input_weight,
             self.base.bilinear_weight,
         )
-        return (
-            self.judge.mean_error(candidate)
-            * math.exp(-_TILT * caution)
-            * (1 if own_units else _CLEARLY_BETTER)
-        )
+        return self.judge.mean_error(candidate) * math.exp(-_TILT * caution) * (1 if own_units else _CLEARLY_BETTER)
 
     def _ranked(self, rank: int) -> list[Candidate]:
-        return sorted(
-            (candidate for candidate in self.judge.errors if candidate.rank == rank), key=self._merit
-        )
+        return sorted((candidate for candidate in self.judge.errors if candidate.rank == rank), key=self._merit)
 
     def _grid(self, rank: int, ridge_step: float, decades: Sequence[float]) -> list[Candidate]:
         weights = [self.balanced.quadratic_weight * 10**decade for decade in decades]
@@ -150,11 +138,7 @@ class Search:
         candidates = [candidate for rank in ranks for candidate in self._grid(rank, *grid)]
         self.judge.evaluate(sorted(candidates, key=lambda candidate: candidate.penalty.quadratic_weight))
         best = {rank: self.judge.mean_error(self._ranked(rank)[0]) for rank in ranks}
-        return next(
-            rank
-            for rank in ranks
-            if best[rank] <= max(min(best.values()) * _CLEARLY_BETTER, _ACCURATE_ENOUGH)
-        )
+        return next(rank for rank in ranks if best[rank] <= max(min(best.values()) * _CLEARLY_BETTER, _ACCURATE_ENOUGH))
 
     def explore(self, rank: int) -> None:
         step, decades = self._affordable([rank], _GRIDS)
@@ -167,14 +151,14 @@ class Search:
 
     def _around(self, rank: int, penalty: Penalty, shifts: Sequence[float]) -> list[Candidate]:
         exponents = (min(0, max(self.lowest, math.log10(penalty.ridge) + shift)) for shift in shifts)
-        return [
-            Candidate(rank, dataclasses.replace(penalty, ridge=_power(exponent))) for exponent in exponents
-        ]
+        return [Candidate(rank, dataclasses.replace(penalty, ridge=_power(exponent))) for exponent in exponents]
 
     def _try_weights(self, rank: int, ridge_step: float, decades: float) -> None:
         """Change one block's weight at a time, each with the ridges next to the best."""
         best = self._ranked(rank)[0].penalty
-        changes = [{"quadratic_weight": best.quadratic_weight * 10**shift} for shift in (-decades, decades)]
+        changes: list[dict[str, Any]] = [
+            {"quadratic_weight": best.quadratic_weight * 10**shift} for shift in (-decades, decades)
+        ]
         changes *= self.free_quadratic
         if BILINEAR in self.data.terms and self.options.bilinear_weight is None:
             changes += [{"bilinear_weight": best.bilinear_weight * factor} for factor in (0.1, 10, 1000)]
@@ -186,13 +170,10 @@ class Search:
     def decide(self, rank: int) -> Choice:
         """Refit the best on all the data, and take the best that holds up there."""
         trials = [self.whole, *endurance_trials(self.whole, self.data.envelope)]
-        waiting, verdicts = self._ranked(rank), {}
+        waiting = self._ranked(rank)
+        verdicts: dict[Candidate, tuple[float, bool, bool]] = {}
         chosen, lowest = waiting[0], math.inf
-        while (
-            waiting
-            and self._merit(waiting[0]) < lowest
-            and (len(verdicts) < _MOST_FINALISTS or lowest == math.inf)
-        ):
+        while waiting and self._merit(waiting[0]) < lowest and (len(verdicts) < _MOST_FINALISTS or lowest == math.inf):
             # Near-twins of a loser lose too, so later rounds reach further down the list.
             stride, count = 1 + len(verdicts) // 2, 4 if verdicts else 1
             batch, waiting = waiting[: count * stride : stride], waiting[count * stride :]

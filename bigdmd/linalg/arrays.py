@@ -28,9 +28,7 @@ def as_array(array: Any, name: str) -> Any:
     """`array` if it can be sliced like a NumPy array of numbers, else a NumPy array made from it."""
     if hasattr(array, "dims") and hasattr(array, "variable") and array.chunks is not None:
         array = array.data  # an xarray around dask
-    if not all(hasattr(array, needed) for needed in ("shape", "dtype", "__getitem__")) or hasattr(
-        array, "iloc"
-    ):
+    if not all(hasattr(array, needed) for needed in ("shape", "dtype", "__getitem__")) or hasattr(array, "iloc"):
         try:
             array = np.asarray(array)
         except ValueError as error:
@@ -129,17 +127,13 @@ class Field(Matrix):
     def overhead(self) -> int:
         if isinstance(self.array, np.ndarray):
             return 0 if _mapping_of(self.array) is None else 4 * _PIECE_BYTES
-        return 3 * max(self.chunk_bytes, min(_PIECE_BYTES, self.nbytes)) + getattr(
-            self.array, "held_bytes", 0
-        )
+        return 3 * max(self.chunk_bytes, min(_PIECE_BYTES, self.nbytes)) + getattr(self.array, "held_bytes", 0)
 
     @property
     def portable(self) -> bool:
         store = getattr(self.array, "store", None)  # of a zarr array
         root = getattr(store, "root", None)
-        return getattr(
-            self.array, "portable", hasattr(store, "fs") or (root is not None and root.is_absolute())
-        )
+        return getattr(self.array, "portable", hasattr(store, "fs") or (root is not None and root.is_absolute()))
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         by_columns = self.column_axis == 0 and bool(self.row_axes)
@@ -168,15 +162,13 @@ class Field(Matrix):
             size = math.prod(met) * self.chunk_bytes
         for axis in axes if size > _PIECE_BYTES else ():
             span = box[axis]
-            inner = range(span.start + 1, span.stop) if self.edges is None else self.edges[axis]
+            inner: Any = range(span.start + 1, span.stop)
             if self.edges is not None:
-                inner = [int(edge) for edge in inner if span.start < edge < span.stop]  # type: ignore[assignment]
-            if len(inner):
+                inner = [span.start + place.start for _, _, place in overlaps(self.edges[axis], span)[1:]]
+            if inner:
                 middle = inner[len(inner) // 2]
                 halves = np.split(target, [middle - span.start], axis)
-                for half, part in zip(
-                    halves, (slice(span.start, middle), slice(middle, span.stop)), strict=True
-                ):
+                for half, part in zip(halves, (slice(span.start, middle), slice(middle, span.stop)), strict=True):
                     self._fill(half, (*box[:axis], part, *box[axis + 1 :]))
                 return
         self._copy(target, box)
@@ -185,7 +177,7 @@ class Field(Matrix):
 
     def _copy(self, target: np.ndarray, box: Box) -> None:
         values = self.array[box]
-        target[...] = values.astype(self.dtype).filled(np.nan) if np.ma.isMaskedArray(values) else values
+        target[...] = np.ma.filled(values.astype(self.dtype), np.nan) if np.ma.isMaskedArray(values) else values
 
 
 _PIECE_BYTES = 8 * MB

@@ -60,17 +60,13 @@ def group(items: list[Any], count: int) -> list[list[Any]]:
 class Sweep:
     """One pass over a matrix in blocks that fit a job's memory."""
 
-    def __init__(
-        self, matrix: Matrix, job: Job, copies: int = BLOCK_COPIES, *, whole_columns: bool = False
-    ) -> None:
+    def __init__(self, matrix: Matrix, job: Job, copies: int = BLOCK_COPIES, *, whole_columns: bool = False) -> None:
         self.matrix, self.job = matrix, job
         most = max(MB, min(256 * MB, (job.room - matrix.overhead - 32 * MB) // copies))
         self.rows, self.columns = block_spans(matrix, min(BLOCK_BYTES, max(MB, most // job.threads)), most)
         if whole_columns:
             self.rows = [slice(0, matrix.shape[0])]
-            self.columns = split(
-                matrix, 1, min(most, BLOCK_BYTES // 4) // (8 * matrix.shape[0]), within_chunks=True
-            )
+            self.columns = split(matrix, 1, min(most, BLOCK_BYTES // 4) // (8 * matrix.shape[0]), within_chunks=True)
         cells = max(map(length, self.rows), default=0) * max(map(length, self.columns), default=0)
         self.task_bytes = matrix.overhead + copies * cells * working_dtype(matrix.dtype).itemsize
 

@@ -82,9 +82,7 @@ def factor(
         matrix, tiling = prepare(matrix, request, job, name)
         tree = Tree(matrix, tiling.columns, request, job.scratch, name, job.seed, basis)
         try:
-            root = job.map(
-                label, tree.walk_band, list(enumerate(tiling.bands)), tiling.task_bytes, merge=tree.merge
-            )[0]
+            root = job.map(label, tree.walk_band, list(enumerate(tiling.bands)), tiling.task_bytes, merge=tree.merge)[0]
         except RankExceeded:
             job.scratch.note(f"{name}/exceeded", True)
             raise

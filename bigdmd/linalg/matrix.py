@@ -142,9 +142,7 @@ def overlaps(edges: np.ndarray, span: slice) -> list[tuple[int, slice, slice]]:
         first = int(edges[index])
         start, stop = max(first, span.start), min(int(edges[index + 1]), span.stop)
         if stop > start:
-            found.append(
-                (index, slice(start - first, stop - first), slice(start - span.start, stop - span.start))
-            )
+            found.append((index, slice(start - first, stop - first), slice(start - span.start, stop - span.start)))
     return found
 
 
@@ -232,9 +230,7 @@ class Selection(Matrix):
         if axis == 0 or cuts is None:
             return cuts
         piece = np.maximum(self.starts.searchsorted(cuts, "right") - 1, 0)
-        return np.unique(
-            self.edges[piece] + np.clip(cuts - self.starts[piece], 0, np.diff(self.edges)[piece])
-        )
+        return np.unique(self.edges[piece] + np.clip(cuts - self.starts[piece], 0, np.diff(self.edges)[piece]))
 
 
 class Product(Matrix):

@@ -18,9 +18,7 @@ def triangle(matrix: Matrix, job: Job, label: str) -> np.ndarray:
     """R of the QR factorisation of a narrow matrix, by a tree."""
     tiling = plan_tiling(matrix, matrix.shape[1], job, exact=True)
     task = functools.partial(_band_triangle, matrix)
-    return job.map(
-        label, task, tiling.bands, tiling.task_bytes, merge=stack_triangles, local=not matrix.portable
-    )[0]
+    return job.map(label, task, tiling.bands, tiling.task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
 
 
 def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:
@@ -43,9 +41,7 @@ def project(basis: Matrix, matrix: Matrix, job: Job, label: str) -> np.ndarray:
     for columns in sweep.columns:
         sweep.columns = [columns]
         visit = functools.partial(_project_block, basis)
-        result[:, columns] = sweep.run(
-            label, visit, sum, result_bytes=result[:, columns].nbytes + basis.overhead
-        )
+        result[:, columns] = sweep.run(label, visit, sum, result_bytes=result[:, columns].nbytes + basis.overhead)
     return result
 
 

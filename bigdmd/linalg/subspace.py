@@ -77,9 +77,7 @@ def _iterate(matrix: Matrix, request: Request, job: Job, name: str, label: str) 
     while not progress["settled"]:
         source, tiling = prepare(matrix, request, job, name)
         passes = progress["passes"] + 1
-        step = functools.partial(
-            _multiply_band, source, tiling.columns, job.scratch, f"{name}-basis/{passes - 1}"
-        )
+        step = functools.partial(_multiply_band, source, tiling.columns, job.scratch, f"{name}-basis/{passes - 1}")
         product = job.map(f"{label}, pass {passes}", step, tiling.bands, tiling.task_bytes, merge=sum)[0]
         # Householder QR treats each row to its own scale, so from the second pass on the weak
         # directions are not lost under the square of the strong ones.
@@ -103,21 +101,15 @@ def _have_settled(values: np.ndarray, before: np.ndarray) -> bool:
     return bool(np.all(np.abs(values - before)[watched] <= _SETTLED * values[watched]))
 
 
-def _multiply_band(
-    matrix: Matrix, columns: list[int], scratch: Scratch, basis: str, edges: list[int]
-) -> np.ndarray:
+def _multiply_band(matrix: Matrix, columns: list[int], scratch: Scratch, basis: str, edges: list[int]) -> np.ndarray:
     """(A Bᴴ)ᴴ A over a band's rows A, for the basis B."""
     rows, tiles = scratch.get(basis), spans_between(columns)
     product = np.zeros(rows.shape, rows.dtype)
     for strip in spans_between(edges):
         stop_if_cancelled()
         held = matrix.read(strip, tiles[0]) if len(tiles) == 1 else None
-        image = sum(
-            (matrix.read(strip, tile) if held is None else held) @ adjoint(rows[:, tile]) for tile in tiles
-        )
+        image = sum((matrix.read(strip, tile) if held is None else held) @ adjoint(rows[:, tile]) for tile in tiles)
         for tile in tiles:
-            product[:, tile] += adjoint(np.asarray(image)) @ (
-                matrix.read(strip, tile) if held is None else held
-            )
+            product[:, tile] += adjoint(np.asarray(image)) @ (matrix.read(strip, tile) if held is None else held)
         del held
     return product

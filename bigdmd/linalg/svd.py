@@ -79,9 +79,7 @@ def svd(
         job.require(task_bytes, f"The {method} SVD of a {source.shape[0]:,} × {source.shape[1]:,} matrix")
         job.reserve_scratch(request.scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
         source = share(source, job, "matrix")
-        found = (
-            factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
-        )
+        found = factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
     if rank is not None and len(found.values) < rank:
         warn(f"rank={rank} is more than the matrix holds; it is capped at {len(found.values)}.")
     result = SVD((to_dask(found.left), found.values, to_dask(found.right)))

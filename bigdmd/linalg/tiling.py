@@ -36,9 +36,7 @@ def factor_bytes(width: int, rank: int, item: int) -> int:
     return item * (4 * width * rank + 10 * rank**2)
 
 
-def plan_tiling(
-    matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kept_rows: int | None = None
-) -> Tiling:
+def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kept_rows: int | None = None) -> Tiling:
     """The fastest tiling that fits, or else the smallest; `rank` is the most that a basis may reach."""
     height, width = matrix.shape
     item = working_dtype(matrix.dtype).itemsize

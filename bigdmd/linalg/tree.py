@@ -122,14 +122,10 @@ class Tree:
             if rows is None:
                 walk.go_exact()
             elif index and not self.basis:
-                triangle = walk.coefficients(
-                    triangle @ rows, self.tolerance, self._allowance(total, child["rows"])
-                )
+                triangle = walk.coefficients(triangle @ rows, self.tolerance, self._allowance(total, child["rows"]))
             walk.add(triangle)
         walk.error = math.hypot(walk.error, *(child["error"] for child in children))
-        return walk.finish(
-            bands=bands, rows=sum(child["rows"] for child in children), norm=total, children=children
-        )
+        return walk.finish(bands=bands, rows=sum(child["rows"] for child in children), norm=total, children=children)
 
     def decompose(self, root: Summary) -> dict[str, Any]:
         if done := self.scratch.recall(f"{self.name}/values"):

@@ -20,9 +20,7 @@ class Walk:
     If `keep`, Q goes to scratch as one set of reflectors for each step, for `unwind` to apply.
     """
 
-    def __init__(
-        self, scratch: Scratch, name: str, space: RowSpace | None, *, keep: bool, may_go_exact: bool
-    ) -> None:
+    def __init__(self, scratch: Scratch, name: str, space: RowSpace | None, *, keep: bool, may_go_exact: bool) -> None:
         self.scratch, self.name, self.space = scratch, name, space
         self.keep, self.may_go_exact = keep, may_go_exact
         self.triangle = np.zeros((0, 0))

@@ -67,12 +67,8 @@ def _write_mat(file: str, small: dict[str, Any], large: dict[str, Matrix], job: 
 
     size = large["basis"].nbytes
     if size > _LARGEST_MAT_VARIABLE:
-        raise BigDMDError(
-            f"The basis takes {format_size(size)}, and a .mat variable at most 2 GB. Export to .npz."
-        )
-    job.require(
-        5 * size + large["basis"].overhead, "A .mat file, which is built in memory,", "export to .npz"
-    )
+        raise BigDMDError(f"The basis takes {format_size(size)}, and a .mat variable at most 2 GB. Export to .npz.")
+    job.require(5 * size + large["basis"].overhead, "A .mat file, which is built in memory,", "export to .npz")
     # MATLAB pads the rows of a character matrix, so lists of names go in cell arrays.
     cells = {name: value.astype(object) for name, value in small.items() if name.endswith("_names")}
     with open(file, "wb") as stream:
@@ -100,9 +96,7 @@ def _write_npz(file: str, small: dict[str, Any], large: dict[str, Matrix], job: 
 
 def _real_only(model: Model, library: str) -> None:
     if any(operator.dtype.kind == "c" for operator in model._operators.values()):
-        raise BigDMDError(
-            f"{library} takes real models only, and this one is complex. Export to .npz or .mat."
-        )
+        raise BigDMDError(f"{library} takes real models only, and this one is complex. Export to .npz or .mat.")
 
 
 def to_control(model: Model, nonlinear: bool | None) -> Any:
@@ -110,9 +104,7 @@ def to_control(model: Model, nonlinear: bool | None) -> Any:
     _real_only(model, "python-control")
     is_linear = set(model._terms) <= {LINEAR, INPUT, CONSTANT}
     if nonlinear is False and not is_linear:
-        raise BigDMDError(
-            f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out."
-        )
+        raise BigDMDError(f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out.")
     rank, inputs = model.rank, len(model.input_names)
     dt = 0 if model.continuous else model.dt
     # python-control reads a dot in a signal's name as a subsystem.
@@ -159,8 +151,6 @@ def to_opinf(model: Model) -> Any:
         rows = np.vstack([operators[name] for name in term.operators if name in operators])[:size]
         extents = {"one": 1, "input": len(model.input_names), "state": rank}
         padding = [(0, 0), *((0, size - rank if part == "state" else 0) for part in (term.left, term.right))]
-        entries = np.pad(rows.reshape(size, extents[term.left], extents[term.right]), padding).reshape(
-            size, -1
-        )
+        entries = np.pad(rows.reshape(size, extents[term.left], extents[term.right]), padding).reshape(size, -1)
         converted.append(kinds[term](entries[:, 0] if term is CONSTANT else entries))
     return (opinf.models.ContinuousModel if model.continuous else opinf.models.DiscreteModel)(converted)

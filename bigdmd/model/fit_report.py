@@ -56,15 +56,11 @@ class FitReport(Described):
         return cls(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
 
     def _facts(self) -> dict[str, str]:
-        weights = {
-            name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")
-        }
+        weights = {name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")}
         settings = [f"ridge {self.ridge:.3g}", f"prior {self.prior}"]
         settings += [f"{name} {weight:.3g}" for name, weight in weights.items() if weight != 1]
         outputs = (
-            ""
-            if self.one_step_output_error is None
-            else f" in states, {self.one_step_output_error:.2e} in outputs"
+            "" if self.one_step_output_error is None else f" in states, {self.one_step_output_error:.2e} in outputs"
         )
         facts = {
             "method": f"{self.method}; {self.state_rank:,} directions kept, error {self.compression_error:.1e}",

@@ -198,15 +198,11 @@ class Model(Described):
         lists = {name: list(given) for name, given in (("inputs", inputs), ("x0", x0)) if given is not None}
         counts = {len(entries) for entries in lists.values()}
         if len(counts) != 1 or 0 in counts:
-            raise BigDMDError(
-                "simulate_batch takes a list of inputs, a list of x0, or two lists of one length."
-            )
+            raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
         absent = [None] * counts.pop()
         return self._simulate(lists.get("inputs", absent), lists.get("x0", absent), steps, memory)
 
-    def _simulate(
-        self, inputs: Sequence[Any], states: Sequence[Any], steps: Any, memory: Size | None
-    ) -> list[Run]:
+    def _simulate(self, inputs: Sequence[Any], states: Sequence[Any], steps: Any, memory: Size | None) -> list[Run]:
         job = Job(memory, local=True)
         if steps is not None:
             self._require_history(job, checks.whole("steps", steps, 0), len(inputs))
@@ -231,9 +227,7 @@ class Model(Described):
 
     def _require_history(self, job: Job, steps: int, runs: int) -> None:
         rows = 1 + 3 * len(self.input_names) + self.rank + len(self.output_names)
-        job.require(
-            1.2 * steps * runs * rows * self.A.itemsize, f"A run of {steps:,} steps", "simulate fewer steps"
-        )
+        job.require(1.2 * steps * runs * rows * self.A.itemsize, f"A run of {steps:,} steps", "simulate fewer steps")
 
     def _paths(
         self, starts: np.ndarray, drives: list[np.ndarray], job: Job, signals: Sequence[Any] = ()
@@ -329,8 +323,6 @@ def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None)
             {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
             Frame(layout, archive.lazy_if_large("basis"), *optional),
             Training(archive.array("start")[:, 0], metadata["steps"], envelope),
-            FitReport._from_dict(
-                {**metadata["report"], **{name: archive.array(name)[0] for name in SPECTRA}}
-            ),
+            FitReport._from_dict({**metadata["report"], **{name: archive.array(name)[0] for name in SPECTRA}}),
             metadata["continuous"],
         )

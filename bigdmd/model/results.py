@@ -34,9 +34,7 @@ class Result(Described):
     ) -> None:
         """Write .zarr, .nc or .csv, by the path's ending. Without `states`, the full-size fields are left out."""
         table = self._table()
-        write_table(
-            table if states else table.without_fields(), path, overwrite, memory, progress, storage_options
-        )
+        write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
 
 
 class Run(Result):
@@ -63,9 +61,7 @@ class Run(Result):
         for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
             for name, row in zip(names, () if rows is None else rows, strict=True):
                 series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)
-        return Table(
-            layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock
-        )
+        return Table(layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock)
 
     def _facts(self) -> dict[str, str]:
         shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
@@ -85,9 +81,7 @@ class Modes(Result):
 
     def _table(self) -> Table:
         labels = np.arange(len(self._vectors))
-        return Table(
-            self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties
-        )
+        return Table(self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties)
 
     def _facts(self) -> dict[str, str]:
         rows = zip(*self._properties.values(), strict=True)

@@ -67,14 +67,10 @@ def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
     states, of_outputs = relative(*by_variable.sum(axis=1)), None
     if layout.output_names and record.layout.output_names:
         measured = record.before(record.outputs).load()
-        of_outputs = relative(
-            float(np.sum(np.abs(outputs - measured) ** 2)), float(np.sum(np.abs(measured) ** 2))
-        )
+        of_outputs = relative(float(np.sum(np.abs(outputs - measured) ** 2)), float(np.sum(np.abs(measured) ** 2)))
     score = Score(states if of_outputs is None else of_outputs)
     score.states, score.outputs = states, of_outputs
-    score.variables = {
-        v.name: relative(*sums) for v, sums in zip(layout.variables, by_variable.T, strict=True)
-    }
+    score.variables = {v.name: relative(*sums) for v, sums in zip(layout.variables, by_variable.T, strict=True)}
     return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
 
 
@@ -82,8 +78,7 @@ def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.nda
     """Reduced states for every column and outputs for every step; NaN after a run has blown up."""
     model._require_history(job, record.states.shape[1], 3)
     spans = [
-        slice(int(at), int(at) + segment.shift)
-        for at, segment in zip(record.starts, record.segments, strict=False)
+        slice(int(at), int(at) + segment.shift) for at, segment in zip(record.starts, record.segments, strict=False)
     ]
     encoded = model._frame.encode_columns(record.states, spans, job)
     firsts = np.split(encoded, np.cumsum([segment.shift for segment in record.segments])[:-1], axis=1)
@@ -102,9 +97,7 @@ def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.nda
             continue
         path = model._paths(first, [drive], job)[0]
         if path.failed_at is not None:
-            warn(
-                f"The model blew up at step {path.failed_at} of trajectory {index}, so its score is infinite."
-            )
+            warn(f"The model blew up at step {path.failed_at} of trajectory {index}, so its score is infinite.")
         lost = ((0, 0), (0, segment.steps - path.outputs.shape[1]))
         reduced.append(np.pad(path.reduced, lost, constant_values=np.nan))
         outputs.append(np.pad(path.outputs, lost, constant_values=np.nan))

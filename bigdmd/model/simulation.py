@@ -28,17 +28,13 @@ class Path:
     failed_at: int | None = None
 
 
-def read_inputs(
-    inputs: Any, names: Sequence[str], steps: int | None, dt: float, usual_steps: int
-) -> np.ndarray:
+def read_inputs(inputs: Any, names: Sequence[str], steps: int | None, dt: float, usual_steps: int) -> np.ndarray:
     """(ℓ, steps) from an array, a dict by name, a function of time, or None for a model without inputs."""
     count = len(names)
     steps = None if steps is None else checks.whole("steps", steps, 0)
     if inputs is None:
         if count and steps is None:
-            raise BigDMDError(
-                "This model has inputs. Give `inputs`, or `steps` alone to run it with zero input."
-            )
+            raise BigDMDError("This model has inputs. Give `inputs`, or `steps` alone to run it with zero input.")
         return np.zeros((count, usual_steps if steps is None else steps))
     if not count:
         raise BigDMDError("This model has no inputs. Leave `inputs` out and give `steps`.")
@@ -54,9 +50,7 @@ def read_inputs(
         remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
         raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
     if steps is not None and steps > values.shape[1]:
-        raise BigDMDError(
-            f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps."
-        )
+        raise BigDMDError(f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps.")
     values = values[:, :steps]
     if not np.isfinite(values).all():
         step, row = np.argwhere(~np.isfinite(values.T))[0]
@@ -147,7 +141,7 @@ def integrate(
 
     blown_up.terminal = True  # type: ignore[attr-defined]
     # The integrator restarts wherever a held input jumps.
-    jumps = [] if signal else 1 + np.flatnonzero(np.any(np.diff(inputs) != 0, axis=0))
+    jumps: Any = [] if signal else 1 + np.flatnonzero(np.any(np.diff(inputs) != 0, axis=0))
     reached = 0
     for stop in (*jumps, steps) if steps else ():
         w[1:-rank] = inputs[:, reached]

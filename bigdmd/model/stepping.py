@@ -30,9 +30,7 @@ def advance(coefficients: np.ndarray, pairs: np.ndarray, sizes: Sizes, history: 
     first_state, width = 1 + sizes.inputs, 1 + sizes.inputs + sizes.states
     single = history.ndim == 3 and history.shape[-1] == 1
     # With vectors, each call below costs a microsecond less, and there are three in a step.
-    now, results = (
-        part[..., 0] if single else part for part in (history[:-1], history[1:, ..., first_state:, :])
-    )
+    now, results = (part[..., 0] if single else part for part in (history[:-1], history[1:, ..., first_state:, :]))
     product = np.dot if history.ndim == 3 else np.matmul
     coefficients = np.ascontiguousarray(coefficients, history.dtype)
     with np.errstate(all="ignore"):
@@ -51,9 +49,7 @@ def advance(coefficients: np.ndarray, pairs: np.ndarray, sizes: Sizes, history: 
             product(coefficients, multiply(left, right, products), result)
 
 
-def evaluate(
-    coefficients: np.ndarray, pairs: np.ndarray, inputs: np.ndarray, states: np.ndarray
-) -> np.ndarray:
+def evaluate(coefficients: np.ndarray, pairs: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
     """The right-hand side [state rows; output rows] at each column of `inputs` and `states`."""
     w = np.vstack([np.ones((1, states.shape[1])), inputs, states])
     step = max(1, 2**19 // pairs.shape[1])

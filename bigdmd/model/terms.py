@@ -51,11 +51,7 @@ class Term:
     def pairs(self, sizes: Sizes) -> np.ndarray:
         """(2, width): the two indices into w of each distinct product."""
         left, right = sizes.span(self.left), sizes.span(self.right)
-        grid = (
-            np.tril_indices(len(left))
-            if self.symmetric
-            else np.indices((len(left), len(right))).reshape(2, -1)
-        )
+        grid = np.tril_indices(len(left)) if self.symmetric else np.indices((len(left), len(right))).reshape(2, -1)
         return np.array([left.start + grid[0], right.start + grid[1]])
 
     def unfold(self, coefficients: np.ndarray, states: int) -> np.ndarray:

@@ -39,17 +39,13 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
         for axes, mode in zip(grid[-1], values.T, strict=True):
             axes.bar(places - 0.2, mode.real, 0.4, color=BLUE, label="real")
             axes.bar(places + 0.2, mode.imag, 0.4, color=ORANGE, label="imaginary")
-            axes.set_xticks(
-                places, [literal(variable.name) for variable, _ in scalars], rotation=45, ha="right"
-            )
+            axes.set_xticks(places, [literal(variable.name) for variable, _ in scalars], rotation=45, ha="right")
             axes.axhline(0, color=GREY, linewidth=0.6)
     for axes, index in zip(grid[0], chosen, strict=True):
         about = f"frequency {model.frequencies[index]:.3g}, growth {model.growth_rates[index]:.3g}"
         axes.set_title(f"mode {index}\n{about}", fontsize=9)
     if labelled := [axes for axes in grid[:, 0] if axes.get_legend_handles_labels()[0]]:
-        figure.legend(
-            *labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-        )
+        figure.legend(*labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
 
 
@@ -72,9 +68,7 @@ def _draw_field(row: Any, layout: Layout, variable: Variable, field: Any) -> Non
         axes.set_xlabel(literal(variable.dims[shown[-1]]))
         if len(shown) == 1:
             marker = "o" if len(mode) <= _MOST_BARS else None
-            axes.plot(
-                positions[0], mode.real, color=BLUE, linewidth=1, marker=marker, markersize=3, label="real"
-            )
+            axes.plot(positions[0], mode.real, color=BLUE, linewidth=1, marker=marker, markersize=3, label="real")
             axes.plot(
                 positions[0],
                 mode.imag,

@@ -94,4 +94,5 @@ def _image(figure: Any, description: str) -> str:
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such names in full
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())
-    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{base64.b64encode(png.getvalue()).decode()}">'
+    encoded = base64.b64encode(png.getvalue()).decode()
+    return f'<img alt="{description}" width="{width}" src="data:image/png;base64,{encoded}">'

@@ -21,9 +21,7 @@ def plot_singular_values(model: Model, figure: Any = None) -> Any:
         ("Γ", report.target_singular_values, model.rank, "r", ORANGE),
     ):
         shown = np.maximum(values / values[0], 1e-17)
-        axes.semilogy(
-            1 + np.arange(len(shown)), shown, ".-", color=colour, markersize=5, linewidth=0.7, label=name
-        )
+        axes.semilogy(1 + np.arange(len(shown)), shown, ".-", color=colour, markersize=5, linewidth=0.7, label=name)
         axes.axvline(cut + 0.5, color=colour, linestyle="--", linewidth=1, label=f"{letter} = {cut}")
     if report.ridge:
         axes.axhline(report.ridge, color=GREY, linestyle=":", label=f"ridge {report.ridge:.2g}")
@@ -47,9 +45,7 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
         ("growing", np.abs(values) > 1, ORANGE),
     ):
         if chosen.any():
-            circle.plot(
-                values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label
-            )
+            circle.plot(values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label)
             rates.plot(model.frequencies[chosen], model.growth_rates[chosen], "o", color=colour, markersize=4)
     unit = model._frame.layout.clock.unit.removesuffix("s")
     per = f"per {unit if unit.isalpha() else 'unit of time'}"
@@ -73,9 +69,7 @@ def plot_search(model: Model, figure: Any = None) -> Any:
         rows = [row for row in tried if row["prior"] == prior]
         done = [(row["ridge"], row["error"]) for row in rows if row["error"] < math.inf]
         if done:
-            axes.plot(
-                *zip(*done, strict=True), "o", color=colour, markersize=4, alpha=0.6, label=f"prior {prior}"
-            )
+            axes.plot(*zip(*done, strict=True), "o", color=colour, markersize=4, alpha=0.6, label=f"prior {prior}")
     if stopped := [row["ridge"] for row in tried if row["error"] == math.inf]:
         axes.plot(stopped, [top] * len(stopped), "x", color=GREY, label="stopped: worse, or blew up")
     best = (model.report.ridge, min(model.report.validation_error or 0, top))

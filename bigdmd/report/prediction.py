@@ -36,9 +36,7 @@ def draw_comparison(model: Model, found: Comparison, figure: Any) -> Any:
     for axes, (name, truth, predicted) in zip(upper, panels, strict=True):
         axes.plot(times, truth.real, color=BLUE, linewidth=1.6, label="data")
         axes.plot(times, predicted.real, "--", color=ORANGE, linewidth=1.2, label="model")
-        axes.set_title(
-            literal(name) + (", real part" if truth.dtype.kind == "c" else ""), loc="left", fontsize=10
-        )
+        axes.set_title(literal(name) + (", real part" if truth.dtype.kind == "c" else ""), loc="left", fontsize=10)
         low, high = truth.real.min(), truth.real.max()
         if high > low:  # a run that blows up must not flatten the data
             bottom, top = axes.get_ylim()

@@ -11,6 +11,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from bigdmd import checks
 from bigdmd.errors import BigDMDError, require
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.graphs import Graph
@@ -41,6 +42,7 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
     with contextlib.ExitStack() as stack:
         address: Any = scheduler
         if workers is not None:
+            checks.whole("workers", workers)
             ceiling = default_ceiling() // (workers + 1) if memory is None else parse_size(memory)
             address = stack.enter_context(
                 distributed.LocalCluster(

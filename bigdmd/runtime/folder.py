@@ -21,16 +21,14 @@ def is_url(path: PathLike) -> bool:
 
 
 @contextlib.contextmanager
-def explaining_write_errors(place: PathLike) -> Iterator[None]:
+def explaining_write_errors(place: object) -> Iterator[None]:
     try:
         yield
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             message = f"The disk is full: no room to write {place}. Free some space or choose another place."
         else:
-            message = (
-                f"Cannot write {place}: {error.strerror or error}. Choose a place that you can write to."
-            )
+            message = f"Cannot write {place}: {error.strerror or error}. Choose a place that you can write to."
         raise BigDMDError(message) from error
 
 

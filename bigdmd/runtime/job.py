@@ -196,9 +196,8 @@ class Job:
 
         slots = self.slots(task_bytes)
         bar = ProgressBar(minimum=1, out=sys.stderr) if self.progress else contextlib.nullcontext()
-        with ThreadPoolExecutor(slots) as pool, dask.config.set(scheduler="threads", pool=pool), bar:
-            with blas_threads(max(1, self.cores // slots)):
-                yield
+        with ThreadPoolExecutor(slots) as pool, dask.config.set(scheduler="threads", pool=pool), bar, blas_threads(1):
+            yield
 
     def _bar(self, label: str, total: int) -> Any:
         if not self.progress:

@@ -75,7 +75,7 @@ class DiskScratch(Scratch):
         self._resumable = self.resumed = False
         self._lock = None
         if root.remote:  # an object store has no locks, so jobs cannot share a name safely
-            self._cleanup = weakref.finalize(self, self.folder.remove)
+            self._cleanup: Any = weakref.finalize(self, self.folder.remove)
             return
         with explaining_write_errors(root):
             os.makedirs(root.path, mode=0o700, exist_ok=True)

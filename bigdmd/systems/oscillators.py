@@ -34,6 +34,4 @@ def van_der_pol(
         force[1] += u
         return np.column_stack([velocity, force]).ravel()
 
-    return solve(
-        slope, np.eye(6)[2], signal or (lambda t: 30 * square_wave(10 * t)), steps, dt, path, overwrite
-    )
+    return solve(slope, np.eye(6)[2], signal or (lambda t: 30 * square_wave(10 * t)), steps, dt, path, overwrite)

@@ -65,9 +65,7 @@ def help_seconds():
 
 
 def speed_up(row, runs):
-    return median(
-        peer["seconds"] / ours["seconds"] for ours, peer in zip(runs[row.ours], runs[row.peer], strict=True)
-    )
+    return median(peer["seconds"] / ours["seconds"] for ours, peer in zip(runs[row.ours], runs[row.peer], strict=True))
 
 
 def print_table(rows, runs):
@@ -98,9 +96,7 @@ def plot(rows, runs, path):
     labels = [f"{row.case} | {row.peer}" for row in rows]
     bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#0072b2")
     axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=4)
-    axes.plot(
-        [row.required for row in rows], labels, "|", color="#d55e00", markersize=18, mew=2, label="target"
-    )
+    axes.plot([row.required for row in rows], labels, "|", color="#d55e00", markersize=18, mew=2, label="target")
     axes.set(xscale="log", xlabel="the peer's time over bigdmd's", xlim=(0.5, 2 * max(ratios)))
     axes.invert_yaxis()
     axes.legend(loc="lower right")
@@ -110,9 +106,7 @@ def plot(rows, runs, path):
 def main():
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument(
-        "--only", default="", metavar="TEXT", help="run the rows whose case or peer holds this text"
-    )
+    parser.add_argument("--only", default="", metavar="TEXT", help="run the rows whose case or peer holds this text")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="keep the data here between runs")
     parser.add_argument("--plot", type=Path, metavar="PNG")
     options = parser.parse_args()
@@ -126,9 +120,7 @@ def main():
             for name in reversed(runs) if index % 2 else runs:
                 runs[name].append(measure(name, folder))
                 print(f"round {index + 1}, {name}: {runs[name][-1]['seconds']:.3f} s", file=sys.stderr)
-    libraries = ", ".join(
-        f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "zarr", "opinf", "pydmd")
-    )
+    libraries = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", "dask", "zarr", "opinf", "pydmd"))
     print(f"{os.cpu_count()} cores, {platform.machine()}, Python {platform.python_version()}, {libraries}")
     print("Each pair of figures is bigdmd / the peer.\n")
     print_table(rows, runs)
@@ -140,9 +132,7 @@ def main():
             count / median(run["seconds"] for run in runs[name]) / 1e9
             for name, count in (("ours direct", operations), ("matrix product", 2 * 4000**3))
         )
-        print(
-            f"\ndirect: {ours:.0f} GFLOP/s, {ours / peak:.0%} of the {peak:.0f} GFLOP/s of a matrix product"
-        )
+        print(f"\ndirect: {ours:.0f} GFLOP/s, {ours / peak:.0%} of the {peak:.0f} GFLOP/s of a matrix product")
     print(f"bigdmd --help: {median(help_seconds() for _ in range(9)):.3f} s")
     if options.plot:
         plot(rows, runs, options.plot)

@@ -55,15 +55,11 @@ def noisy_fit_within(memory, truth, folder, *flags):
     edge = truth.noise * np.linalg.norm(truth.amplitudes) * np.sqrt(truth.shape).sum()
     above = int(np.sum(true > 1.1 * edge))
     result["above"] = above
-    result["value_error"] = float(
-        np.abs(np.array(result["data_singular_values"][:above]) / true[:above] - 1).max()
-    )
+    result["value_error"] = float(np.abs(np.array(result["data_singular_values"][:above]) / true[:above] - 1).max())
     result["residual_ratio"] = float(np.sqrt(residual) / np.linalg.norm(true[compression.rank :]))
     result["true_error"] = float(np.sqrt(residual) / np.linalg.norm(true))
     assert "warning" in result["stderr"] and above and result["value_error"] < 0.01, result["value_error"]
-    assert (
-        result["residual_ratio"] < 1.1 and abs(result["compression_error"] / result["true_error"] - 1) < 0.05
-    )
+    assert result["residual_ratio"] < 1.1 and abs(result["compression_error"] / result["true_error"] - 1) < 0.05
     return result
 
 
@@ -84,15 +80,14 @@ def schedulers_agree(source, folder, *flags):
         measured(*command, "--scheduler", address)
         found["separate workers"] = prediction()
         arguments = [sys.executable, "-m", "bigdmd", *map(str, command), "--scheduler", address]
-        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL) as fit:
+        with subprocess.Popen(arguments, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL) as fit:
             wait_until(lambda: fit.poll() is not None or _has_begun(scratch))
             assert fit.poll() is None, "the fit ended before a worker could be killed"
             workers[0].kill()
         assert fit.returncode == 0
         found["a worker killed"] = prediction()
     differences = {
-        name: float(np.linalg.norm(each - reference) / np.linalg.norm(reference))
-        for name, each in found.items()
+        name: float(np.linalg.norm(each - reference) / np.linalg.norm(reference)) for name, each in found.items()
     }
     assert max(differences.values()) < 1e-8, differences
     return differences
@@ -107,9 +102,7 @@ def first_pass_graph(rows, columns, workers, memory, rank):
     """The real graph of a compression, for a store that need not exist, and the bytes that its tasks move."""
     job = Job(local=True)
     job.workers, job.threads, job.room = workers, 1, parse_size(memory) - parse_size("200MB")
-    store = TileArray(
-        Folder("unwritten.zarr"), (rows, columns), choose_chunks((rows, columns), 8, 2**28), float
-    )
+    store = TileArray(Folder("unwritten.zarr"), (rows, columns), choose_chunks((rows, columns), 8, 2**28), float)
     request = request_for(DEFAULT_STATE_RANK, 1e-13)
     tiling = request.tiling(store, job)
     assert job.fits(tiling.task_bytes) and not tiling.staged

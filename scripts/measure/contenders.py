@@ -158,9 +158,7 @@ def ours_direct(folder):
 
         def error():  # this Ω is so well conditioned that its Gram matrix gives the truth
             gram = (states := full_rank_states()[:, :-1]).T @ states
-            return relative(
-                model.report.lift_singular_values, np.sqrt(np.linalg.eigvalsh(gram + gram**2))[::-1]
-            )
+            return relative(model.report.lift_singular_values, np.sqrt(np.linalg.eigvalsh(gram + gram**2))[::-1])
 
         return error
 
@@ -171,9 +169,7 @@ def dask_tsqr(folder):
     states = full_rank_states()[:, :-1]
     left = da.from_array(states, chunks=(38, -1))
     rows = tuple(len(states) * size for size in left.chunks[0])
-    block = left.map_blocks(
-        lambda x: (x[:, None] * states).reshape(-1, x.shape[1]), chunks=(rows, left.chunks[1])
-    )
+    block = left.map_blocks(lambda x: (x[:, None] * states).reshape(-1, x.shape[1]), chunks=(rows, left.chunks[1]))
 
     def work():
         with threadpool_limits(1):

@@ -16,9 +16,7 @@ MEMORY = "1GB"
 
 
 def show(name, result, more=""):
-    print(
-        f"{name}: peak {result['peak'] / 1e6:.0f} MB, {result['wall']:.1f} s{more and ', '}{more}", flush=True
-    )
+    print(f"{name}: peak {result['peak'] / 1e6:.0f} MB, {result['wall']:.1f} s{more and ', '}{more}", flush=True)
 
 
 def describe(truth):
@@ -40,9 +38,7 @@ def burgers(folder):
     for structure, memory in (("bilinear", "512MB"), ("quadratic-bilinear", MEMORY)):
         for how, flags in (("pinned", checks.PINNED), ("searched", ())):
             result = checks.within(memory, *command, structure, *flags)
-            show(
-                f"Burgers, {structure}, {how}, under {memory}", result, f"fit alone {result['seconds']:.1f} s"
-            )
+            show(f"Burgers, {structure}, {how}, under {memory}", result, f"fit alone {result['seconds']:.1f} s")
 
 
 def growth(folder):
@@ -79,9 +75,7 @@ def layouts(folder):
         truth.write_plain_zarr(folder / "plain.zarr", chunks, compressors=None, **options)
         show(f"{name}, {describe(truth)}", checks.fit_within(MEMORY, truth, folder / "plain.zarr", folder))
         if name in ("one snapshot to a chunk", "tall"):
-            show(
-                "  ingest", checks.within(MEMORY, "ingest", folder / "plain.zarr", "-o", folder / "out.zarr")
-            )
+            show("  ingest", checks.within(MEMORY, "ingest", folder / "plain.zarr", "-o", folder / "out.zarr"))
             shutil.rmtree(folder / "out.zarr")
             show(
                 "  reconstruct",
@@ -104,9 +98,7 @@ def noise(folder):
 
 def clusters(folder):
     Oscillations(250_000, 2001, 100).write_store(folder / "store.zarr")
-    for name, difference in checks.schedulers_agree(
-        folder / "store.zarr", folder, "--memory", MEMORY
-    ).items():
+    for name, difference in checks.schedulers_agree(folder / "store.zarr", folder, "--memory", MEMORY).items():
         print(f"{name}: differs from threads by {difference:.1e}")
 
 
@@ -126,8 +118,7 @@ def graphs(folder):
         figures = checks.first_pass_graph(rows, columns, 1000, "4GB", 100)
         counts = ("bands", "merges", "depth")
         shown = (
-            f"{name} {f'{value:,}' if name in counts else format_size(value, round)}"
-            for name, value in figures.items()
+            f"{name} {f'{value:,}' if name in counts else format_size(value, round)}" for name, value in figures.items()
         )
         print(f"{rows:,} × {columns:,}, rank 100, 1,000 workers of 4 GB: {'; '.join(shown)}")
 

@@ -27,17 +27,11 @@ class Oscillations:
         return np.exp(1j * np.concatenate([self.angles, -self.angles]))
 
     def __getitem__(self, key):
-        (top, bottom, _), (left, right, _) = (
-            span.indices(size) for span, size in zip(key, self.shape, strict=True)
-        )
+        (top, bottom, _), (left, right, _) = (span.indices(size) for span, size in zip(key, self.shape, strict=True))
         blocks = range(top // _ROW_BLOCK, -(-bottom // _ROW_BLOCK))
-        directions = [
-            np.random.default_rng(block).standard_normal((_ROW_BLOCK, self.rank)) for block in blocks
-        ]
+        directions = [np.random.default_rng(block).standard_normal((_ROW_BLOCK, self.rank)) for block in blocks]
         waves = self.amplitudes[:, None] * np.exp(1j * np.outer(self.angles, np.arange(left, right)))
-        block = np.vstack(directions)[top % _ROW_BLOCK :][: bottom - top] @ np.vstack(
-            [waves.real, waves.imag]
-        )
+        block = np.vstack(directions)[top % _ROW_BLOCK :][: bottom - top] @ np.vstack([waves.real, waves.imag])
         if self.noise:
             size = self.noise * np.linalg.norm(self.amplitudes)
             block += size * np.random.default_rng([1, top, left]).standard_normal(block.shape)
@@ -52,9 +46,7 @@ class Oscillations:
 
     def write_plain_zarr(self, path, chunks, **options):
         """As a solver would: a bare array in its own chunks."""
-        array = zarr.create_array(
-            path, shape=self.shape, chunks=chunks, dtype=float, overwrite=True, **options
-        )
+        array = zarr.create_array(path, shape=self.shape, chunks=chunks, dtype=float, overwrite=True, **options)
         unit = options.get("shards", chunks)
         self.lazy((unit[0], unit[1] * max(1, 2**24 // (unit[0] * unit[1])))).store(array, lock=False)
 

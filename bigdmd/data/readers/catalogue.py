@@ -82,12 +82,8 @@ class Decoded(FileArray):
 
     def __init__(self, packed: Any, attrs: Mapping[str, Any]) -> None:
         self.packed, self.shape, self.chunks = packed, packed.shape, packed.chunks
-        self.scale, self.offset = (
-            np.ravel(attrs.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0))
-        )
-        self.fills = [
-            fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))
-        ]
+        self.scale, self.offset = (np.ravel(attrs.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0)))
+        self.fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))]
         self.dtype = np.dtype(packed.dtype if packed.dtype.kind in "fc" else float).newbyteorder("=")
 
     def __getitem__(self, box: Box) -> np.ndarray:

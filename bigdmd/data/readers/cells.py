@@ -9,6 +9,7 @@ import re
 _ABSENT = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 # Fortran writes D for the exponent of a double, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|([+-]\d{3}))")
+_SCIENTIFIC = re.compile(r"[+-]?\d\.\d+[eE][+-]?\d+")
 _DURATION = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
 _YEAR_FIRST = re.compile(r"(\d{4})[-/.](\d\d?)(?:[-/.](\d\d?))?(?:[T ]+(\d\d?)(:.*))?")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -23,7 +24,7 @@ def number(cell: str, decimal: str = ".") -> float | complex | None:
     text = cell.strip().replace("\u2212", "-")
     if text.lower() in _ABSENT:
         return math.nan
-    if "_" in text or (decimal == "," and "." in text):
+    if "_" in text or (decimal == "," and "." in text and not _SCIENTIFIC.fullmatch(text)):
         return None
     text = text.replace(decimal, ".")
     try:
@@ -51,17 +52,13 @@ def date(cell: str) -> float | None:
         moment = datetime.datetime.fromisoformat(text)
     except ValueError:
         return None
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / datetime.timedelta(
-        microseconds=1
-    )
+    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / datetime.timedelta(microseconds=1)
 
 
 def duration(cell: str) -> float | None:
     """Microseconds of h:mm:ss."""
     match = _DURATION.fullmatch(cell.strip())
-    return match and round(
-        1e6 * (3600 * int(match[1]) + 60 * int(match[2]) + float(match[3].replace(",", ".")))
-    )
+    return match and round(1e6 * (3600 * int(match[1]) + 60 * int(match[2]) + float(match[3].replace(",", "."))))
 
 
 def kind_of(cell: str, decimal: str) -> str:

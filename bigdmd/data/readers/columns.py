@@ -75,12 +75,7 @@ class TableReader:
                 raise BigDMDError(f"The time could be the column {choices}. Name it with time= (--time).")
             if found:
                 return found[0]
-        if (
-            0 not in free
-            or len(self.columns) == 1
-            or self.matrix.shape[1] < 4
-            or self.columns[0].kind != "number"
-        ):
+        if 0 not in free or len(self.columns) == 1 or self.matrix.shape[1] < 4 or self.columns[0].kind != "number":
             return None
         try:
             clock_from_stamps((stamps := self.stamps(0)).values, "")
@@ -89,35 +84,25 @@ class TableReader:
             if not (np.median(steps) > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.8):
                 return None  # otherwise it is a time with a gap, which the clock reports
         notes.append(
-            f"The first column rises in even steps, so it is read as the time. If it is a state, name the states "
+            "The first column rises in even steps, so it is read as the time. If it is a state, name the states "
             "with states= (--states)."
         )
         return 0
 
     def signal(self, picked: list[int]) -> Signal | None:
-        return (
-            Signal(pick_rows(self.matrix, picked), [self.names[index] for index in picked])
-            if picked
-            else None
-        )
+        return Signal(pick_rows(self.matrix, picked), [self.names[index] for index in picked]) if picked else None
 
     def unnamed_rest(self, taken: list[int], notes: list[str]) -> list[int]:
         """The columns of numbers without a role. One with no name in a header is a row index."""
         free = [index for index in range(len(self.columns)) if index not in taken]
-        rest = [
-            i
-            for i in free
-            if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)
-        ]
+        rest = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
         if left_out := [self.names[index] for index in free if index not in rest]:
             notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
         return rest
 
     def piece(self, roles: Roles) -> Piece:
         notes: list[str] = []
-        named = {
-            role: self.select(getattr(roles, role), role) for role in ("states", "inputs", "outputs", "time")
-        }
+        named = {role: self.select(getattr(roles, role), role) for role in ("states", "inputs", "outputs", "time")}
         taken = [index for picked in named.values() for index in picked]
         time = named["time"][0] if named["time"] else None if roles.single else self.find_time(taken, notes)
         states = named["states"] or self.unnamed_rest(taken if time is None else [*taken, time], notes)
@@ -138,9 +123,9 @@ class TableReader:
                 matrix = Dense(values.reshape(-1, 1))
         elif self.has_header and len(states) <= _LONGEST_NAMED_STATE:
             variables = [Variable(self.names[index], (), ()) for index in states]
-        signals = (self.signal(named[role]) for role in ("inputs", "outputs"))
+        inputs, outputs = self.signal(named["inputs"]), self.signal(named["outputs"])
         piece = Piece(
-            Trajectory(variables, [matrix], Clock(known=False), {}, *signals, maskable=True), notes=notes
+            Trajectory(variables, [matrix], Clock(known=False), {}, inputs, outputs, maskable=True), notes=notes
         )
         if time is not None:
             piece.stamps = self.stamps(time)
@@ -156,9 +141,7 @@ def pieces_of(catalogue: Catalogue, roles: Roles) -> list[Piece]:
     if catalogue.columns is None:
         return Interpreter(catalogue, roles).pieces()
     if roles.time_axis not in (None, 0, -2, 1, -1):
-        raise BigDMDError(
-            f"time_axis={roles.time_axis!r} is not an axis of a table: 0 is its rows, 1 its columns."
-        )
+        raise BigDMDError(f"time_axis={roles.time_axis!r} is not an axis of a table: 0 is its rows, 1 its columns.")
     table = TableReader(catalogue)
     if roles.time_axis not in (1, -1):
         return [table.piece(roles)]

@@ -22,7 +22,9 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-_COMMENT = re.compile(r"\s*(#(?!N/A)+|%+|//+|!+)")
+# A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
+_HASH = r"#(?!N/A|NAME\?|[A-Z/0]+!|#+[,;\t]\s*[-+\d])"
+_COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNIT = re.compile(r"[\[(].*[\])]|-|")
 _ROWS_JUDGED = 50
@@ -49,9 +51,7 @@ def find_encoding(path: str) -> str:
         if start.startswith(mark):
             return encoding
     for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(
-            start
-        ):
+        if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
             return encoding
     if b"\0" in start.rstrip(b"\0"):
         raise BigDMDError(
@@ -72,7 +72,7 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
         for count, line in enumerate(lines, 1):
             line = "" if count < first_line or _COMMENT.match(line) else line.strip("\r\n\x1a\0\ufeff")
             if " #" in line and '"' not in line:
-                line = re.sub(r" #(?!N/A).*", "", line)
+                line = re.sub(f" {_HASH}.*", "", line)
             yield line.replace("\t", " ").replace("\xa0", " ").strip() if delimiter == " " else line
 
     reader = csv.reader(cleaned(), delimiter=delimiter, skipinitialspace=True)
@@ -85,6 +85,10 @@ def _trimmed(row: list[str]) -> list[str]:
     while row and not row[-1].strip():
         row = row[:-1]
     return row
+
+
+def _padded(rows: list[Row], width: int) -> list[Row]:
+    return [(line, _trimmed(row) + [""] * (width - len(_trimmed(row)))) for line, row in rows]
 
 
 def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
@@ -104,9 +108,7 @@ def find_dialect(path: str, lines: list[str], decimal: str | None) -> Dialect:
     ]
     delimiter, mark, rows = max(readings, key=lambda reading: _fit(reading[2], reading[1]))
     if not _fit(rows, mark)[1]:
-        raise BigDMDError(
-            f"{path} holds no table of numbers. Is it empty, or in a format that bigdmd does not read?"
-        )
+        raise BigDMDError(f"{path} holds no table of numbers. Is it empty, or in a format that bigdmd does not read?")
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     width = Counter(len(row) for row in body).most_common(1)[0][0]
     width = min(width, max(len(_trimmed(row)) for _, row in rows if len(row) == width))
@@ -115,34 +117,27 @@ def find_dialect(path: str, lines: list[str], decimal: str | None) -> Dialect:
         _refuse_thousands(path, rows)
 
     start = next((index for index, (_, row) in enumerate(rows) if _is_data(row, kinds, mark)), len(rows) - 1)
-    above = [(line, _trimmed(row) + [""] * (width - len(_trimmed(row)))) for line, row in rows[:start]]
-    notes = []
-    if width > 2 and rows[start][1][:width] in (
-        [str(i) for i in range(width)],
-        ["", *map(str, range(width - 1))],
-    ):
-        if not above and (not rows[start][1][0] or any(mark in cell for row in body for cell in row)):
-            notes.append(f"Line {rows[start][0]} counts 0, 1, 2, …, so it is read as a header.")
-            names = ["" if not cell else f"x{cell}" for cell in rows[start][1][:width]]
-            above, start = [(rows[start][0], names)], min(start + 1, len(rows) - 1)
+    # A word and then numbers is a header of positions, unless a header stands above it: then it is a bad row.
+    if start > 1 and len(rows[start - 1][1]) >= width > 2 and _is_data(rows[start - 1][1][1:], kinds[1:], mark):
+        start -= _header(path, _padded(rows[: start - 1], width), width) is not None
+    above, notes = _padded(rows[:start], width), []
+    line, first = rows[start][0], rows[start][1][:width]
+    counts = width > 2 and first in ([*map(str, range(width))], ["", *map(str, range(width - 1))])
+    if counts and not above and (not first[0] or any(mark in cell for row in body for cell in row)):
+        notes.append(f"Line {line} counts 0, 1, 2, …, so it is read as a header.")
+        above, start = [(line, [cell and f"x{cell}" for cell in first])], min(start + 1, len(rows) - 1)
     first_line = rows[start][0]
     names = _header(path, above, width) or _commented_header(lines[: first_line - 1], delimiter, width)
-    columns = [Column(*each) for each in zip(names or [None] * width, kinds, examples, strict=True)]
-    numbers = (
-        cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)"
-    )
-    return Dialect(
-        delimiter, mark, first_line, columns, any(isinstance(value, complex) for value in numbers), notes
-    )
+    columns = [Column(names[index] if names else None, kinds[index], examples[index]) for index in range(width)]
+    numbers = (cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)")
+    return Dialect(delimiter, mark, first_line, columns, any(isinstance(value, complex) for value in numbers), notes)
 
 
 def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, str]:
     present = [row[index].strip() for row in body if len(row) > index and not cells.is_absent(row[index])]
     kinds = Counter(cells.kind_of(cell, decimal) for cell in present)
     # Numbers in a spelling that we do not read must raise an error later, not drop out as text.
-    numeric = kinds["number"] or (
-        present and all(re.fullmatch(r"[-+($€£\d][\d\s.,'’_%)$€£]*-?", c) for c in present)
-    )
+    numeric = kinds["number"] or (present and all(re.fullmatch(r"[-+($€£\d][\d\s.,'’_%)$€£]*-?", c) for c in present))
     kind = "number" if not present or (numeric and not kinds["date"]) else kinds.most_common(1)[0][0]
     if kind == "number" and present and re.fullmatch(r"\d+\.\d+\.\d{4}", present[0]):
         kind = "text"
@@ -152,22 +147,17 @@ def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, 
 def _is_data(row: list[str], kinds: tuple[str, ...], decimal: str) -> bool:
     """A row of mostly values. One with a bad cell counts, so that it is reported and not taken for a header."""
     filled = [
-        (cell, kind)
-        for cell, kind in zip(row, kinds, strict=False)
-        if kind != "text" and cell.strip() not in "-"
+        (cell, kind) for cell, kind in zip(row, kinds, strict=False) if kind != "text" and cell.strip() not in "-"
     ]
     matches = [cells.kind_of(cell, decimal) == kind for cell, kind in filled]
-    if not matches or (not matches[0] and not re.search(r"\d", filled[0][0])):
+    if not matches or (not matches[0] and re.fullmatch(r"[^\d#]+", filled[0][0])):
         return False
     return sum(matches) > len(matches) / 2 or (len(row) >= len(kinds) and sum(matches) == len(matches) / 2)
 
 
 def _refuse_thousands(path: str, rows: list[Row]) -> None:
     with_comma = [
-        (line, cell.strip())
-        for line, row in rows
-        for cell in row
-        if re.fullmatch(r"[^,a-df-z]*,[\deE+-]+\s*", cell)
+        (line, cell.strip()) for line, row in rows for cell in row if re.fullmatch(r"[^,a-df-z]*,[\deE+-]+\s*", cell)
     ]
     if with_comma and all(_GROUPED.fullmatch(cell) for _, cell in with_comma):
         line, cell = with_comma[0]
@@ -199,10 +189,6 @@ def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]
     comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
     for separator in (delimiter, ",", " ") if comments and width > 1 else ():
         rows = [_trimmed(row) for _, row in split_rows(comments[-1:], separator)]
-        if (
-            rows
-            and len(rows[0]) == width
-            and (separator == delimiter != " " or any(map(is_time_name, rows[0])))
-        ):
+        if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(is_time_name, rows[0]))):
             return [cell.strip() for cell in rows[0]]
     return None

@@ -37,16 +37,15 @@ def natural_order(names: Sequence[str], *, decimals: bool | None = None) -> list
     number = r"(\d+\.\d+(?:e[+-]\d+)?|\d+e[+-]\d+|\d+)" if decimals else r"(\d+)"
 
     def key(name: str) -> Any:
-        return [
-            float(part) if index % 2 else part.lower() for index, part in enumerate(re.split(number, name))
-        ], name
+        return [float(part) if index % 2 else part.lower() for index, part in enumerate(re.split(number, name))], name
 
     return sorted(names, key=key)
 
 
 def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[list[str], list[str]]:
     """The files and stores that some paths, folders or patterns stand for, and notes on any left out."""
-    paths, notes = [], []
+    paths: list[str] = []
+    notes: list[str] = []
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         folder = Folder(source, reading.storage_options)  # type: ignore[arg-type]
         names = folder.names()
@@ -101,9 +100,7 @@ def read_catalogue(path: str, reading: Reading) -> Catalogue:
         is_netcdf = suffix.startswith(".nc") or hdf5.is_netcdf(path)
         return (labelled.read_netcdf if is_netcdf else hdf5.read_hdf5)(path, reading)
     if re.match(rb"\x80[\x02-\x05]", start):
-        raise BigDMDError(
-            f"{path} is a pickle, which bigdmd never loads. Save the arrays with numpy.save or savez."
-        )
+        raise BigDMDError(f"{path} is a pickle, which bigdmd never loads. Save the arrays with numpy.save or savez.")
     for pattern, reader in (
         (rb"\x93NUMPY", raw.read_npy),
         (rb"PK\x03\x04", raw.read_npz),

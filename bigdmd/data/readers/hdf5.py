@@ -80,9 +80,7 @@ def _walk(
             check_shape(f"{node.name} in {path}", node.shape, node.chunks)
             attrs = {key: _text(node.attrs[key]) for key in node.attrs if key.lower() in _ATTRIBUTES}
             empty = not node.is_virtual and not node.id.get_storage_size()
-            problem = (
-                f"claims the shape {array.shape}, but no values were ever written to it" if empty else None
-            )
+            problem = f"claims the shape {array.shape}, but no values were ever written to it" if empty else None
             yield "/".join(names), Entry(decoded(array, attrs), attrs=attrs, problem=problem)
 
 

@@ -123,24 +123,13 @@ class Interpreter:
 
     def pieces(self) -> list[Piece]:
         catalogue = self.catalogue
-        chosen = (
-            selectors.parse(self.roles.states, list(catalogue.entries))
-            if self.roles.states is not None
-            else []
-        )
+        chosen = selectors.parse(self.roles.states, list(catalogue.entries)) if self.roles.states is not None else []
         chosen = chosen or [Selector("", None, None)]
-        found = [
-            selectors.find(catalogue, each.name) if each.name else self._only_candidate() for each in chosen
-        ]
+        found = [selectors.find(catalogue, each.name) if each.name else self._only_candidate() for each in chosen]
         if len(set(map(len, found))) > 1:
-            raise BigDMDError(
-                "The state variables differ in their number of trajectories. Name matching ones."
-            )
+            raise BigDMDError("The state variables differ in their number of trajectories. Name matching ones.")
         groups = enumerate(zip(*found, strict=True))
-        return [
-            self._piece(list(zip(chosen, paths, strict=True)), index, len(found[0]))
-            for index, paths in groups
-        ]
+        return [self._piece(list(zip(chosen, paths, strict=True)), index, len(found[0])) for index, paths in groups]
 
     def _only_candidate(self) -> list[str]:
         entries = self.catalogue.entries
@@ -153,11 +142,7 @@ class Interpreter:
             and (entry.array.dtype.kind in "biufc" or entry.problem)
         }
         tiers = (
-            [
-                path
-                for path, entry in free.items()
-                if entry.labelled is not None and time_dimension(entry.labelled)
-            ],
+            [path for path, entry in free.items() if entry.labelled is not None and time_dimension(entry.labelled)],
             *([path for path, entry in free.items() if len(entry.long_axes) >= least] for least in (2, 1, 0)),
         )
         candidates = next(filter(None, tiers), [])
@@ -172,17 +157,13 @@ class Interpreter:
 
     def _companion(self, name: str, beside: str, index: int, count: int) -> str:
         """The entry that goes with one trajectory: its sibling if there is one, else the same in order."""
-        siblings = [
-            path for path in self.catalogue.entries if posixpath.dirname(path) == posixpath.dirname(beside)
-        ]
+        siblings = [path for path in self.catalogue.entries if posixpath.dirname(path) == posixpath.dirname(beside)]
         found = selectors.matching(posixpath.join(posixpath.dirname(beside), name), siblings)
         if len(found) == 1:
             return found[0]
         found = selectors.find(self.catalogue, name)
         if len(found) not in (1, count):
-            raise BigDMDError(
-                f"{name!r} stands for {len(found)} arrays, but the states for {count}. They must agree."
-            )
+            raise BigDMDError(f"{name!r} stands for {len(found)} arrays, but the states for {count}. They must agree.")
         return found[index % len(found)]
 
     def _time(self, beside: str, index: int, count: int) -> str | None:
@@ -208,9 +189,7 @@ class Interpreter:
             )
             own = posixpath.join(posixpath.dirname(beside), str(dimension))
             candidates = [own] if own in self.catalogue.entries else candidates
-        deepest = [
-            path for path in candidates if path.count("/") == max(each.count("/") for each in candidates)
-        ]
+        deepest = [path for path in candidates if path.count("/") == max(each.count("/") for each in candidates)]
         if len(deepest) > 1:
             raise BigDMDError(
                 f"The time could be {selectors.listing(self.catalogue, deepest)}. Name it with time= (--time)."
@@ -224,26 +203,20 @@ class Interpreter:
         if entry.labelled is not None and (given is not None or time_dimension(entry.labelled)):
             return axis_of(entry.labelled, given, repr(path))
         if given is not None:
-            return (
-                entry.long_axes[0] if len(entry.long_axes) == 1 else axis_of(entry.array, given, repr(path))
-            )
+            return entry.long_axes[0] if len(entry.long_axes) == 1 else axis_of(entry.array, given, repr(path))
         fitting = [axis for axis, size in enumerate(entry.shape) if size == known_length]
         dims = getattr(entry.labelled, "dims", range(len(entry.shape)))
         choices = ", ".join(f"{dim} ({size:,} long)" for dim, size in zip(dims, entry.shape, strict=True))
         flag = "time_axis= (--time-axis)"
         if known_length is not None and not fitting:
-            raise BigDMDError(
-                f"There are {known_length:,} times, but no axis of {path!r} is that long: {choices}."
-            )
+            raise BigDMDError(f"There are {known_length:,} times, but no axis of {path!r} is that long: {choices}.")
         if len(fitting) == 1:
             return fitting[0]
         if fitting or entry.labelled is not None or entry.shape[0] == entry.shape[-1] != np.prod(entry.shape):
             piece.guess = f"Time in {path!r} could be any of the axes {choices}. Say which with {flag}."
             raise AmbiguousAxis(piece.guess)
         axis = (entry.long_axes or [0])[-1]
-        piece.guess = (
-            f"Time is taken to be the last axis of {path!r}, out of {choices}. If it is not, set {flag}."
-        )
+        piece.guess = f"Time is taken to be the last axis of {path!r}, out of {choices}. If it is not, set {flag}."
         return axis
 
     def _length_of_signals(self, beside: str, index: int, count: int) -> int | None:
@@ -265,9 +238,7 @@ class Interpreter:
             if len(entry.long_axes) > 1 and self.named["time"][0].indices is None:
                 raise BigDMDError(f"The time {time!r} must be a vector, but its shape is {entry.shape}.")
             if len(entry.long_axes) <= 1:
-                piece.stamps = Stamps(
-                    entry.values().ravel(), posixpath.basename(selectors.family(time)), entry.attrs
-                )
+                piece.stamps = Stamps(entry.values().ravel(), posixpath.basename(selectors.family(time)), entry.attrs)
                 known_length = len(piece.stamps.values)
         axis, wholes = None, []
         for selector, path in states:
@@ -287,8 +258,8 @@ class Interpreter:
         for role, named in self.named.items():
             parts = []
             for selector in named:
-                path = selector.name and self._companion(selector.name, first, index, count)
-                if path is None or path == first:
+                path = self._companion(selector.name, first, index, count) if selector.name else first
+                if path == first:
                     parts.append(rows_as_signal(wholes[0], run.variables[0].name, selector))
                 elif role != "time" or piece.stamps is None:
                     name, snapshots = (
@@ -318,20 +289,13 @@ class Interpreter:
     def _step_from_scalar(self, beside: str, piece: Piece) -> None:
         for path in (posixpath.join(posixpath.dirname(beside), "dt"), "dt"):
             entry = self.catalogue.entries.get(path)
-            if (
-                entry
-                and not entry.long_axes
-                and entry.array.dtype.kind in "iuf"
-                and 0 < entry.values().item() < np.inf
-            ):
+            if entry and not entry.long_axes and entry.array.dtype.kind in "iuf" and 0 < entry.values().item() < np.inf:
                 piece.run.clock = Clock(float(entry.values().item()))
                 return
 
     def _spatial_coordinates(self, beside: str, run: Trajectory) -> None:
         """A vector named like a position, and as long as a 1-D field, is that field's coordinate."""
-        used = {each.name for named in self.named.values() for each in named} | {
-            v.name for v in run.variables
-        }
+        used = {each.name for named in self.named.values() for each in named} | {v.name for v in run.variables}
         for name in sorted({"x", "space", "grid"} - used):
             entry = self.catalogue.entries.get(posixpath.join(posixpath.dirname(beside), name))
             if entry is None or entry.labelled is not None or entry.problem or len(entry.long_axes) != 1:

@@ -43,8 +43,7 @@ def _entries(groups: Mapping[str, Any], path: str, form: str) -> dict[str, Entry
     entries = {}
     for group, dataset in groups.items():
         bounds = {
-            variable.attrs.get("bounds") or variable.encoding.get("bounds")
-            for variable in dataset.variables.values()
+            variable.attrs.get("bounds") or variable.encoding.get("bounds") for variable in dataset.variables.values()
         }
         for name, variable in dataset.variables.items():
             if name not in bounds:
@@ -139,6 +138,4 @@ def _refuse_pickles(folder: Folder) -> None:
     for name in {".zarray", ".zmetadata", "zarr.json"}.intersection(names):
         text = folder.read(name).lower()
         if b'"pickle"' in text or b'"numcodecs.pickle"' in text:
-            raise BigDMDError(
-                f"{folder} holds pickled Python objects, which bigdmd never loads. Save plain arrays."
-            )
+            raise BigDMDError(f"{folder} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")

@@ -36,9 +36,7 @@ def _walk(value: Any, name: str) -> Iterator[tuple[str, np.ndarray]]:
     if value.dtype.names:
         for index, element in enumerate(value.ravel("F")):
             for key in value.dtype.names:
-                yield from _walk(
-                    element[key], f"{name}/{key}" if value.size == 1 else f"{name}/{index}/{key}"
-                )
+                yield from _walk(element[key], f"{name}/{key}" if value.size == 1 else f"{name}/{index}/{key}")
     elif value.dtype.hasobject:
         for index, element in enumerate(value.ravel("F")):
             yield from _walk(element, f"{name}/{index}")
@@ -72,9 +70,7 @@ def read_matlab(path: str, reading: Reading) -> Catalogue:
             what = f"{variable} in {path}, which a MATLAB v5 file can only give whole,"
             Job(reading.memory, local=True).require(3 * size, what, "save it with -v7.3, which streams")
         if size > _WORTH_A_NOTE and not catalogue.notes:
-            catalogue.notes.append(
-                "A MATLAB v5 file is read a whole variable at a time. Saved with -v7.3, it streams."
-            )
+            catalogue.notes.append("A MATLAB v5 file is read a whole variable at a time. Saved with -v7.3, it streams.")
         source = (path, variable, os.stat(path).st_mtime_ns)
         arrays = _load(*source)
         whole_bytes = sum(array.nbytes for array in arrays.values())

@@ -29,9 +29,7 @@ _READ_BYTES = 4 * MB
 class RawArray(FileArray):
     """Read by plain calls and not mapped, since mapped pages count as resident memory."""
 
-    def __init__(
-        self, path: str, offset: int, shape: tuple[int, ...], dtype: Any, fortran: bool = False
-    ) -> None:
+    def __init__(self, path: str, offset: int, shape: tuple[int, ...], dtype: Any, fortran: bool = False) -> None:
         self.path, self.offset, self.shape, self.dtype, self.fortran = (
             path,
             offset,
@@ -101,13 +99,14 @@ class _Deflated(FileArray):
     @functools.cached_property
     def _spool(self) -> Spool:
         spool = Spool()
-        with explaining_read_errors(self.path, "a .npz file"), zipfile.ZipFile(self.path) as archive:
-            with (
-                archive.open(self.member) as source,
-                explaining_write_errors(spool.path),
-                open(spool.path, "wb") as file,
-            ):
-                shutil.copyfileobj(source, file)
+        with (
+            explaining_read_errors(self.path, "a .npz file"),
+            zipfile.ZipFile(self.path) as archive,
+            archive.open(self.member) as source,
+            explaining_write_errors(spool.path),
+            open(spool.path, "wb") as file,
+        ):
+            shutil.copyfileobj(source, file)
         return spool
 
     def __getitem__(self, box: Box) -> np.ndarray:
@@ -118,16 +117,12 @@ class _Deflated(FileArray):
 
 def _entry(stream: IO[bytes], size: int, path: str, what: str) -> Entry:
     version = np.lib.format.read_magic(stream)
-    read_header = (
-        np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
-    )
+    read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
     shape, fortran, dtype = read_header(stream)
     check_shape(what, shape)
     array = RawArray(path, stream.tell(), shape, dtype, fortran)
     if dtype.hasobject:
-        problem = (
-            "holds pickled Python objects, which bigdmd never loads. Save it as a plain array of numbers"
-        )
+        problem = "holds pickled Python objects, which bigdmd never loads. Save it as a plain array of numbers"
         return Entry(array, problem=problem)
     if (needed := array.offset + math.prod(shape) * dtype.itemsize) > size:
         raise BigDMDError(
@@ -161,7 +156,5 @@ def read_npz(path: str, reading: Reading) -> Catalogue:
                 entry.array = _Deflated(path, member.filename, entry.array)
             entries[member.filename.removesuffix(".npy")] = entry
     if not entries:
-        raise BigDMDError(
-            f"{path} is a zip file with no NumPy arrays. Unpack it, or save a spreadsheet as CSV."
-        )
+        raise BigDMDError(f"{path} is a zip file with no NumPy arrays. Unpack it, or save a spreadsheet as CSV.")
     return Catalogue(path, entries)

@@ -47,17 +47,13 @@ def is_array(given: Any) -> bool:
 def parse(given: Any, literal: Sequence[str] = ()) -> list[Selector]:
     """Commas separate names, unless the whole text is one of the `literal` names."""
     texts = [str(each) for each in (given if isinstance(given, list | tuple | range) else [given])]
-    parts = [
-        part for text in texts for part in ([text] if text in literal else re.split(r",(?![^\[]*\])", text))
-    ]
+    parts = [part for text in texts for part in ([text] if text in literal else re.split(r",(?![^\[]*\])", text))]
     selectors = []
     for text in filter(None, map(str.strip, parts)):
         if match := re.fullmatch(rf"(.*)\[({_INDICES})\]", text):
             selectors.append(Selector(text, match[1] or None, match[2]))
         else:
-            selectors.append(
-                Selector(text, None, text) if re.fullmatch(_INDICES, text) else Selector(text, text, None)
-            )
+            selectors.append(Selector(text, None, text) if re.fullmatch(_INDICES, text) else Selector(text, text, None))
     return selectors
 
 
@@ -94,14 +90,10 @@ def find(catalogue: Catalogue, name: str) -> list[str]:
             kinds = matching(spelling, list(dict.fromkeys(map(shorten, paths))))
             found = [path for path in paths if shorten(path) in kinds]
             if len({re.sub(r"\d+", "", family(path)) for path in found}) > 1:
-                raise BigDMDError(
-                    f"{name!r} could be any of {listing(catalogue, found)}. Name one of them in full."
-                )
+                raise BigDMDError(f"{name!r} could be any of {listing(catalogue, found)}. Name one of them in full.")
             if found:
                 return natural_order(found)
-    raise BigDMDError(
-        f"{catalogue.path} has no variable {name!r}. It has {listing(catalogue, paths) or 'none'}."
-    )
+    raise BigDMDError(f"{catalogue.path} has no variable {name!r}. It has {listing(catalogue, paths) or 'none'}.")
 
 
 def listing(catalogue: Catalogue, paths: Sequence[str]) -> str:

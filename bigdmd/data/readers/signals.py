@@ -84,9 +84,7 @@ def _from_table(
     time = None if columns == len(wanted) and not table.has_header else table.find_time([], [])
     signal = table.signal(table.unnamed_rest([] if time is None else [time], []))
     return (
-        signal
-        if signal is None or table.has_header
-        else Signal(signal.matrix, numbered(role[:-1], len(signal.names)))
+        signal if signal is None or table.has_header else Signal(signal.matrix, numbered(role[:-1], len(signal.names)))
     )
 
 
@@ -125,9 +123,7 @@ def read_array(reference: tuple[str, str | None], role: str, reading: Reading) -
     catalogue = read_catalogue(path, reading)
     if catalogue.columns is not None:
         table = TableReader(catalogue)
-        return (
-            pick_rows(table.matrix, table.select(name, role) or table.unnamed_rest([], [])).load().T.squeeze()
-        )
+        return pick_rows(table.matrix, table.select(name, role) or table.unnamed_rest([], [])).load().T.squeeze()
     free = [path for path, entry in catalogue.entries.items() if not entry.attrs.get("is_coordinate")]
     found = selectors.find(catalogue, name) if name else free
     if len(found) != 1:

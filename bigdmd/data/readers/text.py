@@ -29,9 +29,7 @@ def read_text(path: str, reading: Reading) -> Catalogue:
             file.seek(0)
             table = _collect(_blocks(path, file, dialect))
     except csv.Error as error:
-        raise BigDMDError(
-            f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote."
-        ) from error
+        raise BigDMDError(f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote.") from error
     if encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
         dialect.notes.append(
             "The file is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it as UTF-8."
@@ -66,9 +64,7 @@ def _blocks(path: str, file: Any, dialect: Dialect) -> Iterator[np.ndarray]:
                     raise ValueError
                 values[:] = list(map(float, row[:width]))
             except ValueError:
-                values[:] = [
-                    _value(path, line, index, cell, dialect) for index, cell in enumerate(row[:width])
-                ]
+                values[:] = [_value(path, line, index, cell, dialect) for index, cell in enumerate(row[:width])]
         yield block
 
 

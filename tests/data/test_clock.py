@@ -1,0 +1,51 @@
+import numpy as np
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bigdmd import BigDMDError
+from bigdmd.data.clock import clock_from_stamps
+
+
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+def test_even_stamps_give_their_step_without_a_note(dtype):
+    clock = clock_from_stamps((5 + 0.1 * np.arange(300)).astype(dtype), "t")
+    assert (clock.dt, clock.start, clock.note) == (0.1, 5, "")
+
+
+@given(st.floats(1e-3, 1e2), st.sampled_from(["{:.5g}", "{:.6e}", "{:.4f}"]))
+def test_rounded_stamps_pass(step, form):
+    assert clock_from_stamps([float(form.format(k * step)) for k in range(500)], "t").dt == pytest.approx(
+        step, rel=1e-3
+    )
+
+
+def test_stamps_rounded_until_they_repeat_pass_with_a_note():
+    clock = clock_from_stamps([float(f"{k * 0.0077531:.5g}") for k in range(21_000)], "t")
+    assert clock.dt == pytest.approx(0.0077531, rel=1e-4) and "rounded" in clock.note
+
+
+@given(st.sampled_from([1, 0.1, 0.25, 0.0077531]), st.integers(2, 97), st.sampled_from([np.delete, "repeat"]))
+def test_one_lost_or_doubled_sample_is_found(step, place, change):
+    stamps = np.round(step * np.arange(100), 6)
+    stamps = np.insert(stamps, place, stamps[place - 1]) if change == "repeat" else change(stamps, place)
+    with pytest.raises(BigDMDError, match=f"at snapshot {place - 1} to .* at snapshot {place},.*--dt"):
+        clock_from_stamps(stamps, "t")
+    assert clock_from_stamps(stamps, "t", dt=3.0).dt == 3
+
+
+@pytest.mark.parametrize("stamps", [np.logspace(0, 1, 30), np.r_[0:50, 50:150:2], np.arange(9.0)[::-1], np.zeros(5)])
+def test_uneven_stamps_are_refused(stamps):
+    with pytest.raises(BigDMDError, match=r"uneven|backwards|never advances"):
+        clock_from_stamps(stamps, "t")
+
+
+@pytest.mark.parametrize("calendar", ["standard", "noleap"])
+def test_calendar_months_pass_but_a_missing_month_does_not(calendar):
+    months = xr.date_range("2001-01-01", periods=14, freq="MS", calendar=calendar).values
+    clock = clock_from_stamps(months, "time", {"units": "days since 1900-01-01"})
+    assert clock.dt == pytest.approx(396 / 13) and "months" in clock.note
+    assert clock.times(3).tolist() == [0, 31, 59]
+    with pytest.raises(BigDMDError, match="2001-05-01"):
+        clock_from_stamps(np.delete(months, 5), "time")

@@ -1,0 +1,103 @@
+import numpy as np
+import pytest
+
+from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
+from bigdmd.data.readers import text
+
+TABLE = np.array([[0.5 * k, np.round(np.sin(k), 4), 0.00125 * k, -1500.5 + k * k] for k in range(12)])
+
+
+def written(header="t,u,débit,y", number=repr, delimiter=",", line="{}\n"):
+    rows = [header.replace(",", delimiter), *(delimiter.join(map(number, row)) for row in TABLE.tolist())]
+    return "".join(line.format(row) for row in rows)
+
+
+CLEAN = written()
+SPELLINGS = {
+    "clean": CLEAN.encode(),
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "code page": CLEAN.encode("cp1252"),
+    "Windows lines": written(line="{}\r\n").encode(),
+    "old Mac lines": written(line="{}\r").encode(),
+    "decimal commas": written(number=lambda v: repr(v).replace(".", ","), delimiter=";").encode(),
+    "quoted decimal commas": written(number=lambda v: f'"{v}"'.replace(".", ",")).encode(),
+    "declared separator": ("sep=;\n" + written(delimiter=";")).encode(),
+    "tabs": written(delimiter="\t").encode(),
+    "aligned": written(number="{:14.6f}".format, delimiter="  ").encode(),
+    "spaces after commas": written(delimiter=", ").encode(),
+    "trailing delimiter": written(line="{},\n").encode(),
+    "title": ("Rig 4, run 12,,\nrate,2\n\n" + CLEAN).encode(),
+    "comments": ("# made today\n% by a solver\n" + CLEAN + "# the end\n").encode(),
+    "commented header": ("# " + written(delimiter=" ")).encode(),
+    "units row": CLEAN.replace("\n", "\ns,V,l/s,mm\n", 1).encode(),
+    "empty rows": written(line="{}\n,,,\n\n").encode(),
+    "letter case": written("Time (s),U,DÉBIT,Y").encode(),
+    "Fortran": written(number=lambda v: f"{v:.8E}".replace("E", "D"), delimiter=" ").encode(),
+    "row index": "".join(f"{k - 1 if k else ''},{row}\n" for k, row in enumerate(CLEAN.splitlines())).encode(),
+    "label column": "".join(f"{row},{'ok' if k else 'note'}\n" for k, row in enumerate(CLEAN.splitlines())).encode(),
+}
+
+
+@pytest.fixture
+def opened(tmp_path):
+    def open_text(content, **options):
+        (tmp_path / "log.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+        return open_snapshots(tmp_path / "log.csv", **options)
+
+    return open_text
+
+
+@pytest.mark.parametrize("spelling", SPELLINGS)
+def test_text_as_people_save_it(opened, spelling):
+    data = opened(SPELLINGS[spelling], inputs="u")
+    assert np.array_equal(data.states, TABLE.T[2:]) and np.array_equal(data.inputs[0], TABLE[:, 1])
+    assert data.dt == 0.5 and [name.lower() for name in data.to_xarray()] == ["débit", "y"]
+
+
+def test_a_long_file_goes_through_scratch(opened, monkeypatch):
+    monkeypatch.setattr(text, "_BLOCK_VALUES", 20)
+    assert np.array_equal(opened(CLEAN, states="y,u").states, TABLE.T[[3, 1]])
+
+
+def test_without_a_header_the_guesses_are_said(opened):
+    body = CLEAN.partition("\n")[2]
+    with pytest.warns(BigDMDWarning, match="first column .* read as the time"):
+        assert np.array_equal(opened(body, inputs=1).states, TABLE.T[2:])
+    with pytest.warns(BigDMDWarning, match="rows is taken to be a snapshot"):
+        assert np.array_equal(opened(body, states="0:4").states, TABLE.T)
+    assert np.array_equal(opened(body, time_axis=1).states, TABLE)
+
+
+@pytest.mark.parametrize(("stamp", "step"), [("2024-03-01T00:{:02}:00Z", 60), ("2024/3/1{}", 86400), ("0:00:0{}.5", 1)])
+def test_dates_give_the_step(opened, stamp, step):
+    assert opened("when,x\n" + "".join(f"{stamp.format(k)},{k * k}\n" for k in range(8))).dt == step
+
+
+def test_complex_values(opened):
+    assert np.array_equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN.replace("0.0025", "oops"), "line 4, column débit: 'oops' is not a number"),
+        (CLEAN.replace("0.0,0.0,0.0", "0.0,oops,0.0"), "line 2, column u: 'oops'"),
+        (CLEAN.replace("0.0,0.0,0.0", "zero,0.0,0.0"), "line 2, column t: 'zero'"),
+        (CLEAN.replace("0.0,0.0,0.0", "#DIV/0!,0.0,0.0"), "line 2, column t: '#DIV/0!'"),
+        ("#VALUE! 1 2\n3 4 5\n6 7 9\n", "line 1, column 0: '#VALUE!'"),
+        (CLEAN[:-12], "line 13 has 3 values.*truncated"),
+        (CLEAN + "total,1,2,3\n", "line 14, column t: 'total'"),
+        (written(number=lambda v: f"{v:,}", delimiter=";"), "'-1,500.5' is not a number.*thousands"),
+        (written(number=lambda v: repr(v).replace(".", ",")), "header has 4 names, but the rows have 8"),
+        ("a\tb\n1,234\t5\n2,345\t6\n3,456\t7\n", "decimal mark or a thousands separator"),
+        ("date,x\n01/02/2024,1\n02/02/2024,2\n", "'0./02/2024'.*start with the year"),
+        ("t,time,x\n0,0,1\n1,2,2\n", "could be the column 't' or 'time'"),
+        ("t,x\n", "no table of numbers"),
+        (b"\x00\x01\x02\x03" * 9 + b"\x00\x00\x07", "no format that bigdmd reads"),
+    ],
+)
+def test_what_cannot_be_read_is_named(opened, content, message):
+    with pytest.raises(BigDMDError, match=message):
+        opened(content)

@@ -1,0 +1,139 @@
+import dask.array as da
+import numpy as np
+import psutil
+import pytest
+from moto.server import ThreadedMotoServer
+
+import bigdmd
+from bigdmd import BigDMDError, Snapshots
+from bigdmd.data.tiles import TileArray
+from bigdmd.runtime import cluster
+from bigdmd.runtime.folder import Folder
+from scripts.measure import checks
+from scripts.measure.synthetic import Oscillations
+from tests.reference import System, relative
+
+
+def test_threads_clusters_and_a_killed_worker_give_one_model(tmp_path):
+    Oscillations(60_000, 500, 20).write_store(tmp_path / "data.zarr")
+    assert len(checks.schedulers_agree(tmp_path / "data.zarr", tmp_path)) == 3
+
+
+@pytest.fixture
+def arrays():
+    (x,), (u,), (y,) = System("quadratic-bilinear").trajectories(400, noise=0.01)
+    return np.random.default_rng(0).standard_normal((3000, 4)) @ x, u, y
+
+
+class TestOnALocalCluster:
+    @pytest.fixture(scope="class")
+    def client(self):
+        with cluster.connect(2, None, "1GB") as client:
+            yield client
+
+    def test_it_listens_on_loopback_only(self, client):
+        processes = [psutil.Process(), *map(psutil.Process, client.run(__import__("os").getpid).values())]
+        listening = {each.laddr.ip for p in processes for each in p.net_connections() if each.status == "LISTEN"}
+        assert listening == {"127.0.0.1"}
+
+    def test_workers_read_and_write_the_stores(self, client, arrays, tmp_path, monkeypatch):
+        Snapshots(*arrays).to_zarr(tmp_path / "data.zarr")
+        monkeypatch.setattr(TileArray, "_decode", lambda *_: pytest.fail("the client read a chunk"))
+        model = bigdmd.fit(bigdmd.open_snapshots(tmp_path / "data.zarr"), "quadratic-bilinear", ridge=1e-6)
+        model.save(tmp_path / "model.zarr")
+        monkeypatch.undo()
+        assert bigdmd.load_model(tmp_path / "model.zarr").score(Snapshots(*arrays)) < 0.1
+
+    @pytest.mark.parametrize("source", ["numpy", "dask", "persisted"])
+    @pytest.mark.parametrize("options", [{"lift_tol": 1e-10, "method": "direct"}, {"center": True, "scale": True}])
+    def test_arrays_give_the_threaded_model(self, client, arrays, monkeypatch, source, options):
+        x, u, y = arrays
+        states = x if source == "numpy" else da.from_array(x, 700)
+        states = client.persist(states) if source == "persisted" else states
+        found = (
+            bigdmd.fit(Snapshots(states, u, y), "bilinear", 4, client=client, **options).simulate(u).states.compute()
+        )
+        monkeypatch.setattr(cluster, "current_client", lambda: None)
+        assert relative(bigdmd.fit(Snapshots(*arrays), "bilinear", 4, **options).simulate(u).states, found) < 1e-8
+
+    def test_a_workers_error_reaches_the_user(self, client, arrays, tmp_path):
+        Snapshots(*arrays).to_zarr(tmp_path / "data.zarr")
+        (tmp_path / "data.zarr/states/c/1/0").unlink()
+        with pytest.raises(BigDMDError, match="states/c/1/0 .* is missing"):
+            bigdmd.fit(bigdmd.open_snapshots(tmp_path / "data.zarr"))
+
+    def test_the_ceiling_is_each_workers(self, client, arrays):
+        with pytest.raises(BigDMDError, match=r"needs .* of memory"):
+            bigdmd.fit(Snapshots(*arrays), memory="60MB")
+
+    def test_scratch_that_workers_cannot_see_is_refused(self, client, arrays, monkeypatch):
+        monkeypatch.setattr(Folder, "write", lambda *_: None)
+        with pytest.raises(BigDMDError, match="cannot see .* Set `scratch`"):
+            bigdmd.fit(Snapshots(*arrays))
+
+
+class TestOnS3:
+    @pytest.fixture(scope="class")
+    def options(self):
+        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+        server.start()
+        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+        options = {
+            "key": "dummy",
+            "secret": "dummy",
+            "endpoint_url": endpoint,
+            "client_kwargs": {"region_name": "eu-west-1"},
+        }
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+            Folder("s3://bucket", options).filesystem.mkdir("bucket")
+            yield {"storage_options": options}
+        server.stop()
+
+    def test_write_append_fit_save_and_load(self, options, arrays):
+        data = Snapshots(*arrays)
+        data.to_zarr("s3://bucket/run.zarr", **options)
+        data.to_zarr("s3://bucket/run.zarr", append=True, **options)
+        model = bigdmd.fit(bigdmd.open_snapshots("s3://bucket/run.zarr", **options), "bilinear", ridge=1e-6)
+        model.save("s3://bucket/model.zarr", **options)
+        loaded = bigdmd.load_model("s3://bucket/model.zarr", **options)
+        assert loaded.score(data) == pytest.approx(bigdmd.fit(data, "bilinear", ridge=1e-6).score(data))
+        loaded.simulate(arrays[1][:, :5]).save("s3://bucket/result.zarr", **options)
+        assert bigdmd.open_snapshots("s3://bucket/result.zarr", "states", **options).lengths == [6]
+        Folder("s3://bucket/model.zarr", options["storage_options"]).remove("A/c/0/0")
+        with pytest.raises(BigDMDError, match="A/c/0/0 .* is missing"):
+            bigdmd.load_model("s3://bucket/model.zarr", **options)
+
+    def test_a_replacement_that_dies_leaves_a_whole_store(self, options, monkeypatch):
+        url, old, new = "s3://bucket/replaced.zarr", np.ones((3, 5)), np.full((4, 6), 2.0)
+        Snapshots(old).to_zarr(url, **options)
+        with pytest.raises(BigDMDError, match="exists already"):
+            Snapshots(new).to_zarr(url, **options)
+        with pytest.raises(BigDMDError, match="NaN"):
+            Snapshots(new * np.nan).to_zarr(url, overwrite=True, **options)
+        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, old)
+        with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+            patch.setattr(Folder(url, options["storage_options"]).filesystem, "cp_file", lambda *_: 1 / 0)
+            Snapshots(new).to_zarr(url, overwrite=True, **options)
+        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, new)
+        Snapshots(old).to_zarr(url, overwrite=True, **options)
+        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, old)
+        assert not [name for name in Folder("s3://bucket", options["storage_options"]).names() if name[0] == "."]
+
+    def test_a_mistyped_address_is_named(self, options):
+        for url in ("s3://bucket/nothing.zarr", "s3://no-bucket/run.zarr"):
+            with pytest.raises(BigDMDError, match="does not exist"):
+                bigdmd.open_snapshots(url, **options)
+
+    def test_the_command_line_takes_its_settings_from_the_environment(self, options, arrays, monkeypatch):
+        settings = {"AWS_ACCESS_KEY_ID": "dummy", "AWS_SECRET_ACCESS_KEY": "dummy", "AWS_DEFAULT_REGION": "eu-west-1"}
+        for name, value in {**settings, "AWS_ENDPOINT_URL": options["storage_options"]["endpoint_url"]}.items():
+            monkeypatch.setenv(name, value)
+        Snapshots(*arrays).to_zarr("s3://bucket/cli.zarr", **options)
+        command = ("fit", "s3://bucket/cli.zarr", "-o", "s3://bucket/cli-model.zarr", *checks.PINNED)
+        assert checks.measured(*command, "--workers", 2, "--scratch", "s3://bucket/scratch")["rank"] == 4
+
+
+def test_other_fsspec_urls(arrays):
+    Snapshots(*arrays).to_zarr("memory://folder/run.zarr")
+    assert np.array_equal(bigdmd.open_snapshots("memory://folder/run.zarr").states, arrays[0])

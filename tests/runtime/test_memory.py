@@ -1,0 +1,99 @@
+"""Small versions of the checks in scripts/scale: every store here is larger than the room under its ceiling."""
+
+import re
+
+import numpy as np
+import pytest
+
+import bigdmd
+from bigdmd.runtime import memory
+from bigdmd.runtime.folder import Folder
+from scripts.measure import checks
+from scripts.measure.processes import measured
+from scripts.measure.synthetic import Oscillations
+
+CEILING = "260MB"
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "options"),
+    [
+        ((40_000, 1001), None, {}),
+        ((100, 400_000), None, {}),
+        ((1_000_000, 41), None, {}),
+        ((80_000, 501), (80_000, 1), {}),
+        ((400, 100_000), (2, 100_000), {"zarr_format": 2}),
+        ((6400, 6401), (256, 256), {"shards": (2048, 2048)}),
+    ],
+    ids=["tiles", "wide", "tall", "one snapshot to a chunk", "row bands", "shards"],
+)
+def test_any_layout_fits_under_the_ceiling(tmp_path, shape, chunks, options):
+    truth, source = Oscillations(*shape, 10), tmp_path / "data.zarr"
+    truth.write_store(source) if chunks is None else truth.write_plain_zarr(source, chunks, compressors=None, **options)
+    assert checks.fit_within(CEILING, truth, source, tmp_path)["passes"] == 1
+
+
+def test_ingest_and_reconstruction_keep_to_it_too(tmp_path):
+    truth = Oscillations(80_000, 501, 10)
+    np.save(tmp_path / "run.npy", truth[:, :])
+    checks.within(CEILING, "ingest", tmp_path / "run.npy", "-o", tmp_path / "data.zarr")
+    checks.fit_within(CEILING, truth, tmp_path / "data.zarr", tmp_path)
+    for name in ("run.zarr", "run.nc"):
+        checks.within("340MB", "simulate", tmp_path / "model.zarr", "-o", tmp_path / name)
+        assert bigdmd.open_snapshots(tmp_path / name).states[-5:].compute() == pytest.approx(truth[-5:, :])
+
+
+@pytest.mark.parametrize(("structure", "ceiling"), [("bilinear", "512MB"), ("quadratic-bilinear", "1GB")])
+def test_burgers_under_its_ceilings(burgers, tmp_path, structure, ceiling):
+    burgers.to_zarr(tmp_path / "data.zarr")
+    command = ("fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--structure", structure, "--rank", 40)
+    assert checks.within(ceiling, *command, *checks.PINNED)["rank"] == 40
+
+
+def test_noise_under_the_ceiling(tmp_path):
+    result = checks.noisy_fit_within(CEILING, Oscillations(30_000, 1001, 20, 0.01), tmp_path, "--state-rank", 40)
+    assert result["state_rank"] == 40
+
+
+@pytest.mark.parametrize("flags", [checks.PINNED, ()], ids=["pinned", "searched"])
+def test_a_refusal_names_an_amount_that_is_enough(tmp_path, flags):
+    """On the hardest data of their shape: noise, whose lift has full rank."""
+    bigdmd.Snapshots(np.random.default_rng(0).standard_normal((70, 1700))).to_zarr(tmp_path / "noise.zarr")
+    command = ("fit", tmp_path / "noise.zarr", "-o", tmp_path / "model.zarr", "--structure", "quadratic", "--rank", 5)
+    with pytest.raises(RuntimeError, match="needs .* of memory") as refusal:
+        measured(*command, *flags, "--memory", "100MB")
+    assert not (tmp_path / "model.zarr").exists()
+    checks.within(re.search(r"needs (.*?) of memory", str(refusal.value))[1], *command, *flags)
+
+
+def test_a_job_without_scratch_disk_is_refused(data, tmp_path, monkeypatch):
+    monkeypatch.setattr(Folder, "free_space", lambda _: 1000)
+    with pytest.raises(bigdmd.BigDMDError, match=r"needs up to .* of scratch disk.* has 1 kB free"):
+        bigdmd.fit(data, scratch=tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("membership", "files"),
+    [
+        ("0::/pod/job", {"pod/memory.max": 900, "pod/memory.current": 500, "pod/memory.stat": "inactive_file 100",
+                         "pod/job/memory.max": "max"}),
+        ("4:memory:/pod", {"memory/memory.limit_in_bytes": 900, "memory/memory.usage_in_bytes": 500,
+                           "memory/memory.stat": "total_inactive_file 100"}),
+    ],
+)  # fmt: skip
+def test_container_limits_count(tmp_path, membership, files):
+    for name, content in {**files, "membership": membership}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(f"{content}\n")
+    assert memory.container_free(tmp_path, tmp_path / "membership") == 500
+
+
+def test_the_default_ceiling_follows_the_container(data, monkeypatch):
+    monkeypatch.setattr(memory, "container_free", lambda: 10**8)
+    assert bigdmd.plan(data).ceiling - memory.resident() == pytest.approx(8e7, abs=1e7)
+
+
+def test_ten_terabytes_make_a_small_shallow_graph():
+    small, large = (checks.first_pass_graph(rows, 10_000, 1000, "4GB", 100) for rows in (12_500_000, 125_000_000))
+    assert large["bands"] + large["merges"] < 25_000 and large["depth"] <= 7 and large["graph"] < 10**7
+    assert large["task memory"] == small["task memory"] and large["one task"] < 10**4
