@@ -173,7 +173,7 @@ def simulate(options: Namespace) -> Result:
             x0 = np.array(bigdmd.open_snapshots(options.x0)._record.states[:, :1].load())
         else:
             x0 = read_array(reference_to(options.x0), "x0", reading)
-    result = model.simulate(inputs, x0, options.steps, memory=options.memory)
+    result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)
     result.save(options.output, states=options.states, **_given(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 

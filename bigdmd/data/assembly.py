@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -63,6 +63,16 @@ class Trajectory:
 def is_time_name(name: str) -> bool:
     """`t`, `Time (s)` or `time_ms`, but not a temperature `T [K]`."""
     return re.fullmatch(_TIME_NAME, name.strip(), re.IGNORECASE) is not None
+
+
+def is_temperature(name: str | None, values: Callable[[], np.ndarray]) -> bool:
+    """A capital T is a time only if it rises in even steps."""
+    if name != "T":
+        return False
+    try:
+        return not clock_from_stamps(values(), name).known
+    except BigDMDError:
+        return True
 
 
 def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:

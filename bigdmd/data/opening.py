@@ -84,12 +84,9 @@ def open_snapshots(
 
 
 def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Record:
-    own = Roles("states", "inputs", "outputs", "time")
-    if any(
-        given not in (None, usual)
-        for given, usual in zip(vars(roles).values(), vars(own).values(), strict=True)
-        if given is not False
-    ):
+    usual = {"time_axis": ("1", "-1", "time"), "single": ("False",)}
+    named = ((role, str(given).strip("[']")) for role, given in vars(roles).items() if given is not None)
+    if any(given not in usual.get(role, (role,)) for role, given in named):
         raise BigDMDError(f"{folders[0]} is a bigdmd store, whose variables have their roles already. Name none.")
     records = []
     for folder in folders:

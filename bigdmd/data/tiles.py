@@ -68,7 +68,7 @@ def choose_chunks(
     if width is not None:  # a small array is not padded far, and a narrow one gets taller tiles
         columns = min(columns, max(_power_of_two(2 * width - 1), 1024 if height < 64 else 1))
     columns = min(columns, _power_of_two(room / (source_grain[0] * item)))
-    rows = min(cells // columns, 65536, _power_of_two(room / (source_grain[1] * item)))
+    rows = min(cells // columns, 32768, _power_of_two(room / (source_grain[1] * item)))
     if rows < min(height, cells // columns) and source_grain[1] > columns:
         columns = min(_power_of_two(cells / rows), 16384)
     return -(-height // -(-height // max(1, rows))), columns

@@ -62,7 +62,7 @@ def _about_prediction(choice: Choice, report: FitReport) -> Iterator[str]:
         )
     if not choice.bounded:
         yield (
-            f"The model does not stay bounded over twice the training horizon (spectral radius "
+            f"The model does not stay bounded over a run longer than in training (spectral radius "
             f"{report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set `stable`."
         )
     elif not choice.robust:

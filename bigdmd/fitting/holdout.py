@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +12,8 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import record_of
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.regression import LiftedData
-from bigdmd.linalg.matrix import Matrix, spans_between
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
 from bigdmd.model.envelope import Envelope
 from bigdmd.runtime.job import Job
 
@@ -19,7 +21,7 @@ FOLDS = 4
 _FEWEST_STEPS = 2 * FOLDS
 # These bound the search's time and memory on long data: the steps of one run, and of all runs in a trial.
 _LONGEST_RUN, _STEPS_IN_A_TRIAL, _MOST_RUNS = 10_000, 20_000, 32
-_MOST_PAIRS = 2048
+_MOST_PAIRS, _VALUES_IN_A_TRIAL = 2048, 2**20
 _ENDURANCE_RUNS, _SHORTEST_ENDURANCE, _SLOWING = 4, 50, 3
 
 
@@ -75,8 +77,10 @@ class Holdout:
         """The held-out trials, then one on the training data as a whole."""
         states = coordinates.compressed(data.sizes.states)
 
-        def training(columns: list[slice]) -> np.ndarray:
-            return np.hstack([states[:, span].load() for span in columns])
+        def training(columns: list[slice]) -> Iterator[np.ndarray]:
+            chosen = join([states[:, span] for span in columns], 1)
+            step = _VALUES_IN_A_TRIAL // len(coordinates.rotation)
+            return (chosen[:, span].load() for span in spans_between(regular_cuts(chosen.shape[1], step)))
 
         whole = _trial(self.record, slice(0, self.record.steps), training, data.rank, None)
         if self.validation is None:
@@ -85,8 +89,8 @@ class Holdout:
         record = self.validation.masked_like(self.record.layout).checked()
         frame = coordinates.frame(data.sizes.states)
 
-        def validation(columns: list[slice]) -> np.ndarray:
-            return frame.encode_columns(record.states, columns, job)
+        def validation(columns: list[slice]) -> Iterator[np.ndarray]:
+            yield frame.encode_columns(record.states, columns, job)
 
         return [_trial(record, slice(0, record.steps), validation, data.rank, None), whole]
 
@@ -95,25 +99,27 @@ def _spread(count: int, most: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
-def _windows(record: Record, stretch: slice) -> list[tuple[int, int, int]]:
+def _windows(record: Record, stretch: slice, most_steps: int) -> list[tuple[int, int, int]]:
     """(first column, steps, shift to the successor) of the runs that stand for a stretch of steps."""
-    runs, pairs, first_step = [], [], 0
+    runs, pairs, first_step, longest = [], [], 0, min(_LONGEST_RUN, most_steps)
     for column, segment in zip(record.starts.tolist(), record.segments, strict=False):
         start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps)
         first_step += segment.steps
         if stop > start and segment.paired:
             pairs += [(column + start + int(at), 1, segment.steps) for at in _spread(stop - start, _MOST_PAIRS)]
         elif stop > start:
-            runs += [(column + at, min(_LONGEST_RUN, stop - at), 1) for at in range(start, stop, _LONGEST_RUN)]
+            runs += [(column + at, min(longest, stop - at), 1) for at in range(start, stop, longest)]
     if not runs:
         return [pairs[index] for index in _spread(len(pairs), _MOST_PAIRS)]
     longest = max(steps for _, steps, _ in runs)
-    most = min(_STEPS_IN_A_TRIAL // longest, max(_MOST_RUNS, _MOST_PAIRS // longest))
+    most = min(most_steps // longest, max(_MOST_RUNS, _MOST_PAIRS // longest))
     return [runs[index] for index in _spread(len(runs), most)]
 
 
-def _trial(record: Record, stretch: slice, read: Any, rank: int, without: int | None) -> Trial:
-    windows = _windows(record, stretch)
+def _trial(
+    record: Record, stretch: slice, read: Callable[[list[slice]], Iterator[np.ndarray]], rank: int, without: int | None
+) -> Trial:
+    windows = _windows(record, stretch, min(_STEPS_IN_A_TRIAL, _VALUES_IN_A_TRIAL // rank))
     lengths = np.array([steps for _, steps, _ in windows])
     driving = [slice(first, first + steps) for first, steps, _ in windows]
     following = [slice(first + shift, first + shift + steps) for first, steps, shift in windows]
@@ -127,18 +133,14 @@ def _trial(record: Record, stretch: slice, read: Any, rank: int, without: int | 
     def signal(matrix: Matrix) -> np.ndarray:
         return padded(np.hstack([matrix[:, span].load() for span in driving]))
 
-    starts, later = read([slice(span.start, span.start + 1) for span in driving]), read(following)
+    starts = np.hstack([piece[:rank] for piece in read([slice(span.start, span.start + 1) for span in driving])])
+    later, beyond = [], 0.0
+    for piece in read(following):
+        later.append(piece[:rank].copy())
+        beyond += norm(piece[rank:]) ** 2
     valid = np.arange(lengths.max())[:, None] < lengths
-    beyond = float(np.sum(np.abs(later[rank:]) ** 2))
-    return Trial(
-        starts[:rank],
-        padded(later[:rank]),
-        signal(record.inputs),
-        signal(record.outputs),
-        valid,
-        beyond,
-        without,
-    )
+    signals = signal(record.inputs), signal(record.outputs)
+    return Trial(starts, padded(np.hstack(later)), *signals, valid, beyond, without)
 
 
 def endurance_trials(whole: Trial, envelope: Envelope) -> list[Trial]:

@@ -6,6 +6,7 @@ import dataclasses
 import hashlib
 import math
 import time
+from typing import Any
 
 import numpy as np
 
@@ -42,18 +43,20 @@ class Pipeline:
             compression, self.raw_states = problem.stage.run(job)
         assert compression is not None
         self.compression, self.record = compression, compression._record
-        self._claim_lift_scratch()
         self.coordinates = Coordinates.of(compression, self.options.center, job)
+        self._claim_lift_scratch()
 
     def _claim_lift_scratch(self) -> None:
-        """A rerun with other options keeps the compression of an unfinished fit, but nothing made from it."""
-        skipped = ("validation", "scale", "weights")
-        asked = repr([item for item in vars(self.options).items() if item[0] not in skipped])
-        digest = hashlib.sha256(asked.encode()).hexdigest()
+        """What an unfinished fit made from the compression holds only for its options and its very coordinates.
+
+        Other threads round differently, and that may flip the sign of a coordinate.
+        """
+        asked = [item for item in vars(self.options).items() if item[0] not in ("validation", "scale", "weights")]
+        digest = _digest(asked, self.coordinates.rotation, self.coordinates.mean)
         earlier = self.job.scratch.recall("fit/options")
         if earlier != digest:
             if earlier is not None:
-                self.job.tell("The options changed since the unfinished fit, so only its compression is reused")
+                self.job.tell("The settings changed since the unfinished fit, so only its compression is reused")
             self.job.scratch.drop("fit")
             self.job.scratch.note("fit/options", digest)
 
@@ -132,13 +135,14 @@ class Pipeline:
         may_widen: bool = True,
     ) -> Regression:
         problem, job = self.problem, self.job
-        key = hashlib.sha256(repr((states.shape, rank, direct)).encode()).hexdigest()[:16]
+        key = _digest(states.shape, rank, direct)
         data = LiftedData(self.record, states, problem.terms, rank, job, f"fit/{key}-w", prune=direct is None)
         # A search reweights the blocks, so each must be resolved to its own scale.
         penalty = direct or (self.options.penalty if holdout is None else balanced_penalty(data))
         omega, other_rows = data.omega(penalty, problem.tolerance)
         stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
         columns = Columns(omega, data.targets, stretches).condensed(job)
+        key = _digest(key, penalty, other_rows, None if columns.omega is omega else columns.omega.load())
         omega = columns.omega
         kept_rows = width_of(problem.terms, data.reduced_sizes)
         request = problem.lift_request(min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty))
@@ -208,3 +212,10 @@ class Pipeline:
         envelope = Envelope(data.envelope.low[:, :kept], data.envelope.high[:, :kept], problem.sizes.inputs)
         training = Training(coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope)
         return Model(self.options.structure, operators, coordinates.frame(rank), training, report)
+
+
+def _digest(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()[:24]

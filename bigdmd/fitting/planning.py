@@ -55,14 +55,14 @@ class Plan(Described):
         return dataclasses.asdict(self)
 
     def _facts(self) -> dict[str, str]:
-        fewest, most = self.passes
+        (fewest, most), (rows, columns) = self.passes, self.lift_shape
         return {
-            "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,} ({format_size(self.lift_bytes, round)}, never stored)",
+            "Ω": f"{rows:,} × {columns:,} ({format_size(self.lift_bytes, round)}, never stored)",
             "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
-            "passes": f"{fewest} over the data" + (f", or up to {most} if they are noisy" if most > fewest else ""),
+            "passes": f"{fewest} over the data" + f", or up to {most} if they are noisy" * (most > fewest),
             "tasks": f"{self.tasks:,} in the first pass",
             "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",
-            "scratch": f"up to {format_size(self.scratch)}{', with a rechunked copy of the data' * self.staged}",
+            "scratch": f"up to {format_size(self.scratch)}{', with the data rechunked' * self.staged}",
             "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
         }
 

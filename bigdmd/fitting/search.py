@@ -36,7 +36,7 @@ _CLEARLY_BETTER = 1.03
 _TILT = 0.003
 # How much held-out error it is worth to stay bounded on a longer run, and under unfamiliar inputs.
 _PRICE_OF_UNBOUNDED, _PRICE_OF_FRAGILE = 30, 3
-_MOST_FINALISTS = 12
+_FEWEST_FINALISTS = 12
 
 
 @dataclass
@@ -173,9 +173,11 @@ class Search:
         waiting = self._ranked(rank)
         verdicts: dict[Candidate, tuple[float, bool, bool]] = {}
         chosen, lowest = waiting[0], math.inf
-        while waiting and self._merit(waiting[0]) < lowest and (len(verdicts) < _MOST_FINALISTS or lowest == math.inf):
+        # A check runs about eight times as many steps as the held-out trials do.
+        most = max(_FEWEST_FINALISTS, _GRID_WORK / self.judge.work(rank, 8, 1))
+        while waiting and self._merit(waiting[0]) < lowest and (len(verdicts) < most or lowest == math.inf):
             # Near-twins of a loser lose too, so later rounds reach further down the list.
-            stride, count = 1 + len(verdicts) // 2, 4 if verdicts else 1
+            stride, count = 1 + int(6 * len(verdicts) / most), 4 if verdicts else 1
             batch, waiting = waiting[: count * stride : stride], waiting[count * stride :]
             for candidate, errors in zip(batch, self.judge.simulate(batch, trials), strict=True):
                 training, bounded, robust = errors[0], errors[1] < USELESS, np.all(errors[2:] < USELESS)

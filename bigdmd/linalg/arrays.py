@@ -240,8 +240,8 @@ class _Sliceable:
         self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
 
     def __getitem__(self, key: Any) -> np.ndarray:
-        window = self.matrix[key]
-        return np.array(window.load()) if window.shape[0] * window.shape[1] < 2**16 else window.load()
+        block = self.matrix[key].load()
+        return block if block.flags.owndata else block.copy()  # the user may write to it
 
 
 def to_dask(matrix: Matrix, spans: tuple[list[slice], list[slice]] | None = None) -> Any:

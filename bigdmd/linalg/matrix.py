@@ -14,6 +14,7 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 
 Spans = list[slice]
+_PRODUCT_PIECE = 2**23
 
 
 def length(span: slice) -> int:
@@ -93,7 +94,7 @@ class Dense(Matrix):
 
     @property
     def portable(self) -> bool:
-        return self.array.nbytes < 2**20
+        return self.array.nbytes < 2**22
 
 
 class Filled(Matrix):
@@ -259,13 +260,6 @@ class Product(Matrix):
     @property
     def overhead(self) -> int:
         return super().overhead + sum(min(part.nbytes, 2 * _PRODUCT_PIECE) for part in self.parts)
-
-    @property
-    def portable(self) -> bool:
-        return all(part.portable or part.shape[0] == part.shape[1] for part in self.parts)
-
-
-_PRODUCT_PIECE = 2**23
 
 
 class Elementwise(Matrix):

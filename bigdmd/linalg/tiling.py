@@ -42,7 +42,7 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
     item = working_dtype(matrix.dtype).itemsize
     fixed = factor_bytes(width, rank, item) + matrix.overhead + min(3 * QR_BUFFER_BYTES, 3 * matrix.nbytes)
     row_bytes = item * (BLOCK_COPIES * width + 2 * rank)
-    spare = max(job.room / job.threads - fixed - 16 * MB, MB)
+    spare = max(job.room / job.slots(fixed + BLOCK_BYTES) - fixed - 16 * MB, MB)
     # A power of two, so that small changes in free memory do not change the rounding of the result.
     affordable = 2 ** int(math.log2(max(spare / row_bytes, 16)))
     share = max(math.ceil(height / job.workers), _SMALLEST_BAND // (width * item))

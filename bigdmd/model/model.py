@@ -182,28 +182,39 @@ class Model(Described):
         return np.column_stack([encoded[id(state)] for state in states])
 
     def simulate(
-        self, inputs: Any = None, x0: Any = None, steps: int | None = None, *, memory: Size | None = None
+        self,
+        inputs: Any = None,
+        x0: Any = None,
+        steps: int | None = None,
+        *,
+        memory: Size | None = None,
+        progress: bool = False,
     ) -> Run:
         """Run from the full-size state `x0`, by default the first training snapshot.
 
         `inputs` is (ℓ, steps), 1-D, a dict by name, or a function of time. `steps` defaults to the length of
         the inputs, or else of the first training trajectory. Raises DivergenceError if the run blows up.
         """
-        return self._simulate([inputs], [x0], steps, memory)[0]
+        return self._simulate([inputs], [x0], steps, Job(memory, local=True, progress=progress))[0]
 
     def simulate_batch(
-        self, inputs: Any = None, x0: Any = None, steps: int | None = None, *, memory: Size | None = None
+        self,
+        inputs: Any = None,
+        x0: Any = None,
+        steps: int | None = None,
+        *,
+        memory: Size | None = None,
+        progress: bool = False,
     ) -> list[Run]:
         """Many runs at once, which is faster than one by one. `inputs` and `x0` list one entry for each run."""
         lists = {name: list(given) for name, given in (("inputs", inputs), ("x0", x0)) if given is not None}
         counts = {len(entries) for entries in lists.values()}
         if len(counts) != 1 or 0 in counts:
             raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
-        absent = [None] * counts.pop()
-        return self._simulate(lists.get("inputs", absent), lists.get("x0", absent), steps, memory)
+        absent, job = [None] * counts.pop(), Job(memory, local=True, progress=progress)
+        return self._simulate(lists.get("inputs", absent), lists.get("x0", absent), steps, job)
 
-    def _simulate(self, inputs: Sequence[Any], states: Sequence[Any], steps: Any, memory: Size | None) -> list[Run]:
-        job = Job(memory, local=True)
+    def _simulate(self, inputs: Sequence[Any], states: Sequence[Any], steps: Any, job: Job) -> list[Run]:
         if steps is not None:
             self._require_history(job, checks.whole("steps", steps, 0), len(inputs))
         usual = self._training.steps
@@ -236,7 +247,7 @@ class Model(Described):
         polynomial = self._polynomial()
         limits = [self._training.envelope.limit(*run) for run in zip(starts.T, drives, strict=True)]
         if not self.continuous:
-            return simulation.iterate(*polynomial, starts, drives, np.array(limits))
+            return simulation.iterate(*polynomial, starts, drives, np.array(limits), job)
         functions = [each if callable(each) else None for each in signals or drives]
         return [
             simulation.integrate(*polynomial, start, drive, limit, self.dt, function)

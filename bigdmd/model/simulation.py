@@ -15,6 +15,7 @@ from bigdmd.linalg.arrays import as_array, as_matrix
 from bigdmd.linalg.matrix import Dense, Matrix, join, working_dtype
 from bigdmd.model.stepping import STEPS_BETWEEN_CHECKS, advance, evaluate, new_history
 from bigdmd.model.terms import Sizes
+from bigdmd.runtime.job import Job
 
 _RELATIVE_TOLERANCE = 1e-9
 
@@ -86,6 +87,7 @@ def iterate(
     starts: np.ndarray,
     inputs: Sequence[np.ndarray],
     limits: np.ndarray,
+    job: Job,
 ) -> list[Path]:
     """Step a discrete model from each column of `starts`, all runs together."""
     sizes, lengths = Sizes(len(inputs[0]), len(starts)), [each.shape[1] for each in inputs]
@@ -96,7 +98,7 @@ def iterate(
     history = new_history(starts, drive, len(coefficients) - sizes.states, dtype)
     states = sizes.span("state")
     failed_at = np.full(len(inputs), -1)
-    for first in range(0, max(lengths), STEPS_BETWEEN_CHECKS):
+    for first in job.track("Simulating", range(0, max(lengths), STEPS_BETWEEN_CHECKS)):
         stretch = history[first : first + STEPS_BETWEEN_CHECKS + 1]
         advance(coefficients, pairs, sizes, stretch)
         broken = ~(np.abs(stretch[:, states.start : states.stop]).max(axis=1) <= limits)

@@ -82,7 +82,7 @@ def _draw_field(row: Any, layout: Layout, variable: Variable, field: Any) -> Non
             reach = np.abs(np.nan_to_num(mode.real)).max() or 1
             axes.set_facecolor("#cccccc")
             image = axes.pcolormesh(*positions[::-1], mode.real, cmap="RdBu_r", vmin=-reach, vmax=reach)
-            axes.figure.colorbar(image, ax=axes, format="%.1g")
+            axes.figure.colorbar(image, ax=axes)
     row[0].set_ylabel(name if len(shown) == 1 else f"{name}\n{literal(variable.dims[shown[0]])}")
 
 

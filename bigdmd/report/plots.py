@@ -50,15 +50,16 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
     unit = model._frame.layout.clock.unit.removesuffix("s")
     per = f"per {unit if unit.isalpha() else 'unit of time'}"
     circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    circle.legend(loc="center")
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
+    rates.locator_params(axis="x", nbins=5)
     rates.set(xlabel=f"frequency, cycles {per}", ylabel=f"growth rate, {per}")
     rates.grid(alpha=0.3)
     return figure
 
 
 def plot_search(model: Model, figure: Any = None) -> Any:
-    """The held-out error of each candidate against its ridge."""
-    tried = model.report.candidates
+    """The held-out error of each candidate of the model's rank against its ridge; the weights vary among them."""
+    tried = [row for row in model.report.candidates if row["rank"] == model.rank]
     if len(tried) < 2:
         raise BigDMDError("This fit made no search, since lift_tol, lift_rank or ridge was given.")
     figure = prepared(figure, 7, 4)
@@ -71,10 +72,10 @@ def plot_search(model: Model, figure: Any = None) -> Any:
         if done:
             axes.plot(*zip(*done, strict=True), "o", color=colour, markersize=4, alpha=0.6, label=f"prior {prior}")
     if stopped := [row["ridge"] for row in tried if row["error"] == math.inf]:
-        axes.plot(stopped, [top] * len(stopped), "x", color=GREY, label="stopped: worse, or blew up")
+        axes.plot(stopped, [top] * len(stopped), "x", color=GREY, label="blew up")
     best = (model.report.ridge, min(model.report.validation_error or 0, top))
     axes.plot(*best, "*", color="black", markersize=14, fillstyle="none", label="chosen")
-    axes.set(xscale="log", yscale="log", xlabel="ridge", ylabel="held-out error")
+    axes.set(xscale="log", yscale="log", xlabel="ridge", ylabel=f"held-out error at rank {model.rank}")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

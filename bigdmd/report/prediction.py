@@ -50,6 +50,9 @@ def draw_comparison(model: Model, found: Comparison, figure: Any) -> Any:
         size = np.sqrt(np.mean(np.sum(np.abs(measured) ** 2, axis=0))) or 1
         error = np.linalg.norm(found.outputs - measured, axis=0) / size
         lower.semilogy(times[1:], np.maximum(error[1:], 1e-17), color=ORANGE, linewidth=1, label="outputs")
+    decades = np.log10(lower.get_ylim())
+    lower.set_ylim(10 ** np.floor(decades[0]), 10 ** np.ceil(decades[1]))
+    lower.minorticks_off()
     lower.legend(loc="lower right", ncols=2)
     lower.set_title(f"error, relative to the data's RMS (overall {found.score:.2g})", loc="left", fontsize=10)
     several = ", trajectories end to end" if len(record.segments) > 1 else ""
@@ -68,10 +71,11 @@ def _state_panels(model: Model, found: Comparison) -> list[tuple[str, np.ndarray
     if len(parts) == 1:
         parts = spans_between(np.unique(np.linspace(0, layout.size, _MOST_PANELS).astype(int)))
     predicted, panels = model._frame.decode(found.reduced, gaps=False), []
+    sampled = found.reduced[:, :: 1 + found.reduced.shape[1] // 500]
     for rows in parts:
         top = max(rows.start, (rows.start + rows.stop - _ROWS_CONSIDERED) // 2)
-        weights = np.abs(model._frame.vectors[top : min(rows.stop, top + _ROWS_CONSIDERED), :2].load())
-        row = top + int(weights.sum(axis=1).argmax())
+        nearby = model._frame.vectors[top : min(rows.stop, top + _ROWS_CONSIDERED), :].load()
+        row = top + int(np.nan_to_num(nearby @ sampled).std(axis=1).argmax())
         series = [record.before(matrix[row : row + 1, :]) for matrix in (record.states, predicted)]
         loaded = (np.hstack([each[:, span].load()[0] for span in split(each, 1, 2**16)]) for each in series)
         panels.append((layout.name_of(row), *loaded))

@@ -81,7 +81,7 @@ class Folder:
 
     def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes:
         if self.remote:
-            return bytes(self.filesystem.cat_file(f"{self.path}/{name}", start, stop))
+            return bytes(self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=stop))
         with open(f"{self.path}/{name}", "rb") as file:
             file.seek(start or 0)
             return file.read(-1 if stop is None else stop - (start or 0))

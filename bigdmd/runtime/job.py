@@ -158,6 +158,15 @@ class Job:
         if self.progress:
             print(message, file=sys.stderr)
 
+    def track(self, label: str, items: Sequence[Any]) -> Iterator[Any]:
+        """The items of a loop in this thread, with a bar if it takes long."""
+        bar = self._bar(label, len(items))
+        with contextlib.nullcontext() if bar is None else bar:
+            for item in items:
+                yield item
+                if bar is not None:
+                    bar.update()
+
     def map(
         self,
         label: str,
@@ -205,4 +214,4 @@ class Job:
         from tqdm import tqdm
 
         interval = 0.2 if sys.stderr.isatty() else 10
-        return tqdm(desc=label, total=total, unit="task", delay=1, leave=False, mininterval=interval)
+        return tqdm(desc=label, total=total, delay=1, leave=False, mininterval=interval)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import getpass
 import hashlib
 import json
@@ -89,9 +90,10 @@ class DiskScratch(Scratch):
         self._cleanup = weakref.finalize(self, _remove, self.folder, self._lock, os.getpid())
         earlier = self.recall("fingerprint")
         self.resumed = earlier == fingerprint
-        if earlier is not None and not self.resumed:
-            warn("The data or the options changed since an unfinished fit, so its work is discarded.")
-            self.folder.remove()
+        if not self.resumed:
+            if earlier is not None:
+                warn("The data or the options changed since an unfinished fit, so its work is discarded.")
+            _discard(self.folder, root)
         self.note("fingerprint", fingerprint)
 
     def _lock_folder(self, folder: Folder) -> bool:
@@ -135,7 +137,7 @@ class DiskScratch(Scratch):
             return None
 
     def drop(self, prefix: str) -> None:
-        self.folder.remove(prefix)
+        _discard(self.folder / prefix, self.folder)
 
     def abandon(self, *, keep: bool) -> None:
         if keep and self._resumable and self._lock is not None:
@@ -154,14 +156,20 @@ def _try_lock(folder: Folder) -> Any:
     return lock
 
 
+def _discard(folder: Folder, bin_folder: Folder) -> None:
+    """Move a folder aside before removing it, so that a rerun never finds half of it."""
+    if not folder.remote:
+        moved = bin_folder / f"job-{uuid.uuid4().hex}"
+        with contextlib.suppress(OSError):  # gone already, or the disk is too full even for a rename
+            os.rename(folder.path, moved.path)
+        moved.remove()
+    folder.remove()
+
+
 def _remove(folder: Folder, lock: Any, owner: int) -> None:
     if os.getpid() != owner:  # a forked child inherits the finalizer, not the folder
         return
-    # Renamed first, so that a half-removed folder is never resumed.
-    doomed = f"{os.path.dirname(folder.path)}/job-{uuid.uuid4().hex}"
-    if folder.exists():
-        os.rename(folder.path, doomed)
-    Folder(doomed).remove()
+    _discard(folder, Folder(os.path.dirname(folder.path)))
     lock.release()
     Folder(lock.lock_file).remove()
 
@@ -177,6 +185,6 @@ def _sweep(root: Folder) -> None:
         except FileNotFoundError:  # another job swept it first
             continue
         if (name.startswith("job-") or expired) and (lock := _try_lock(folder)):
-            folder.remove()
+            _discard(folder, root)
             lock.release()
             Folder(lock.lock_file).remove()

@@ -1,6 +1,7 @@
 import pickle
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import scipy.io
@@ -88,7 +89,7 @@ def test_a_truncated_file_is_refused(tmp_path, name, kept):
     WRITERS[name](path := tmp_path / name, VARIABLES)
     content = path.read_bytes()
     path.write_bytes(content[: int(kept * len(content)) if kept == 0.5 else kept])
-    with pytest.raises(BigDMDError, match="truncated"):
+    with pytest.raises(BigDMDError, match="is truncated"):
         open_snapshots(path, "x", "u")
 
 
@@ -221,7 +222,7 @@ def test_pickles_are_never_loaded(tmp_path):
     metadata.write_text(metadata.read_text().replace('"filters": null', r'"filters": [{"id": "pi\u0063kle"}]'))
     (tmp_path / "a.zarr/deep/x/0.0").write_bytes(pickle.dumps(Trap()))
     for name in ("a.npy", "a.npz", "a.dat", "a.zarr"):
-        with pytest.raises(BigDMDError, match="pickle"):
+        with pytest.raises(BigDMDError, match="never loads"):
             open_snapshots(tmp_path / name)
 
 
@@ -235,3 +236,21 @@ def test_absurd_headers_are_refused(tmp_path, shape):
     for name in ("a.npy", "a.h5", "a.zarr"):
         with pytest.raises(BigDMDError, match="claims the shape"):
             open_snapshots(tmp_path / name, time_axis=1)
+
+
+def test_a_temperature_named_t_is_not_the_time(tmp_path):
+    xr.Dataset({"T": (("point", "time"), X)}, {"time": T}).to_netcdf(tmp_path / "field.nc")
+    np.savez(tmp_path / "run.npz", x=X, t=T, T=U)
+    np.savetxt(tmp_path / "log.csv", np.c_[T, U], delimiter=",", header="time,T", comments="")
+    for name, states in (("field.nc", X), ("run.npz", X), ("log.csv", U[None])):
+        data = open_snapshots(tmp_path / name)
+        assert np.array_equal(data.states, states) and data.dt == 0.5
+
+
+def test_records_that_netcdf_never_wrote_are_missing(tmp_path):
+    with netCDF4.Dataset(tmp_path / "run.nc", "w") as file:
+        file.createDimension("time", 30)
+        file.createDimension("point", 6)
+        file.createVariable("x", "f4", ("time", "point"))[:20] = X.T[:20]
+    with pytest.raises(BigDMDError, match=r"NaN in row 0\b.*snapshot 20"):
+        bigdmd.fit(open_snapshots(tmp_path / "run.nc"))

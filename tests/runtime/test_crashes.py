@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 
 import bigdmd
+from bigdmd.fitting import coordinates
+from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.tree import Tree
 from scripts.measure import checks, crashes
 from scripts.measure.processes import wait_until
@@ -83,3 +85,26 @@ def test_an_interruption_ends_cleanly(tmp_path, how):
         printed = process.communicate()[1]
     assert process.returncode == 130 and "interrupted" in printed and "Traceback" not in printed
     assert sorted(os.listdir(tmp_path)) == ["data.zarr", "scratch"]
+
+
+@pytest.mark.parametrize("method", ["compressed", "direct"])
+def test_a_rerun_on_other_threads_does_not_mix_coordinates(tmp_path, monkeypatch, method):
+    """The rerun finds the same singular vectors with other signs."""
+    truth, svd = Oscillations(40, 30_000, 10), coordinates.dense_svd
+    truth.write_store(tmp_path / "data.zarr")
+    data, options = bigdmd.open_snapshots(tmp_path / "data.zarr"), {"scratch": tmp_path, "method": method}
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Regression, "solve", lambda *_: 1 / 0)
+        bigdmd.fit(data, lift_tol=1e-10, **options)
+    signs = (-1) ** np.arange(10)
+    monkeypatch.setattr(
+        coordinates, "dense_svd", lambda m, **k: (svd(m)[0] * signs, svd(m)[1], (svd(m)[2].T * signs).T)
+    )
+    assert truth.eigenvalue_error(bigdmd.fit(data, lift_tol=1e-10, threads=1, **options)) < 1e-8
+
+
+def test_work_of_unknown_origin_is_not_reused(interrupted, tmp_path):
+    next(tmp_path.glob("scratch/*/*/fingerprint.json")).unlink()
+    fit, reads, _ = interrupted
+    fit()
+    assert reads

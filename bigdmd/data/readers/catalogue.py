@@ -81,6 +81,7 @@ class Decoded(FileArray):
     """Unpacks values as the CF conventions say, with NaN for fill values."""
 
     def __init__(self, packed: Any, attrs: Mapping[str, Any]) -> None:
+        self.portable = packed.portable
         self.packed, self.shape, self.chunks = packed, packed.shape, packed.chunks
         self.scale, self.offset = (np.ravel(attrs.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0)))
         self.fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))]

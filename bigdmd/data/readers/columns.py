@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.assembly import Signal, Trajectory, is_time_name, plain_variable
+from bigdmd.data.assembly import Signal, Trajectory, is_temperature, is_time_name, plain_variable
 from bigdmd.data.clock import Clock, clock_from_stamps
 from bigdmd.data.layout import Variable, abridge
 from bigdmd.data.readers import selectors
@@ -66,6 +66,7 @@ class TableReader:
 
     def find_time(self, taken: list[int], notes: list[str]) -> int | None:
         free = [index for index in range(len(self.columns)) if index not in taken]
+        free = [i for i in free if not is_temperature(self.columns[i].name, self.matrix[i : i + 1, :].load)]
         for found in (
             [index for index in free if is_time_name(self.columns[index].name or "")],
             [index for index in free if self.columns[index].kind in ("date", "duration")],

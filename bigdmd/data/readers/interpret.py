@@ -13,6 +13,7 @@ from bigdmd.data.assembly import (
     Signal,
     Trajectory,
     axis_of,
+    is_temperature,
     is_time_name,
     labelled_variable,
     numbered,
@@ -138,7 +139,8 @@ class Interpreter:
             path: entry
             for path, entry in entries.items()
             if not {path, selectors.family(path), posixpath.basename(path)} & taken
-            and not (is_time_name(posixpath.basename(path)) or entry.attrs.get("is_coordinate"))
+            and not (is_time_name(posixpath.basename(path)) and len(entry.long_axes) <= 1)
+            and not entry.attrs.get("is_coordinate")
             and (entry.array.dtype.kind in "biufc" or entry.problem)
         }
         tiers = (
@@ -178,6 +180,7 @@ class Interpreter:
             if is_time_name(posixpath.basename(selectors.family(path)))
             and len(other.long_axes) <= 1
             and np.prod(other.shape) in lengths
+            and not is_temperature(posixpath.basename(path), other.values)
             and (posixpath.dirname(path) in (posixpath.dirname(beside), "") or path.endswith(f"/{index}"))
         ]
         if entry.labelled is not None and not self.roles.single:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import os
+import re
+import threading
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -24,7 +26,9 @@ from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.memory import MB
 
 _DECODING = {"chunks": None, "cache": False, "decode_timedelta": False}
-_NETCDF_CACHE_BYTES = 4 * MB
+_NETCDF_CACHE_BYTES = 64 * MB
+_NETCDF_FILL = 9.969209968386869e36
+_NETCDF_LOCK = threading.Lock()
 
 
 class _Guarded(FileArray):
@@ -39,6 +43,21 @@ class _Guarded(FileArray):
             return np.asarray(self.array[box])
 
 
+class _NetcdfVariable(_Guarded):
+    """Closes its file after each read: every open file keeps a large chunk cache for each variable."""
+
+    def __init__(self, dataset: Any, name: str, chunks: Any, path: str) -> None:
+        super().__init__(dataset.variables[name], chunks, path, "NetCDF")
+        self.dataset = dataset
+        self.held_bytes = min(_NETCDF_CACHE_BYTES, self.array.nbytes) if chunks else 0
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        with _NETCDF_LOCK, self.dataset:
+            values = super().__getitem__(box)
+        # xarray masks only a declared fill value, and what was never written holds the library's own.
+        return np.where(values == values.dtype.type(_NETCDF_FILL), np.nan, values) if self.dtype.kind == "f" else values
+
+
 def _entries(groups: Mapping[str, Any], path: str, form: str) -> dict[str, Entry]:
     entries = {}
     for group, dataset in groups.items():
@@ -50,8 +69,11 @@ def _entries(groups: Mapping[str, Any], path: str, form: str) -> dict[str, Entry
                 chunks = variable.encoding.get("chunks") or variable.encoding.get("chunksizes")
                 check_shape(f"{name} in {path}", variable.shape, chunks)
                 attrs = {**variable.encoding, **variable.attrs, "is_coordinate": name in dataset.coords}
-                entry = Entry(_Guarded(variable, chunks, path, form), dataset[name], attrs)
-                entries[f"{group}/{name}".strip("/")] = entry
+                array = _Guarded(variable, chunks, path, form)
+                if form == "NetCDF":
+                    array = _NetcdfVariable(dataset, name, chunks, path)
+                entries[f"{group}/{name}".strip("/")] = Entry(array, dataset[name], attrs)
+        dataset.close()
     return entries
 
 
@@ -70,7 +92,6 @@ def _open_groups(path: str, form: str, **options: Any) -> dict[str, Entry]:
 
 def read_netcdf(path: str, reading: Reading) -> Catalogue:
     netcdf = require("netCDF4", "files", "Reading NetCDF")
-    netcdf.set_chunk_cache(_NETCDF_CACHE_BYTES)  # the default is 64 MB for every variable of every open file
     with explaining_read_errors(path, "NetCDF"), netcdf.Dataset(path) as file:
         for name, variable in file.variables.items():  # before xarray loads the coordinates
             check_shape(f"{name} in {path}", variable.shape)
@@ -91,18 +112,30 @@ def _check_complete(path: str, file: Any) -> None:
             netcdf_file(stream, mmap=True).close()
 
 
-def read_zarr(path: str, reading: Reading) -> Catalogue:
+def _zarr_arrays(path: str, options: dict[str, Any]) -> dict[str, Any]:
     import zarr
 
-    options: dict[str, Any] = {"storage_options": reading.storage_options} if reading.storage_options else {}
     with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about other files that lie in the store
-        _refuse_pickles(Folder(path, reading.storage_options))
-        root = zarr.open(path, mode="r", **options)
-        members = [("", root)] if isinstance(root, zarr.Array) else root.members(max_depth=None)
-        arrays = {name: member for name, member in members if isinstance(member, zarr.Array)}
+        try:
+            root = zarr.open(path, mode="r", **options)
+            if isinstance(root, zarr.Array):
+                return {"": root}
+            # The arrays' own metadata count, not a consolidated copy.
+            members = zarr.open_group(path, mode="r", use_consolidated=False, **options).members(max_depth=None)
+        except ValueError as error:
+            _refuse_pickles(str(error), path)
+            raise
+    return {name: member for name, member in members if isinstance(member, zarr.Array)}
+
+
+def read_zarr(path: str, reading: Reading) -> Catalogue:
+    options: dict[str, Any] = {"storage_options": reading.storage_options} if reading.storage_options else {}
+    arrays = _zarr_arrays(path, options)
     for name, array in arrays.items():
-        check_shape(f"{name} in {path}" if name else path, array.shape, array.chunks)
+        what = f"{name} in {path}" if name else path
+        _refuse_pickles(repr((array.filters, array.compressors)), what)
+        check_shape(what, array.shape, array.chunks)
     named = [
         getattr(a.metadata, "dimension_names", None) or a.attrs.get("_ARRAY_DIMENSIONS")
         for a in arrays.values()
@@ -132,10 +165,7 @@ def _plain_entry(array: Any, path: str) -> Entry:
     return Entry(values, attrs=attrs, maskable=declares_gaps or array.nbytes <= 64 * MB)
 
 
-def _refuse_pickles(folder: Folder) -> None:
-    """A zarr v2 array names its own codecs, and one of those is pickle."""
-    names = folder.names()
-    for name in {".zarray", ".zmetadata", "zarr.json"}.intersection(names):
-        text = folder.read(name).lower()
-        if b'"pickle"' in text or b'"numcodecs.pickle"' in text:
-            raise BigDMDError(f"{folder} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")
+def _refuse_pickles(codecs: str, what: str) -> None:
+    """An array names its own codecs, and one that zarr offers is pickle."""
+    if re.search(r"""pickle['"(]""", codecs, re.IGNORECASE):
+        raise BigDMDError(f"{what} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")

@@ -1,0 +1,66 @@
+"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+
+import dataclasses
+import inspect
+import re
+import shlex
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import bigdmd
+
+ROOT = Path(__file__).parent.parent
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+EXAMPLE = re.compile(r"(<!-- not run[^>]*-->\n)?```(python|sh)\n(.*?)```", re.DOTALL)
+
+
+def program_of(page):
+    """A page's Python, and its bigdmd commands, as one program in the page's order."""
+    lines = []
+    for skipped, language, code in EXAMPLE.findall(page.read_text()):
+        if language == "python" and not skipped:
+            lines.append(code)
+        elif not skipped:
+            commands = (shlex.split(line, comments=True) for line in code.splitlines() if line.startswith("bigdmd "))
+            lines += [f"assert __import__('bigdmd.cli.main').cli.main.main({each[1:]}) == 0" for each in commands]
+    return "\n".join(lines)
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if program_of(page)], ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    done = subprocess.run([sys.executable, "-c", program_of(page)], cwd=tmp_path, capture_output=True, text=True)
+    assert done.returncode == 0, done.stderr
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text()):
+        target = page.parent / path
+        assert target.exists(), path
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
+
+
+def test_the_reference_names_everything_public(model, data):
+    words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text()))
+    names = {
+        *bigdmd.__all__,
+        *bigdmd.report.__all__,
+        *bigdmd.systems.__all__,
+        *inspect.signature(bigdmd.fit).parameters,
+    }
+    names |= {field.name for field in dataclasses.fields(model.report)}
+    for thing in (model, data, model.simulate(steps=1), bigdmd.compress(data), bigdmd.plan(data)):
+        names |= {name for name in dir(thing) if not name.startswith("_")}
+    assert names - words == set()
+
+
+@pytest.mark.parametrize(
+    ("workflow", "figure"), [("van_der_pol", "5.867"), ("burgers_training", "6.7797e-04"), ("cluster_fit", "p = 124")]
+)
+def test_workflows_run(tmp_path, workflow, figure):
+    command = [sys.executable, ROOT / "workflows" / f"{workflow}.py", "-o", tmp_path]
+    done = subprocess.run(command, capture_output=True, text=True)
+    assert done.returncode == 0 and figure in done.stdout, done.stderr
