@@ -27,7 +27,7 @@ from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side
-from bigdmd.linalg.subspace import leading, widening
+from bigdmd.linalg.strategies import leading, widening
 from bigdmd.model.frame import weighted
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job

@@ -18,11 +18,10 @@ from bigdmd.fitting.judge import Candidate
 from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
 from bigdmd.fitting.regression import Columns, LiftedData, Penalty, Regression, count_above
 from bigdmd.fitting.search import Choice, balanced_penalty, candidate_ranks, search
-from bigdmd.linalg.factor import Factorization, factor
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.linalg.row_space import RankExceeded
-from bigdmd.linalg.subspace import announce, widening
+from bigdmd.linalg.strategies import once, widening
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import FitReport
@@ -106,63 +105,63 @@ class Pipeline:
     def _compressed_regression(self, rank: int, holdout: Holdout | None) -> Regression:
         """With all of the compression if its Ω can be factored in good time, otherwise with a cut one."""
         problem, options = self.problem, self.options
+
+        def lifting(size: int, may_widen: bool) -> Regression:
+            data = self._lifted(self.coordinates.compressed(size), min(rank, size), prune=True)
+            # A search reweights the blocks, so each must be resolved to its own scale.
+            penalty = options.penalty if holdout is None else balanced_penalty(data)
+            return self._regression(data, penalty, holdout, may_widen=may_widen)
+
         size = min(self.compression.rank, problem.cap)
-        fewer = min(size, max(problem.states_within(problem.exact_side), min(rank, options.rank or 0)))
-        if options.state_rank is None and fewer < size:
-            try:
-                return self._regression(self.coordinates.compressed(size), rank, None, holdout, may_widen=False)
-            except RankExceeded:
-                size = fewer
-                self.job.warn(
-                    f"Ω has no small rank, as with noisy data, so only the first {size} directions of the state are "
-                    f"lifted. They leave out {self.coordinates.error_with(size):.2e} of the data (relative error). "
-                    "To keep more, set state_rank."
-                )
-        return self._regression(self.coordinates.compressed(size), min(rank, size), None, holdout)
+        fewer = max(problem.states_within(problem.exact_side), min(rank, options.rank or 0))
+        if options.state_rank is not None or fewer >= size:
+            return lifting(size, may_widen=True)
+        try:
+            return lifting(size, may_widen=False)
+        except RankExceeded:
+            self.job.warn(
+                f"Ω has no small rank, as with noisy data, so only the first {fewer} directions of the state are "
+                f"lifted. They leave out {self.coordinates.error_with(fewer):.2e} of the data (relative error). "
+                "To keep more, set state_rank."
+            )
+        return lifting(fewer, may_widen=True)
 
     def _direct_regression(self, candidate: Candidate) -> Regression:
         assert self.raw_states is not None
         states = self.coordinates.full_size(self.raw_states, candidate.rank, self.job)
-        return self._regression(states, candidate.rank, candidate.penalty, None)
+        return self._regression(self._lifted(states, candidate.rank, prune=False), candidate.penalty, None)
+
+    def _lifted(self, states: Matrix, rank: int, *, prune: bool) -> LiftedData:
+        name = f"fit/{_digest(states.shape, rank, prune)}"
+        return LiftedData(self.record, states, self.problem.terms, rank, self.job, name, prune=prune)
 
     def _regression(
-        self,
-        states: Matrix,
-        rank: int,
-        direct: Penalty | None,
-        holdout: Holdout | None,
-        *,
-        may_widen: bool = True,
+        self, data: LiftedData, penalty: Penalty, holdout: Holdout | None, *, may_widen: bool = True
     ) -> Regression:
         problem, job = self.problem, self.job
-        key = _digest(states.shape, rank, direct)
-        data = LiftedData(self.record, states, problem.terms, rank, job, f"fit/{key}-w", prune=direct is None)
-        # A search reweights the blocks, so each must be resolved to its own scale.
-        penalty = direct or (self.options.penalty if holdout is None else balanced_penalty(data))
         omega, other_rows = data.omega(penalty, problem.tolerance)
-        stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
-        columns = Columns(omega, data.targets, stretches).condensed(job)
-        key = _digest(key, penalty, other_rows, None if columns.omega is omega else columns.omega.load())
-        omega = columns.omega
-        kept_rows = width_of(problem.terms, data.reduced_sizes)
-        request = problem.lift_request(min(omega.shape), kept_rows if holdout is None else None, data.norm(penalty))
-        found: Factorization
         if may_widen:
-            found = widening(omega, request, job, f"fit/{key}", "Factoring Ω")
+            self._require_solve(data, 0)
         elif min(omega.shape) > WIDEST_LIFT_SIDE:
             raise RankExceeded
-        else:
-            announce(omega.shape, request.limit, job, "Factoring Ω")
-            found = factor(omega, request, job, f"fit/{key}/low-rank", "Factoring Ω")
-        size = len(found.values)
-        cells = 4 * kept_rows * (size + rank) + 8 * size**2
-        job.require_here(
-            cells * omega.dtype.itemsize, f"A {self.options.structure} model of rank {rank}", "lower `rank`"
-        )
+        stretches = [slice(0, self.record.steps)] if holdout is None else holdout.stretches
+        columns = Columns(omega, data.targets, stretches).condensed(job)
+        content = None if columns.omega is omega else columns.omega.load()
+        name = f"fit/{_digest(data.sizes, data.rank, data.prune, penalty, other_rows, content)}"
+        kept_rows = width_of(problem.terms, data.reduced_sizes) if holdout is None else None
+        request = problem.lift_request(min(columns.omega.shape), kept_rows, data.norm(penalty))
+        found = (widening if may_widen else once)(columns.omega, request, job, name, "Factoring Ω")
+        self._require_solve(data, len(found.values))
         regression = Regression(data, found, penalty, columns, job)
         if holdout is not None:
             regression.allow_reweighting(other_rows, job)
         return regression
+
+    def _require_solve(self, data: LiftedData, lift_rank: int) -> None:
+        """Ω's left vectors at the reduced rows, the operators, and a few squares of Ω's rank."""
+        cells = 4 * width_of(data.terms, data.reduced_sizes) * (lift_rank + data.rank) + 8 * lift_rank**2
+        what = f"A {self.options.structure} model of rank {data.rank}"
+        self.job.require_here(cells * self.problem.dtype.itemsize, what, "lower `rank`")
 
     def _lift_rank(self, values: np.ndarray, penalty: Penalty) -> int:
         options = self.options

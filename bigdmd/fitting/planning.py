@@ -17,7 +17,7 @@ from bigdmd.fitting.compression import Compression, CompressionStage, request_fo
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.request import Request
-from bigdmd.linalg.subspace import MOST_ITERATIONS, factor_work
+from bigdmd.linalg.strategies import MOST_ITERATIONS, factor_work
 from bigdmd.model.terms import QUADRATIC, Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import FAN_IN
 from bigdmd.runtime.job import Job

@@ -15,7 +15,7 @@ from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Finite, Matrix
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, share
-from bigdmd.linalg.subspace import leading
+from bigdmd.linalg.strategies import leading
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size

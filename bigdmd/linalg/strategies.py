@@ -1,6 +1,6 @@
-"""The leading singular triplets of a matrix that has no small numerical rank, by subspace iteration.
+"""What to do when the rank is not known: try once, widen the basis, or iterate for the leading directions.
 
-The start depends on the seed and the shape alone, so the chunks and the workers change only the rounding.
+The iteration's start depends on the seed and the shape alone, so the chunks and the workers change only the rounding.
 """
 
 from __future__ import annotations
@@ -27,15 +27,20 @@ _OPERATIONS_PER_CORE_SECOND = 2e10
 _MINUTES_WORTH_A_WARNING = 10
 
 
+def once(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
+    """One pass, announced if it is long. Raises RankExceeded if `request.limit` is too low."""
+    _announce(matrix.shape, request.limit, job, label)
+    return factor(matrix, request, job, f"{name}/once-{request.limit}", label)
+
+
 def leading(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
     """In one pass if `request.limit` directions meet the tolerance; otherwise the best that so many can do."""
-    announce(matrix.shape, request.limit, job, label)
     try:
-        result = factor(matrix, request, job, f"{name}/once-{request.limit}", label)
+        result = once(matrix, request, job, name, label)
     except RankExceeded:
         passes = f"{FEWEST_ITERATIONS + 1} to {MOST_ITERATIONS + 1}"
         job.tell(f"{label}: the rank is above {request.limit}, so the data will be read {passes} more times")
-        announce(matrix.shape, request.limit, job, label, 2 * MOST_ITERATIONS)
+        _announce(matrix.shape, request.limit, job, label, 2 * MOST_ITERATIONS)
         wide = matrix.shape[1] > matrix.shape[0]
         result = _iterate(matrix.T if wide else matrix, request, job, f"{name}/best-{request.limit}", label)
         result = result.T if wide else result
@@ -46,9 +51,8 @@ def leading(matrix: Matrix, request: Request, job: Job, name: str, label: str) -
 def widening(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
     """Meet the tolerance however many directions that takes, as far as memory allows."""
     while True:
-        announce(matrix.shape, request.limit, job, label)
         try:
-            return factor(matrix, request, job, f"{name}/once-{request.limit}", label)
+            return once(matrix, request, job, name, label)
         except RankExceeded:
             request = dataclasses.replace(request, limit=4 * request.limit)
 
@@ -59,7 +63,7 @@ def factor_work(shape: tuple[int, int], rank: int) -> float:
     return 2.0 * shape[0] * shape[1] * rank + 4.0 * max(shape) * rank**2 + 20.0 * rank**3
 
 
-def announce(shape: tuple[int, int], rank: int, job: Job, label: str, repeats: int = 1) -> None:
+def _announce(shape: tuple[int, int], rank: int, job: Job, label: str, repeats: int = 1) -> None:
     minutes = repeats * factor_work(shape, rank) / (job.workers * _OPERATIONS_PER_CORE_SECOND) / 60
     if minutes > _MINUTES_WORTH_A_WARNING:
         job.warn(
