@@ -12,6 +12,11 @@ def relative(found, wanted):
     return np.linalg.norm(np.asarray(found) - wanted) / np.linalg.norm(wanted)
 
 
+def equal(found, wanted, **options):
+    """For lazy arrays too."""
+    return np.array_equal(np.asarray(found), np.asarray(wanted), **options)
+
+
 def same_set(found, wanted):
     """The largest distance from a member of either set of numbers to the other set."""
     distances = np.abs(np.subtract.outer(found, wanted))

@@ -64,8 +64,7 @@ class LiftedData:
         tall = width_of(terms, self.sizes) >= record.steps
         self.w = store(w, job, name, "Preparing Ω") if tall else store(w.T, job, name, "Preparing Ω").T
         first_state = self.sizes.span("state").start
-        now = self.w[first_state : first_state + rank, :]
-        self.targets = join([record.after(states[:rank, :]), record.before(record.outputs), now], 0)
+        self.targets = join([record.after(states[:rank, :]), record.before(record.outputs)], 0)
         seen = self.w if prune else self.w[: first_state + rank, :]
         visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in terms else first_state)
         sweep = Sweep(seen, job, copies=6, whole_columns=True)
@@ -118,7 +117,7 @@ def _merge_surveys(surveys: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, .
 
 
 class Columns(NamedTuple):
-    """Ω and its targets [Xs; Y; X], in stretches that a search may hold out."""
+    """Ω and its targets Γ = [Xs; Y], in stretches that a search may hold out."""
 
     omega: Matrix
     targets: Matrix
@@ -138,7 +137,7 @@ class Columns(NamedTuple):
 class Spectrum:
     """The SVD U Σ Wᴴ of a weighted Ω, as far as a reduced model needs it.
 
-    `left` is U at the reduced rows, `gains` is [Xs; Y; X] W, and `row_factors` turn the coefficient of a
+    `left` is U at the reduced rows, `gains` is Γ W, and `row_factors` turn the coefficient of a
     weighted row into that of the plain product.
     """
 
@@ -192,17 +191,16 @@ class Regression:
     def rows_for(self, rank: int) -> np.ndarray:
         return np.flatnonzero(self.pairs.max(axis=0) <= self.data.sizes.inputs + rank)
 
-    def _wanted(self, targets: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-        """[Xs; Y] and X at a rank, out of [Xs; Y; X] at the largest."""
-        largest = self.data.rank
-        return np.vstack([targets[:rank], targets[largest:-largest]]), targets[-largest:][:rank]
+    def _at_rank(self, targets: np.ndarray, rank: int) -> np.ndarray:
+        """[Xs; Y] at a rank, out of that at the largest."""
+        return np.vstack([targets[:rank], targets[self.data.rank :]])
 
     def solve(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int, stable: bool) -> np.ndarray:
         """The coefficients [state rows; output rows] × products, from the first `count` singular values."""
         rows = self.rows_for(rank)
-        gains, now = self._wanted(spectrum.gains[:, :count], rank)
+        gains = self._at_rank(spectrum.gains[:, :count], rank)
         if penalty.prior == "identity":
-            gains[:rank] -= now
+            gains[:rank] -= spectrum.left[:rank, :count] * spectrum.values[:count]  # X W, as X leads Ω
         inverse = retained(spectrum.values[:count], penalty.ridge) / spectrum.values[:count]
         coefficients = (gains * inverse) @ adjoint(spectrum.left[rows, :count]) * spectrum.row_factors[rows]
         linear = coefficients[:rank, :rank]
@@ -215,7 +213,7 @@ class Regression:
     def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[float, float, float]:
         """The norms of the reduced model's residual in the states and in the outputs, and of the outputs."""
         rows, (right, targets) = self.rows_for(rank), self._columns()
-        wanted, _ = self._wanted(targets, rank)
+        wanted = self._at_rank(targets, rank)
         weighted = coefficients / self._row_factors(self.penalty)[rows]
         residual = wanted - (weighted @ self.left[rows] * self.found.values) @ right
         return norm(residual[:rank]), norm(residual[rank:]), norm(wanted[rank:])

@@ -36,8 +36,8 @@ class Folder:
     """Files appear whole or not at all. The path is absolute, so a worker finds the same files."""
 
     def __init__(self, path: PathLike, storage_options: dict[str, Any] | None = None) -> None:
-        if not isinstance(path, str | os.PathLike):
-            raise BigDMDError(f"Expected a path or URL, not {type(path).__name__}.")
+        if not isinstance(path, str | os.PathLike) or path == "":
+            raise BigDMDError(f"Expected a path or URL, not {path!r:.40}.")
         self.remote = is_url(path)
         text = os.fspath(path).removeprefix("file://")
         self.path = text.rstrip("/") if self.remote else os.path.realpath(os.path.expanduser(text))

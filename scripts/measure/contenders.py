@@ -14,6 +14,7 @@ import dask.array as da
 import distributed  # noqa: F401  (dask would import it inside the first timed compute)
 import numpy as np
 import scipy.linalg
+import zarr
 from threadpoolctl import threadpool_limits
 
 import bigdmd
@@ -107,7 +108,7 @@ def ours_on_tall(folder, threads=None, workers=None):
     cluster = connect(workers, None, "1GB")
     client = cluster.__enter__()
     if client:
-        client.run(__import__, "bigdmd.fitting.fit", on_error="ignore")
+        client.run(lambda: __import__("bigdmd.fitting.fit") and None)
 
     def work():
         # The fit leaves the basis, orthonormal and whole, in scratch.
@@ -122,21 +123,21 @@ def ours_on_tall(folder, threads=None, workers=None):
     return work
 
 
-def tall_array(folder):
-    """Bands of whole chunks: on the store's own small chunks dask is slower."""
-    import zarr
-
+def tall_array(folder, tiles, zarrs):
+    """Bands of whole chunks, `tiles` thick: on the store's own small chunks dask is slower."""
+    if zarrs:
+        zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
     array = zarr.open_array(folder / "tall.zarr" / "states", mode="r")
-    return da.from_zarr(array, chunks=(4 * array.chunks[0], array.shape[1]))
+    return da.from_zarr(array, chunks=(tiles * array.chunks[0], array.shape[1]))
 
 
-def dask_read(folder):
-    array = tall_array(folder)
+def dask_read(folder, zarrs=False):
+    array = tall_array(folder, 1, zarrs)
     return lambda: array.sum().compute() and None
 
 
-def dask_compressed_svd(folder):
-    array = tall_array(folder)
+def dask_compressed_svd(folder, zarrs=False):
+    array = tall_array(folder, 4, zarrs)
 
     def work():
         with threadpool_limits(1):
@@ -216,6 +217,8 @@ CONTENDERS = {
     "ours 4 GB, one process": functools.partial(ours_on_tall, workers=1),
     "dask read": dask_read,
     "dask svd_compressed": dask_compressed_svd,
+    "dask read, zarrs": functools.partial(dask_read, zarrs=True),
+    "dask svd_compressed, zarrs": functools.partial(dask_compressed_svd, zarrs=True),
     "ours direct": ours_direct,
     "dask tsqr": dask_tsqr,
     "ours simulate": functools.partial(simulation, "ours"),

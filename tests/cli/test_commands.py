@@ -9,7 +9,7 @@ import scipy.io
 import xarray as xr
 
 import bigdmd
-from tests.reference import relative
+from tests.reference import equal, relative
 
 
 @pytest.fixture
@@ -31,7 +31,7 @@ def test_from_a_file_to_every_result(command, files, arrays):
     command("modes", "model.zarr", "-o", "modes.csv")
     assert np.genfromtxt("modes.csv", delimiter=",", names=True)["frequency"].shape == (4,)
     command("export", "model.zarr", "-o", "model.mat")
-    assert np.array_equal(scipy.io.loadmat("model.mat")["Q"], bigdmd.load_model("model.zarr").Q)
+    assert equal(scipy.io.loadmat("model.mat")["Q"], bigdmd.load_model("model.zarr").Q)
 
 
 def test_compress_update_and_fit(command, files):
@@ -132,7 +132,7 @@ def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, 
     flags, dt, native = PUBLIC_FILES[name]
     command("ingest", samples / name, *flags.split(), "-o", "data.zarr")
     data = bigdmd.open_snapshots("data.zarr")
-    assert np.array_equal(data.states, native(samples / name), equal_nan=True)
+    assert equal(data.states, native(samples / name), equal_nan=True)
     assert data.dt == pytest.approx(dt, rel=1e-3)
     command("fit", samples / name, *flags.split(), "-o", "model.zarr")
     command("report", "model.zarr", "--data", "data.zarr", "-o", "report.html")

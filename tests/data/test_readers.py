@@ -11,6 +11,7 @@ import zarr
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
 from bigdmd.data.readers.files import natural_order
+from tests.reference import equal
 
 X = np.random.default_rng(0).standard_normal((6, 30))
 U, T = np.cos(np.arange(30.0)), 0.5 * np.arange(30)
@@ -79,7 +80,7 @@ def test_each_format_gives_its_values(tmp_path, name, recwarn):
     WRITERS[name](tmp_path / name, VARIABLES)
     recwarn.clear()
     data = open_snapshots(tmp_path / name, inputs="u")
-    assert np.array_equal(data.states, X) and np.array_equal(data.inputs[0], U) and data.dt == 0.5
+    assert equal(data.states, X) and equal(data.inputs[0], U) and data.dt == 0.5
     assert not [each for each in recwarn if each.category is BigDMDWarning]
 
 
@@ -99,7 +100,7 @@ def test_matlab_cells_of_structs_are_trajectories(tmp_path, write):
     cells = runs if write is write_matlab_73 else np.array(runs, object)
     write(tmp_path / "runs.mat", {"train": cells, "other": {"x": X}})
     data = open_snapshots(tmp_path / "runs.mat", "train.x", "u")
-    assert np.array_equal(data.states, np.hstack([run["x"].T for run in runs])) and data.dt == 0.5
+    assert equal(data.states, np.hstack([run["x"].T for run in runs])) and data.dt == 0.5
     with pytest.raises(BigDMDError, match="could be any of .*other/x"):
         open_snapshots(tmp_path / "runs.mat", "x")
 
@@ -114,7 +115,7 @@ def test_ambiguity_lists_the_candidates_and_the_flag(tmp_path):
         open_snapshots(path, "first")
     with pytest.raises(BigDMDError, match="no variable 'frist'. It has first"):
         open_snapshots(path, "frist")
-    assert np.array_equal(open_snapshots(path, "first", time_axis=0).states, X.T)
+    assert equal(open_snapshots(path, "first", time_axis=0).states, X.T)
 
 
 @pytest.mark.parametrize(
@@ -128,7 +129,7 @@ def test_inputs_may_be_rows_files_or_arrays(tmp_path, monkeypatch, inputs):
     np.savetxt("wide.txt", X[[0, 5]])
     np.savez("both.npz", a=U, b=X[[0, 5]])
     data = open_snapshots("run.npz", inputs=inputs)
-    assert np.array_equal(data.inputs, X[[0, 5]]) and np.array_equal(data.states, X)
+    assert equal(data.inputs, X[[0, 5]]) and equal(data.states, X)
 
 
 @pytest.mark.parametrize("form", ["h5", "zarr", "nc"])
@@ -150,7 +151,7 @@ def test_packed_values_are_decoded_and_masked(tmp_path, form):
     data = opened("masked")
     np.testing.assert_allclose(data.states, np.where(packed == -999, np.nan, packed / 100 + 3))
     states = bigdmd.fit(data, ridge=1e-3).simulate().states.compute()
-    assert np.array_equal(np.isnan(states), packed == -999)
+    assert equal(np.isnan(states), packed == -999)
     packed[4, 11] = -999
     with pytest.raises(BigDMDError, match=r"row 4\b.*snapshot 11"):
         bigdmd.fit(opened("hole"))
@@ -187,7 +188,7 @@ def test_a_file_for_each_snapshot(tmp_path, suffix, pattern):
     (tmp_path / "README.md").write_text("notes")
     timed = suffix not in ("npy", "txt")
     data = open_snapshots(tmp_path / pattern, inputs="u" if timed else U[:12])
-    assert np.array_equal(data.states, X[:, :12]) and np.array_equal(data.inputs[0], U[:12])
+    assert equal(data.states, X[:, :12]) and equal(data.inputs[0], U[:12])
     assert (data.lengths, data.dt) == ([12], 0.5 if timed else 1)
 
 
@@ -244,7 +245,7 @@ def test_a_temperature_named_t_is_not_the_time(tmp_path):
     np.savetxt(tmp_path / "log.csv", np.c_[T, U], delimiter=",", header="time,T", comments="")
     for name, states in (("field.nc", X), ("run.npz", X), ("log.csv", U[None])):
         data = open_snapshots(tmp_path / name)
-        assert np.array_equal(data.states, states) and data.dt == 0.5
+        assert equal(data.states, states) and data.dt == 0.5
 
 
 def test_records_that_netcdf_never_wrote_are_missing(tmp_path):

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 import bigdmd
 from bigdmd import BigDMDError, Snapshots, SnapshotWriter, open_snapshots
 from bigdmd.data import tiles
+from tests.reference import equal
 
 
 @pytest.fixture
@@ -41,8 +42,8 @@ def test_bigdmd_zarr_and_xarray_read_back_the_same(path, arrays, dtype, smooth):
     data, dataset = open_snapshots(path), xr.open_zarr(path, consolidated=False)
     assert data.states.dtype == (dtype if dtype[0] in "fc" else "f8") and data.dt == 0.25
     for found in (data.states, dataset["states"], zarr.open_array(path / "states", mode="r")[:]):
-        assert np.array_equal(found, x)
-    assert np.array_equal(data.inputs, u) and np.array_equal(dataset["outputs"][:, :-1], y)
+        assert equal(found, x)
+    assert equal(data.inputs, u) and equal(dataset["outputs"][:, :-1], y)
 
 
 def test_several_trajectories_and_pairs_survive(path, arrays):
@@ -50,7 +51,7 @@ def test_several_trajectories_and_pairs_survive(path, arrays):
     Snapshots([x[:, :50], x[:, 60:]], [u[:, :50], u[:, 60:]]).to_zarr(path)
     Snapshots.from_pairs(x[:, :9], x[:, 1:10], u[:, :9]).to_zarr(path, append=True)
     steps = np.r_[0:49, 60:200, 0:9]
-    assert np.array_equal(bigdmd.lift(open_snapshots(path)), np.vstack([x[:, steps], u[:, steps]]))
+    assert equal(bigdmd.lift(open_snapshots(path)), np.vstack([x[:, steps], u[:, steps]]))
 
 
 @given(st.lists(st.lists(st.integers(1, 19), min_size=1, max_size=4), min_size=1, max_size=3), st.booleans())
@@ -67,14 +68,14 @@ def test_a_solver_may_stream_blocks_of_any_size(path, small_chunks, runs, reopen
                 writer.append(*((block[:, 0], block[0, 0]) if block.shape[1] == 1 else (block, block[0])))
     data = open_snapshots(path)
     assert data.lengths == [sum(run) for run in runs]
-    assert np.array_equal(data.states, x) and np.array_equal(data.inputs[0], x[0])
+    assert equal(data.states, x) and equal(data.inputs[0], x[0])
 
 
 @pytest.mark.parametrize("chunks", [(5, 201), (40, 1), ((1, 39), (3, 190, 8))])
 def test_the_source_may_be_chunked_any_way(path, small_chunks, chunks):
     x = np.random.default_rng(0).random((40, 201))
     Snapshots(da.from_array(x, chunks)).to_zarr(path)
-    assert np.array_equal(open_snapshots(path).states, x)
+    assert equal(open_snapshots(path).states, x)
 
 
 @pytest.mark.parametrize("kind", ["snapshots", "model", "compression"])
@@ -102,7 +103,7 @@ def test_overwriting_takes_a_flag_and_spares_other_folders(path, data, tmp_path)
         data.to_zarr(tmp_path, overwrite=True)
     opened = open_snapshots(path)
     opened.to_zarr(path, overwrite=True)
-    assert np.array_equal(open_snapshots(path).states, data.states)
+    assert equal(open_snapshots(path).states, data.states)
     with pytest.raises(BigDMDError, match="was replaced"):
         opened.states.compute()
 
@@ -125,14 +126,14 @@ def test_a_failed_write_leaves_the_store_as_it_was(path, arrays, small_chunks, m
         monkeypatch.setattr(os, "replace", fill_disk)
     with pytest.raises(BigDMDError, match="row 2, snapshot 150" if failure == "nan" else "disk is full"):
         Snapshots(bad).to_zarr(path, **{mode: True})
-    assert np.array_equal(open_snapshots(path).states, x[:, :13])
+    assert equal(open_snapshots(path).states, x[:, :13])
     assert os.listdir(path.parent) == [path.name]
 
 
 def test_a_store_opens_in_the_middle_of_being_replaced(path, data):
     data.to_zarr(path)
     path.rename(path.with_name(".run.zarr.replaced"))
-    assert np.array_equal(open_snapshots(path).states, data.states)
+    assert equal(open_snapshots(path).states, data.states)
     data.to_zarr(path, append=True)
     assert open_snapshots(path).lengths == [201, 201]
 

@@ -3,6 +3,7 @@ import pytest
 
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
 from bigdmd.data.readers import text
+from tests.reference import equal
 
 TABLE = np.array([[0.5 * k, np.round(np.sin(k), 4), 0.00125 * k, -1500.5 + k * k] for k in range(12)])
 
@@ -52,22 +53,22 @@ def opened(tmp_path):
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_text_as_people_save_it(opened, spelling):
     data = opened(SPELLINGS[spelling], inputs="u")
-    assert np.array_equal(data.states, TABLE.T[2:]) and np.array_equal(data.inputs[0], TABLE[:, 1])
+    assert equal(data.states, TABLE.T[2:]) and equal(data.inputs[0], TABLE[:, 1])
     assert data.dt == 0.5 and [name.lower() for name in data.to_xarray()] == ["débit", "y"]
 
 
 def test_a_long_file_goes_through_scratch(opened, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK_VALUES", 20)
-    assert np.array_equal(opened(CLEAN, states="y,u").states, TABLE.T[[3, 1]])
+    assert equal(opened(CLEAN, states="y,u").states, TABLE.T[[3, 1]])
 
 
 def test_without_a_header_the_guesses_are_said(opened):
     body = CLEAN.partition("\n")[2]
     with pytest.warns(BigDMDWarning, match="first column .* read as the time"):
-        assert np.array_equal(opened(body, inputs=1).states, TABLE.T[2:])
+        assert equal(opened(body, inputs=1).states, TABLE.T[2:])
     with pytest.warns(BigDMDWarning, match="rows is taken to be a snapshot"):
-        assert np.array_equal(opened(body, states="0:4").states, TABLE.T)
-    assert np.array_equal(opened(body, time_axis=1).states, TABLE)
+        assert equal(opened(body, states="0:4").states, TABLE.T)
+    assert equal(opened(body, time_axis=1).states, TABLE)
 
 
 @pytest.mark.parametrize(("stamp", "step"), [("2024-03-01T00:{:02}:00Z", 60), ("2024/3/1{}", 86400), ("0:00:0{}.5", 1)])
@@ -76,7 +77,7 @@ def test_dates_give_the_step(opened, stamp, step):
 
 
 def test_complex_values(opened):
-    assert np.array_equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
+    assert equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
 
 
 @pytest.mark.parametrize(

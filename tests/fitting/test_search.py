@@ -121,7 +121,9 @@ def test_stable_keeps_eigenvalues_inside_the_circle(options):
     waves = np.array([1.01 * np.exp(0.3j), 0.9 * np.exp(1j)])[:, None] ** np.arange(100)
     model = bigdmd.fit(Snapshots(np.vstack([waves.real, waves.imag])), rank=4, stable=True, **options)
     assert np.abs(model.eigs).max() < 1
-    assert reference.same_set(np.abs(np.angle(model.eigs)), np.array([0.3, 1])) < 0.05
+    assert abs(np.angle(model.eigs[0])) == pytest.approx(0.3, abs=0.01)
+    if options:  # without a ridge, only the unstable pair moves
+        assert model.eigs[[0, 2]] == pytest.approx([np.exp(0.3j), 0.9 * np.exp(1j)])
 
 
 def test_pairs_are_searched_one_step_ahead(arrays):

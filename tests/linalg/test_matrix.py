@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from bigdmd.data.readers import raw
 from bigdmd.linalg import arrays
 from bigdmd.linalg.matrix import Dense, Selection, join
+from tests.reference import equal
 
 
 def span_within(size):
@@ -34,7 +35,7 @@ def test_any_rectangle_of_a_flattened_field(tmp_path, monkeypatch, kind, drawn):
     }.get(kind, lambda: raw.read_npy(str(path), None).entries["states"].array)()
     wanted = np.moveaxis(field, axis, -1).reshape(-1, shape[axis])
     rows, columns = (drawn.draw(span_within(size)) for size in wanted.shape)
-    assert np.array_equal(arrays.as_matrix(source, axis).read(rows, columns), wanted[rows, columns])
+    assert equal(arrays.as_matrix(source, axis).read(rows, columns), wanted[rows, columns])
 
 
 @given(span_within(6), span_within(9))
@@ -42,4 +43,4 @@ def test_joins_selections_and_transposes_compose(rows, columns):
     whole = np.arange(120.0).reshape(6, 20)
     matrix = join([Dense(whole[:, :7]), join([Dense(whole[:2, 7:]), Dense(whole[2:, 7:].T).T], 0)], 1)
     picked = Selection(matrix, [slice(0, 3), slice(4, 8), slice(15, 17)])
-    assert np.array_equal(picked[rows, columns].load(), whole[:, np.r_[0:3, 4:8, 15:17]][rows, columns])
+    assert equal(picked[rows, columns].load(), whole[:, np.r_[0:3, 4:8, 15:17]][rows, columns])

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd.linalg import tiling
-from tests.reference import relative, with_spectrum
+from tests.reference import equal, relative, with_spectrum
 
 METHODS = ("randomized", "tsqr")
 
@@ -103,7 +103,7 @@ def test_a_zero_matrix_has_no_values():
 
 def test_the_same_seed_gives_the_same_bits():
     matrix = with_spectrum(3000, 400, np.logspace(0, -8, 30))
-    assert np.array_equal(bigdmd.svd(matrix)[0], bigdmd.svd(matrix)[0])
+    assert equal(bigdmd.svd(matrix)[0], bigdmd.svd(matrix)[0])
 
 
 @pytest.mark.parametrize(

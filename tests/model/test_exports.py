@@ -8,7 +8,7 @@ import xarray as xr
 
 import bigdmd
 from tests import reference
-from tests.reference import STRUCTURES, relative
+from tests.reference import STRUCTURES, equal, relative
 
 PREPROCESSING = pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}], ids=["plain", "scaled"])
 
@@ -52,7 +52,7 @@ class TestOtherToolsGiveOurOutputs:
         model, inputs, run = case
         model.save(tmp_path / "model.zarr")
         loaded = bigdmd.load_model(tmp_path / "model.zarr")
-        assert np.array_equal(loaded.simulate(inputs).outputs, run.outputs)
+        assert equal(loaded.simulate(inputs).outputs, run.outputs)
         assert relative(loaded.simulate(inputs).states, run.states.compute()) < 1e-14
         assert loaded.report.to_dict() == model.report.to_dict()
 
@@ -91,7 +91,7 @@ def test_results_come_back_under_their_names_and_coordinates(labelled, tmp_path,
         run.save(tmp_path / f"run{suffix}")
         result = xr.open_dataset(tmp_path / f"run{suffix}").rename({"_flow_s": "=flow/s"})
     xr.testing.assert_allclose(result[["heat", "=flow/s"]].transpose("time", ...), dataset, atol=1e-9)
-    assert result["heat"].attrs["units"] == "K" and np.array_equal(result["u1"][:-1], inputs[1])
+    assert result["heat"].attrs["units"] == "K" and equal(result["u1"][:-1], inputs[1])
 
 
 @pytest.mark.parametrize("suffix", [".zarr", ".nc"])
@@ -101,7 +101,7 @@ def test_modes_as_files(labelled, tmp_path, suffix):
     saved = xr.open_dataset(tmp_path / f"modes{suffix}")
     heat = saved["heat"] if suffix == ".zarr" else saved["heat_real"] + 1j * saved["heat_imag"]
     np.testing.assert_allclose(heat.values.reshape(12, -1), model.modes[:12])
-    assert np.isnan(heat[0, 1]).all() and np.array_equal(saved["frequency"], model.frequencies)
+    assert np.isnan(heat[0, 1]).all() and equal(saved["frequency"], model.frequencies)
 
 
 def test_csv_has_dates_labels_and_no_formulas(labelled, tmp_path):

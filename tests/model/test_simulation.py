@@ -7,7 +7,7 @@ import scipy.linalg
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from tests import reference
-from tests.reference import System, relative
+from tests.reference import System, equal, relative
 
 
 def test_a_run_follows_the_published_operators(model, arrays):
@@ -18,7 +18,7 @@ def test_a_run_follows_the_published_operators(model, arrays):
     assert relative(run.reduced, reduced) < 1e-12 and relative(run.outputs, outputs) < 1e-12
     assert run.times[-1] == pytest.approx(70)
     cube = model.Q.reshape(4, 4, 4)
-    assert np.array_equal(cube, cube.transpose(0, 2, 1))
+    assert equal(cube, cube.transpose(0, 2, 1))
 
 
 def test_the_ways_to_give_inputs_agree(model):
@@ -58,7 +58,7 @@ def test_frequencies_growth_rates_and_modes():
 def test_continuous_time(data, arrays):
     discrete = bigdmd.fit(data, lift_tol=1e-10)
     model, inputs = discrete.to_continuous(), arrays[1][:, :15]
-    assert relative(np.eye(4) + 0.1 * model.A, discrete.A) < 1e-14 and np.array_equal(model.C, discrete.C)
+    assert relative(np.eye(4) + 0.1 * model.A, discrete.A) < 1e-14 and equal(model.C, discrete.C)
     exact = scipy.linalg.expm(0.1 * np.block([[model.A, model.B], [np.zeros((2, 6))]]))
     held = {"A": exact[:4, :4], "B": exact[:4, 4:], "C": model.C, "D": model.D}
     run = model.simulate(inputs)

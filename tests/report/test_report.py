@@ -7,6 +7,7 @@ import pytest
 
 import bigdmd
 from bigdmd import report
+from tests.reference import equal
 
 HOSTILE = '<script>alert("$\\frac$")</script>'
 
@@ -35,7 +36,7 @@ def test_the_plots_show_the_models_numbers(model, data, arrays):
     assert report.plot_singular_values(model).axes[0].lines[0].get_ydata() == pytest.approx(values / values[0])
     assert report.plot_eigenvalues(model).axes[0].lines[1].get_xdata() == pytest.approx(model.eigs.real)
     measured, predicted = report.plot_prediction(model, data).axes[1].lines
-    assert np.array_equal(measured.get_ydata(), arrays[2][1]) and predicted.get_ydata() == pytest.approx(arrays[2][1])
+    assert equal(measured.get_ydata(), arrays[2][1]) and predicted.get_ydata() == pytest.approx(arrays[2][1])
     with pytest.raises(bigdmd.BigDMDError, match="made no search"):
         report.plot_search(model)
 

@@ -11,7 +11,7 @@ from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
 from scripts.measure import checks
 from scripts.measure.synthetic import Oscillations
-from tests.reference import System, relative
+from tests.reference import System, equal, relative
 
 
 def test_threads_clusters_and_a_killed_worker_give_one_model(tmp_path):
@@ -111,13 +111,13 @@ class TestOnS3:
             Snapshots(new).to_zarr(url, **options)
         with pytest.raises(BigDMDError, match="NaN"):
             Snapshots(new * np.nan).to_zarr(url, overwrite=True, **options)
-        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, old)
+        assert equal(bigdmd.open_snapshots(url, **options).states, old)
         with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
             patch.setattr(Folder(url, options["storage_options"]).filesystem, "cp_file", lambda *_: 1 / 0)
             Snapshots(new).to_zarr(url, overwrite=True, **options)
-        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, new)
+        assert equal(bigdmd.open_snapshots(url, **options).states, new)
         Snapshots(old).to_zarr(url, overwrite=True, **options)
-        assert np.array_equal(bigdmd.open_snapshots(url, **options).states, old)
+        assert equal(bigdmd.open_snapshots(url, **options).states, old)
         assert not [name for name in Folder("s3://bucket", options["storage_options"]).names() if name[0] == "."]
 
     def test_a_mistyped_address_is_named(self, options):
@@ -136,4 +136,4 @@ class TestOnS3:
 
 def test_other_fsspec_urls(arrays):
     Snapshots(*arrays).to_zarr("memory://folder/run.zarr")
-    assert np.array_equal(bigdmd.open_snapshots("memory://folder/run.zarr").states, arrays[0])
+    assert equal(bigdmd.open_snapshots("memory://folder/run.zarr").states, arrays[0])

@@ -13,6 +13,7 @@ from bigdmd.linalg.tree import Tree
 from scripts.measure import checks, crashes
 from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Oscillations
+from tests.reference import equal
 
 
 @pytest.mark.parametrize("action", ["ingest", "append", "fit", "save"])
@@ -66,7 +67,7 @@ def test_a_basis_outlives_its_model_and_later_fits(tmp_path):
     Oscillations(3000, 100, 4).write_store(tmp_path / "data.zarr")
     data = bigdmd.open_snapshots(tmp_path / "data.zarr")
     bases = [bigdmd.fit(data, lift_tol=1e-10, scratch=tmp_path).basis for _ in range(2)]
-    assert np.array_equal(bases.pop(), bases[0]) and np.allclose(bases[0].T @ bases[0], np.eye(4))
+    assert equal(bases.pop(), bases[0]) and np.allclose(bases[0].T @ bases[0], np.eye(4))
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bigdmd import BigDMDError, systems
-from tests.reference import relative, run
+from tests.reference import equal, relative, run
 
 
 @pytest.mark.parametrize("carleman", [False, True])
@@ -24,7 +24,7 @@ def test_burgers_follows_its_matrices(tmp_path, carleman):
     states = run(operators, np.zeros(len(rates["A"])), inputs)[0]
     for path in (None, tmp_path / "run.zarr"):
         data = systems.burgers(path, carleman=carleman, signal="u1", points=size, steps=300, dt=dt)
-        assert relative(data.states, states) < 1e-12 and np.array_equal(data.inputs, inputs)
+        assert relative(data.states, states) < 1e-12 and equal(data.inputs, inputs)
         assert relative(data.outputs, states[:size, :-1].mean(axis=0)) < 1e-12
 
 

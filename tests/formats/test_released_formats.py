@@ -1,0 +1,59 @@
+"""Stores exactly as a release wrote them. Never write these archives again: add one for each new version."""
+
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bigdmd
+from bigdmd.data.archive import VERSIONS
+from tests.reference import equal, relative
+
+ARCHIVES = sorted(Path(__file__).parent.glob("version-*.zip"))
+
+
+@pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
+def released(request, tmp_path):
+    """The folder of one release's stores, and the arrays that they must give."""
+    with zipfile.ZipFile(request.param) as archive:
+        archive.extractall(tmp_path)
+    return tmp_path, np.load(tmp_path / "expected.npz")
+
+
+def test_the_current_version_has_its_archive():
+    assert f"version-{max(VERSIONS.values())}" in [path.stem for path in ARCHIVES]
+
+
+def test_snapshots_open_whole_and_can_grow(released):
+    folder, expected = released
+    data = bigdmd.open_snapshots(folder / "snapshots.zarr")
+    assert equal(data.states, expected["states"], equal_nan=True)
+    assert equal(data.inputs, expected["inputs"]) and equal(data.outputs, expected["outputs"])
+    dataset = data.to_xarray()
+    assert (data.lengths, data.dt, dataset["heat"].attrs) == ([41, 31], 3600, {"units": "K"})
+    assert dataset["site"].values.tolist() == ["a", "b"] and dataset["depth"].values.tolist() == [0.5, 1, 2]
+    assert dataset["time"][1] == np.datetime64("2020-01-01T01")
+    data.to_zarr(folder / "snapshots.zarr", append=True)
+    assert bigdmd.open_snapshots(folder / "snapshots.zarr").lengths == [41, 31, 41, 31]
+
+
+def test_single_precision_pairs_open(released):
+    folder, expected = released
+    pairs = bigdmd.open_snapshots(folder / "pairs.zarr")
+    assert pairs.states.dtype == np.complex64 and equal(bigdmd.lift(pairs), expected["pairs"][:, :-1])
+
+
+def test_a_compression_still_fits(released):
+    folder, expected = released
+    model = bigdmd.fit(bigdmd.load_compression(folder / "compression.zarr"), "quadratic-bilinear", ridge=0)
+    assert relative(model.simulate(expected["inputs"][:, :40]).outputs, expected["outputs"][:, :40]) < 1e-8
+
+
+def test_a_model_still_predicts_the_same(released):
+    folder, expected = released
+    model = bigdmd.load_model(folder / "model.zarr")
+    run = model.simulate(expected["inputs"][:, :40], x0=expected["states"][:, 3])
+    assert relative(run.outputs, expected["predicted_outputs"]) < 1e-12
+    np.testing.assert_allclose(run.states, expected["predicted_states"], atol=1e-12)
+    assert model.report.validation_error == expected["validation_error"] and model.report.candidates
