@@ -90,14 +90,15 @@ def print_table(rows, runs):
         print(f"| {' | '.join(cells)} |")
 
 
-def plot(rows, runs, path):
+def plot(rows, ratios, path):
     from matplotlib.figure import Figure
 
     figure = Figure(figsize=(9, 0.36 * len(rows) + 1), layout="constrained")
-    axes, ratios = figure.subplots(), [speed_up(row, runs) for row in rows]
+    axes = figure.subplots()
     labels = [f"{row.case} | {row.peer}" for row in rows]
-    bars = axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#0072b2")
-    axes.bar_label(bars, [f"{ratio:.3g}×" for ratio in ratios], padding=4)
+    axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#0072b2")
+    for label, ratio in zip(labels, ratios, strict=True):
+        axes.text(1.08 * max(ratio, 1), label, f"{ratio:.3g}×", va="center")
     axes.plot([row.required for row in rows], labels, "|", color="#d55e00", markersize=18, mew=2, label="target")
     axes.set(xscale="log", xlabel="the peer's time over bigdmd's", xlim=(0.5, 2 * max(ratios)))
     axes.invert_yaxis()
@@ -137,7 +138,7 @@ def main():
         print(f"\ndirect: {ours:.0f} GFLOP/s, {ours / peak:.0%} of the {peak:.0f} GFLOP/s of a matrix product")
     print(f"bigdmd --help: {median(help_seconds() for _ in range(9)):.3f} s")
     if options.plot:
-        plot(rows, runs, options.plot)
+        plot(rows, [speed_up(row, runs) for row in rows], options.plot)
 
 
 if __name__ == "__main__":
