@@ -7,6 +7,7 @@ import dataclasses
 import math
 import os
 import re
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -105,8 +106,10 @@ def _write_zarr(dataset: Any, folder: Folder) -> None:
         if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
             dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
     options = {"storage_options": folder.storage_options} if folder.storage_options else {}
-    with zarr.config.set({"async.concurrency": 2}):
-        pending = dataset.to_zarr(folder.path, mode="a", consolidated=False, zarr_format=3, compute=False, **options)
+    with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
+        # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
+        warnings.filterwarnings("ignore", module="zarr")
+        pending = dataset.to_zarr(folder.path, mode="a", consolidated=True, zarr_format=3, compute=False, **options)
         metadata = folder.read(root)
         folder.remove(root)  # until the chunks are there, this must not open as a store
         pending.compute()

@@ -74,8 +74,9 @@ def fit(
     )
     problem = Problem(data, options)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
+        remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
+        job.require(problem.least_task_bytes(job), "This fit", remedy)
         task_bytes, scratch_bytes = problem.needs(job)
-        job.require(task_bytes, "This fit", "use method='compressed'" if problem.direct else "lower `state_rank`")
         stage = problem.stage
         job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None)
         return Pipeline(problem, job).run()

@@ -160,11 +160,14 @@ class Problem:
             return max(task_bytes, self.stage.task_bytes(job)), scratch + self.stage.scratch_bytes(job)
         return task_bytes, scratch
 
-    def plan(self, job: Job) -> Plan:
-        scratch = self.needs(job)[1]
+    def least_task_bytes(self, job: Job) -> int:
+        """Blocks grow to use the room that there is, so the least that will do shows without any."""
         cramped = copy.copy(job)
-        cramped.room = 0  # blocks grow with the room, so the least that will do shows without any
-        task_bytes = self.needs(cramped)[0]
+        cramped.room = 0
+        return self.needs(cramped)[0]
+
+    def plan(self, job: Job) -> Plan:
+        task_bytes, scratch = self.least_task_bytes(job), self.needs(job)[1]
         passes, bands, staged = (0, 0), 0, False
         if self.stage is not None:
             tiling = self.stage.request.tiling(self.record.states, job)

@@ -8,7 +8,7 @@ from tests.reference import System, relative, with_spectrum
 
 @pytest.mark.parametrize("method", ["compressed", "direct"])
 @pytest.mark.parametrize(("value", "word"), [(np.nan, "NaN"), (-np.inf, "infinity")])
-@pytest.mark.parametrize(("index", "role"), enumerate(["states", "inputs", "outputs"]))
+@pytest.mark.parametrize(("index", "role"), [(0, "states"), (1, "inputs"), (2, "outputs")])
 def test_a_bad_value_is_located(index, role, value, word, method):
     arrays = System("linear").trajectories(20, 30)
     arrays[index][1][1, 17] = value

@@ -25,12 +25,13 @@ def arrays():
     return np.random.default_rng(0).standard_normal((3000, 4)) @ x, u, y
 
 
-class TestOnALocalCluster:
-    @pytest.fixture(scope="class")
-    def client(self):
-        with cluster.connect(2, None, "1GB") as client:
-            yield client
+@pytest.fixture(scope="class")
+def client():
+    with cluster.connect(2, None, "1GB") as client:
+        yield client
 
+
+class TestOnALocalCluster:
     def test_it_listens_on_loopback_only(self, client):
         processes = [psutil.Process(), *map(psutil.Process, client.run(__import__("os").getpid).values())]
         listening = {each.laddr.ip for p in processes for each in p.net_connections() if each.status == "LISTEN"}
@@ -72,24 +73,25 @@ class TestOnALocalCluster:
             bigdmd.fit(Snapshots(*arrays))
 
 
-class TestOnS3:
-    @pytest.fixture(scope="class")
-    def options(self):
-        server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-        server.start()
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {
-            "key": "dummy",
-            "secret": "dummy",
-            "endpoint_url": endpoint,
-            "client_kwargs": {"region_name": "eu-west-1"},
-        }
-        with pytest.MonkeyPatch.context() as patch:
-            patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-            Folder("s3://bucket", options).filesystem.mkdir("bucket")
-            yield {"storage_options": options}
-        server.stop()
+@pytest.fixture(scope="class")
+def options():
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    options = {
+        "key": "dummy",
+        "secret": "dummy",
+        "endpoint_url": endpoint,
+        "client_kwargs": {"region_name": "eu-west-1"},
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        Folder("s3://bucket", options).filesystem.mkdir("bucket")
+        yield {"storage_options": options}
+    server.stop()
 
+
+class TestOnS3:
     def test_write_append_fit_save_and_load(self, options, arrays):
         data = Snapshots(*arrays)
         data.to_zarr("s3://bucket/run.zarr", **options)
