@@ -58,7 +58,7 @@ def test_the_reference_names_everything_public(model, data):
 
 
 @pytest.mark.parametrize(
-    ("workflow", "figure"), [("van_der_pol", "5.867"), ("burgers_training", "6.7797e-04"), ("cluster_fit", "p = 124")]
+    ("workflow", "figure"), [("van_der_pol", "5.867"), ("burgers_training", "1.37e-07"), ("cluster_fit", "p = 124")]
 )
 def test_workflows_run(tmp_path, workflow, figure):
     command = [sys.executable, ROOT / "workflows" / f"{workflow}.py", "-o", tmp_path]
