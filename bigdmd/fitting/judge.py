@@ -57,10 +57,11 @@ class Judge:
     def simulate(self, candidates: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
         """(candidates, trials) of relative errors; infinite where a run was stopped."""
         size = len(self.regression.found.values)
-        task_bytes = 5 * _BATCH_BYTES + 8 * size * (size + len(self.regression.left)) * self.regression.left.itemsize
-        slots_bytes = min(task_bytes, self.job.room // 2)
+        spectrum_bytes = 8 * size * (size + len(self.regression.left)) * self.regression.left.itemsize
+        # The plan has allowed for one such task; this estimate only decides how many run together.
+        task_bytes = min(5 * _BATCH_BYTES + spectrum_bytes, self.job.room // 2)
         task = functools.partial(self._simulate_one, candidates)
-        return np.column_stack(self.job.map("Simulating candidates", task, trials, slots_bytes, local=True))
+        return np.column_stack(self.job.map("Simulating candidates", task, trials, task_bytes, local=True))
 
     def _simulate_one(self, candidates: Sequence[Candidate], trial: Trial) -> np.ndarray:
         errors = []

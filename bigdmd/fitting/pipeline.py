@@ -15,7 +15,7 @@ from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.diagnosis import diagnose
 from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.judge import Candidate
-from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem
+from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem, solve_cells
 from bigdmd.fitting.regression import Columns, LiftedData, Penalty, Regression, count_above
 from bigdmd.fitting.search import Choice, balanced_penalty, candidate_ranks, search
 from bigdmd.linalg.householder import norm
@@ -158,8 +158,7 @@ class Pipeline:
         return regression
 
     def _require_solve(self, data: LiftedData, lift_rank: int) -> None:
-        """Ω's left vectors at the reduced rows, the operators, and a few squares of Ω's rank."""
-        cells = 4 * width_of(data.terms, data.reduced_sizes) * (lift_rank + data.rank) + 8 * lift_rank**2
+        cells = solve_cells(width_of(data.terms, data.reduced_sizes), data.rank, lift_rank)
         what = f"A {self.options.structure} model of rank {data.rank}"
         self.job.require_here(cells * self.problem.dtype.itemsize, what, "lower `rank`")
 

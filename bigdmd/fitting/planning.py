@@ -16,9 +16,10 @@ from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, CompressionStage, request_for, state_rank_cap
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
+from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import MOST_ITERATIONS, factor_work
-from bigdmd.model.terms import QUADRATIC, Sizes, Term, terms_of, width_of
+from bigdmd.model.terms import Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import FAN_IN
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, format_size
@@ -28,7 +29,7 @@ EXACT_LIFT_SIDE, SEARCH_LIFT_SIDE = 1536, 1024
 # A larger one is tried with a basis of this size, if its shorter side is at most the last figure.
 LOW_LIFT_RANK, WIDEST_LIFT_SIDE = 384, 16384
 _CHEAP_WORK = 1e11
-_SEARCH_BYTES = 96 * MB
+_SEARCH_BYTES = 160 * MB
 
 
 @dataclass(frozen=True, repr=False)
@@ -65,6 +66,11 @@ class Plan(Described):
             "scratch": f"up to {format_size(self.scratch)}{', with the data rechunked' * self.staged}",
             "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
         }
+
+
+def solve_cells(reduced_rows: int, rank: int, lift_rank: int) -> int:
+    """Ω's left vectors at the reduced rows, the operators, and a few squares of Ω's rank."""
+    return 4 * reduced_rows * (lift_rank + rank) + 8 * lift_rank**2
 
 
 class Problem:
@@ -142,8 +148,12 @@ class Problem:
             rank = min(size, options.rank or self.cap)
             kept = width_of(self.terms, Sizes(self.sizes.inputs, rank))
             request = self.lift_request(min(omega.shape), kept if options.pinned or size > self.cap else None)
-            operators = 3 * rank**3 * (QUADRATIC in self.terms) if options.rank else 0
-            task = max(request.tiling(omega, job).task_bytes + 16 * MB, self.dtype.itemsize * operators)
+            lift_rank, item = min(request.limit, *omega.shape), self.dtype.itemsize
+            task = max(
+                request.tiling(omega, job).task_bytes + 16 * MB,
+                least_triangle_bytes(max(size, lift_rank + rank) + self.record.outputs.shape[0], item),
+                solve_cells(kept, rank, lift_rank) * item if options.rank else 0,
+            )
             w = (1 + self.sizes.inputs + size) * steps * self.dtype.itemsize
             needs.append(
                 (

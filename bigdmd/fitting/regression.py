@@ -186,7 +186,9 @@ class Regression:
         others = (factor * block for factor, block in zip(change, self._others, strict=True))
         rows = np.vstack([change[self.term_of_row, None] * self.left, *others])
         left, values, turned = dense_svd((rows * self.found.values) @ right[:, :size])
-        return Spectrum(left[: len(self.left)], values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty))
+        return Spectrum(
+            left[: len(self.left)].copy(), values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty)
+        )
 
     def rows_for(self, rank: int) -> np.ndarray:
         return np.flatnonzero(self.pairs.max(axis=0) <= self.data.sizes.inputs + rank)

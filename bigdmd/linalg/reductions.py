@@ -6,19 +6,31 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep
 from bigdmd.linalg.householder import householder
-from bigdmd.linalg.matrix import Matrix, adjoint, spans_between, working_dtype
+from bigdmd.linalg.matrix import Matrix, adjoint, regular_cuts, spans_between, working_dtype
 from bigdmd.linalg.tiling import plan_tiling
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.threads import stop_if_cancelled
 
+_BASIS_VALUES = 2**19
+
+
+def least_triangle_bytes(width: int, item: int) -> int:
+    """The triangle so far, its copy under QR, and the next one, with a strip a third as tall."""
+    return 5 * item * width**2 + 2 * BLOCK_BYTES
+
 
 def triangle(matrix: Matrix, job: Job, label: str) -> np.ndarray:
-    """R of the QR factorisation of a narrow matrix, by a tree."""
-    tiling = plan_tiling(matrix, matrix.shape[1], job, exact=True)
+    """R of the QR factorisation of a narrow matrix: by a tree, or in one task if there is no room to merge."""
+    width, item = matrix.shape[1], working_dtype(matrix.dtype).itemsize
+    tiling = plan_tiling(matrix, width, job, exact=True)
+    bands, task_bytes = tiling.bands, tiling.task_bytes
+    if tiling.staged or not job.fits(task_bytes):
+        task_bytes = least_triangle_bytes(width, item)
+        bands = [regular_cuts(matrix.shape[0], max(width // 3, BLOCK_BYTES // (4 * width * item))).tolist()]
     task = functools.partial(_band_triangle, matrix)
-    return job.map(label, task, tiling.bands, tiling.task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
+    return job.map(label, task, bands, task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
 
 
 def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:
@@ -38,17 +50,18 @@ def project(basis: Matrix, matrix: Matrix, job: Job, label: str) -> np.ndarray:
     result = np.zeros((basis.shape[1], matrix.shape[1]), working_dtype(basis.dtype, matrix.dtype))
     job.require(2 * result.nbytes, label)
     sweep = Sweep(matrix, job)
+    sweep.task_bytes += basis.overhead + 3 * min(basis.nbytes, 8 * _BASIS_VALUES)
     for columns in sweep.columns:
         sweep.columns = [columns]
         visit = functools.partial(_project_block, basis)
-        result[:, columns] = sweep.run(label, visit, sum, result_bytes=result[:, columns].nbytes + basis.overhead)
+        result[:, columns] = sweep.run(label, visit, sum, result_bytes=result[:, columns].nbytes)
     return result
 
 
 def _project_block(basis: Matrix, matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
     block = matrix.read(rows, columns)
     total = np.zeros((basis.shape[1], block.shape[1]), working_dtype(basis.dtype, block.dtype))
-    step = max(1, 2**19 // basis.shape[1])
+    step = max(1, _BASIS_VALUES // basis.shape[1])
     for top in range(0, len(block), step):
         piece = block[top : top + step]
         total += adjoint(basis[rows.start + top : rows.start + top + len(piece), :].load()) @ piece

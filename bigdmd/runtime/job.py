@@ -34,7 +34,7 @@ class OverBudget(BigDMDError):
 class Job:
     """A memory ceiling, threads or a cluster, scratch space, and the warnings so far.
 
-    `room` is what the tasks of one process may use together, and `local_room` what this process may.
+    `room` is what the tasks of one process may use together.
     """
 
     def __init__(
@@ -69,15 +69,15 @@ class Job:
             import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
 
             release_freed()
-        self.local_room = self.room = self.ceiling - resident() - _RESERVE
+        self.room = self.ceiling - resident() - _RESERVE
+        # On a cluster the ceiling is the workers', and the client's own is what its machine has free.
+        self._local_ceiling = self.ceiling if self.client is None else default_ceiling()
         self.threads = self.workers = self.cores
         if self.client is not None:
             found = cluster.survey(self.client, asked)
             self.workers = sum(threads for threads, _, _ in found)
             self.threads = max(threads for threads, _, _ in found)
             self.room, self.ceiling = min((ceiling - held - _RESERVE, ceiling) for _, ceiling, held in found)
-            if asked:  # the ceiling is the workers'; the client's own is what its machine has free
-                self.local_room = default_ceiling() - resident() - _RESERVE
 
     def __enter__(self) -> Job:
         self._blas_limit.__enter__()
@@ -112,10 +112,8 @@ class Job:
         """The same for work in this process, which on a cluster is the client."""
         if self.client is None:
             self.require(size, what, remedy)
-        elif size > self.local_room:
-            raise OverBudget(
-                f"{what} needs {format_size(size)} on the client, which has {format_size(self.local_room)}."
-            )
+        elif size > (free := self._local_ceiling - resident()):
+            raise OverBudget(f"{what} needs {format_size(size)} on the client, which has {format_size(free)} free.")
 
     def slots(self, task_bytes: float) -> int:
         """How many such tasks one process may run at once."""
@@ -131,7 +129,7 @@ class Job:
         place = self._scratch_place or os.environ.get("BIGDMD_SCRATCH")
         spare = (self.room - self.threads * (task_bytes + _THREAD_RESERVE)) / 2
         if self.client is None and place is None and size <= min(_MOST_SCRATCH_IN_MEMORY, spare):
-            self.room = self.local_room = self.room - int(size)
+            self.room -= int(size)
             return
         root = scratch_root(place)
         self.scratch = disk = DiskScratch(root, *((identify and identify()) or ()))
@@ -188,7 +186,7 @@ class Job:
             if self.client is not None and not local:
                 call = functools.partial(cluster.call_within, self.slots(task_bytes))
                 return cluster.run_on_cluster(self.client, build_graph(call, function, items, merge), advance)
-            slots = max(1, min(self.slots(task_bytes), self.cores, len(items)))
+            slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(items)))
             run = ThreadedRun(slots, self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1, advance)
             return run.run(build_graph(run.call, function, items, merge))
         finally:
@@ -196,6 +194,16 @@ class Job:
                 bar.close()
             if self.room < 8 * self.threads * task_bytes:
                 release_freed()
+
+    def _slots_now(self, task_bytes: float, wanted: int) -> int:
+        """`room` dates from the start, and what earlier stages still hold has taken some of it since."""
+
+        def fitting() -> int:
+            return int((self._local_ceiling - resident() - _RESERVE) // (task_bytes + _THREAD_RESERVE))
+
+        if fitting() < wanted:
+            release_freed()
+        return max(1, min(wanted, fitting()))
 
     @contextlib.contextmanager
     def dask_threads(self, task_bytes: float) -> Iterator[None]:

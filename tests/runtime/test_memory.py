@@ -55,11 +55,20 @@ def test_noise_under_the_ceiling(tmp_path):
     assert result["state_rank"] == 40
 
 
-@pytest.mark.parametrize("flags", [checks.PINNED, ()], ids=["pinned", "searched"])
-def test_a_refusal_names_an_amount_that_is_enough(tmp_path, flags):
+@pytest.mark.parametrize(
+    ("shape", "flags"),
+    [
+        ((70, 1700), ("--structure", "quadratic", "--rank", 5, *checks.PINNED)),
+        ((70, 1700), ("--structure", "quadratic", "--rank", 5)),
+        ((1000, 5000), ()),
+        ((1000, 5000), checks.PINNED),
+    ],
+    ids=["pinned", "searched", "searched with the rank open", "pinned with the rank open"],
+)
+def test_a_refusal_names_an_amount_that_is_enough(tmp_path, shape, flags):
     """On the hardest data of their shape: noise, whose lift has full rank."""
-    bigdmd.Snapshots(np.random.default_rng(0).standard_normal((70, 1700))).to_zarr(tmp_path / "noise.zarr")
-    command = ("fit", tmp_path / "noise.zarr", "-o", tmp_path / "model.zarr", "--structure", "quadratic", "--rank", 5)
+    bigdmd.Snapshots(np.random.default_rng(0).standard_normal(shape)).to_zarr(tmp_path / "noise.zarr")
+    command = ("fit", tmp_path / "noise.zarr", "-o", tmp_path / "model.zarr")
     with pytest.raises(RuntimeError, match="needs .* of memory") as refusal:
         measured(*command, *flags, "--memory", "100MB")
     assert not (tmp_path / "model.zarr").exists()
