@@ -151,7 +151,7 @@ class Problem:
             lift_rank, item = min(request.limit, *omega.shape), self.dtype.itemsize
             task = max(
                 request.tiling(omega, job).task_bytes + 16 * MB,
-                least_triangle_bytes(max(size, lift_rank + rank) + self.record.outputs.shape[0], item),
+                least_triangle_bytes(max(self.cap, lift_rank + rank) + self.record.outputs.shape[0], item),
                 solve_cells(kept, rank, lift_rank) * item if options.rank else 0,
             )
             w = (1 + self.sizes.inputs + size) * steps * self.dtype.itemsize
