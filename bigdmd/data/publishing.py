@@ -15,7 +15,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 
 ROOT = "zarr.json"
-_ZARR_MARKS = {ROOT, ".zgroup", ".zarray"}
+ZARR_MARKS = {ROOT, ".zgroup", ".zarray"}
 _FORWARD = "bigdmd_forward"
 
 
@@ -38,7 +38,7 @@ def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> N
         return  # an earlier write died before it had made a store
     if (names or is_file) and not overwrite:
         raise BigDMDError(f"{folder} exists already. Choose another path, or pass overwrite=True (--overwrite).")
-    if os.path.isdir(found.path) if as_file else is_file or (names and not _ZARR_MARKS.intersection(names)):
+    if os.path.isdir(found.path) if as_file else is_file or (names and not ZARR_MARKS.intersection(names)):
         sort = "a file" if as_file else "a zarr store"
         raise BigDMDError(f"{folder} is not {sort}, so it will not be overwritten. Choose another path.")
 

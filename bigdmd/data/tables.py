@@ -15,7 +15,7 @@ import numpy as np
 
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
-from bigdmd.data.publishing import publishing, publishing_file
+from bigdmd.data.publishing import ROOT, publishing, publishing_file
 from bigdmd.errors import BigDMDError, require
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
@@ -101,7 +101,6 @@ def _with_storable_names(dataset: Any) -> Any:
 def _write_zarr(dataset: Any, folder: Folder) -> None:
     import zarr
 
-    root = "zarr.json"
     for name, variable in dataset.data_vars.items():
         if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
             dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
@@ -110,10 +109,10 @@ def _write_zarr(dataset: Any, folder: Folder) -> None:
         # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
         warnings.filterwarnings("ignore", module="zarr")
         pending = dataset.to_zarr(folder.path, mode="a", consolidated=True, zarr_format=3, compute=False, **options)
-        metadata = folder.read(root)
-        folder.remove(root)  # until the chunks are there, this must not open as a store
+        metadata = folder.read(ROOT)
+        folder.remove(ROOT)  # until the chunks are there, this must not open as a store
         pending.compute()
-    folder.write(root, metadata)
+    folder.write(ROOT, metadata)
 
 
 def _write_netcdf(dataset: Any, file: str) -> None:

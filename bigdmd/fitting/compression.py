@@ -289,10 +289,9 @@ def _factor(states: Matrix, request: Request, job: Job, *, uncut: bool = False) 
             "The states are all zero, so there is nothing to fit. Check that the right variable was read."
         )
     if len(found.dropped) and found.dropped[0] > request.cut * found.values[0]:
-        error = found.error / math.hypot(found.error, norm(found.values))
         job.warn(
             f"The states have more than {len(found.values)} directions above rounding, as noisy data do. The "
-            f"compression is cut there and leaves out {error:.2e} of them (relative error). To keep more, "
-            "raise state_rank."
+            f"compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
+            "To keep more, raise state_rank."
         )
     return found

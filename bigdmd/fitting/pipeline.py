@@ -186,7 +186,7 @@ class Pipeline:
             lift_shape=list(problem.lift_shape),
             lift_rank=count,
             lift_singular_values=spectrum.values,
-            lift_error=regression.found.error / math.hypot(regression.found.error, norm(regression.found.values)),
+            lift_error=regression.found.relative_error,
             state_singular_values=values,
             target_singular_values=coordinates.target_values,
             data_singular_values=self.compression._values,

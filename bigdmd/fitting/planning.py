@@ -20,7 +20,7 @@ from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import MOST_ITERATIONS, factor_work
 from bigdmd.model.terms import Sizes, Term, terms_of, width_of
-from bigdmd.runtime.graphs import FAN_IN
+from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, format_size
 
@@ -191,7 +191,7 @@ class Problem:
             "direct" if self.direct else "compressed",
             self.sizes.states if self.direct else self.cap,
             passes,
-            bands and bands + -(-(bands - 1) // (FAN_IN - 1)),
+            tree_tasks(bands),
             job.ceiling_for(task_bytes),
             job.ceiling,
             scratch,

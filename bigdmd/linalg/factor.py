@@ -45,6 +45,10 @@ class Factorization:
         return math.hypot(self.missed, norm(self.dropped))
 
     @property
+    def relative_error(self) -> float:
+        return self.error / (math.hypot(self.error, norm(self.values)) or 1)
+
+    @property
     def T(self) -> Factorization:
         return dataclasses.replace(self, left=self.right.T, right=self.left.T)
 

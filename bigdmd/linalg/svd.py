@@ -11,7 +11,6 @@ from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
 from bigdmd.linalg.factor import Factorization, factor
-from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Finite, Matrix
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, share
@@ -83,7 +82,7 @@ def svd(
     if rank is not None and len(found.values) < rank:
         warn(f"rank={rank} is more than the matrix holds; it is capped at {len(found.values)}.")
     result = SVD((to_dask(found.left), found.values, to_dask(found.right)))
-    result.error = found.error / (math.hypot(norm(found.values), found.error) or 1)
+    result.error = found.relative_error
     return result
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -21,6 +22,11 @@ class _Opaque:
     """Keeps dask from searching a value for keys."""
 
     value: Any
+
+
+def tree_tasks(leaves: int) -> int:
+    """About how many tasks a tree has, leaves and merges together."""
+    return leaves + math.ceil(max(0, leaves - 1) / (FAN_IN - 1))
 
 
 def build_graph(

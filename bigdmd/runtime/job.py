@@ -14,7 +14,7 @@ from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import PathLike
-from bigdmd.runtime.graphs import FAN_IN, build_graph
+from bigdmd.runtime.graphs import build_graph, tree_tasks
 from bigdmd.runtime.memory import MB, Size, default_ceiling, format_size, parse_size, release_freed, resident
 from bigdmd.runtime.scratch import DiskScratch, Scratch, scratch_root
 from bigdmd.runtime.threads import ThreadedRun, blas_threads
@@ -180,7 +180,7 @@ class Job:
         `local` keeps the work in this process, for data that only it can reach.
         """
         self.require(task_bytes, label)
-        bar = self._bar(label, len(items) + (-(-(len(items) - 1) // (FAN_IN - 1)) if merge else 0))
+        bar = self._bar(label, tree_tasks(len(items)) if merge else len(items))
         advance = (lambda: None) if bar is None else bar.update
         try:
             if self.client is not None and not local:

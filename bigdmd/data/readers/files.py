@@ -10,12 +10,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdmd.data.archive import missing_path
+from bigdmd.data.publishing import ZARR_MARKS
 from bigdmd.data.readers import hdf5, labelled, matlab, raw, text
 from bigdmd.data.readers.catalogue import Catalogue, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import Folder, PathLike
 
-_ZARR_MARKS = {"zarr.json", ".zgroup", ".zarray"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BY_SUFFIX = {
     ".npy": raw.read_npy,
@@ -49,7 +49,7 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         folder = Folder(source, reading.storage_options)  # type: ignore[arg-type]
         names = folder.names()
-        if _ZARR_MARKS.intersection(names) or (not folder.remote and os.path.isfile(folder.path)):
+        if ZARR_MARKS.intersection(names) or (not folder.remote and os.path.isfile(folder.path)):
             paths.append(folder.path)
         elif folder.remote and folder.exists():
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
