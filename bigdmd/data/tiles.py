@@ -50,8 +50,8 @@ def _encode(tile: np.ndarray) -> bytes:
     return bytes(payload if len(payload) <= _WORTH_COMPRESSING * tile.nbytes else blosc.compress(tile, b"lz4", 0))
 
 
-def _checksum(payload: Any) -> bytes:
-    return int(google_crc32c.value(payload)).to_bytes(4, "little")
+def _checksum(*parts: Any) -> bytes:
+    return int(functools.reduce(google_crc32c.extend, parts, 0)).to_bytes(4, "little")
 
 
 def _power_of_two(limit: float) -> int:
@@ -124,33 +124,40 @@ class TileArray(Matrix):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = np.empty((length(rows), length(columns)), self.dtype)
-        # One pair of buffers for all the chunks: fresh memory for each costs more than decoding it.
-        size = self.chunks[0] * self.chunks[1] * self.dtype.itemsize
-        stored, decoded = np.split(np.empty(2 * size + _SLACK_BYTES, np.uint8), [size + _SLACK_BYTES])
+        # One buffer for all the chunks: fresh memory for each costs more than decoding it.
+        spare = np.empty(self.chunks, self.dtype)
         try:
             for down, across in itertools.product(overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)):
-                block[down[2], across[2]] = self._decode(down[0], across[0], stored, decoded)[down[1], across[1]]
+                place = block[down[2], across[2]]
+                if place.shape == spare.shape and place.flags.c_contiguous:
+                    self._decode(down[0], across[0], place)
+                else:
+                    self._decode(down[0], across[0], spare)
+                    place[...] = spare[down[1], across[1]]
         finally:
             if self.guard is not None:
                 self.guard()
         return block
 
-    def _decode(self, i: int, j: int, stored: np.ndarray, decoded: np.ndarray) -> np.ndarray:
-        name = f"c/{i}/{j}"
+    def _decode(self, i: int, j: int, tile: np.ndarray) -> None:
+        """Values that are stored plain are read straight into the tile."""
+        name, values = f"c/{i}/{j}", tile.reshape(-1).view(np.uint8)
+        header, tail = np.empty(_BLOSC_HEADER.size, np.uint8), np.empty(_SLACK_BYTES, np.uint8)
         try:
-            stored = stored[: self.folder.read_into(name, stored.data)]
+            count = self.folder.read_into(name, header.data, values.data, tail.data) - len(header)
         except FileNotFoundError:
             problem = "is missing"
         else:
             problem = "is damaged: it fails its checksum"
-            payload = stored[:-4]
-            if len(payload) >= _BLOSC_HEADER.size and _checksum(payload) == stored[-4:].tobytes():
-                flags, size = _BLOSC_HEADER.unpack_from(payload.data)
-                if size == len(decoded):
-                    plain = (
-                        payload[_BLOSC_HEADER.size :] if flags & _BLOSC_PLAIN else blosc.decompress(payload, decoded)
-                    )
-                    return np.frombuffer(plain, self.dtype).reshape(self.chunks)
+            flags, size = _BLOSC_HEADER.unpack(header.data)
+            if size == len(values) == count - 4 and flags & _BLOSC_PLAIN:
+                if _checksum(header, values) == tail[:4].tobytes():
+                    return
+            elif size == len(values) and count > 4:
+                stored = np.concatenate([header, values[:count], tail[: max(0, count - size)]])
+                if _checksum(stored[:-4]) == stored[-4:].tobytes():
+                    blosc.decompress(stored[:-4], values)
+                    return
         where = [f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)]
         raise BigDMDError(
             f"The chunk {self.folder}/{name} (rows {where[0]}, columns {where[1]}) {problem}. "

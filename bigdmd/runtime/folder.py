@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import errno
 import hashlib
+import io
 import os
 import shutil
 import uuid
@@ -86,14 +87,10 @@ class Folder:
             file.seek(start or 0)
             return file.read(-1 if stop is None else stop - (start or 0))
 
-    def read_into(self, name: str, buffer: memoryview) -> int:
-        """Read as much of a file as fits, and return the number of bytes."""
-        if self.remote:
-            content = self.read(name)[: len(buffer)]
-            buffer[: len(content)] = content
-            return len(content)
-        with open(f"{self.path}/{name}", "rb") as file:
-            return file.readinto(buffer)
+    def read_into(self, name: str, *buffers: memoryview) -> int:
+        """Fill the buffers in turn with as much of a file as fits, and return the number of bytes."""
+        with io.BytesIO(self.read(name)) if self.remote else open(f"{self.path}/{name}", "rb") as file:
+            return sum(file.readinto(buffer) for buffer in buffers)
 
     def write(self, name: str, *parts: Any) -> None:
         """Write the buffers `parts` as one file. Repeating a write is safe."""
