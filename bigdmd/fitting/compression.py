@@ -22,12 +22,13 @@ from bigdmd.data.store import ARRAYS
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
-from bigdmd.linalg.factor import Factorization
+from bigdmd.linalg.factor import Factorization, doubt_about
+from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side
-from bigdmd.linalg.strategies import leading, widening
+from bigdmd.linalg.strategies import is_cheap, leading, widening
 from bigdmd.model.frame import weighted
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -35,22 +36,20 @@ from bigdmd.runtime.memory import Size
 
 DEFAULT_STATE_RANK = 256
 _OVERSAMPLING = 32
-# Data are never cut if their exact SVD is this cheap: a short side, and so many multiplications.
-_EXACT_SIDE, _EXACT_WORK = 1024, 2e10
 
 
 def state_rank_cap(shape: tuple[int, int], state_rank: int | None, rank: int | None) -> int:
     """The most directions that the compression keeps. It depends on the shape and the options alone."""
-    short, long = sorted(shape)
+    short = min(shape)
     if state_rank is not None:
         return min(short, state_rank)
-    if short <= _EXACT_SIDE and long * short**2 <= _EXACT_WORK:
+    if is_cheap(shape):
         return short
     return min(short, max(DEFAULT_STATE_RANK, 2 * (rank or 0)))
 
 
-def request_for(cap: int, tolerance: float) -> Request:
-    return Request(tolerance, cap + max(_OVERSAMPLING, cap // 8), tolerance, cap)
+def request_for(cap: int, tolerance: float, needed: int | None = None) -> Request:
+    return Request(tolerance, cap + max(_OVERSAMPLING, cap // 8), tolerance, cap, needed=needed)
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -86,6 +85,16 @@ class Compression(Described):
     @property
     def _coefficients(self) -> Matrix:
         return Elementwise(np.multiply, self._record.states, Dense(self._values[:, None]))
+
+    def _truncated(self, rank: int) -> Compression:
+        vectors = self._vectors
+        return dataclasses.replace(
+            self,
+            _record=self._record.replace(states=self._record.states[:rank, :]),
+            _vectors=vectors.first(rank) if isinstance(vectors, LeftVectors) else vectors[:, :rank],
+            _values=self._values[:rank],
+            _lost=math.hypot(self._lost, norm(self._values[rank:])),
+        )
 
     def append(self, data: Snapshots, *, continues: bool = False, **resources: Any) -> Compression:
         """A compression of the old and the new data together, without reading the old.
@@ -130,7 +139,7 @@ class Compression(Described):
             task_bytes = request.tiling(matrix, job).task_bytes
             job.require(task_bytes, "Extending this compression")
             kept = 2 * cap * columns * matrix.dtype.itemsize + copied_bytes(matrix, job)
-            job.reserve_scratch(request.scratch_bytes(matrix, job) + kept, task_bytes)
+            job.reserve_scratch(request.leading_scratch_bytes(matrix, job) + kept, task_bytes)
             found = _factor(share(matrix, job, "source"), request, job)
             rotation = Dense(found.right[:, : self.rank].load())
             parts = {
@@ -229,7 +238,10 @@ def compress(
 
 @dataclass(frozen=True)
 class CompressionStage:
-    """A compression that is planned but not yet run. If `uncut`, its basis widens for as long as the data need."""
+    """A compression that is planned but not yet run. If `uncut`, its basis widens for as long as the data need.
+
+    With `defer`, the basis may be a `LeftVectors`, of which the caller computes only the combinations that it needs.
+    """
 
     record: Record
     request: Request
@@ -237,6 +249,7 @@ class CompressionStage:
     scale: Any
     weights: Any
     uncut: bool = False
+    defer: bool = False
 
     @property
     def reweighted(self) -> bool:
@@ -249,7 +262,7 @@ class CompressionStage:
     def scratch_bytes(self, job: Job) -> int:
         record = self.record
         signals = record.inputs.nbytes + record.outputs.nbytes + 8 * record.layout.size * self.reweighted
-        return self.request.scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
+        return self.request.leading_scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
 
     def identify(self, job: Job) -> tuple[str, str] | None:
         if self.record.identify is None:
@@ -272,26 +285,26 @@ class CompressionStage:
             multiplier = store(Dense(column), job, "multiplier")
             del column
         states = weighted(states, multiplier)
-        found = _factor(states, self.request, job, uncut=self.uncut)
+        found = _factor(states, self.request, job, uncut=self.uncut, defer=self.defer)
         passes = found.passes + scaling.needs_a_pass(self.scale)
         record = record.replace(states=found.right, identify=None, **signals)
         details = (multiplier, found.error, self.request.tolerance, self.state_rank, passes)
         return Compression(record, found.left, found.values, *details), states
 
 
-def _factor(states: Matrix, request: Request, job: Job, *, uncut: bool = False) -> Factorization:
+def _factor(states: Matrix, request: Request, job: Job, *, uncut: bool = False, defer: bool = False) -> Factorization:
     if uncut:
         found = widening(states, dataclasses.replace(request, rank=None), job, "states", "Finding the basis")
     else:
-        found = leading(states, request, job, "states", "Compressing")
+        found = leading(states, request, job, "states", "Compressing", defer=defer)
     if not len(found.values):
         raise BigDMDError(
             "The states are all zero, so there is nothing to fit. Check that the right variable was read."
         )
-    if len(found.dropped) and found.dropped[0] > request.cut * found.values[0]:
+    if found.accurate is not None or found.dropped[:1].sum() > request.cut * found.values[0]:
         job.warn(
             f"The states have more than {len(found.values)} directions above rounding, as noisy data do. The "
             f"compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
-            "To keep more, raise state_rank."
+            f"{doubt_about(found)}To keep more, raise state_rank."
         )
     return found

@@ -6,6 +6,7 @@ an operator on P is then a choice of rows of Ω, for every term alike.
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
@@ -14,6 +15,8 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.compression import Compression
 from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.factor import staging_name
+from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
 from bigdmd.linalg.reductions import triangle
@@ -37,11 +40,12 @@ class Coordinates:
         record, states, size = compression._record, compression._coefficients, compression.rank
         mean = None
         if center:
-            mean = Sweep(states, job).run("Centring", _row_sums, sum)[:, None] / states.shape[1]
+            mean = _mean_column(states, job)
             states = Elementwise(np.subtract, states, Dense(mean))
         targets = join([record.after(states), record.before(record.outputs)], 0)
         factor = triangle(targets.T, job, "Finding the basis").T
-        rotation, state_values, _ = dense_svd(factor[:size, :size], full=True)
+        with job.all_cores(size**3):
+            rotation, state_values, _ = dense_svd(factor[:size, :size], full=True)
         target_values = np.linalg.svd(factor, compute_uv=False) if len(factor) > size else state_values
         coordinates = cls(compression, rotation, mean, state_values, target_values)
         if not coordinates.numerical_rank:
@@ -65,11 +69,34 @@ class Coordinates:
         vectors = Product(compression._vectors, Dense(np.ascontiguousarray(self.rotation[:, :rank])))
         return Frame(compression._record.layout, vectors, mean, compression._multiplier)
 
+    def lasting_frame(self, rank: int, job: Job) -> Frame:
+        """The same, but never dependent on the raw data."""
+        frame, vectors = self.frame(rank), self.compression._vectors
+        if not isinstance(vectors, LeftVectors):
+            return frame
+        wanted = np.hstack([self.rotation[:, :rank], *([] if self.mean is None else [self.mean])])
+        job.scratch.drop("basis")  # an unfinished fit's may be of other coordinates
+        found = vectors.computed(wanted, rank, job, "basis", "Finding the basis")
+        job.scratch.drop(staging_name("states"))
+        columns = np.eye(wanted.shape[1])
+        mean = None if self.mean is None else Product(found, Dense(columns[:, rank:]))
+        return dataclasses.replace(frame, vectors=Product(found, Dense(columns[:, :rank])), mean=mean)
+
     def compressed(self, size: int) -> Matrix:
         """The first `size` coordinates of every snapshot."""
         turn = adjoint(self.rotation[:, :size])
         states = Product(Dense(turn * self.compression._values), self.compression._record.states)
         return states if self.mean is None else Elementwise(np.subtract, states, Dense(turn @ self.mean))
+
+    def average(self, size: int, job: Job) -> np.ndarray:
+        """The mean of the first `size` coordinates over all snapshots."""
+        return _mean_column(self.compressed(size), job)[:, 0] if self.mean is None else np.zeros(size)
+
+    def cut_level(self, size: int) -> float:
+        """About the largest singular value that the first `size` coordinates leave out."""
+        compression = self.compression
+        levels = [min(compression._lost, compression._values[-1]), compression._tolerance * compression._values[0]]
+        return float(max(*levels, *self.state_values[size : size + 1]))
 
     def error_with(self, size: int) -> float:
         """The relative error of the compression if only `size` coordinates are kept."""
@@ -95,6 +122,10 @@ class Coordinates:
         top = store_along_long_side(states[:rank, :], job, "fit/top-rows")
         shift = Product(frame.vectors[rank:, :], Product(Dense(mixing), join([reduced, top], 0)))
         return join([reduced, Elementwise(np.subtract, states[rank:, :], shift)], 0)
+
+
+def _mean_column(matrix: Matrix, job: Job) -> np.ndarray:
+    return np.asarray(Sweep(matrix, job).run("Centring", _row_sums, sum)[:, None] / matrix.shape[1])
 
 
 def _row_sums(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:

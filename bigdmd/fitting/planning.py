@@ -18,7 +18,7 @@ from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
-from bigdmd.linalg.strategies import MOST_ITERATIONS, factor_work
+from bigdmd.linalg.strategies import factor_work, most_reads
 from bigdmd.model.terms import Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
@@ -97,7 +97,7 @@ class Problem:
             self.cap = min(self.compression.rank, options.state_rank or self.compression.rank)
         else:
             self.cap = state_rank_cap(record.states.shape, options.state_rank, options.rank)
-            request = request_for(self.cap, self.tolerance)
+            request = request_for(self.cap, self.tolerance, None if options.state_rank else options.rank)
             self.stage = CompressionStage(
                 record, request, options.state_rank, options.scale, options.weights, self.direct
             )
@@ -183,8 +183,8 @@ class Problem:
             tiling = self.stage.request.tiling(self.record.states, job)
             bands, staged = len(tiling.bands), tiling.staged
             fewest = 1 + scaling.needs_a_pass(self.options.scale) + self.direct
-            may_iterate = not (staged or self.direct) and self.stage.request.limit < min(self.record.states.shape)
-            passes = (fewest, fewest + may_iterate * (MOST_ITERATIONS + 1))
+            more = 0 if staged or self.direct else most_reads(self.record.states.shape, self.stage.request) - 1
+            passes = (fewest, fewest + more)
         return Plan(
             self.lift_shape,
             self.lift_shape[0] * self.lift_shape[1] * self.dtype.itemsize,

@@ -19,10 +19,13 @@ from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Matrix, working_dtype
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.row_space import RankExceeded
+from bigdmd.linalg.salvage import stand_in
 from bigdmd.linalg.stored import Stored, store
 from bigdmd.linalg.tiling import Tiling, factor_bytes
 from bigdmd.linalg.tree import Summary, Tree
 from bigdmd.runtime.job import Job
+
+VALUE_ERROR = 1e-3
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,8 @@ class Factorization:
     """matrix ≈ left @ diag(values) @ right.
 
     `dropped` holds the singular values that were computed and cut, and `missed` the estimated Frobenius
-    norm of what lies outside both.
+    norm of what lies outside both. If only the first values are within VALUE_ERROR of the true ones, `accurate`
+    counts those.
     """
 
     left: Matrix
@@ -39,6 +43,7 @@ class Factorization:
     dropped: np.ndarray
     missed: float
     passes: int = 1
+    accurate: int | None = None
 
     @property
     def error(self) -> float:
@@ -51,6 +56,26 @@ class Factorization:
     @property
     def T(self) -> Factorization:
         return dataclasses.replace(self, left=self.right.T, right=self.left.T)
+
+
+def doubt_about(found: Factorization) -> str:
+    """A sentence for a warning, if some singular values may be inaccurate."""
+    if found.accurate is None or found.accurate >= len(found.values):
+        return ""
+    which = f"The singular values after the first {found.accurate}" if found.accurate else "The singular values"
+    return f"{which} lie close to what is left out, and may be more than {VALUE_ERROR:.1%} too low. "
+
+
+@dataclass(frozen=True)
+class Unfinished:
+    """A walk that outgrew its basis. `matrix` is what it walked, in `tiling`: the source, or its staged copy.
+
+    `stand_in` has the same values, and reads from the source only what the walk did not.
+    """
+
+    matrix: Matrix
+    tiling: Tiling
+    stand_in: Matrix
 
 
 def prepare(matrix: Matrix, request: Request, job: Job, name: str) -> tuple[Matrix, Tiling]:
@@ -73,23 +98,32 @@ def staging_name(name: str) -> str:
     return f"{name.partition('/')[0]}/staged"
 
 
-def factor(
-    matrix: Matrix, request: Request, job: Job, name: str, label: str, basis: str | None = None
-) -> Factorization:
-    """Raises RankExceeded if `request.limit` is too low. `basis` names fixed rows in scratch to project on."""
+def factor(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
+    """Raises RankExceeded if `request.limit` is too low."""
     if matrix.shape[1] > matrix.shape[0]:
-        return factor(matrix.T, dataclasses.replace(request, kept_rows=None), job, name, label, basis).T
+        return factor(matrix.T, dataclasses.replace(request, kept_rows=None), job, name, label).T
+    if job.scratch.recall(f"{name}/exceeded"):
+        raise RankExceeded
+    try:
+        found = attempt(matrix, request, job, name, label, salvage=False)
+    except RankExceeded:
+        job.scratch.note(f"{name}/exceeded", True)
+        raise
+    assert isinstance(found, Factorization)
+    return found
+
+
+def attempt(
+    matrix: Matrix, request: Request, job: Job, name: str, label: str, *, salvage: bool = True
+) -> Factorization | Unfinished:
+    """One read of a tall matrix, or as much of one as `request.limit` directions can take in."""
     result = job.scratch.recall(f"{name}/result")
     if result is None:
-        if job.scratch.recall(f"{name}/exceeded"):
-            raise RankExceeded
         matrix, tiling = prepare(matrix, request, job, name)
-        tree = Tree(matrix, tiling.columns, request, job.scratch, name, job.seed, basis)
-        try:
-            root = job.map(label, tree.walk_band, list(enumerate(tiling.bands)), tiling.task_bytes, merge=tree.merge)[0]
-        except RankExceeded:
-            job.scratch.note(f"{name}/exceeded", True)
-            raise
+        tree = Tree(matrix, tiling.columns, request, job.scratch, name, job.seed, salvage)
+        root = job.map(label, tree.walk_band, list(enumerate(tiling.bands)), tiling.task_bytes, merge=tree.merge)[0]
+        if root["exceeded"]:
+            return Unfinished(matrix, tiling, stand_in(matrix, root, tiling.task_bytes, job, label))
         root_bytes = factor_bytes(matrix.shape[1], root["height"], working_dtype(matrix.dtype).itemsize)
         values = job.map(label, tree.decompose, [root], min(root_bytes, tiling.task_bytes))[0]
         paths = list(_kept_paths(root))

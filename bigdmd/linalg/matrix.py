@@ -30,8 +30,13 @@ def regular_cuts(size: int, step: int) -> np.ndarray:
 
 
 def working_dtype(*dtypes: Any) -> np.dtype:
-    """All arithmetic is in double precision, whatever the data are stored in."""
+    """Arithmetic is in double precision, whatever the data are stored in."""
     return np.dtype(complex if any(np.dtype(dtype).kind == "c" for dtype in dtypes) else float)
+
+
+def own_dtype(dtype: Any) -> np.dtype:
+    """The narrowest type that BLAS has for values of this one."""
+    return np.dtype(dtype).newbyteorder("=") if np.dtype(dtype).char in "fF" else working_dtype(dtype)
 
 
 def adjoint(array: np.ndarray) -> np.ndarray:
@@ -95,6 +100,10 @@ class Dense(Matrix):
     @property
     def portable(self) -> bool:
         return self.array.nbytes < 2**22
+
+    @property
+    def T(self) -> Matrix:
+        return Dense(self.array.T)
 
 
 class Filled(Matrix):
@@ -237,9 +246,14 @@ class Selection(Matrix):
 class Product(Matrix):
     """left @ right, for a small inner size."""
 
-    def __init__(self, left: Matrix, right: Matrix) -> None:
+    def __init__(self, left: Matrix, right: Matrix, dtype: Any = None) -> None:
+        # Small factors are multiplied once here, not for every block.
+        if _folds(left, 1, right):
+            left, right = left.parts[0], Dense(left.parts[1].load() @ right.load())
+        elif _folds(right, 0, left):
+            left, right = Dense(left.load() @ right.parts[0].load()), right.parts[1]
         self.parts, self.shape = [left, right], (left.shape[0], right.shape[1])
-        self.dtype = working_dtype(left.dtype, right.dtype)
+        self.dtype = working_dtype(left.dtype, right.dtype) if dtype is None else np.dtype(dtype)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         left, right = self.parts
@@ -258,8 +272,19 @@ class Product(Matrix):
         return self.parts[axis].cuts(axis)
 
     @property
+    def T(self) -> Matrix:
+        return Product(self.parts[1].T, self.parts[0].T, self.dtype)
+
+    @property
     def overhead(self) -> int:
         return super().overhead + sum(min(part.nbytes, 2 * _PRODUCT_PIECE) for part in self.parts)
+
+
+def _folds(product: Matrix, side: int, small: Matrix) -> bool:
+    """Whether a product's factor on one side is in memory, and grows no larger by taking in `small`."""
+    if type(product) is not Product or not (isinstance(product.parts[side], Dense) and isinstance(small, Dense)):
+        return False
+    return small.shape[side] <= product.shape[side]
 
 
 class Elementwise(Matrix):

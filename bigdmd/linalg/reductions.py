@@ -66,3 +66,14 @@ def _project_block(basis: Matrix, matrix: Matrix, rows: slice, columns: slice) -
         piece = block[top : top + step]
         total += adjoint(basis[rows.start + top : rows.start + top + len(piece), :].load()) @ piece
     return total
+
+
+def column_squares(matrix: Matrix, job: Job) -> np.ndarray:
+    """The squared norm of each column."""
+    return np.asarray(Sweep(matrix, job).run("Measuring", _column_squares, sum, result_bytes=8 * matrix.shape[1]))
+
+
+def _column_squares(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
+    block, squares = matrix.read(rows, columns), np.zeros(matrix.shape[1])
+    squares[columns] = np.einsum("ij,ij->j", block.conj(), block, dtype=working_dtype(block.dtype)).real
+    return squares

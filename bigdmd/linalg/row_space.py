@@ -11,6 +11,8 @@ from bigdmd.linalg.matrix import adjoint
 
 _PROBES = 8
 _SKETCH, _WIDEST_SKETCH = 32, 128
+# What a sketch would leave over, in tolerances, when there is no use in filling the basis up.
+_BEYOND_DOUBT = 4
 # Under this, a probe sees its own rounding.
 FINEST_TOLERANCE = 4e-15
 
@@ -79,7 +81,10 @@ class RowSpace:
             return 0
         factors = householder([self._remainder(residual).T])
         directions, sizes, _ = dense_svd(factors.triangle)
-        count = min(max(1, int(np.sum(sizes > allowed / 8))), self.limit - len(self.rows))
+        room = self.limit - len(self.rows)
+        if norm(sizes[room:]) > _BEYOND_DOUBT * allowed:
+            raise RankExceeded
+        count = min(max(1, int(np.sum(sizes > allowed / 8))), room)
         # Normalising a weak direction magnifies what rounding left in it of the old ones.
         self._set_rows(self.rows, orthonormal_rows(self._remainder(factors.expand(directions[:, :count]).T)))
         return count

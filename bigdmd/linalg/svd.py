@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from typing import Any
 
@@ -10,16 +11,14 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
-from bigdmd.linalg.factor import Factorization, factor
+from bigdmd.linalg.factor import Factorization, doubt_about, factor
 from bigdmd.linalg.matrix import Finite, Matrix
-from bigdmd.linalg.request import Request
+from bigdmd.linalg.request import FIRST_LIMIT, Request
 from bigdmd.linalg.stored import copied_bytes, share
-from bigdmd.linalg.strategies import leading
+from bigdmd.linalg.strategies import is_cheap, leading
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-
-FIRST_LIMIT = 288
 
 
 def precision_of(dtype: Any) -> float:
@@ -70,17 +69,22 @@ def svd(
         cut = default_tolerance(precision) if tol is None else checks.fraction("tol", tol)
     # Three digits under the cut, but not into the data's own rounding unless the cut is there too.
     tolerance = max(cut / 1000, min(precision / 10 if precision <= 1e-13 else precision, cut / 4 or math.inf))
-    limit = FIRST_LIMIT if rank is None else max(2 * rank, rank + 32)
+    limit = FIRST_LIMIT if rank is None else max(2 * rank, rank + 32) + 16
     request = Request(0, short, cut, rank) if method == "tsqr" else Request(tolerance, limit, cut, rank)
 
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
+        whole = dataclasses.replace(request, limit=short)
+        if is_cheap(source.shape) and job.fits(whole.tiling(source, job).task_bytes):
+            request = whole
         task_bytes = request.tiling(source, job).task_bytes
         job.require(task_bytes, f"The {method} SVD of a {source.shape[0]:,} × {source.shape[1]:,} matrix")
-        job.reserve_scratch(request.scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
+        job.reserve_scratch(request.leading_scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
         source = share(source, job, "matrix")
         found = factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
     if rank is not None and len(found.values) < rank:
         warn(f"rank={rank} is more than the matrix holds; it is capped at {len(found.values)}.")
+    if doubt := doubt_about(found):
+        warn(f"{doubt}A higher rank, or method='tsqr', is more accurate.")
     result = SVD((to_dask(found.left), found.values, to_dask(found.right)))
     result.error = found.relative_error
     return result
@@ -90,7 +94,7 @@ def _adapt(matrix: Matrix, request: Request, job: Job) -> Factorization:
     """Widen the basis until the cut falls well inside it."""
     while True:
         found = leading(matrix, request, job, "svd", "Randomized SVD")
-        if found.passes == 1 or request.rank is not None or 2 * len(found.values) <= request.limit:
+        if found.passes == 1 or request.rank is not None or request.limit >= min(2 * len(found.values), *matrix.shape):
             return found
         request = Request(request.tolerance, 4 * request.limit, request.cut)
 

@@ -3,27 +3,43 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.blocks import split
 from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.matrix import Matrix, length, spans_between, working_dtype
+from bigdmd.linalg.matrix import Matrix, length, own_dtype, spans_between, working_dtype
 from bigdmd.linalg.request import Request
-from bigdmd.linalg.row_space import FINEST_TOLERANCE, RowSpace
+from bigdmd.linalg.row_space import FINEST_TOLERANCE, RankExceeded, RowSpace
 from bigdmd.linalg.stored import put_tile
 from bigdmd.linalg.walk import Walk, unwind
 from bigdmd.runtime.scratch import Scratch
 from bigdmd.runtime.threads import stop_if_cancelled
 
 Summary = dict[str, Any]
+_HELD_TILE_WIDTH = 256
+
+
+class _StripExceeded(RankExceeded):
+    """`tiles` gives again, as (columns, values), as much of the strip as has been read."""
+
+    def __init__(self, tiles: Iterable[tuple[slice, np.ndarray]] = ()) -> None:
+        self.tiles = tiles
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return RankExceeded, ()
 
 
 @dataclass
 class Tree:
-    """`matrix` is tall, and `columns` holds the edges of the tiles in a strip."""
+    """`matrix` is tall, and `columns` holds the edges of the tiles in a strip.
+
+    With `salvage`, a band that outgrows its basis does not raise. It keeps what it has read, and the others stop.
+    """
 
     matrix: Matrix
     columns: list[int]
@@ -31,21 +47,21 @@ class Tree:
     scratch: Scratch
     name: str
     seed: int
-    basis: str | None = None
+    salvage: bool = False
 
     @property
     def tolerance(self) -> float:
-        return math.inf if self.basis else max(self.request.tolerance, FINEST_TOLERANCE)
+        return max(self.request.tolerance, FINEST_TOLERANCE)
 
     def _allowance(self, seen: float, rows: int) -> float:
         """The part of the whole matrix's permitted error that falls to some rows, however small they are."""
         known = max(seen, self.request.norm)
-        return math.inf if self.basis else self.tolerance * known * math.sqrt(rows / self.matrix.shape[0])
+        return self.tolerance * known * math.sqrt(rows / self.matrix.shape[0])
 
     def _start(self, node: str, rows: np.ndarray | None, keep: bool) -> Walk:
         width, limit = self.matrix.shape[1], self.request.limit
         space = None
-        if self.basis or not self.request.exact(width):
+        if not self.request.exact(width):
             if rows is None:
                 rows = np.zeros((0, width), working_dtype(self.matrix.dtype))
             generator = np.random.default_rng([self.seed, *node.encode()])
@@ -61,21 +77,38 @@ class Tree:
         if done := self.scratch.recall(f"{self.name}/nodes/{band}/summary"):
             return dict(done)
         kept_rows = self.request.kept_rows
-        rows = self.scratch.get(self.basis) if self.basis else None
-        walk = self._start(str(band), rows, kept_rows is None or edges[0] < kept_rows)
+        walk = self._start(str(band), None, kept_rows is None or edges[0] < kept_rows)
+        walk_strip = self._walk_strip if len(self.columns) == 2 else self._walk_tiles
+        reached, held = edges[0], None
         for strip in spans_between(edges):
-            allowance = self._allowance(walk.norm, length(strip))
-            if len(self.columns) == 2:
-                block = self._read(strip, slice(0, self.matrix.shape[1]))
-                coefficients = walk.coefficients(block, self.tolerance, allowance)
-                del block  # or it would still be held while the next one is read
-            elif self.basis:
-                coefficients = self._project_tiles(walk, strip)
-            else:
-                coefficients = self._walk_tiles(walk, strip, allowance)
-            walk.add(coefficients)
-            del coefficients
-        return walk.finish(bands=[band, band], top=edges[0], rows=edges[-1] - edges[0], norm=walk.norm)
+            if self.salvage and self.scratch.recall(f"{self.name}/exceeded"):
+                break
+            try:
+                walk.add(walk_strip(walk, strip, self._allowance(walk.norm, length(strip))))
+            except _StripExceeded as exceeded:
+                if not self.salvage:
+                    raise
+                self.scratch.note(f"{self.name}/exceeded", True)
+                held = {"rows": length(strip), "columns": self._hold(walk, exceeded.tiles)}
+                break
+            reached = strip.stop
+        place = {"bands": [band, band], "top": edges[0], "rows": reached - edges[0]}
+        return walk.finish(**place, norm=walk.norm, exceeded=reached < edges[-1], held=held)
+
+    def _hold(self, walk: Walk, tiles: Iterable[tuple[slice, np.ndarray]]) -> list[int]:
+        """Put tiles in scratch, and return their edges."""
+        edges = [0]
+        for columns, values in tiles:
+            put_tile(self.scratch, f"{walk.name}/held", 0, columns.start, values.astype(own_dtype(self.matrix.dtype)))
+            edges.append(columns.stop)
+        return edges
+
+    def _walk_strip(self, walk: Walk, strip: slice, allowance: float) -> np.ndarray:
+        block = self._read(strip, slice(0, self.matrix.shape[1]))
+        try:
+            return walk.coefficients(block, self.tolerance, allowance)
+        except RankExceeded:
+            raise _StripExceeded((tile, block[:, tile]) for tile in split(self.matrix, 1, _HELD_TILE_WIDTH)) from None
 
     def _walk_tiles(self, walk: Walk, strip: slice, allowance: float) -> np.ndarray:
         """A strip too large to hold is first compressed tile by tile, with a basis for its columns."""
@@ -84,27 +117,28 @@ class Tree:
         columns = RowSpace(np.zeros((0, length(strip)), dtype), self.request.limit, walk.space.generator)
         short = np.zeros((self.request.limit, width), dtype)
         seen = 0.0
+        done: list[slice] = []
+
+        def read_so_far(*in_hand: tuple[slice, np.ndarray]) -> Iterable[tuple[slice, np.ndarray]]:
+            yield from ((tile, columns.rows.T @ short[: len(columns.rows), tile]) for tile in done)
+            yield from in_hand
+
         for tile in spans_between(self.columns):
             allowed = max(allowance, self.tolerance * seen) * math.sqrt(length(tile) / width)
-            found = columns.coefficients(self._read(strip, tile).T, self.tolerance / 4, allowed / 4).T
+            block = self._read(strip, tile)
+            try:
+                found = columns.coefficients(block.T, self.tolerance / 4, allowed / 4).T
+            except RankExceeded:
+                raise _StripExceeded(read_so_far((tile, block))) from None
+            del block  # or it would still be held while the next one is read
             short[: len(found), tile] = found
             seen = math.hypot(seen, norm(found))
+            done.append(tile)
         walk.error = math.hypot(walk.error, columns.error)
-        return columns.rows.T @ walk.coefficients(short[: len(columns.rows)], self.tolerance, allowance)
-
-    def _project_tiles(self, walk: Walk, strip: slice) -> np.ndarray:
-        """The same for a fixed basis, where the tiles' parts simply add up."""
-        assert walk.space is not None
-        rows = walk.space.rows
-        probes = walk.space.generator.standard_normal((8, length(strip))) / math.sqrt(8)
-        coefficients = np.zeros((length(strip), len(rows)), rows.dtype)
-        sketch = np.empty((len(probes), rows.shape[1]), rows.dtype)
-        for tile in spans_between(self.columns):
-            block = self._read(strip, tile)
-            coefficients += block @ rows[:, tile].conj().T
-            sketch[:, tile] = probes @ block
-        walk.error = math.hypot(walk.error, norm(sketch - (probes @ coefficients) @ rows))
-        return coefficients
+        try:
+            return columns.rows.T @ walk.coefficients(short[: len(columns.rows)], self.tolerance, allowance)
+        except RankExceeded:
+            raise _StripExceeded(read_so_far()) from None
 
     def _factors(self, node: Summary) -> tuple[np.ndarray, np.ndarray | None]:
         triangle = self.scratch.get(f"{node['name']}/factor/triangle")
@@ -115,17 +149,27 @@ class Tree:
         node = f"{bands[0]}-{bands[1]}"
         if done := self.scratch.recall(f"{self.name}/nodes/{node}/summary"):
             return dict(done)
+        if not any(child["exceeded"] for child in children):
+            try:
+                return self._merged(node, bands, children)
+            except RankExceeded:
+                if not self.salvage:
+                    raise
+        return {"bands": bands, "exceeded": True, "children": children}
+
+    def _merged(self, node: str, bands: list[int], children: list[Summary]) -> Summary:
         total = math.hypot(*(child["norm"] for child in children))
         walk = self._start(node, self._factors(children[0])[1], any(child["kept"] for child in children))
         for index, child in enumerate(children):
-            triangle, rows = self._factors(child)
-            if rows is None:
+            triangle, basis = self._factors(child)
+            if basis is None:
                 walk.go_exact()
-            elif index and not self.basis:
-                triangle = walk.coefficients(triangle @ rows, self.tolerance, self._allowance(total, child["rows"]))
+            elif index:
+                triangle = walk.coefficients(triangle @ basis, self.tolerance, self._allowance(total, child["rows"]))
             walk.add(triangle)
         walk.error = math.hypot(walk.error, *(child["error"] for child in children))
-        return walk.finish(bands=bands, rows=sum(child["rows"] for child in children), norm=total, children=children)
+        rows = sum(child["rows"] for child in children)
+        return walk.finish(bands=bands, rows=rows, norm=total, exceeded=False, children=children)
 
     def decompose(self, root: Summary) -> dict[str, Any]:
         if done := self.scratch.recall(f"{self.name}/values"):

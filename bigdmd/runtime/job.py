@@ -24,7 +24,7 @@ _RESERVE = 40 * MB
 _THREAD_RESERVE = 16 * MB
 _MOST_SCRATCH_IN_MEMORY = 256 * MB
 # On smaller tasks the threads of NumPy's and SciPy's BLAS spend longer waiting for each other than working.
-_WORTH_BLAS_THREADS = 100 * MB
+_WORTH_BLAS_THREADS, _WORTH_BLAS_MULTIPLICATIONS = 100 * MB, 1e9
 
 
 class OverBudget(BigDMDError):
@@ -94,7 +94,11 @@ class Job:
         warn(message)
 
     def fits(self, task_bytes: float) -> bool:
-        return task_bytes + _THREAD_RESERVE <= self.room
+        return task_bytes <= self.largest_task
+
+    @property
+    def largest_task(self) -> int:
+        return self.room - _THREAD_RESERVE
 
     def ceiling_for(self, task_bytes: float) -> int:
         """The lowest ceiling under which a task of this size runs, with a margin for the next start-up."""
@@ -114,6 +118,14 @@ class Job:
             self.require(size, what, remedy)
         elif size > (free := self._local_ceiling - resident()):
             raise OverBudget(f"{what} needs {format_size(size)} on the client, which has {format_size(free)} free.")
+
+    def claim_here(self, size: float, *, beside: float = 0) -> bool:
+        """Set memory of this process aside for something optional, if that leaves room for `beside`."""
+        if self._local_ceiling - resident() - _RESERVE - _THREAD_RESERVE < size + beside:
+            return False
+        if self.client is None:
+            self.room -= int(size)
+        return True
 
     def slots(self, task_bytes: float) -> int:
         """How many such tasks one process may run at once."""
@@ -204,6 +216,10 @@ class Job:
         if fitting() < wanted:
             release_freed()
         return max(1, min(wanted, fitting()))
+
+    def all_cores(self, multiplications: float) -> contextlib.AbstractContextManager[None]:
+        """For dense algebra in this thread: BLAS gets every core if there is enough of it."""
+        return blas_threads(self.cores if multiplications > _WORTH_BLAS_MULTIPLICATIONS else 1)
 
     @contextlib.contextmanager
     def dask_threads(self, task_bytes: float) -> Iterator[None]:

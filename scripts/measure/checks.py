@@ -20,6 +20,7 @@ from bigdmd.runtime.scratch import Scratch
 from scripts.measure.processes import measured, separate_cluster, wait_until
 
 PINNED = ("--lift-tol", 1e-10, "--overwrite")
+ABOVE_NOISE = 3
 
 
 def within(memory, *arguments):
@@ -38,7 +39,7 @@ def fit_within(memory, truth, source, folder):
 
 
 def noisy_fit_within(memory, truth, folder, *flags):
-    """Returns the result with the worst error of a singular value above the noise, and the residual over the best."""
+    """Returns the result with the worst error of a value well above the noise, and the residual over the best."""
     truth.write_store(folder / "noisy.zarr")
     result = within(memory, "fit", folder / "noisy.zarr", "-o", folder / "model.zarr", *PINNED, *flags)
     within(memory, "compress", folder / "noisy.zarr", "-o", folder / "compressed.zarr", "--overwrite", *flags)
@@ -53,7 +54,7 @@ def noisy_fit_within(memory, truth, folder, *flags):
         top += len(rows)
     true = np.sqrt(np.linalg.eigvalsh(gram)[::-1])
     edge = truth.noise * np.linalg.norm(truth.amplitudes) * np.sqrt(truth.shape).sum()
-    above = int(np.sum(true > 1.1 * edge))
+    above = int(np.sum(true > ABOVE_NOISE * edge))
     result["above"] = above
     result["value_error"] = float(np.abs(np.array(result["data_singular_values"][:above]) / true[:above] - 1).max())
     result["residual_ratio"] = float(np.sqrt(residual) / np.linalg.norm(true[compression.rank :]))

@@ -90,7 +90,7 @@ def noise(folder):
     show(
         f"1% noise, {describe(truth)}",
         result,
-        f"{result['passes']} passes; the {result['above']} singular values above the noise within "
+        f"{result['passes']} passes; the {result['above']} singular values well above the noise within "
         f"{result['value_error']:.2%}; residual {result['residual_ratio']:.4f} times the best; error reported "
         f"{result['compression_error']:.4e}, true {result['true_error']:.4e}",
     )

@@ -1,8 +1,9 @@
-"""Large snapshot matrices of known rank, made block by block."""
+"""Large snapshot matrices of known spectrum, made block by block."""
 
 import dask.array as da
 import numpy as np
 import zarr
+from scipy import fft
 
 import bigdmd
 
@@ -53,3 +54,40 @@ class Oscillations:
     def eigenvalue_error(self, model):
         """The largest distance from a true eigenvalue to the model's nearest."""
         return float(np.abs(self.eigenvalues[:, None] - model.eigs).min(axis=1).max())
+
+
+class Gapless:
+    """A single-precision matrix of full rank whose singular values are exactly 1, 1/2, 1/3, …
+
+    Its singular vectors are cosines, shuffled on one side, so any block follows from one fast transform.
+    """
+
+    ndim, dtype = 2, np.dtype(np.float32)
+
+    def __init__(self, rows, columns):
+        self.shape, short = (rows, columns), min(rows, columns)
+        self.values = 1 / np.arange(1, short + 1)
+        self.waves = np.random.default_rng(0).permutation(max(rows, columns))[:short]
+
+    def __getitem__(self, key):
+        long = int(self.shape[1] > self.shape[0])
+        size, places = self.shape[long], np.arange(*key[long].indices(self.shape[long]))
+        phases = np.outer(2 * places + 1, self.waves) % (4 * size) * (np.pi / (2 * size))
+        cosines = np.cos(phases.astype(np.float32)) * np.sqrt(np.where(self.waves, 2, 1) / size)
+        block = fft.idct((cosines * self.values).astype(np.float32), norm="ortho")[:, key[1 - long]]
+        return block.T if long else block
+
+    def write_store(self, path):
+        chunks = [2**22 // min(self.shape), -1][:: -1 if self.shape[1] > self.shape[0] else 1]
+        lazy = da.from_array(self, chunks=tuple(chunks), name=False, meta=np.empty((0, 0), self.dtype))
+        bigdmd.Snapshots(lazy).to_zarr(path, overwrite=True)
+
+
+def local_field(rows, columns, seed=0):
+    """Weak noise everywhere, and 99% of the energy in 0.1% of the rows, each of which has a signal of its own."""
+    random = np.random.default_rng(seed)
+    field = random.standard_normal((rows, columns), np.float32)
+    lively = random.choice(rows, rows // 1000, replace=False)
+    sizes = 1 / np.arange(1, len(lively) + 1)
+    field[lively] *= (10 * np.sqrt(rows) / np.linalg.norm(sizes) * sizes[:, None]).astype(np.float32)
+    return field

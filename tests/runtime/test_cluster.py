@@ -10,7 +10,7 @@ from bigdmd.data.tiles import TileArray
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
 from scripts.measure import checks
-from scripts.measure.synthetic import Oscillations
+from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import System, equal, relative
 
 
@@ -56,6 +56,18 @@ class TestOnALocalCluster:
         )
         monkeypatch.setattr(cluster, "current_client", lambda: None)
         assert relative(bigdmd.fit(Snapshots(*arrays), "bilinear", 4, **options).simulate(u).states, found) < 1e-8
+
+    def test_workers_make_both_reads_of_data_with_no_small_rank(self, client, tmp_path, monkeypatch):
+        truth = Gapless(20_000, 1100)
+        truth.write_store(tmp_path / "data.zarr")
+        data = bigdmd.open_snapshots(tmp_path / "data.zarr")
+        with monkeypatch.context() as patch:
+            patch.setattr(TileArray, "_decode", lambda *_: pytest.fail("the client read a chunk"))
+            found, whole = (bigdmd.fit(data, rank=10, ridge=1e-3, state_rank=count).report for count in (40, 1100))
+        assert found.data_singular_values[:20] == pytest.approx(truth.values[:20], rel=1e-3) and found.passes == 2
+        assert whole.data_singular_values == pytest.approx(truth.values, rel=1e-4)
+        monkeypatch.setattr(cluster, "current_client", lambda: None)
+        assert bigdmd.compress(data, 40).singular_values == pytest.approx(found.data_singular_values, rel=1e-6)
 
     def test_a_workers_error_reaches_the_user(self, client, arrays, tmp_path):
         Snapshots(*arrays).to_zarr(tmp_path / "data.zarr")

@@ -4,13 +4,14 @@ import re
 
 import numpy as np
 import pytest
+from numpy.linalg import norm
 
 import bigdmd
 from bigdmd.runtime import memory
 from bigdmd.runtime.folder import Folder
 from scripts.measure import checks
 from scripts.measure.processes import measured
-from scripts.measure.synthetic import Oscillations
+from scripts.measure.synthetic import Gapless, Oscillations
 
 CEILING = "260MB"
 
@@ -53,6 +54,19 @@ def test_burgers_under_its_ceilings(burgers, tmp_path, structure, ceiling):
 def test_noise_under_the_ceiling(tmp_path):
     result = checks.noisy_fit_within(CEILING, Oscillations(30_000, 1001, 20, 0.01), tmp_path, "--state-rank", 40)
     assert result["state_rank"] == 40
+
+
+@pytest.mark.parametrize("shape", [(80_000, 1001), (1001, 80_000), (7000, 7001)], ids=["tall", "wide", "square"])
+def test_two_reads_under_the_ceiling(tmp_path, shape):
+    truth = Gapless(*shape)
+    truth.write_store(tmp_path / "data.zarr")
+    command = ("compress", tmp_path / "data.zarr", "-o", tmp_path / "small.zarr", "--state-rank", 20)
+    assert checks.within(CEILING, *command)["error"] == pytest.approx(
+        norm(truth.values[20:]) / norm(truth.values), rel=0.01
+    )
+    assert bigdmd.load_compression(tmp_path / "small.zarr").singular_values == pytest.approx(
+        truth.values[:20], rel=2e-3
+    )
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,101 @@
+"""All singular triplets of a tall single-precision matrix A, from AᴴA in double precision.
+
+A Gram matrix squares the condition number, so it is blind under 10⁻⁸ σ₁. Such data hold nothing there, and
+it takes a third of the work of a QR with its Q.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+
+import numpy as np
+
+from bigdmd.linalg.blocks import BLOCK_BYTES, group, split
+from bigdmd.linalg.factor import Factorization, Unfinished
+from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, length, working_dtype
+from bigdmd.linalg.projection import Projection
+from bigdmd.linalg.request import Request
+from bigdmd.linalg.stored import Stored
+from bigdmd.linalg.sums import Total, add_up
+from bigdmd.linalg.tiling import Tiling
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.threads import stop_if_cancelled
+
+# The tolerance from which on a Gram matrix will do.
+GRAM_TOLERANCE = 1e-7
+
+
+class LeftVectors(Product):
+    """A W Σ⁻¹, not yet computed: reading it reads A. `computed` makes the combinations that are wanted."""
+
+    def __init__(self, matrix: Matrix, directions: np.ndarray, tiling: Tiling) -> None:
+        super().__init__(matrix, Dense(directions))
+        self.matrix, self.directions, self.tiling = matrix, directions, tiling
+
+    def first(self, count: int) -> LeftVectors:
+        return LeftVectors(self.matrix, self.directions[:, :count], self.tiling)
+
+    def computed(self, combinations: np.ndarray | None, orthonormal: int, job: Job, name: str, label: str) -> Matrix:
+        """self @ combinations in scratch, with the first `orthonormal` columns made so to the last digit."""
+        from scipy.linalg import solve_triangular
+
+        directions = self.directions if combinations is None else self.directions @ combinations
+        count = directions.shape[1]
+        job.scratch.put(f"{name}/directions", directions)
+        projection = Projection(self.matrix, self.tiling, job.scratch, name, count)
+        gram = projection.run(count, directions.dtype, job, label)["gram"]
+        # A triangular correction leaves the strong columns as they are, and moves the others by their rounding.
+        triangle = adjoint(np.linalg.cholesky(gram[:orthonormal, :orthonormal]))
+        correction = np.eye(count, dtype=directions.dtype)
+        correction[:orthonormal, :orthonormal] = solve_triangular(triangle, np.eye(orthonormal))
+        image = Stored(job.scratch, f"{name}/image", projection.edges, [0, count], directions.dtype)
+        return Product(image, Dense(correction))
+
+
+def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> Factorization:
+    """One read. The left factor is a `LeftVectors`, which takes the second."""
+    matrix, scratch = unfinished.stand_in, job.scratch
+    width, item = matrix.shape[1], working_dtype(matrix.dtype).itemsize
+    result = scratch.recall(f"{name}/result")
+    if result is None:
+        # Strips twice as tall as wide, so that adding up their squares costs little.
+        strips = split(matrix, 0, max(2 * width, BLOCK_BYTES // (width * item)))
+        count = scratch.recall(f"{name}/sums/tasks") or len(unfinished.tiling.bands)
+        scratch.note(f"{name}/sums/tasks", count)
+        task_bytes = matrix.overhead + item * width * (2 * width + 2 * max(map(length, strips)))
+        task = functools.partial(_band_gram, matrix)
+        total = add_up(task, group(strips, count), task_bytes, job, f"{name}/sums", f"{label}, first read")
+        result = job.map(label, functools.partial(_decompose, total, request, name), [None], 5 * item * width**2)[0]
+        scratch.note(f"{name}/result", result)
+        scratch.drop(f"{name}/sums")
+    values, vectors = np.array(result), scratch.get(f"{name}/vectors")
+    kept = vectors.shape[1]
+    left = LeftVectors(unfinished.matrix, vectors / values[:kept], unfinished.tiling)
+    return Factorization(left, values[:kept], Dense(adjoint(vectors)), values[kept:], 0.0, passes=2)
+
+
+def with_left_computed(found: Factorization, job: Job, name: str, label: str) -> Factorization:
+    if not isinstance(found.left, LeftVectors):
+        return found
+    left = found.left.computed(None, len(found.values), job, name, f"{label}, second read")
+    return dataclasses.replace(found, left=left)
+
+
+def _band_gram(matrix: Matrix, strips: list[slice]) -> dict[str, np.ndarray]:
+    width, dtype = matrix.shape[1], working_dtype(matrix.dtype)
+    gram = np.zeros((width, width), dtype)
+    for strip in strips:
+        stop_if_cancelled()
+        block = matrix.read(strip, slice(0, width)).astype(dtype, copy=False)
+        gram += adjoint(block) @ block
+        del block
+    return {"gram": gram}
+
+
+def _decompose(total: Total, request: Request, name: str, _: None) -> list[float]:
+    squares, vectors = np.linalg.eigh(total["gram"])
+    values = np.sqrt(np.maximum(squares[::-1], 0))
+    kept = int(np.sum(values[: request.rank] > max(request.cut, GRAM_TOLERANCE) * values[0]))
+    total.scratch.put(f"{name}/vectors", np.ascontiguousarray(vectors[:, ::-1][:, :kept]))
+    return list(values.tolist())

@@ -1,0 +1,193 @@
+"""A short matrix S A with nearly the singular values and right vectors of a tall A, from one read.
+
+S is sparse, with random signs. It follows from the seed and the row numbers alone, so the chunks and the
+workers change only the rounding, and unlike a sample of the rows it misses no local feature.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, split
+from bigdmd.linalg.householder import dense_svd, householder, norm
+from bigdmd.linalg.matrix import Matrix, adjoint, length, own_dtype
+from bigdmd.linalg.sums import Total, add_up
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.threads import stop_if_cancelled
+
+USUAL_HEIGHT = 2048
+# Each row of A is added to this many rows of the sketch. With one, two rows that hold most of the energy may
+# meet in a sum, and the direction of their difference is lost.
+_COPIES = 3
+# The part of the sketch under a block this wide stays in the processor's cache.
+_BLOCK_WIDTH, _ROWS_TURNED = 256, 120
+_SMALLEST_BLOCK = BLOCK_BYTES // 8
+_MOST_TASKS_PER_WORKER = 16
+# Adding up the tasks' sketches must cost little beside reading what they stand for.
+_READ_PER_SKETCH = 64
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 8
+_SETTLED = 2e-3
+# Values this close to the last one belong to the noise, whose directions never settle.
+_ABOVE_NOISE = 1.15
+
+
+def _scrambled(numbers: np.ndarray) -> np.ndarray:
+    """SplitMix64's mixing function."""
+    numbers = (numbers + np.uint64(1)) * np.uint64(0x9E3779B97F4A7C15)
+    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB)):
+        numbers = (numbers ^ (numbers >> np.uint64(shift))) * np.uint64(factor)
+    return numbers ^ (numbers >> np.uint64(31))
+
+
+def _signs(rows: slice, height: int, seed: int, dtype: np.dtype) -> tuple[Any, Any]:
+    """The rows of S that meet these rows of A, and S at both."""
+    from scipy.sparse import csc_array
+
+    offset = _scrambled(np.array([seed % 2**64], np.uint64))
+    draws = _scrambled(np.arange(_COPIES * rows.start, _COPIES * rows.stop, dtype=np.uint64) + offset)
+    part = height // _COPIES
+    targets = np.tile(part * np.arange(_COPIES), length(rows)) + (draws >> np.uint64(1)).astype(np.int64) % part
+    values = (np.where(draws & np.uint64(1), 1, -1) / np.sqrt(_COPIES)).astype(dtype)
+    met: Any = slice(0, height)
+    if len(targets) < height / 2:
+        met, targets = np.unique(targets, return_inverse=True)
+        height = len(met)
+    return met, csc_array((values, targets, np.arange(0, len(values) + 1, _COPIES)), shape=(height, length(rows)))
+
+
+def _row_major(block: np.ndarray) -> np.ndarray:
+    """As SciPy needs it. Its own copy is several times slower, as long columns evict each other from the cache."""
+    if block.strides[0] >= block.strides[1]:
+        return block
+    turned = np.empty(block.shape, block.dtype)
+    for top in range(0, len(block), _ROWS_TURNED):
+        turned[top : top + _ROWS_TURNED] = block[top : top + _ROWS_TURNED].copy("F")
+    return turned
+
+
+def _sketch_blocks(matrix: Matrix, height: int, seed: int, blocks: list[tuple[slice, slice]]) -> dict[str, np.ndarray]:
+    sketch = np.zeros((height, matrix.shape[1]), own_dtype(matrix.dtype))
+    for rows, across in itertools.groupby(blocks, lambda block: block[0]):
+        met, signs = _signs(rows, height, seed, sketch.dtype)
+        for _, columns in across:
+            stop_if_cancelled()
+            block = matrix.read(rows, columns).astype(sketch.dtype, copy=False)
+            if height == matrix.shape[0]:  # it is short enough to be its own sketch
+                sketch[rows, columns] = block
+            else:
+                sketch[met, columns] += signs @ _row_major(block)
+            del block
+    return {"sketch": sketch}
+
+
+@dataclass(frozen=True)
+class SketchPlan:
+    """`block` is the shape that a task reads at once."""
+
+    height: int
+    block: Sequence[int]
+    tasks: int
+
+    @classmethod
+    def of(cls, matrix: Matrix, directions: int, job: Job) -> SketchPlan:
+        """Blocks and then the sketch shrink until every thread has room, but it keeps thrice the directions."""
+        rows, item = matrix.shape[0], own_dtype(matrix.dtype).itemsize
+        width = min(matrix.shape[1], max(_BLOCK_WIDTH, grain(matrix, 1)))
+        height, block_bytes = max(USUAL_HEIGHT, 4 * directions), BLOCK_BYTES
+        while True:
+            per_worker = np.clip(rows // (job.workers * _READ_PER_SKETCH * height), 1, _MOST_TASKS_PER_WORKER)
+            block = (min(rows, max(grain(matrix, 0), block_bytes // (item * width))), width)
+            plan = cls(min(height, rows), block, int(per_worker) * job.workers)
+            task_bytes = plan.task_bytes(matrix)
+            if job.fits(task_bytes) and job.slots(task_bytes) == job.threads:
+                return plan
+            if block_bytes > _SMALLEST_BLOCK:
+                block_bytes //= 2
+            elif height // 2 >= 3 * directions and (not job.fits(task_bytes) or _is_large(height, matrix)):
+                height //= 2
+            else:
+                return plan
+
+    def task_bytes(self, matrix: Matrix) -> int:
+        """The sketch, with a block and its part while it is made, and a second sketch when they are added up."""
+        (rows, columns), item = self.block, own_dtype(matrix.dtype).itemsize
+        making = matrix.overhead + item * columns * (BLOCK_COPIES * rows + 2 * min(self.height, _COPIES * rows))
+        own = item * self.height * matrix.shape[1]
+        return own + max(making, own)
+
+
+def _is_large(height: int, matrix: Matrix) -> bool:
+    """A small sketch is not made less accurate for the sake of another thread."""
+    return height * matrix.shape[1] * own_dtype(matrix.dtype).itemsize > 4 * BLOCK_BYTES
+
+
+def make_sketch(matrix: Matrix, plan: SketchPlan, job: Job, name: str, label: str) -> Total:
+    down, across = (split(matrix, axis, plan.block[axis]) for axis in (0, 1))
+    bands = [list(itertools.product(band, across)) for band in group(down, plan.tasks)]
+    task = functools.partial(_sketch_blocks, matrix, plan.height, job.seed)
+    return add_up(task, bands, min(plan.task_bytes(matrix), job.largest_task), job, name, label)
+
+
+@dataclass(frozen=True)
+class Directions:
+    """A sketch's leading singular values and right vectors (as columns), and the norm of what they leave of it.
+
+    `peakedness` is about 1 for a direction that is spread over the rows, and large for one that sits in a few.
+    """
+
+    values: np.ndarray
+    vectors: np.ndarray
+    remainder: float
+    peakedness: np.ndarray
+    height: int
+
+    def value_error(self, number: int, count: int) -> float:
+        """The relative error to expect in the singular value of this number, after a second read with `count`.
+
+        The sketch mixes 1/height of each direction that is left out into those that are kept, and the second read
+        shrinks that by their ratio of squares. With few rows to carry a direction, chance can make it more.
+        """
+        if count > len(self.values) or not (value := self.values[number - 1]):
+            return 0.0
+        left_out = math.hypot(self.remainder, norm(self.values[count:]))
+        mean = (self.values[count - 1] / value * left_out / value) ** 2 / (2 * self.height)
+        return float(mean * math.sqrt(self.peakedness[number // 2 : number].mean()))
+
+
+def leading_directions(sketch: np.ndarray, count: int, watched: int, seed: int, fewer: Directions | None) -> Directions:
+    """By subspace iteration, until the first `watched` values have settled. It goes on from `fewer`, if given."""
+    count = min(count, *sketch.shape)
+    vectors = np.random.default_rng([seed, count]).standard_normal((sketch.shape[1], count)).astype(sketch.dtype)
+    values = np.zeros(count)
+    if fewer is not None:
+        vectors[:, : len(fewer.values)] = fewer.vectors
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        stop_if_cancelled()
+        image = householder([sketch @ vectors.astype(sketch.dtype)]).expand(np.eye(count))
+        del vectors
+        factors = householder([adjoint(adjoint(image).astype(sketch.dtype) @ sketch)])
+        before, (turn, values, image_turn) = values, dense_svd(factors.triangle)
+        vectors = factors.expand(turn)
+        del factors
+        moving = np.abs(values - before) > np.maximum(_SETTLED * values, 1e-14 * values[0])
+        if iteration >= _FEWEST_ITERATIONS and not np.any((moving & (values > _ABOVE_NOISE * values[-1]))[:watched]):
+            break
+    probes = outside_probes(vectors, seed)
+    remainder = norm((sketch @ probes.astype(sketch.dtype)).astype(probes.dtype))
+    squares = np.abs(image @ adjoint(image_turn)) ** 2
+    return Directions(values, vectors, remainder, len(sketch) * np.sum(squares**2, axis=0) / 3, len(sketch))
+
+
+def outside_probes(vectors: np.ndarray, seed: int, count: int = 16) -> np.ndarray:
+    """Random columns G orthogonal to the vectors V, such that ‖A G‖ is about ‖A − A V Vᴴ‖ for any A."""
+    probes = np.random.default_rng([seed, 1]).standard_normal((len(vectors), count)) / np.sqrt(count)
+    for _ in range(2):
+        probes = probes - vectors @ (adjoint(vectors) @ probes)
+    return probes

@@ -1,0 +1,158 @@
+"""The leading singular triplets of a tall matrix A that has no small rank, in two reads.
+
+The first makes a sketch, whose right vectors W are nearly A's. The second makes Y = A W and Yᴴ A. With Q
+an orthonormal basis of Y, that gives Qᴴ A, and its SVD ends the job. Scaled by the sketch's singular values,
+Y is so well conditioned that its Gram matrix gives Q safely, however far the values of A fall.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.factor import VALUE_ERROR, Factorization, Unfinished
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
+from bigdmd.linalg.projection import Projection
+from bigdmd.linalg.request import Request
+from bigdmd.linalg.sketch import Directions, SketchPlan, leading_directions, make_sketch, outside_probes
+from bigdmd.linalg.stored import Stored, put_tile
+from bigdmd.linalg.sums import Total
+from bigdmd.linalg.tiling import factor_bytes
+from bigdmd.runtime.job import Job
+
+# Under this many multiplications, neither fewer directions nor single precision would save noticeable time.
+_WORTH_SAVING = 1e10
+# The second read carries at least two steps of directions more than are needed, and the last step is not kept.
+_STEP = 8
+# More directions are taken if the last singular value that matters is expected to be off by more than this.
+_EXPECTED_ERROR = 0.4 * VALUE_ERROR
+# Single precision serves if the weakest direction is this far above its rounding, and squares are in its range.
+_SINGLE_FLOOR, _SINGLE_RANGE = 1e-4, (1e-12, 1e12)
+# ‖A‖² − ‖Z‖² is used only if it is so many times the rounding of either, and probes otherwise.
+_RESOLVED = {4: 100, 8: 1e4}
+# Of Y's Gram matrix, whose other eigenvalues are near 1.
+_DEPENDENT = 1e-8
+
+
+def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> Factorization:
+    matrix, scratch = unfinished.matrix, job.scratch
+    setting = scratch.recall(f"{name}/setting")
+    if setting is None:
+        setting = _first_read(unfinished, request, job, name, f"{label}, first read")
+        scratch.note(f"{name}/setting", setting)
+        scratch.drop(f"{name}/sketch")
+    count = setting["count"]
+    projection = Projection(matrix, unfinished.tiling, scratch, name, count, reflect=True, weigh=not setting["probes"])
+    sums = projection.run(count + setting["probes"], setting["dtype"], job, f"{label}, second read")
+    finish = functools.partial(_decompose, sums, setting, request.cut, name)
+    result = job.map(label, finish, [None], min(_basis_bytes(matrix, count), job.largest_task))[0]
+    scratch.note(f"{name}/result", {**setting, **result, "edges": projection.edges, "width": matrix.shape[1]})
+    scratch.drop(f"{name}/sums")
+    found = recall_two_reads(job, name)
+    assert found is not None
+    return found
+
+
+def recall_two_reads(job: Job, name: str) -> Factorization | None:
+    """The result of this name, if this job or an unfinished one has it."""
+    scratch = job.scratch
+    if (result := scratch.recall(f"{name}/result")) is None:
+        return None
+    values, kept = np.array(result["values"]), result["kept"]
+    image = Stored(scratch, f"{name}/image", result["edges"], [0, result["count"]], result["dtype"])
+    left = Product(image, Dense(scratch.get(f"{name}/mixing")))
+    right = Stored(scratch, f"{name}/right", [0, result["width"]], [0, kept], left.dtype)
+    return Factorization(left, values[:kept], right.T, values[kept:], result["missed"], 2, result["accurate"])
+
+
+def _basis_bytes(matrix: Matrix, count: int) -> int:
+    return factor_bytes(matrix.shape[1], count, working_dtype(matrix.dtype).itemsize)
+
+
+def _first_read(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> dict[str, Any]:
+    """Sketch, and leave the directions for the second read in scratch. Returns how that is to go."""
+    matrix, planned = unfinished.stand_in, job.scratch.recall(f"{name}/sketch/plan")
+    plan = SketchPlan(**planned) if planned else SketchPlan.of(matrix, request.limit, job)
+    job.scratch.note(f"{name}/sketch/plan", dataclasses.asdict(plan))
+    sketch = make_sketch(matrix, plan, job, f"{name}/sketch", label)
+    large = math.prod(unfinished.matrix.shape) * request.limit > _WORTH_SAVING
+    sketch_bytes = plan.height * matrix.shape[1] * own_dtype(matrix.dtype).itemsize
+    more = _basis_bytes(matrix, request.widest) - _basis_bytes(matrix, request.limit)
+    widest = request.widest if job.fits(unfinished.tiling.task_bytes + more) else request.limit
+    task_bytes = sketch_bytes + _basis_bytes(matrix, widest)
+    choose = functools.partial(_choose_directions, sketch, request, widest, large, job.seed, name)
+    return dict(job.map(label, choose, [None], min(task_bytes, job.largest_task))[0])
+
+
+def _choose_directions(
+    total: Total, request: Request, widest: int, large: bool, seed: int, name: str, _: None
+) -> dict[str, Any]:
+    sketch = total["sketch"]
+    if not np.isfinite(sketch).all():
+        raise BigDMDError("The values are so large that their sums overflow. Rescale the data.")
+    found, count = _enough_directions(sketch, request, widest, large, seed)
+    most = min(request.rank or request.limit, count - _STEP if request.needed and large else count)
+    values = found.values[:count]
+    values = values[values > request.tolerance / 8 * values[0]]
+    vectors, remainder = found.vectors[:, : len(values)], math.hypot(found.remainder, norm(found.values[count:]))
+    in_range = _SINGLE_RANGE[0] < values[0] < _SINGLE_RANGE[1]
+    dtype = vectors.dtype
+    if large and in_range and values[-1] > _SINGLE_FLOOR * values[0]:
+        dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+    real = np.finfo(dtype)
+    probed = not in_range or (remainder / norm(values)) ** 2 < _RESOLVED[real.bits // 8] * real.eps
+    directions = vectors / values
+    if probed:
+        directions = np.hstack([directions, outside_probes(vectors, seed) / values[-1]])
+    total.scratch.put(f"{name}/directions", directions.astype(dtype))
+    doubtful = (number for number in range(1, len(values) + 1) if found.value_error(number, count) > VALUE_ERROR)
+    return {
+        "accurate": next(doubtful, len(values) + 1) - 1,
+        "count": len(values),
+        "most": most,
+        "dtype": dtype.str,
+        "probes": directions.shape[1] - len(values),
+        "unit": float(values[-1]),
+    }
+
+
+def _enough_directions(
+    sketch: np.ndarray, request: Request, widest: int, large: bool, seed: int
+) -> tuple[Directions, int]:
+    """The sketch's leading directions, and how many of them make the values that matter accurate."""
+    needed = min(request.needed or request.limit, request.rank or request.limit)
+    count, found = min(request.limit, 2 * needed + 2 * _STEP) if large else request.limit, None
+    while True:
+        found = leading_directions(sketch, count, needed, seed, found)
+        fewer = range(needed + 2 * _STEP, count, _STEP) if large else ()
+        for enough in (*fewer, count):
+            if found.value_error(needed, enough) <= _EXPECTED_ERROR:
+                return found, enough
+        if count >= widest:
+            return found, count
+        near = found.value_error(needed, count) < 4 * _EXPECTED_ERROR
+        count = min(widest, 3 * count // 2) if near else widest
+
+
+def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: None) -> dict[str, Any]:
+    scratch, count, gram = sums.scratch, setting["count"], sums["gram"]
+    sizes, turn = np.linalg.eigh(gram[:count, :count])
+    independent = sizes > _DEPENDENT * sizes[-1]
+    to_basis = turn[:, independent] / np.sqrt(sizes[independent])
+    left, values, right = dense_svd(adjoint(to_basis) @ sums["reflected"])
+    if setting["probes"]:
+        # Of the probes' image, what the basis does not hold.
+        held = norm(adjoint(to_basis) @ gram[:count, count:])
+        missed = setting["unit"] * math.sqrt(max(0.0, np.trace(gram[count:, count:]).real - held**2))
+    else:
+        missed = math.sqrt(max(0.0, sums["squares"].item() - norm(values) ** 2))
+    kept = int(np.sum(values[: setting["most"]] > cut * values[0]))
+    scratch.put(f"{name}/mixing", to_basis @ left[:, :kept])
+    put_tile(scratch, f"{name}/right", 0, 0, right[:kept].T)
+    return {"values": values.tolist(), "kept": kept, "missed": missed}
