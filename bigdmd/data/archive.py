@@ -20,7 +20,7 @@ from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
-VERSIONS = {"snapshots": 1, "compression": 1, "model": 1}
+VERSIONS = {"snapshots": 1, "compression": 1, "model": 2}
 _OPENERS = {"snapshots": "open_snapshots", "compression": "load_compression", "model": "load_model"}
 
 

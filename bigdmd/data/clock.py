@@ -14,6 +14,7 @@ from bigdmd.errors import BigDMDError
 _SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 # Stamps this far from an even grid, in steps, are still taken as even.
 _JITTER = 0.01
+_DAYS_IN_A_MONTH = 30.44
 _REMEDY = "Split the data there into separate trajectories, resample them, or set the step with dt (--dt)."
 
 
@@ -39,7 +40,35 @@ class Clock:
 
     def times(self, count: int) -> np.ndarray:
         known = self.stamps or [self.start]
-        return np.append(known, known[-1] + self.dt * np.arange(1, count - len(known) + 1))[:count]
+        steps = np.arange(1, count - len(known) + 1)
+        months = self._months_after(steps) if self.stamps and len(steps) else None
+        return np.append(known, known[-1] + self.dt * steps if months is None else months)[:count]
+
+    def _months_after(self, steps: np.ndarray) -> np.ndarray | None:
+        """So many steps after the last stamp, on its day of the month or at the month's end if it is."""
+        try:
+            import cftime
+        except ImportError:
+            return None
+        units, calendar = self.attrs["units"], self.attrs["calendar"]
+        recent = cftime.num2date(self.stamps[-2:], units, calendar)
+        last, day = recent[-1], 31 if all(date.day == date.daysinmonth for date in recent) else recent[-1].day
+        dates = []
+        for month in (last.month - 1 + round(self.dt_in("days") / _DAYS_IN_A_MONTH) * steps).tolist():
+            first = last.replace(year=last.year + month // 12, month=month % 12 + 1, day=1)
+            dates.append(first.replace(day=min(day, first.daysinmonth)))
+        return np.asarray(cftime.date2num(dates, units, calendar), float)
+
+    def dt_in(self, unit: str) -> float:
+        """The step in another unit; as it is if either has none that is known."""
+        convertible = self.unit in _SECONDS and unit in _SECONDS
+        return self.dt * _SECONDS[self.unit] / _SECONDS[unit] if convertible else self.dt
+
+    def starting_at(self, snapshot: int) -> Clock:
+        if not self.stamps:
+            return dataclasses.replace(self, start=self.start + self.dt * snapshot)
+        stamps = self.times(max(snapshot + 2, len(self.stamps)))[snapshot:].tolist()
+        return dataclasses.replace(self, start=stamps[0], stamps=stamps)
 
     def decode(self, dataset: Any) -> Any:
         """Turn the time coordinate of an xarray Dataset back into dates, if it came from dates."""
@@ -64,7 +93,9 @@ def clock_of_trajectories(clocks: Sequence[Clock]) -> Clock:
                 f"Trajectory {index} has a step of {clock}, but trajectory {known[0][0]} has {first}. "
                 "Resample them to one step, or set it with dt (--dt)."
             )
-    return known[0][1] if known else Clock(known=False)
+    if known:
+        return known[0][1]
+    return clocks[0] if clocks[0].dated or clocks[0].start else Clock(known=False)  # one snapshot has only its time
 
 
 def same_step(first: Clock, second: Clock) -> bool:
@@ -133,7 +164,8 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
         seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
         month, origin = np.array([12 * stamp.year + stamp.month for stamp in stamps]), str(stamps[0])
     gaps, days = np.diff(month), np.diff(seconds) / _SECONDS["days"]
-    months = bool(len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all() and (abs(days - 30.44 * gaps) < 3).all())
+    even = len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all()
+    months = bool(even and (abs(days - _DAYS_IN_A_MONTH * gaps) < 3).all())
     calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
     return seconds / _SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
 

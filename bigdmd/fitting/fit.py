@@ -31,6 +31,7 @@ def fit(
     bilinear_weight: float | None = None,
     input_weight: float | None = None,
     validation: Snapshots | None = None,
+    horizon: int | None = None,
     stable: bool = False,
     center: bool = False,
     scale: Any = False,
@@ -48,7 +49,8 @@ def fit(
 
     Give `lift_rank`, `lift_tol` or `ridge`, and it solves once, exactly as told: `lift_tol=1e-10` is the
     estimator of Gosea and Pontes Duff. Give none, and it chooses the regularisation, and the rank if that is
-    open too, by simulating data that it holds out, or `validation`.
+    open too, by simulating data that it holds out, or `validation`. Those runs are `horizon` steps long; by
+    default, as long as the data can be predicted.
 
     `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
     docs/reference.md describes every argument.
@@ -71,6 +73,7 @@ def fit(
         weights,
         method,
         state_rank,
+        horizon,
     )
     problem = Problem(data, options)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:

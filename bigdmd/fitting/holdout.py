@@ -1,20 +1,19 @@
-"""Which data a search holds out, and the runs that it simulates."""
+"""Which data a search holds out."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import record_of
+from bigdmd.errors import BigDMDError
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.regression import LiftedData
-from bigdmd.linalg.householder import norm
+from bigdmd.fitting.trials import Trial, spread_out, squared_norms
 from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
-from bigdmd.model.envelope import Envelope
+from bigdmd.linalg.reductions import column_squares
 from bigdmd.runtime.job import Job
 
 FOLDS = 4
@@ -22,42 +21,26 @@ _FEWEST_STEPS = 2 * FOLDS
 # These bound the search's time and memory on long data: the steps of one run, and of all runs in a trial.
 _LONGEST_RUN, _STEPS_IN_A_TRIAL, _MOST_RUNS = 10_000, 20_000, 32
 _MOST_PAIRS, _VALUES_IN_A_TRIAL = 2048, 2**20
-_ENDURANCE_RUNS, _SHORTEST_ENDURANCE, _SLOWING = 4, 50, 3
+# A difference of squared norms that is under this share of them may be only rounding.
+_RESOLVED = 1e-12
+
+# Gives some columns in pieces: their coordinates, and the squared norm of each outside those.
+Reader = Callable[[list[slice]], Iterator[tuple[np.ndarray, Any]]]
 
 
-@dataclass(frozen=True)
-class Trial:
-    """Runs to reproduce, as (steps, rows, runs) and padded with zeros; `valid` marks the real steps.
+class Window(NamedTuple):
+    """A run of `steps` from the column `first`. A column's successor is `shift` columns on."""
 
-    `start` is (rows, runs), and `states` what should follow, or None for zeros. `beyond` is the squared norm
-    of the states outside those rows. `without` is the stretch of the training data that a model must not have
-    seen, if any.
-    """
-
-    start: np.ndarray
-    states: np.ndarray | None
-    inputs: np.ndarray
-    outputs: np.ndarray
-    valid: np.ndarray
-    beyond: float
-    without: int | None
-
-    @property
-    def spread(self) -> float:
-        """The relative error of always predicting the mean, measured as a model's is."""
-        shares = []
-        for values, beyond in ((self.states, self.beyond), (self.outputs, 0.0)):
-            rows = np.zeros((1, 0)) if values is None else values.transpose(0, 2, 1)[self.valid]
-            if total := np.sum(np.abs(rows) ** 2) + beyond:
-                shares.append((len(rows) * rows.var(axis=0).sum() + beyond) / total)
-        return float(np.sqrt(np.mean(shares or 0)))
+    first: int
+    steps: int
+    shift: int
 
 
 class Holdout:
     """Splits the steps into stretches: groups of whole trajectories if there are several, else spans of time."""
 
-    def __init__(self, record: Record, validation: Any) -> None:
-        self.record = record
+    def __init__(self, record: Record, validation: Any, horizon: int | None = None) -> None:
+        self.record, self.horizon = record, horizon
         self.validation = None if validation is None else record_of(validation, "validation")
         self.possible = validation is not None or record.steps >= _FEWEST_STEPS
         ends = np.cumsum([0, *(segment.steps for segment in record.segments)])
@@ -73,97 +56,115 @@ class Holdout:
         if validation is not None:
             self.stretches, self.description = [slice(0, record.steps)], "the validation data"
 
-    def trials(self, coordinates: Coordinates, data: LiftedData, job: Job) -> list[Trial]:
-        """The held-out trials, then one on the training data as a whole."""
-        states = coordinates.compressed(data.sizes.states)
-
-        def training(columns: list[slice]) -> Iterator[np.ndarray]:
-            chosen = join([states[:, span] for span in columns], 1)
-            step = _VALUES_IN_A_TRIAL // len(coordinates.rotation)
-            return (chosen[:, span].load() for span in spans_between(regular_cuts(chosen.shape[1], step)))
-
-        whole = _trial(self.record, slice(0, self.record.steps), training, data.rank, None)
+    def _held(self) -> tuple[Record, list[slice]]:
         if self.validation is None:
-            folds = enumerate(self.stretches)
-            return [*(_trial(self.record, span, training, data.rank, index) for index, span in folds), whole]
-        record = self.validation.masked_like(self.record.layout).checked()
-        frame = coordinates.frame(data.sizes.states)
+            return self.record, self.stretches
+        return self.validation, [slice(0, self.validation.steps)]
 
-        def validation(columns: list[slice]) -> Iterator[np.ndarray]:
-            yield frame.encode_columns(record.states, columns, job)
+    def check_horizon(self) -> None:
+        """Raise unless some held-out run is as long as the horizon."""
+        record, stretches = self._held()
+        pieces = (piece for stretch in stretches for piece in _pieces(record, stretch))
+        longest = max(1 if paired else piece.steps for piece, paired in pieces) if self.possible else 0
+        if self.horizon is not None and self.horizon > longest:
+            held = f"the longest run in {self.description}" if self.possible else "they are too short, so that"
+            raise BigDMDError(
+                f"horizon={self.horizon} is longer than the data allow: {held} has {longest:,} "
+                f"step{'s' * (longest != 1)} to judge a model on. Give a shorter horizon, longer trajectories, "
+                "or longer ones as `validation`."
+            )
 
-        return [_trial(record, slice(0, record.steps), validation, data.rank, None), whole]
+    def longest_run(self, rank: int) -> int:
+        """In the held-out trials that hold `rank` coordinates."""
+        record, stretches = self._held()
+        return max(window.steps for stretch in stretches for window in self._windows(record, stretch, rank))
+
+    def trials(self, coordinates: Coordinates, rank: int, job: Job) -> list[Trial]:
+        """The held-out trials, then one on the training data as a whole. They hold `rank` coordinates."""
+        windows = self._windows(self.record, slice(0, self.record.steps), rank)
+        whole = _trial(self.record, windows, _training_reader(coordinates), rank, None)
+        return [*self.held_out_trials(coordinates, rank, job), whole]
+
+    def held_out_trials(self, coordinates: Coordinates, rank: int, job: Job) -> Iterator[Trial]:
+        record, stretches = self._held()
+        read = _training_reader(coordinates)
+        if self.validation is not None:
+            record = record.masked_like(self.record.layout).checked()
+            read = _validation_reader(coordinates, record, job)
+        for index, stretch in enumerate(stretches):
+            without = index if self.validation is None else None
+            yield _trial(record, self._windows(record, stretch, rank), read, rank, without)
+
+    def _windows(self, record: Record, stretch: slice, rank: int) -> list[Window]:
+        """The runs that stand for a stretch of steps."""
+        most_steps = max(min(_STEPS_IN_A_TRIAL, _VALUES_IN_A_TRIAL // rank), self.horizon or 1)
+        longest = max(min(_LONGEST_RUN, most_steps), self.horizon or 1)
+        runs, pairs = [], []
+        for (first, steps, shift), paired in _pieces(record, stretch):
+            if paired:
+                pairs += [Window(first + int(at), 1, shift) for at in spread_out(steps, _MOST_PAIRS)]
+            else:
+                runs += [Window(first + at, min(longest, steps - at), 1) for at in range(0, steps, longest)]
+        if not runs:
+            return [pairs[index] for index in spread_out(len(pairs), _MOST_PAIRS)]
+        runs = [run for run in runs if run.steps >= (self.horizon or 1)] or runs
+        longest = max(run.steps for run in runs)
+        most = min(most_steps // longest, max(_MOST_RUNS, _MOST_PAIRS // longest))
+        return [runs[index] for index in spread_out(len(runs), most)]
 
 
-def _spread(count: int, most: int) -> np.ndarray:
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
-
-
-def _windows(record: Record, stretch: slice, most_steps: int) -> list[tuple[int, int, int]]:
-    """(first column, steps, shift to the successor) of the runs that stand for a stretch of steps."""
-    runs, pairs, first_step, longest = [], [], 0, min(_LONGEST_RUN, most_steps)
+def _pieces(record: Record, stretch: slice) -> Iterator[tuple[Window, bool]]:
+    """What each segment has of a stretch of steps, and whether those are pairs."""
+    first_step = 0
     for column, segment in zip(record.starts.tolist(), record.segments, strict=False):
         start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps)
         first_step += segment.steps
-        if stop > start and segment.paired:
-            pairs += [(column + start + int(at), 1, segment.steps) for at in _spread(stop - start, _MOST_PAIRS)]
-        elif stop > start:
-            runs += [(column + at, min(longest, stop - at), 1) for at in range(start, stop, longest)]
-    if not runs:
-        return [pairs[index] for index in _spread(len(pairs), _MOST_PAIRS)]
-    longest = max(steps for _, steps, _ in runs)
-    most = min(most_steps // longest, max(_MOST_RUNS, _MOST_PAIRS // longest))
-    return [runs[index] for index in _spread(len(runs), most)]
+        if stop > start:
+            yield Window(column + start, stop - start, segment.shift), segment.paired
 
 
-def _trial(
-    record: Record, stretch: slice, read: Callable[[list[slice]], Iterator[np.ndarray]], rank: int, without: int | None
-) -> Trial:
-    windows = _windows(record, stretch, min(_STEPS_IN_A_TRIAL, _VALUES_IN_A_TRIAL // rank))
-    lengths = np.array([steps for _, steps, _ in windows])
+def _training_reader(coordinates: Coordinates) -> Reader:
+    states = coordinates.compressed(len(coordinates.rotation))
+    lost = coordinates.compression._lost**2 / states.shape[1]
+
+    def read(columns: list[slice]) -> Iterator[tuple[np.ndarray, Any]]:
+        chosen = join([states[:, span] for span in columns], 1)
+        for span in spans_between(regular_cuts(chosen.shape[1], _VALUES_IN_A_TRIAL // chosen.shape[0])):
+            yield chosen[:, span].load(), lost
+
+    return read
+
+
+def _validation_reader(coordinates: Coordinates, record: Record, job: Job) -> Reader:
+    frame = coordinates.frame(len(coordinates.rotation))
+
+    def read(columns: list[slice]) -> Iterator[tuple[np.ndarray, Any]]:
+        chosen = join([record.states[:, span] for span in columns], 1)
+        encoded, squares = frame.encode(chosen, job), column_squares(frame.centred(chosen), job)
+        outside = squares - squared_norms(encoded.T)
+        yield encoded, np.where(outside > _RESOLVED * squares, outside, 0)
+
+    return read
+
+
+def _trial(record: Record, windows: list[Window], read: Reader, rank: int, without: int | None) -> Trial:
+    lengths = np.array([window.steps for window in windows])
+    valid = np.arange(lengths.max()) < lengths[:, None]
     driving = [slice(first, first + steps) for first, steps, _ in windows]
     following = [slice(first + shift, first + shift + steps) for first, steps, shift in windows]
 
-    def padded(columns: np.ndarray) -> np.ndarray:
-        block = np.zeros((lengths.max(), len(columns), len(windows)), columns.dtype)
-        for run, part in enumerate(np.split(columns, np.cumsum(lengths)[:-1], axis=1)):
-            block[: lengths[run], :, run] = part.T
+    def padded(rows: np.ndarray) -> np.ndarray:
+        block = np.zeros((*valid.shape, *rows.shape[1:]), rows.dtype)
+        block[valid] = rows
         return block
 
     def signal(matrix: Matrix) -> np.ndarray:
-        return padded(np.hstack([matrix[:, span].load() for span in driving]))
+        return padded(np.hstack([matrix[:, span].load() for span in driving]).T)
 
-    starts = np.hstack([piece[:rank] for piece in read([slice(span.start, span.start + 1) for span in driving])])
-    later, beyond = [], 0.0
-    for piece in read(following):
+    starts = np.hstack([piece[:rank] for piece, _ in read([slice(span.start, span.start + 1) for span in driving])])
+    later, beyond = [], []
+    for piece, outside in read(following):
         later.append(piece[:rank].copy())
-        beyond += norm(piece[rank:]) ** 2
-    valid = np.arange(lengths.max())[:, None] < lengths
-    signals = signal(record.inputs), signal(record.outputs)
-    return Trial(starts, padded(np.hstack(later)), *signals, valid, beyond, without)
-
-
-def endurance_trials(whole: Trial, envelope: Envelope) -> list[Trial]:
-    """Runs of twice the length with nothing to match, whose error is the state's size over that in training.
-
-    The first has the training inputs, forth and back. The second, if there are inputs, has them slowed, and
-    also mirrored within their range: a model that is about to blow up does so under a sustained push.
-    """
-    runs = _spread(whole.valid.shape[1], _ENDURANCE_RUNS)
-    lengths, steps = whole.valid.sum(axis=0)[runs], max(2 * len(whole.valid), _SHORTEST_ENDURANCE)
-
-    def replayed(slowing: int) -> np.ndarray:
-        phase = (np.arange(steps)[:, None] // slowing) % (2 * lengths)
-        return whole.inputs[np.minimum(phase, 2 * lengths - 1 - phase), :, runs].transpose(0, 2, 1)
-
-    def trial(inputs: np.ndarray) -> Trial:
-        count = inputs.shape[2]
-        start = np.tile(whole.start[:, runs], count // len(runs))
-        valid, size = np.ones((steps, count), bool), steps * count * envelope.state_reach**2
-        return Trial(start, None, inputs, np.zeros((steps, 0, count)), valid, size, None)
-
-    if not envelope.inputs:
-        return [trial(replayed(1))]
-    slow, ends = replayed(_SLOWING), (envelope.low + envelope.high)[:, : envelope.inputs, None]
-    mirrored = (ends[0] + 1j * ends[1] if slow.dtype.kind == "c" else ends[0]) - slow
-    return [trial(replayed(1)), trial(np.concatenate([slow, mirrored], axis=2))]
+        beyond.append(squared_norms(piece[rank:].T) + outside)
+    states, signals = padded(np.hstack(later).T), (signal(record.inputs), signal(record.outputs))
+    return Trial(starts.T, states, *signals, valid, padded(np.concatenate(beyond)), without)

@@ -11,15 +11,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.fitting.holdout import Trial
-from bigdmd.fitting.regression import Penalty, Regression, Spectrum, count_above
+from bigdmd.fitting.regression import Penalty, Regression, count_above
 from bigdmd.fitting.rollout import rollout_errors
+from bigdmd.fitting.trials import Trial
+from bigdmd.model.stepping import Stepper, may_compile
+from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
 # Past this error a run is stopped, and all such runs count alike.
 USELESS = 10.0
-_BATCH_BYTES = 8 * MB
+_BATCH_BYTES, _SPECTRA_BYTES = 4 * MB, 16 * MB
+# A search steps through the held-out data at least this many times over.
+_FEWEST_CANDIDATES = 16
 
 
 class Candidate(NamedTuple):
@@ -27,58 +31,90 @@ class Candidate(NamedTuple):
     penalty: Penalty
 
 
+def geometric_mean(errors: np.ndarray, axis: int | None = None) -> np.ndarray:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.exp(np.log(errors).mean(axis=axis))
+
+
+@functools.lru_cache(maxsize=4096)
+def _without_ridge(penalty: Penalty) -> Penalty:
+    return dataclasses.replace(penalty, ridge=0.0)
+
+
 class Judge:
-    """Remembers each candidate's error on each held-out trial."""
+    """Remembers each candidate's error on each held-out trial, at each horizon. `horizons` are those that count."""
 
     def __init__(
         self, regression: Regression, folds: Sequence[Trial], tolerance: float, stable: bool, job: Job
     ) -> None:
-        self.regression, self.folds, self.tolerance, self.stable, self.job = (
-            regression,
-            folds,
-            tolerance,
-            stable,
-            job,
-        )
-        self.errors: dict[Candidate, np.ndarray] = {}
+        self.regression, self.folds, self.job = regression, folds, job
+        self.tolerance, self.stable = tolerance, stable
+        self.longest = max(fold.steps for fold in folds)
+        self.horizons = [self.longest]
+        self._errors: dict[Candidate, dict[int, np.ndarray]] = {}
+        self._logarithms: dict[Candidate, dict[int, float]] = {}  # their means over the folds
+        size, item = len(regression.found.values), regression.left.itemsize
+        spectrum_bytes = size * len(regression.left) * item
+        self._task_bytes = 10 * _BATCH_BYTES + 8 * (size * size * item + spectrum_bytes)
+        steps = _FEWEST_CANDIDATES * sum(fold.steps for fold in folds)
+        self._compile = regression.left.dtype.kind == "f" and may_compile(steps, job, 2 * self._task_bytes)
         # The ridge and the prior only filter a spectrum, so candidates with the same weights share one.
-        self._spectrum = functools.lru_cache(maxsize=len(folds) + 1)(regression.spectrum)
+        remembered = max(len(folds) + 1, _SPECTRA_BYTES // spectrum_bytes)
+        self._spectrum = functools.lru_cache(maxsize=remembered)(regression.spectrum)
 
-    def mean_error(self, candidate: Candidate) -> float:
-        """Geometric, so that the hardest stretch does not drown what the others say."""
-        errors = np.clip(self.errors[candidate], 10 * self.tolerance, USELESS)
-        return float(np.exp(np.log(errors).mean()))
+    @property
+    def candidates(self) -> list[Candidate]:
+        return list(self._errors)
 
-    def evaluate(self, candidates: Iterable[Candidate]) -> None:
-        fresh = [candidate for candidate in dict.fromkeys(candidates) if candidate not in self.errors]
+    def errors(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> np.ndarray:
+        """(horizons, folds); infinite where a run was stopped."""
+        return np.array([self._errors[candidate][horizon] for horizon in horizons or self.horizons])
+
+    def mean_error(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
+        """Geometric, so that the hardest stretch or horizon does not drown what the others say."""
+        logarithms = [self._logarithms[candidate][horizon] for horizon in horizons or self.horizons]
+        return math.exp(sum(logarithms) / len(logarithms))
+
+    def evaluate(self, candidates: Iterable[Candidate], horizons: Sequence[int] | None = None) -> None:
+        horizons = horizons or self.horizons
+        fresh = [each for each in dict.fromkeys(candidates) if not set(horizons) <= set(self._errors.get(each, ()))]
         if fresh:
-            self.errors |= dict(zip(fresh, self.simulate(fresh, self.folds), strict=True))
+            errors = self.simulate(fresh, self.folds, horizons)
+            logarithms = np.log(np.clip(errors, 10 * self.tolerance, USELESS)).mean(axis=-1).tolist()
+            for table, rows in ((self._errors, errors), (self._logarithms, logarithms)):
+                for candidate, row in zip(fresh, rows, strict=True):
+                    table.setdefault(candidate, {}).update(zip(horizons, row, strict=True))
 
-    def simulate(self, candidates: Sequence[Candidate], trials: Sequence[Trial]) -> np.ndarray:
-        """(candidates, trials) of relative errors; infinite where a run was stopped."""
-        size = len(self.regression.found.values)
-        spectrum_bytes = 8 * size * (size + len(self.regression.left)) * self.regression.left.itemsize
+    def simulate(
+        self, candidates: Sequence[Candidate], trials: Sequence[Trial], horizons: Sequence[int] = ()
+    ) -> np.ndarray:
+        """(candidates, horizons, trials) of relative errors. Without horizons, the trials are run whole."""
         # The plan has allowed for one such task; this estimate only decides how many run together.
-        task_bytes = min(5 * _BATCH_BYTES + spectrum_bytes, self.job.room // 2)
-        task = functools.partial(self._simulate_one, candidates)
-        return np.column_stack(self.job.map("Simulating candidates", task, trials, task_bytes, local=True))
+        task_bytes = min(self._task_bytes, self.job.room // 2)
+        task = functools.partial(self._simulate_one, candidates, horizons)
+        return np.stack(self.job.map("Simulating candidates", task, trials, task_bytes, local=True), axis=-1)
 
-    def _simulate_one(self, candidates: Sequence[Candidate], trial: Trial) -> np.ndarray:
-        errors = []
+    def _simulate_one(self, candidates: Sequence[Candidate], horizons: Sequence[int], trial: Trial) -> np.ndarray:
+        cuts, errors = [trial.cut(horizon) for horizon in horizons] or [trial], []
         for rank, same_rank in itertools.groupby(candidates, lambda candidate: candidate.rank):
-            pairs = self.regression.pairs[:, self.regression.rows_for(rank)]
-            models = (self._solve(candidate, trial.without) for candidate in same_rank)
-            while batch := list(itertools.islice(models, max(1, _BATCH_BYTES // (8 * rank * pairs.shape[1])))):
-                errors.append(rollout_errors(np.array(batch), pairs, rank, trial, USELESS))
+            size = max(1, _BATCH_BYTES // (8 * rank * len(self.regression.rows_for(rank))))
+            while batch := list(itertools.islice(same_rank, size)):
+                stepper = self.stepper(batch, trial.without)
+                errors.append(np.column_stack([rollout_errors(stepper, cut, USELESS) for cut in cuts]))
         return np.concatenate(errors)
 
-    def _solve(self, candidate: Candidate, without: int | None) -> np.ndarray:
-        rank, penalty = candidate
-        spectrum: Spectrum = self._spectrum(dataclasses.replace(penalty, ridge=0.0, prior="zero"), without)
-        return self.regression.solve(spectrum, penalty, rank, count_above(spectrum.values, self.tolerance), self.stable)
+    def stepper(self, candidates: Sequence[Candidate], without: int | None) -> Stepper:
+        """The models of some candidates of one rank, fitted without a stretch."""
+        rank, regression, models = candidates[0].rank, self.regression, []
+        for penalty, alike in itertools.groupby(candidates, lambda each: _without_ridge(each.penalty)):
+            spectrum = self._spectrum(dataclasses.replace(penalty, prior="zero"), without)
+            ridges, count = [each.penalty.ridge for each in alike], count_above(spectrum.values, self.tolerance)
+            models.append(regression.solve_for_ridges(spectrum, ridges, penalty.prior, rank, count, self.stable))
+        pairs, sizes = regression.pairs[:, regression.rows_for(rank)], Sizes(regression.data.sizes.inputs, rank)
+        return Stepper(np.concatenate(models), pairs, sizes, compile_=self._compile)
 
     def work(self, rank: int, candidates: int, weightings: int) -> float:
         """Roughly the multiplications that some candidates take, with the SVDs that their weights need."""
         products, size = len(self.regression.rows_for(rank)), len(self.regression.found.values)
-        steps = sum(math.prod(fold.valid.shape) for fold in self.folds)
+        steps = sum(fold.valid.size for fold in self.folds)
         return candidates * steps * (products + 20) * (rank + 8) + weightings * len(self.folds) * 3.0 * size**3

@@ -37,13 +37,14 @@ class Options:
     weights: Any = None
     method: str = "auto"
     state_rank: int | None = None
+    horizon: int | None = None
 
     def __post_init__(self) -> None:
         checks.not_both(rank=self.rank, rank_tol=self.rank_tol)
         checks.not_both(lift_rank=self.lift_rank, lift_tol=self.lift_tol)
         checks.one_of("method", self.method, ("auto", "compressed", "direct"))
         for names, check in (
-            (("rank", "lift_rank", "state_rank"), checks.whole),
+            (("rank", "lift_rank", "state_rank", "horizon"), checks.whole),
             (("rank_tol", "lift_tol"), checks.fraction),
             (WEIGHTS, checks.positive),
             (("ridge",), lambda name, value: checks.positive(name, value, or_zero=True)),

@@ -10,14 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.fitting.compression import Compression
+from bigdmd.fitting.compression import DEFAULT_STATE_RANK, Compression
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.diagnosis import diagnose
+from bigdmd.fitting.diagnosis import Searched, diagnose
 from bigdmd.fitting.holdout import Holdout
-from bigdmd.fitting.judge import Candidate
+from bigdmd.fitting.judge import Candidate, Judge
+from bigdmd.fitting.noise import directions_above_noise
+from bigdmd.fitting.outlook import measure_outlook
 from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem, solve_cells
 from bigdmd.fitting.regression import Columns, LiftedData, Penalty, Regression, count_above
-from bigdmd.fitting.search import Choice, balanced_penalty, candidate_ranks, search
+from bigdmd.fitting.search import balanced_penalty, candidate_ranks, search
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.linalg.row_space import RankExceeded
@@ -31,6 +33,10 @@ from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import Sizes, to_operators, width_of
 from bigdmd.runtime.job import Job
 
+# An Ω this short is searched quickly, whatever it holds.
+_QUICK_LIFT_SIDE = 128
+_ABOVE_ROUNDING = 100
+
 
 class Pipeline:
     def __init__(self, problem: Problem, job: Job) -> None:
@@ -41,9 +47,30 @@ class Pipeline:
         if problem.stage is not None:
             compression, self.raw_states = problem.stage.run(job)
         assert compression is not None
-        self.compression, self.record = compression, compression._record
-        self.coordinates = Coordinates.of(compression, self.options.center, job)
+        self.data_values = compression._values
+        self.compression = self._without_noise(compression)
+        self.record = self.compression._record
+        self.holdout = Holdout(self.record, self.options.validation, self.options.horizon)
+        self.coordinates = Coordinates.of(self.compression, self.options.center, job)
         self._claim_lift_scratch()
+
+    def _without_noise(self, compression: Compression) -> Compression:
+        """A search would spend most of its time on the products of directions that tell it nothing."""
+        options, problem = self.options, self.problem
+        free = problem.searching and not problem.direct and options.state_rank is None and options.rank_tol is None
+        side = width_of(problem.terms, Sizes(problem.sizes.inputs, compression.rank))
+        values = compression._values
+        if not free or side <= _QUICK_LIFT_SIDE or values[-1] < _ABOVE_ROUNDING * compression._tolerance * values[0]:
+            return compression
+        kept = max(directions_above_noise(compression._record, values), (options.rank or 0) + options.center)
+        if kept >= compression.rank:
+            return compression
+        compression = compression._truncated(kept)
+        self.job.warn(
+            f"Past the first {kept} directions the states hold only noise, so the others are not lifted. They are "
+            f"{compression.error:.2e} of the data (relative error). To keep more, set state_rank."
+        )
+        return compression
 
     def _claim_lift_scratch(self) -> None:
         """What an unfinished fit made from the compression holds only for its options and its very coordinates.
@@ -61,31 +88,40 @@ class Pipeline:
 
     def run(self) -> Model:
         options, problem = self.options, self.problem
-        holdout = Holdout(self.record, options.validation)
-        searching = not options.pinned and holdout.possible
-        if not options.pinned and not searching:
+        if not options.pinned and not problem.searching:
             self.job.warn(
                 "There are too few snapshots to hold any out, so the fit is not regularised and not validated."
             )
-        ranks = self._ranks(searching)
-        candidate, choice, regression = Candidate(ranks[-1], options.penalty), None, None
-        if searching or not problem.direct:
-            regression = self._compressed_regression(ranks[-1], holdout if searching else None)
-            ranks = sorted({min(rank, regression.data.rank) for rank in ranks})
-            candidate = Candidate(ranks[-1], options.penalty)
-            if searching:
-                trials = holdout.trials(self.coordinates, regression.data, self.job)
-                choice = search(regression, trials, ranks, options, problem.tolerance, self.job)
-                candidate = choice.candidate
+        if options.pinned and options.horizon and options.validation is None:
+            self.job.warn("horizon has no effect: it guides the search, which lift_tol, lift_rank or ridge turns off.")
+        ranks = self._ranks(problem.searching)
+        size = min(self.compression.rank, problem.cap)
+        candidate, searched, regression = Candidate(ranks[-1], options.penalty), None, None
+        if problem.searching:
+            # More directions than usual, if asked for, are for the final solve: they would only slow the search.
+            fewer = min(size, max(DEFAULT_STATE_RANK, 2 * ranks[-1])) if options.state_rank else size
+            regression, searched = self._search(ranks, fewer)
+            candidate, regression = searched.choice.candidate, regression if fewer == size else None
         if problem.direct:
             regression = self._direct_regression(candidate)
-        assert regression is not None
-        model = self._model(regression, candidate, choice, holdout)
+        elif regression is None:
+            regression = self._compressed_regression(candidate.rank, size, candidate.penalty)
+            candidate = candidate._replace(rank=regression.data.rank)
+        model = self._model(regression, candidate, searched)
         self.job.scratch.drop("fit")
-        if options.validation is not None and not searching:
-            model.report.validation = holdout.description
-            model.report.validation_error = float(model.score(options.validation, memory=self.job.ceiling))
+        if options.validation is not None and searched is None:
+            score = model.score(options.validation, horizon=options.horizon, memory=self.job.ceiling)
+            model.report.validation, model.report.horizon = self.holdout.description, options.horizon
+            model.report.validation_error = float(score)
         return model
+
+    def _search(self, ranks: list[int], size: int) -> tuple[Regression, Searched]:
+        regression = self._compressed_regression(ranks[-1], size, None)
+        *folds, whole = self.holdout.trials(self.coordinates, regression.data.rank, self.job)
+        judge = Judge(regression, folds, self.problem.tolerance, self.options.stable, self.job)
+        choice = search(judge, whole, sorted({min(rank, regression.data.rank) for rank in ranks}), self.options)
+        outlook = measure_outlook(judge, choice.candidate, self.holdout, self.coordinates, self.job)
+        return regression, Searched(choice, outlook)
 
     def _ranks(self, searching: bool) -> list[int]:
         options, coordinates = self.options, self.coordinates
@@ -102,17 +138,20 @@ class Pipeline:
             )
         return [largest]
 
-    def _compressed_regression(self, rank: int, holdout: Holdout | None) -> Regression:
-        """With all of the compression if its Ω can be factored in good time, otherwise with a cut one."""
+    def _compressed_regression(self, rank: int, size: int, penalty: Penalty | None) -> Regression:
+        """On `size` coordinates if their Ω can be factored in good time, otherwise on fewer.
+
+        Without a penalty, it is for a search.
+        """
         problem, options = self.problem, self.options
 
         def lifting(size: int, may_widen: bool) -> Regression:
             data = self._lifted(self.coordinates.compressed(size), min(rank, size), prune=True)
+            if penalty is not None:
+                return self._regression(data, penalty, None, may_widen=may_widen)
             # A search reweights the blocks, so each must be resolved to its own scale.
-            penalty = options.penalty if holdout is None else balanced_penalty(data)
-            return self._regression(data, penalty, holdout, may_widen=may_widen)
+            return self._regression(data, balanced_penalty(data), self.holdout, may_widen=may_widen)
 
-        size = min(self.compression.rank, problem.cap)
         fewer = max(problem.states_within(problem.exact_side), min(rank, options.rank or 0))
         if options.state_rank is not None or fewer >= size:
             return lifting(size, may_widen=True)
@@ -149,7 +188,8 @@ class Pipeline:
         content = None if columns.omega is omega else columns.omega.load()
         name = f"fit/{_digest(data.sizes, data.rank, data.prune, penalty, other_rows, content)}"
         kept_rows = width_of(problem.terms, data.reduced_sizes) if holdout is None else None
-        request = problem.lift_request(min(columns.omega.shape), kept_rows, data.norm(penalty))
+        held = data.sizes.states if data.prune else 0
+        request = problem.lift_request(min(columns.omega.shape), kept_rows, data.norm(penalty), held)
         found = (widening if may_widen else once)(columns.omega, request, job, name, "Factoring Ω")
         self._require_solve(data, len(found.values))
         regression = Regression(data, found, penalty, columns, job)
@@ -171,14 +211,14 @@ class Pipeline:
         usual = self.problem.tolerance if penalty.ridge else default_tolerance(self.record.precision)
         return count_above(values, usual if options.lift_tol is None else options.lift_tol)
 
-    def _model(self, regression: Regression, candidate: Candidate, choice: Choice | None, holdout: Holdout) -> Model:
+    def _model(self, regression: Regression, candidate: Candidate, searched: Searched | None) -> Model:
         rank, penalty = candidate
         problem, coordinates, data = self.problem, self.coordinates, regression.data
         spectrum = regression.spectrum(penalty)
         count = self._lift_rank(spectrum.values, penalty)
         coefficients = regression.solve(spectrum, penalty, rank, count, self.options.stable)
         operators = to_operators(coefficients, problem.terms, Sizes(problem.sizes.inputs, rank))
-        missed, missed_outputs, outputs = regression.one_step_residual(coefficients, rank)
+        misfit, missed_outputs, outputs = regression.one_step_residual(coefficients, rank)
         values, lost = coordinates.state_values, self.compression._lost
         leverage = regression.leverage(spectrum, penalty, rank, count)
         report = FitReport(
@@ -189,27 +229,32 @@ class Pipeline:
             lift_error=regression.found.relative_error,
             state_singular_values=values,
             target_singular_values=coordinates.target_values,
-            data_singular_values=self.compression._values,
+            data_singular_values=self.data_values,
             state_rank=data.sizes.states,
             compression_error=0.0 if problem.direct else coordinates.error_with(data.sizes.states),
             passes=self.compression._passes + problem.direct if problem.stage else 0,
             **dataclasses.asdict(penalty),
-            one_step_error=math.hypot(missed, norm(values[rank:]), lost) / math.hypot(norm(values), lost),
+            one_step_error=math.hypot(norm(misfit), norm(values[rank:]), lost) / math.hypot(norm(values), lost),
             one_step_output_error=relative(missed_outputs**2, outputs**2) if "C" in operators else None,
             spectral_radius=spectral_radius(operators["A"]),
             excitation={name: float(shares.mean()) for name, shares in leverage.items()},
         )
-        if choice is not None:
-            report.validation, report.candidates = holdout.description, choice.table
+        if searched is not None:
+            choice, outlook = searched
+            report.validation, report.candidates = self.holdout.description, choice.table
             report.validation_error, report.training_error = choice.validation_error, choice.training_error
-            report.validation_errors = choice.validation_errors
-        for message in diagnose(report, data, leverage, choice):
+            report.validation_errors, report.horizon = choice.validation_errors, choice.horizons[-1]
+            report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.errors
+        for message in diagnose(report, data, leverage, searched):
             self.job.warn(message)
+        frame = coordinates.lasting_frame(rank, self.job)
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
         kept = problem.sizes.inputs + rank
         envelope = Envelope(data.envelope.low[:, :kept], data.envelope.high[:, :kept], problem.sizes.inputs)
-        training = Training(coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope)
-        return Model(self.options.structure, operators, coordinates.frame(rank), training, report)
+        training = Training(
+            coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope, misfit
+        )
+        return Model(self.options.structure, operators, frame, training, report)
 
 
 def _digest(*parts: Any) -> str:

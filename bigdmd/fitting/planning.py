@@ -14,12 +14,13 @@ from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, CompressionStage, request_for, state_rank_cap
+from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import factor_work, most_reads
-from bigdmd.model.terms import Sizes, Term, terms_of, width_of
+from bigdmd.model.terms import CONSTANT, LINEAR, Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, format_size
@@ -29,6 +30,7 @@ EXACT_LIFT_SIDE, SEARCH_LIFT_SIDE = 1536, 1024
 # A larger one is tried with a basis of this size, if its shorter side is at most the last figure.
 LOW_LIFT_RANK, WIDEST_LIFT_SIDE = 384, 16384
 _CHEAP_WORK = 1e11
+_FEWEST_LIFTED = 48
 _SEARCH_BYTES = 160 * MB
 
 
@@ -88,6 +90,8 @@ class Problem:
         self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
         self._check()
+        self.holdout = Holdout(record, options.validation, options.horizon)
+        self.holdout.check_horizon()
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
         may_choose = options.method == "auto" and not self.compression and options.state_rank is None
@@ -97,10 +101,19 @@ class Problem:
             self.cap = min(self.compression.rank, options.state_rank or self.compression.rank)
         else:
             self.cap = state_rank_cap(record.states.shape, options.state_rank, options.rank)
-            request = request_for(self.cap, self.tolerance, None if options.state_rank else options.rank)
+            request = request_for(self.cap, self.tolerance, self._directions_needed())
+            defer = options.validation is None  # those data are projected on the whole basis
             self.stage = CompressionStage(
-                record, request, options.state_rank, options.scale, options.weights, self.direct
+                record, request, options.state_rank, options.scale, options.weights, self.direct, defer
             )
+
+    def _directions_needed(self) -> int | None:
+        """Of data with no small rank. The directions past `rank` are orthogonal in time to those within, so they
+        change a regression on the state alone very little; inputs and products do lean on them."""
+        rank = self.options.rank
+        if rank is None or self.options.state_rank is not None:
+            return None
+        return rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
 
     def _check(self) -> None:
         options, record = self.options, self.record
@@ -120,11 +133,16 @@ class Problem:
                 raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
 
     @property
+    def searching(self) -> bool:
+        return not self.options.pinned and self.holdout.possible
+
+    @property
     def exact_side(self) -> int:
         return EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
 
-    def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0) -> Request:
-        limit = side if side <= self.exact_side else LOW_LIFT_RANK
+    def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0, states: int = 0) -> Request:
+        """Ω has at least the rank of its `states`."""
+        limit = side if side <= self.exact_side or 3 * states > side else LOW_LIFT_RANK
         return Request(self.tolerance, limit, self.tolerance, kept_rows=kept_rows, norm=norm)
 
     def states_within(self, side: int) -> int:

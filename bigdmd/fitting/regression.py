@@ -199,26 +199,32 @@ class Regression:
 
     def solve(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int, stable: bool) -> np.ndarray:
         """The coefficients [state rows; output rows] × products, from the first `count` singular values."""
-        rows = self.rows_for(rank)
+        return self.solve_for_ridges(spectrum, [penalty.ridge], penalty.prior, rank, count, stable)[0]
+
+    def solve_for_ridges(
+        self, spectrum: Spectrum, ridges: Sequence[float], prior: str, rank: int, count: int, stable: bool
+    ) -> np.ndarray:
+        """The same with a first axis for the ridges."""
+        rows, values = self.rows_for(rank), spectrum.values[:count]
         gains = self._at_rank(spectrum.gains[:, :count], rank)
-        if penalty.prior == "identity":
-            gains[:rank] -= spectrum.left[:rank, :count] * spectrum.values[:count]  # X W, as X leads Ω
-        inverse = retained(spectrum.values[:count], penalty.ridge) / spectrum.values[:count]
-        coefficients = (gains * inverse) @ adjoint(spectrum.left[rows, :count]) * spectrum.row_factors[rows]
-        linear = coefficients[:rank, :rank]
-        if penalty.prior == "identity":
+        if prior == "identity":
+            gains[:rank] -= spectrum.left[:rank, :count] * values  # X W, as X leads Ω
+        inverses = retained(values, np.array(ridges)[:, None, None]) / values
+        coefficients = (gains * inverses) @ adjoint(spectrum.left[rows, :count]) * spectrum.row_factors[rows]
+        linear = coefficients[:, :rank, :rank]
+        if prior == "identity":
             linear += np.eye(rank)
         if stable:
-            linear[:] = stabilised(linear)
+            linear[:] = [stabilised(each) for each in linear]
         return coefficients
 
-    def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[float, float, float]:
-        """The norms of the reduced model's residual in the states and in the outputs, and of the outputs."""
+    def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, float, float]:
+        """A factor of the reduced model's residual in the states, the norm of that in the outputs, and the outputs'."""
         rows, (right, targets) = self.rows_for(rank), self._columns()
         wanted = self._at_rank(targets, rank)
         weighted = coefficients / self._row_factors(self.penalty)[rows]
         residual = wanted - (weighted @ self.left[rows] * self.found.values) @ right
-        return norm(residual[:rank]), norm(residual[rank:]), norm(wanted[rank:])
+        return stack_triangles([residual[:rank].T]).T, norm(residual[rank:]), norm(wanted[rank:])
 
     def leverage(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int) -> dict[str, np.ndarray]:
         """For each term's coefficients, the share that the data determine; the prior supplies the rest."""
@@ -227,7 +233,7 @@ class Regression:
         return {term.name: shares[self.term_of_row[rows] == index] for index, term in enumerate(self.data.terms)}
 
 
-def retained(values: np.ndarray, ridge: float) -> np.ndarray:
+def retained(values: np.ndarray, ridge: float | np.ndarray) -> np.ndarray:
     """σ² / (σ² + λ²σ₁²): how much of each direction the ridge lets through."""
     return 1 / (1 + (ridge * values[:1] / values) ** 2)
 

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.fitting.holdout import Trial, endurance_trials
-from bigdmd.fitting.judge import USELESS, Candidate, Judge
+from bigdmd.fitting.horizons import predictable_horizons
+from bigdmd.fitting.judge import USELESS, Candidate, Judge, geometric_mean
 from bigdmd.fitting.options import Options
-from bigdmd.fitting.regression import LiftedData, Penalty, Regression
+from bigdmd.fitting.regression import LiftedData, Penalty
+from bigdmd.fitting.trials import Trial, endurance_trials
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
-from bigdmd.runtime.job import Job
 
 # Multiplications for a grid: a few seconds on one core.
 _GRID_WORK = 2e10
@@ -41,9 +41,14 @@ _FEWEST_FINALISTS = 12
 
 @dataclass
 class Choice:
-    """`baseline` is the held-out error of always predicting the mean."""
+    """The errors are those of runs as long as the last of the `horizons`.
+
+    `baseline` is that of always predicting the mean. With `whole_runs`, the held-out data allow no longer ones.
+    """
 
     candidate: Candidate
+    horizons: list[int]
+    whole_runs: bool
     validation_error: float
     validation_errors: list[float]
     training_error: float
@@ -74,12 +79,9 @@ def candidate_ranks(values: np.ndarray, largest: int) -> list[int]:
 
 
 class Search:
-    def __init__(
-        self, regression: Regression, trials: Sequence[Trial], options: Options, tolerance: float, job: Job
-    ) -> None:
-        *folds, self.whole = trials
-        self.judge = Judge(regression, folds, tolerance, options.stable, job)
-        self.options, self.data, self.balanced = options, regression.data, regression.penalty
+    def __init__(self, judge: Judge, whole: Trial, options: Options) -> None:
+        self.judge, self.whole, self.options = judge, whole, options
+        self.data, self.balanced = judge.regression.data, judge.regression.penalty
         self.priors = [options.prior] if options.prior else ["identity", "zero"]
         self.lowest = math.log10(default_tolerance(self.data.record.precision) / 10)
         self.free_quadratic = QUADRATIC in self.data.terms and options.quadratic_weight is None
@@ -105,7 +107,7 @@ class Search:
         return self.judge.mean_error(candidate) * math.exp(-_TILT * caution) * (1 if own_units else _CLEARLY_BETTER)
 
     def _ranked(self, rank: int) -> list[Candidate]:
-        return sorted((candidate for candidate in self.judge.errors if candidate.rank == rank), key=self._merit)
+        return sorted((candidate for candidate in self.judge.candidates if candidate.rank == rank), key=self._merit)
 
     def _grid(self, rank: int, ridge_step: float, decades: Sequence[float]) -> list[Candidate]:
         weights = [self.balanced.quadratic_weight * 10**decade for decade in decades]
@@ -130,13 +132,17 @@ class Search:
                 break
         return ridge_step, decades
 
+    def survey(self, ranks: Sequence[int]) -> None:
+        """Try a grid at every rank, and learn from it on which horizons to judge."""
+        grid = self._affordable(ranks, _GRIDS + _RANK_GRIDS if len(ranks) > 1 else _GRIDS)
+        candidates = [candidate for rank in ranks for candidate in self._grid(rank, *grid)]
+        candidates.sort(key=lambda candidate: candidate.penalty.quadratic_weight)
+        given = self.options.horizon
+        self.judge.horizons = [given] if given else predictable_horizons(self.judge, candidates, self.whole)
+        self.judge.evaluate(candidates)
+
     def choose_rank(self, ranks: Sequence[int]) -> int:
         """The smallest rank that no larger one clearly beats, or that is accurate enough."""
-        if len(ranks) == 1:
-            return ranks[0]
-        grid = self._affordable(ranks, _GRIDS + _RANK_GRIDS)
-        candidates = [candidate for rank in ranks for candidate in self._grid(rank, *grid)]
-        self.judge.evaluate(sorted(candidates, key=lambda candidate: candidate.penalty.quadratic_weight))
         best = {rank: self.judge.mean_error(self._ranked(rank)[0]) for rank in ranks}
         return next(rank for rank in ranks if best[rank] <= max(min(best.values()) * _CLEARLY_BETTER, _ACCURATE_ENOUGH))
 
@@ -169,7 +175,9 @@ class Search:
 
     def decide(self, rank: int) -> Choice:
         """Refit the best on all the data, and take the best that holds up there."""
-        trials = [self.whole, *endurance_trials(self.whole, self.data.envelope)]
+        horizon = self.judge.horizons[-1]
+        whole = self.whole if horizon == self.judge.longest else self.whole.cut(horizon)
+        trials = [whole, *endurance_trials(self.whole, self.data.envelope)]
         waiting = self._ranked(rank)
         verdicts: dict[Candidate, tuple[float, bool, bool]] = {}
         chosen, lowest = waiting[0], math.inf
@@ -179,10 +187,10 @@ class Search:
             # Near-twins of a loser lose too, so later rounds reach further down the list.
             stride, count = 1 + int(6 * len(verdicts) / most), 4 if verdicts else 1
             batch, waiting = waiting[: count * stride : stride], waiting[count * stride :]
-            for candidate, errors in zip(batch, self.judge.simulate(batch, trials), strict=True):
+            for candidate, errors in zip(batch, self.judge.simulate(batch, trials)[:, 0], strict=True):
                 training, bounded, robust = errors[0], errors[1] < USELESS, np.all(errors[2:] < USELESS)
                 verdicts[candidate] = (float(training), bool(bounded), bool(robust))
-                price = max(1, training / max(np.minimum(self.judge.errors[candidate], USELESS).max(), 1e-6))
+                price = max(1, training / max(np.minimum(self.judge.errors(candidate), USELESS).max(), 1e-6))
                 price *= (1 if bounded else _PRICE_OF_UNBOUNDED) * (1 if robust else _PRICE_OF_FRAGILE)
                 if price * self._merit(candidate) < lowest:
                     chosen, lowest = candidate, price * self._merit(candidate)
@@ -193,30 +201,35 @@ class Search:
                 "error": self._reported(each),
                 "chosen": each == chosen,
             }
-            for each in self.judge.errors
+            for each in self.judge.candidates
         ]
-        baseline = float(np.exp(np.mean([math.log(max(fold.spread, 1e-300)) for fold in self.judge.folds])))
-        errors = self.judge.errors[chosen].tolist()
-        return Choice(chosen, self._reported(chosen), errors, *verdicts[chosen], baseline, table)
+        baseline = float(geometric_mean(np.array([fold.guessing(fold.means()) for fold in self.judge.folds])))
+        return Choice(
+            chosen,
+            self.judge.horizons,
+            horizon == self.judge.longest,
+            self._reported(chosen),
+            self.judge.errors(chosen)[-1].tolist(),
+            *verdicts[chosen],
+            baseline,
+            table,
+        )
 
     def _reported(self, candidate: Candidate) -> float:
-        return math.inf if np.isinf(self.judge.errors[candidate]).all() else self.judge.mean_error(candidate)
+        """The error at the longest horizon."""
+        longest = self.judge.horizons[-1:]
+        stopped = np.isinf(self.judge.errors(candidate, longest)).all()
+        return math.inf if stopped else self.judge.mean_error(candidate, longest)
 
 
 def _power(exponent: float) -> float:
     return float(f"{10.0**exponent:.3g}")
 
 
-def search(
-    regression: Regression,
-    trials: Sequence[Trial],
-    ranks: Sequence[int],
-    options: Options,
-    tolerance: float,
-    job: Job,
-) -> Choice:
-    """`trials` are the held-out ones, then one of all the training data."""
-    searcher = Search(regression, trials, options, tolerance, job)
+def search(judge: Judge, whole: Trial, ranks: Sequence[int], options: Options) -> Choice:
+    """`whole` is a trial of all the training data."""
+    searcher = Search(judge, whole, options)
+    searcher.survey(ranks)
     rank = searcher.choose_rank(ranks)
     searcher.explore(rank)
     return searcher.decide(rank)

@@ -42,22 +42,33 @@ class Envelope:
         low, high = (bound[: len(parts), rows, None] for bound in (self.low, self.high))
         return np.maximum(np.maximum(low - parts, parts - high), 0).max(axis=0)
 
+    def _worst_excess(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        """Of each row. It bounds that of every step, and is far quicker to find."""
+        if not values.size:
+            return np.zeros(len(values))
+        if values.dtype.kind != "c":
+            values = np.column_stack([values.min(axis=1), values.max(axis=1)])
+        return self._excess(values, rows).max(axis=1)
+
     def departure(self, inputs: np.ndarray, reduced: np.ndarray, input_names: tuple[str, ...]) -> str | None:
         """In plain words, where a run first leaves the range; None if it stays inside."""
         width = np.hypot(*(self.high - self.low))
         states, driving = slice(self.inputs, None), slice(0, self.inputs)
         allowed = _MARGIN * np.where(width > 0, width, np.abs(self.high).max(axis=0))
+        leeway = np.hypot.reduce(allowed[states])
         for start in range(0, reduced.shape[1], 8192):
             span = slice(start, start + 8192)
-            outside = self._excess(inputs[:, span], driving) > allowed[driving, None]
-            if outside.any():
+            if np.any(self._worst_excess(inputs[:, span], driving) > allowed[driving]):
+                outside = self._excess(inputs[:, span], driving) > allowed[driving, None]
                 step = int(outside.any(axis=0).argmax())
                 row = int(outside[:, step].argmax())
                 return (
                     f"input {input_names[row]} is {inputs[row, start + step]:.3g} at step {start + step}, "
                     f"and training covered {self.low[0, row]:.3g} to {self.high[0, row]:.3g}"
                 )
+            if np.hypot.reduce(self._worst_excess(reduced[:, span], states)) <= leeway:
+                continue
             distance = np.hypot.reduce(self._excess(reduced[:, span], states), axis=0)
-            if (outside := distance > np.hypot.reduce(allowed[states])).any():
+            if (outside := distance > leeway).any():
                 return f"from step {start + int(outside.argmax())} the state is unlike any in training"
         return None

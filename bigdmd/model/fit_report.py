@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
@@ -45,6 +46,9 @@ class FitReport(Described):
     candidates: list[dict[str, Any]] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     seconds: float = 0.0
+    horizon: int | None = None
+    useful_steps: int | None = None
+    horizon_errors: dict[str, list[float]] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -54,6 +58,12 @@ class FitReport(Described):
     def _from_dict(cls, saved: dict[str, Any]) -> FitReport:
         values = _from_json(saved)
         return cls(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
+
+    def _state_norm(self) -> float:
+        """Of all of Xs as the model saw it, with what the compression left out."""
+        error, kept = self.compression_error, slice(0, self.state_rank)
+        left_out = error / math.sqrt(1 - error**2) * math.hypot(*self.data_singular_values[kept])
+        return math.hypot(left_out, *self.state_singular_values[kept])
 
     def _facts(self) -> dict[str, str]:
         weights = {name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")}
@@ -72,12 +82,28 @@ class FitReport(Described):
             facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
         if len(self.validation_errors) > 1:
             facts["held-out error"] += f" (geometric mean; the worst is {max(self.validation_errors):.2e})"
+        if self.horizon is not None:
+            facts["horizon"] = f"{self.horizon:,} step{'s' * (self.horizon != 1)}"
+        if self.horizon_errors:
+            facts["forecasts"] = self._outlook()
         if self.candidates:
             facts["training error"] = f"{self.training_error:.2e} in simulation"
             facts["candidates"] = f"{len(self.candidates)} tried"
         facts["spectral radius"] = f"{self.spectral_radius:.6f}"
         facts["excitation"] = ", ".join(f"{name} {share:.0%}" for name, share in self.excitation.items())
         return facts
+
+    def _outlook(self) -> str:
+        steps, model, last = (self.horizon_errors[name] for name in ("steps", "model", "last"))
+        if self.useful_steps == steps[-1]:
+            reach = f"good for all the {steps[-1]:,} steps that could be tried" if steps[-1] > 1 else "good for 1 step"
+        else:
+            reach = (
+                f"good for about {self.useful_steps:,} steps" if self.useful_steps else "little better than the mean"
+            )
+        beaten = len(list(itertools.takewhile(lambda pair: pair[0] > pair[1], zip(model, last, strict=True))))
+        repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
+        return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
 
 
 def to_json(value: Any) -> Any:

@@ -39,11 +39,13 @@ class Frame:
         states = self.unweighted(states)
         return self.layout.with_gaps(states) if gaps else states
 
-    def encode(self, states: Matrix, job: Job) -> np.ndarray:
+    def centred(self, states: Matrix) -> Matrix:
+        """The user's states as the basis sees them."""
         states = weighted(states, self.multiplier)
-        if self.mean is not None:
-            states = Elementwise(np.subtract, states, self.mean)
-        return project(self.vectors, states, job, "Projecting on the basis")
+        return states if self.mean is None else Elementwise(np.subtract, states, self.mean)
+
+    def encode(self, states: Matrix, job: Job) -> np.ndarray:
+        return project(self.vectors, self.centred(states), job, "Projecting on the basis")
 
     def encode_columns(self, states: Matrix, columns: list[slice], job: Job) -> np.ndarray:
         return self.encode(join([states[:, span] for span in columns], 1), job)

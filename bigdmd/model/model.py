@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -12,14 +13,16 @@ from bigdmd import checks
 from bigdmd.data.archive import Archive, drafting
 from bigdmd.data.layout import Layout, abridge
 from bigdmd.data.record import check_state
+from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError, DivergenceError, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.model import simulation
+from bigdmd.model import forecasting, simulation
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import SPECTRA, FitReport
 from bigdmd.model.frame import Frame
+from bigdmd.model.modal import ModalForm
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.terms import TERMS, Sizes, Term, pairs_of, to_coefficients
 from bigdmd.runtime.folder import Folder, PathLike
@@ -27,7 +30,6 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
 if TYPE_CHECKING:
-    from bigdmd.data.snapshots import Snapshots
     from bigdmd.model.scoring import Score
 
 OPERATORS = tuple(name for term in TERMS for name in term.operators)
@@ -35,11 +37,15 @@ OPERATORS = tuple(name for term in TERMS for name in term.operators)
 
 @dataclass(frozen=True)
 class Training:
-    """What a model remembers of its data: the first reduced state, the first trajectory's length, the range."""
+    """What a model remembers of its data: the first reduced state, the first trajectory's length, the range.
+
+    `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it.
+    """
 
     start: np.ndarray
     steps: int
     envelope: Envelope
+    misfit: np.ndarray | None
 
 
 class Model(Described):
@@ -108,7 +114,7 @@ class Model(Described):
     @property
     def eigs(self) -> np.ndarray:
         """The eigenvalues of A, the least damped first."""
-        return self._eigen()[0]
+        return self._modal().values
 
     @property
     def frequencies(self) -> np.ndarray:
@@ -123,17 +129,29 @@ class Model(Described):
     @property
     def modes(self) -> Any:
         """(n, r), lazy: the eigenvectors of A as full-size states, in the order of `eigs`."""
-        return to_dask(self._frame.directions(self._eigen()[1]))
+        return to_dask(self._frame.directions(self._modal().vectors))
+
+    @property
+    def amplitudes(self) -> np.ndarray:
+        """Of each mode, complex: the first training snapshot is about modes @ amplitudes + mean."""
+        return np.asarray(self._modal().duals @ self._training.start)
 
     def mode_table(self) -> Modes:
-        """The modes with their eigenvalues, to turn into xarray or write to a file."""
-        values, vectors = self._eigen()
-        return Modes(self._frame, vectors, values, self.frequencies, self.growth_rates)
+        """The modes with their eigenvalues, amplitudes, shares and residuals, to turn into xarray or write."""
+        modal, report, misfit = self._modal(), self.report, self._training.misfit
+        sizes = report.state_singular_values[: self.rank]
+        properties = {
+            "eigenvalue": modal.values,
+            "frequency": self.frequencies,
+            "growth_rate": self.growth_rates,
+            "amplitude": self.amplitudes,
+            "share": modal.shares(sizes, report._state_norm()),
+            "residual": np.full(self.rank, np.nan) if misfit is None else modal.residuals(sizes, misfit),
+        }
+        return Modes(self._frame, modal.vectors, properties)
 
-    def _eigen(self) -> tuple[np.ndarray, np.ndarray]:
-        values, vectors = np.linalg.eig(self.A)
-        order = np.lexsort((-values.imag, -values.real if self.continuous else -np.abs(values)))
-        return values[order].astype(complex), vectors[:, order].astype(complex)
+    def _modal(self) -> ModalForm:
+        return ModalForm(self.A, self.continuous)
 
     def _exponents(self) -> tuple[np.ndarray, np.ndarray]:
         values = self.eigs
@@ -195,7 +213,34 @@ class Model(Described):
         `inputs` is (ℓ, steps), 1-D, a dict by name, or a function of time. `steps` defaults to the length of
         the inputs, or else of the first training trajectory. Raises DivergenceError if the run blows up.
         """
-        return self._simulate([inputs], [x0], steps, Job(memory, local=True, progress=progress))[0]
+        job = Job(memory, local=True, progress=progress)
+        return self._simulate([inputs], self._starts([x0], job), steps, self._training.steps, self._frame, job)[0]
+
+    def forecast(
+        self,
+        history: Snapshots,
+        steps: int | None = None,
+        inputs: Any = None,
+        *,
+        memory: Size | None = None,
+        progress: bool = False,
+    ) -> Run:
+        """Go on from the last snapshot of `history`, with its times. The run's first state is at that snapshot.
+
+        `inputs` are as for `simulate`, and the first drives the step from that snapshot; a function gets the
+        run's `times`. `steps` defaults to their length, or else to the horizon that the model was chosen for.
+        """
+        record, layout, report = record_of(history, "history"), self._frame.layout, self.report
+        job = Job(memory, local=True, progress=progress)
+        start = self._frame.encode(forecasting.last_state(record, layout), job)
+        clock = forecasting.clock_after(record, layout.clock)
+        if callable(inputs):
+            inputs = forecasting.on_clock(inputs, clock, self.dt)
+        frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
+        (run,) = self._simulate([inputs], start, steps, report.horizon or self._training.steps, frame, job)
+        if steps is not None or inputs is not None:
+            forecasting.warn_if_too_far(run.reduced.shape[1] - 1, report)
+        return run
 
     def simulate_batch(
         self,
@@ -212,15 +257,17 @@ class Model(Described):
         if len(counts) != 1 or 0 in counts:
             raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
         absent, job = [None] * counts.pop(), Job(memory, local=True, progress=progress)
-        return self._simulate(lists.get("inputs", absent), lists.get("x0", absent), steps, job)
+        starts = self._starts(lists.get("x0", absent), job)
+        return self._simulate(lists.get("inputs", absent), starts, steps, self._training.steps, self._frame, job)
 
-    def _simulate(self, inputs: Sequence[Any], states: Sequence[Any], steps: Any, job: Job) -> list[Run]:
+    def _simulate(
+        self, inputs: Sequence[Any], starts: np.ndarray, steps: Any, usual_steps: int, frame: Frame, job: Job
+    ) -> list[Run]:
         if steps is not None:
             self._require_history(job, checks.whole("steps", steps, 0), len(inputs))
-        usual = self._training.steps
-        drives = [simulation.read_inputs(each, self.input_names, steps, self.dt, usual) for each in inputs]
-        paths = self._paths(self._starts(states, job), drives, job, inputs)
-        runs = [Run(self._frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
+        drives = [simulation.read_inputs(each, self.input_names, steps, self.dt, usual_steps) for each in inputs]
+        paths = self._paths(starts, drives, job, inputs)
+        runs = [Run(frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
         for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):
             which = "The run" if len(runs) == 1 else f"Run {index}"
             departure = self._training.envelope.departure(drive, path.reduced, self.input_names)
@@ -254,11 +301,16 @@ class Model(Described):
             for start, drive, limit, function in zip(starts.T, drives, limits, functions, strict=True)
         ]
 
-    def score(self, data: Snapshots, *, memory: Size | None = None) -> Score:
-        """Simulate each trajectory of `data` from its first snapshot, and measure the relative L2 error."""
-        from bigdmd.model.scoring import compare
+    def score(self, data: Snapshots, horizon: int | None = None, *, memory: Size | None = None) -> Score:
+        """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
 
-        return compare(self, data, memory).score
+        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data.
+        """
+        from bigdmd.model.scoring import compare, score_forecasts
+
+        if horizon is None:
+            return compare(self, data, memory).score
+        return score_forecasts(self, data, checks.whole("horizon", horizon), memory)
 
     def save(
         self,
@@ -274,6 +326,8 @@ class Model(Described):
         frame, training, report = self._frame, self._training, self.report.to_dict()
         small = {**self._operators, "start": training.start[:, None], "low": training.envelope.low}
         small |= {"high": training.envelope.high, **{name: np.array([report.pop(name)]) for name in SPECTRA}}
+        if training.misfit is not None:
+            small["misfit"] = training.misfit
         large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
         job = Job(memory, client, progress=progress)
         with job, drafting(Folder(path, storage_options), "model", overwrite, job) as draft:
@@ -329,11 +383,12 @@ def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None)
             archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier")
         ]
         envelope = Envelope(archive.array("low"), archive.array("high"), len(layout.input_names))
+        misfit = archive.array("misfit") if "misfit" in archive else None
         return Model(
             metadata["structure"],
             {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
             Frame(layout, archive.lazy_if_large("basis"), *optional),
-            Training(archive.array("start")[:, 0], metadata["steps"], envelope),
+            Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit),
             FitReport._from_dict({**metadata["report"], **{name: archive.array(name)[0] for name in SPECTRA}}),
             metadata["continuous"],
         )

@@ -47,7 +47,7 @@ class Run(Result):
 
     @property
     def times(self) -> np.ndarray:
-        """(steps+1,), counted from the first training snapshot's time."""
+        """(steps+1,), from the time of the first training snapshot or, in a forecast, of the history's last."""
         return self._frame.layout.clock.times(self.reduced.shape[1])
 
     @property
@@ -73,11 +73,10 @@ class Run(Result):
 
 
 class Modes(Result):
-    """The modes of a model, each with its eigenvalue, frequency and growth rate."""
+    """The modes of a model, each with its eigenvalue, frequency, growth rate, amplitude, share and residual."""
 
-    def __init__(self, frame: Frame, vectors: np.ndarray, *properties: np.ndarray) -> None:
-        self._frame, self._vectors = frame, vectors
-        self._properties = dict(zip(("eigenvalue", "frequency", "growth_rate"), properties, strict=True))
+    def __init__(self, frame: Frame, vectors: np.ndarray, properties: dict[str, np.ndarray]) -> None:
+        self._frame, self._vectors, self._properties = frame, vectors, properties
 
     def _table(self) -> Table:
         labels = np.arange(len(self._vectors))
@@ -86,6 +85,7 @@ class Modes(Result):
     def _facts(self) -> dict[str, str]:
         rows = zip(*self._properties.values(), strict=True)
         return {
-            f"mode {index}": f"eigenvalue {value:.6f}, frequency {frequency:.4g}, growth rate {rate:.4g}"
-            for index, (value, frequency, rate) in enumerate(rows)
+            f"mode {index}": f"eigenvalue {value:.6f}, frequency {frequency:.4g}, growth rate {rate:.4g}, "
+            f"amplitude {abs(amplitude):.3g}, share {share:.3g}, residual {residual:.2g}"
+            for index, (value, frequency, rate, amplitude, share, residual) in enumerate(rows)
         }

@@ -8,18 +8,25 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.matrix import Matrix, overlaps
+from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
 from bigdmd.model.stepping import evaluate
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
 if TYPE_CHECKING:
     from bigdmd.model.model import Model
+
+# Forecasts start from every snapshot, unless that is more than these allow: starts, multiplications, values held.
+_FEWEST_STARTS, _MOST_STARTS, _MOST_WORK, _MOST_START_VALUES = 64, 20_000, 2e10, 2**21
+_WORK_OF_ANY_STEP = 400
+_BATCH_VALUES = 2**20
+_MOST_VARIABLES_LISTED = 24
 
 
 class Score(float):
@@ -32,6 +39,12 @@ class Score(float):
     states: float
     outputs: float | None
     variables: dict[str, float]
+
+    def _facts(self) -> dict[str, str]:
+        errors = {"states": self.states} | ({} if self.outputs is None else {"outputs": self.outputs})
+        if 1 < len(self.variables) <= _MOST_VARIABLES_LISTED:
+            errors |= {f"variable {name}": error for name, error in self.variables.items()}
+        return {name: f"{error:.3g}" for name, error in errors.items()}
 
 
 @dataclass
@@ -52,26 +65,103 @@ def relative(squared_error: float, squared_norm: float) -> float:
     return math.sqrt(squared_error / squared_norm) if squared_norm else (math.inf if squared_error else 0.0)
 
 
-def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
+def _matched(model: Model, data: Snapshots) -> Record:
     layout, record = model._frame.layout, record_of(data)
     record.check_matches(layout, "the model", outputs_optional=True)
-    record = record.masked_like(layout).checked()
+    if model.continuous and any(segment.paired for segment in record.segments):
+        raise BigDMDError("Pairs (X, Xs) score one step of a discrete model. Score the model before to_continuous.")
+    return record.masked_like(layout).checked()
+
+
+def _measure(
+    model: Model, reduced: np.ndarray, states: Matrix, outputs: np.ndarray, measured: Matrix, job: Job
+) -> tuple[Score, np.ndarray]:
+    """The score of predictions that line up with the data, and (2, columns): each squared error and norm."""
+    variables = model._frame.layout.variables
+    edges = np.cumsum([0, *(variable.size for variable in variables)])
+    visit = functools.partial(_squares, model._frame.decode(reduced, gaps=False), edges)
+    sums = Sweep(states, job, copies=6).run("Scoring", visit, sum, result_bytes=16 * reduced.shape[1])
+    by_variable, by_column = np.split(sums, [len(variables)], axis=1)
+    of_states, of_outputs = relative(*by_variable.sum(axis=1)), None
+    if len(outputs) and measured.shape[0]:
+        wanted = measured.load()
+        of_outputs = relative(float(np.sum(np.abs(outputs - wanted) ** 2)), float(np.sum(np.abs(wanted) ** 2)))
+    score = Score(of_states if of_outputs is None else of_outputs)
+    score.states, score.outputs = of_states, of_outputs
+    score.variables = {each.name: relative(*own) for each, own in zip(variables, by_variable.T, strict=True)}
+    return score, by_column
+
+
+def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
+    record = _matched(model, data)
     with Job(memory, local=True) as job:
         reduced, outputs = _predict(model, record, job)
-        edges = np.cumsum([0, *(variable.size for variable in layout.variables)])
-        visit = functools.partial(_squares, model._frame.decode(reduced, gaps=False), edges)
-        sweep = Sweep(record.states, job, copies=6)
-        by_variable, by_column = np.split(
-            sweep.run("Scoring", visit, sum, result_bytes=16 * reduced.shape[1]), [len(edges) - 1], axis=1
-        )
-    states, of_outputs = relative(*by_variable.sum(axis=1)), None
-    if layout.output_names and record.layout.output_names:
-        measured = record.before(record.outputs).load()
-        of_outputs = relative(float(np.sum(np.abs(outputs - measured) ** 2)), float(np.sum(np.abs(measured) ** 2)))
-    score = Score(states if of_outputs is None else of_outputs)
-    score.states, score.outputs = states, of_outputs
-    score.variables = {v.name: relative(*sums) for v, sums in zip(layout.variables, by_variable.T, strict=True)}
+        score, by_column = _measure(model, reduced, record.states, outputs, record.before(record.outputs), job)
     return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
+
+
+def score_forecasts(model: Model, data: Snapshots, horizon: int, memory: Size | None) -> Score:
+    """Of the last state and the last outputs of runs of `horizon` steps."""
+    record = _matched(model, data)
+    groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
+
+    def columns(matrix: Matrix, steps_on: int) -> Matrix:
+        shifted = ((span, steps_on * shift) for span, shift in groups)
+        return Selection(matrix, [slice(span.start + by, span.stop + by) for span, by in shifted])
+
+    with Job(memory, local=True) as job:
+        starts = model._frame.encode(columns(record.states, 0), job)
+        inputs = (record.inputs[:, span.start : span.stop + horizon - 1].load() for span, _ in groups)
+        drives = [drive for each in inputs for drive in sliding_window_view(each, horizon, axis=1).swapaxes(0, 1)]
+        reduced, outputs = _ends_of_runs(model, starts, drives, job)
+        if blown := int(np.isnan(reduced[0]).sum()):
+            warn(f"The model blew up in {blown:,} of {len(drives):,} forecasts, so its score is infinite.")
+        truth, measured = columns(record.states, horizon), columns(record.outputs, horizon - 1)
+        return _measure(model, reduced, truth, outputs, measured, job)[0]
+
+
+def _affordable_starts(model: Model, horizon: int) -> int:
+    if model.continuous:  # each run is integrated on its own
+        return _FEWEST_STARTS
+    work = horizon * (model._polynomial()[0].size + _WORK_OF_ANY_STEP)
+    return max(_FEWEST_STARTS, min(_MOST_STARTS, int(_MOST_WORK // work), _MOST_START_VALUES // model.rank))
+
+
+def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, int]]:
+    """The columns to start from, each span with the shift to a successor: all that can be, or groups spread evenly."""
+    reaches = [1 if segment.paired else segment.steps for segment in record.segments]
+    if horizon > max(reaches):
+        have = "are pairs, one step apart" if record.segments[0].paired else f"have {max(reaches):,} steps in one run"
+        raise BigDMDError(f"horizon={horizon} is longer than the data allow: they {have}. Give a shorter horizon.")
+    spans = [
+        (slice(first, first + segment.steps - horizon + 1), segment.shift)
+        for first, segment, reach in zip(record.starts.tolist(), record.segments, reaches, strict=False)
+        if horizon <= reach and segment.steps
+    ]
+    edges = np.cumsum([0, *(length(span) for span, _ in spans)])
+    if edges[-1] <= most:
+        return spans
+    # Neighbours share chunks, so starts in groups cost far less to read than scattered ones.
+    size, groups = most // _FEWEST_STARTS, []
+    for first in np.linspace(0, edges[-1] - size, _FEWEST_STARTS).astype(int).tolist():
+        for index, inside, _ in overlaps(edges, slice(first, first + size)):
+            span, shift = spans[index]
+            groups.append((slice(span.start + inside.start, span.start + inside.stop), shift))
+    return groups
+
+
+def _ends_of_runs(
+    model: Model, starts: np.ndarray, drives: list[np.ndarray], job: Job
+) -> tuple[np.ndarray, np.ndarray]:
+    """The last state and the last outputs of each run; NaN if it blew up."""
+    rows = model.rank + len(model.output_names)
+    count, ends = max(1, _BATCH_VALUES // (drives[0].shape[1] * (rows + len(model.input_names)))), []
+    for first in range(0, len(drives), count):
+        for path in model._paths(starts[:, first : first + count], drives[first : first + count], job):
+            survived = path.failed_at is None
+            ends.append(np.append(path.reduced[:, -1], path.outputs[:, -1]) if survived else np.full(rows, np.nan))
+    reduced, outputs = np.split(np.array(ends).T, [model.rank])
+    return reduced, outputs
 
 
 def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.ndarray]:
@@ -87,10 +177,6 @@ def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.nda
     reduced, outputs = [], []
     for index, (segment, first, drive) in enumerate(zip(record.segments, firsts, drives, strict=True)):
         if segment.paired:
-            if model.continuous:
-                raise BigDMDError(
-                    "Pairs (X, Xs) score one step of a discrete model. Score the model before to_continuous."
-                )
             following, measured = np.split(evaluate(*model._polynomial(), drive, first), [model.rank])
             reduced += [first, following]
             outputs.append(measured)

@@ -13,11 +13,13 @@ from bigdmd.data.layout import Layout
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import as_array, as_matrix
 from bigdmd.linalg.matrix import Dense, Matrix, join, working_dtype
-from bigdmd.model.stepping import STEPS_BETWEEN_CHECKS, advance, evaluate, new_history
+from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 
 _RELATIVE_TOLERANCE = 1e-9
+# Between two looks for a blow-up: so many multiplications, but within these numbers of steps.
+_WORK_BETWEEN_CHECKS, _STEPS_BETWEEN_CHECKS = 2**24, (16, 4096)
 
 
 @dataclass
@@ -92,25 +94,30 @@ def iterate(
     """Step a discrete model from each column of `starts`, all runs together."""
     sizes, lengths = Sizes(len(inputs[0]), len(starts)), [each.shape[1] for each in inputs]
     dtype = working_dtype(coefficients.dtype, starts.dtype, *(each.dtype for each in inputs))
-    drive = np.zeros((max(lengths), sizes.inputs, len(inputs)), dtype)
+    drive = np.zeros((len(inputs), max(lengths), sizes.inputs), dtype)
     for run, each in enumerate(inputs):
-        drive[: lengths[run], :, run] = each.T
-    history = new_history(starts, drive, len(coefficients) - sizes.states, dtype)
-    states = sizes.span("state")
+        drive[run, : lengths[run]] = each.T
+    history = new_history(starts.T[None], drive, len(coefficients) - sizes.states, dtype)
+    compile_ = dtype.kind == "f" and may_compile(sum(lengths), job, history.nbytes)
+    stepper = Stepper(coefficients[None], pairs, sizes, compile_=compile_)
+    states = slice(1 + sizes.inputs, 1 + sizes.inputs + sizes.states)
     failed_at = np.full(len(inputs), -1)
-    for first in job.track("Simulating", range(0, max(lengths), STEPS_BETWEEN_CHECKS)):
-        stretch = history[first : first + STEPS_BETWEEN_CHECKS + 1]
-        advance(coefficients, pairs, sizes, stretch)
-        broken = ~(np.abs(stretch[:, states.start : states.stop]).max(axis=1) <= limits)
-        fresh = broken.any(axis=0) & (failed_at < 0)
-        failed_at[fresh] = first + broken.argmax(axis=0)[fresh]
+    count = int(np.clip(_WORK_BETWEEN_CHECKS // (len(inputs) * coefficients.size), *_STEPS_BETWEEN_CHECKS))
+    for first in job.track("Simulating", range(0, max(lengths), count)):
+        stretch = history[:, :, first : first + count + 1]
+        stepper.advance(stretch)
+        if np.abs(stretch).max() <= limits.min():  # the usual case, and far quicker to see
+            continue
+        broken = ~(np.abs(stretch[0, :, :, states]).max(axis=2) <= limits[:, None])
+        fresh = broken.any(axis=1) & (failed_at < 0)
+        failed_at[fresh] = first + broken.argmax(axis=1)[fresh]
         if np.all(failed_at >= 0):
             break
     paths = []
     for run, steps in enumerate(lengths):
         failure = int(failed_at[run]) if 0 <= failed_at[run] <= steps else None
-        kept = history[: steps + 1 if failure is None else failure, :, run].T
-        paths.append(Path(kept[states.start : states.stop], kept[states.stop :, 1:], failure))
+        kept = history[0, run, : steps + 1 if failure is None else failure].T
+        paths.append(Path(kept[states], kept[states.stop :, 1:], failure))
     return paths
 
 

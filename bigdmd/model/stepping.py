@@ -4,49 +4,76 @@ from __future__ import annotations
 
 import numpy as np
 
+from bigdmd.model import compiled
 from bigdmd.model.terms import Sizes
+from bigdmd.runtime.job import Job
 
 # A state this many times larger than anything seen in training has blown up.
 BLOW_UP = 1e8
-STEPS_BETWEEN_CHECKS = 256
+# Fewer steps than this take NumPy a small part of the time that loading the compiler does.
+_WORTH_COMPILING = 2000
+# The compiled loop takes runs one by one. Past this size a matrix product over all of them is faster.
+_MOST_COMPILED_COEFFICIENTS, _MANY_RUNS = 2**14, 16
+
+
+def may_compile(steps: int, job: Job, held_bytes: float = 0) -> bool:
+    """Whether so many steps repay the compiler, and it fits beside `held_bytes`. If so, it takes its room."""
+    if steps < _WORTH_COMPILING:
+        return False
+    if compiled.is_loaded():
+        return compiled.is_available()
+    return job.claim_here(compiled.LOADED_BYTES, beside=held_bytes) and compiled.is_available()
 
 
 def new_history(start: np.ndarray, inputs: np.ndarray, outputs: int, dtype: np.dtype) -> np.ndarray:
-    """(steps + 1, …, rows, runs), where step k has the rows [1; u_k; x_k; y_{k−1}].
+    """(models, runs, steps + 1, rows), where step k has the rows [1; u_k; x_k; y_{k−1}].
 
-    `start` is (…, states, runs) and `inputs` (steps, inputs, runs).
+    `start` is (models, runs, states) and `inputs` (runs, steps, inputs).
     """
-    steps, count, _ = inputs.shape
-    *models, states, runs = start.shape
-    history = np.zeros((steps + 1, *models, 1 + count + states + outputs, runs), dtype)
-    history[..., 0, :] = 1
-    history[:-1, ..., 1 : 1 + count, :] = inputs.reshape(steps, *[1] * len(models), count, runs)
-    history[0, ..., 1 + count : 1 + count + states, :] = start
+    models, runs, states = start.shape
+    _, steps, count = inputs.shape
+    history = np.zeros((models, runs, steps + 1, 1 + count + states + outputs), dtype)
+    history[..., 0] = 1
+    history[:, :, :-1, 1 : 1 + count] = inputs
+    history[:, :, 0, 1 + count : 1 + count + states] = start
     return history
 
 
-def advance(coefficients: np.ndarray, pairs: np.ndarray, sizes: Sizes, history: np.ndarray) -> None:
-    """Fill in a history from its first step. `coefficients` is (…, states + outputs, products)."""
-    first_state, width = 1 + sizes.inputs, 1 + sizes.inputs + sizes.states
-    single = history.ndim == 3 and history.shape[-1] == 1
-    # With vectors, each call below costs a microsecond less, and there are three in a step.
-    now, results = (part[..., 0] if single else part for part in (history[:-1], history[1:, ..., first_state:, :]))
-    product = np.dot if history.ndim == 3 else np.matmul
-    coefficients = np.ascontiguousarray(coefficients, history.dtype)
-    with np.errstate(all="ignore"):
-        if not pairs[0].any():  # every product is 1 × something
-            linear = np.zeros((*coefficients.shape[:-1], width), history.dtype)
-            linear[..., pairs[1]] = coefficients
-            for w, result in zip(now[:, :width] if single else now[..., :width, :], results, strict=True):
-                product(linear, w, result)
+class Stepper:
+    """Steps some models of one shape. `coefficients` is (models, states + outputs, products)."""
+
+    def __init__(self, coefficients: np.ndarray, pairs: np.ndarray, sizes: Sizes, *, compile_: bool) -> None:
+        self.coefficients, self.pairs, self.sizes = coefficients, pairs, sizes
+        self.first_state = 1 + sizes.inputs
+        self._loop = None
+        if compile_ and coefficients.dtype == float:
+            self._loop = compiled.CompiledLoop(coefficients, pairs, self.first_state)
+
+    def advance(self, history: np.ndarray, models: np.ndarray | None = None) -> None:
+        """Fill in a history from its first step. It holds the `models` with these indices, by default all."""
+        models = np.arange(len(self.coefficients)) if models is None else models
+        if not history[:, :, 1:].size:
             return
-        axis = 0 if history.ndim == 3 else 1
-        factors = now[0].take(pairs, axis)
-        left, right = np.moveaxis(factors, axis, 0)
-        products, multiply = np.empty_like(left), np.multiply
-        for w, result in zip(now, results, strict=True):
-            w.take(pairs, axis, factors, "wrap")  # "wrap" skips a bounds check and a copy
-            product(coefficients, multiply(left, right, products), result)
+        batched = self.coefficients[0].size > _MOST_COMPILED_COEFFICIENTS and history.shape[1] >= _MANY_RUNS
+        if self._loop and history.dtype == float and not batched:
+            self._loop.advance(history, models)
+        else:
+            self._advance_with_numpy(self.coefficients[models].astype(history.dtype, copy=False), history)
+
+    def _advance_with_numpy(self, coefficients: np.ndarray, history: np.ndarray) -> None:
+        by_step, factors = np.moveaxis(history, 2, 0), coefficients.transpose(0, 2, 1)
+        product = np.matmul
+        if history.shape[:2] == (1, 1):  # with vectors, each call below costs a microsecond less
+            by_step, factors, product = by_step[:, 0, 0], factors[0], np.dot  # type: ignore[assignment]
+        steps = zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True)
+        left, right = self.pairs
+        with np.errstate(all="ignore"):
+            if left.any():
+                for w, result in steps:
+                    product(w.take(left, -1) * w.take(right, -1), factors, result)
+            else:  # every product is 1 × something
+                for w, result in steps:
+                    product(w.take(right, -1), factors, result)
 
 
 def evaluate(coefficients: np.ndarray, pairs: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -57,3 +57,18 @@ def test_a_model_still_predicts_the_same(released):
     assert relative(run.outputs, expected["predicted_outputs"]) < 1e-12
     np.testing.assert_allclose(run.states, expected["predicted_states"], atol=1e-12)
     assert model.report.validation_error == expected["validation_error"] and model.report.candidates
+
+
+def test_a_model_has_its_modes_and_forecasts_and_is_saved_again(released, tmp_path):
+    """Version 1 kept no residuals and no errors by horizon."""
+    folder, expected = released
+    bigdmd.load_model(folder / "model.zarr").save(tmp_path / "again.zarr")
+    model = bigdmd.load_model(tmp_path / "again.zarr")
+    table = model.mode_table().to_xarray()
+    np.testing.assert_allclose(table["residual"], expected.get("residuals", np.nan))
+    assert model.report.horizon_errors.get("model", []) == list(expected.get("horizon_errors", []))
+    assert 0.5 < table["share"].sum() <= 1 + 1e-12 and np.isfinite(model.amplitudes).all()
+    history = bigdmd.open_snapshots(folder / "snapshots.zarr")
+    assert model.forecast(history, inputs=expected["inputs"][:, :5]).outputs.shape[1] == 5
+    bigdmd.report.write_html(model, tmp_path / "report.html")
+    assert "Leading modes" in (tmp_path / "report.html").read_text()

@@ -1,0 +1,42 @@
+"""The horizons on which a search judges, when none is given.
+
+Past the time for which data can be predicted, guessing the mean beats every faithful model. Far short of it,
+every model is good, and the least regularised one wins by digits that do not last. What lies between counts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bigdmd.fitting.judge import Candidate, Judge, geometric_mean
+from bigdmd.fitting.trials import Trial, ladder
+
+# A horizon is easy if some candidate leaves this share of the error of guessing the mean.
+_EASY = 0.1
+# Skill is the share of the variance that is predicted. A horizon counts if it has this much of the best one's.
+_PREDICTABLE = 0.5
+_NO_SKILL = 0.05
+
+
+def predictable_horizons(judge: Judge, candidates: Sequence[Candidate], whole: Trial) -> list[int]:
+    """From the longest horizon that these candidates can predict, down the ladder to the first that is easy."""
+    means = whole.means()
+
+    def share_left(horizon: int) -> float:
+        guessing = geometric_mean(np.array([fold.cut(horizon).guessing(means) for fold in judge.folds]))
+        best = min(judge.mean_error(candidate, [horizon]) for candidate in candidates)
+        return best / max(float(guessing), best)
+
+    shares = {}
+    for horizon in reversed(ladder(judge.longest)):
+        judge.evaluate(candidates, [horizon])
+        shares[horizon] = share_left(horizon)
+        if shares[horizon] <= _EASY:
+            break
+    skills = {horizon: 1 - share**2 for horizon, share in sorted(shares.items())}
+    if max(skills.values()) < _NO_SKILL:
+        return [judge.longest]
+    longest = max(horizon for horizon, skill in skills.items() if skill >= _PREDICTABLE * max(skills.values()))
+    return [horizon for horizon in skills if horizon <= longest]

@@ -1,0 +1,65 @@
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from bigdmd.model import compiled
+from bigdmd.model.stepping import Stepper, may_compile, new_history
+from bigdmd.model.terms import Sizes, pairs_of, terms_of, to_operators
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import resident
+from tests import reference
+from tests.reference import STRUCTURES, relative
+
+
+@given(
+    st.sampled_from(STRUCTURES), st.sampled_from([1, 3, 8, 9, 48, 51]), st.integers(0, 2), st.booleans(), st.booleans()
+)
+def test_both_loops_follow_the_equations(structure, rank, outputs, constant, compile_):
+    random, sizes = np.random.default_rng(rank), Sizes(2, rank)
+    terms = terms_of(structure, 2, constant=constant)
+    pairs = pairs_of(terms, sizes)
+    coefficients = random.standard_normal((3, rank + outputs, pairs.shape[1])) / (2 * pairs.shape[1] ** 0.5)
+    start, inputs = 0.3 * random.standard_normal((2, 2, rank)), 0.3 * random.standard_normal((2, 6, 2))
+    history = new_history(start, inputs, outputs, np.dtype(float))
+    stepper = Stepper(coefficients, pairs, sizes, compile_=compile_)
+    for steps in (slice(0, 3), slice(2, 7)):
+        stepper.advance(history[:, :, steps], np.array([2, 0]))
+    for place, model in enumerate((2, 0)):
+        for run in range(2):
+            operators = to_operators(coefficients[model], terms, sizes)
+            states, measured = reference.run(operators, start[place, run], inputs[run].T)
+            assert relative(history[place, run, :, 3 : 3 + rank].T, states) < 1e-13
+            assert not outputs or relative(history[place, run, 1:, 3 + rank :].T, measured) < 1e-13
+
+
+def test_a_long_run_is_the_same_without_the_compiler(model, monkeypatch):
+    inputs, calls, advance = 0.3 * np.sin(np.arange(20_000).reshape(2, -1)), [], compiled.CompiledLoop.advance
+    monkeypatch.setattr(compiled.CompiledLoop, "advance", lambda *arguments: calls.append(1) or advance(*arguments))
+    fast, count = model.simulate(inputs).outputs, len(calls)
+    monkeypatch.setattr(compiled, "is_available", lambda: False)
+    assert relative(model.simulate(inputs).outputs, fast) < 1e-13 and len(calls) == count > 0
+
+
+@pytest.mark.parametrize(("steps", "hide", "loaded"), [(100, False, False), (5000, False, True), (5000, True, False)])
+def test_the_compiler_loads_only_if_it_pays_and_may_be_absent(steps, hide, loaded):
+    program = f"""
+import sys, numpy, bigdmd
+if {hide}: sys.modules["llvmlite"] = None
+run = bigdmd.fit(bigdmd.Snapshots(0.999 ** numpy.arange(9)), ridge=0).simulate(steps={steps})
+assert abs(abs(run.reduced[0, -1]) / 0.999**{steps} - 1) < 1e-9
+print("llvmlite.binding" in sys.modules)
+"""
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == f"{loaded}\n", done.stderr
+
+
+def test_the_compiler_stays_out_of_a_tight_ceiling(monkeypatch):
+    monkeypatch.setattr(compiled, "is_loaded", lambda: False)
+    assert not may_compile(10**6, Job(resident() + compiled.LOADED_BYTES // 2, local=True))
+    job = Job(resident() + 4 * compiled.LOADED_BYTES, local=True)
+    room = job.room
+    assert may_compile(10**6, job) and job.room == room - compiled.LOADED_BYTES
