@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import json
 import sys
@@ -16,7 +17,7 @@ from bigdmd.data.publishing import check_target
 from bigdmd.data.readers.catalogue import Reading
 from bigdmd.data.readers.signals import read_array, read_signals, reference_to
 from bigdmd.data.tables import format_of
-from bigdmd.display import printable
+from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.options import Options
 from bigdmd.model.fit_report import to_json
@@ -54,6 +55,19 @@ def _open(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
     if tell:
         print(data, file=sys.stderr)
     return data
+
+
+def _open_for(model: Any, options: Namespace) -> Any:
+    """Data for a model. A role that no flag names goes to the model's own names, if the file has them."""
+    layout = model._frame.layout
+    own = {"states": [each.name for each in layout.variables], "inputs": layout.input_names}
+    own["outputs"] = layout.output_names
+    unnamed = {role: list(names) for role, names in own.items() if names and not getattr(options, role)}
+    for roles in (unnamed, {role: names for role, names in unnamed.items() if role == "states"}):
+        if roles and _kind(options.data) is None:
+            with contextlib.suppress(BigDMDError):
+                return _open(options.data, Namespace(**{**vars(options), **roles}))
+    return _open(options.data, options)
 
 
 def describe(thing: Any) -> dict[str, Any]:
@@ -158,16 +172,23 @@ def fit(options: Namespace) -> Result:
     return repr(model), describe(model)
 
 
-def simulate(options: Namespace) -> Result:
+def _drive(source: str | None, model: Any, reading: Reading) -> np.ndarray | None:
+    if not source:
+        return None
+    if not model.input_names:
+        raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
+    signals = read_signals(reference_to(source), "inputs", [None], reading, model.input_names)[0]
+    return signals[0].matrix.load()
+
+
+def _check_result_target(options: Namespace) -> None:
     check_target(Folder(options.output), options.overwrite, as_file=format_of(options.output) != ".zarr")
+
+
+def simulate(options: Namespace) -> Result:
+    _check_result_target(options)
     model, reading = bigdmd.load_model(options.model), Reading(options.memory)
-    inputs = x0 = None
-    if options.inputs:
-        if not model.input_names:
-            raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
-        inputs = read_signals(reference_to(options.inputs), "inputs", [None], reading, model.input_names)[0][
-            0
-        ].matrix.load()
+    inputs, x0 = _drive(options.inputs, model, reading), None
     if options.x0:
         if _kind([options.x0]) == "snapshots":
             x0 = np.array(bigdmd.open_snapshots(options.x0)._record.states[:, :1].load())
@@ -178,18 +199,42 @@ def simulate(options: Namespace) -> Result:
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
+def forecast(options: Namespace) -> Result:
+    _check_result_target(options)
+    model = bigdmd.load_model(options.model)
+    inputs = _drive(options.drive, model, Reading(options.memory))
+    history = _open_for(model, options)
+    result = model.forecast(history, options.steps, inputs, memory=options.memory, progress=options.progress)
+    result.save(options.output, states=options.fields, **_given(options, _WRITING))
+    return repr(result), {"steps": result.reduced.shape[1] - 1}
+
+
+def score(options: Namespace) -> Result:
+    model = bigdmd.load_model(options.model)
+    found = model.score(_open_for(model, options), options.horizon, memory=options.memory)
+    what = "whole runs" if options.horizon is None else f"{options.horizon:,}-step forecasts"
+    facts = {"score": float(found), "states": found.states, "outputs": found.outputs, "variables": found.variables}
+    return f"Relative error of {what}\n{text_table(found._facts())}", {**facts, "horizon": options.horizon}
+
+
 def modes(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
     table = model.mode_table()
     table.save(options.output, **_given(options, _WRITING))
-    return repr(table), {"frequencies": model.frequencies, "growth_rates": model.growth_rates}
+    return repr(table), {
+        "frequencies": model.frequencies,
+        "growth_rates": model.growth_rates,
+        "amplitudes": np.abs(model.amplitudes),
+        "shares": table._properties["share"],
+        "residuals": [None if np.isnan(each) else each for each in table._properties["residual"]],
+    }
 
 
 def report(options: Namespace) -> Result:
     from bigdmd.report import write_html
 
     model = bigdmd.load_model(options.model)
-    data = _open(options.data, options) if options.data else None
+    data = _open_for(model, options) if options.data else None
     write_html(model, options.output, data, overwrite=options.overwrite, memory=options.memory)
     return "", {}
 

@@ -9,6 +9,7 @@ import bigdmd
 
 STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear")
 _SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
+_DRIVE = "a data file, or a store whose inputs to use"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -24,12 +25,15 @@ def _axis(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
-def _reading(command: argparse.ArgumentParser) -> None:
+def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
     group = command.add_argument_group("how to read other programs' files")
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
     group.add_argument("--states", **names, help="variables or columns that make up the state")
-    group.add_argument("--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]")
-    group.add_argument("--outputs", **names, help="likewise")
+    if signals:
+        group.add_argument("--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]")
+        group.add_argument("--outputs", **names, help="likewise")
+    else:
+        command.set_defaults(inputs=None, outputs=None)
     group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
     group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
     group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
@@ -71,6 +75,7 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     group.add_argument("--prior", choices=("zero", "identity"), help="what A shrinks toward")
     for block in ("quadratic", "bilinear", "input"):
         group.add_argument(f"--{block}-weight", type=float, metavar="W", help=f"hold the {block} term W times harder")
+    group.add_argument("--horizon", type=int, metavar="H", help="choose for H steps ahead; default: by the data")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
 
 
@@ -125,16 +130,32 @@ def build_parser() -> argparse.ArgumentParser:
         flags(fit)
 
     simulate = command("simulate", "run a model", "the result: .zarr, .nc or .csv")
-    simulate.add_argument("--inputs", metavar="FILE[:NAME]", help="a data file, or a store whose inputs to use")
+    simulate.add_argument("--inputs", metavar="FILE[:NAME]", help=_DRIVE)
     simulate.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the training")
     simulate.add_argument("--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use")
     simulate.add_argument("--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states")
 
-    modes = command("modes", "write a model's modes and eigenvalues", "the result: .zarr, .nc or .csv")
+    forecast = command("forecast", "go on from the last snapshot of some data", "the result: .zarr, .nc or .csv")
+    forecast.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=f"the history: {_SOURCE}")
+    forecast.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the horizon")
+    forecast.add_argument("--inputs", dest="drive", metavar="FILE[:NAME]", help=f"from that snapshot on: {_DRIVE}")
+    forecast.add_argument("--no-states", dest="fields", action="store_false", help="leave the full states out")
+    _reading(forecast, signals=False)
+
+    score = command("score", "measure a model's error on some data")
+    score.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=_SOURCE)
+    score.add_argument("--horizon", type=int, metavar="H", help="of H-step forecasts; default: of one whole run")
+    _reading(score)
+
+    modes = command(
+        "modes",
+        "write a model's modes, with a table of them",
+        "the result: .zarr, .nc or .csv",
+    )
     report = command("report", "write an HTML page about a model", "the page to write")
     report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")
     _reading(report)
     export = command("export", "write a model's matrices for other tools", "the file: .mat or .npz")
-    for each in (simulate, modes, report, export):
+    for each in (simulate, forecast, score, modes, report, export):
         each.add_argument("model", metavar="MODEL", help="what `bigdmd fit` wrote")
     return parser
