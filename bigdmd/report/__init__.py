@@ -2,11 +2,14 @@
 
 from bigdmd.report.fields import plot_modes
 from bigdmd.report.page import write_html
-from bigdmd.report.plots import plot_eigenvalues, plot_search, plot_singular_values
+from bigdmd.report.plots import plot_eigenvalues, plot_horizon, plot_search, plot_singular_values
 from bigdmd.report.prediction import plot_prediction
+from bigdmd.report.spectrum import plot_amplitudes
 
 __all__ = [
+    "plot_amplitudes",
     "plot_eigenvalues",
+    "plot_horizon",
     "plot_modes",
     "plot_prediction",
     "plot_search",

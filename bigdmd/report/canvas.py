@@ -27,3 +27,18 @@ def literal(name: str) -> str:
     """A name from a user's file as a label. Matplotlib would read dollar signs as mathematics."""
     name = printable(name).replace("\n", " ")
     return (name if len(name) <= 40 else f"{name[:39]}…").replace("$", r"\$")
+
+
+def per_time(unit: str) -> str:
+    unit = unit.removesuffix("s")
+    return f"per {unit if unit.isalpha() else 'unit of time'}"
+
+
+def with_readable_ticks(axis: Any) -> None:
+    """Plain numbers on a logarithmic axis, at 1, 2 and 5 where it spans few decades."""
+    from matplotlib import ticker
+
+    low, high = axis.get_view_interval()
+    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 2000 * low else (1,)))
+    axis.set_major_formatter(ticker.StrMethodFormatter("{x:g}"))
+    axis.set_minor_formatter(ticker.NullFormatter())

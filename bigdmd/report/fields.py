@@ -10,24 +10,17 @@ from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
 from bigdmd.model.model import Model
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
+from bigdmd.report.spectrum import percent, ranked_modes
 
 _MOST_VARIABLES, _MOST_BARS = 4, 30
 _MOST_POINTS = {1: 4000, 2: 400}
 
 
-def leading_modes(model: Model, count: int) -> np.ndarray:
-    """The modes along which the training data spread most, one of each conjugate pair."""
-    values, vectors = model._eigen()
-    # What a mode's direction holds of the data; unlike an amplitude, this is sound for nearly parallel modes.
-    energy = np.linalg.norm(model.report.state_singular_values[: model.rank, None] * vectors, axis=0)
-    order = np.argsort(-energy, kind="stable")
-    return order[(values[order].imag >= 0) | (model.A.dtype.kind == "c")][:count]
-
-
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
-    """The leading modes: lines for 1-D fields, images of the real part for 2-D, a middle slice for more."""
-    layout, chosen = model._frame.layout, leading_modes(model, checks.whole("count", count))
-    modes = model._frame.directions(model._eigen()[1][:, chosen])
+    """The modes of most share: lines for 1-D fields, images of the real part for 2-D, a middle slice for more."""
+    leading = ranked_modes(model)[: checks.whole("count", count)]
+    layout, chosen = model._frame.layout, [mode.number for mode in leading]
+    modes = model._frame.directions(model._modal().vectors[:, chosen])
     fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
     scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
     figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(fields) + bool(scalars)) + 0.5)
@@ -41,9 +34,9 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
             axes.bar(places + 0.2, mode.imag, 0.4, color=ORANGE, label="imaginary")
             axes.set_xticks(places, [literal(variable.name) for variable, _ in scalars], rotation=45, ha="right")
             axes.axhline(0, color=GREY, linewidth=0.6)
-    for axes, index in zip(grid[0], chosen, strict=True):
-        about = f"frequency {model.frequencies[index]:.3g}, growth {model.growth_rates[index]:.3g}"
-        axes.set_title(f"mode {index}\n{about}", fontsize=9)
+    for axes, mode in zip(grid[0], leading, strict=True):
+        about = f"frequency {mode.frequency:.3g}, growth {mode.growth_rate:.3g}"
+        axes.set_title(f"mode {mode.number}: {percent(mode.share)} of the data\n{about}", fontsize=9)
     if labelled := [axes for axes in grid[:, 0] if axes.get_legend_handles_labels()[0]]:
         figure.legend(*labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure

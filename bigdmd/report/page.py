@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import html
 import io
+import math
 import warnings
 from typing import Any
 
@@ -16,8 +17,9 @@ from bigdmd.model.model import Model
 from bigdmd.model.scoring import compare
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.fields import plot_modes
-from bigdmd.report.plots import plot_eigenvalues, plot_search, plot_singular_values
+from bigdmd.report.plots import plot_eigenvalues, plot_horizon, plot_search, plot_singular_values
 from bigdmd.report.prediction import draw_comparison
+from bigdmd.report.spectrum import percent, plot_amplitudes, ranked_modes
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
 
@@ -27,10 +29,12 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-
 h2 { margin-top: 2rem; border-bottom: 1px solid #ddd }
 th { padding-right: 1.5rem; font-weight: 600; vertical-align: top; overflow-wrap: normal }
 img { max-width: 100% }
+.modes { margin-bottom: 1rem; font-variant-numeric: tabular-nums }
+.modes th, .modes td { padding: 0 0 0 1.5rem; text-align: right }
 .warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.6rem 1rem 0.6rem 2rem }
 footer { margin-top: 2rem; color: #666 }
 """
-_MOST_VARIABLES_LISTED = 24
+_MOST_MODES_LISTED = 12
 
 
 def write_html(
@@ -49,17 +53,18 @@ def write_html(
     if data is not None:
         found = compare(model, data, memory)
         score = found.score
-        errors = {"states": score.states} | ({} if score.outputs is None else {"outputs": score.outputs})
-        if 1 < len(score.variables) <= _MOST_VARIABLES_LISTED:
-            errors |= {f"variable {name}": error for name, error in score.variables.items()}
         if score == float("inf"):
             messages.append("The model blows up on the data of this report.")
         prediction = (
             "<p>Each trajectory is simulated from its first snapshot. The errors are relative, in the L2 norm.</p>"
-            + html_table({name: f"{error:.3g}" for name, error in errors.items()})
+            + html_table(score._facts())
             + _image(draw_comparison(model, found, blank_figure()), "Prediction against data")
         )
     search = "<p>The regularisation was given, so there was no search.</p>"
+    outlook = "<p>Only a fit that searches measures this. <code>bigdmd score --horizon</code> does so on any data.</p>"
+    if report.horizon_errors:
+        outlook = f"<p>Forecasts of {html.escape(str(report.validation))}.</p>"
+        outlook += _image(plot_horizon(model, blank_figure()), "Held-out error against horizon")
     if len(report.candidates) > 1:
         search = f"<p>Candidates were judged by simulating {html.escape(str(report.validation))}.</p>"
         search += _image(plot_search(model, blank_figure()), "Held-out error against ridge")
@@ -67,10 +72,13 @@ def write_html(
     sections = {
         "Warnings": f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>",
         "Model": html_table(model._facts()),
+        "How far ahead": outlook,
         "Prediction": prediction,
         "Singular values": _image(plot_singular_values(model, blank_figure()), "Singular values of Ω and Γ"),
         "Eigenvalues of A": _image(plot_eigenvalues(model, blank_figure()), "Eigenvalues on the unit circle"),
-        "Leading modes": _image(plot_modes(model, figure=blank_figure()), "Leading modes"),
+        "Leading modes": _mode_list(model)
+        + _image(plot_amplitudes(model, blank_figure()), "Amplitude and share against frequency")
+        + _image(plot_modes(model, figure=blank_figure()), "Leading modes"),
         "Regularisation search": search,
     }
     title = html.escape(f"A {model.structure} model of rank {model.rank}")
@@ -86,6 +94,22 @@ def write_html(
         open(file, "w", encoding="utf-8", errors="replace") as stream,
     ):
         stream.write(page)
+
+
+def _mode_list(model: Model) -> str:
+    names = ("mode", "share", "frequency", "growth rate", "amplitude", "residual")
+    lines = ["".join(f"<th>{name}</th>" for name in names)]
+    for mode in ranked_modes(model)[:_MOST_MODES_LISTED]:
+        cells = [f"{mode.number}{' ±' * mode.paired}", percent(mode.share)]
+        cells += [f"{value:.3g}" for value in (mode.frequency, mode.growth_rate, mode.amplitude)]
+        cells.append("–" if math.isnan(mode.residual) else f"{mode.residual:.2g}")
+        lines.append("".join(f"<td>{html.escape(cell)}</td>" for cell in cells))
+    rows = "".join(f"<tr>{line}</tr>" for line in lines)
+    return (
+        "<p>By their share of the data; ± marks a conjugate pair, whose share is that of both. The amplitude is in "
+        "the first snapshot. The residual is the relative error with which a mode is predicted one step ahead: "
+        f'small for a real mode, and near 1 for one that fits noise.</p><table class="modes">{rows}</table>'
+    )
 
 
 def _image(figure: Any, description: str) -> str:

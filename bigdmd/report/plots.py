@@ -1,4 +1,4 @@
-"""Plots of what a fit found: its spectra and its search."""
+"""Plots of what a fit found: its spectra, its search, and how far ahead its model is good."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
-from bigdmd.report.canvas import BLUE, GREY, ORANGE, prepared
+from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_readable_ticks
 
 
 def plot_singular_values(model: Model, figure: Any = None) -> Any:
@@ -47,8 +47,7 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
         if chosen.any():
             circle.plot(values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label)
             rates.plot(model.frequencies[chosen], model.growth_rates[chosen], "o", color=colour, markersize=4)
-    unit = model._frame.layout.clock.unit.removesuffix("s")
-    per = f"per {unit if unit.isalpha() else 'unit of time'}"
+    per = per_time(model._frame.layout.clock.unit)
     circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     rates.locator_params(axis="x", nbins=5)
@@ -78,4 +77,27 @@ def plot_search(model: Model, figure: Any = None) -> Any:
     axes.set(xscale="log", yscale="log", xlabel="ridge", ylabel=f"held-out error at rank {model.rank}")
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
+    return figure
+
+
+def plot_horizon(model: Model, figure: Any = None) -> Any:
+    """The held-out error against the steps ahead, beside guessing the mean and repeating the last snapshot."""
+    report = model.report
+    if not report.horizon_errors:
+        raise BigDMDError("This model has no errors by horizon. Fit it again, without lift_tol, lift_rank and ridge.")
+    figure, steps = prepared(figure, 7, 4), report.horizon_errors["steps"]
+    axes = figure.subplots()
+    for name, label, style, colour in (
+        ("model", "the model", "o-", BLUE),
+        ("mean", "guessing the mean", ".--", GREY),
+        ("last", "repeating the last snapshot", ".:", ORANGE),
+    ):
+        axes.plot(steps, np.maximum(report.horizon_errors[name], 1e-17), style, color=colour, label=label)
+    if report.useful_steps and report.useful_steps < steps[-1]:
+        axes.axvline(report.useful_steps, color=BLUE, linewidth=0.8, label=f"good for {report.useful_steps:,} steps")
+    axes.set(xscale="log", yscale="log", xlabel="steps ahead", ylabel="held-out error of the states, relative")
+    with_readable_ticks(axes.xaxis)
+    with_readable_ticks(axes.yaxis)
+    axes.grid(alpha=0.3)
+    figure.legend(loc="outside upper center", ncols=2, frameon=False)
     return figure

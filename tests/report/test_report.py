@@ -28,7 +28,7 @@ def test_names_stay_text_and_the_page_stands_alone(arrays, tmp_path):
     for markup in (page, model._repr_html_(), data._repr_html_()):
         assert "<script" not in markup and html.escape(HOSTILE) in markup
     assert "zero throughout" in page
-    assert [source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;"] * 5
+    assert [source[:15] for source in re.findall(r'(?:src|href)="([^"]*)', page)] == ["data:image/png;"] * 7
 
 
 def test_the_plots_show_the_models_numbers(model, data, arrays):
