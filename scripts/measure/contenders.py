@@ -14,21 +14,38 @@ import dask.array as da
 import distributed  # noqa: F401  (dask would import it inside the first timed compute)
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 import zarr
 from threadpoolctl import threadpool_limits
 
 import bigdmd
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.memory import peak_resident
+from scripts.measure import chaos
 from scripts.measure.synthetic import Oscillations
 
 RANK = 40
 TALL = Oscillations(250_000, 2001, 100)
+NOISY = Oscillations(250_000, 2001, 100, noise=0.01)
 FULL_RANK_SHAPE = (300, 1001)
+# The rank, the steps, and whether the process has simulated before, so that the loop is compiled already.
+SIMULATIONS = {
+    "simulate 3": (3, 300_000, False),
+    "simulate 3 again": (3, 15_000, True),
+    "simulate 40": (40, 100_000, False),
+    "simulate 40 again": (40, 15_000, True),
+}
 
 
 def relative(found, wanted):
     return float(np.linalg.norm(found - wanted) / np.linalg.norm(wanted))
+
+
+def cached(store):
+    """Read a store's files once, since a virtual machine may drop them from its page cache between two runs."""
+    for file in store.rglob("c/*/*"):
+        file.read_bytes()
+    return store
 
 
 def burgers_in_memory(folder):
@@ -104,7 +121,7 @@ def opinf_fit(operators, solver, folder):
 
 
 def ours_on_tall(folder, threads=None, workers=None):
-    data, fit = bigdmd.open_snapshots(folder / "tall.zarr"), bigdmd.fit
+    data, fit = bigdmd.open_snapshots(cached(folder / "tall.zarr")), bigdmd.fit
     cluster = connect(workers, None, "1GB")
     client = cluster.__enter__()
     if client:
@@ -123,21 +140,80 @@ def ours_on_tall(folder, threads=None, workers=None):
     return work
 
 
-def tall_array(folder, tiles, zarrs):
+def store_array(folder, store, tiles, zarrs=False):
     """Bands of whole chunks, `tiles` thick: on the store's own small chunks dask is slower."""
     if zarrs:
         zarr.config.set({"codec_pipeline.path": "zarrs.ZarrsCodecPipeline"})
-    array = zarr.open_array(folder / "tall.zarr" / "states", mode="r")
+    array = zarr.open_array(cached(folder / f"{store}.zarr") / "states", mode="r")
     return da.from_zarr(array, chunks=(tiles * array.chunks[0], array.shape[1]))
 
 
-def dask_read(folder, zarrs=False):
-    array = tall_array(folder, 1, zarrs)
+def dask_read(store, folder, zarrs=False):
+    array = store_array(folder, store, 1, zarrs)
     return lambda: array.sum().compute() and None
 
 
+def value_error(values, store, folder):
+    return float(np.abs(values[:RANK] / np.load(folder / f"{store}.npy")[:RANK] - 1).max())
+
+
+def ours_with_search(store, folder, **options):
+    data, fit = bigdmd.open_snapshots(cached(folder / f"{store}.zarr")), bigdmd.fit
+
+    def work():
+        model = fit(data, "linear", RANK, memory="1GB", **options)
+        model.basis.compute()
+        return lambda: value_error(model.report.data_singular_values, store, folder)
+
+    return work
+
+
+def gram_matrix(array):
+    """Each band's product is in the array's type, and their sum in double precision."""
+    width = array.shape[1]
+    products = array.map_blocks(lambda band: (band.T @ band)[None], new_axis=2, chunks=(1, width, width))
+    with threadpool_limits(1):
+        return products.sum(axis=0, dtype=float).compute()
+
+
+def method_of_snapshots(store, dtype, folder):
+    array = store_array(folder, store, 4).astype(dtype)
+
+    def work():
+        width = array.shape[1]
+        squares, vectors = scipy.linalg.eigh(gram_matrix(array), subset_by_index=(width - RANK, width - 1))
+        with threadpool_limits(1):
+            (array @ (vectors / np.sqrt(squares)).astype(dtype)).compute()
+        return lambda: value_error(np.sqrt(squares[::-1]), store, folder)
+
+    return work
+
+
+def noisy_burgers_search(folder):
+    data, fit = bigdmd.systems.burgers(carleman=False), bigdmd.fit
+    states, inputs = data.states.compute(), data.inputs.compute()
+    noisy = bigdmd.Snapshots(chaos.with_noise(states, 0.01), inputs)
+
+    def work():
+        model = fit(noisy, "quadratic-bilinear", 12, memory="1GB")
+        return lambda: float(model.score(bigdmd.Snapshots(states, inputs)))
+
+    return work
+
+
+def small_search(folder):
+    states, fit = chaos.lotka_volterra(2001), bigdmd.fit
+    noisy = bigdmd.Snapshots(chaos.with_noise(states, 0.01))
+
+    def work():
+        model = fit(noisy, "quadratic", memory="1GB")
+        return lambda: float(model.score(bigdmd.Snapshots(states)))
+
+    return work
+
+
 def dask_compressed_svd(folder, zarrs=False):
-    array = tall_array(folder, 4, zarrs)
+    array = store_array(folder, "tall", 4, zarrs)
 
     def work():
         with threadpool_limits(1):
@@ -179,18 +255,20 @@ def dask_tsqr(folder):
     return work
 
 
-def simulation(library, folder):
-    model = bigdmd.load_model(folder / "model.zarr")
-    inputs = bigdmd.systems.burgers_input("u1")(1e-3 * np.arange(15_000))
+def simulation(library, rank, steps, again, folder):
+    model = bigdmd.load_model(folder / f"model-{rank}.zarr")
+    inputs = np.resize(bigdmd.systems.burgers_input("u1")(1e-3 * np.arange(15_000)), steps)
     theirs = model.to_opinf()
 
-    def run_opinf():
-        return theirs.predict(np.zeros(RANK), len(inputs) + 1, inputs)
+    def run_opinf(count):
+        return theirs.predict(np.zeros(rank), count + 1, inputs[:count])
 
     def work():
-        found = run_opinf() if library == "opinf" else model.simulate(inputs).reduced
-        return None if library == "opinf" else lambda: relative(found, run_opinf())
+        found = run_opinf(steps) if library == "opinf" else model.simulate(inputs).reduced
+        return None if library == "opinf" else lambda: relative(found[:, :5001], run_opinf(5000))
 
+    if again:
+        work()
     return work
 
 
@@ -215,14 +293,28 @@ CONTENDERS = {
     "ours 4 GB, one thread": functools.partial(ours_on_tall, threads=1),
     "ours 4 GB, two processes": functools.partial(ours_on_tall, workers=2),
     "ours 4 GB, one process": functools.partial(ours_on_tall, workers=1),
-    "dask read": dask_read,
+    "dask read": functools.partial(dask_read, "tall"),
     "dask svd_compressed": dask_compressed_svd,
-    "dask read, zarrs": functools.partial(dask_read, zarrs=True),
+    "dask read, zarrs": functools.partial(dask_read, "tall", zarrs=True),
     "dask svd_compressed, zarrs": functools.partial(dask_compressed_svd, zarrs=True),
     "ours direct": ours_direct,
     "dask tsqr": dask_tsqr,
-    "ours simulate": functools.partial(simulation, "ours"),
-    "opinf predict": functools.partial(simulation, "opinf"),
+    **{
+        f"{library} {name}": functools.partial(simulation, library, *settings)
+        for library in ("ours", "opinf")
+        for name, settings in SIMULATIONS.items()
+    },
+    **{f"ours {store}": functools.partial(ours_with_search, store) for store in ("flow", "noisy")},
+    **{f"dask read of {store}": functools.partial(dask_read, store) for store in ("flow", "noisy")},
+    **{f"zarrs read of {store}": functools.partial(dask_read, store, zarrs=True) for store in ("flow", "noisy")},
+    **{
+        f"snapshots of {store}, {dtype}": functools.partial(method_of_snapshots, store, dtype)
+        for store in ("flow", "noisy")
+        for dtype in ("float32", "float64")
+    },
+    "ours flow, all directions": functools.partial(ours_with_search, "flow", state_rank=2001),
+    **{f"{whose} noisy Burgers": noisy_burgers_search for whose in ("ours", "earlier")},
+    **{f"{whose} small search": small_search for whose in ("ours", "earlier")},
     "matrix product": matrix_product,
 }
 
