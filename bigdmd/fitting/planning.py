@@ -192,7 +192,7 @@ class Problem:
         """Blocks grow to use the room that there is, so the least that will do shows without any."""
         cramped = copy.copy(job)
         cramped.room = 0
-        return self.needs(cramped)[0]
+        return max(self._lift_needs(cramped)[0], self.stage.task_bytes(cramped) if self.stage else 0)
 
     def plan(self, job: Job) -> Plan:
         task_bytes, scratch = self.least_task_bytes(job), self.needs(job)[1]

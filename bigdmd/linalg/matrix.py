@@ -14,7 +14,7 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 
 Spans = list[slice]
-_PRODUCT_PIECE = 2**23
+_PRODUCT_PIECE = 2**21
 
 
 def length(span: slice) -> int:

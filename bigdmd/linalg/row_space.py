@@ -45,10 +45,13 @@ class RowSpace:
     def coefficients(self, block: np.ndarray, tolerance: float, allowance: float = 0.0) -> np.ndarray:
         """Grow until the residual is under `tolerance` times the block's norm, or under `allowance`."""
         found: list[np.ndarray] = []
-        before, known, width = len(self.rows), 0, _SKETCH
+        before, known, width, looked = len(self.rows), 0, _SKETCH, False
         # After a block that had news the next one is likely to, and then a look before growing is wasted.
         must_grow, may_grow = False, self._growing and before < self.limit
         while True:
+            if width > _SKETCH and not looked:
+                looked = True
+                self._give_up_early(block, max(tolerance * norm(block), allowance))
             if must_grow or may_grow:
                 sketch = self._random(width, len(block)) @ block
                 added = self._grow(sketch, max(tolerance * norm(sketch), allowance), int(must_grow))
@@ -69,6 +72,14 @@ class RowSpace:
         self.error = math.hypot(self.error, missed)
         # In Fortran order, as the QR that follows wants it.
         return (found[0] if len(found) == 1 else np.vstack(found)).T
+
+    def _give_up_early(self, block: np.ndarray, allowed: float) -> None:
+        """No basis leaves less of a block than the best one does of a sample of it, which is far cheaper to find."""
+        size = self.limit + _SKETCH
+        if min(block.shape) >= 2 * size:
+            sample = block[np.ix_(*(np.linspace(0, count - 1, size).astype(int) for count in block.shape))]
+            if norm(np.linalg.svd(sample, compute_uv=False)[self.limit :]) > allowed:
+                raise RankExceeded
 
     def _remainder(self, sketch: np.ndarray) -> np.ndarray:
         return sketch - (sketch @ adjoint(self.rows)) @ self.rows

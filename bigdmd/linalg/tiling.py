@@ -66,7 +66,7 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
         tiles = split(matrix, 1, BLOCK_BYTES // (thickest * item))
         per_row = item * (BLOCK_COPIES * max(map(length, tiles)) + 5 * rank)
         options.append(tiling(matrix, [0, *(tile.stop for tile in tiles)], 2 * item * rank * width, per_row))
-    if thickest > wanted:
+    if thickest > wanted and not any(job.fits(option.task_bytes) for option in options):
         # The copy and the walk do not overlap, so the source's own overhead is not counted twice.
         extra = min(matrix.nbytes, BLOCK_BYTES) - matrix.overhead
         staged = tiling(Filled(matrix.shape, 0), [0, width], extra, row_bytes, staged=True)
@@ -75,7 +75,7 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
     fitting = [option for option in options if job.fits(option.task_bytes)]
     if not fitting:
         return min(options, key=lambda option: option.task_bytes)
-    return min(fitting, key=lambda option: (option.staged, -job.slots(option.task_bytes)))
+    return min(fitting, key=lambda option: -job.slots(option.task_bytes))
 
 
 def _band_count(size: int, job: Job) -> int:

@@ -31,7 +31,7 @@ _WORTH_SAVING = 1e10
 # The second read carries at least two steps of directions more than are needed, and the last step is not kept.
 _STEP = 8
 # More directions are taken if the last singular value that matters is expected to be off by more than this.
-_EXPECTED_ERROR = 0.4 * VALUE_ERROR
+_EXPECTED_ERROR = 0.6 * VALUE_ERROR
 # Single precision serves if the weakest direction is this far above its rounding, and squares are in its range.
 _SINGLE_FLOOR, _SINGLE_RANGE = 1e-4, (1e-12, 1e12)
 # ‖A‖² − ‖Z‖² is used only if it is so many times the rounding of either, and probes otherwise.
