@@ -29,9 +29,10 @@ def predictable_horizons(judge: Judge, candidates: Sequence[Candidate], whole: T
         best = min(judge.mean_error(candidate, [horizon]) for candidate in candidates)
         return best / max(float(guessing), best)
 
-    shares = {}
-    for horizon in reversed(ladder(judge.longest)):
-        judge.evaluate(candidates, [horizon])
+    shares, horizons = {}, ladder(judge.longest)[::-1]
+    for index, horizon in enumerate(horizons):
+        # Every round solves for the candidates anew, so there are two at most: the longest is often all that is needed.
+        judge.evaluate(candidates, horizons[index:] if index or judge.solving_is_dear else [horizon])
         shares[horizon] = share_left(horizon)
         if shares[horizon] <= _EASY:
             break

@@ -24,6 +24,10 @@ USELESS = 10.0
 _BATCH_BYTES, _SPECTRA_BYTES = 4 * MB, 16 * MB
 # A search steps through the held-out data at least this many times over.
 _FEWEST_CANDIDATES = 16
+# Less work than this is done before threads have started.
+_WORTH_THREADS = 1e7
+# A grid has about so many weightings, and up to this size their SVDs take less than its runs.
+_USUAL_WEIGHTINGS, _QUICK_SIZE = 6, 400
 
 
 class Candidate(NamedTuple):
@@ -60,6 +64,7 @@ class Judge:
         self._compile = regression.left.dtype.kind == "f" and may_compile(steps, job, 2 * self._task_bytes)
         # The ridge and the prior only filter a spectrum, so candidates with the same weights share one.
         remembered = max(len(folds) + 1, _SPECTRA_BYTES // spectrum_bytes)
+        self.solving_is_dear = remembered < _USUAL_WEIGHTINGS * len(folds) and size > _QUICK_SIZE
         self._spectrum = functools.lru_cache(maxsize=remembered)(regression.spectrum)
 
     @property
@@ -92,6 +97,8 @@ class Judge:
         # The plan has allowed for one such task; this estimate only decides how many run together.
         task_bytes = min(self._task_bytes, self.job.room // 2)
         task = functools.partial(self._simulate_one, candidates, horizons)
+        if self.work(max(each.rank for each in candidates), len(candidates), 1) < _WORTH_THREADS:
+            return np.stack([task(trial) for trial in trials], axis=-1)
         return np.stack(self.job.map("Simulating candidates", task, trials, task_bytes, local=True), axis=-1)
 
     def _simulate_one(self, candidates: Sequence[Candidate], horizons: Sequence[int], trial: Trial) -> np.ndarray:

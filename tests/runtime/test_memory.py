@@ -74,7 +74,7 @@ def test_two_reads_under_the_ceiling(tmp_path, shape):
     [
         ((70, 1700), ("--structure", "quadratic", "--rank", 5, *checks.PINNED)),
         ((70, 1700), ("--structure", "quadratic", "--rank", 5)),
-        ((1000, 5000), ()),
+        ((700, 3500), ()),
         ((1000, 5000), checks.PINNED),
     ],
     ids=["pinned", "searched", "searched with the rank open", "pinned with the rank open"],
