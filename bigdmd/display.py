@@ -2,8 +2,14 @@
 
 from __future__ import annotations
 
+import codecs
 import html
+import sys
 from collections.abc import Mapping
+
+_SPELLINGS = str.maketrans(
+    {"Ω": "Omega", "Γ": "Gamma", "σ": "sigma", "ℓ": "l", "×": "x", "…": "...", "–": "-", "₁": "1"}
+)
 
 
 def printable(text: str) -> str:
@@ -11,7 +17,27 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
+def spelled_out(text: str) -> str:
+    return text.translate(_SPELLINGS)
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return spelled_out(error.object[error.start : error.end]).encode("ascii", "backslashreplace").decode(), error.end
+
+
+# An error handler for streams whose encoding lacks some characters, such as a Windows console's.
+SPELLING = "bigdmd-spelling"
+codecs.register_error(SPELLING, _spell)
+
+
+def for_console(text: str) -> str:
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, SPELLING).decode(encoding)
+
+
 def text_table(facts: Mapping[str, str]) -> str:
+    facts = {for_console(name): for_console(value) for name, value in facts.items()}
     width = max(map(len, facts), default=0)
     return "\n".join(printable(f"  {name:<{width}}  {value}") for name, value in facts.items())
 

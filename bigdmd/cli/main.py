@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdmd.cli.parser import build_parser
-from bigdmd.display import printable
+from bigdmd.display import SPELLING, printable
 from bigdmd.errors import BigDMDError, BigDMDWarning, DivergenceError
 
 BLEW_UP, MISTAKE, INTERRUPTED = 1, 2, 130
@@ -21,10 +21,10 @@ def _say(kind: str, message: Any, *_: Any) -> None:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    options = build_parser().parse_args(arguments)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a console without Ω must not end the run
-            stream.reconfigure(errors="backslashreplace")
+            stream.reconfigure(errors=SPELLING)
+    options = build_parser().parse_args(arguments)
     # A batch system ends a job with SIGTERM, which should leave things as Ctrl-C does.
     earlier = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -137,3 +138,15 @@ def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, 
     command("fit", samples / name, *flags.split(), "-o", "model.zarr")
     command("report", "model.zarr", "--data", "data.zarr", "-o", "report.html")
     assert (tmp_path / "report.html").read_text().count("<img") == 7
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+def test_a_console_without_greek_letters(encoding):
+    printing = (
+        "import bigdmd; data = bigdmd.Snapshots({'温度': [1, 2, 4.0]}); model = bigdmd.fit(data, ridge=0);"
+        "print(data, model, model.report, bigdmd.plan(data), model.mode_table())"
+    )
+    for arguments in (["-m", "bigdmd", "fit", "--help"], ["-c", printing]):
+        environment = {**os.environ, "PYTHONIOENCODING": encoding}
+        done = subprocess.run([sys.executable, *arguments], capture_output=True, env=environment)
+        assert done.returncode == 0 and b"Omega" in done.stdout, done.stderr
