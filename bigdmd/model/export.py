@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-import re
 import zipfile
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -99,6 +99,17 @@ def _real_only(model: Model, library: str) -> None:
         raise BigDMDError(f"{library} takes real models only, and this one is complex. Export to .npz or .mat.")
 
 
+def _signal_names(names: Sequence[str]) -> list[str]:
+    """python-control reads a dot in a name as a subsystem, and takes equal names for one signal."""
+    found: list[str] = []
+    for name in names:
+        safe = name.replace(".", "_")
+        while safe in found or (safe != name and safe in names):
+            safe += "_"
+        found.append(safe)
+    return found
+
+
 def to_control(model: Model, nonlinear: bool | None) -> Any:
     control = require("control", "control", "Export to python-control")
     _real_only(model, "python-control")
@@ -107,12 +118,8 @@ def to_control(model: Model, nonlinear: bool | None) -> Any:
         raise BigDMDError(f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out.")
     rank, inputs = model.rank, len(model.input_names)
     dt = 0 if model.continuous else model.dt
-    # python-control reads a dot in a signal's name as a subsystem.
-    names = {
-        role: [re.sub(r"\.", "_", name) for name in given]
-        for role, given in (("inputs", model.input_names), ("outputs", model.output_names))
-    }
-    names["outputs"] = names["outputs"] or [f"z[{index}]" for index in range(rank)]
+    outputs = model.output_names or [f"z[{index}]" for index in range(rank)]
+    names = {"inputs": _signal_names(model.input_names), "outputs": _signal_names(outputs)}
     if nonlinear or not is_linear:
         polynomial = model._polynomial()
 
@@ -130,6 +137,8 @@ def to_control(model: Model, nonlinear: bool | None) -> Any:
         a = np.block([[a, model.constant[:, None]], [np.zeros((1, rank)), 0.0 if model.continuous else 1.0]])
         b = np.vstack([b, np.zeros((1, inputs))])
         c = np.column_stack([c, np.zeros(len(c)) if model.output_constant is None else model.output_constant])
+    if not inputs and 1 in (len(a), len(c)):  # python-control cannot hold a matrix of one row and no column
+        b, d, names["inputs"] = np.zeros((len(a), 1)), np.zeros((len(c), 1)), ["unused"]
     return control.ss(a, b, c, d, dt, **names)
 
 

@@ -114,3 +114,23 @@ def test_csv_has_dates_labels_and_no_formulas(labelled, tmp_path):
         run.save(tmp_path / "run.csv")
     run.save(tmp_path / "run.csv", states=False, overwrite=True)
     assert (tmp_path / "run.csv").read_text().splitlines()[0] == "time,u0,u1"
+
+
+@pytest.mark.parametrize("center", [False, True])
+@pytest.mark.parametrize(("rank", "outputs"), [(1, 0), (1, 2), (2, 1), (2, 0)])
+def test_control_takes_a_model_with_no_inputs(rank, outputs, center):
+    x = np.array([0.9, 0.7])[:rank, None] ** np.arange(20)
+    model = bigdmd.fit(
+        bigdmd.Snapshots(x, outputs=np.ones((outputs, rank)) @ x if outputs else None), ridge=0, center=center
+    )
+    run = model.simulate()
+    for system in (model.to_control(), model.to_control(nonlinear=True)):
+        start = np.append(run.reduced[:, 0], 1)[: system.nstates]
+        found = control.input_output_response(system, np.arange(19), 0, start, squeeze=False).outputs
+        assert relative(found, run.outputs if outputs else run.reduced[:, :-1]) < 1e-12
+
+
+def test_control_keeps_similar_names_apart(arrays):
+    x, u, y = arrays
+    model = bigdmd.fit(bigdmd.Snapshots(x, {"a.b": u[0], "a_b": u[1]}, {"c_d": y[0], "c.d": y[1]}), ridge=0)
+    assert (model.to_control().input_labels, model.to_control().output_labels) == (["a_b_", "a_b"], ["c_d", "c_d_"])
