@@ -14,7 +14,7 @@ if _TYPE_CHECKING:
     from bigdmd.linalg.svd import svd
     from bigdmd.model.model import Model, load_model
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "BigDMDError",

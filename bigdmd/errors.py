@@ -12,6 +12,10 @@ class BigDMDError(ValueError):
     """A mistake in the data or the arguments. The message names the cause and the remedy."""
 
 
+class Unavailable(BigDMDError):
+    """The data cannot be reached for now. What a job has finished is kept for the next try."""
+
+
 class DivergenceError(BigDMDError):
     """A simulation blew up at `step`; `run` holds the steps before it."""
 

@@ -5,14 +5,16 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import json
+import os
 import sys
+import tempfile
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 import bigdmd
-from bigdmd.data.archive import read_metadata
+from bigdmd.data.archive import read_metadata, store_at
 from bigdmd.data.publishing import check_target
 from bigdmd.data.readers.catalogue import Reading
 from bigdmd.data.readers.signals import read_array, read_signals, reference_to
@@ -22,7 +24,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting.options import Options
 from bigdmd.model.fit_report import to_json
 from bigdmd.runtime.cluster import connect
-from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import peak_resident
 
 Result = tuple[str, dict[str, Any]]
@@ -43,7 +45,7 @@ def _given(options: Namespace, names: Any) -> dict[str, Any]:
 
 
 def _kind(sources: list[str]) -> str | None:
-    return (read_metadata(Folder(sources[0])) or {}).get("kind") if len(sources) == 1 else None
+    return (read_metadata(store_at(sources[0])) or {}).get("kind") if len(sources) == 1 else None
 
 
 def _open(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
@@ -89,6 +91,18 @@ def describe(thing: Any) -> dict[str, Any]:
 
 def _weights(options: Namespace) -> Any:
     return options.weights and read_array(reference_to(options.weights), "weights", Reading(options.memory))
+
+
+def _save(result: Any, path: str, **arguments: Any) -> None:
+    """What took long to make is not lost if a URL cannot be written: it is then kept on this machine."""
+    try:
+        result.save(path, **arguments)
+    except BigDMDError as error:
+        if not is_url(path):
+            raise
+        rescued = os.path.join(tempfile.mkdtemp(prefix="bigdmd-rescued-"), "result.zarr")
+        result.save(rescued, **arguments)
+        raise BigDMDError(f"{error} The result is kept in {rescued}; copy it from there.") from error
 
 
 def demo(options: Namespace) -> Result:
@@ -140,7 +154,8 @@ def compress(options: Namespace) -> Result:
                 else earlier.append(data, continues=options.continues, **resources)
             )
         if made is not earlier:
-            made.save(
+            _save(
+                made,
                 options.output,
                 client=client,
                 **{**_given(options, _WRITING), "overwrite": growing or options.overwrite},
@@ -168,7 +183,7 @@ def fit(options: Namespace) -> Result:
             plan = bigdmd.plan(data, client=client, **arguments)
             return repr(plan), plan.to_dict()
         model = bigdmd.fit(data, client=client, **arguments)
-        model.save(options.output, client=client, **_given(options, _WRITING))
+        _save(model, options.output, client=client, **_given(options, _WRITING))
     return repr(model), describe(model)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
+import os
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -11,14 +13,19 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
+from bigdmd.data.archive import Archive
 from bigdmd.data.clock import Clock, clock_from_stamps, clock_of_trajectories
 from bigdmd.data.layout import Coordinate, Layout, Variable, abridge, descriptive
 from bigdmd.data.record import Record, Segment, padded
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import as_array, as_matrix
-from bigdmd.linalg.blocks import BLOCK_BYTES, split
+from bigdmd.linalg.arrays import as_array, as_matrix, in_memory
+from bigdmd.linalg.blocks import BLOCK_BYTES, read_ahead, split
+from bigdmd.linalg.dask_arrays import DaskField, dense_chunks, is_dask, zarr_behind
+from bigdmd.linalg.fields import local_root
 from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
+from bigdmd.runtime import cluster
+from bigdmd.runtime.folder import Folder
 
 _TIME_NAME = (
     r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
@@ -119,7 +126,7 @@ def labelled_variable(name: str, array: Any, axis: int | None) -> tuple[Variable
     dims = tuple(str(dim) for dim in array.dims if dim != time)
     shape = tuple(size for index, size in enumerate(array.shape) if index != axis)
     coordinates = {
-        str(key): Coordinate(tuple(map(str, value.dims)), np.asarray(value), descriptive(value.attrs))
+        str(key): Coordinate(tuple(map(str, value.dims)), np.asarray(in_memory(value)), descriptive(value.attrs))
         for key, value in array.coords.items()
         if time not in value.dims and (value.dims or not is_time_name(str(key)))
     }
@@ -146,14 +153,27 @@ def from_arrays(states: Any, inputs: Any, outputs: Any, dt: float | None, time_a
             if time in given.coords:
                 stamps = given.coords[time]
                 run.clock = clock_from_stamps(stamps.values, str(time), {**stamps.encoding, **stamps.attrs}, dt)
-        run.maskable |= is_labelled(given) or np.ma.isMaskedArray(array)
+        run.maskable |= is_labelled(given) or np.ma.isMaskedArray(getattr(array, "_meta", array))
         run.variables.append(variable)
-        run.blocks.append(as_matrix(array, axis))
+        run.blocks.append(_own_states(array, axis) or as_matrix(array, axis))
     if not run.variables:
         raise BigDMDError("states holds no variable.")
     run.inputs = signal_from(inputs, "inputs", run.snapshots, time_axis == 0)
     run.outputs = signal_from(outputs, "outputs", run.snapshots, time_axis == 0)
     return run
+
+
+def _own_states(array: Any, axis: int) -> Matrix | None:
+    """If this is `from_zarr` of the states in a local store of ours: those, through our own faster reader."""
+    source = zarr_behind(array) if is_dask(array) and axis == 1 else None
+    if source is None or (root := local_root(source.store)) is None:
+        return None
+    folder = Folder(os.path.join(root, source.path))
+    with contextlib.suppress(BigDMDError, KeyError):
+        archive = Archive(folder.parent, "snapshots")
+        if os.path.basename(folder.path) == "states" and not archive.is_foreign("states"):
+            return tiles if (tiles := archive.tiles("states")).shape == array.shape else None
+    return None
 
 
 def signal_from(given: Any, role: str, snapshots: int, time_first: bool, stem: str = "") -> Signal | None:
@@ -206,6 +226,11 @@ def trajectories_from(states: Any, inputs: Any, outputs: Any, dt: Any, time_axis
 
 
 def assemble(runs: Sequence[Trajectory]) -> Record:
+    return with_gaps_found(line_up(runs), runs[0].blocks if runs[0].maskable else [])
+
+
+def line_up(runs: Sequence[Trajectory]) -> Record:
+    """It reads nothing, so it masks no points yet."""
     first = runs[0]
     states: list[Matrix] = []
     inputs: list[Matrix] = []
@@ -228,7 +253,7 @@ def assemble(runs: Sequence[Trajectory]) -> Record:
         tuple(first.variables),
         clock_of_trajectories([run.clock for run in runs]),
         first.coordinates,
-        _missing_points(states[0]) if first.maskable else None,
+        None,
         *(tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs)),
     )
     precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
@@ -258,12 +283,19 @@ def _check_length(role: str, matrix: Matrix, steps: int, paired: bool, where: st
         )
 
 
-def _missing_points(states: Matrix) -> np.ndarray | None:
-    """The points missing in the first snapshot. That they are missing in all is checked as those are read."""
-    if states.dtype.kind not in "fc":
-        return None
-    strips = split(states, 0, BLOCK_BYTES // 16)
-    missing = np.concatenate([np.isnan(states.read(rows, slice(0, 1))[:, 0]) for rows in strips])
+def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None) -> Record:
+    """Mask the points that the blocks of the first snapshot lack. That all lack them is checked as those are read."""
+    if not any(block.dtype.kind in "fc" for block in blocks):
+        return record
+    missing = np.concatenate([_gaps_in(block, client) for block in blocks])
     if missing.all():
         raise BigDMDError("Every point of snapshot 0 is missing (NaN). Leave that snapshot out.")
-    return missing if missing.any() else None
+    return record.replace(layout=dataclasses.replace(record.layout, missing=missing)) if missing.any() else record
+
+
+def _gaps_in(block: Matrix, client: Any) -> np.ndarray:
+    if isinstance(block, DaskField) and (client := client or cluster.current_client()) and block.picklable:
+        first = dense_chunks(block.array[(slice(None),) * block.column_axis + (0,)])
+        return np.ravel(cluster.compute(np.isnan(first), client))
+    boxes = [(rows, slice(0, 1)) for rows in split(block, 0, BLOCK_BYTES // 16)]
+    return np.concatenate([np.isnan(column[:, 0]) for column in read_ahead(block, boxes)])

@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd.data.archive import Archive, Draft
 from bigdmd.data.clock import Clock
-from bigdmd.errors import require
+from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.blocks import BLOCK_BYTES, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
@@ -147,10 +147,21 @@ class Layout:
     @classmethod
     def load(cls, archive: Archive) -> Layout:
         saved = archive.metadata["layout"]
+        archive.preload([name for name in archive.metadata["arrays"] if name.startswith("layout/")])
+        masked = "layout/missing" in archive
+        if archive.lacks_layout and masked and archive.metadata["kind"] != "snapshots":
+            raise BigDMDError(f"{archive.folder} lacks its folder `layout`, which xarray does not copy. Copy that too.")
+        if archive.lacks_layout and any("text" not in entry for entry in saved["coordinates"]):
+            warn(
+                f"{archive.folder} lacks its folder `layout`, which xarray does not copy, so it opens without its "
+                "numeric coordinates. Copy that folder from the original to have them."
+            )
         coordinates = {}
         for index, entry in enumerate(saved["coordinates"]):
             if "text" in entry:
                 values = np.array(entry["text"])
+            elif archive.lacks_layout:
+                continue
             else:
                 values = archive.array(f"layout/coordinate{index}").astype(entry["dtype"])
             coordinates[entry["name"]] = Coordinate(
@@ -160,7 +171,7 @@ class Layout:
             tuple(Variable(v["name"], tuple(v["shape"]), tuple(v["dims"]), v["attrs"]) for v in saved["variables"]),
             Clock(**saved["clock"]),
             coordinates,
-            archive.array("layout/missing")[0] if "layout/missing" in archive else None,
+            archive.array("layout/missing")[0] if masked and not archive.lacks_layout else None,
             tuple(saved["input_names"]),
             tuple(saved["output_names"]),
         )

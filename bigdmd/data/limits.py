@@ -1,8 +1,9 @@
-"""Limits on size, far above real data, so that a damaged header is refused before it is believed."""
+"""What a file's header may claim: limits far above real data, and no code to run."""
 
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 
 from bigdmd.errors import BigDMDError
@@ -24,3 +25,9 @@ def check_shape(what: object, shape: Sequence[int], chunks: Sequence[int] | None
             f"are {MOST_VALUES:.0e} values, and {MOST_ALONG_AN_AXIS:.0e} values or {MOST_CHUNKS_ALONG_AN_AXIS:.0e} "
             "chunks along an axis. Its header is probably damaged; write the file again."
         )
+
+
+def refuse_pickles(codecs: str, what: str) -> None:
+    """An array names its own codecs, and one that zarr offers is pickle."""
+    if re.search(r"""pickle['"(]""", codecs, re.IGNORECASE):
+        raise BigDMDError(f"{what} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")

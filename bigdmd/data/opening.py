@@ -10,16 +10,17 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.archive import Archive, read_metadata
-from bigdmd.data.assembly import Signal, Trajectory, assemble, check_alike, signal_from
+from bigdmd.data.archive import Archive, read_metadata, store_at
+from bigdmd.data.assembly import Signal, Trajectory, assemble, check_alike, signal_from, with_gaps_found
 from bigdmd.data.clock import Clock, clock_from_stamps
+from bigdmd.data.identity import identify_files, identify_together
 from bigdmd.data.readers import selectors
 from bigdmd.data.readers.catalogue import Catalogue, Reading
 from bigdmd.data.readers.columns import pieces_of
 from bigdmd.data.readers.files import expand, read_catalogue
 from bigdmd.data.readers.interpret import AmbiguousAxis, Piece, Roles, Stamps
 from bigdmd.data.readers.signals import read_signals, split_reference
-from bigdmd.data.record import Record, identify_files
+from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import join
@@ -54,16 +55,17 @@ def open_snapshots(
         memory, None if decimal is None else checks.one_of("decimal", decimal, (".", ",")), storage_options
     )
     roles = Roles(states, inputs, outputs, time, time_axis)
-    first = Folder(path[0] if isinstance(path, list | tuple) and path else path, storage_options)  # type: ignore[arg-type]
+    first = store_at(path[0] if isinstance(path, list | tuple) and path else path, storage_options)  # type: ignore[arg-type]
     if read_metadata(first) is not None and not (isinstance(path, list | tuple) and len(path) > 1):
         return Snapshots._of(_open_stores([first], roles, dt))
     paths, notes = expand(path, reading)
-    folders = [Folder(each_path, storage_options) for each_path in paths]
+    folders = [store_at(each_path, storage_options) for each_path in paths]
     if read_metadata(folders[0]) is not None:
         return Snapshots._of(_open_stores(folders, roles, dt))
 
     apart = {role: given for role in ("inputs", "outputs", "time") if _comes_apart(given := getattr(roles, role))}
-    pieces = _read_pieces(paths, Roles(**{**vars(roles), **dict.fromkeys(apart)}), each, reading, notes)
+    pieces, sources = _read_pieces(paths, Roles(**{**vars(roles), **dict.fromkeys(apart)}), each, reading, notes)
+    folders += map(Folder, sources)
     notes += [note for piece in pieces for note in piece.notes] + [piece.guess for piece in pieces[:1] if piece.guess]
     for role, given in apart.items():
         signals, files = _signals_apart(role, given, pieces, reading)
@@ -91,7 +93,9 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
     records = []
     for folder in folders:
         with Archive.opening(folder, "snapshots") as archive:
-            records.append(Record.load(archive))
+            record = Record.load(archive)
+            lost_mask = archive.lacks_layout and "layout/missing" in archive
+            records.append(with_gaps_found(record, [record.states] * lost_mask))
     record = records[0]
     if dt is not None:
         clock = dataclasses.replace(record.layout.clock, dt=dt, stamps=[], known=True, note="")
@@ -104,7 +108,7 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
         **{name: join([getattr(each, name) for each in records], 1) for name in ("states", "inputs", "outputs")},
         segments=tuple(segment for each in records for segment in each.segments),
         precision=max(each.precision for each in records),
-        identify=functools.partial(identify_files, folders, ""),
+        identify=functools.partial(identify_together, [each.identify for each in records]),
         store_id=None,
     )
 
@@ -124,11 +128,16 @@ def _signals_apart(role: str, given: Any, pieces: list[Piece], reading: Reading)
     return [signal for signal in found if signal is not None], []
 
 
-def _read_pieces(paths: list[str], roles: Roles, each: str | None, reading: Reading, notes: list[str]) -> list[Piece]:
+def _read_pieces(
+    paths: list[str], roles: Roles, each: str | None, reading: Reading, notes: list[str]
+) -> tuple[list[Piece], list[str]]:
+    """The pieces, and the further files that they read from."""
     pieces: list[Piece] = []
+    sources: list[str] = []
     for path in paths:
         catalogue = read_catalogue(path, reading)
         notes += catalogue.notes
+        sources += catalogue.sources
         try:
             if path == paths[0] and (len(paths) > 1 or each):
                 single = each == "snapshot" if each else _holds_one_snapshot(catalogue, roles)
@@ -142,8 +151,8 @@ def _read_pieces(paths: list[str], roles: Roles, each: str | None, reading: Read
             raise BigDMDError(f"{path}: {error}") from error
         pieces += found
     if roles.single or (len(paths) > 1 and each is None and _follow_each_other(pieces)):
-        return [_joined(pieces)]
-    return pieces
+        return [_joined(pieces)], sources
+    return pieces, sources
 
 
 def _holds_one_snapshot(catalogue: Catalogue, roles: Roles) -> bool:

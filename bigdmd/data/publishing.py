@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import functools
 import json
 import os
 import uuid
@@ -11,36 +12,69 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from bigdmd.errors import BigDMDError
+from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
+from bigdmd.runtime.local_files import flush, flush_all
+from bigdmd.runtime.task import MOST_REQUESTS, overlapped, together
 
 ROOT = "zarr.json"
 ZARR_MARKS = {ROOT, ".zgroup", ".zarray"}
-_FORWARD = "bigdmd_forward"
+_FORWARD, _UNFINISHED = "bigdmd_forward", ".unfinished"
 
 
 def current(folder: Folder) -> Folder:
-    """Where the content of `folder` is, also while it is being replaced or if a replacement died."""
-    if not folder.remote:
-        displaced = folder.beside("replaced")
-        return displaced if not folder.exists() and displaced.exists() else folder
-    with contextlib.suppress(FileNotFoundError, json.JSONDecodeError, KeyError, TypeError):
-        return folder.beside(os.path.basename(json.loads(folder.read(ROOT))["attributes"][_FORWARD]))
-    return folder
+    """Where the content of a local folder is, also while it is being replaced or if a replacement died."""
+    if folder.remote or folder.zipped or folder.exists():
+        return folder
+    displaced = folder.beside("replaced")
+    return displaced if displaced.exists() else folder
 
 
-def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> None:
-    """Refuse to replace anything without the flag, and with it anything that is not of the same sort."""
+def read_root(folder: Folder) -> tuple[Folder, Any]:
+    """The same for any store, with its group's metadata. Raises FileNotFoundError if it has none."""
+    folder = current(folder)
+    about = json.loads(folder.read(ROOT))
+    if folder.remote and (suffix := about.get("attributes", {}).get(_FORWARD)):
+        folder = folder.beside(os.path.basename(suffix))
+        about = json.loads(folder.read(ROOT))
+    return folder, about
+
+
+def is_zarr(folder: Folder) -> bool:
+    """Also where a server lists nothing."""
+    checks = [functools.partial(folder.exists, mark) for mark in ZARR_MARKS]
+    return any(together(*checks) if folder.remote else (check() for check in checks))
+
+
+def _remote_names(folder: Folder) -> list[str]:
+    """A user may be able to write where they cannot list."""
+
+    def root() -> list[str]:
+        with contextlib.suppress(OSError):
+            folder.read(ROOT)
+            return [ROOT]
+        return []
+
+    listed, found = together(folder.names, root)
+    return list({*listed, *found})
+
+
+def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> list[str]:
+    """Refuse to replace anything without the flag, and with it anything that is not of the same sort.
+
+    Returns the names that are there.
+    """
     found = current(folder)
-    names = found.names()
+    names = _remote_names(found) if folder.remote else found.names()
     is_file = not folder.remote and os.path.isfile(found.path)
-    if folder.remote and ROOT not in names and ".unfinished" in names:
-        return  # an earlier write died before it had made a store
+    if folder.remote and ROOT not in names and _UNFINISHED in names:
+        return names  # an earlier write died before it had made a store
     if (names or is_file) and not overwrite:
         raise BigDMDError(f"{folder} exists already. Choose another path, or pass overwrite=True (--overwrite).")
     if os.path.isdir(found.path) if as_file else is_file or (names and not ZARR_MARKS.intersection(names)):
         sort = "a file" if as_file else "a zarr store"
         raise BigDMDError(f"{folder} is not {sort}, so it will not be overwritten. Choose another path.")
+    return names
 
 
 @contextlib.contextmanager
@@ -51,6 +85,7 @@ def writing_lock(folder: Folder) -> Iterator[None]:
         return
     lock = FileLock(folder.beside("lock").path, thread_local=False)
     with explaining_write_errors(folder):
+        os.makedirs(folder.parent.path, exist_ok=True)
         try:
             lock.acquire(blocking=False)
         except Timeout as error:
@@ -72,24 +107,26 @@ def writing_lock(folder: Folder) -> Iterator[None]:
 def publishing(path: Folder, overwrite: bool, *, as_file: bool = False) -> Iterator[Folder]:
     """Give a place to write in, and put its content at `path` if the block ends well. Write ROOT last."""
     with explaining_write_errors(path):
-        check_target(path, overwrite, as_file=as_file)
+        names = check_target(path, overwrite, as_file=as_file)
     with writing_lock(path):
         if not path.remote:
             draft = path.beside("partial")
-        elif path.exists(ROOT):
+        elif ROOT in names:
             draft = path.beside(f"partial-{uuid.uuid4().hex[:8]}")
         else:  # an object store cannot rename, but a folder is no store until it has its ROOT
             draft = path
-            draft.remove()
-            draft.write(".unfinished", b"")
+            if names:
+                draft.remove()
+            draft.write(_UNFINISHED, b"")
         try:
             yield draft
         except BaseException:
-            draft.remove()
+            with contextlib.suppress(OSError, Unavailable):  # the next write removes it
+                draft.remove()
             raise
         with explaining_write_errors(path):
             if draft is path:
-                draft.remove(".unfinished")
+                draft.remove_file(_UNFINISHED)
             elif path.remote:
                 _replace_remote(draft, path)
             else:
@@ -97,35 +134,33 @@ def publishing(path: Folder, overwrite: bool, *, as_file: bool = False) -> Itera
 
 
 def _replace_local(draft: Folder, path: Folder) -> None:
+    """The disk has all of the new content, and then its name, before the old is removed."""
     displaced = path.beside("replaced")
+    flush_all(draft.path)
     if os.path.isdir(path.path):
         os.rename(path.path, displaced.path)
     os.replace(draft.path, path.path)
+    flush(path.parent.path)
     displaced.remove()
 
 
 def _replace_remote(draft: Folder, path: Folder) -> None:
     """Point readers at the finished draft while it is copied over the old content."""
-    suffix = draft.path.rpartition(".")[2]
-    path.write(ROOT, group_metadata({_FORWARD: suffix}))
-    for name in set(path.names()) - {ROOT}:
-        path.remove(name)
-    filesystem = path.filesystem
-    prefix = filesystem._strip_protocol(draft.path)
-    for name in (file.removeprefix(f"{prefix}/") for file in filesystem.find(draft.path)):
-        if name != ROOT:
-            filesystem.cp_file(f"{draft}/{name}", f"{path}/{name}")
-    path.write(ROOT, draft.read(ROOT))
-    parent, own = os.path.split(path.path)
-    siblings = Folder(parent, path.storage_options)
-    for name in siblings.names():
-        if name.startswith(f".{own}.partial-"):
-            siblings.remove(name)
+    files, own = path.files, os.path.basename(path.path)
+    listings = (functools.partial(files.files_under, each.path) for each in (draft, path))
+    new, old, root, siblings = together(*listings, lambda: draft.read(ROOT), path.parent.names)
+    path.write(ROOT, group_metadata({_FORWARD: draft.path.rpartition(".")[2]}))
+    files.remove_files(path.path, set(old) - set(new))
+    files.copy(draft.path, path.path, [name for name in new if name != ROOT])
+    path.write(ROOT, root)
+    files.remove_files(draft.path, new)
+    left_over = {name for name in siblings if name.startswith(f".{own}.partial-")} - {os.path.basename(draft.path)}
+    list(overlapped(path.parent.remove, left_over, MOST_REQUESTS))
 
 
 def group_metadata(attributes: dict[str, Any]) -> bytes:
     about = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return json.dumps(about, allow_nan=False).encode()
+    return json.dumps(about).encode()
 
 
 @contextlib.contextmanager

@@ -12,9 +12,12 @@ import numpy as np
 
 from bigdmd.data.archive import Archive
 from bigdmd.data.clock import same_step
+from bigdmd.data.identity import identify_files, identify_store
 from bigdmd.data.layout import Layout, abridge
+from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Finite, Matrix, Selection, join
+from bigdmd.runtime.scratch import Identity
 
 
 class Segment(NamedTuple):
@@ -42,7 +45,7 @@ class Segment(NamedTuple):
 class Record:
     """`precision` is the relative size of the data's rounding. Absent inputs or outputs have no rows.
 
-    `identify` gives a name and a digest of the content, for data that a later process can open again.
+    `identify` tells their content from any other, for data that a later process can open again.
     """
 
     states: Matrix
@@ -51,7 +54,7 @@ class Record:
     segments: tuple[Segment, ...]
     layout: Layout
     precision: float
-    identify: Callable[[], tuple[str, str]] | None = None
+    identify: Callable[[], Identity | None] | None = None
     store_id: str | None = None
 
     def replace(self, **changes: Any) -> Record:
@@ -137,6 +140,10 @@ class Record:
 
     @classmethod
     def load(cls, archive: Archive, states: str = "states") -> Record:
+        names = [name for name in (states, "inputs", "outputs") if name in archive or name == states]
+        archive.describe(names)
+        if states == "states":
+            adopt_added_columns(archive)
         matrix = archive.matrix(states)
         inputs, outputs = (
             archive.matrix(name) if name in archive else Filled((0, matrix.shape[1]), 0)
@@ -145,13 +152,11 @@ class Record:
         segments = tuple(Segment(**segment) for segment in archive.metadata["segments"])
         if sum(segment.columns for segment in segments) != matrix.shape[1]:
             raise KeyError("segments")
-        identify = functools.partial(identify_files, [archive.folder], "")
-        precision, identity = archive.metadata["precision"], archive.metadata["id"]
+        identify, identity = functools.partial(identify_store, archive.folder, archive.metadata), archive.metadata["id"]
+        if any(map(archive.is_foreign, names)):  # its chunks have no checksums, and it is not the original
+            identify, identity = functools.partial(identify_files, [archive.folder], ""), None
+        precision = archive.metadata["precision"]
         return cls(matrix, inputs, outputs, segments, Layout.load(archive), precision, identify, identity)
-
-
-def identify_files(folders: Sequence[Any], reading: str) -> tuple[str, str]:
-    return "\n".join(map(str, folders)), "".join(folder.stamp() for folder in folders) + reading
 
 
 def followed_by(

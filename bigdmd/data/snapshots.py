@@ -7,14 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.assembly import assemble, trajectories_from
+from bigdmd.data.assembly import Trajectory, assemble, line_up, trajectories_from, with_gaps_found
 from bigdmd.data.record import Record
 from bigdmd.data.store import writing_store
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.dask_arrays import dask_fields_in
 from bigdmd.linalg.matrix import join
-from bigdmd.linalg.stored import tangled_bytes, untangle
+from bigdmd.linalg.stored import untangled
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -37,12 +38,26 @@ class Snapshots(Described):
         dt: float | None = None,
         time_axis: int | str | None = None,
     ) -> None:
-        self._record = assemble(trajectories_from(states, inputs, outputs, dt, time_axis))
+        self._line_up(trajectories_from(states, inputs, outputs, dt, time_axis))
+
+    def _line_up(self, runs: list[Trajectory]) -> None:
+        """A dask array is searched for missing points only when it is used, and it is known on which cluster."""
+        self._lined_up, self._unsearched = line_up(runs), runs[0].blocks if runs[0].maskable else []
+        if not any(map(dask_fields_in, self._unsearched)):
+            self._searched(None)
+
+    def _searched(self, client: Any) -> Record:
+        self._lined_up, self._unsearched = with_gaps_found(self._lined_up, self._unsearched, client), []
+        return self._lined_up
+
+    @property
+    def _record(self) -> Record:
+        return self._searched(None)
 
     @classmethod
     def _of(cls, record: Record) -> Snapshots:
         snapshots = cls.__new__(cls)
-        snapshots._record = record
+        snapshots._lined_up, snapshots._unsearched = record, []
         return snapshots
 
     @classmethod
@@ -69,7 +84,7 @@ class Snapshots(Described):
     @property
     def states(self) -> Any:
         """(n, snapshots), lazy. Trajectories stand side by side."""
-        return to_dask(self._record.states)
+        return to_dask(self._lined_up.states)
 
     @property
     def inputs(self) -> Any:
@@ -87,12 +102,12 @@ class Snapshots(Described):
 
     @property
     def dt(self) -> float:
-        return self._record.layout.clock.dt
+        return self._lined_up.layout.clock.dt
 
     @property
     def lengths(self) -> list[int]:
         """The number of snapshots in each trajectory."""
-        return [segment.columns for segment in self._record.segments]
+        return [segment.columns for segment in self._lined_up.segments]
 
     def to_xarray(self) -> Any:
         """The states as a lazy Dataset, under their own names, shapes and coordinates."""
@@ -124,10 +139,8 @@ class Snapshots(Described):
         if continues and not append:
             raise BigDMDError("continues=True (--continues) goes with append=True (--append).")
         with Job(memory, client, progress=progress) as job:
-            record = self._record
-            if size := tangled_bytes(record.states):
-                job.reserve_scratch(size)
-                record = record.replace(states=untangle(record.states, job, "states"))
+            record = self._searched(job.client)
+            record = record.replace(states=untangled(record.states, job))
             with writing_store(Folder(path, storage_options), job, overwrite=overwrite, append=append) as store:
                 store.add(record, continues=continues)
 
@@ -135,8 +148,8 @@ class Snapshots(Described):
         return self._record.describe()
 
 
-def record_of(data: Any, name: str = "data") -> Record:
+def record_of(data: Any, name: str = "data", client: Any = None) -> Record:
     if not isinstance(data, Snapshots):
         remedy = "bigdmd.open_snapshots(path)" if isinstance(data, str) else "bigdmd.Snapshots(states, …)"
         raise BigDMDError(f"{name} must be a Snapshots, not {type(data).__name__}. Make one with {remedy}.")
-    return data._record
+    return data._searched(client)

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bigdmd.data.archive import Archive, Draft, drafting
+from bigdmd.data.archive import Archive, Draft, drafting, store_at
 from bigdmd.data.layout import Layout
-from bigdmd.data.publishing import current, writing_lock
+from bigdmd.data.outside_changes import adopt_added_columns, check_appendable
+from bigdmd.data.publishing import writing_lock
 from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.data.tiles import TileArray, choose_chunks
 from bigdmd.errors import BigDMDError
@@ -29,15 +30,15 @@ def stored_dtype(name: str, dtype: np.dtype) -> np.dtype:
 class Store:
     """A store open for adding columns. Readers see them only after `commit`."""
 
-    def __init__(self, draft: Draft, earlier: Archive | None = None) -> None:
-        self.draft = draft
+    def __init__(self, draft: Draft) -> None:
+        self.draft, earlier = draft, draft.earlier
         self.arrays: dict[str, TileArray] = {}
         self.segments: tuple[Segment, ...] = ()
         self.layout: Layout | None = None
         self.precision = 0.0
         if earlier is not None:
             record = Record.load(earlier)
-            self.arrays = {name: earlier.matrix(name) for name in ARRAYS if name in earlier}
+            self.arrays = {name: earlier.tiles(name) for name in ARRAYS if name in earlier}
             self.segments, self.layout, self.precision = (
                 record.segments,
                 record.layout,
@@ -68,7 +69,9 @@ class Store:
         return record.masked_like(self.layout).checked(keep_gaps=True)
 
     def extend(self, name: str, matrix: Matrix) -> None:
-        self.arrays[name] = self.arrays[name].extended(matrix, self.draft.job, f"Writing {name}")
+        self.arrays[name] = self.arrays[name].extended(
+            matrix, self.draft.job, f"Writing {name}", durable=self.draft.earlier is not None
+        )
 
     def add_segments(self, record: Record, *, continues: bool) -> None:
         self.segments = followed_by(self.segments, record.segments, record.layout, continues)
@@ -97,10 +100,12 @@ def writing_store(folder: Folder, job: Job, *, overwrite: bool, append: bool) ->
         raise BigDMDError("Give overwrite or append, not both.")
     with contextlib.ExitStack() as stack:
         if append:
-            Archive(folder, "snapshots")  # a mistyped path fails before a lock is made beside it
+            # A mistyped path fails before a lock is made beside it.
+            check_appendable(Archive(store_at(folder.path, folder.storage_options), "snapshots"))
             stack.enter_context(writing_lock(folder))
             with Archive.opening(folder, "snapshots") as earlier:
-                store = Store(Draft(current(folder), "snapshots", job, earlier.metadata), earlier)
+                adopt_added_columns(earlier)
+                store = Store(Draft(earlier.folder, "snapshots", job, earlier))
         else:
             store = Store(stack.enter_context(drafting(folder, "snapshots", overwrite, job)))
         yield store

@@ -7,6 +7,7 @@ import dataclasses
 import math
 import os
 import re
+import sys
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -59,7 +60,7 @@ class Table:
 
 
 def format_of(path: PathLike) -> str:
-    suffix = os.path.splitext(os.fspath(path).rstrip("/"))[1].lower()
+    suffix = os.path.splitext(os.fspath(path).rstrip("/" + os.sep))[1].lower()
     if suffix not in (".zarr", ".nc", ".csv"):
         raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .zarr, .nc or .csv.")
     return suffix
@@ -87,12 +88,17 @@ def write_table(
 
 
 def _with_storable_names(dataset: Any) -> Any:
-    """A name becomes a path inside the store, so it may hold no separator and start with no dot."""
+    """A name becomes a path inside the store, so it may hold no separator, start with no dot, and not be ROOT."""
+    unsafe = r"^[^\w]|^__|[/\\\x00-\x1f]|\s$|(?<=^zarr)\.(?=json$)"
+    if sys.platform == "win32":
+        unsafe += r'|[:*?"<>|]|\.$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$))'
+    # There the usual file systems do not tell u from U.
+    spelling = str.casefold if sys.platform in ("win32", "darwin") else str
     renamed: dict[str, str] = {}
     names = [*dataset.variables, *dataset.dims]
     for name in dict.fromkeys(names):
-        safe = re.sub(r"^[^\w]|^__|[/\\\x00-\x1f]|\s$", "_", name)
-        while safe != name and (safe in names or safe in renamed.values()):
+        safe = re.sub(unsafe, "_", name, flags=re.IGNORECASE)
+        while (safe != name and safe in names) or spelling(safe) in map(spelling, renamed.values()):
             safe += "_"
         renamed[name] = safe
     return dataset.rename({name: safe for name, safe in renamed.items() if safe != name})
@@ -101,16 +107,18 @@ def _with_storable_names(dataset: Any) -> Any:
 def _write_zarr(dataset: Any, folder: Folder) -> None:
     import zarr
 
+    from bigdmd.data.zarr_store import store_for
+
     for name, variable in dataset.data_vars.items():
         if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
             dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
-    options = {"storage_options": folder.storage_options} if folder.storage_options else {}
+    store = store_for(folder, read_only=False)
     with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
         # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
         warnings.filterwarnings("ignore", module="zarr")
-        pending = dataset.to_zarr(folder.path, mode="a", consolidated=True, zarr_format=3, compute=False, **options)
+        pending = dataset.to_zarr(store, mode="a", consolidated=True, zarr_format=3, compute=False)
         metadata = folder.read(ROOT)
-        folder.remove(ROOT)  # until the chunks are there, this must not open as a store
+        folder.remove_file(ROOT)  # until the chunks are there, this must not open as a store
         pending.compute()
     folder.write(ROOT, metadata)
 

@@ -10,20 +10,21 @@ import functools
 import itertools
 import json
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
-from bigdmd.data.limits import check_shape
+from bigdmd.data.identity import CHECKSUM_BYTES
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, read_ahead
 from bigdmd.linalg.matrix import Matrix, join, length, overlaps, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.runtime.task import current_task, overlapped
 from bigdmd.runtime.threads import stop_if_cancelled
 
 CHUNK_BYTES = 2 * MB
@@ -32,6 +33,7 @@ _BLOSC_BLOCK_BYTES = 2**17
 # Of a Blosc frame: its flags and its decoded size, and the flag for values stored as they are.
 _BLOSC_HEADER, _BLOSC_PLAIN = struct.Struct("<2xBxI8x"), 0x2
 _SLACK_BYTES = 64
+_CHUNK_KEYS = {"name": "default", "configuration": {"separator": "/"}}
 # Full-precision floats hardly compress, and then decoding them costs more than the bytes that it saves.
 _WORTH_COMPRESSING = 2 / 3
 
@@ -45,13 +47,19 @@ def _codecs(dtype: np.dtype) -> list[dict[str, Any]]:
     ]
 
 
+def has_our_codecs(about: dict[str, Any]) -> bool:
+    """Whether an array's metadata describe chunks as we write them."""
+    names = [codec["name"] for codec in about["codecs"]]
+    return names == [codec["name"] for codec in _codecs(np.dtype(float))] and about["chunk_key_encoding"] == _CHUNK_KEYS
+
+
 def _encode(tile: np.ndarray) -> bytes:
     payload = blosc.compress(tile, b"lz4", 5, blosc.SHUFFLE, _BLOSC_BLOCK_BYTES)
     return bytes(payload if len(payload) <= _WORTH_COMPRESSING * tile.nbytes else blosc.compress(tile, b"lz4", 0))
 
 
 def _checksum(*parts: Any) -> bytes:
-    return int(functools.reduce(google_crc32c.extend, parts, 0)).to_bytes(4, "little")
+    return int(functools.reduce(google_crc32c.extend, parts, 0)).to_bytes(CHECKSUM_BYTES, "little")
 
 
 def _power_of_two(limit: float) -> int:
@@ -85,7 +93,7 @@ class TileArray(Matrix):
         dtype: Any,
         guard: Callable[[], None] | None = None,
     ) -> None:
-        self.folder, self.shape, self.chunks, self.guard = folder, shape, chunks, guard
+        self.folder, self.shape, self.chunks, self.guard = folder, shape, (chunks[0], chunks[1]), guard
         self.dtype = np.dtype(dtype).newbyteorder("<")
         self.edges = (regular_cuts(shape[0], chunks[0]), regular_cuts(shape[1], chunks[1]))
 
@@ -93,30 +101,24 @@ class TileArray(Matrix):
         """Without the edges, which would make each task of a huge store large."""
         return TileArray, (self.folder, self.shape, self.chunks, self.dtype, self.guard)
 
-    @classmethod
-    def open(cls, folder: Folder, shape: tuple[int, int], guard: Callable[[], None]) -> TileArray:
-        """`shape` is the committed one; an append that died may have left the array's own longer."""
-        try:
-            about = json.loads(folder.read("zarr.json"))
-            dtype, chunks = np.dtype(about["data_type"]), about["chunk_grid"]["configuration"]["chunk_shape"]
-            codecs = [codec["name"] for codec in about["codecs"]]
-            fits = about["shape"][0] == shape[0] and about["shape"][1] >= shape[1]
-        except (FileNotFoundError, ValueError, KeyError, TypeError, IndexError) as error:
-            raise BigDMDError(f"{folder}/zarr.json is missing or damaged. Restore it from a copy.") from error
-        if not fits or codecs != [codec["name"] for codec in _codecs(dtype)]:
-            raise BigDMDError(
-                f"{folder} was rewritten by another program, so its checksums no longer hold. Remove the "
-                "'bigdmd' attribute of the store to open it as plain zarr."
-            )
-        check_shape(folder, shape, chunks)
-        return cls(folder, shape, (chunks[0], chunks[1]), dtype, guard)
+    @property
+    def remote(self) -> bool:
+        return self.folder.remote
 
     def cuts(self, axis: int) -> np.ndarray:
         return self.edges[axis]
 
     @property
     def overhead(self) -> int:
-        return 3 * self.chunks[0] * self.chunks[1] * self.dtype.itemsize
+        return 3 * self._chunk_bytes
+
+    @property
+    def _chunk_bytes(self) -> int:
+        return self.chunks[0] * self.chunks[1] * self.dtype.itemsize
+
+    def _requests_within(self, size: float) -> float:
+        """How many chunks may be on their way at once, with so much memory beside the task's spare."""
+        return 1 + (size + current_task().spare) // (2 * self._chunk_bytes) if self.remote else 1
 
     @property
     def _fill(self) -> Any:
@@ -124,45 +126,54 @@ class TileArray(Matrix):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = np.empty((length(rows), length(columns)), self.dtype)
-        # One buffer for all the chunks: fresh memory for each costs more than decoding it.
-        spare = np.empty(self.chunks, self.dtype)
+        # One buffer for all the chunks, if they come in turn: fresh memory for each costs more than decoding it.
+        shared = None if self.remote else np.empty(self.chunks, self.dtype)
+
+        def fill(where: Any) -> tuple[str, str]:
+            (i, tile_rows, block_rows), (j, tile_columns, block_columns) = where
+            place = tile = block[block_rows, block_columns]
+            if place.shape != self.chunks or not place.flags.c_contiguous:
+                tile = np.empty(self.chunks, self.dtype) if shared is None else shared
+            checksum = self._decode(i, j, tile)
+            if tile is not place:
+                place[...] = tile[tile_rows, tile_columns]
+            return f"{self.folder}/c/{i}/{j}", checksum.hex()
+
+        wanted = list(itertools.product(overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)))
         try:
-            for down, across in itertools.product(overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)):
-                place = block[down[2], across[2]]
-                if place.shape == spare.shape and place.flags.c_contiguous:
-                    self._decode(down[0], across[0], place)
-                else:
-                    self._decode(down[0], across[0], spare)
-                    place[...] = spare[down[1], across[1]]
+            seen = dict(overlapped(fill, wanted, min(len(wanted), self._requests_within(block.nbytes))))
         finally:
             if self.guard is not None:
                 self.guard()
+        if self.remote and (scratch := current_task().scratch) is not None:
+            scratch.witness(seen)
         return block
 
-    def _decode(self, i: int, j: int, tile: np.ndarray) -> None:
-        """Values that are stored plain are read straight into the tile."""
+    def _decode(self, i: int, j: int, tile: np.ndarray) -> bytes:
+        """Returns the chunk's checksum. Values that are stored plain are read straight into the tile."""
         name, values = f"c/{i}/{j}", tile.reshape(-1).view(np.uint8)
         header, tail = np.empty(_BLOSC_HEADER.size, np.uint8), np.empty(_SLACK_BYTES, np.uint8)
+        remedy = "Restore it from a copy, or write the store again."
         try:
             count = self.folder.read_into(name, header.data, values.data, tail.data) - len(header)
         except FileNotFoundError:
             problem = "is missing"
+        except OSError as error:
+            problem, remedy = f"cannot be read ({error})", "Check your access to it."
         else:
             problem = "is damaged: it fails its checksum"
             flags, size = _BLOSC_HEADER.unpack(header.data)
-            if size == len(values) == count - 4 and flags & _BLOSC_PLAIN:
-                if _checksum(header, values) == tail[:4].tobytes():
-                    return
-            elif size == len(values) and count > 4:
+            if size == len(values) == count - CHECKSUM_BYTES and flags & _BLOSC_PLAIN:
+                if (checksum := _checksum(header, values)) == tail[:CHECKSUM_BYTES].tobytes():
+                    return checksum
+            elif size == len(values) and count > CHECKSUM_BYTES:
                 stored = np.concatenate([header, values[:count], tail[: max(0, count - size)]])
-                if _checksum(stored[:-4]) == stored[-4:].tobytes():
-                    blosc.decompress(stored[:-4], values)
-                    return
+                frame = stored[:-CHECKSUM_BYTES]
+                if (checksum := _checksum(frame)) == stored[-CHECKSUM_BYTES:].tobytes():
+                    blosc.decompress(frame, values)
+                    return checksum
         where = [f"{edges[index]}–{edges[index + 1] - 1}" for edges, index in zip(self.edges, (i, j), strict=True)]
-        raise BigDMDError(
-            f"The chunk {self.folder}/{name} (rows {where[0]}, columns {where[1]}) {problem}. "
-            "Restore it from a copy, or write the store again."
-        )
+        raise BigDMDError(f"The chunk {self.folder}/{name} (rows {where[0]}, columns {where[1]}) {problem}. {remedy}")
 
     def write_metadata(self, dims: tuple[str, str]) -> None:
         fill = {"f": "NaN", "c": ["NaN", "NaN"], "b": False}.get(self.dtype.kind, 0)
@@ -172,7 +183,7 @@ class TileArray(Matrix):
             "shape": self.shape,
             "data_type": self.dtype.name,
             "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": self.chunks}},
-            "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+            "chunk_key_encoding": _CHUNK_KEYS,
             "fill_value": fill,
             "codecs": _codecs(self.dtype),
             "dimension_names": dims,
@@ -180,7 +191,7 @@ class TileArray(Matrix):
         }
         self.folder.write("zarr.json", json.dumps(about, indent=2).encode())
 
-    def extended(self, matrix: Matrix, job: Job | None, label: str = "Writing") -> TileArray:
+    def extended(self, matrix: Matrix, job: Job | None, label: str = "Writing", *, durable: bool = False) -> TileArray:
         """Write more columns, and return the longer array. The columns already there keep their values."""
         first = self.shape[1] - self.shape[1] % self.chunks[1]
         source = join([self[:, first:], matrix], 1)
@@ -200,24 +211,32 @@ class TileArray(Matrix):
             for size, count, chunk in zip(source.shape, counts, self.chunks, strict=True)
         )
         blocks = list(itertools.product(down, across))
-        task = functools.partial(longer._write_blocks, source, first)
+        task = functools.partial(longer._write_blocks, source, first, durable)
         if job is None:
             task(blocks)
         else:
             task_bytes = source.overhead + self.overhead + BLOCK_COPIES * counts[0] * counts[1] * chunk_bytes
-            job.map(label, task, group(blocks, 32 * job.workers), task_bytes, local=not source.portable)
+            groups = group(blocks, (2 if self.remote or source.remote else 32) * job.workers)
+            job.map(label, task, groups, task_bytes, local=not source.portable)
         return longer
 
-    def _write_blocks(self, source: Matrix, first: int, blocks: list[tuple[slice, slice]]) -> None:
+    def _write_blocks(self, source: Matrix, first: int, durable: bool, blocks: list[tuple[slice, slice]]) -> None:
+        def write(chunk: tuple[str, bytes]) -> None:
+            self.folder.write(*chunk, _checksum(chunk[1]), durable=durable)
+
+        list(overlapped(write, self._encoded(source, first, blocks), self._requests_within(0)))
+
+    def _encoded(self, source: Matrix, first: int, blocks: list[tuple[slice, slice]]) -> Iterator[tuple[str, bytes]]:
+        # The writes under way have the spare memory if there are any, and the reads otherwise.
+        fetched = (source.read(*box) for box in blocks) if self.remote else read_ahead(source, blocks)
         for rows, columns in blocks:
             stop_if_cancelled()
-            block = source.read(rows, columns)
+            block = next(fetched)
             across = overlaps(self.edges[1], slice(first + columns.start, first + columns.stop))
             for (i, _, down), (j, _, along) in itertools.product(overlaps(self.edges[0], rows), across):
                 tile = np.empty(self.chunks, self.dtype)
                 if (length(down), length(along)) != self.chunks:
                     tile.fill(self._fill)
                 tile[: length(down), : length(along)] = block[down, along]
-                payload = _encode(tile)
-                self.folder.write(f"c/{i}/{j}", payload, _checksum(payload))
+                yield f"c/{i}/{j}", _encode(tile)
             del block

@@ -11,6 +11,7 @@ from bigdmd import checks
 from bigdmd.data.assembly import assemble, from_arrays
 from bigdmd.data.store import Store, writing_store
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -69,8 +70,10 @@ class SnapshotWriter:
         if self._store is None:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
         if not isinstance(states, dict) and np.ndim(states) == 1:
-            states = np.asarray(states)[:, None]
-            inputs, outputs = (None if each is None else np.reshape(each, (-1, 1)) for each in (inputs, outputs))
+            states = np.asarray(in_memory(states))[:, None]
+            inputs, outputs = (
+                None if each is None else np.reshape(in_memory(each), (-1, 1)) for each in (inputs, outputs)
+            )
         store = self._store
         block = store.start(assemble([from_arrays(states, inputs, outputs, self._dt, None)]), streaming=True)
         before = store.segments[-1].columns if self._continues and store.segments else 0

@@ -15,7 +15,7 @@ import numpy as np
 
 import bigdmd
 from bigdmd import checks
-from bigdmd.data.archive import Archive, drafting
+from bigdmd.data.archive import Archive, drafting, store_at
 from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.data.store import ARRAYS
@@ -25,14 +25,15 @@ from bigdmd.fitting import scaling
 from bigdmd.linalg.factor import Factorization, doubt_about
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.request import Request
-from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side
+from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side, untangle
 from bigdmd.linalg.strategies import is_cheap, leading, widening
 from bigdmd.model.frame import weighted
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
+from bigdmd.runtime.scratch import Identity
 
 DEFAULT_STATE_RANK = 256
 _OVERSAMPLING = 32
@@ -69,6 +70,15 @@ class Compression(Described):
     _state_rank: int | None
     _passes: int = 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must not point at scratch space, which goes when the original does, or at a store."""
+        matrices = {name: in_own_memory(getattr(self._record, name)) for name in ARRAYS}
+        return vars(self) | {
+            "_record": self._record.replace(**matrices, identify=None),
+            "_vectors": in_own_memory(self._vectors),
+            "_multiplier": None if self._multiplier is None else in_own_memory(self._multiplier),
+        }
+
     @property
     def rank(self) -> int:
         return len(self._values)
@@ -102,7 +112,7 @@ class Compression(Described):
         The new data are further trajectories or, with `continues`, go on from the last snapshot.
         `resources` are those of `compress`: memory, client, threads, scratch, seed and progress.
         """
-        old, new = self._record, record_of(data)
+        old, new = self._record, record_of(data, client=resources.get("client"))
         segments = followed_by(old.segments, new.segments, old.layout, continues)
         return self._extended(new, 0, segments, None, resources)
 
@@ -198,7 +208,7 @@ class Compression(Described):
 
 def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Compression:
     """Open what `Compression.save` wrote."""
-    with Archive.opening(Folder(path, storage_options), "compression") as archive:
+    with Archive.opening(store_at(path, storage_options), "compression") as archive:
         metadata = archive.metadata
         return Compression(
             Record.load(archive, "coefficients").replace(store_id=metadata["source"]),
@@ -225,14 +235,16 @@ def compress(
     progress: bool = False,
 ) -> Compression:
     """Compress once, then fit any structure, rank or tolerance from the result. The arguments are `fit`'s."""
-    record = record_of(data)
+    record = record_of(data, client=client)
     state_rank = None if state_rank is None else checks.whole("state_rank", state_rank)
     cap = state_rank_cap(record.states.shape, state_rank, None)
     stage = CompressionStage(record, request_for(cap, record.precision), state_rank, scale, weights)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
         task_bytes = stage.task_bytes(job)
         job.require(task_bytes, "This compression", "lower `state_rank`")
-        job.reserve_scratch(stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job))
+        job.reserve_scratch(
+            stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job), remote=record.states.remote
+        )
         return stage.run(job)[0]
 
 
@@ -261,22 +273,24 @@ class CompressionStage:
 
     def scratch_bytes(self, job: Job) -> int:
         record = self.record
-        signals = record.inputs.nbytes + record.outputs.nbytes + 8 * record.layout.size * self.reweighted
+        signals = 2 * (record.inputs.nbytes + record.outputs.nbytes) + 8 * record.layout.size * self.reweighted
         return self.request.leading_scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
 
-    def identify(self, job: Job) -> tuple[str, str] | None:
-        if self.record.identify is None:
+    def identify(self, job: Job) -> Identity | None:
+        if self.record.identify is None or (data := self.record.identify()) is None:
             return None
-        name, content = self.record.identify()
-        digest = hashlib.sha256(repr((bigdmd.__version__, content, self.request, self.uncut, job.seed)).encode())
+        digest = hashlib.sha256(
+            repr((bigdmd.__version__, data.fingerprint, self.request, self.uncut, job.seed)).encode()
+        )
         for label, given in (("scale", self.scale), ("weights", self.weights)):
             by_value = given is None or not scaling.is_on(given) or (label == "scale" and scaling.needs_a_pass(given))
             digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)
-        return name, digest.hexdigest()
+        return data._replace(fingerprint=digest.hexdigest())
 
     def run(self, job: Job) -> tuple[Compression, Matrix]:
         """The compression, and the matrix that it approximates."""
-        record = self.record.checked()
+        untangled = {name: untangle(getattr(self.record, name), job, f"{name}-computed") for name in ARRAYS}
+        record = self.record.replace(**untangled).checked()
         # Copies, so that the result does not depend on the source any more.
         signals = {name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")}
         states, multiplier = share(record.states, job, "source"), None

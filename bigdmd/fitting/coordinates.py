@@ -7,6 +7,7 @@ an operator on P is then a choice of rows of Ω, for every term alike.
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from dataclasses import dataclass
 
@@ -100,12 +101,16 @@ class Coordinates:
 
     def error_with(self, size: int) -> float:
         """The relative error of the compression if only `size` coordinates are kept."""
+        return self.left_out(size) / math.hypot(self.compression._lost, norm(self.compression._values))
+
+    def left_out(self, size: int) -> float:
+        """The norm of what the data have outside the first `size` coordinates."""
         compression, turn = self.compression, adjoint(self.rotation[:, size:])
         dropped = norm(turn * compression._values)
         if self.mean is not None:  # the mean is kept whole
             centre = math.sqrt(compression._record.states.shape[1]) * norm(turn @ self.mean)
             dropped = max(math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:]))
-        return math.hypot(dropped, compression._lost) / math.hypot(compression._lost, norm(compression._values))
+        return math.hypot(dropped, compression._lost)
 
     def full_size(self, states: Matrix, rank: int, job: Job) -> Matrix:
         """All n coordinates of the raw `states`: Pᴴx, then the rest of x under the reflection that takes P there."""
@@ -125,10 +130,11 @@ class Coordinates:
 
 
 def _mean_column(matrix: Matrix, job: Job) -> np.ndarray:
-    return np.asarray(Sweep(matrix, job).run("Centring", _row_sums, sum)[:, None] / matrix.shape[1])
+    sums = Sweep(matrix, job).run("Centring", functools.partial(_row_sums, matrix.shape[0]), sum)
+    return np.asarray(sums[:, None] / matrix.shape[1])
 
 
-def _row_sums(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
-    sums = np.zeros(matrix.shape[0], matrix.dtype)
-    sums[rows] = matrix.read(rows, columns).sum(axis=1)
+def _row_sums(height: int, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    sums = np.zeros(height, block.dtype)
+    sums[rows] = block.sum(axis=1)
     return sums

@@ -75,17 +75,22 @@ def fit(
         state_rank,
         horizon,
     )
-    problem = Problem(data, options)
+    problem = Problem(data, options, client)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
         remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
         job.require(problem.least_task_bytes(job), "This fit", remedy)
         task_bytes, scratch_bytes = problem.needs(job)
         stage = problem.stage
-        job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None)
+        job.reserve_scratch(
+            scratch_bytes,
+            task_bytes,
+            lambda: stage.identify(job) if stage else None,
+            remote=problem.record.states.remote,
+        )
         return Pipeline(problem, job).run()
 
 
 def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:
     """What `fit` would do and need with the same arguments. It reads no snapshots."""
     resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
-    return Problem(data, Options(structure, rank, **arguments)).plan(Job(**resources))
+    return Problem(data, Options(structure, rank, **arguments), resources.get("client")).plan(Job(**resources))

@@ -14,6 +14,7 @@ from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.trials import Trial, spread_out, squared_norms
 from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
 from bigdmd.linalg.reductions import column_squares
+from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
 
 FOLDS = 4
@@ -79,18 +80,18 @@ class Holdout:
         record, stretches = self._held()
         return max(window.steps for stretch in stretches for window in self._windows(record, stretch, rank))
 
-    def trials(self, coordinates: Coordinates, rank: int, job: Job) -> list[Trial]:
-        """The held-out trials, then one on the training data as a whole. They hold `rank` coordinates."""
+    def trials(self, coordinates: Coordinates, size: int, rank: int, job: Job) -> list[Trial]:
+        """The held-out trials, then one on the training data as a whole. They hold `rank` of `size` coordinates."""
         windows = self._windows(self.record, slice(0, self.record.steps), rank)
-        whole = _trial(self.record, windows, _training_reader(coordinates), rank, None)
-        return [*self.held_out_trials(coordinates, rank, job), whole]
+        whole = _trial(self.record, windows, _training_reader(coordinates, size), rank, None)
+        return [*self.held_out_trials(coordinates, size, rank, job), whole]
 
-    def held_out_trials(self, coordinates: Coordinates, rank: int, job: Job) -> Iterator[Trial]:
+    def held_out_trials(self, coordinates: Coordinates, size: int, rank: int, job: Job) -> Iterator[Trial]:
         record, stretches = self._held()
-        read = _training_reader(coordinates)
+        read = _training_reader(coordinates, size)
         if self.validation is not None:
             record = record.masked_like(self.record.layout).checked()
-            read = _validation_reader(coordinates, record, job)
+            read = _validation_reader(coordinates.frame(size), record, job)
         for index, stretch in enumerate(stretches):
             without = index if self.validation is None else None
             yield _trial(record, self._windows(record, stretch, rank), read, rank, without)
@@ -123,9 +124,9 @@ def _pieces(record: Record, stretch: slice) -> Iterator[tuple[Window, bool]]:
             yield Window(column + start, stop - start, segment.shift), segment.paired
 
 
-def _training_reader(coordinates: Coordinates) -> Reader:
-    states = coordinates.compressed(len(coordinates.rotation))
-    lost = coordinates.compression._lost**2 / states.shape[1]
+def _training_reader(coordinates: Coordinates, size: int) -> Reader:
+    states = coordinates.compressed(size)
+    lost = coordinates.left_out(size) ** 2 / states.shape[1]
 
     def read(columns: list[slice]) -> Iterator[tuple[np.ndarray, Any]]:
         chosen = join([states[:, span] for span in columns], 1)
@@ -135,9 +136,7 @@ def _training_reader(coordinates: Coordinates) -> Reader:
     return read
 
 
-def _validation_reader(coordinates: Coordinates, record: Record, job: Job) -> Reader:
-    frame = coordinates.frame(len(coordinates.rotation))
-
+def _validation_reader(frame: Frame, record: Record, job: Job) -> Reader:
     def read(columns: list[slice]) -> Iterator[tuple[np.ndarray, Any]]:
         chosen = join([record.states[:, span] for span in columns], 1)
         encoded, squares = frame.encode(chosen, job), column_squares(frame.centred(chosen), job)

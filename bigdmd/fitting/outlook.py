@@ -58,7 +58,7 @@ def measure_outlook(judge: Judge, chosen: Candidate, holdout: Holdout, coordinat
     rows: dict[int, list[list[float]]] = {}
     losses = []
     longest = holdout.longest_run(size)
-    for trial, basis in zip(holdout.held_out_trials(coordinates, size, job), bases, strict=True):
+    for trial, basis in zip(holdout.held_out_trials(coordinates, size, size, job), bases, strict=True):
         stretch = _Stretch(trial, basis, mean, judge.stepper([chosen], trial.without))
         losses.append(stretch.losses())
         for horizon in ladder(longest, step=2):

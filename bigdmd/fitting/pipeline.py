@@ -117,7 +117,9 @@ class Pipeline:
 
     def _search(self, ranks: list[int], size: int) -> tuple[Regression, Searched]:
         regression = self._compressed_regression(ranks[-1], size, None)
-        *folds, whole = self.holdout.trials(self.coordinates, regression.data.rank, self.job)
+        *folds, whole = self.holdout.trials(
+            self.coordinates, regression.data.sizes.states, regression.data.rank, self.job
+        )
         judge = Judge(regression, folds, self.problem.tolerance, self.options.stable, self.job)
         choice = search(judge, whole, sorted({min(rank, regression.data.rank) for rank in ranks}), self.options)
         outlook = measure_outlook(judge, choice.candidate, self.holdout, self.coordinates, self.job)

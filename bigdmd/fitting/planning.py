@@ -78,10 +78,10 @@ def solve_cells(reduced_rows: int, rank: int, lift_rank: int) -> int:
 class Problem:
     """A fit's data and options, and the decisions that follow from their shapes alone."""
 
-    def __init__(self, data: Any, options: Options) -> None:
+    def __init__(self, data: Any, options: Options, client: Any = None) -> None:
         self.options = options
         self.compression = data if isinstance(data, Compression) else None
-        self.record: Record = data._record if self.compression else record_of(data)
+        self.record: Record = data._record if self.compression else record_of(data, client=client)
         record = self.record
         self.sizes = Sizes(record.inputs.shape[0], record.layout.size)
         self.terms: tuple[Term, ...] = terms_of(options.structure, self.sizes.inputs, constant=options.center)
@@ -89,7 +89,7 @@ class Problem:
         self.tolerance = options.tolerance(record.precision)
         self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
-        self._check()
+        self._check(client)
         self.holdout = Holdout(record, options.validation, options.horizon)
         self.holdout.check_horizon()
         # Under 1e-11 the compression can no longer stay three digits below the cut.
@@ -115,7 +115,7 @@ class Problem:
             return None
         return rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
 
-    def _check(self) -> None:
+    def _check(self, client: Any) -> None:
         options, record = self.options, self.record
         if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
@@ -127,7 +127,7 @@ class Problem:
         if scaling.needs_a_pass(options.scale):
             scaling.group_sizes(options.scale, record.layout)
         if options.validation is not None:
-            held = record_of(options.validation, "validation")
+            held = record_of(options.validation, "validation", client)
             held.check_matches(record.layout, "the training data", outputs_optional=True)
             if any(segment.steps < 1 for segment in held.segments):
                 raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
@@ -141,8 +141,10 @@ class Problem:
         return EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
 
     def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0, states: int = 0) -> Request:
-        """Ω has at least the rank of its `states`."""
-        limit = side if side <= self.exact_side or 3 * states > side else LOW_LIFT_RANK
+        """Ω has at least the rank of its `states`. If that is much of its side, a plain QR is fastest."""
+        if 3 * states > side:
+            return Request(0, side, self.tolerance, kept_rows=kept_rows)
+        limit = side if side <= self.exact_side else LOW_LIFT_RANK
         return Request(self.tolerance, limit, self.tolerance, kept_rows=kept_rows, norm=norm)
 
     def states_within(self, side: int) -> int:

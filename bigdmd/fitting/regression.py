@@ -100,9 +100,9 @@ class LiftedData:
         return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.terms))
 
 
-def _survey(left_rows: int, w: Matrix, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
+def _survey(left_rows: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
     """The squared norm of every product's row, and the bounds of w."""
-    block = np.ascontiguousarray(w.read(rows, columns))
+    block = np.ascontiguousarray(w)
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.abs(block) ** 2
         squared_norms = squares[:left_rows] @ squares.T

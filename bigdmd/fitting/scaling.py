@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+import itertools
+from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
 
@@ -10,11 +11,10 @@ import numpy as np
 
 from bigdmd.data.layout import Layout
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import as_array
-from bigdmd.linalg.blocks import Sweep, group
+from bigdmd.linalg.arrays import as_array, in_memory
+from bigdmd.linalg.blocks import Sweep, group, read_ahead
 from bigdmd.linalg.matrix import Matrix, length, working_dtype
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.threads import stop_if_cancelled
 
 
 def is_on(scale: Any) -> bool:
@@ -30,8 +30,9 @@ def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
     if isinstance(given, Mapping):
         if unknown := set(map(str, given)) - {variable.name for variable in layout.variables}:
             raise BigDMDError(f"{name} names {unknown.pop()!r}, which is not a state variable.")
-        sources = [given.get(variable.name, 1.0) for variable in layout.variables]
+        sources = [in_memory(given.get(variable.name, 1.0)) for variable in layout.variables]
     else:
+        given = in_memory(given)
         flat = np.ravel(as_array(given, name))
         whole = flat.size == layout.size and np.squeeze(given).ndim <= 1
         sources = [flat[rows].reshape(variable.shape) if whole else given for variable, rows in layout.spans()]
@@ -91,13 +92,13 @@ class _Moments:
         self.states, self.columns = states, columns
 
     def __call__(self, strips: list[slice]) -> np.ndarray:
-        return np.hstack([self._of(rows) for rows in strips])
+        blocks = read_ahead(self.states, list(itertools.product(strips, self.columns)))
+        return np.hstack([self._of(rows, blocks) for rows in strips])
 
-    def _of(self, rows: slice) -> np.ndarray:
+    def _of(self, rows: slice, blocks: Iterator[np.ndarray]) -> np.ndarray:
         mean, spread = np.zeros(length(rows), working_dtype(self.states.dtype)), np.zeros(length(rows))
         for span in self.columns:
-            stop_if_cancelled()
-            block = self.states.read(rows, span)
+            block = next(blocks)
             shift = block.mean(axis=1, dtype=mean.dtype) - mean
             spread += length(span) * (
                 block.var(axis=1, dtype=mean.dtype).real + np.abs(shift) ** 2 * span.start / span.stop

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd.linalg.matrix import Matrix, Spans, length, regular_cuts, spans_between, working_dtype
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.runtime.task import current_task, overlapped
 from bigdmd.runtime.threads import stop_if_cancelled
 
 BLOCK_BYTES = 16 * MB
@@ -57,6 +58,17 @@ def group(items: list[Any], count: int) -> list[list[Any]]:
     return [items[span] for span in spans_between(edges)]
 
 
+def read_ahead(matrix: Matrix, boxes: Sequence[tuple[slice, slice]]) -> Iterator[np.ndarray]:
+    """The blocks in turn. Of remote data, the next ones are fetched meanwhile, as far as the task has memory."""
+    size = max((length(rows) * length(columns) for rows, columns in boxes), default=0) * matrix.dtype.itemsize
+    # Each read has its block, and as much again for the requests that it has under way.
+    ahead = current_task().spare // (2 * size + matrix.overhead) if boxes and matrix.remote else 0
+    for block in overlapped(lambda box: matrix.read(*box), boxes, 1 + ahead, size):
+        stop_if_cancelled()
+        yield block
+        del block  # or it would still be held while the next one is read
+
+
 class Sweep:
     """One pass over a matrix in blocks that fit a job's memory."""
 
@@ -73,17 +85,17 @@ class Sweep:
     def run(
         self,
         label: str,
-        visit: Callable[[Matrix, slice, slice], Any],
+        visit: Callable[[np.ndarray, slice, slice], Any],
         combine: Callable[[list[Any]], Any] | None = None,
         *,
         result_bytes: int = 0,
     ) -> Any:
-        """Call `visit(matrix, rows, columns)` on each block, and `combine` the results in a tree."""
+        """Call `visit(block, rows, columns)` on each block, and `combine` the results in a tree."""
         blocks = list(itertools.product(self.rows, self.columns))
         return self.job.map(
             label,
             _Visitor(self.matrix, visit, combine),
-            group(blocks, 16 * self.job.workers),
+            group(blocks, (2 if self.matrix.remote else 16) * self.job.workers),
             self.task_bytes + 6 * result_bytes,
             merge=combine,
             local=not self.matrix.portable,
@@ -96,8 +108,8 @@ class _Visitor:
 
     def __call__(self, blocks: list[tuple[slice, slice]]) -> Any:
         total = None
+        fetched = read_ahead(self.matrix, blocks)
         for index, (rows, columns) in enumerate(blocks):
-            stop_if_cancelled()
-            result = self.visit(self.matrix, rows, columns)
+            result = self.visit(next(fetched), rows, columns)
             total = self.combine([total, result]) if self.combine and index else result
         return total

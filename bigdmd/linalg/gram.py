@@ -11,7 +11,7 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, group, split
+from bigdmd.linalg.blocks import BLOCK_BYTES, group, read_ahead, split
 from bigdmd.linalg.factor import Factorization, Unfinished
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, length, working_dtype
 from bigdmd.linalg.projection import Projection
@@ -20,7 +20,6 @@ from bigdmd.linalg.stored import Stored
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.threads import stop_if_cancelled
 
 # The tolerance from which on a Gram matrix will do.
 GRAM_TOLERANCE = 1e-7
@@ -59,10 +58,12 @@ def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label
     width, item = matrix.shape[1], working_dtype(matrix.dtype).itemsize
     result = scratch.recall(f"{name}/result")
     if result is None:
-        # Strips twice as tall as wide, so that adding up their squares costs little.
-        strips = split(matrix, 0, max(2 * width, BLOCK_BYTES // (width * item)))
-        count = scratch.recall(f"{name}/sums/tasks") or len(unfinished.tiling.bands)
-        scratch.note(f"{name}/sums/tasks", count)
+        # Adding up the squares costs little if the strips are some times taller than wide.
+        times = 5 if job.slots(14 * item * width**2) == job.threads else 2
+        usual = (max(times * width, BLOCK_BYTES // (width * item)), len(unfinished.tiling.bands))
+        rows, count = scratch.recall(f"{name}/sums/plan") or usual
+        scratch.note(f"{name}/sums/plan", (rows, count))
+        strips = split(matrix, 0, rows)
         task_bytes = matrix.overhead + item * width * (2 * width + 2 * max(map(length, strips)))
         task = functools.partial(_band_gram, matrix)
         total = add_up(task, group(strips, count), task_bytes, job, f"{name}/sums", f"{label}, first read")
@@ -85,9 +86,8 @@ def with_left_computed(found: Factorization, job: Job, name: str, label: str) ->
 def _band_gram(matrix: Matrix, strips: list[slice]) -> dict[str, np.ndarray]:
     width, dtype = matrix.shape[1], working_dtype(matrix.dtype)
     gram = np.zeros((width, width), dtype)
-    for strip in strips:
-        stop_if_cancelled()
-        block = matrix.read(strip, slice(0, width)).astype(dtype, copy=False)
+    for block in read_ahead(matrix, [(strip, slice(0, width)) for strip in strips]):
+        block = block.astype(dtype, copy=False)
         gram += adjoint(block) @ block
         del block
     return {"gram": gram}

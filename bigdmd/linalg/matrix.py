@@ -69,6 +69,11 @@ class Matrix:
         return all(part.portable for part in self.parts)
 
     @property
+    def remote(self) -> bool:
+        """Whether a read mostly waits for a network, so that several should be under way at once."""
+        return any(part.remote for part in self.parts)
+
+    @property
     def nbytes(self) -> int:
         """The size in working precision."""
         return self.shape[0] * self.shape[1] * working_dtype(self.dtype).itemsize
@@ -87,6 +92,11 @@ class Matrix:
         if 0 in self.shape:
             return np.zeros(self.shape, self.dtype)
         return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
+
+
+def in_own_memory(matrix: Matrix) -> Matrix:
+    """A copy that depends on no scratch space and no store."""
+    return matrix if isinstance(matrix, Dense | Filled) else Dense(np.array(matrix.load()))
 
 
 class Dense(Matrix):

@@ -3,19 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_COPIES, split
+from bigdmd.linalg.blocks import BLOCK_COPIES, read_ahead, split
 from bigdmd.linalg.matrix import Matrix, adjoint, length, spans_between, working_dtype
 from bigdmd.linalg.stored import put_tile
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Scratch
-from bigdmd.runtime.threads import stop_if_cancelled
 
 _TILE_VALUES = 2**19
 
@@ -67,19 +67,26 @@ class Projection:
         sums = {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1))}
         if self.reflect:
             sums["reflected"] = np.zeros((self.kept, width), precise)
-        for strip in spans_between(edges):
-            self._add_strip(strip, directions, sums)
+        strips = spans_between(edges)
+        blocks = read_ahead(self.matrix, [(strip, tile) for strip in strips for tile in self._tiles(strip)])
+        for strip in strips:
+            self._add_strip(strip, blocks, directions, sums)
         return sums
 
-    def _add_strip(self, strip: slice, directions: np.ndarray, sums: dict[str, np.ndarray]) -> None:
-        tiles = spans_between(self.tiling.columns)
-        waiting, folder = Scratch() if self.holds_strips else self.scratch, f"{self.name}/waiting/{strip.start}"
-        if len(tiles) == 1 and self.matrix.cuts(1) is not None:  # chunk by chunk, each is used while in the cache
-            tiles = split(self.matrix, 1, _TILE_VALUES // length(strip))
+    def _tiles(self, strip: slice) -> list[slice]:
+        """Chunk by chunk if they are at hand, so that each is used while it is in the cache."""
+        if len(self.tiling.columns) == 2 and self.matrix.cuts(1) is not None and not self.matrix.remote:
+            return split(self.matrix, 1, _TILE_VALUES // length(strip))
+        return spans_between(self.tiling.columns)
+
+    def _add_strip(
+        self, strip: slice, blocks: Iterator[np.ndarray], directions: np.ndarray, sums: dict[str, np.ndarray]
+    ) -> None:
+        tiles, folder = self._tiles(strip), f"{self.name}/waiting/{strip.start}"
+        waiting = Scratch() if self.holds_strips else self.scratch
         image = np.zeros((length(strip), directions.shape[1]), directions.dtype)
         for tile in tiles:
-            stop_if_cancelled()
-            block = self.matrix.read(strip, tile).astype(directions.dtype, copy=False)
+            block = next(blocks).astype(directions.dtype, copy=False)
             image += block @ directions[tile]
             if self.weigh:
                 lines = block if block.flags.c_contiguous else block.T

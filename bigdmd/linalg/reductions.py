@@ -6,12 +6,11 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep
+from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep, read_ahead
 from bigdmd.linalg.householder import householder
 from bigdmd.linalg.matrix import Matrix, adjoint, regular_cuts, spans_between, working_dtype
 from bigdmd.linalg.tiling import plan_tiling
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.threads import stop_if_cancelled
 
 _BASIS_VALUES = 2**19
 
@@ -39,9 +38,9 @@ def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:
 
 def _band_triangle(matrix: Matrix, edges: list[int]) -> np.ndarray:
     result = np.zeros((0, matrix.shape[1]))
-    for strip in spans_between(edges):
-        stop_if_cancelled()
-        result = stack_triangles([result, matrix.read(strip, slice(0, matrix.shape[1]))])
+    for block in read_ahead(matrix, [(strip, slice(0, matrix.shape[1])) for strip in spans_between(edges)]):
+        result = stack_triangles([result, block])
+        del block
     return result
 
 
@@ -58,8 +57,7 @@ def project(basis: Matrix, matrix: Matrix, job: Job, label: str) -> np.ndarray:
     return result
 
 
-def _project_block(basis: Matrix, matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
-    block = matrix.read(rows, columns)
+def _project_block(basis: Matrix, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     total = np.zeros((basis.shape[1], block.shape[1]), working_dtype(basis.dtype, block.dtype))
     step = max(1, _BASIS_VALUES // basis.shape[1])
     for top in range(0, len(block), step):
@@ -70,10 +68,11 @@ def _project_block(basis: Matrix, matrix: Matrix, rows: slice, columns: slice) -
 
 def column_squares(matrix: Matrix, job: Job) -> np.ndarray:
     """The squared norm of each column."""
-    return np.asarray(Sweep(matrix, job).run("Measuring", _column_squares, sum, result_bytes=8 * matrix.shape[1]))
+    visit = functools.partial(_column_squares, matrix.shape[1])
+    return np.asarray(Sweep(matrix, job).run("Measuring", visit, sum, result_bytes=8 * matrix.shape[1]))
 
 
-def _column_squares(matrix: Matrix, rows: slice, columns: slice) -> np.ndarray:
-    block, squares = matrix.read(rows, columns), np.zeros(matrix.shape[1])
+def _column_squares(width: int, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+    squares = np.zeros(width)
     squares[columns] = np.einsum("ij,ij->j", block.conj(), block, dtype=working_dtype(block.dtype)).real
     return squares

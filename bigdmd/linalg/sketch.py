@@ -15,7 +15,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, split
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, read_ahead, split
 from bigdmd.linalg.householder import dense_svd, householder, norm
 from bigdmd.linalg.matrix import Matrix, adjoint, length, own_dtype
 from bigdmd.linalg.sums import Total, add_up
@@ -74,11 +74,11 @@ def _row_major(block: np.ndarray) -> np.ndarray:
 
 def _sketch_blocks(matrix: Matrix, height: int, seed: int, blocks: list[tuple[slice, slice]]) -> dict[str, np.ndarray]:
     sketch = np.zeros((height, matrix.shape[1]), own_dtype(matrix.dtype))
+    fetched = read_ahead(matrix, blocks)
     for rows, across in itertools.groupby(blocks, lambda block: block[0]):
         met, signs = _signs(rows, height, seed, sketch.dtype)
         for _, columns in across:
-            stop_if_cancelled()
-            block = matrix.read(rows, columns).astype(sketch.dtype, copy=False)
+            block = next(fetched).astype(sketch.dtype, copy=False)
             if height == matrix.shape[0]:  # it is short enough to be its own sketch
                 sketch[rows, columns] = block
             else:

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.arrays import tangled_dask_array
 from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep
+from bigdmd.linalg.dask_arrays import DaskField, as_rows_and_columns, dask_fields_in
 from bigdmd.linalg.matrix import Filled, Matrix, Tiled
+from bigdmd.runtime import cluster
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Scratch
 
@@ -34,6 +35,10 @@ class Stored(Tiled):
         return self.scratch.shared
 
     @property
+    def remote(self) -> bool:
+        return self.scratch.remote
+
+    @property
     def overhead(self) -> int:
         return min(self.nbytes, BLOCK_BYTES)
 
@@ -42,8 +47,7 @@ def put_tile(scratch: Scratch, name: str, top: int, left: int, tile: np.ndarray)
     scratch.put(f"{name}/{top}-{left}", np.ascontiguousarray(tile))
 
 
-def _copy_block(scratch: Scratch, name: str, matrix: Matrix, rows: slice, columns: slice) -> None:
-    block = matrix.read(rows, columns)
+def _copy_block(scratch: Scratch, name: str, block: np.ndarray, rows: slice, columns: slice) -> None:
     # A view of the user's array would change with it.
     put_tile(scratch, name, rows.start, columns.start, block if block.flags.owndata else block.copy())
 
@@ -74,31 +78,54 @@ def store_along_long_side(matrix: Matrix, job: Job, name: str, label: str = "Cop
 
 def share(matrix: Matrix, job: Job, name: str) -> Matrix:
     """The matrix in a form that the job's tasks can read: itself, unless only this process can."""
+    if job.client is not None and not all(field.picklable for field in dask_fields_in(matrix)):
+        job.warn(
+            "A dask array holds something that cannot be sent to the workers, such as an open file. So it is "
+            "computed in this process, and copied to them through scratch. Open the file inside its tasks."
+        )
     matrix = untangle(matrix, job, f"{name}-computed")
     return matrix if job.client is None or matrix.portable else store_along_long_side(matrix, job, name)
 
 
 def copied_bytes(matrix: Matrix, job: Job) -> int:
     """The scratch space that `share` takes."""
-    return matrix.nbytes if job.client is not None and not matrix.portable else tangled_bytes(matrix)
+    return matrix.nbytes if job.client is not None and not matrix.portable else tangled_bytes(matrix, job)
 
 
-def tangled_bytes(matrix: Matrix) -> int:
+def _is_tangled(field: DaskField, job: Job) -> bool:
+    """Whether only dask's own scheduler can compute it well, or on the workers."""
+    streams = field.self_contained or field.in_whole_series is not None
+    return not streams or (job.client is not None and field.picklable and not field.portable)
+
+
+def tangled_bytes(matrix: Matrix, job: Job) -> int:
     """The scratch space that `untangle` takes."""
-    return sum(map(tangled_bytes, matrix.parts)) if tangled_dask_array(matrix) is None else matrix.nbytes
+    return sum(field.nbytes for field in dask_fields_in(matrix) if _is_tangled(field, job))
+
+
+def untangled(matrix: Matrix, job: Job) -> Matrix:
+    """`untangle`, for a job that needs no other scratch space."""
+    if size := tangled_bytes(matrix, job):
+        job.reserve_scratch(size)
+    return untangle(matrix, job, "computed")
 
 
 def untangle(matrix: Matrix, job: Job, name: str) -> Matrix:
-    """Have dask compute into scratch each array whose chunks cannot be computed one at a time."""
-    array = tangled_dask_array(matrix)
-    if array is None:
+    """Have dask compute into scratch each array whose chunks cannot be computed one at a time in our tasks."""
+    if not isinstance(matrix, DaskField):
         parts = [untangle(part, job, f"{name}-{index}") for index, part in enumerate(matrix.parts)]
         if any(new is not old for new, old in zip(parts, matrix.parts, strict=True)):
             matrix = copy.copy(matrix)
             matrix.parts = parts
         return matrix
-    options = {"scheduler": job.client or "threads", "num_workers": job.slots(matrix.overhead)}
-    array.store(_TileSink(job.scratch, name), lock=False, **options)
+    if not _is_tangled(matrix, job):
+        return matrix if matrix.self_contained else matrix.in_whole_series or matrix
+    # The workers that hold a persisted array may not see this job's scratch. It is then read piece by piece.
+    if matrix.persisted and job.client is None:
+        return matrix
+    array = as_rows_and_columns(matrix)
+    storing = array.store(_TileSink(job.scratch, name), lock=False, compute=False)
+    cluster.compute(storing, job.client if matrix.picklable else None, job.slots(matrix.overhead))
     row_edges, column_edges = (np.unique(np.cumsum([0, *chunks])) for chunks in array.chunks)
     return Stored(job.scratch, name, row_edges, column_edges, matrix.dtype)
 

@@ -36,6 +36,15 @@ class SVD(tuple[Any, np.ndarray, Any]):
 
     error: float
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must not point at scratch space, which goes when the original does."""
+        import dask.array
+
+        left, right = (
+            dask.array.from_array(each, name=False) for each in dask.compute(self[0], self[2], scheduler="sync")
+        )
+        return SVD, ((left, self[1], right),), {"error": self.error}
+
 
 def svd(
     matrix: Any,

@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.blocks import split
+from bigdmd.linalg.blocks import read_ahead, split
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Matrix, length, own_dtype, spans_between, working_dtype
 from bigdmd.linalg.request import Request
@@ -68,9 +69,14 @@ class Tree:
             space = RowSpace(rows, width // 3 if limit >= width else limit, generator)
         return Walk(self.scratch, f"{self.name}/nodes/{node}", space, keep=keep, may_go_exact=limit >= width)
 
-    def _read(self, rows: slice, columns: slice) -> np.ndarray:
-        stop_if_cancelled()
-        return self.matrix.read(rows, columns).astype(working_dtype(self.matrix.dtype), copy=False)
+    def _read(self, blocks: Iterator[np.ndarray]) -> np.ndarray:
+        return next(blocks).astype(working_dtype(self.matrix.dtype), copy=False)
+
+    def _blocks(self, edges: list[int]) -> Iterator[np.ndarray]:
+        """The first comes alone: it is the likeliest to end the walk, and then what was read ahead is read again."""
+        boxes = list(itertools.product(spans_between(edges), spans_between(self.columns)))
+        yield from read_ahead(self.matrix, boxes[:1])
+        yield from read_ahead(self.matrix, boxes[1:])
 
     def walk_band(self, numbered: tuple[int, list[int]]) -> Summary:
         band, edges = numbered
@@ -79,12 +85,12 @@ class Tree:
         kept_rows = self.request.kept_rows
         walk = self._start(str(band), None, kept_rows is None or edges[0] < kept_rows)
         walk_strip = self._walk_strip if len(self.columns) == 2 else self._walk_tiles
-        reached, held = edges[0], None
+        reached, held, blocks = edges[0], None, self._blocks(edges)
         for strip in spans_between(edges):
             if self.salvage and self.scratch.recall(f"{self.name}/exceeded"):
                 break
             try:
-                walk.add(walk_strip(walk, strip, self._allowance(walk.norm, length(strip))))
+                walk.add(walk_strip(walk, strip, blocks, self._allowance(walk.norm, length(strip))))
             except _StripExceeded as exceeded:
                 if not self.salvage:
                     raise
@@ -103,14 +109,14 @@ class Tree:
             edges.append(columns.stop)
         return edges
 
-    def _walk_strip(self, walk: Walk, strip: slice, allowance: float) -> np.ndarray:
-        block = self._read(strip, slice(0, self.matrix.shape[1]))
+    def _walk_strip(self, walk: Walk, strip: slice, blocks: Iterator[np.ndarray], allowance: float) -> np.ndarray:
+        block = self._read(blocks)
         try:
             return walk.coefficients(block, self.tolerance, allowance)
         except RankExceeded:
             raise _StripExceeded((tile, block[:, tile]) for tile in split(self.matrix, 1, _HELD_TILE_WIDTH)) from None
 
-    def _walk_tiles(self, walk: Walk, strip: slice, allowance: float) -> np.ndarray:
+    def _walk_tiles(self, walk: Walk, strip: slice, blocks: Iterator[np.ndarray], allowance: float) -> np.ndarray:
         """A strip too large to hold is first compressed tile by tile, with a basis for its columns."""
         assert walk.space is not None
         dtype, width = working_dtype(self.matrix.dtype), self.matrix.shape[1]
@@ -125,7 +131,7 @@ class Tree:
 
         for tile in spans_between(self.columns):
             allowed = max(allowance, self.tolerance * seen) * math.sqrt(length(tile) / width)
-            block = self._read(strip, tile)
+            block = self._read(blocks)
             try:
                 found = columns.coefficients(block.T, self.tolerance / 4, allowed / 4).T
             except RankExceeded:

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bigdmd.data.layout import Layout
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.reductions import project
 from bigdmd.runtime.job import Job
 
@@ -24,6 +25,11 @@ class Frame:
     vectors: Matrix
     mean: Matrix | None = None
     multiplier: Matrix | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must not point at scratch space, which goes when the original does, or at a store."""
+        matrices = (self.vectors, self.mean, self.multiplier)
+        return Frame, (self.layout, *(None if each is None else in_own_memory(each) for each in matrices))
 
     def unweighted(self, matrix: Matrix) -> Matrix:
         return matrix if self.multiplier is None else Elementwise(np.divide, matrix, self.multiplier)

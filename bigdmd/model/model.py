@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.archive import Archive, drafting
+from bigdmd.data.archive import Archive, drafting, store_at
 from bigdmd.data.layout import Layout, abridge
 from bigdmd.data.record import check_state
 from bigdmd.data.snapshots import Snapshots, record_of
@@ -325,7 +325,7 @@ class Model(Described):
         """Write a zarr store, which appears whole or not at all."""
         frame, training, report = self._frame, self._training, self.report.to_dict()
         small = {**self._operators, "start": training.start[:, None], "low": training.envelope.low}
-        small |= {"high": training.envelope.high, **{name: np.array([report.pop(name)]) for name in SPECTRA}}
+        small["high"] = training.envelope.high
         if training.misfit is not None:
             small["misfit"] = training.misfit
         large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
@@ -377,18 +377,20 @@ class Model(Described):
 
 def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Model:
     """Open what `Model.save` wrote. A large basis stays in the store until it is used."""
-    with Archive.opening(Folder(path, storage_options), "model") as archive:
+    with Archive.opening(store_at(path, storage_options), "model") as archive:
+        archive.preload(list(archive.metadata["arrays"]))
         metadata, layout = archive.metadata, Layout.load(archive)
         optional: list[Matrix | None] = [
             archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier")
         ]
         envelope = Envelope(archive.array("low"), archive.array("high"), len(layout.input_names))
         misfit = archive.array("misfit") if "misfit" in archive else None
+        spectra = {name: archive.array(name)[0] for name in SPECTRA if name in archive}  # arrays in version 1
         return Model(
             metadata["structure"],
             {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
             Frame(layout, archive.lazy_if_large("basis"), *optional),
             Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit),
-            FitReport._from_dict({**metadata["report"], **{name: archive.array(name)[0] for name in SPECTRA}}),
+            FitReport._from_dict({**metadata["report"], **spectra}),
             metadata["continuous"],
         )

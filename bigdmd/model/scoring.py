@@ -15,6 +15,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
+from bigdmd.linalg.stored import untangled
 from bigdmd.model.stepping import evaluate
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -95,6 +96,7 @@ def _measure(
 def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
     record = _matched(model, data)
     with Job(memory, local=True) as job:
+        record = record.replace(states=untangled(record.states, job))
         reduced, outputs = _predict(model, record, job)
         score, by_column = _measure(model, reduced, record.states, outputs, record.before(record.outputs), job)
     return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
@@ -110,6 +112,7 @@ def score_forecasts(model: Model, data: Snapshots, horizon: int, memory: Size | 
         return Selection(matrix, [slice(span.start + by, span.stop + by) for span, by in shifted])
 
     with Job(memory, local=True) as job:
+        record = record.replace(states=untangled(record.states, job))
         starts = model._frame.encode(columns(record.states, 0), job)
         inputs = (record.inputs[:, span.start : span.stop + horizon - 1].load() for span, _ in groups)
         drives = [drive for each in inputs for drive in sliding_window_view(each, horizon, axis=1).swapaxes(0, 1)]
@@ -190,10 +193,9 @@ def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.nda
     return np.hstack(reduced), np.hstack(outputs)
 
 
-def _squares(predicted: Matrix, edges: np.ndarray, states: Matrix, rows: slice, columns: slice) -> np.ndarray:
+def _squares(predicted: Matrix, edges: np.ndarray, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     """(2, variables + columns): the squared error and the squared data, summed both ways."""
-    sums = np.zeros((2, len(edges) - 1 + states.shape[1]))
-    block = states.read(rows, columns)
+    sums = np.zeros((2, len(edges) - 1 + predicted.shape[1]))
     for total, values in zip(sums, (predicted.read(rows, columns) - block, block), strict=True):
         squares = np.square(np.abs(values), dtype=float)
         total[len(edges) - 1 :][columns] = squares.sum(axis=0)

@@ -11,7 +11,7 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.layout import Layout
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import as_array, as_matrix
+from bigdmd.linalg.arrays import as_array, as_matrix, in_memory
 from bigdmd.linalg.matrix import Dense, Matrix, join, working_dtype
 from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history
 from bigdmd.model.terms import Sizes
@@ -47,8 +47,8 @@ def read_inputs(inputs: Any, names: Sequence[str], steps: int | None, dt: float,
     elif isinstance(inputs, Mapping):
         if absent := [name for name in names if name not in inputs]:
             raise BigDMDError(f"inputs lacks {absent[0]!r}. The model's inputs are {', '.join(names)}.")
-        inputs = [np.ravel(inputs[name]) for name in names]
-    values = np.atleast_2d(np.asarray(as_array(inputs, "inputs")))
+        inputs = [np.ravel(in_memory(inputs[name])) for name in names]
+    values = np.atleast_2d(np.asarray(as_array(in_memory(inputs), "inputs")))
     if values.ndim != 2 or len(values) != count:
         remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
         raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
@@ -73,7 +73,7 @@ def read_state(x0: Any, layout: Layout) -> Matrix:
     for given, shape, dims in parts:
         if set(getattr(given, "dims", ())) == set(dims) and dims:
             given = given.transpose(*dims)
-        array, size = as_array(given, "x0"), int(np.prod(shape))
+        array, size = as_array(in_memory(given), "x0"), int(np.prod(shape))
         if [extent for extent in array.shape if extent != 1] not in ([e for e in shape if e != 1], [size]):
             raise BigDMDError(f"x0 must be one full-size state, of shape {shape}, not {array.shape}.")
         if not hasattr(array, "reshape"):

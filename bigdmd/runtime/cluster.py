@@ -3,33 +3,57 @@
 from __future__ import annotations
 
 import contextlib
-import functools
 import logging
 import sys
-import threading
 import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import bigdmd
 from bigdmd import checks
 from bigdmd.errors import BigDMDError, require
-from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.graphs import Graph
-from bigdmd.runtime.memory import Size, default_ceiling, parse_size, release_freed, resident
-from bigdmd.runtime.threads import blas_threads
+from bigdmd.runtime.memory import Size, default_ceiling, parse_size
+from bigdmd.runtime.worker import USABLE_SHARE_OF_LIMIT, Capacity, SharedPlace, Terms, capacity, current_worker
 
 _WAIT_SECONDS = 60
-# A nanny pauses its worker at 80% of the worker's own limit.
-_USABLE_SHARE_OF_LIMIT = 0.75
 
 
 def current_client() -> Any:
-    if "distributed" not in sys.modules:
+    """Inside a task there is none: work that was sent to a worker is done there."""
+    if "distributed" not in sys.modules or current_worker() is not None:
         return None
     try:
-        return sys.modules["distributed"].default_client()
+        return sys.modules["distributed"].Client.current()
     except ValueError:
         return None
+
+
+@contextlib.contextmanager
+def waiting_for_tasks() -> Iterator[Any]:
+    """A task that waits for others gives up its thread, which they may need. Yields its client, if it is one."""
+    if current_worker() is None:
+        yield None
+        return
+    with sys.modules["distributed"].worker_client() as client:
+        yield client
+
+
+def futures_in(collection: Any) -> list[Any]:
+    return list(sys.modules["distributed"].futures_of(collection)) if "distributed" in sys.modules else []
+
+
+def compute(collection: Any, client: Any = None, threads: int | None = None) -> Any:
+    """By dask's own scheduler: on the cluster that holds its parts or is given, and else on threads."""
+    if futures := futures_in(collection):
+        client = client or futures[0].client
+    if client is None and not futures:
+        return collection.compute(scheduler="threads", num_workers=threads)
+    with waiting_for_tasks() as own:
+        client = own or client or current_client()
+        if client is None or client.status != "running":
+            raise BigDMDError("A dask array was persisted on a cluster whose client is closed. Make the array again.")
+        return client.compute(collection).result()
 
 
 @contextlib.contextmanager
@@ -52,7 +76,7 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
                     host="127.0.0.1",
                     dashboard_address="127.0.0.1:0",
                     worker_dashboard_address="127.0.0.1:0",
-                    memory_limit=int(ceiling / _USABLE_SHARE_OF_LIMIT),
+                    memory_limit=int(ceiling / USABLE_SHARE_OF_LIMIT),
                     silence_logs=logging.CRITICAL,
                 )
             )
@@ -66,55 +90,66 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
         yield client
 
 
-def survey(client: Any, ceiling: int | None) -> list[tuple[int, int, int]]:
-    """(threads, ceiling, resident bytes) of each worker."""
+def survey(client: Any, terms: Terms, tell: Callable[[str], None]) -> list[Capacity]:
+    """What each process with workers can give. Raises if one of them does not meet the terms."""
     if not hasattr(client, "wait_for_workers"):
         raise BigDMDError(f"client must be a distributed.Client, not {type(client).__name__}.")
-    try:
-        client.wait_for_workers(1, timeout=_WAIT_SECONDS)
-    except TimeoutError as error:
-        raise BigDMDError(
-            f"The cluster had no worker after {_WAIT_SECONDS} s. Start workers, or call "
-            "client.wait_for_workers(n) before the fit."
-        ) from error
-    answers = client.run(_describe_worker, ceiling, on_error="ignore")
-    if not answers:
-        raise BigDMDError("No worker could run bigdmd. Install the same version of it on every worker.")
-    return list(answers.values())
+    processes: dict[Any, Capacity] = {}
+    while not processes:  # an adaptive cluster may let its only worker go at any time
+        _wait_for_a_worker(client, tell)
+        for found in _ask_workers(client, capacity, terms).values():
+            earlier = processes.get(found.process, found._replace(threads=0))
+            processes[found.process] = min(found, earlier, key=lambda each: each.room)._replace(
+                threads=found.threads + earlier.threads
+            )
+    return list(processes.values())
 
 
-def _describe_worker(ceiling: int | None, dask_worker: Any) -> tuple[int, int, int]:
-    import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
-
-    release_freed()
-    limit = dask_worker.memory_manager.memory_limit
-    own = int(_USABLE_SHARE_OF_LIMIT * limit) if limit else default_ceiling()
-    return dask_worker.state.nthreads, min(ceiling, own) if ceiling and limit else ceiling or own, resident()
-
-
-def blind_workers(client: Any, folder: Folder) -> list[str]:
-    """The workers that do not see what this process writes in a folder."""
-    marker = f"reachable-{uuid.uuid4().hex}"
-    folder.write(marker, b"")
-    try:
-        answers = client.run(folder.exists, marker, on_error="ignore")
-    finally:
-        folder.remove(marker)
-    return [worker for worker, found in answers.items() if not found]
-
-
-@functools.cache
-def _gate(slots: int) -> threading.Semaphore:
-    return threading.Semaphore(slots)
-
-
-def call_within(slots: int, function: Callable[[Any], Any], argument: Any) -> Any:
-    """Run a task on a worker that has memory for only `slots` at a time, however many threads it has."""
-    with _gate(slots), blas_threads(1):
+def _wait_for_a_worker(client: Any, tell: Callable[[str], None]) -> None:
+    if client.nthreads():
+        return
+    tell("Waiting for the cluster's first worker")
+    # An adaptive cluster grows for a task, not for a client that waits.
+    summons = client.submit(int, key=f"bigdmd-waiting-for-workers-{uuid.uuid4().hex}")
+    while True:
         try:
-            return function(argument)
-        finally:
-            release_freed()
+            summons.result(timeout=_WAIT_SECONDS)
+            return
+        except TimeoutError as error:
+            if not planned_workers(client):  # otherwise they are in a batch system's queue
+                raise BigDMDError(
+                    f"The cluster had no worker after {_WAIT_SECONDS} s. Start workers, or call "
+                    "client.wait_for_workers(n) before the fit."
+                ) from error
+
+
+def planned_workers(client: Any) -> int:
+    """How many the cluster has asked for, if the client knows."""
+    return len(getattr(client.cluster, "plan", ()))
+
+
+def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+    """Each worker's answer. Only one that has left may fail to give it."""
+    answers = client.run(question, *arguments, on_error="return")
+    for worker, answer in list(answers.items()):
+        if isinstance(answer, BigDMDError):
+            raise answer
+        if isinstance(answer, BaseException):
+            if not isinstance(answer, OSError):
+                raise _cannot_run(f"Worker {worker}", answer) from answer
+            del answers[worker]  # should it come back, its first task checks it
+    return dict(answers)
+
+
+def _cannot_run(who: str, error: BaseException) -> BigDMDError:
+    return BigDMDError(
+        f"{who} cannot run bigdmd ({error!r}). Install bigdmd {bigdmd.__version__}, and whatever the data need, "
+        "on the scheduler and on every worker."
+    )
+
+
+def blind_workers(client: Any, place: SharedPlace) -> list[str]:
+    return [worker for worker, seen in _ask_workers(client, place.is_seen).items() if not seen]
 
 
 def run_on_cluster(client: Any, graph: Graph, on_task_done: Callable[[], Any]) -> list[Any]:
@@ -126,11 +161,14 @@ def run_on_cluster(client: Any, graph: Graph, on_task_done: Callable[[], Any]) -
     watched = distributed.as_completed(futures.values(), loop=client.loop)
     futures.clear()  # a worker may forget a result as soon as it is merged
     try:
-        for future in watched:
-            if future.status == "error":
-                future.result()
-            on_task_done()
-        return list(client.gather(wanted))
+        with waiting_for_tasks():
+            for future in watched:
+                if future.status == "error":
+                    future.result()
+                on_task_done()
+            return list(client.gather(wanted))
+    except ImportError as error:
+        raise _cannot_run("A worker", error) from error
     except distributed.KilledWorker as error:
         raise BigDMDError(
             "Several workers died on the same task. If they ran out of memory, give a lower `memory`."

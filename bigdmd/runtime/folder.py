@@ -1,18 +1,21 @@
-"""A folder of whole files, on a local disk or behind an fsspec URL."""
+"""A folder of whole files, on a local disk, behind an fsspec URL, or in a zip file."""
 
 from __future__ import annotations
 
 import contextlib
+import copy
 import errno
 import hashlib
 import io
 import os
 import shutil
-import uuid
 from collections.abc import Iterator
 from typing import Any
 
-from bigdmd.errors import BigDMDError, require
+from bigdmd.errors import BigDMDError
+from bigdmd.runtime.local_files import LocalFiles
+from bigdmd.runtime.remote_files import RemoteFiles
+from bigdmd.runtime.zipped_files import ZippedFiles
 
 PathLike = str | os.PathLike[str]
 
@@ -39,87 +42,76 @@ class Folder:
     def __init__(self, path: PathLike, storage_options: dict[str, Any] | None = None) -> None:
         if not isinstance(path, str | os.PathLike) or path == "":
             raise BigDMDError(f"Expected a path or URL, not {path!r:.40}.")
-        self.remote = is_url(path)
-        text = os.fspath(path).removeprefix("file://")
-        self.path = text.rstrip("/") if self.remote else os.path.realpath(os.path.expanduser(text))
-        self.storage_options = storage_options or {}
+        self.remote, self.storage_options = is_url(path), storage_options or {}
+        self.files: Any = LocalFiles()
+        if self.remote:
+            self.path = os.fspath(path).rstrip("/")
+            self.files = RemoteFiles(self.path, self.storage_options)
+        else:
+            self.path = os.path.realpath(os.path.expanduser(_without_scheme(os.fspath(path))))
+
+    def _at(self, path: str) -> Folder:
+        other = copy.copy(self)
+        other.path = path
+        return other
 
     def __truediv__(self, name: str) -> Folder:
-        return Folder(f"{self.path}/{name}", self.storage_options)
+        return self._at(self._path_of(name))
 
     def __str__(self) -> str:
         return self.path
 
+    def _path_of(self, name: str) -> str:
+        return f"{self.path}/{name}" if name else self.path
+
+    @property
+    def parent(self) -> Folder:
+        return self._at(os.path.dirname(self.path))
+
     def beside(self, suffix: str) -> Folder:
         """A hidden sibling, on the same file system so that a rename can replace this folder."""
-        parent, name = os.path.split(self.path)
-        return Folder(f"{parent}/.{name}.{suffix}", self.storage_options)
+        return self.parent / f".{os.path.basename(self.path)}.{suffix}"
+
+    @property
+    def zipped(self) -> bool:
+        return isinstance(self.files, ZippedFiles)
+
+    def inside_zip(self, inner: str = "") -> Folder:
+        """This path is a zip file. The folder `inner` of it, under that path."""
+        other = copy.copy(self)
+        other.files = ZippedFiles(self.files, self.path, inner)
+        return other
 
     @property
     def filesystem(self) -> Any:
-        import fsspec
-
-        if self.path.startswith("s3://"):
-            require("s3fs", "s3", "An s3:// address")
-        try:
-            # Other processes write here too, so a cached listing would go stale.
-            options = {"use_listings_cache": False, **self.storage_options}
-            return fsspec.core.url_to_fs(self.path, **options)[0]
-        except (ImportError, ValueError) as error:
-            raise BigDMDError(f"Cannot open {self}: {error}") from error
+        return self.files.filesystem
 
     def exists(self, name: str = "") -> bool:
-        path = f"{self.path}/{name}".rstrip("/")
-        return bool(self.filesystem.exists(path)) if self.remote else os.path.exists(path)
+        return bool(self.files.exists(self._path_of(name)))
 
     def names(self) -> list[str]:
-        try:
-            if self.remote:
-                return [os.path.basename(p.rstrip("/")) for p in self.filesystem.ls(self.path, detail=False)]
-            return os.listdir(self.path)
-        except (FileNotFoundError, NotADirectoryError):
-            return []
+        return list(self.files.names(self.path))
 
     def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes:
-        if self.remote:
-            return bytes(self.filesystem.cat_file(f"{self.path}/{name}", start=start, end=stop))
-        with open(f"{self.path}/{name}", "rb") as file:
-            file.seek(start or 0)
-            return file.read(-1 if stop is None else stop - (start or 0))
+        """A negative `start` counts from the end."""
+        return bytes(self.files.read(self._path_of(name), start, stop))
 
     def read_into(self, name: str, *buffers: memoryview) -> int:
         """Fill the buffers in turn with as much of a file as fits, and return the number of bytes."""
-        with io.BytesIO(self.read(name)) if self.remote else open(f"{self.path}/{name}", "rb") as file:
+        with io.BytesIO(self.read(name)) if self.remote else self.files.open(self._path_of(name)) as file:
             return sum(file.readinto(buffer) for buffer in buffers)
 
-    def write(self, name: str, *parts: Any) -> None:
-        """Write the buffers `parts` as one file. Repeating a write is safe."""
-        path = f"{self.path}/{name}"
-        with explaining_write_errors(path):
-            if self.remote:
-                self.filesystem.makedirs(os.path.dirname(path), exist_ok=True)
-                self.filesystem.pipe_file(path, b"".join(parts))
-                return
-            os.makedirs(os.path.dirname(path), exist_ok=True)
-            draft = f"{path}.{uuid.uuid4().hex[:8]}.partial"
-            try:
-                with open(draft, "wb") as file:
-                    file.writelines(parts)
-                os.replace(draft, path)
-            except BaseException:
-                with contextlib.suppress(OSError):
-                    os.remove(draft)
-                raise
+    def write(self, name: str, *parts: Any, durable: bool = False) -> None:
+        """Write the buffers `parts` as one file, if `durable` through to the disk. Repeating a write is safe."""
+        with explaining_write_errors(self._path_of(name)):
+            self.files.write(self._path_of(name), parts, durable)
 
     def remove(self, name: str = "") -> None:
-        path = f"{self.path}/{name}".rstrip("/")
-        with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            if self.remote:
-                self.filesystem.rm(path, recursive=True)
-            elif os.path.isdir(path):
-                shutil.rmtree(path, ignore_errors=True)
-            else:
-                os.remove(path)
+        self.files.remove(self._path_of(name))
+
+    def remove_file(self, name: str) -> None:
+        """The same for what is known to be no folder, which at a URL takes one request."""
+        (self.files.remove_file if self.remote else self.files.remove)(self._path_of(name))
 
     def free_space(self) -> float:
         if self.remote:
@@ -129,14 +121,15 @@ class Folder:
             path = os.path.dirname(path)
         return shutil.disk_usage(path).free
 
-    def stamp(self) -> str:
-        """A digest that changes when any file at or under this path does."""
-        if self.remote:
-            details = self.filesystem.find(self.path, detail=True)
-            keys = ("size", "ETag", "etag", "LastModified", "mtime", "created", "updated")
-            marks = [(name, [str(about.get(key)) for key in keys]) for name, about in details.items()]
-        else:
-            files = [f"{root}/{name}" for root, _, names in os.walk(self.path) for name in names]
-            stats = ((name, os.stat(name)) for name in files or [self.path])
-            marks = [(name, [str(stat.st_size), str(stat.st_ctime_ns)]) for name, stat in stats]
-        return hashlib.sha256(repr(sorted(marks)).encode()).hexdigest()
+    def stamp(self) -> str | None:
+        """A digest that changes when any file at or under this path does; None if nothing there tells."""
+        marks = self.files.marks(self.path)
+        return None if marks is None else hashlib.sha256(repr(marks).encode()).hexdigest()
+
+
+def _without_scheme(path: str) -> str:
+    """file:///C:/data is C:/data on Windows."""
+    if not path.startswith("file://"):
+        return path
+    path = path.removeprefix("file://")
+    return path[1:] if os.path.splitdrive(path[1:])[0] else path

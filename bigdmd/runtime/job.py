@@ -10,18 +10,38 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import bigdmd
 from bigdmd import checks
-from bigdmd.errors import BigDMDError, warn
+from bigdmd.errors import BigDMDError, Unavailable, warn
 from bigdmd.runtime import cluster
-from bigdmd.runtime.folder import PathLike
+from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.graphs import build_graph, tree_tasks
-from bigdmd.runtime.memory import MB, Size, default_ceiling, format_size, parse_size, release_freed, resident
-from bigdmd.runtime.scratch import DiskScratch, Scratch, scratch_root
+from bigdmd.runtime.memory import (
+    MB,
+    RESERVE,
+    THREAD_RESERVE,
+    Size,
+    default_ceiling,
+    format_size,
+    parse_size,
+    release_freed,
+    resident,
+)
+from bigdmd.runtime.scratch import DiskScratch, Identity, Scratch, scratch_root
+from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
 from bigdmd.runtime.threads import ThreadedRun, blas_threads
+from bigdmd.runtime.worker import (
+    SharedPlace,
+    Terms,
+    UnfitWorker,
+    call_within,
+    current_worker,
+    hosted_ceiling,
+    this_process,
+)
 
-# What no plan counts: late imports and allocator slack, and for each thread its BLAS buffers.
-_RESERVE = 40 * MB
-_THREAD_RESERVE = 16 * MB
+# On a cluster the work is cut for at least so many threads, so that workers that join late find some.
+_FEWEST_CLUSTER_THREADS = 8
 _MOST_SCRATCH_IN_MEMORY = 256 * MB
 # On smaller tasks the threads of NumPy's and SciPy's BLAS spend longer waiting for each other than working.
 _WORTH_BLAS_THREADS, _WORTH_BLAS_MULTIPLICATIONS = 100 * MB, 1e9
@@ -56,28 +76,39 @@ class Job:
         self.scratch = Scratch()
         self._scratch_place = scratch
         self.client = None if local else client or cluster.current_client()
+        # A job inside another's task has that one thread, and its part of the worker's memory.
+        hosted = current_worker() if self.client is None else None
         if threads is None:
             from dask.system import CPU_COUNT
 
-            threads = dask.config.get("num_workers", None) or CPU_COUNT
+            threads = 1 if hosted else dask.config.get("num_workers", None) or CPU_COUNT
         self.cores = checks.whole("threads", threads)
         self._blas_limit = blas_threads(1)
 
         asked = None if memory is None else parse_size(memory)
-        self.ceiling = asked or default_ceiling()
+        self.ceiling = asked or (hosted_ceiling(hosted) if hosted else default_ceiling())
         if asked:
             import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
 
             release_freed()
-        self.room = self.ceiling - resident() - _RESERVE
-        # On a cluster the ceiling is the workers', and the client's own is what its machine has free.
-        self._local_ceiling = self.ceiling if self.client is None else default_ceiling()
+        self.room = self.ceiling - resident() - RESERVE
+        self._local_ceiling, self._shares_memory = self.ceiling, True
         self.threads = self.workers = self.cores
+        self._terms = Terms(bigdmd.__version__, asked)
         if self.client is not None:
-            found = cluster.survey(self.client, asked)
-            self.workers = sum(threads for threads, _, _ in found)
-            self.threads = max(threads for threads, _, _ in found)
-            self.room, self.ceiling = min((ceiling - held - _RESERVE, ceiling) for _, ceiling, held in found)
+            self._survey_cluster()
+
+    def _survey_cluster(self) -> None:
+        """The ceiling is each worker process's. The client's own is what its machine has free, unless it is one."""
+        found = cluster.survey(self.client, self._terms, self.tell)
+        self.threads = max(each.threads for each in found)
+        present, planned = sum(each.threads for each in found), cluster.planned_workers(self.client)
+        self.workers = max(
+            present, planned * min(each.threads for each in found) * (len(found) < planned), _FEWEST_CLUSTER_THREADS
+        )
+        self.room, self.ceiling = min((each.room, each.ceiling) for each in found)
+        self._shares_memory = this_process() in (each.process for each in found)
+        self._local_ceiling = self.ceiling if self._shares_memory else default_ceiling()
 
     def __enter__(self) -> Job:
         self._blas_limit.__enter__()
@@ -85,9 +116,25 @@ class Job:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._blas_limit.__exit__(None, None, None)
+        for place in self._terms.places:
+            with contextlib.suppress(OSError, BigDMDError):  # the error that ended the job matters more
+                self.unshare(place.folder)
         if error is not None:
-            # Bad data or a full disk would fail again; an interruption or a tight ceiling need not.
-            self.scratch.abandon(keep=isinstance(error, OverBudget) or not isinstance(error, BigDMDError))
+            # Bad data or a full disk would fail again; an interruption, an outage or a tight ceiling need not.
+            self.scratch.abandon(
+                keep=isinstance(error, OverBudget | Unavailable | UnfitWorker) or not isinstance(error, BigDMDError)
+            )
+
+    def share(self, folder: Folder) -> list[str]:
+        """Have every worker, also one that joins later, prove that it sees a folder. Returns those that do not."""
+        place = SharedPlace.marked(folder)
+        self._terms = self._terms.with_places([*self._terms.places, place])
+        return cluster.blind_workers(self.client, place)
+
+    def unshare(self, folder: Folder) -> None:
+        for place in (place for place in self._terms.places if place.folder is folder):
+            self._terms = self._terms.with_places([other for other in self._terms.places if other is not place])
+            place.unmark()
 
     def warn(self, message: str) -> None:
         self.warnings.append(message)
@@ -98,11 +145,11 @@ class Job:
 
     @property
     def largest_task(self) -> int:
-        return self.room - _THREAD_RESERVE
+        return self.room - THREAD_RESERVE
 
     def ceiling_for(self, task_bytes: float) -> int:
         """The lowest ceiling under which a task of this size runs, with a margin for the next start-up."""
-        return int(self.ceiling - self.room + task_bytes + _THREAD_RESERVE + 8 * MB)
+        return int(self.ceiling - self.room + task_bytes + THREAD_RESERVE + 8 * MB)
 
     def require(self, task_bytes: float, what: str, remedy: str = "") -> None:
         if not self.fits(task_bytes):
@@ -114,43 +161,48 @@ class Job:
 
     def require_here(self, size: float, what: str, remedy: str = "") -> None:
         """The same for work in this process, which on a cluster is the client."""
-        if self.client is None:
+        if self._shares_memory:
             self.require(size, what, remedy)
         elif size > (free := self._local_ceiling - resident()):
             raise OverBudget(f"{what} needs {format_size(size)} on the client, which has {format_size(free)} free.")
 
     def claim_here(self, size: float, *, beside: float = 0) -> bool:
         """Set memory of this process aside for something optional, if that leaves room for `beside`."""
-        if self._local_ceiling - resident() - _RESERVE - _THREAD_RESERVE < size + beside:
+        if self._local_ceiling - resident() - RESERVE - THREAD_RESERVE < size + beside:
             return False
-        if self.client is None:
+        if self._shares_memory:
             self.room -= int(size)
         return True
 
     def slots(self, task_bytes: float) -> int:
         """How many such tasks one process may run at once."""
-        return int(max(1, min(self.threads, self.room // (task_bytes + _THREAD_RESERVE))))
+        return int(max(1, min(self.threads, self.room // (task_bytes + THREAD_RESERVE))))
 
     def reserve_scratch(
-        self, size: float, task_bytes: float = 0, identify: Callable[[], tuple[str, str] | None] | None = None
+        self,
+        size: float,
+        task_bytes: float = 0,
+        identify: Callable[[], Identity | None] | None = None,
+        *,
+        remote: bool = False,
     ) -> None:
         """Find `size` bytes of scratch: in memory if that is little, otherwise on disk.
 
-        `identify` gives the name and the fingerprint under which unfinished work can be found again.
+        `identify` tells under what unfinished work can be found again. That on `remote` data is always worth keeping.
         """
         place = self._scratch_place or os.environ.get("BIGDMD_SCRATCH")
-        spare = (self.room - self.threads * (task_bytes + _THREAD_RESERVE)) / 2
-        if self.client is None and place is None and size <= min(_MOST_SCRATCH_IN_MEMORY, spare):
+        spare = (self.room - self.threads * (task_bytes + THREAD_RESERVE)) / 2
+        if self.client is None and place is None and not remote and size <= min(_MOST_SCRATCH_IN_MEMORY, spare):
             self.room -= int(size)
             return
         root = scratch_root(place)
-        self.scratch = disk = DiskScratch(root, *((identify and identify()) or ()))
+        self.scratch = disk = DiskScratch(root, identify() if identify else None)
         if disk.resumed:
             self.tell(f"Resuming from the finished work in {disk.folder}")
         else:
             self.require_disk(size)
         if self.client is not None:
-            if blind := cluster.blind_workers(self.client, disk.folder):
+            if blind := self.share(disk.folder):
                 raise BigDMDError(
                     f"Worker {blind[0]} cannot see {root}. Set `scratch` to a folder or URL that all share."
                 )
@@ -195,12 +247,15 @@ class Job:
         bar = self._bar(label, tree_tasks(len(items)) if merge else len(items))
         advance = (lambda: None) if bar is None else bar.update
         try:
+            resumable = self.scratch if self.scratch.resumable else None
             if self.client is not None and not local:
-                call = functools.partial(cluster.call_within, self.slots(task_bytes))
-                return cluster.run_on_cluster(self.client, build_graph(call, function, items, merge), advance)
+                call = functools.partial(call_within, self._terms, task_bytes, resumable)
+                return cluster.run_on_cluster(self.client, build_graph(label, call, function, items, merge), advance)
             slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(items)))
-            run = ThreadedRun(slots, self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1, advance)
-            return run.run(build_graph(run.call, function, items, merge))
+            spare = min(self.room, self._local_ceiling - resident() - RESERVE) / slots - task_bytes - THREAD_RESERVE
+            blas = self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1
+            run = ThreadedRun(slots, blas, Task(min(spare, MOST_SPARE_BYTES), resumable), advance)
+            return run.run(build_graph(label, run.call, function, items, merge))
         finally:
             if bar is not None:
                 bar.close()
@@ -211,7 +266,7 @@ class Job:
         """`room` dates from the start, and what earlier stages still hold has taken some of it since."""
 
         def fitting() -> int:
-            return int((self._local_ceiling - resident() - _RESERVE) // (task_bytes + _THREAD_RESERVE))
+            return int((self._local_ceiling - resident() - RESERVE) // (task_bytes + THREAD_RESERVE))
 
         if fitting() < wanted:
             release_freed()

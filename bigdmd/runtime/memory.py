@@ -16,6 +16,8 @@ from bigdmd.errors import BigDMDError
 
 MB = 2**20
 Size = int | float | str
+# What no plan counts: late imports and allocator slack, and for each thread its BLAS buffers.
+RESERVE, THREAD_RESERVE = 40 * MB, 16 * MB
 
 # For cgroup v2 and v1: the folder under the mount point, then the limit, the usage and the idle cache.
 _CGROUP_FILES = (

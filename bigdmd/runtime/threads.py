@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from bigdmd.runtime.graphs import Graph
+from bigdmd.runtime.task import Task, running
 
 _current = threading.local()
 
@@ -42,12 +43,13 @@ def blas_threads(count: int) -> Iterator[None]:
 class ThreadedRun:
     """One graph on `slots` threads, each with `blas` BLAS threads. No task outlives `run`, whatever ends it."""
 
-    def __init__(self, slots: int, blas: int, on_task_done: Callable[[], Any]) -> None:
-        self.slots, self.blas, self.on_task_done = slots, blas, on_task_done
+    def __init__(self, slots: int, blas: int, task: Task, on_task_done: Callable[[], Any]) -> None:
+        self.slots, self.blas, self.task, self.on_task_done = slots, blas, task, on_task_done
         self.cancelled = threading.Event()
 
     def call(self, function: Callable[[Any], Any], argument: Any) -> Any:
-        result = function(argument)
+        with running(self.task):
+            result = function(argument)
         self.on_task_done()
         return result
 

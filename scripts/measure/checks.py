@@ -11,12 +11,12 @@ import bigdmd
 from bigdmd.data.tiles import TileArray, choose_chunks
 from bigdmd.fitting.compression import DEFAULT_STATE_RANK, request_for
 from bigdmd.linalg.tree import Tree
-from bigdmd.runtime.cluster import call_within
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.graphs import build_graph
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import parse_size
 from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.worker import call_within
 from scripts.measure.processes import measured, separate_cluster, wait_until
 
 PINNED = ("--lift-tol", 1e-10, "--overwrite")
@@ -108,7 +108,7 @@ def first_pass_graph(rows, columns, workers, memory, rank):
     tiling = request.tiling(store, job)
     assert job.fits(tiling.task_bytes) and not tiling.staged
     tree = Tree(store, tiling.columns, request, Scratch(), "states", 0)
-    graph = build_graph(call_within, tree.walk_band, list(enumerate(tiling.bands)), tree.merge)
+    graph = build_graph("Compressing", call_within, tree.walk_band, list(enumerate(tiling.bands)), tree.merge)
     return {
         "bands": len(tiling.bands),
         "merges": len(graph.tasks) - len(tiling.bands),

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd.data.readers import raw
-from bigdmd.linalg import arrays
+from bigdmd.linalg import arrays, fields
 from bigdmd.linalg.matrix import Dense, Selection, join
 from tests.reference import equal
 
@@ -20,7 +20,7 @@ def span_within(size):
 @pytest.mark.parametrize("kind", ["numpy", "dask", "zarr", "mapped", "file", "fortran file"])
 @given(st.data())
 def test_any_rectangle_of_a_flattened_field(tmp_path, monkeypatch, kind, drawn):
-    monkeypatch.setattr(arrays, "_PIECE_BYTES", 64)
+    monkeypatch.setattr(fields, "_PIECE_BYTES", 64)
     monkeypatch.setattr(raw, "_GAP_BYTES", 16)
     shape = drawn.draw(st.lists(st.integers(1, 5), min_size=1, max_size=4))
     chunks = tuple(drawn.draw(st.integers(1, size)) for size in shape)

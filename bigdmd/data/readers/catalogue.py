@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import contextlib
+import errno
+import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError
+from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.runtime.memory import Size
 
 Box = tuple[slice, ...]
@@ -48,12 +50,16 @@ class Entry:
 
 @dataclass
 class Catalogue:
-    """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`."""
+    """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`.
+
+    `sources` are other files that hold some of the values.
+    """
 
     path: str
     entries: dict[str, Entry]
     notes: list[str] = field(default_factory=list)
     columns: list[Column] | None = None
+    sources: list[str] = field(default_factory=list)
 
 
 @dataclass(frozen=True)
@@ -72,6 +78,7 @@ class FileArray:
     dtype: np.dtype
     chunks: tuple[int, ...] | None = None
     portable = True
+    remote = False
 
     def __getitem__(self, box: Box) -> np.ndarray:
         raise NotImplementedError
@@ -81,7 +88,7 @@ class Decoded(FileArray):
     """Unpacks values as the CF conventions say, with NaN for fill values."""
 
     def __init__(self, packed: Any, attrs: Mapping[str, Any]) -> None:
-        self.portable = packed.portable
+        self.portable, self.remote = packed.portable, packed.remote
         self.packed, self.shape, self.chunks = packed, packed.shape, packed.chunks
         self.scale, self.offset = (np.ravel(attrs.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0)))
         self.fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))]
@@ -101,6 +108,22 @@ def decoded(array: Any, attrs: Mapping[str, Any]) -> Any:
     return Decoded(array, numeric) if numeric else array
 
 
+def is_locked(path: str, error: BaseException | None = None) -> bool:
+    """HDF5 says so in its errors. NetCDF, which is built on it, does not, so the lock is looked for too."""
+    if any(words in str(error) for words in ("unable to lock file", "already open for write")):
+        return True
+    if sys.platform == "win32":
+        return False
+    import fcntl
+
+    with contextlib.suppress(OSError), open(path, "rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
+
+
 @contextlib.contextmanager
 def explaining_read_errors(path: object, form: str) -> Iterator[None]:
     """Libraries report a damaged file by whatever error their parser happens to meet."""
@@ -108,9 +131,17 @@ def explaining_read_errors(path: object, form: str) -> Iterator[None]:
         yield
     except BigDMDError:
         raise
-    except PermissionError as error:
-        raise BigDMDError(f"Cannot read {path}: permission denied.") from error
     except Exception as error:
+        if is_locked(str(path), error):
+            raise Unavailable(
+                f"{path} is locked by a program that is writing it. Wait until that has closed it, or read a copy."
+            ) from error
+        if isinstance(error, PermissionError):
+            raise BigDMDError(f"Cannot read {path}: permission denied.") from error
+        if isinstance(error, FileNotFoundError):
+            raise BigDMDError(f"{path} is no longer there, or a worker cannot see it ({error}).") from error
+        if getattr(error, "errno", None) in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
+            raise Unavailable(f"The disk or the network failed to give {path} ({error}). Try again later.") from error
         raise BigDMDError(
             f"{path} cannot be read as {form}: it is truncated or damaged ({error}). Copy or write it again."
         ) from error

@@ -9,8 +9,8 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bigdmd.data.archive import missing_path
-from bigdmd.data.publishing import ZARR_MARKS
+from bigdmd.data.archive import missing_path, store_at
+from bigdmd.data.publishing import is_zarr
 from bigdmd.data.readers import hdf5, labelled, matlab, raw, text
 from bigdmd.data.readers.catalogue import Catalogue, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
@@ -47,14 +47,15 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
     paths: list[str] = []
     notes: list[str] = []
     for source in sources if isinstance(sources, list | tuple) else [sources]:
-        folder = Folder(source, reading.storage_options)  # type: ignore[arg-type]
-        names = folder.names()
-        if ZARR_MARKS.intersection(names) or (not folder.remote and os.path.isfile(folder.path)):
+        folder = store_at(source, reading.storage_options)  # type: ignore[arg-type]
+        if folder.zipped:
+            paths.append(os.fspath(source))  # type: ignore[arg-type]
+        elif (not folder.remote and os.path.isfile(folder.path)) or is_zarr(folder):
             paths.append(folder.path)
         elif folder.remote and folder.exists():
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
         elif folder.exists():
-            paths += _members(folder, names, notes)
+            paths += _members(folder, folder.names(), notes)
         elif not folder.remote and (matches := glob.glob(os.path.expanduser(source), recursive=True)):  # type: ignore[arg-type]
             paths += [os.path.abspath(match) for match in natural_order(matches)]
         else:
@@ -87,8 +88,9 @@ def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
 
 def read_catalogue(path: str, reading: Reading) -> Catalogue:
     """The content decides the format. The name counts only where the content says nothing."""
-    if Folder(path).remote or os.path.isdir(path):
-        return labelled.read_zarr(path, reading)
+    folder = store_at(path, reading.storage_options)
+    if folder.remote or folder.zipped or os.path.isdir(path):
+        return labelled.read_zarr(folder)
     with explaining_read_errors(path, "a file"), open(path, "rb") as file:
         start = file.read(520)
     suffix = os.path.splitext(path)[1].lower()

@@ -27,7 +27,8 @@ from bigdmd.data.readers import selectors
 from bigdmd.data.readers.catalogue import Catalogue, Entry
 from bigdmd.data.readers.selectors import Selector
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import Field, as_array
+from bigdmd.linalg.arrays import as_array
+from bigdmd.linalg.fields import Field
 from bigdmd.linalg.matrix import Matrix, Selection, join
 
 
@@ -82,6 +83,7 @@ class _OneSnapshot:
         self.array, self.shape, self.dtype = array, (*array.shape, 1), array.dtype
         self.chunks = (*(getattr(array, "chunks", None) or array.shape), 1)
         self.portable, self.held_bytes = getattr(array, "portable", False), getattr(array, "held_bytes", 0)
+        self.remote = getattr(array, "remote", False)
 
     def __getitem__(self, box: tuple[slice, ...]) -> np.ndarray:
         return np.asarray(self.array[box[:-1]])[..., None]

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
-import re
 import threading
 import warnings
 from collections.abc import Mapping
@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape
+from bigdmd.data.limits import check_shape, refuse_pickles
 from bigdmd.data.readers.catalogue import (
     Box,
     Catalogue,
@@ -22,7 +22,7 @@ from bigdmd.data.readers.catalogue import (
     explaining_read_errors,
 )
 from bigdmd.errors import BigDMDError, require
-from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
 
 _DECODING = {"chunks": None, "cache": False, "decode_timedelta": False}
@@ -36,7 +36,7 @@ class _Guarded(FileArray):
 
     def __init__(self, array: Any, chunks: Any, path: str, form: str) -> None:
         self.array, self.chunks, self.path, self.form = array, chunks and tuple(chunks), path, form
-        self.shape, self.dtype = array.shape, array.dtype
+        self.shape, self.dtype, self.remote = array.shape, array.dtype, is_url(path)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with explaining_read_errors(self.path, self.form):
@@ -44,15 +44,16 @@ class _Guarded(FileArray):
 
 
 class _NetcdfVariable(_Guarded):
-    """Closes its file after each read: every open file keeps a large chunk cache for each variable."""
+    """Closes its file after each read: an open file locks its writer out, and keeps a large cache for each variable."""
 
     def __init__(self, dataset: Any, name: str, chunks: Any, path: str) -> None:
         super().__init__(dataset.variables[name], chunks, path, "NetCDF")
-        self.dataset = dataset
+        # Dataset.close works only once, though a read opens the file again.
+        self.close = getattr(dataset, "_close", None) or dataset.close
         self.held_bytes = min(_NETCDF_CACHE_BYTES, self.array.nbytes) if chunks else 0
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        with _NETCDF_LOCK, self.dataset:
+        with _NETCDF_LOCK, contextlib.closing(self):
             values = super().__getitem__(box)
         # xarray masks only a declared fill value, and what was never written holds the library's own.
         return np.where(values == values.dtype.type(_NETCDF_FILL), np.nan, values) if self.dtype.kind == "f" else values
@@ -77,17 +78,17 @@ def _entries(groups: Mapping[str, Any], path: str, form: str) -> dict[str, Entry
     return entries
 
 
-def _open_groups(path: str, form: str, **options: Any) -> dict[str, Entry]:
+def _open_groups(source: Any, path: str, form: str, **options: Any) -> dict[str, Entry]:
     xarray = require("xarray", "files", f"Reading {form}")
     with explaining_read_errors(path, form), warnings.catch_warnings():
         warnings.simplefilter("ignore", xarray.SerializationWarning)
         try:
-            return _entries(xarray.open_groups(path, **_DECODING, **options), path, form)
+            return _entries(xarray.open_groups(source, **_DECODING, **options), path, form)
         except ValueError as error:
             if "decode time" not in str(error):
                 raise
             # Units such as "months since" have no dates; the numbers still give a step.
-            return _entries(xarray.open_groups(path, decode_times=False, **_DECODING, **options), path, form)
+            return _entries(xarray.open_groups(source, decode_times=False, **_DECODING, **options), path, form)
 
 
 def read_netcdf(path: str, reading: Reading) -> Catalogue:
@@ -97,7 +98,7 @@ def read_netcdf(path: str, reading: Reading) -> Catalogue:
             check_shape(f"{name} in {path}", variable.shape)
         if file.data_model.startswith("NETCDF3"):
             _check_complete(path, file)
-    return Catalogue(path, _open_groups(path, "NetCDF", engine="netcdf4"))
+    return Catalogue(path, _open_groups(path, path, "NetCDF", engine="netcdf4"))
 
 
 def _check_complete(path: str, file: Any) -> None:
@@ -112,29 +113,39 @@ def _check_complete(path: str, file: Any) -> None:
             netcdf_file(stream, mmap=True).close()
 
 
-def _zarr_arrays(path: str, options: dict[str, Any]) -> dict[str, Any]:
+def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
+    """The arrays, and whether they are known only from consolidated metadata, since the server lists nothing."""
     import zarr
 
     with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # about other files that lie in the store
         try:
-            root = zarr.open(path, mode="r", **options)
+            root = zarr.open(store, mode="r")
             if isinstance(root, zarr.Array):
-                return {"": root}
-            # The arrays' own metadata count, not a consolidated copy.
-            members = zarr.open_group(path, mode="r", use_consolidated=False, **options).members(max_depth=None)
+                return {"": root}, False
+            # The arrays' own metadata count, and a consolidated copy only where nothing else names them.
+            members = list(zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None))
+            unlisted = not members and root.metadata.consolidated_metadata is not None
+            members = members or list(root.members(max_depth=None))
         except ValueError as error:
-            _refuse_pickles(str(error), path)
+            refuse_pickles(str(error), path)
             raise
-    return {name: member for name, member in members if isinstance(member, zarr.Array)}
+    return {name: member for name, member in members if isinstance(member, zarr.Array)}, unlisted
 
 
-def read_zarr(path: str, reading: Reading) -> Catalogue:
-    options: dict[str, Any] = {"storage_options": reading.storage_options} if reading.storage_options else {}
-    arrays = _zarr_arrays(path, options)
+def read_zarr(folder: Folder) -> Catalogue:
+    from bigdmd.data.zarr_store import store_for
+
+    path, store = folder.path, store_for(folder)
+    arrays, unlisted = _zarr_arrays(store, path)
+    if not arrays and folder.remote:
+        raise BigDMDError(
+            f"{path} is a zarr group, but the server does not list what is in it. Give the URL of one array, or "
+            "consolidate the store's metadata with zarr.consolidate_metadata."
+        )
     for name, array in arrays.items():
         what = f"{name} in {path}" if name else path
-        _refuse_pickles(repr((array.filters, array.compressors)), what)
+        refuse_pickles(repr((array.filters, array.compressors)), what)
         check_shape(what, array.shape, array.chunks)
     named = [
         getattr(a.metadata, "dimension_names", None) or a.attrs.get("_ARRAY_DIMENSIONS")
@@ -142,17 +153,14 @@ def read_zarr(path: str, reading: Reading) -> Catalogue:
         if a.ndim
     ]
     if "" not in arrays and named and all(named):
-        entries = _open_groups(path, "zarr", engine="zarr", consolidated=False, **options)
+        entries = _open_groups(store, path, "zarr", engine="zarr", consolidated=unlisted)
     else:
         entries = {name or "states": _plain_entry(array, path) for name, array in arrays.items()}
     for name, array in arrays.items():
-        stored = set((Folder(path, reading.storage_options) / name).names()) - {
-            "zarr.json",
-            ".zarray",
-            ".zattrs",
-        }
-        if array.nbytes > 64 * MB and not stored and (entry := entries.get(name or "states")):
-            entry.problem = f"claims the shape {array.shape}, but no chunk of it was ever written"
+        if array.nbytes > 64 * MB and (entry := entries.get(name or "states")):
+            listed = set((folder / name).names())
+            if listed and listed <= {"zarr.json", ".zarray", ".zattrs"}:
+                entry.problem = f"claims the shape {array.shape}, but no chunk of it was ever written"
     return Catalogue(path, entries)
 
 
@@ -163,9 +171,3 @@ def _plain_entry(array: Any, path: str) -> Entry:
     # Looking for missing points reads every chunk of the first snapshot, which in row bands is all of them.
     declares_gaps = values is not guarded or array.fill_value != array.fill_value
     return Entry(values, attrs=attrs, maskable=declares_gaps or array.nbytes <= 64 * MB)
-
-
-def _refuse_pickles(codecs: str, what: str) -> None:
-    """An array names its own codecs, and one that zarr offers is pickle."""
-    if re.search(r"""pickle['"(]""", codecs, re.IGNORECASE):
-        raise BigDMDError(f"{what} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import os
@@ -86,6 +87,10 @@ class SpooledArray(RawArray):
         super().__init__(spool.path, 0, shape, dtype)
         self.spool = spool
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy must not point at scratch space, which goes when the original does."""
+        return np.array, (self[tuple(slice(0, size) for size in self.shape)],)
+
 
 class _Deflated(FileArray):
     """A compressed member has no random access, so the first read unpacks it to scratch."""
@@ -95,6 +100,9 @@ class _Deflated(FileArray):
     def __init__(self, path: str, member: str, layout: RawArray) -> None:
         self.path, self.member, self.layout, self.lock = path, member, layout, threading.Lock()
         self.shape, self.dtype, self.fortran = layout.shape, layout.dtype, layout.fortran
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Deflated, (self.path, self.member, copy.copy(self.layout))
 
     @functools.cached_property
     def _spool(self) -> Spool:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from bigdmd.data.archive import Archive, read_metadata
+from bigdmd.data.archive import Archive, read_metadata, store_at
 from bigdmd.data.assembly import Signal, is_time_name, numbered, stack_signals
 from bigdmd.data.readers import selectors
 from bigdmd.data.readers.catalogue import Catalogue, Reading
@@ -16,7 +16,7 @@ from bigdmd.data.readers.files import expand, read_catalogue
 from bigdmd.data.readers.interpret import pick_rows, signal_of, usable
 from bigdmd.data.record import Record
 from bigdmd.errors import BigDMDError
-from bigdmd.runtime.folder import Folder, is_url
+from bigdmd.runtime.folder import is_url
 
 
 def split_reference(given: Any) -> tuple[str, str | None] | None:
@@ -50,7 +50,7 @@ def read_signals(
         )
     signals = []
     for path, length in zip(paths * (len(lengths) // len(paths)), lengths, strict=True):
-        if read_metadata(Folder(path)) is not None:
+        if read_metadata(store_at(path)) is not None:
             signal = _from_store(path, role)
         else:
             catalogue = read_catalogue(path, reading)
@@ -64,7 +64,7 @@ def read_signals(
 
 
 def _from_store(path: str, role: str) -> Signal | None:
-    with Archive.opening(Folder(path), "snapshots") as archive:
+    with Archive.opening(store_at(path), "snapshots") as archive:
         record = Record.load(archive)
     names = record.layout.input_names if role == "inputs" else record.layout.output_names
     return Signal(getattr(record, role)[:, : record.segments[0].steps], list(names)) if names else None

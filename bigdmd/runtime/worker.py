@@ -1,0 +1,176 @@
+"""A job's tasks on a worker of a cluster. Whenever the worker joined, it is checked before its first task."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+import socket
+import sys
+import threading
+import uuid
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import bigdmd
+from bigdmd.errors import BigDMDError
+from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.memory import RESERVE, THREAD_RESERVE, default_ceiling, format_size, release_freed, resident
+from bigdmd.runtime.task import MOST_SPARE_BYTES, Task, running
+from bigdmd.runtime.threads import blas_threads
+
+# A nanny pauses its worker at 80% of the worker's own limit.
+USABLE_SHARE_OF_LIMIT = 0.75
+_MARK = ".reachable"
+_REMEMBERED_JOBS = 64
+
+
+class UnfitWorker(BigDMDError):
+    """A worker fails a check. That says nothing against the work that others have finished."""
+
+
+def current_worker() -> Any:
+    """The worker whose task is running in this thread, if any."""
+    if "distributed" not in sys.modules:
+        return None
+    try:
+        return sys.modules["distributed"].get_worker()
+    except ValueError:
+        return None
+
+
+def this_process() -> tuple[str, int]:
+    return socket.gethostname(), os.getpid()
+
+
+def _own_ceiling(worker: Any) -> int:
+    limit = worker.memory_manager.memory_limit
+    return int(USABLE_SHARE_OF_LIMIT * limit) if limit else default_ceiling()
+
+
+def hosted_ceiling(worker: Any) -> int:
+    """For a whole job inside one task: that thread's part of what the worker has left."""
+    held = resident()
+    return held + RESERVE + max(0, _own_ceiling(worker) - held - RESERVE) // int(worker.state.nthreads)
+
+
+@dataclass(frozen=True, eq=False)
+class SharedPlace:
+    """A folder in which the client has left a token."""
+
+    folder: Folder
+    token: bytes
+
+    @classmethod
+    def marked(cls, folder: Folder) -> SharedPlace:
+        place = cls(folder, uuid.uuid4().hex.encode())
+        folder.write(_MARK, place.token)
+        return place
+
+    def unmark(self) -> None:
+        self.folder.remove_file(_MARK)
+
+    def is_seen(self) -> bool:
+        try:
+            return self.folder.read(_MARK) == self.token
+        except OSError:
+            return False
+
+
+@dataclass(frozen=True)
+class Terms:
+    """What a job asks of every worker. `ceiling` is the user's, if they gave one."""
+
+    version: str
+    ceiling: int | None
+    places: tuple[SharedPlace, ...] = ()
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def with_places(self, places: Sequence[SharedPlace]) -> Terms:
+        return dataclasses.replace(self, places=tuple(places))
+
+
+class Capacity(NamedTuple):
+    """Workers in one `process` share its ceiling, and the `room` under it."""
+
+    process: tuple[str, int]
+    threads: int
+    ceiling: int
+    room: int
+
+
+class _Budget:
+    """The memory that the running tasks of this process have claimed, whichever worker or job they belong to."""
+
+    def __init__(self) -> None:
+        self.claimed, self._changed = 0.0, threading.Condition()
+
+    @contextlib.contextmanager
+    def claiming(self, size: float, room: float) -> Iterator[None]:
+        with self._changed:
+            self._changed.wait_for(lambda: not self.claimed or self.claimed + size <= room)
+            self.claimed += size
+        try:
+            yield
+        finally:
+            with self._changed:
+                self.claimed -= size
+                self._changed.notify_all()
+
+
+_budget = _Budget()
+_admitted: dict[tuple[str, str], tuple[Capacity, set[bytes]]] = {}
+_admitting = threading.Lock()
+
+
+def capacity(terms: Terms, dask_worker: Any) -> Capacity:
+    """Raises unless the worker has the client's version and sees the shared places."""
+    key, who = (terms.name, dask_worker.address), f"Worker {dask_worker.address}"
+    if terms.version != bigdmd.__version__:
+        raise UnfitWorker(
+            f"{who} has bigdmd {bigdmd.__version__}, and the client {terms.version}. Install one version on all."
+        )
+    with _admitting:
+        if key not in _admitted:
+            if len(_admitted) >= _REMEMBERED_JOBS:
+                del _admitted[next(iter(_admitted))]
+            _admitted[key] = (_measure(terms, dask_worker), set())
+        found, seen = _admitted[key]
+    for place in terms.places:
+        if place.token not in seen and not place.is_seen():
+            raise UnfitWorker(
+                f"{who} cannot see {place.folder}. Set `scratch`, and any path to write, to a folder or URL "
+                "that all share."
+            )
+        seen.add(place.token)
+    return found
+
+
+def _measure(terms: Terms, worker: Any) -> Capacity:
+    import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
+
+    release_freed()
+    ceiling = _own_ceiling(worker)
+    if terms.ceiling:
+        ceiling = min(terms.ceiling, ceiling) if worker.memory_manager.memory_limit else terms.ceiling
+    return Capacity(this_process(), worker.state.nthreads, ceiling, ceiling - resident() - RESERVE)
+
+
+def call_within(terms: Terms, task_bytes: float, scratch: Any, function: Callable[[Any], Any], argument: Any) -> Any:
+    """Run a task once the process has memory for it, however many threads and workers it has."""
+    worker = current_worker()
+    found, needed = capacity(terms, worker), int(task_bytes) + THREAD_RESERVE
+    # Tasks are sized to the first workers' room, which one of their kind matches only within the reserve.
+    if needed > found.room + RESERVE / 2 + _budget.claimed:
+        raise UnfitWorker(
+            f"Worker {worker.address} has room for {format_size(max(0, found.room))} under its ceiling of "
+            f"{format_size(found.ceiling)}, and a task needs {format_size(needed)} of memory. Use workers as large as "
+            "the first, or give a lower `memory`."
+        )
+    spare = int(max(0, min(found.room / found.threads - needed, MOST_SPARE_BYTES)))
+    with _budget.claiming(needed + spare, found.room), blas_threads(1), running(Task(spare, scratch)):
+        try:
+            return function(argument)
+        finally:
+            release_freed()

@@ -1,0 +1,77 @@
+"""The members of a zip file, to read as if it were unpacked where it lies."""
+
+from __future__ import annotations
+
+import functools
+import io
+import threading
+import weakref
+import zipfile
+import zlib
+from typing import Any
+
+from bigdmd.errors import BigDMDError
+from bigdmd.runtime.remote_files import RemoteFiles, patiently
+
+
+class ZippedFiles:
+    """`archive` is the path of the zip file among `files`. What is under `inner` in it stands at that path."""
+
+    def __init__(self, files: Any, archive: str, inner: str = "") -> None:
+        self.files, self.archive, self.inner = files, archive, inner
+        self._opening = threading.Lock()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ZippedFiles, (self.files, self.archive, self.inner)
+
+    @functools.cached_property
+    def _zip(self) -> zipfile.ZipFile:
+        stream = self.files.open(self.archive)
+        weakref.finalize(self, stream.close)
+        return self._reading(lambda: zipfile.ZipFile(stream))
+
+    def _reading(self, request: Any) -> Any:
+        try:
+            return patiently(self.archive, request) if isinstance(self.files, RemoteFiles) else request()
+        except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+            raise BigDMDError(f"{self.archive} is truncated or damaged ({error}). Copy or write it again.") from error
+
+    @functools.cached_property
+    def members(self) -> dict[str, zipfile.ZipInfo]:
+        """Of a name that stands twice, the later counts."""
+        with self._opening:
+            return {member.filename: member for member in self._zip.infolist() if not member.is_dir()}
+
+    def _member(self, path: str) -> str:
+        return f"{self.inner}{path.removeprefix(self.archive)}".strip("/")
+
+    def exists(self, path: str) -> bool:
+        return self._member(path) in self.members or bool(self.names(path))
+
+    def names(self, path: str) -> list[str]:
+        prefix = f"{self._member(path)}/".lstrip("/")
+        return sorted({name[len(prefix) :].partition("/")[0] for name in self.members if name.startswith(prefix)})
+
+    def read(self, path: str, start: int | None, stop: int | None) -> bytes:
+        if (member := self.members.get(self._member(path))) is None:
+            raise FileNotFoundError(path)
+        first, last, _ = slice(start, stop).indices(member.file_size)
+
+        def request() -> bytes:
+            with self._zip.open(member) as stream:
+                stream.seek(first)
+                return stream.read(last - first)
+
+        return bytes(self._reading(request))
+
+    def open(self, path: str) -> Any:
+        return io.BytesIO(self.read(path, None, None))
+
+    def write(self, path: str, parts: Any, durable: bool) -> None:
+        raise BigDMDError(f"{self.archive} is a zip file, which is only read. Unpack it to write to it.")
+
+    def remove(self, path: str) -> None:
+        self.write(path, (), False)
+
+    def marks(self, path: str) -> list[Any] | None:
+        return sorted((name, member.file_size, member.CRC) for name, member in self.members.items())
