@@ -9,7 +9,7 @@ from statistics import median
 
 import bigdmd
 from bigdmd.runtime.memory import format_size
-from scripts.measure import checks, crashes
+from scripts.measure import checks, crashes, sources
 from scripts.measure.synthetic import Oscillations
 
 MEMORY = "1GB"
@@ -124,6 +124,7 @@ def graphs(folder):
 
 
 PARTS = {part.__name__: part for part in (burgers, growth, layouts, noise, clusters, kills, graphs)}
+PARTS |= {part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing)}
 
 
 def main():
