@@ -2,6 +2,7 @@
 
 import hashlib
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -26,6 +27,18 @@ def prepare(name, extras, *packages):
             sys.exit("The installation failed; pip's message is above.")
         stamp.write_text(digest)
     return python
+
+
+def oldest_versions():
+    """A pin for the lower bound of each dependency, those of the extras too."""
+    import tomllib
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    required = [
+        *project["dependencies"],
+        *(each for extra in project["optional-dependencies"].values() for each in extra),
+    ]
+    return [re.sub(r">=([\d.]+)", r"==\1", each) for each in required if ">=" in each]
 
 
 def run(python, *arguments, cwd=None):
