@@ -292,5 +292,9 @@ class Job:
             return None
         from tqdm import tqdm
 
+        class Bar(tqdm):
+            def __del__(self) -> None:
+                """We close it ourselves, and tqdm's own attempt fails loudly if Ctrl-C came while it was made."""
+
         interval = 0.2 if sys.stderr.isatty() else 10
-        return tqdm(desc=label, total=total, delay=1, leave=False, mininterval=interval)
+        return Bar(desc=label, total=total, delay=1, leave=False, mininterval=interval)

@@ -6,6 +6,7 @@ import contextlib
 import errno
 import os
 import random
+import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
@@ -26,6 +27,8 @@ _S3 = {"s3", "s3a"}
 _OBJECT_STORES = {*_S3, "gs", "gcs", "az", "abfs", "abfss", "oss"}
 _VALIDATORS = ("ETag", "etag", "md5Hash", "generation")
 _CONNECTIONS = 128
+_filesystems: dict[str, Any] = {}
+_connecting = threading.Lock()
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -93,18 +96,17 @@ class RemoteFiles:
     def filesystem(self) -> Any:
         import fsspec
 
-        if "_filesystem" not in vars(self) or self._made_in != os.getpid():
-            if self.protocol == "s3":
-                require("s3fs", "s3", "An s3:// address")
-            try:
-                self._filesystem = fsspec.core.url_to_fs(self.url, **self.options)[0]
-            except (ImportError, ValueError) as error:
-                raise BigDMDError(f"Cannot open {self.url}: {error}") from error
-            self._made_in: int = os.getpid()
-        return self._filesystem
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return RemoteFiles, (self.url, self.storage_options)
+        # Older versions of fsspec would connect anew for each thread.
+        server = (self.url.split("/")[:3], self.url.partition("::")[2], self.storage_options, os.getpid())
+        with _connecting:
+            if repr(server) not in _filesystems:
+                if self.protocol == "s3":
+                    require("s3fs", "s3", "An s3:// address")
+                try:
+                    _filesystems[repr(server)] = fsspec.core.url_to_fs(self.url, **self.options)[0]
+                except (ImportError, ValueError) as error:
+                    raise BigDMDError(f"Cannot open {self.url}: {error}") from error
+            return _filesystems[repr(server)]
 
     def exists(self, path: str) -> bool:
         with contextlib.suppress(FileNotFoundError, IsADirectoryError, PermissionError):

@@ -19,7 +19,7 @@ from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
 from bigdmd.runtime import scratch
 from tests.reference import equal
 
-pytestmark = pytest.mark.filterwarnings("ignore::zarr.errors.ZarrUserWarning")
+pytestmark = pytest.mark.filterwarnings("ignore:.*onsolidated metadata")
 
 
 @pytest.fixture
