@@ -64,15 +64,17 @@ class Holdout:
 
     def check_horizon(self) -> None:
         """Raise unless some held-out run is as long as the horizon."""
+        if self.horizon is None:
+            return
         record, stretches = self._held()
         pieces = (piece for stretch in stretches for piece in _pieces(record, stretch))
-        longest = max(1 if paired else piece.steps for piece, paired in pieces) if self.possible else 0
-        if self.horizon is not None and self.horizon > longest:
-            held = f"the longest run in {self.description}" if self.possible else "they are too short, so that"
+        longest = max(1 if paired else piece.steps for piece, paired in pieces)
+        if not self.possible or self.horizon > longest:
+            cause = f"the longest run in {self.description} has {longest:,} step{'s' * (longest != 1)} to judge on"
             raise BigDMDError(
-                f"horizon={self.horizon} is longer than the data allow: {held} has {longest:,} "
-                f"step{'s' * (longest != 1)} to judge a model on. Give a shorter horizon, longer trajectories, "
-                "or longer ones as `validation`."
+                f"horizon={self.horizon} is longer than the data allow: "
+                f"{cause if self.possible else 'they are too short to hold any out'}. "
+                "Give a shorter horizon, longer trajectories, or longer ones as `validation`."
             )
 
     def longest_run(self, rank: int) -> int:

@@ -19,6 +19,7 @@ from bigdmd.fitting.rollout import final_states
 from bigdmd.fitting.trials import Trial, ladder, squared_norms
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.reductions import stack_triangles, triangle
+from bigdmd.model.fit_report import ROUNDING
 from bigdmd.model.stepping import Stepper
 from bigdmd.runtime.job import Job
 
@@ -44,7 +45,7 @@ class Outlook:
     def useful_steps(self) -> int:
         """Where the model's error first rises past USEFUL, read between the horizons that were tried."""
         steps, model, mean = (np.array(self.errors[name]) for name in ("steps", "model", "mean"))
-        shares = np.divide(model, mean, out=np.zeros(len(steps)), where=mean > 0)
+        shares = np.divide(model, mean, out=np.zeros(len(steps)), where=(mean > 0) & (model > ROUNDING))
         if not len(failed := np.flatnonzero(shares > USEFUL)):
             return int(steps[-1])
         around = slice(failed[0] - 1, failed[0] + 1)

@@ -13,6 +13,8 @@ import numpy as np
 from bigdmd.display import Described
 
 SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
+# A forecast this accurate is good, however well a plain guess does.
+ROUNDING = 1e-9
 
 
 @dataclass(repr=False, eq=False)
@@ -101,7 +103,9 @@ class FitReport(Described):
             reach = (
                 f"good for about {self.useful_steps:,} steps" if self.useful_steps else "little better than the mean"
             )
-        beaten = len(list(itertools.takewhile(lambda pair: pair[0] > pair[1], zip(model, last, strict=True))))
+        beaten = len(
+            list(itertools.takewhile(lambda pair: pair[0] > max(pair[1], ROUNDING), zip(model, last, strict=True)))
+        )
         repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
         return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
 

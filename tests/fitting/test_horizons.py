@@ -49,6 +49,11 @@ def test_data_that_can_be_predicted_are_judged_on_whole_runs(data):
     assert found.horizon == found.useful_steps == found.horizon_errors["steps"][-1] == 50
 
 
+def test_data_that_stand_still_are_forecast_well():
+    model = bigdmd.fit(Snapshots(np.ones((2, 41))))
+    assert model.report.useful_steps == 10 and "repeating" not in repr(model)
+
+
 def test_the_curves_are_those_of_the_validation_data():
     states, inputs, _ = System("linear", 6).trajectories(300, 16, noise=0.05)
     held, x = Snapshots(states[1], inputs[1]), states[1]
@@ -100,6 +105,8 @@ def test_pairs_allow_one_step_and_validation_data_their_length(arrays, data):
     x, u, _ = arrays
     with pytest.raises(BigDMDError, match="has 1 step to judge"):
         bigdmd.fit(Snapshots.from_pairs(x[:, :-1], x[:, 1:], u), horizon=2)
+    with pytest.raises(BigDMDError, match="too short to hold any out"):
+        bigdmd.fit(Snapshots(x[:, :5]), horizon=1)
     assert bigdmd.fit(data, validation=data, horizon=200).report.horizon == 200
 
 
