@@ -57,7 +57,7 @@ ROWS = (
     Row("Burgers, bilinear", "ours bilinear", "two dense SVDs", 40),
     Row("Burgers, linear", "ours linear", "PyDMD DMDc", 40),
     Row("Burgers, bilinear", "ours bilinear", "opinf ABN, dense POD", 7),
-    Row("Burgers, bilinear", "ours bilinear", "opinf ABN, randomized POD", 1.5),
+    Row("Burgers, bilinear", "ours bilinear", "opinf ABN, randomized POD", 7),
     Row("Burgers, quadratic-bilinear", "ours quadratic-bilinear", "opinf ABNH, dense POD", 3),
     Row("Burgers, quadratic-bilinear", "ours quadratic-bilinear", "opinf ABNH, randomized POD", 3),
     Row("4 GB store", "ours 4 GB", "dask read", 1 / 1.5),
@@ -144,7 +144,7 @@ def plot(rows, ratios, path):
     axes.barh(labels, [ratio - 1 for ratio in ratios], left=1, color="#0072b2")
     for label, ratio in zip(labels, ratios, strict=True):
         axes.text(1.08 * max(ratio, 1), label, f"{ratio:.3g}×", va="center")
-    axes.set(xscale="log", xlabel="the peer's time over bigdmd's", xlim=(0.25, 2 * max(ratios)))
+    axes.set(xscale="log", xlabel="the peer's time over bigdmd's", xlim=(0.25, 3 * max(ratios)))
     axes.invert_yaxis()
     axes.margins(y=0.01)
     figure.savefig(path, dpi=110)
