@@ -113,7 +113,8 @@ class Problem:
         rank = self.options.rank
         if rank is None or self.options.state_rank is not None:
             return None
-        return rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
+        needed = rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
+        return max(needed, self.options.lift_rank or 0)
 
     def _check(self, client: Any) -> None:
         options, record = self.options, self.record

@@ -161,6 +161,7 @@ def test_a_rank_lets_a_fit_keep_fewer_directions_unless_told():
         lean, told = (bigdmd.fit(data, rank=10, ridge=1e-3, state_rank=count) for count in (None, 120))
     assert 10 < lean.report.state_rank < 60 and told.report.state_rank == 120
     assert lean.score(data, horizon=1) == pytest.approx(told.score(data, horizon=1), rel=1e-3)
+    assert bigdmd.fit(data, rank=10, lift_rank=90).report.lift_rank == 90
     assert bigdmd.plan(data, rank=10).passes == (1, 2) and lean.report.passes == 2
 
 
