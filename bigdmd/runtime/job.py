@@ -102,10 +102,9 @@ class Job:
         """The ceiling is each worker process's. The client's own is what its machine has free, unless it is one."""
         found = cluster.survey(self.client, self._terms, self.tell)
         self.threads = max(each.threads for each in found)
-        present, planned = sum(each.threads for each in found), cluster.planned_workers(self.client)
-        self.workers = max(
-            present, planned * min(each.threads for each in found) * (len(found) < planned), _FEWEST_CLUSTER_THREADS
-        )
+        present = sum(each.threads for each in found)
+        on_their_way = max(0, cluster.planned_workers(self.client) - len(self.client.nthreads()))
+        self.workers = max(present + on_their_way * min(each.threads for each in found), _FEWEST_CLUSTER_THREADS)
         self.room, self.ceiling = min((each.room, each.ceiling) for each in found)
         self._shares_memory = this_process() in (each.process for each in found)
         self._local_ceiling = self.ceiling if self._shares_memory else default_ceiling()
