@@ -96,14 +96,14 @@ class Job:
         self.threads = self.workers = self.cores
         self._terms = Terms(bigdmd.__version__, asked)
         if self.client is not None:
-            self._survey_cluster()
+            self._survey_cluster(self.client)
 
-    def _survey_cluster(self) -> None:
+    def _survey_cluster(self, client: Any) -> None:
         """The ceiling is each worker process's. The client's own is what its machine has free, unless it is one."""
-        found = cluster.survey(self.client, self._terms, self.tell)
+        found = cluster.survey(client, self._terms, self.tell)
         self.threads = max(each.threads for each in found)
         present = sum(each.threads for each in found)
-        on_their_way = max(0, cluster.planned_workers(self.client) - len(self.client.nthreads()))
+        on_their_way = max(0, cluster.planned_workers(client) - len(client.nthreads()))
         self.workers = max(present + on_their_way * min(each.threads for each in found), _FEWEST_CLUSTER_THREADS)
         self.room, self.ceiling = min((each.room, each.ceiling) for each in found)
         self._shares_memory = this_process() in (each.process for each in found)
