@@ -14,7 +14,7 @@ from bigdmd.data.archive import Archive, Draft
 from bigdmd.data.clock import Clock
 from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.linalg.arrays import to_dask
-from bigdmd.linalg.blocks import BLOCK_BYTES, split
+from bigdmd.linalg.blocks import BLOCK_BYTES, block_spans, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
 
 
@@ -91,7 +91,7 @@ class Layout:
         """A dask array of `shape` plus the matrix's columns."""
         shape = self.shape if shape is None else shape
         if len(shape) < 2:
-            return to_dask(matrix).reshape(*shape, matrix.shape[1])
+            return to_dask(matrix, block_spans(matrix, BLOCK_BYTES)).reshape(*shape, matrix.shape[1])
         # Chunks of whole slabs reshape without a shuffle.
         target = BLOCK_BYTES // matrix.dtype.itemsize
         axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= target)

@@ -18,13 +18,15 @@ from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.data.publishing import ROOT, publishing, publishing_file
 from bigdmd.errors import BigDMDError, require
+from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, Size
 
 _MOST_CSV_COLUMNS = 100_000
-_WRITE_BYTES = 96 * MB
+# A block, and the copies that a library makes as it encodes one.
+_WRITE_BYTES = 6 * BLOCK_BYTES
 
 
 @dataclass(frozen=True)
