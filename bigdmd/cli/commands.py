@@ -14,8 +14,6 @@ from typing import Any
 import numpy as np
 
 import bigdmd
-from bigdmd.data.archive import read_metadata, store_at
-from bigdmd.data.publishing import check_target
 from bigdmd.data.readers.catalogue import Reading
 from bigdmd.data.readers.signals import read_array, read_signals, reference_to
 from bigdmd.data.tables import format_of
@@ -26,6 +24,8 @@ from bigdmd.model.fit_report import to_json
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import peak_resident
+from bigdmd.store.archive import read_metadata, store_at
+from bigdmd.store.publishing import check_target
 
 Result = tuple[str, dict[str, Any]]
 _READING = ("states", "inputs", "outputs", "time", "dt", "time_axis", "each", "decimal", "memory")

@@ -9,11 +9,11 @@ from typing import Any
 
 import bigdmd
 from bigdmd import systems
-from bigdmd.data.publishing import publishing_file
 from bigdmd.display import text_table
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.memory import Size, format_size, peak_resident
+from bigdmd.store.publishing import publishing_file
 
 _MARK = ".bigdmd-demo"
 _TEST_STEPS = 15_000

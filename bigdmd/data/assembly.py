@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.archive import Archive
 from bigdmd.data.clock import Clock, clock_from_stamps, clock_of_trajectories
 from bigdmd.data.layout import Coordinate, Layout, Variable, abridge, descriptive
 from bigdmd.data.record import Record, Segment, padded
@@ -26,6 +25,7 @@ from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
+from bigdmd.store.archive import Archive
 
 _TIME_NAME = (
     r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"

@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.archive import Archive, Draft
 from bigdmd.data.clock import Clock
 from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.blocks import BLOCK_BYTES, block_spans, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
+from bigdmd.store.archive import Archive, Draft
 
 
 @dataclass(frozen=True)

@@ -10,10 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.archive import Archive, read_metadata, store_at
 from bigdmd.data.assembly import Signal, Trajectory, assemble, check_alike, signal_from, with_gaps_found
 from bigdmd.data.clock import Clock, clock_from_stamps
-from bigdmd.data.identity import identify_files, identify_together
 from bigdmd.data.readers import selectors
 from bigdmd.data.readers.catalogue import Catalogue, Reading
 from bigdmd.data.readers.columns import pieces_of
@@ -26,6 +24,8 @@ from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import join
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
+from bigdmd.store.archive import Archive, read_metadata, store_at
+from bigdmd.store.identity import identify_files, identify_together
 
 
 def open_snapshots(

@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 from typing import Any
 
-from bigdmd.data.archive import Archive
-from bigdmd.data.publishing import ROOT
 from bigdmd.errors import BigDMDError, warn
+from bigdmd.store.archive import Archive
+from bigdmd.store.publishing import ROOT
 
 
 def adopt_added_columns(archive: Archive) -> None:

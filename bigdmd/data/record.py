@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.data.archive import Archive
 from bigdmd.data.clock import same_step
-from bigdmd.data.identity import identify_files, identify_store
 from bigdmd.data.layout import Layout, abridge
 from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Finite, Matrix, Selection, join
 from bigdmd.runtime.scratch import Identity
+from bigdmd.store.archive import Archive
+from bigdmd.store.identity import identify_files, identify_store
 
 
 class Segment(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.data.assembly import Trajectory, assemble, line_up, trajectories_from, with_gaps_found
 from bigdmd.data.record import Record
-from bigdmd.data.store import writing_store
+from bigdmd.data.snapshot_store import writing_store
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask

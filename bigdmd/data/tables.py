@@ -16,13 +16,13 @@ import numpy as np
 
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
-from bigdmd.data.publishing import ROOT, publishing, publishing_file
 from bigdmd.errors import BigDMDError, require
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, Size
+from bigdmd.store.publishing import ROOT, publishing, publishing_file
 
 _MOST_CSV_COLUMNS = 100_000
 # A block, and the copies that a library makes as it encodes one.
@@ -109,7 +109,7 @@ def _with_storable_names(dataset: Any) -> Any:
 def _write_zarr(dataset: Any, folder: Folder) -> None:
     import zarr
 
-    from bigdmd.data.zarr_store import store_for
+    from bigdmd.store.zarr_store import store_for
 
     for name, variable in dataset.data_vars.items():
         if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one

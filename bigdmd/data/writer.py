@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.assembly import assemble, from_arrays
-from bigdmd.data.store import Store, writing_store
+from bigdmd.data.snapshot_store import Store, writing_store
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import Dense, Matrix

@@ -15,10 +15,9 @@ import numpy as np
 
 import bigdmd
 from bigdmd import checks
-from bigdmd.data.archive import Archive, drafting, store_at
 from bigdmd.data.record import Record, Segment, followed_by
+from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
-from bigdmd.data.store import ARRAYS
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
@@ -34,6 +33,7 @@ from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 from bigdmd.runtime.scratch import Identity
+from bigdmd.store.archive import Archive, drafting, store_at
 
 DEFAULT_STATE_RANK = 256
 _OVERSAMPLING = 32

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdmd.data.publishing import publishing_file
 from bigdmd.errors import BigDMDError, require
 from bigdmd.linalg.blocks import BLOCK_BYTES, split
 from bigdmd.linalg.matrix import Filled, Matrix
@@ -19,6 +18,7 @@ from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size, format_size
+from bigdmd.store.publishing import publishing_file
 
 if TYPE_CHECKING:
     from bigdmd.model.model import Model

@@ -10,7 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.archive import Archive, drafting, store_at
 from bigdmd.data.layout import Layout, abridge
 from bigdmd.data.record import check_state
 from bigdmd.data.snapshots import Snapshots, record_of
@@ -28,6 +27,7 @@ from bigdmd.model.terms import TERMS, Sizes, Term, pairs_of, to_coefficients
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
+from bigdmd.store.archive import Archive, drafting, store_at
 
 if TYPE_CHECKING:
     from bigdmd.model.scoring import Score

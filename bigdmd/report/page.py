@@ -10,7 +10,6 @@ import warnings
 from typing import Any
 
 import bigdmd
-from bigdmd.data.publishing import check_target, publishing_file
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.display import html_table
 from bigdmd.model.model import Model
@@ -22,6 +21,7 @@ from bigdmd.report.prediction import draw_comparison
 from bigdmd.report.spectrum import percent, plot_amplitudes, ranked_modes
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
+from bigdmd.store.publishing import check_target, publishing_file
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff; max-width: 60rem; margin: 2rem auto;

@@ -8,7 +8,6 @@ import sys
 import numpy as np
 
 import bigdmd
-from bigdmd.data.tiles import TileArray, choose_chunks
 from bigdmd.fitting.compression import DEFAULT_STATE_RANK, request_for
 from bigdmd.linalg.tree import Tree
 from bigdmd.runtime.folder import Folder
@@ -17,6 +16,7 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import parse_size
 from bigdmd.runtime.scratch import Scratch
 from bigdmd.runtime.worker import call_within
+from bigdmd.store.tiles import TileArray, choose_chunks
 from scripts.measure.processes import measured, separate_cluster, wait_until
 
 PINNED = ("--lift-tol", 1e-10, "--overwrite")

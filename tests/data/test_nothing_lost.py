@@ -98,9 +98,11 @@ def test_an_append_keeps_the_users_attributes_and_arrays(path, data):
 
 def test_an_append_that_died_after_lengthening_the_arrays_adds_nothing(path, data, monkeypatch, recwarn):
     data.to_zarr(path)
-    write = bigdmd.data.archive.Draft._write_root
+    write = bigdmd.store.archive.Draft._write_root
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(bigdmd.data.archive.Draft, "_write_root", lambda s, m: write(s, m) if "appending" in m else 1 / 0)
+        patch.setattr(
+            bigdmd.store.archive.Draft, "_write_root", lambda s, m: write(s, m) if "appending" in m else 1 / 0
+        )
         data.to_zarr(path, append=True)
     assert zarr.open_array(path / "states").shape[1] == 402 and open_snapshots(path).lengths == [201] and not recwarn
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots, SnapshotWriter, open_snapshots
-from bigdmd.data import tiles
+from bigdmd.store import tiles
 from tests.reference import equal
 
 

@@ -5,7 +5,7 @@ import scipy.io
 
 import bigdmd
 from bigdmd import Snapshots, systems
-from bigdmd.data.tiles import TileArray
+from bigdmd.store.tiles import TileArray
 from tests import reference
 from tests.reference import System, relative
 

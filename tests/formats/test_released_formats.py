@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import bigdmd
-from bigdmd.data.archive import VERSIONS
+from bigdmd.store.archive import VERSIONS
 from tests.reference import equal, relative
 
 ARCHIVES = sorted(Path(__file__).parent.glob("version-*.zip"))

@@ -168,11 +168,11 @@ def test_a_rank_lets_a_fit_keep_fewer_directions_unless_told():
 @pytest.mark.parametrize("stage", ["_choose_directions", "_decompose"])
 def test_a_rerun_goes_on_from_the_finished_read(tmp_path, monkeypatch, stage):
     Gapless(9000, 400).write_store(tmp_path / "data.zarr")
-    data, reads, decode = bigdmd.open_snapshots(tmp_path / "data.zarr"), [], bigdmd.data.tiles.TileArray._decode
+    data, reads, decode = bigdmd.open_snapshots(tmp_path / "data.zarr"), [], bigdmd.store.tiles.TileArray._decode
     wanted = bigdmd.compress(data, 15).singular_values
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(two_reads, stage, lambda *_: 1 / 0)
         bigdmd.compress(data, 15, scratch=tmp_path)
-    monkeypatch.setattr(bigdmd.data.tiles.TileArray, "_decode", lambda s, *a: reads.append(a[:2]) or decode(s, *a))
+    monkeypatch.setattr(bigdmd.store.tiles.TileArray, "_decode", lambda s, *a: reads.append(a[:2]) or decode(s, *a))
     assert bigdmd.compress(data, 15, scratch=tmp_path).singular_values == pytest.approx(wanted, rel=1e-9)
     assert len(reads) == len(set(reads)) and bool(reads) == (stage == "_choose_directions")

@@ -6,9 +6,9 @@ from moto.server import ThreadedMotoServer
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots
-from bigdmd.data.tiles import TileArray
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
+from bigdmd.store.tiles import TileArray
 from scripts.measure import checks
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import System, equal, relative

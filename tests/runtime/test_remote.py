@@ -11,10 +11,10 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
-from bigdmd.data import tiles
 from bigdmd.linalg import tiling
 from bigdmd.runtime import remote_files
 from bigdmd.runtime.folder import Folder
+from bigdmd.store import tiles
 from scripts.measure import network
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import equal, relative

@@ -9,12 +9,12 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bigdmd.data.archive import missing_path, store_at
-from bigdmd.data.publishing import is_zarr
 from bigdmd.data.readers import hdf5, labelled, matlab, raw, text
 from bigdmd.data.readers.catalogue import Catalogue, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import Folder, PathLike
+from bigdmd.store.archive import missing_path, store_at
+from bigdmd.store.publishing import is_zarr
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _BY_SUFFIX = {

@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape
 from bigdmd.data.readers.catalogue import (
     Box,
     Catalogue,
@@ -20,6 +19,7 @@ from bigdmd.data.readers.catalogue import (
     is_locked,
 )
 from bigdmd.errors import BigDMDError, Unavailable, require
+from bigdmd.store.limits import check_shape
 
 _DEEPEST = 16
 

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape, refuse_pickles
 from bigdmd.data.readers.catalogue import (
     Box,
     Catalogue,
@@ -24,6 +23,7 @@ from bigdmd.data.readers.catalogue import (
 from bigdmd.errors import BigDMDError, require
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
+from bigdmd.store.limits import check_shape, refuse_pickles
 
 _DECODING = {"chunks": None, "cache": False, "decode_timedelta": False}
 _NETCDF_CACHE_BYTES = 64 * MB
@@ -134,7 +134,7 @@ def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
 
 
 def read_zarr(folder: Folder) -> Catalogue:
-    from bigdmd.data.zarr_store import store_for
+    from bigdmd.store.zarr_store import store_for
 
     path, store = folder.path, store_for(folder)
     arrays, unlisted = _zarr_arrays(store, path)

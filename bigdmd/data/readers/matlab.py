@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape
 from bigdmd.data.readers.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.store.limits import check_shape
 
 _LOADING = threading.Lock()
 # Larger arrays are dropped after the listing, so that a folder of such files is never all in memory.

@@ -14,13 +14,13 @@ from typing import IO, Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape
 from bigdmd.data.readers.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import length
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.scratch import DiskScratch, scratch_root
+from bigdmd.store.limits import check_shape
 
 # A gap this short is cheaper to read than to skip.
 _GAP_BYTES = 16384

@@ -7,7 +7,6 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
-from bigdmd.data.archive import Archive, read_metadata, store_at
 from bigdmd.data.assembly import Signal, is_time_name, numbered, stack_signals
 from bigdmd.data.readers import selectors
 from bigdmd.data.readers.catalogue import Catalogue, Reading
@@ -17,6 +16,7 @@ from bigdmd.data.readers.interpret import pick_rows, signal_of, usable
 from bigdmd.data.record import Record
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import is_url
+from bigdmd.store.archive import Archive, read_metadata, store_at
 
 
 def split_reference(given: Any) -> tuple[str, str | None] | None:

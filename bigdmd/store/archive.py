@@ -15,9 +15,6 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.limits import check_shape, refuse_pickles
-from bigdmd.data.publishing import ROOT, ZARR_MARKS, current, group_metadata, is_zarr, publishing, read_root
-from bigdmd.data.tiles import TileArray, choose_chunks, has_our_codecs
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_COPIES, grain
 from bigdmd.linalg.fields import Field
@@ -26,6 +23,9 @@ from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.task import MOST_REQUESTS, overlapped
+from bigdmd.store.limits import check_shape, refuse_pickles
+from bigdmd.store.publishing import ROOT, ZARR_MARKS, current, group_metadata, is_zarr, publishing, read_root
+from bigdmd.store.tiles import TileArray, choose_chunks, has_our_codecs
 
 VERSIONS = {"snapshots": 1, "compression": 1, "model": 2}
 _OPENERS = {"snapshots": "open_snapshots", "compression": "load_compression", "model": "load_model"}
@@ -181,7 +181,7 @@ class Archive:
             return self.tiles(name)
         import zarr
 
-        from bigdmd.data.zarr_store import store_for
+        from bigdmd.store.zarr_store import store_for
 
         refuse_pickles(json.dumps(self._checked(name)["codecs"]), f"{self.folder}/{name}")
         array = zarr.open_array(store_for(self.folder), path=name, mode="r")

@@ -17,7 +17,6 @@ import google_crc32c
 import numpy as np
 from numcodecs import blosc
 
-from bigdmd.data.identity import CHECKSUM_BYTES
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, read_ahead
 from bigdmd.linalg.matrix import Matrix, join, length, overlaps, regular_cuts, spans_between
@@ -26,6 +25,7 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.task import current_task, overlapped
 from bigdmd.runtime.threads import stop_if_cancelled
+from bigdmd.store.identity import CHECKSUM_BYTES
 
 CHUNK_BYTES = 2 * MB
 _CHUNK_COLUMNS = 256

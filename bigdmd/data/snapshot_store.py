@@ -7,16 +7,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bigdmd.data.archive import Archive, Draft, drafting, store_at
 from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns, check_appendable
-from bigdmd.data.publishing import writing_lock
 from bigdmd.data.record import Record, Segment, followed_by
-from bigdmd.data.tiles import TileArray, choose_chunks
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
+from bigdmd.store.archive import Archive, Draft, drafting, store_at
+from bigdmd.store.publishing import writing_lock
+from bigdmd.store.tiles import TileArray, choose_chunks
 
 ARRAYS = {"states": "state", "inputs": "input", "outputs": "output"}
 

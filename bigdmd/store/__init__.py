@@ -1,0 +1,1 @@
+"""Our zarr formats: tiles, checksums and atomic writes."""
