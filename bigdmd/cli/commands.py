@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 import bigdmd
-from bigdmd.data.readers.catalogue import Reading
-from bigdmd.data.readers.signals import read_array, read_signals, reference_to
-from bigdmd.data.tables import format_of
+from bigdmd.data.signals import read_array, read_signals, reference_to
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.options import Options
+from bigdmd.formats.catalogue import Reading
 from bigdmd.model.fit_report import to_json
+from bigdmd.model.tables import format_of
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import peak_resident

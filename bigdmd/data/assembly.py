@@ -5,7 +5,6 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -23,14 +22,10 @@ from bigdmd.linalg.dask_arrays import DaskField, dense_chunks, is_dask, zarr_beh
 from bigdmd.linalg.fields import local_root
 from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
+from bigdmd.names import is_time_name
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
 from bigdmd.store.archive import Archive
-
-_TIME_NAME = (
-    r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
-    r"|t([ _/]?[(\[](s|sec|ms|min|h|d)[)\]])?"
-)
 
 
 @dataclass
@@ -65,11 +60,6 @@ class Trajectory:
             lengths = ", ".join(f"{variable.name} has {block.shape[1]}" for variable, block in pairs)
             raise BigDMDError(f"The variables differ in their number of snapshots: {lengths}.")
         return join(self.blocks, 0)
-
-
-def is_time_name(name: str) -> bool:
-    """`t`, `Time (s)` or `time_ms`, but not a temperature `T [K]`."""
-    return re.fullmatch(_TIME_NAME, name.strip(), re.IGNORECASE) is not None
 
 
 def is_temperature(name: str | None, values: Callable[[], np.ndarray]) -> bool:

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
+from bigdmd.data import selectors
 from bigdmd.data.assembly import Signal, Trajectory, assemble, check_alike, signal_from, with_gaps_found
 from bigdmd.data.clock import Clock, clock_from_stamps
-from bigdmd.data.readers import selectors
-from bigdmd.data.readers.catalogue import Catalogue, Reading
-from bigdmd.data.readers.columns import pieces_of
-from bigdmd.data.readers.files import expand, read_catalogue
-from bigdmd.data.readers.interpret import AmbiguousAxis, Piece, Roles, Stamps
-from bigdmd.data.readers.signals import read_signals, split_reference
+from bigdmd.data.columns import pieces_of
+from bigdmd.data.interpret import AmbiguousAxis, Piece, Roles, Stamps
 from bigdmd.data.record import Record
+from bigdmd.data.signals import read_signals, split_reference
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.errors import BigDMDError, warn
+from bigdmd.formats.catalogue import Catalogue, Reading
+from bigdmd.formats.files import expand, read_catalogue
 from bigdmd.linalg.matrix import join
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size

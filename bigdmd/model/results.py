@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.tables import Table, write_table
 from bigdmd.display import Described
 from bigdmd.model.frame import Frame
 from bigdmd.model.simulation import Path
+from bigdmd.model.tables import Table, write_table
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.memory import Size
 

@@ -210,8 +210,8 @@ def test_any_name_can_be_saved(tmp_path, monkeypatch, platform, saved):
     states = {
         name: (0.5 + index / 10) ** np.arange(9.0) for index, name in enumerate(["zarr.json", "u", "U", "a:b", "nul"])
     }
-    monkeypatch.setattr("bigdmd.data.tables.sys", type(sys)("sys"))
-    bigdmd.data.tables.sys.platform = platform
+    monkeypatch.setattr("bigdmd.model.tables.sys", type(sys)("sys"))
+    bigdmd.model.tables.sys.platform = platform
     bigdmd.fit(Snapshots(states), ridge=0).simulate().save(tmp_path / "run.zarr")
     dataset = xr.open_zarr(tmp_path / "run.zarr")
     np.testing.assert_allclose([dataset[name] for name in saved], list(states.values()), atol=1e-8)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
-from bigdmd.data.readers import text
+from bigdmd.formats import text
 from tests.reference import equal
 
 TABLE = np.array([[0.5 * k, np.round(np.sin(k), 4), 0.00125 * k, -1500.5 + k * k] for k in range(12)])

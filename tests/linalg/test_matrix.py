@@ -5,7 +5,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigdmd.data.readers import raw
+from bigdmd.formats import raw
 from bigdmd.linalg import arrays, fields
 from bigdmd.linalg.matrix import Dense, Selection, join
 from tests.reference import equal

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.readers.catalogue import (
+from bigdmd.errors import BigDMDError, require
+from bigdmd.formats.catalogue import (
     Box,
     Catalogue,
     Entry,
@@ -20,10 +21,10 @@ from bigdmd.data.readers.catalogue import (
     decoded,
     explaining_read_errors,
 )
-from bigdmd.errors import BigDMDError, require
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape, refuse_pickles
+from bigdmd.store.publishing import ROOT
 
 _DECODING = {"chunks": None, "cache": False, "decode_timedelta": False}
 _NETCDF_CACHE_BYTES = 64 * MB
@@ -171,3 +172,33 @@ def _plain_entry(array: Any, path: str) -> Entry:
     # Looking for missing points reads every chunk of the first snapshot, which in row bands is all of them.
     declares_gaps = values is not guarded or array.fill_value != array.fill_value
     return Entry(values, attrs=attrs, maskable=declares_gaps or array.nbytes <= 64 * MB)
+
+
+def write_zarr(dataset: Any, folder: Folder) -> None:
+    import zarr
+
+    from bigdmd.store.zarr_store import store_for
+
+    for name, variable in dataset.data_vars.items():
+        if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
+            dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
+    store = store_for(folder, read_only=False)
+    with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
+        # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
+        warnings.filterwarnings("ignore", module="zarr")
+        pending = dataset.to_zarr(store, mode="a", consolidated=True, zarr_format=3, compute=False)
+        metadata = folder.read(ROOT)
+        folder.remove_file(ROOT)  # until the chunks are there, this must not open as a store
+        pending.compute()
+    folder.write(ROOT, metadata)
+
+
+def write_netcdf(dataset: Any, file: str) -> None:
+    require("netCDF4", "files", "Writing NetCDF")
+    for name, variable in list(dataset.data_vars.items()):
+        if variable.dtype.kind == "c":  # NetCDF has no complex type
+            dataset = dataset.drop_vars(name).assign({f"{name}_real": variable.real, f"{name}_imag": variable.imag})
+    try:
+        dataset.to_netcdf(file, engine="netcdf4")
+    except RuntimeError as error:  # how the NetCDF library reports a failed write
+        raise OSError(f"{error} (is the disk full?)") from error

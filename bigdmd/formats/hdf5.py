@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.readers.catalogue import (
+from bigdmd.errors import BigDMDError, Unavailable, require
+from bigdmd.formats.catalogue import (
     Box,
     Catalogue,
     Entry,
@@ -18,7 +19,6 @@ from bigdmd.data.readers.catalogue import (
     explaining_read_errors,
     is_locked,
 )
-from bigdmd.errors import BigDMDError, Unavailable, require
 from bigdmd.store.limits import check_shape
 
 _DEEPEST = 16

@@ -9,10 +9,10 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
-from bigdmd.data.assembly import is_time_name
-from bigdmd.data.readers import cells
-from bigdmd.data.readers.catalogue import Column
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
+from bigdmd.formats.catalogue import Column
+from bigdmd.names import is_time_name
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

@@ -14,8 +14,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from bigdmd.data.readers.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
 from bigdmd.linalg.matrix import length
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.runtime.memory import MB

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data import selectors
 from bigdmd.data.assembly import Signal, Trajectory, is_temperature, is_time_name, plain_variable
 from bigdmd.data.clock import Clock, clock_from_stamps
+from bigdmd.data.interpret import Interpreter, Piece, Roles, Stamps, matrix_of, pick_rows
 from bigdmd.data.layout import Variable, abridge
-from bigdmd.data.readers import selectors
-from bigdmd.data.readers.catalogue import Catalogue, Entry
-from bigdmd.data.readers.interpret import Interpreter, Piece, Roles, Stamps, matrix_of, pick_rows
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.linalg.matrix import Dense, Matrix
 
 _LONGEST_NAMED_STATE = 10_000

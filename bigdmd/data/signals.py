@@ -7,14 +7,14 @@ import os
 from collections.abc import Sequence
 from typing import Any
 
+from bigdmd.data import selectors
 from bigdmd.data.assembly import Signal, is_time_name, numbered, stack_signals
-from bigdmd.data.readers import selectors
-from bigdmd.data.readers.catalogue import Catalogue, Reading
-from bigdmd.data.readers.columns import TableReader
-from bigdmd.data.readers.files import expand, read_catalogue
-from bigdmd.data.readers.interpret import pick_rows, signal_of, usable
+from bigdmd.data.columns import TableReader
+from bigdmd.data.interpret import pick_rows, signal_of, usable
 from bigdmd.data.record import Record
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue, Reading
+from bigdmd.formats.files import expand, read_catalogue
 from bigdmd.runtime.folder import is_url
 from bigdmd.store.archive import Archive, read_metadata, store_at
 

@@ -8,7 +8,6 @@ import math
 import os
 import re
 import sys
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,12 +16,13 @@ import numpy as np
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.errors import BigDMDError, require
+from bigdmd.formats.labelled import write_netcdf, write_zarr
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, Size
-from bigdmd.store.publishing import ROOT, publishing, publishing_file
+from bigdmd.store.publishing import publishing, publishing_file
 
 _MOST_CSV_COLUMNS = 100_000
 # A block, and the copies that a library makes as it encodes one.
@@ -83,10 +83,10 @@ def write_table(
             explaining_write_errors(target),
             job.dask_threads(task_bytes),
         ):
-            _write_zarr(dataset, draft)
+            write_zarr(dataset, draft)
         return
     with publishing_file(path, overwrite) as file, job.dask_threads(task_bytes):
-        _write_csv(table, file) if dataset is None else _write_netcdf(dataset, file)
+        _write_csv(table, file) if dataset is None else write_netcdf(dataset, file)
 
 
 def _with_storable_names(dataset: Any) -> Any:
@@ -104,36 +104,6 @@ def _with_storable_names(dataset: Any) -> Any:
             safe += "_"
         renamed[name] = safe
     return dataset.rename({name: safe for name, safe in renamed.items() if safe != name})
-
-
-def _write_zarr(dataset: Any, folder: Folder) -> None:
-    import zarr
-
-    from bigdmd.store.zarr_store import store_for
-
-    for name, variable in dataset.data_vars.items():
-        if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
-            dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
-    store = store_for(folder, read_only=False)
-    with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
-        # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
-        warnings.filterwarnings("ignore", module="zarr")
-        pending = dataset.to_zarr(store, mode="a", consolidated=True, zarr_format=3, compute=False)
-        metadata = folder.read(ROOT)
-        folder.remove_file(ROOT)  # until the chunks are there, this must not open as a store
-        pending.compute()
-    folder.write(ROOT, metadata)
-
-
-def _write_netcdf(dataset: Any, file: str) -> None:
-    require("netCDF4", "files", "Writing NetCDF")
-    for name, variable in list(dataset.data_vars.items()):
-        if variable.dtype.kind == "c":  # NetCDF has no complex type
-            dataset = dataset.drop_vars(name).assign({f"{name}_real": variable.real, f"{name}_imag": variable.imag})
-    try:
-        dataset.to_netcdf(file, engine="netcdf4")
-    except RuntimeError as error:  # how the NetCDF library reports a failed write
-        raise OSError(f"{error} (is the disk full?)") from error
 
 
 def _as_text(name: str) -> str:

@@ -10,11 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.readers import cells
-from bigdmd.data.readers.catalogue import Catalogue, Entry, Reading
-from bigdmd.data.readers.dialect import Dialect, find_dialect, find_encoding, split_rows
-from bigdmd.data.readers.raw import Spool, SpooledArray
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
+from bigdmd.formats.catalogue import Catalogue, Entry, Reading
+from bigdmd.formats.dialect import Dialect, find_dialect, find_encoding, split_rows
+from bigdmd.formats.raw import Spool, SpooledArray
 from bigdmd.runtime.folder import explaining_write_errors
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**20

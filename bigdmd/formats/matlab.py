@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.readers.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
+from bigdmd.formats.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape

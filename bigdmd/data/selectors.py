@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.data.layout import abridge
-from bigdmd.data.readers.catalogue import Catalogue
-from bigdmd.data.readers.files import natural_order
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue
+from bigdmd.formats.files import natural_order
 
 _INDICES = r"\s*(?:-?\d+|-?\d*:-?\d*)\s*(?:,\s*(?:-?\d+|-?\d*:-?\d*)\s*)*"
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data import selectors
 from bigdmd.data.assembly import (
     Signal,
     Trajectory,
@@ -23,10 +24,9 @@ from bigdmd.data.assembly import (
 )
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Coordinate, Variable, descriptive
-from bigdmd.data.readers import selectors
-from bigdmd.data.readers.catalogue import Catalogue, Entry
-from bigdmd.data.readers.selectors import Selector
+from bigdmd.data.selectors import Selector
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.linalg.arrays import as_array
 from bigdmd.linalg.fields import Field
 from bigdmd.linalg.matrix import Matrix, Selection, join

@@ -9,9 +9,9 @@ from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
-from bigdmd.data.readers import hdf5, labelled, matlab, raw, text
-from bigdmd.data.readers.catalogue import Catalogue, Reading, explaining_read_errors
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import hdf5, labelled, matlab, raw, text
+from bigdmd.formats.catalogue import Catalogue, Reading, explaining_read_errors
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.store.archive import missing_path, store_at
 from bigdmd.store.publishing import is_zarr

@@ -1,1 +1,0 @@
-"""Other programs' files: each reader lists the arrays in one, and `interpret` gives them roles."""
