@@ -94,12 +94,11 @@ class Judge:
         self, candidates: Sequence[Candidate], trials: Sequence[Trial], horizons: Sequence[int] = ()
     ) -> np.ndarray:
         """(candidates, horizons, trials) of relative errors. Without horizons, the trials are run whole."""
-        # The plan has allowed for one such task; this estimate only decides how many run together.
-        task_bytes = min(self._task_bytes, self.job.room // 2)
         task = functools.partial(self._simulate_one, candidates, horizons)
         if self.work(max(each.rank for each in candidates), len(candidates), 1) < _WORTH_THREADS:
             return np.stack([task(trial) for trial in trials], axis=-1)
-        return np.stack(self.job.map("Simulating candidates", task, trials, task_bytes, local=True), axis=-1)
+        errors = self.job.map("Simulating candidates", task, trials, self._task_bytes, local=True, planned=True)
+        return np.stack(errors, axis=-1)
 
     def _simulate_one(self, candidates: Sequence[Candidate], horizons: Sequence[int], trial: Trial) -> np.ndarray:
         cuts, errors = [trial.cut(horizon) for horizon in horizons] or [trial], []

@@ -52,8 +52,6 @@ class Projection:
                 task_bytes = holding
             else:
                 projection = dataclasses.replace(self, holds_strips=False)
-        # The walk has run in these strips with a basis as large, so the estimate only decides how many run together.
-        task_bytes = min(task_bytes, job.largest_task)
         return add_up(projection._band, self.tiling.bands, task_bytes, job, f"{self.name}/sums", label)
 
     @property

@@ -132,7 +132,7 @@ def make_sketch(matrix: Matrix, plan: SketchPlan, job: Job, name: str, label: st
     down, across = (split(matrix, axis, plan.block[axis]) for axis in (0, 1))
     bands = [list(itertools.product(band, across)) for band in group(down, plan.tasks)]
     task = functools.partial(_sketch_blocks, matrix, plan.height, job.seed)
-    return add_up(task, bands, min(plan.task_bytes(matrix), job.largest_task), job, name, label)
+    return add_up(task, bands, plan.task_bytes(matrix), job, name, label)
 
 
 @dataclass(frozen=True)

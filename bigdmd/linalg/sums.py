@@ -80,6 +80,10 @@ def add_up(
     name: str,
     label: str,
 ) -> Total:
-    """The sums over the items of each named matrix of `terms_of(item)`. A rerun with the same items resumes."""
+    """The sums over the items of each named matrix of `terms_of(item)`. A rerun with the same items resumes.
+
+    The tasks follow a walk over the same data, for which the job has planned.
+    """
     adding = _Adding(terms_of, job.scratch, name)
-    return adding.total(job.map(label, adding.leaf, list(enumerate(items)), task_bytes, merge=adding.merge)[0])
+    (whole,) = job.map(label, adding.leaf, list(enumerate(items)), task_bytes, merge=adding.merge, planned=True)
+    return adding.total(whole)

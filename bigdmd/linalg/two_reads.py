@@ -51,7 +51,7 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
     projection = Projection(matrix, unfinished.tiling, scratch, name, count, reflect=True, weigh=not setting["probes"])
     sums = projection.run(count + setting["probes"], setting["dtype"], job, f"{label}, second read")
     finish = functools.partial(_decompose, sums, setting, request.cut, name)
-    result = job.map(label, finish, [None], min(_basis_bytes(matrix, count), job.largest_task))[0]
+    result = job.map(label, finish, [None], _basis_bytes(matrix, count), planned=True)[0]
     scratch.note(f"{name}/result", {**setting, **result, "edges": projection.edges, "width": matrix.shape[1]})
     scratch.drop(f"{name}/sums")
     found = recall_two_reads(job, name)
@@ -87,7 +87,7 @@ def _first_read(unfinished: Unfinished, request: Request, job: Job, name: str, l
     widest = request.widest if job.fits(unfinished.tiling.task_bytes + more) else request.limit
     task_bytes = sketch_bytes + _basis_bytes(matrix, widest)
     choose = functools.partial(_choose_directions, sketch, request, widest, large, job.seed, name)
-    return dict(job.map(label, choose, [None], min(task_bytes, job.largest_task))[0])
+    return dict(job.map(label, choose, [None], task_bytes, planned=True)[0])
 
 
 def _choose_directions(

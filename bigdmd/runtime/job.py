@@ -140,11 +140,7 @@ class Job:
         warn(message)
 
     def fits(self, task_bytes: float) -> bool:
-        return task_bytes <= self.largest_task
-
-    @property
-    def largest_task(self) -> int:
-        return self.room - THREAD_RESERVE
+        return task_bytes <= self.room - THREAD_RESERVE
 
     def ceiling_for(self, task_bytes: float) -> int:
         """The lowest ceiling under which a task of this size runs, with a margin for the next start-up."""
@@ -237,11 +233,15 @@ class Job:
         *,
         merge: Callable[[list[Any]], Any] | None = None,
         local: bool = False,
+        planned: bool = False,
     ) -> list[Any]:
         """`function` of each item; or, with `merge`, the one result left after merging those in a tree.
 
-        `local` keeps the work in this process, for data that only it can reach.
+        `local` keeps the work in this process, for data that only it can reach. If the job's plan has allowed for
+        one such task already (`planned`), `task_bytes` only decides how many run together.
         """
+        if planned:
+            task_bytes = min(task_bytes, self.room - THREAD_RESERVE)
         self.require(task_bytes, label)
         bar = self._bar(label, tree_tasks(len(items)) if merge else len(items))
         advance = (lambda: None) if bar is None else bar.update
