@@ -3,6 +3,8 @@
 from importlib import import_module as _import_module
 from typing import TYPE_CHECKING as _TYPE_CHECKING
 
+from bigdmd.version import VERSION as _VERSION
+
 if _TYPE_CHECKING:
     from bigdmd.data.opening import open_snapshots
     from bigdmd.data.snapshots import Snapshots
@@ -14,7 +16,7 @@ if _TYPE_CHECKING:
     from bigdmd.linalg.svd import svd
     from bigdmd.model.model import Model, load_model
 
-__version__ = "0.2.0"
+__version__ = _VERSION
 
 __all__ = [
     "BigDMDError",

@@ -13,8 +13,7 @@ from typing import Any
 
 import numpy as np
 
-import bigdmd
-from bigdmd import checks
+from bigdmd import checks, version
 from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
@@ -279,9 +278,7 @@ class CompressionStage:
     def identify(self, job: Job) -> Identity | None:
         if self.record.identify is None or (data := self.record.identify()) is None:
             return None
-        digest = hashlib.sha256(
-            repr((bigdmd.__version__, data.fingerprint, self.request, self.uncut, job.seed)).encode()
-        )
+        digest = hashlib.sha256(repr((version.VERSION, data.fingerprint, self.request, self.uncut, job.seed)).encode())
         for label, given in (("scale", self.scale), ("weights", self.weights)):
             by_value = given is None or not scaling.is_on(given) or (label == "scale" and scaling.needs_a_pass(given))
             digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)

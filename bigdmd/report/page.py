@@ -9,7 +9,7 @@ import math
 import warnings
 from typing import Any
 
-import bigdmd
+from bigdmd import version
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.display import html_table
 from bigdmd.model.model import Model
@@ -87,7 +87,7 @@ def write_html(
         '<meta name="viewport" content="width=device-width, initial-scale=1">'
         f"<title>{title}</title><style>{_STYLE}</style></head><body><h1>{title}</h1>"
         + "\n".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items())
-        + f"<footer>bigdmd {bigdmd.__version__}</footer></body></html>\n"
+        + f"<footer>bigdmd {version.VERSION}</footer></body></html>\n"
     )
     with (
         publishing_file(path, overwrite) as file,

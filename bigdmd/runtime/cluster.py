@@ -9,8 +9,7 @@ import uuid
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import bigdmd
-from bigdmd import checks
+from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, require
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.memory import Size, default_ceiling, parse_size
@@ -143,7 +142,7 @@ def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> 
 
 def _cannot_run(who: str, error: BaseException) -> BigDMDError:
     return BigDMDError(
-        f"{who} cannot run bigdmd ({error!r}). Install bigdmd {bigdmd.__version__}, and whatever the data need, "
+        f"{who} cannot run bigdmd ({error!r}). Install bigdmd {version.VERSION}, and whatever the data need, "
         "on the scheduler and on every worker."
     )
 

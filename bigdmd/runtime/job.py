@@ -10,8 +10,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import bigdmd
-from bigdmd import checks
+from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, Unavailable, warn
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder, PathLike
@@ -94,7 +93,7 @@ class Job:
         self.room = self.ceiling - resident() - RESERVE
         self._local_ceiling, self._shares_memory = self.ceiling, True
         self.threads = self.workers = self.cores
-        self._terms = Terms(bigdmd.__version__, asked)
+        self._terms = Terms(version.VERSION, asked)
         if self.client is not None:
             self._survey_cluster(self.client)
 

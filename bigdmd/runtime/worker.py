@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import bigdmd
+from bigdmd import version
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.memory import RESERVE, THREAD_RESERVE, default_ceiling, format_size, release_freed, resident
@@ -127,9 +127,9 @@ _admitting = threading.Lock()
 def capacity(terms: Terms, dask_worker: Any) -> Capacity:
     """Raises unless the worker has the client's version and sees the shared places."""
     key, who = (terms.name, dask_worker.address), f"Worker {dask_worker.address}"
-    if terms.version != bigdmd.__version__:
+    if terms.version != version.VERSION:
         raise UnfitWorker(
-            f"{who} has bigdmd {bigdmd.__version__}, and the client {terms.version}. Install one version on all."
+            f"{who} has bigdmd {version.VERSION}, and the client {terms.version}. Install one version on all."
         )
     with _admitting:
         if key not in _admitted:

@@ -194,7 +194,7 @@ def test_a_late_worker_gets_work_and_the_same_checks(tmp_path):
                     lambda dask_worker: setattr(dask_worker.memory_manager, "memory_limit", resident() + 250 * MB)
                 )
             )
-        client.run(lambda: setattr(bigdmd, "__version__", "0.0.1"), workers=list(client.nthreads())[:1])
+        client.run(lambda: setattr(bigdmd.version, "VERSION", "0.0.1"), workers=list(client.nthreads())[:1])
         with pytest.raises(BigDMDError, match="has bigdmd 0.0.1, and the client"):
             bigdmd.fit(Snapshots(TRUTH[:9, :]))
 
