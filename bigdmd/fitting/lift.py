@@ -29,7 +29,7 @@ _CHUNK_BYTES = 64 * MB
 _CHUNK_COLUMNS = 1024
 
 
-class Run(NamedTuple):
+class Products(NamedTuple):
     """The rows weight · w[left] · w[start:stop]. If `symmetric`, all but the square count twice."""
 
     left: int
@@ -39,30 +39,30 @@ class Run(NamedTuple):
     symmetric: bool = False
 
 
-def reduced_runs(term: Term, sizes: Sizes, weight: float) -> list[Run]:
+def reduced_products(term: Term, sizes: Sizes, weight: float) -> list[Products]:
     """A term's distinct products, in the order of `Term.pairs`."""
     right = sizes.span(term.right)
     return [
-        Run(left, right.start, left + 1 if term.symmetric else right.stop, weight, term.symmetric)
+        Products(left, right.start, left + 1 if term.symmetric else right.stop, weight, term.symmetric)
         for left in sizes.span(term.left)
     ]
 
 
-def remaining_runs(term: Term, sizes: Sizes, rank: int, weight: float) -> list[Run]:
+def remaining_products(term: Term, sizes: Sizes, rank: int, weight: float) -> list[Products]:
     """A term's distinct products that involve a state beyond the first `rank`."""
     beyond = sizes.span("state").start + rank
-    runs = reduced_runs(term, sizes, weight)
-    return [run if run.left >= beyond else run._replace(start=beyond) for run in runs if run.stop > beyond]
+    groups = reduced_products(term, sizes, weight)
+    return [group if group.left >= beyond else group._replace(start=beyond) for group in groups if group.stop > beyond]
 
 
-def without_negligible(runs: list[Run], squared_norms: np.ndarray, allowance: float) -> list[Run]:
-    """Shorten the runs by rows whose squared norms add up to at most `allowance`."""
-    share = allowance / max(1, len(runs))
+def without_negligible(groups: list[Products], squared_norms: np.ndarray, allowance: float) -> list[Products]:
+    """Shorten the groups by rows whose squared norms add up to at most `allowance`."""
+    share = allowance / max(1, len(groups))
     shortened = []
-    for run in runs:
-        tail = np.cumsum(squared_norms[run.left, run.start : run.stop][::-1]) * (1 + run.symmetric)
-        shortened.append(run._replace(stop=run.stop - int(np.sum(tail < share))))
-    return [run for run in shortened if run.stop > run.start]
+    for group in groups:
+        tail = np.cumsum(squared_norms[group.left, group.start : group.stop][::-1]) * (1 + group.symmetric)
+        shortened.append(group._replace(stop=group.stop - int(np.sum(tail < share))))
+    return [group for group in shortened if group.stop > group.start]
 
 
 def augmented(record: Record, states: Matrix) -> Matrix:
@@ -71,9 +71,9 @@ def augmented(record: Record, states: Matrix) -> Matrix:
 
 
 class Lifted(Matrix):
-    def __init__(self, w: Matrix, runs: Sequence[Run]) -> None:
-        self.parts, self.runs = [w], runs
-        self.edges = np.cumsum([0, *(run.stop - run.start for run in runs)])
+    def __init__(self, w: Matrix, groups: Sequence[Products]) -> None:
+        self.parts, self.groups = [w], groups
+        self.edges = np.cumsum([0, *(group.stop - group.start for group in groups)])
         self.shape, self.dtype = (int(self.edges[-1]), w.shape[1]), working_dtype(w.dtype)
 
     def cuts(self, axis: int) -> np.ndarray | None:
@@ -83,8 +83,8 @@ class Lifted(Matrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         pieces = []
         for index, inside, place in overlaps(self.edges, rows):
-            run = self.runs[index]
-            pieces.append((run, run.start + inside.start, run.start + inside.stop, place))
+            group = self.groups[index]
+            pieces.append((group, group.start + inside.start, group.start + inside.stop, place))
         first, last = min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
         shared = self._read(first, last, columns) if len(pieces) > 1 and last - first <= length(rows) else None
 
@@ -95,10 +95,12 @@ class Lifted(Matrix):
 
         block = np.empty((length(rows), length(columns)), self.dtype)
         with np.errstate(over="ignore"):  # the factorisation reports it
-            for run, start, stop, place in pieces:
-                factor = rows_of_w(run.left, run.left + 1) * (run.weight * (OFF_DIAGONAL if run.symmetric else 1))
+            for group, start, stop, place in pieces:
+                factor = rows_of_w(group.left, group.left + 1) * (
+                    group.weight * (OFF_DIAGONAL if group.symmetric else 1)
+                )
                 np.multiply(rows_of_w(start, stop), factor, out=block[place])
-                if run.symmetric and stop == run.left + 1:
+                if group.symmetric and stop == group.left + 1:
                     block[place.stop - 1] /= OFF_DIAGONAL
         return block
 
@@ -112,12 +114,12 @@ def lift(data: Snapshots, structure: str = "linear") -> Any:
     if not record.steps:
         raise BigDMDError("There are too few snapshots: Ω needs at least two in one trajectory.")
     sizes = Sizes(record.inputs.shape[0], record.states.shape[0])
-    runs = [
-        Run(left, sizes.span(term.right).start, sizes.span(term.right).stop)
+    groups = [
+        Products(left, sizes.span(term.right).start, sizes.span(term.right).stop)
         for term in terms_of(structure, sizes.inputs)
         for left in sizes.span(term.left)
     ]
-    omega = Lifted(augmented(record, record.states), runs)
+    omega = Lifted(augmented(record, record.states), groups)
     cells = _CHUNK_BYTES // omega.dtype.itemsize
     columns = split(omega, 1, max(_CHUNK_COLUMNS, cells // omega.shape[0]), within_chunks=True)
     rows = spans_between(regular_cuts(omega.shape[0], cells // max(map(length, columns))))

@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.lift import Lifted, augmented, reduced_runs, remaining_runs, without_negligible
+from bigdmd.fitting.lift import Lifted, augmented, reduced_products, remaining_products, without_negligible
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import Factorization
 from bigdmd.linalg.householder import dense_svd, norm
@@ -86,15 +86,19 @@ class LiftedData:
 
     def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[slice]]:
         """Ω with the reduced rows first, and where each term's other rows are."""
-        runs = [run for term in self.terms for run in reduced_runs(term, self.reduced_sizes, 1 / penalty.weight(term))]
+        groups = [
+            group
+            for term in self.terms
+            for group in reduced_products(term, self.reduced_sizes, 1 / penalty.weight(term))
+        ]
         edges = [width_of(self.terms, self.reduced_sizes)]
         for term in self.terms:
-            others = remaining_runs(term, self.sizes, self.rank, 1 / penalty.weight(term))
+            others = remaining_products(term, self.sizes, self.rank, 1 / penalty.weight(term))
             if self.prune and term.symmetric:
                 others = without_negligible(others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2)
-            runs += others
-            edges.append(edges[-1] + sum(run.stop - run.start for run in others))
-        return Lifted(self.w, runs), spans_between(edges)
+            groups += others
+            edges.append(edges[-1] + sum(group.stop - group.start for group in others))
+        return Lifted(self.w, groups), spans_between(edges)
 
     def norm(self, penalty: Penalty) -> float:
         return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.terms))
