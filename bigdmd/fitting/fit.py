@@ -55,26 +55,7 @@ def fit(
     `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
     docs/reference.md describes every argument.
     """
-    options = Options(
-        structure,
-        rank,
-        rank_tol,
-        lift_rank,
-        lift_tol,
-        ridge,
-        prior,
-        quadratic_weight,
-        bilinear_weight,
-        input_weight,
-        validation,
-        stable,
-        center,
-        scale,
-        weights,
-        method,
-        state_rank,
-        horizon,
-    )
+    options = Options.among(locals())
     problem = Problem(data, options, client)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
         remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
@@ -93,4 +74,6 @@ def fit(
 def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:
     """What `fit` would do and need with the same arguments. It reads no snapshots."""
     resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
-    return Problem(data, Options(structure, rank, **arguments), resources.get("client")).plan(Job(**resources))
+    return Problem(data, Options(structure=structure, rank=rank, **arguments), resources.get("client")).plan(
+        Job(**resources)
+    )

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,7 +18,7 @@ WEIGHTS = ("quadratic_weight", "bilinear_weight", "input_weight")
 _FINEST_COMPRESSION = 1e-14
 
 
-@dataclass
+@dataclass(kw_only=True)
 class Options:
     """The arguments of `fit` that decide the result."""
 
@@ -38,6 +40,11 @@ class Options:
     method: str = "auto"
     state_rank: int | None = None
     horizon: int | None = None
+
+    @classmethod
+    def among(cls, arguments: Mapping[str, Any]) -> Options:
+        """From a call's arguments by name, of which the others are its data and its resources."""
+        return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def __post_init__(self) -> None:
         checks.not_both(rank=self.rank, rank_tol=self.rank_tol)
