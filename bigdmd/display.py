@@ -62,3 +62,7 @@ class Described:
 
     def _repr_html_(self) -> str:
         return f"<strong>{type(self).__name__}</strong>{html_table(self._facts())}"
+
+
+def facts_of(thing: Described) -> dict[str, str]:
+    return thing._facts()

@@ -20,6 +20,8 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting.options import Options
 from bigdmd.formats.catalogue import Reading
 from bigdmd.model.fit_report import to_json
+from bigdmd.model.model import reduced_of
+from bigdmd.model.scoring import score_facts
 from bigdmd.model.tables import format_of
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.folder import Folder, is_url
@@ -61,7 +63,7 @@ def _open(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
 
 def _open_for(model: Any, options: Namespace) -> Any:
     """Data for a model. A role that no flag names goes to the model's own names, if the file has them."""
-    layout = model._frame.layout
+    layout = reduced_of(model).layout
     own = {"states": [each.name for each in layout.variables], "inputs": layout.input_names}
     own["outputs"] = layout.output_names
     unnamed = {role: list(names) for role, names in own.items() if names and not getattr(options, role)}
@@ -229,19 +231,19 @@ def score(options: Namespace) -> Result:
     found = model.score(_open_for(model, options), options.horizon, memory=options.memory)
     what = "whole runs" if options.horizon is None else f"{options.horizon:,}-step forecasts"
     facts = {"score": float(found), "states": found.states, "outputs": found.outputs, "variables": found.variables}
-    return f"Relative error of {what}\n{text_table(found._facts())}", {**facts, "horizon": options.horizon}
+    return f"Relative error of {what}\n{text_table(score_facts(found))}", {**facts, "horizon": options.horizon}
 
 
 def modes(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
-    table = model.mode_table()
+    table, properties = model.mode_table(), reduced_of(model).mode_properties()
     table.save(options.output, **_given(options, _WRITING))
     return repr(table), {
         "frequencies": model.frequencies,
         "growth_rates": model.growth_rates,
         "amplitudes": np.abs(model.amplitudes),
-        "shares": table._properties["share"],
-        "residuals": [None if np.isnan(each) else each for each in table._properties["residual"]],
+        "shares": properties["share"],
+        "residuals": [None if np.isnan(each) else each for each in properties["residual"]],
     }
 
 

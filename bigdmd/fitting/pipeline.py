@@ -27,7 +27,8 @@ from bigdmd.linalg.strategies import once, widening
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import FitReport
-from bigdmd.model.model import Model, Training
+from bigdmd.model.model import Model
+from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.scoring import relative
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import Sizes, to_operators, width_of
@@ -256,7 +257,7 @@ class Pipeline:
         training = Training(
             coordinates.compressed(rank)[:, :1].load()[:, 0], self.record.segments[0].steps, envelope, misfit
         )
-        return Model(self.options.structure, operators, frame, training, report)
+        return Model(ReducedModel(self.options.structure, operators, frame, training, report))
 
 
 def _digest(*parts: Any) -> str:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import zipfile
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,15 +13,13 @@ from bigdmd.errors import BigDMDError, require
 from bigdmd.linalg.blocks import BLOCK_BYTES, split
 from bigdmd.linalg.matrix import Filled, Matrix
 from bigdmd.model.frame import weighted
+from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size, format_size
 from bigdmd.store.publishing import publishing_file
-
-if TYPE_CHECKING:
-    from bigdmd.model.model import Model
 
 _LARGEST_MAT_VARIABLE = 2**31 - 2**10
 _EQUATIONS = (
@@ -31,14 +29,16 @@ _EQUATIONS = (
 )
 
 
-def write_file(model: Model, path: PathLike, overwrite: bool, memory: Size | None) -> None:
+def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Size | None) -> None:
     suffix = os.path.splitext(path)[1].lower()
     if suffix not in (".mat", ".npz"):
         raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .mat or .npz.")
-    frame, layout = model._frame, model._frame.layout
-    small: dict[str, Any] = {name: getattr(model, name) for name in model._operators}
+    frame, layout = model.frame, model.layout
+    small: dict[str, Any] = {
+        name: each.ravel() if "constant" in name else each for name, each in model.operators.items()
+    }
     small |= {
-        "z0": model._training.start,
+        "z0": model.training.start,
         "dt": model.dt,
         "continuous": model.continuous,
         "structure": model.structure,
@@ -94,8 +94,8 @@ def _write_npz(file: str, small: dict[str, Any], large: dict[str, Matrix], job: 
                     member.write(matrix[rows, :].load().tobytes())
 
 
-def _real_only(model: Model, library: str) -> None:
-    if any(operator.dtype.kind == "c" for operator in model._operators.values()):
+def _real_only(model: ReducedModel, library: str) -> None:
+    if any(operator.dtype.kind == "c" for operator in model.operators.values()):
         raise BigDMDError(f"{library} takes real models only, and this one is complex. Export to .npz or .mat.")
 
 
@@ -110,10 +110,10 @@ def _signal_names(names: Sequence[str]) -> list[str]:
     return found
 
 
-def to_control(model: Model, nonlinear: bool | None) -> Any:
+def to_control(model: ReducedModel, nonlinear: bool | None) -> Any:
     control = require("control", "control", "Export to python-control")
     _real_only(model, "python-control")
-    is_linear = set(model._terms) <= {LINEAR, INPUT, CONSTANT}
+    is_linear = set(model.terms) <= {LINEAR, INPUT, CONSTANT}
     if nonlinear is False and not is_linear:
         raise BigDMDError(f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out.")
     rank, inputs = model.rank, len(model.input_names)
@@ -121,7 +121,7 @@ def to_control(model: Model, nonlinear: bool | None) -> Any:
     outputs = model.output_names or [f"z[{index}]" for index in range(rank)]
     names = {"inputs": _signal_names(model.input_names), "outputs": _signal_names(outputs)}
     if nonlinear or not is_linear:
-        polynomial = model._polynomial()
+        polynomial = model.polynomial()
 
         def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
             return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[:rank, 0]
@@ -130,23 +130,23 @@ def to_control(model: Model, nonlinear: bool | None) -> Any:
             return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[rank:, 0]
 
         return control.nlsys(update, output if model.output_names else None, states=rank, dt=dt, **names)
-    a, c = model.A, np.eye(rank) if model.C is None else model.C
-    b = np.zeros((rank, inputs)) if model.B is None else model.B
-    d = np.zeros((len(c), inputs)) if model.D is None else model.D
-    if model.constant is not None:  # one more state, which stays at 1, carries the constants
-        a = np.block([[a, model.constant[:, None]], [np.zeros((1, rank)), 0.0 if model.continuous else 1.0]])
+    operators = model.operators
+    a, c = operators["A"], operators.get("C", np.eye(rank))
+    b, d = operators.get("B", np.zeros((rank, inputs))), operators.get("D", np.zeros((len(c), inputs)))
+    if "constant" in operators:  # one more state, which stays at 1, carries the constants
+        a = np.block([[a, operators["constant"]], [np.zeros((1, rank)), 0.0 if model.continuous else 1.0]])
         b = np.vstack([b, np.zeros((1, inputs))])
-        c = np.column_stack([c, np.zeros(len(c)) if model.output_constant is None else model.output_constant])
+        c = np.column_stack([c, operators.get("output_constant", np.zeros(len(c)))])
     if not inputs and 1 in (len(a), len(c)):  # python-control cannot hold a matrix of one row and no column
         b, d, names["inputs"] = np.zeros((len(a), 1)), np.zeros((len(c), 1)), ["unused"]
     return control.ss(a, b, c, d, dt, **names)
 
 
-def to_opinf(model: Model) -> Any:
+def to_opinf(model: ReducedModel) -> Any:
     """opinf has no output equation, so a discrete model carries y_{k−1} as further states."""
     opinf = require("opinf", "opinf", "Export to opinf")
     _real_only(model, "opinf")
-    rank, operators = model.rank, model._operators
+    rank, operators = model.rank, model.operators
     size = rank + (0 if model.continuous else len(model.output_names))
     kinds = {
         LINEAR: opinf.operators.LinearOperator,
@@ -156,7 +156,7 @@ def to_opinf(model: Model) -> Any:
         CONSTANT: opinf.operators.ConstantOperator,
     }
     converted = []
-    for term in model._terms:
+    for term in model.terms:
         rows = np.vstack([operators[name] for name in term.operators if name in operators])[:size]
         extents = {"one": 1, "input": len(model.input_names), "state": rank}
         padding = [(0, 0), *((0, size - rank if part == "state" else 0) for part in (term.left, term.right))]

@@ -56,17 +56,6 @@ class FitReport(Described):
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
         return dict(to_json(dataclasses.asdict(self)))
 
-    @classmethod
-    def _from_dict(cls, saved: dict[str, Any]) -> FitReport:
-        values = _from_json(saved)
-        return cls(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
-
-    def _state_norm(self) -> float:
-        """Of all of Xs as the model saw it, with what the compression left out."""
-        error, kept = self.compression_error, slice(0, self.state_rank)
-        left_out = error / math.sqrt(1 - error**2) * math.hypot(*self.data_singular_values[kept])
-        return math.hypot(left_out, *self.state_singular_values[kept])
-
     def _facts(self) -> dict[str, str]:
         weights = {name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")}
         settings = [f"ridge {self.ridge:.3g}", f"prior {self.prior}"]
@@ -108,6 +97,19 @@ class FitReport(Described):
         )
         repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
         return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
+
+
+def report_from(saved: dict[str, Any]) -> FitReport:
+    """The reverse of `FitReport.to_dict`."""
+    values = _from_json(saved)
+    return FitReport(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
+
+
+def state_norm(report: FitReport) -> float:
+    """Of all of Xs as the model saw it, with what the compression left out."""
+    error, kept = report.compression_error, slice(0, report.state_rank)
+    left_out = error / math.sqrt(1 - error**2) * math.hypot(*report.data_singular_values[kept])
+    return math.hypot(left_out, *report.state_singular_values[kept])
 
 
 def to_json(value: Any) -> Any:

@@ -12,6 +12,7 @@ class ModalForm:
     """
 
     def __init__(self, operator: np.ndarray, continuous: bool) -> None:
+        self.continuous = continuous
         values, vectors = np.linalg.eig(operator)
         order = np.lexsort((-values.imag, -values.real if continuous else -np.abs(values)))
         self.values, self.vectors = values[order].astype(complex), vectors[:, order].astype(complex)
@@ -20,6 +21,13 @@ class ModalForm:
     def duals(self) -> np.ndarray:
         # A defective operator has too few eigenvectors for an inverse.
         return np.linalg.pinv(self.vectors)
+
+    def rates(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
+        """The growth rates, and the frequencies in cycles, per unit of time."""
+        if self.continuous:
+            return self.values.real, self.values.imag / (2 * np.pi)
+        with np.errstate(divide="ignore"):
+            return np.log(np.abs(self.values)) / dt, np.angle(self.values) / dt / (2 * np.pi)
 
     def shares(self, sizes: np.ndarray, total: float) -> np.ndarray:
         """Each mode's part of the data's squared norm, `total`², whose reduced states have these singular values.

@@ -3,49 +3,26 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.layout import Layout, abridge
-from bigdmd.data.record import check_state
+from bigdmd.data.layout import abridge
 from bigdmd.data.snapshots import Snapshots, record_of
-from bigdmd.display import Described
-from bigdmd.errors import BigDMDError, DivergenceError, warn
+from bigdmd.display import Described, facts_of
+from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
-from bigdmd.linalg.matrix import Matrix
-from bigdmd.model import forecasting, simulation
-from bigdmd.model.envelope import Envelope
-from bigdmd.model.fit_report import SPECTRA, FitReport
-from bigdmd.model.frame import Frame
-from bigdmd.model.modal import ModalForm
+from bigdmd.model import export, forecasting
+from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
-from bigdmd.model.terms import TERMS, Sizes, Term, pairs_of, to_coefficients
+from bigdmd.model.saving import read_model, write_model
+from bigdmd.model.scoring import Score, compare, score_forecasts
+from bigdmd.model.terms import OPERATORS
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-from bigdmd.store.archive import Archive, drafting, store_at
-
-if TYPE_CHECKING:
-    from bigdmd.model.scoring import Score
-
-OPERATORS = tuple(name for term in TERMS for name in term.operators)
-
-
-@dataclass(frozen=True)
-class Training:
-    """What a model remembers of its data: the first reduced state, the first trajectory's length, the range.
-
-    `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it.
-    """
-
-    start: np.ndarray
-    steps: int
-    envelope: Envelope
-    misfit: np.ndarray | None
+from bigdmd.store.archive import store_at
 
 
 class Model(Described):
@@ -69,20 +46,19 @@ class Model(Described):
     K: np.ndarray | None
     output_constant: np.ndarray | None
 
-    def __init__(
-        self,
-        structure: str,
-        operators: dict[str, np.ndarray],
-        frame: Frame,
-        training: Training,
-        report: FitReport,
-        continuous: bool = False,
-    ) -> None:
+    def __init__(self, reduced: ReducedModel) -> None:
         for name in OPERATORS:
-            operator = operators.get(name)
+            operator = reduced.operators.get(name)
             setattr(self, name, operator.ravel() if operator is not None and "constant" in name else operator)
-        self.structure, self.report, self.continuous = structure, report, continuous
-        self._frame, self._training = frame, training
+        self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
+        self._frame, self._training = reduced.frame, reduced.training
+
+    @property
+    def _reduced(self) -> ReducedModel:
+        """Made anew each time, since the user may have changed an operator."""
+        present = ((name, getattr(self, name)) for name in OPERATORS)
+        operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
+        return ReducedModel(self.structure, operators, self._frame, self._training, self.report, self.continuous)
 
     @property
     def rank(self) -> int:
@@ -114,90 +90,40 @@ class Model(Described):
     @property
     def eigs(self) -> np.ndarray:
         """The eigenvalues of A, the least damped first."""
-        return self._modal().values
+        return self._reduced.modal().values
 
     @property
     def frequencies(self) -> np.ndarray:
         """Of each eigenvalue, in cycles per unit of time."""
-        return self._exponents()[1] / (2 * np.pi)
+        return self._reduced.modal().rates(self.dt)[1]
 
     @property
     def growth_rates(self) -> np.ndarray:
         """Of each eigenvalue, per unit of time. Negative is decay."""
-        return self._exponents()[0]
+        return self._reduced.modal().rates(self.dt)[0]
 
     @property
     def modes(self) -> Any:
         """(n, r), lazy: the eigenvectors of A as full-size states, in the order of `eigs`."""
-        return to_dask(self._frame.directions(self._modal().vectors))
+        return to_dask(self._frame.directions(self._reduced.modal().vectors))
 
     @property
     def amplitudes(self) -> np.ndarray:
         """Of each mode, complex: the first training snapshot is about modes @ amplitudes + mean."""
-        return np.asarray(self._modal().duals @ self._training.start)
+        return np.asarray(self._reduced.modal().duals @ self._training.start)
 
     def mode_table(self) -> Modes:
         """The modes with their eigenvalues, amplitudes, shares and residuals, to turn into xarray or write."""
-        modal, report, misfit = self._modal(), self.report, self._training.misfit
-        sizes = report.state_singular_values[: self.rank]
-        properties = {
-            "eigenvalue": modal.values,
-            "frequency": self.frequencies,
-            "growth_rate": self.growth_rates,
-            "amplitude": self.amplitudes,
-            "share": modal.shares(sizes, report._state_norm()),
-            "residual": np.full(self.rank, np.nan) if misfit is None else modal.residuals(sizes, misfit),
-        }
-        return Modes(self._frame, modal.vectors, properties)
-
-    def _modal(self) -> ModalForm:
-        return ModalForm(self.A, self.continuous)
-
-    def _exponents(self) -> tuple[np.ndarray, np.ndarray]:
-        values = self.eigs
-        if self.continuous:
-            return values.real, values.imag
-        with np.errstate(divide="ignore"):
-            return np.log(np.abs(values)) / self.dt, np.angle(values) / self.dt
-
-    @property
-    def _operators(self) -> dict[str, np.ndarray]:
-        present = ((name, getattr(self, name)) for name in OPERATORS)
-        return {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-
-    @property
-    def _terms(self) -> list[Term]:
-        return [term for term in TERMS if getattr(self, term.operators[0]) is not None]
-
-    def _polynomial(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, and the pairs of indices into [1; u; z] whose products they multiply."""
-        sizes = Sizes(len(self.input_names), self.rank)
-        return to_coefficients(self._operators, self._terms, self.rank), pairs_of(self._terms, sizes)
+        reduced = self._reduced
+        return Modes(self._frame, reduced.modal().vectors, reduced.mode_properties())
 
     def to_continuous(self) -> Model:
         """The model whose explicit Euler step of `dt` is this one: (A − I)/dt, B/dt, N/dt, Q/dt."""
-        if self.continuous:
-            return self
-        operators = {name: operator.copy() for name, operator in self._operators.items()}
-        operators["A"] -= np.eye(self.rank)
-        for term in self._terms:
-            operators[term.operators[0]] /= self.dt
-        return Model(self.structure, operators, self._frame, self._training, self.report, continuous=True)
+        return self if self.continuous else Model(self._reduced.to_continuous())
 
     def reduce(self, state: Any) -> np.ndarray:
         """The reduced state z of a full-size state."""
-        return self._starts([state], Job(local=True))[:, 0]
-
-    def _starts(self, states: Sequence[Any], job: Job) -> np.ndarray:
-        def encode(state: Any) -> np.ndarray:
-            if state is None:
-                return self._training.start
-            layout = self._frame.layout
-            return self._frame.encode(check_state(simulation.read_state(state, layout), layout), job)[:, 0]
-
-        encoded = {id(state): state for state in states}
-        encoded = {key: encode(state) for key, state in encoded.items()}
-        return np.column_stack([encoded[id(state)] for state in states])
+        return self._reduced.starts([state], Job(local=True))[:, 0]
 
     def simulate(
         self,
@@ -214,7 +140,9 @@ class Model(Described):
         the inputs, or else of the first training trajectory. Raises DivergenceError if the run blows up.
         """
         job = Job(memory, local=True, progress=progress)
-        return self._simulate([inputs], self._starts([x0], job), steps, self._training.steps, self._frame, job)[0]
+        return self._reduced.runs(
+            [inputs], self._reduced.starts([x0], job), steps, self._training.steps, self._frame, job
+        )[0]
 
     def forecast(
         self,
@@ -237,7 +165,7 @@ class Model(Described):
         if callable(inputs):
             inputs = forecasting.on_clock(inputs, clock, self.dt)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
-        (run,) = self._simulate([inputs], start, steps, report.horizon or self._training.steps, frame, job)
+        (run,) = self._reduced.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job)
         if steps is not None or inputs is not None:
             forecasting.warn_if_too_far(run.reduced.shape[1] - 1, report)
         return run
@@ -257,60 +185,17 @@ class Model(Described):
         if len(counts) != 1 or 0 in counts:
             raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
         absent, job = [None] * counts.pop(), Job(memory, local=True, progress=progress)
-        starts = self._starts(lists.get("x0", absent), job)
-        return self._simulate(lists.get("inputs", absent), starts, steps, self._training.steps, self._frame, job)
-
-    def _simulate(
-        self, inputs: Sequence[Any], starts: np.ndarray, steps: Any, usual_steps: int, frame: Frame, job: Job
-    ) -> list[Run]:
-        if steps is not None:
-            self._require_history(job, checks.whole("steps", steps, 0), len(inputs))
-        drives = [simulation.read_inputs(each, self.input_names, steps, self.dt, usual_steps) for each in inputs]
-        paths = self._paths(starts, drives, job, inputs)
-        runs = [Run(frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
-        for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):
-            which = "The run" if len(runs) == 1 else f"Run {index}"
-            departure = self._training.envelope.departure(drive, path.reduced, self.input_names)
-            if path.failed_at is not None:
-                raise DivergenceError(
-                    f"{which} blew up at step {path.failed_at} of {drive.shape[1]}"
-                    f"{f' ({departure})' if departure else ''}. Fit with more regularisation, or on data that "
-                    "cover this run. Leaving out lift_tol, lift_rank and ridge lets fit choose it.",
-                    path.failed_at,
-                    run,
-                )
-            if departure:
-                warn(f"{which} leaves the range that the model was trained on: {departure}.")
-        return runs
-
-    def _require_history(self, job: Job, steps: int, runs: int) -> None:
-        rows = 1 + 3 * len(self.input_names) + self.rank + len(self.output_names)
-        job.require(1.2 * steps * runs * rows * self.A.itemsize, f"A run of {steps:,} steps", "simulate fewer steps")
-
-    def _paths(
-        self, starts: np.ndarray, drives: list[np.ndarray], job: Job, signals: Sequence[Any] = ()
-    ) -> list[simulation.Path]:
-        self._require_history(job, max(drive.shape[1] for drive in drives), len(drives))
-        polynomial = self._polynomial()
-        limits = [self._training.envelope.limit(*run) for run in zip(starts.T, drives, strict=True)]
-        if not self.continuous:
-            return simulation.iterate(*polynomial, starts, drives, np.array(limits), job)
-        functions = [each if callable(each) else None for each in signals or drives]
-        return [
-            simulation.integrate(*polynomial, start, drive, limit, self.dt, function)
-            for start, drive, limit, function in zip(starts.T, drives, limits, functions, strict=True)
-        ]
+        starts = self._reduced.starts(lists.get("x0", absent), job)
+        return self._reduced.runs(lists.get("inputs", absent), starts, steps, self._training.steps, self._frame, job)
 
     def score(self, data: Snapshots, horizon: int | None = None, *, memory: Size | None = None) -> Score:
         """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
 
         With `horizon`, that at the end of forecasts of so many steps, from starts all along the data.
         """
-        from bigdmd.model.scoring import compare, score_forecasts
-
         if horizon is None:
-            return compare(self, data, memory).score
-        return score_forecasts(self, data, checks.whole("horizon", horizon), memory)
+            return compare(self._reduced, data, memory).score
+        return score_forecasts(self._reduced, data, checks.whole("horizon", horizon), memory)
 
     def save(
         self,
@@ -323,44 +208,20 @@ class Model(Described):
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Write a zarr store, which appears whole or not at all."""
-        frame, training, report = self._frame, self._training, self.report.to_dict()
-        small = {**self._operators, "start": training.start[:, None], "low": training.envelope.low}
-        small["high"] = training.envelope.high
-        if training.misfit is not None:
-            small["misfit"] = training.misfit
-        large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
-        job = Job(memory, client, progress=progress)
-        with job, drafting(Folder(path, storage_options), "model", overwrite, job) as draft:
-            for name, array in small.items():
-                draft.write_array(name, array)
-            for name, matrix in large.items():
-                if matrix is not None:
-                    draft.write_matrix(name, matrix)
-            draft.commit(
-                structure=self.structure,
-                continuous=self.continuous,
-                steps=training.steps,
-                layout=frame.layout.save(draft),
-                report=report,
-            )
+        with Job(memory, client, progress=progress) as job:
+            write_model(self._reduced, Folder(path, storage_options), overwrite, job)
 
     def export(self, path: PathLike, *, overwrite: bool = False, memory: Size | None = None) -> None:
         """Write the operators and the basis to a .mat or .npz file."""
-        from bigdmd.model.export import write_file
-
-        write_file(self, path, overwrite, memory)
+        export.write_file(self._reduced, path, overwrite, memory)
 
     def to_control(self, *, nonlinear: bool | None = None) -> Any:
         """A python-control system on the reduced state: `ss` if the model is linear, otherwise `nlsys`."""
-        from bigdmd.model.export import to_control
-
-        return to_control(self, nonlinear)
+        return export.to_control(self._reduced, nonlinear)
 
     def to_opinf(self) -> Any:
         """An opinf `DiscreteModel` (or `ContinuousModel`) whose state is z, followed by the last outputs."""
-        from bigdmd.model.export import to_opinf
-
-        return to_opinf(self)
+        return export.to_opinf(self._reduced)
 
     def _facts(self) -> dict[str, str]:
         layout = self._frame.layout
@@ -371,26 +232,14 @@ class Model(Described):
             "inputs": abridge(self.input_names) or "none",
             "outputs": abridge(self.output_names) or "none",
             "dt": str(layout.clock),
-            **self.report._facts(),
+            **facts_of(self.report),
         }
 
 
 def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Model:
     """Open what `Model.save` wrote. A large basis stays in the store until it is used."""
-    with Archive.opening(store_at(path, storage_options), "model") as archive:
-        archive.preload(list(archive.metadata["arrays"]))
-        metadata, layout = archive.metadata, Layout.load(archive)
-        optional: list[Matrix | None] = [
-            archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier")
-        ]
-        envelope = Envelope(archive.array("low"), archive.array("high"), len(layout.input_names))
-        misfit = archive.array("misfit") if "misfit" in archive else None
-        spectra = {name: archive.array(name)[0] for name in SPECTRA if name in archive}  # arrays in version 1
-        return Model(
-            metadata["structure"],
-            {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
-            Frame(layout, archive.lazy_if_large("basis"), *optional),
-            Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit),
-            FitReport._from_dict({**metadata["report"], **spectra}),
-            metadata["continuous"],
-        )
+    return Model(read_model(store_at(path, storage_options)))
+
+
+def reduced_of(model: Model) -> ReducedModel:
+    return model._reduced

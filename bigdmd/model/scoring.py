@@ -5,7 +5,6 @@ from __future__ import annotations
 import functools
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -16,12 +15,10 @@ from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
 from bigdmd.linalg.stored import untangled
+from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-
-if TYPE_CHECKING:
-    from bigdmd.model.model import Model
 
 # Forecasts start from every snapshot, unless that is more than these allow: starts, multiplications, values held.
 _FEWEST_STARTS, _MOST_STARTS, _MOST_WORK, _MOST_START_VALUES = 64, 20_000, 2e10, 2**21
@@ -41,11 +38,12 @@ class Score(float):
     outputs: float | None
     variables: dict[str, float]
 
-    def _facts(self) -> dict[str, str]:
-        errors = {"states": self.states} | ({} if self.outputs is None else {"outputs": self.outputs})
-        if 1 < len(self.variables) <= _MOST_VARIABLES_LISTED:
-            errors |= {f"variable {name}": error for name, error in self.variables.items()}
-        return {name: f"{error:.3g}" for name, error in errors.items()}
+
+def score_facts(score: Score) -> dict[str, str]:
+    errors = {"states": score.states} | ({} if score.outputs is None else {"outputs": score.outputs})
+    if 1 < len(score.variables) <= _MOST_VARIABLES_LISTED:
+        errors |= {f"variable {name}": error for name, error in score.variables.items()}
+    return {name: f"{error:.3g}" for name, error in errors.items()}
 
 
 @dataclass
@@ -66,8 +64,8 @@ def relative(squared_error: float, squared_norm: float) -> float:
     return math.sqrt(squared_error / squared_norm) if squared_norm else (math.inf if squared_error else 0.0)
 
 
-def _matched(model: Model, data: Snapshots) -> Record:
-    layout, record = model._frame.layout, record_of(data)
+def _matched(model: ReducedModel, data: Snapshots) -> Record:
+    layout, record = model.layout, record_of(data)
     record.check_matches(layout, "the model", outputs_optional=True)
     if model.continuous and any(segment.paired for segment in record.segments):
         raise BigDMDError("Pairs (X, Xs) score one step of a discrete model. Score the model before to_continuous.")
@@ -75,12 +73,12 @@ def _matched(model: Model, data: Snapshots) -> Record:
 
 
 def _measure(
-    model: Model, reduced: np.ndarray, states: Matrix, outputs: np.ndarray, measured: Matrix, job: Job
+    model: ReducedModel, reduced: np.ndarray, states: Matrix, outputs: np.ndarray, measured: Matrix, job: Job
 ) -> tuple[Score, np.ndarray]:
     """The score of predictions that line up with the data, and (2, columns): each squared error and norm."""
-    variables = model._frame.layout.variables
+    variables = model.layout.variables
     edges = np.cumsum([0, *(variable.size for variable in variables)])
-    visit = functools.partial(_squares, model._frame.decode(reduced, gaps=False), edges)
+    visit = functools.partial(_squares, model.frame.decode(reduced, gaps=False), edges)
     sums = Sweep(states, job, copies=6).run("Scoring", visit, sum, result_bytes=16 * reduced.shape[1])
     by_variable, by_column = np.split(sums, [len(variables)], axis=1)
     of_states, of_outputs = relative(*by_variable.sum(axis=1)), None
@@ -93,7 +91,7 @@ def _measure(
     return score, by_column
 
 
-def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
+def compare(model: ReducedModel, data: Snapshots, memory: Size | None) -> Comparison:
     record = _matched(model, data)
     with Job(memory, local=True) as job:
         record = record.replace(states=untangled(record.states, job))
@@ -102,7 +100,7 @@ def compare(model: Model, data: Snapshots, memory: Size | None) -> Comparison:
     return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
 
 
-def score_forecasts(model: Model, data: Snapshots, horizon: int, memory: Size | None) -> Score:
+def score_forecasts(model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None) -> Score:
     """Of the last state and the last outputs of runs of `horizon` steps."""
     record = _matched(model, data)
     groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
@@ -113,7 +111,7 @@ def score_forecasts(model: Model, data: Snapshots, horizon: int, memory: Size | 
 
     with Job(memory, local=True) as job:
         record = record.replace(states=untangled(record.states, job))
-        starts = model._frame.encode(columns(record.states, 0), job)
+        starts = model.frame.encode(columns(record.states, 0), job)
         inputs = (record.inputs[:, span.start : span.stop + horizon - 1].load() for span, _ in groups)
         drives = [drive for each in inputs for drive in sliding_window_view(each, horizon, axis=1).swapaxes(0, 1)]
         reduced, outputs = _ends_of_runs(model, starts, drives, job)
@@ -123,10 +121,10 @@ def score_forecasts(model: Model, data: Snapshots, horizon: int, memory: Size | 
         return _measure(model, reduced, truth, outputs, measured, job)[0]
 
 
-def _affordable_starts(model: Model, horizon: int) -> int:
+def _affordable_starts(model: ReducedModel, horizon: int) -> int:
     if model.continuous:  # each run is integrated on its own
         return _FEWEST_STARTS
-    work = horizon * (model._polynomial()[0].size + _WORK_OF_ANY_STEP)
+    work = horizon * (model.polynomial()[0].size + _WORK_OF_ANY_STEP)
     return max(_FEWEST_STARTS, min(_MOST_STARTS, int(_MOST_WORK // work), _MOST_START_VALUES // model.rank))
 
 
@@ -154,37 +152,37 @@ def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, 
 
 
 def _ends_of_runs(
-    model: Model, starts: np.ndarray, drives: list[np.ndarray], job: Job
+    model: ReducedModel, starts: np.ndarray, drives: list[np.ndarray], job: Job
 ) -> tuple[np.ndarray, np.ndarray]:
     """The last state and the last outputs of each run; NaN if it blew up."""
     rows = model.rank + len(model.output_names)
     count, ends = max(1, _BATCH_VALUES // (drives[0].shape[1] * (rows + len(model.input_names)))), []
     for first in range(0, len(drives), count):
-        for path in model._paths(starts[:, first : first + count], drives[first : first + count], job):
+        for path in model.paths(starts[:, first : first + count], drives[first : first + count], job):
             survived = path.failed_at is None
             ends.append(np.append(path.reduced[:, -1], path.outputs[:, -1]) if survived else np.full(rows, np.nan))
     reduced, outputs = np.split(np.array(ends).T, [model.rank])
     return reduced, outputs
 
 
-def _predict(model: Model, record: Record, job: Job) -> tuple[np.ndarray, np.ndarray]:
+def _predict(model: ReducedModel, record: Record, job: Job) -> tuple[np.ndarray, np.ndarray]:
     """Reduced states for every column and outputs for every step; NaN after a run has blown up."""
-    model._require_history(job, record.states.shape[1], 3)
+    model.require_history(job, record.states.shape[1], 3)
     spans = [
         slice(int(at), int(at) + segment.shift) for at, segment in zip(record.starts, record.segments, strict=False)
     ]
-    encoded = model._frame.encode_columns(record.states, spans, job)
+    encoded = model.frame.encode_columns(record.states, spans, job)
     firsts = np.split(encoded, np.cumsum([segment.shift for segment in record.segments])[:-1], axis=1)
     inputs = record.before(record.inputs).load()
     drives = np.split(inputs, np.cumsum([segment.steps for segment in record.segments])[:-1], axis=1)
     reduced, outputs = [], []
     for index, (segment, first, drive) in enumerate(zip(record.segments, firsts, drives, strict=True)):
         if segment.paired:
-            following, measured = np.split(evaluate(*model._polynomial(), drive, first), [model.rank])
+            following, measured = np.split(evaluate(*model.polynomial(), drive, first), [model.rank])
             reduced += [first, following]
             outputs.append(measured)
             continue
-        path = model._paths(first, [drive], job)[0]
+        path = model.paths(first, [drive], job)[0]
         if path.failed_at is not None:
             warn(f"The model blew up at step {path.failed_at} of trajectory {index}, so its score is infinite.")
         lost = ((0, 0), (0, segment.steps - path.outputs.shape[1]))

@@ -78,6 +78,8 @@ QUADRATIC = Term("quadratic", "state", "state", ("Q", "K"))
 CONSTANT = Term("constant", "one", "one", ("constant", "output_constant"))
 TERMS = (LINEAR, INPUT, BILINEAR, QUADRATIC, CONSTANT)
 
+OPERATORS = tuple(name for term in TERMS for name in term.operators)
+
 STRUCTURES = {
     "linear": (LINEAR, INPUT),
     "bilinear": (LINEAR, INPUT, BILINEAR),

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
-from bigdmd.model.model import Model
+from bigdmd.model.model import Model, reduced_of
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
 from bigdmd.report.spectrum import percent, ranked_modes
 
@@ -19,8 +19,8 @@ _MOST_POINTS = {1: 4000, 2: 400}
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
     """The modes of most share: lines for 1-D fields, images of the real part for 2-D, a middle slice for more."""
     leading = ranked_modes(model)[: checks.whole("count", count)]
-    layout, chosen = model._frame.layout, [mode.number for mode in leading]
-    modes = model._frame.directions(model._modal().vectors[:, chosen])
+    layout, chosen = reduced_of(model).layout, [mode.number for mode in leading]
+    modes = reduced_of(model).frame.directions(reduced_of(model).modal().vectors[:, chosen])
     fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
     scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
     figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(fields) + bool(scalars)) + 0.5)

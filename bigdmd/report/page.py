@@ -11,9 +11,9 @@ from typing import Any
 
 from bigdmd import version
 from bigdmd.data.snapshots import Snapshots
-from bigdmd.display import html_table
-from bigdmd.model.model import Model
-from bigdmd.model.scoring import compare
+from bigdmd.display import facts_of, html_table
+from bigdmd.model.model import Model, reduced_of
+from bigdmd.model.scoring import compare, score_facts
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.fields import plot_modes
 from bigdmd.report.plots import plot_eigenvalues, plot_horizon, plot_search, plot_singular_values
@@ -51,13 +51,13 @@ def write_html(
     report, messages = model.report, list(model.report.warnings)
     prediction = "<p>Give the report data (<code>--data</code>) to see the model simulated beside them.</p>"
     if data is not None:
-        found = compare(model, data, memory)
+        found = compare(reduced_of(model), data, memory)
         score = found.score
         if score == float("inf"):
             messages.append("The model blows up on the data of this report.")
         prediction = (
             "<p>Each trajectory is simulated from its first snapshot. The errors are relative, in the L2 norm.</p>"
-            + html_table(score._facts())
+            + html_table(score_facts(score))
             + _image(draw_comparison(model, found, blank_figure()), "Prediction against data")
         )
     search = "<p>The regularisation was given, so there was no search.</p>"
@@ -71,7 +71,7 @@ def write_html(
     items = "".join(f"<li>{html.escape(message)}</li>" for message in messages)
     sections = {
         "Warnings": f'<ul class="warnings">{items}</ul>' if items else "<p>None.</p>",
-        "Model": html_table(model._facts()),
+        "Model": html_table(facts_of(model)),
         "How far ahead": outlook,
         "Prediction": prediction,
         "Singular values": _image(plot_singular_values(model, blank_figure()), "Singular values of Ω and Γ"),

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.model.model import Model
+from bigdmd.model.model import Model, reduced_of
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_readable_ticks
 
 
@@ -47,7 +47,7 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
         if chosen.any():
             circle.plot(values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label)
             rates.plot(model.frequencies[chosen], model.growth_rates[chosen], "o", color=colour, markersize=4)
-    per = per_time(model._frame.layout.clock.unit)
+    per = per_time(reduced_of(model).layout.clock.unit)
     circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     rates.locator_params(axis="x", nbins=5)

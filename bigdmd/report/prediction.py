@@ -9,7 +9,7 @@ import numpy as np
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.linalg.blocks import split
 from bigdmd.linalg.matrix import Dense, spans_between
-from bigdmd.model.model import Model
+from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.scoring import Comparison, compare
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
 from bigdmd.runtime.memory import Size
@@ -20,11 +20,11 @@ _ROWS_CONSIDERED = 256
 
 def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory: Size | None = None) -> Any:
     """The outputs, or some states if there are none, simulated and measured; and the error over time."""
-    return draw_comparison(model, compare(model, data, memory), figure)
+    return draw_comparison(model, compare(reduced_of(model), data, memory), figure)
 
 
 def draw_comparison(model: Model, found: Comparison, figure: Any) -> Any:
-    record, clock = found.record, model._frame.layout.clock
+    record, clock = found.record, reduced_of(model).layout.clock
     times = (0 if clock.dated else record.layout.clock.start) + clock.dt * np.arange(record.steps)
     if found.score.outputs is not None:
         measured = record.before(record.outputs[:_MOST_PANELS, :]).load()
@@ -66,15 +66,15 @@ def draw_comparison(model: Model, found: Comparison, figure: Any) -> Any:
 
 def _state_panels(model: Model, found: Comparison) -> list[tuple[str, np.ndarray, np.ndarray]]:
     """One lively point from each variable, or from each part of the only one."""
-    layout, record = model._frame.layout, found.record
+    layout, record = reduced_of(model).layout, found.record
     parts = [rows for _, rows in layout.spans()][:_MOST_PANELS]
     if len(parts) == 1:
         parts = spans_between(np.unique(np.linspace(0, layout.size, _MOST_PANELS).astype(int)))
-    predicted, panels = model._frame.decode(found.reduced, gaps=False), []
+    predicted, panels = reduced_of(model).frame.decode(found.reduced, gaps=False), []
     sampled = found.reduced[:, :: 1 + found.reduced.shape[1] // 500]
     for rows in parts:
         top = max(rows.start, (rows.start + rows.stop - _ROWS_CONSIDERED) // 2)
-        nearby = model._frame.vectors[top : min(rows.stop, top + _ROWS_CONSIDERED), :].load()
+        nearby = reduced_of(model).frame.vectors[top : min(rows.stop, top + _ROWS_CONSIDERED), :].load()
         row = top + int(np.nan_to_num(nearby @ sampled).std(axis=1).argmax())
         series = [record.before(matrix[row : row + 1, :]) for matrix in (record.states, predicted)]
         loaded = (np.hstack([each[:, span].load()[0] for span in split(each, 1, 2**16)]) for each in series)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.model.model import Model
+from bigdmd.model.model import Model, reduced_of
 from bigdmd.report.canvas import BLUE, GREY, per_time, prepared, with_readable_ticks
 
 # A plot shows this many decades under the largest value, and of residuals under 1.
@@ -26,7 +26,7 @@ class Mode(NamedTuple):
 
 
 def ranked_modes(model: Model) -> list[Mode]:
-    table, modes = model.mode_table()._properties, []
+    table, modes = reduced_of(model).mode_properties(), []
     for number, value in enumerate(table["eigenvalue"]):
         paired = model.A.dtype.kind != "c" and value.imag != 0
         if not paired or value.imag > 0:
@@ -53,7 +53,7 @@ def plot_amplitudes(model: Model, figure: Any = None) -> Any:
     panels = figure.subplots(1, 2, sharex=True)
     for axes, name, label in zip(panels, ("amplitude", "share"), ("amplitude", "share of the data"), strict=True):
         sizes = np.array([getattr(mode, name) for mode in modes])
-        axes.set(xlabel=f"frequency, cycles {per_time(model._frame.layout.clock.unit)}", ylabel=label)
+        axes.set(xlabel=f"frequency, cycles {per_time(reduced_of(model).layout.clock.unit)}", ylabel=label)
         if not sizes.any():
             axes.text(0.5, 0.5, "All are zero:\nthe data start from rest.", ha="center", transform=axes.transAxes)
             axes.set_yticks([])

@@ -1,0 +1,56 @@
+"""The model's zarr format."""
+
+from __future__ import annotations
+
+from bigdmd.data.layout import Layout
+from bigdmd.linalg.matrix import Matrix
+from bigdmd.model.envelope import Envelope
+from bigdmd.model.fit_report import SPECTRA, report_from
+from bigdmd.model.frame import Frame
+from bigdmd.model.reduced import ReducedModel, Training
+from bigdmd.model.terms import OPERATORS
+from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.job import Job
+from bigdmd.store.archive import Archive, drafting
+
+
+def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) -> None:
+    frame, training, report = model.frame, model.training, model.report.to_dict()
+    small = {**model.operators, "start": training.start[:, None], "low": training.envelope.low}
+    small["high"] = training.envelope.high
+    if training.misfit is not None:
+        small["misfit"] = training.misfit
+    large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
+    with drafting(folder, "model", overwrite, job) as draft:
+        for name, array in small.items():
+            draft.write_array(name, array)
+        for name, matrix in large.items():
+            if matrix is not None:
+                draft.write_matrix(name, matrix)
+        draft.commit(
+            structure=model.structure,
+            continuous=model.continuous,
+            steps=training.steps,
+            layout=frame.layout.save(draft),
+            report=report,
+        )
+
+
+def read_model(folder: Folder) -> ReducedModel:
+    with Archive.opening(folder, "model") as archive:
+        archive.preload(list(archive.metadata["arrays"]))
+        metadata, layout = archive.metadata, Layout.load(archive)
+        optional: list[Matrix | None] = [
+            archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier")
+        ]
+        envelope = Envelope(archive.array("low"), archive.array("high"), len(layout.input_names))
+        misfit = archive.array("misfit") if "misfit" in archive else None
+        spectra = {name: archive.array(name)[0] for name in SPECTRA if name in archive}  # arrays in version 1
+        return ReducedModel(
+            metadata["structure"],
+            {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
+            Frame(layout, archive.lazy_if_large("basis"), *optional),
+            Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit),
+            report_from({**metadata["report"], **spectra}),
+            metadata["continuous"],
+        )
