@@ -65,4 +65,4 @@ class Described:
 
 
 def facts_of(thing: Described) -> dict[str, str]:
-    return thing._facts()
+    return thing._facts()  # noqa: SLF001

@@ -15,8 +15,10 @@ import numpy as np
 
 import bigdmd
 from bigdmd.data.signals import read_array, read_signals, reference_to
+from bigdmd.data.snapshots import record_of
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
+from bigdmd.fitting.compression import expansion_of
 from bigdmd.fitting.options import Options
 from bigdmd.formats.catalogue import Reading
 from bigdmd.model.fit_report import to_json
@@ -75,8 +77,12 @@ def _open_for(model: Any, options: Namespace) -> Any:
 
 
 def describe(thing: Any) -> dict[str, Any]:
-    is_model = isinstance(thing, bigdmd.Model)
-    layout = (thing._frame if is_model else thing._record).layout
+    record = None
+    if isinstance(thing, bigdmd.Model):
+        layout = reduced_of(thing).layout
+    else:
+        record = expansion_of(thing).record if isinstance(thing, bigdmd.Compression) else record_of(thing)
+        layout = record.layout
     facts = {
         "kind": type(thing).__name__.lower(),
         "states": layout.size,
@@ -85,9 +91,9 @@ def describe(thing: Any) -> dict[str, Any]:
         "outputs": layout.output_names,
         "dt": layout.clock.dt,
     }
-    if is_model:
+    if record is None:
         return {**facts, "structure": thing.structure, "rank": thing.rank, **thing.report.to_dict()}
-    facts |= {"snapshots": thing._record.states.shape[1], "trajectories": len(thing._record.segments)}
+    facts |= {"snapshots": record.states.shape[1], "trajectories": len(record.segments)}
     return facts | ({"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {})
 
 
@@ -208,7 +214,7 @@ def simulate(options: Namespace) -> Result:
     inputs, x0 = _drive(options.inputs, model, reading), None
     if options.x0:
         if _kind([options.x0]) == "snapshots":
-            x0 = np.array(bigdmd.open_snapshots(options.x0)._record.states[:, :1].load())
+            x0 = np.array(record_of(bigdmd.open_snapshots(options.x0)).states[:, :1].load())
         else:
             x0 = read_array(reference_to(options.x0), "x0", reading)
     result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)

@@ -17,7 +17,7 @@ from bigdmd.data.columns import pieces_of
 from bigdmd.data.interpret import AmbiguousAxis, Piece, Roles, Stamps
 from bigdmd.data.record import Record
 from bigdmd.data.signals import read_signals, split_reference
-from bigdmd.data.snapshots import Snapshots
+from bigdmd.data.snapshots import Snapshots, snapshots_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.catalogue import Catalogue, Reading
 from bigdmd.formats.files import expand, read_catalogue
@@ -57,11 +57,11 @@ def open_snapshots(
     roles = Roles(states, inputs, outputs, time, time_axis)
     first = store_at(path[0] if isinstance(path, list | tuple) and path else path, storage_options)  # type: ignore[arg-type]
     if read_metadata(first) is not None and not (isinstance(path, list | tuple) and len(path) > 1):
-        return Snapshots._of(_open_stores([first], roles, dt))
+        return snapshots_of(_open_stores([first], roles, dt))
     paths, notes = expand(path, reading)
     folders = [store_at(each_path, storage_options) for each_path in paths]
     if read_metadata(folders[0]) is not None:
-        return Snapshots._of(_open_stores(folders, roles, dt))
+        return snapshots_of(_open_stores(folders, roles, dt))
 
     apart = {role: given for role in ("inputs", "outputs", "time") if _comes_apart(given := getattr(roles, role))}
     pieces, sources = _read_pieces(paths, Roles(**{**vars(roles), **dict.fromkeys(apart)}), each, reading, notes)
@@ -82,7 +82,7 @@ def open_snapshots(
         warn(note)
     if not any(map(selectors.is_array, apart.values())):
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, each, decimal))))
-    return Snapshots._of(record)
+    return snapshots_of(record)
 
 
 def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Record:

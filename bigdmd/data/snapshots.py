@@ -55,12 +55,6 @@ class Snapshots(Described):
         return self._searched(None)
 
     @classmethod
-    def _of(cls, record: Record) -> Snapshots:
-        snapshots = cls.__new__(cls)
-        snapshots._lined_up, snapshots._unsearched = record, []
-        return snapshots
-
-    @classmethod
     def from_pairs(
         cls,
         before: Any,
@@ -79,7 +73,7 @@ class Snapshots(Described):
         for run, successor in zip(runs, later, strict=True):
             run.blocks, run.paired = [join([run.states, successor.states], 1)], True
             run.clock = dataclasses.replace(run.clock, known=dt is not None)
-        return cls._of(assemble(runs))
+        return snapshots_of(assemble(runs), cls)
 
     @property
     def states(self) -> Any:
@@ -152,4 +146,10 @@ def record_of(data: Any, name: str = "data", client: Any = None) -> Record:
     if not isinstance(data, Snapshots):
         remedy = "bigdmd.open_snapshots(path)" if isinstance(data, str) else "bigdmd.Snapshots(states, …)"
         raise BigDMDError(f"{name} must be a Snapshots, not {type(data).__name__}. Make one with {remedy}.")
-    return data._searched(client)
+    return data._searched(client)  # noqa: SLF001
+
+
+def snapshots_of(record: Record, kind: type[Snapshots] = Snapshots) -> Snapshots:
+    snapshots = kind.__new__(kind)
+    snapshots._lined_up, snapshots._unsearched = record, []  # noqa: SLF001
+    return snapshots

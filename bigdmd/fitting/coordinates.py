@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.compression import Compression
+from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import staging_name
 from bigdmd.linalg.gram import LeftVectors
@@ -30,15 +30,15 @@ from bigdmd.runtime.job import Job
 class Coordinates:
     """`rotation` holds the left singular vectors of Xs in the compression's basis, and `mean` the centre."""
 
-    compression: Compression
+    expansion: Expansion
     rotation: np.ndarray
     mean: np.ndarray | None
     state_values: np.ndarray
     target_values: np.ndarray
 
     @classmethod
-    def of(cls, compression: Compression, center: bool, job: Job) -> Coordinates:
-        record, states, size = compression._record, compression._coefficients, compression.rank
+    def of(cls, expansion: Expansion, center: bool, job: Job) -> Coordinates:
+        record, states, size = expansion.record, expansion.coefficients, expansion.rank
         mean = None
         if center:
             mean = _mean_column(states, job)
@@ -48,7 +48,7 @@ class Coordinates:
         with job.all_cores(size**3):
             rotation, state_values, _ = dense_svd(factor[:size, :size], full=True)
         target_values = np.linalg.svd(factor, compute_uv=False) if len(factor) > size else state_values
-        coordinates = cls(compression, rotation, mean, state_values, target_values)
+        coordinates = cls(expansion, rotation, mean, state_values, target_values)
         if not coordinates.numerical_rank:
             cause = "do not vary in time" if center else "are all zero after the first snapshot"
             raise BigDMDError(f"The states {cause}, so there is nothing to fit.")
@@ -56,8 +56,8 @@ class Coordinates:
 
     @property
     def numerical_rank(self) -> int:
-        compression = self.compression
-        return int(np.sum(self.state_values > compression._tolerance * compression._values[0]))
+        expansion = self.expansion
+        return int(np.sum(self.state_values > expansion.tolerance * expansion.values[0]))
 
     def rank_at(self, tolerance: float) -> int:
         """Counted on Γ as in the paper, but never fewer than on Xs, so that outputs in large units do no harm."""
@@ -65,14 +65,14 @@ class Coordinates:
         return min(int(max(counts)), self.numerical_rank)
 
     def frame(self, rank: int) -> Frame:
-        compression = self.compression
-        mean = None if self.mean is None else Product(compression._vectors, Dense(self.mean))
-        vectors = Product(compression._vectors, Dense(np.ascontiguousarray(self.rotation[:, :rank])))
-        return Frame(compression._record.layout, vectors, mean, compression._multiplier)
+        expansion = self.expansion
+        mean = None if self.mean is None else Product(expansion.vectors, Dense(self.mean))
+        vectors = Product(expansion.vectors, Dense(np.ascontiguousarray(self.rotation[:, :rank])))
+        return Frame(expansion.record.layout, vectors, mean, expansion.multiplier)
 
     def lasting_frame(self, rank: int, job: Job) -> Frame:
         """The same, but never dependent on the raw data."""
-        frame, vectors = self.frame(rank), self.compression._vectors
+        frame, vectors = self.frame(rank), self.expansion.vectors
         if not isinstance(vectors, LeftVectors):
             return frame
         wanted = np.hstack([self.rotation[:, :rank], *([] if self.mean is None else [self.mean])])
@@ -86,7 +86,7 @@ class Coordinates:
     def compressed(self, size: int) -> Matrix:
         """The first `size` coordinates of every snapshot."""
         turn = adjoint(self.rotation[:, :size])
-        states = Product(Dense(turn * self.compression._values), self.compression._record.states)
+        states = Product(Dense(turn * self.expansion.values), self.expansion.record.states)
         return states if self.mean is None else Elementwise(np.subtract, states, Dense(turn @ self.mean))
 
     def average(self, size: int, job: Job) -> np.ndarray:
@@ -95,22 +95,22 @@ class Coordinates:
 
     def cut_level(self, size: int) -> float:
         """About the largest singular value that the first `size` coordinates leave out."""
-        compression = self.compression
-        levels = [min(compression._lost, compression._values[-1]), compression._tolerance * compression._values[0]]
+        expansion = self.expansion
+        levels = [min(expansion.lost, expansion.values[-1]), expansion.tolerance * expansion.values[0]]
         return float(max(*levels, *self.state_values[size : size + 1]))
 
     def error_with(self, size: int) -> float:
         """The relative error of the compression if only `size` coordinates are kept."""
-        return self.left_out(size) / math.hypot(self.compression._lost, norm(self.compression._values))
+        return self.left_out(size) / math.hypot(self.expansion.lost, norm(self.expansion.values))
 
     def left_out(self, size: int) -> float:
         """The norm of what the data have outside the first `size` coordinates."""
-        compression, turn = self.compression, adjoint(self.rotation[:, size:])
-        dropped = norm(turn * compression._values)
+        expansion, turn = self.expansion, adjoint(self.rotation[:, size:])
+        dropped = norm(turn * expansion.values)
         if self.mean is not None:  # the mean is kept whole
-            centre = math.sqrt(compression._record.states.shape[1]) * norm(turn @ self.mean)
+            centre = math.sqrt(expansion.record.states.shape[1]) * norm(turn @ self.mean)
             dropped = max(math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:]))
-        return math.hypot(dropped, compression._lost)
+        return math.hypot(dropped, expansion.lost)
 
     def full_size(self, states: Matrix, rank: int, job: Job) -> Matrix:
         """All n coordinates of the raw `states`: Pᴴx, then the rest of x under the reflection that takes P there."""

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.fitting.compression import DEFAULT_STATE_RANK, Compression
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.diagnosis import Searched, diagnose
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, Expansion
 from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.judge import Candidate, Judge
 from bigdmd.fitting.noise import directions_above_noise
@@ -44,34 +44,34 @@ class Pipeline:
         self.problem, self.options, self.job = problem, problem.options, job
         self.started = time.perf_counter()
         self.raw_states: Matrix | None = None
-        compression: Compression | None = problem.compression
+        expansion: Expansion | None = problem.expansion
         if problem.stage is not None:
-            compression, self.raw_states = problem.stage.run(job)
-        assert compression is not None
-        self.data_values = compression._values
-        self.compression = self._without_noise(compression)
-        self.record = self.compression._record
+            expansion, self.raw_states = problem.stage.run(job)
+        assert expansion is not None
+        self.data_values = expansion.values
+        self.expansion = self._without_noise(expansion)
+        self.record = self.expansion.record
         self.holdout = Holdout(self.record, self.options.validation, self.options.horizon)
-        self.coordinates = Coordinates.of(self.compression, self.options.center, job)
+        self.coordinates = Coordinates.of(self.expansion, self.options.center, job)
         self._claim_lift_scratch()
 
-    def _without_noise(self, compression: Compression) -> Compression:
+    def _without_noise(self, expansion: Expansion) -> Expansion:
         """A search would spend most of its time on the products of directions that tell it nothing."""
         options, problem = self.options, self.problem
         free = problem.searching and not problem.direct and options.state_rank is None and options.rank_tol is None
-        side = width_of(problem.terms, Sizes(problem.sizes.inputs, compression.rank))
-        values = compression._values
-        if not free or side <= _QUICK_LIFT_SIDE or values[-1] < _ABOVE_ROUNDING * compression._tolerance * values[0]:
-            return compression
-        kept = max(directions_above_noise(compression._record, values), (options.rank or 0) + options.center)
-        if kept >= compression.rank:
-            return compression
-        compression = compression._truncated(kept)
+        side = width_of(problem.terms, Sizes(problem.sizes.inputs, expansion.rank))
+        values = expansion.values
+        if not free or side <= _QUICK_LIFT_SIDE or values[-1] < _ABOVE_ROUNDING * expansion.tolerance * values[0]:
+            return expansion
+        kept = max(directions_above_noise(expansion.record, values), (options.rank or 0) + options.center)
+        if kept >= expansion.rank:
+            return expansion
+        expansion = expansion.truncated(kept)
         self.job.warn(
             f"Past the first {kept} directions the states hold only noise, so the others are not lifted. They are "
-            f"{compression.error:.2e} of the data (relative error). To keep more, set state_rank."
+            f"{expansion.error:.2e} of the data (relative error). To keep more, set state_rank."
         )
-        return compression
+        return expansion
 
     def _claim_lift_scratch(self) -> None:
         """What an unfinished fit made from the compression holds only for its options and its very coordinates.
@@ -96,7 +96,7 @@ class Pipeline:
         if options.pinned and options.horizon and options.validation is None:
             self.job.warn("horizon has no effect: it guides the search, which lift_tol, lift_rank or ridge turns off.")
         ranks = self._ranks(problem.searching)
-        size = min(self.compression.rank, problem.cap)
+        size = min(self.expansion.rank, problem.cap)
         candidate, searched, regression = Candidate(ranks[-1], options.penalty), None, None
         if problem.searching:
             # More directions than usual, if asked for, are for the final solve: they would only slow the search.
@@ -222,7 +222,7 @@ class Pipeline:
         coefficients = regression.solve(spectrum, penalty, rank, count, self.options.stable)
         operators = to_operators(coefficients, problem.terms, Sizes(problem.sizes.inputs, rank))
         misfit, missed_outputs, outputs = regression.one_step_residual(coefficients, rank)
-        values, lost = coordinates.state_values, self.compression._lost
+        values, lost = coordinates.state_values, self.expansion.lost
         leverage = regression.leverage(spectrum, penalty, rank, count)
         report = FitReport(
             method="direct" if problem.direct else "compressed",
@@ -235,7 +235,7 @@ class Pipeline:
             data_singular_values=self.data_values,
             state_rank=data.sizes.states,
             compression_error=0.0 if problem.direct else coordinates.error_with(data.sizes.states),
-            passes=self.compression._passes + problem.direct if problem.stage else 0,
+            passes=self.expansion.passes + problem.direct if problem.stage else 0,
             **dataclasses.asdict(penalty),
             one_step_error=math.hypot(norm(misfit), norm(values[rank:]), lost) / math.hypot(norm(values), lost),
             one_step_output_error=relative(missed_outputs**2, outputs**2) if "C" in operators else None,

@@ -13,7 +13,8 @@ from bigdmd.data.snapshots import record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
-from bigdmd.fitting.compression import Compression, CompressionStage, request_for, state_rank_cap
+from bigdmd.fitting.compression import Compression, expansion_of
+from bigdmd.fitting.expansion import CompressionStage, request_for, state_rank_cap
 from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
@@ -80,8 +81,8 @@ class Problem:
 
     def __init__(self, data: Any, options: Options, client: Any = None) -> None:
         self.options = options
-        self.compression = data if isinstance(data, Compression) else None
-        self.record: Record = data._record if self.compression else record_of(data, client=client)
+        self.expansion = expansion_of(data) if isinstance(data, Compression) else None
+        self.record: Record = self.expansion.record if self.expansion else record_of(data, client=client)
         record = self.record
         self.sizes = Sizes(record.inputs.shape[0], record.layout.size)
         self.terms: tuple[Term, ...] = terms_of(options.structure, self.sizes.inputs, constant=options.center)
@@ -94,11 +95,11 @@ class Problem:
         self.holdout.check_horizon()
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
-        may_choose = options.method == "auto" and not self.compression and options.state_rank is None
+        may_choose = options.method == "auto" and not self.expansion and options.state_rank is None
         self.direct = options.method == "direct" or (may_choose and too_fine)
         self.stage: CompressionStage | None = None
-        if self.compression:
-            self.cap = min(self.compression.rank, options.state_rank or self.compression.rank)
+        if self.expansion:
+            self.cap = min(self.expansion.rank, options.state_rank or self.expansion.rank)
         else:
             self.cap = state_rank_cap(record.states.shape, options.state_rank, options.rank)
             request = request_for(self.cap, self.tolerance, self._directions_needed())
@@ -121,9 +122,9 @@ class Problem:
         if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
             raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
-        if self.compression and options.method == "direct":
+        if self.expansion and options.method == "direct":
             raise BigDMDError("method='direct' needs the raw snapshots, not a compression.")
-        if self.compression and (scaling.is_on(options.scale) or options.weights is not None):
+        if self.expansion and (scaling.is_on(options.scale) or options.weights is not None):
             raise BigDMDError("scale and weights act before the compression. Give them to compress(), not to fit().")
         if scaling.needs_a_pass(options.scale):
             scaling.group_sizes(options.scale, record.layout)

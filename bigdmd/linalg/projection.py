@@ -52,14 +52,14 @@ class Projection:
                 task_bytes = holding
             else:
                 projection = dataclasses.replace(self, holds_strips=False)
-        return add_up(projection._band, self.tiling.bands, task_bytes, job, f"{self.name}/sums", label)
+        return add_up(projection.band_sums, self.tiling.bands, task_bytes, job, f"{self.name}/sums", label)
 
     @property
     def edges(self) -> list[int]:
         """Of the tiles of Y, which is `name/image` in scratch."""
         return sorted({edge for band in self.tiling.bands for edge in band})
 
-    def _band(self, edges: list[int]) -> dict[str, np.ndarray]:
+    def band_sums(self, edges: list[int]) -> dict[str, np.ndarray]:
         directions = np.asfortranarray(self.scratch.get(f"{self.name}/directions"))
         (width, count), precise = directions.shape, working_dtype(directions.dtype)
         sums = {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1))}

@@ -242,4 +242,4 @@ def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None)
 
 
 def reduced_of(model: Model) -> ReducedModel:
-    return model._reduced
+    return model._reduced  # noqa: SLF001

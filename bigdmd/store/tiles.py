@@ -211,7 +211,7 @@ class TileArray(Matrix):
             for size, count, chunk in zip(source.shape, counts, self.chunks, strict=True)
         )
         blocks = list(itertools.product(down, across))
-        task = functools.partial(longer._write_blocks, source, first, durable)
+        task = functools.partial(longer.write_blocks, source, first, durable)
         if job is None:
             task(blocks)
         else:
@@ -220,7 +220,7 @@ class TileArray(Matrix):
             job.map(label, task, groups, task_bytes, local=not source.portable)
         return longer
 
-    def _write_blocks(self, source: Matrix, first: int, durable: bool, blocks: list[tuple[slice, slice]]) -> None:
+    def write_blocks(self, source: Matrix, first: int, durable: bool, blocks: list[tuple[slice, slice]]) -> None:
         def write(chunk: tuple[str, bytes]) -> None:
             self.folder.write(*chunk, _checksum(chunk[1]), durable=durable)
 

@@ -8,7 +8,8 @@ import sys
 import numpy as np
 
 import bigdmd
-from bigdmd.fitting.compression import DEFAULT_STATE_RANK, request_for
+from bigdmd.fitting.compression import expansion_of
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, request_for
 from bigdmd.linalg.tree import Tree
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.graphs import build_graph
@@ -45,7 +46,7 @@ def noisy_fit_within(memory, truth, folder, *flags):
     within(memory, "compress", folder / "noisy.zarr", "-o", folder / "compressed.zarr", "--overwrite", *flags)
     states = bigdmd.open_snapshots(folder / "noisy.zarr").states.rechunk({1: -1})
     compression = bigdmd.load_compression(folder / "compressed.zarr")
-    basis, kept = compression._vectors, compression._coefficients.load()
+    basis, kept = expansion_of(compression).vectors, expansion_of(compression).coefficients.load()
     gram, residual, top = 0, 0, 0
     for block in states.blocks:
         rows = block.compute()

@@ -16,6 +16,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
+from bigdmd.data.snapshots import record_of
 from bigdmd.runtime import scratch
 from tests.reference import equal
 
@@ -142,11 +143,11 @@ def virtual(tmp_path, arrays):
 def test_a_virtual_dataset_with_a_lost_source_is_an_error(virtual, arrays, harm):
     data, source = open_snapshots(virtual), virtual.with_name("part1.h5")
     assert equal(data.states, arrays[0][:, :200])
-    before = data._record.identify().fingerprint
+    before = record_of(data).identify().fingerprint
     if harm == "dataset":
         with h5py.File(source, "a") as file:
             del file["x"]
-        assert data._record.identify().fingerprint != before
+        assert record_of(data).identify().fingerprint != before
     elif harm == "content":
         source.write_bytes(b"junk")
     else:

@@ -65,8 +65,8 @@ def test_no_chunk_is_read_more_than_twice(monkeypatch, shape, chunks):
 
 def test_a_strip_that_cannot_be_held_waits_in_scratch(monkeypatch, tmp_path):
     monkeypatch.setattr(tiling, "_LARGEST_STRIP", 2**22)
-    band = Projection._band
-    monkeypatch.setattr(Projection, "_band", lambda s, e: band(Projection(**{**vars(s), "holds_strips": False}), e))
+    band = Projection.band_sums
+    monkeypatch.setattr(Projection, "band_sums", lambda s, e: band(Projection(**{**vars(s), "holds_strips": False}), e))
     matrix = Gapless(3000, 1200)[:, :]
     array, reads = counted(matrix, (1000, 150))
     result = bigdmd.svd(array, rank=15, scratch=tmp_path)

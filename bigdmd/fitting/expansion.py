@@ -1,0 +1,204 @@
+"""The first stage of a fit: X ≈ V Z with orthonormal V, after which the raw data are no longer needed.
+
+Lifting commutes with V up to an isometry, so Ω(Z) has the singular values of Ω(X) and gives the same model.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import hashlib
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd import version
+from bigdmd.data.record import Record, Segment
+from bigdmd.data.snapshot_store import ARRAYS
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting import scaling
+from bigdmd.linalg.factor import Factorization, doubt_about
+from bigdmd.linalg.gram import LeftVectors
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
+from bigdmd.linalg.request import Request
+from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side, untangle
+from bigdmd.linalg.strategies import is_cheap, leading, widening
+from bigdmd.model.frame import weighted
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.scratch import Identity
+
+DEFAULT_STATE_RANK = 256
+_OVERSAMPLING = 32
+
+
+def state_rank_cap(shape: tuple[int, int], state_rank: int | None, rank: int | None) -> int:
+    """The most directions that the compression keeps. It depends on the shape and the options alone."""
+    short = min(shape)
+    if state_rank is not None:
+        return min(short, state_rank)
+    if is_cheap(shape):
+        return short
+    return min(short, max(DEFAULT_STATE_RANK, 2 * (rank or 0)))
+
+
+def request_for(cap: int, tolerance: float, needed: int | None = None) -> Request:
+    return Request(tolerance, cap + max(_OVERSAMPLING, cap // 8), tolerance, cap, needed=needed)
+
+
+@dataclass(frozen=True, eq=False)
+class Expansion:
+    """Snapshots as coefficients in a basis. `Compression` is its public face."""
+
+    # multiplier · X ≈ vectors @ diag(values) @ record.states, where record.states has orthonormal rows.
+    record: Record
+    vectors: Matrix
+    values: np.ndarray
+    multiplier: Matrix | None
+    lost: float
+    tolerance: float
+    state_rank: int | None
+    passes: int = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy must not point at scratch space, which goes when the original does, or at a store."""
+        matrices = {name: in_own_memory(getattr(self.record, name)) for name in ARRAYS}
+        return vars(self) | {
+            "record": self.record.replace(**matrices, identify=None),
+            "vectors": in_own_memory(self.vectors),
+            "multiplier": None if self.multiplier is None else in_own_memory(self.multiplier),
+        }
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    @property
+    def error(self) -> float:
+        return self.lost / math.hypot(self.lost, norm(self.values))
+
+    @property
+    def coefficients(self) -> Matrix:
+        return Elementwise(np.multiply, self.record.states, Dense(self.values[:, None]))
+
+    def truncated(self, rank: int) -> Expansion:
+        vectors = self.vectors
+        return dataclasses.replace(
+            self,
+            record=self.record.replace(states=self.record.states[:rank, :]),
+            vectors=vectors.first(rank) if isinstance(vectors, LeftVectors) else vectors[:, :rank],
+            values=self.values[:rank],
+            lost=math.hypot(self.lost, norm(self.values[rank:])),
+        )
+
+    def extended(
+        self,
+        new: Record,
+        skip: int,
+        segments: tuple[Segment, ...],
+        store_id: str | None,
+        resources: dict[str, Any],
+    ) -> Expansion:
+        old = self.record
+        new.check_matches(old.layout, "the compression")
+        new = new.masked_like(old.layout).checked()
+        # [V Σ, X_new] has the singular values and left vectors of all the data together.
+        summary = Elementwise(np.multiply, self.vectors, Dense(self.values[None]))
+        matrix = join([summary, weighted(new.states[:, skip:], self.multiplier)], 1)
+        columns = old.states.shape[1] + new.states.shape[1] - skip
+        cap = state_rank_cap((matrix.shape[0], columns), self.state_rank, None)
+        request = request_for(cap, max(self.tolerance, new.precision))
+        with Job(**resources) as job:
+            task_bytes = request.tiling(matrix, job).task_bytes
+            job.require(task_bytes, "Extending this compression")
+            kept = 2 * cap * columns * matrix.dtype.itemsize + copied_bytes(matrix, job)
+            job.reserve_scratch(request.leading_scratch_bytes(matrix, job) + kept, task_bytes)
+            found = _factor(share(matrix, job, "source"), request, job)
+            rotation = Dense(found.right[:, : self.rank].load())
+            parts = {
+                "states": join([Product(rotation, old.states), found.right[:, self.rank :]], 1),
+                "inputs": join([old.inputs, new.inputs[:, skip:]], 1),
+                "outputs": join([old.outputs, new.outputs[:, skip:]], 1),
+            }
+            copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
+            multiplier = None if self.multiplier is None else store(self.multiplier, job, "multiplier")
+        record = old.replace(
+            **copies, segments=segments, precision=max(old.precision, new.precision), store_id=store_id
+        )
+        lost = math.hypot(self.lost, found.error)
+        return Expansion(record, found.left, found.values, multiplier, lost, request.tolerance, self.state_rank)
+
+
+@dataclass(frozen=True)
+class CompressionStage:
+    """A compression that is planned but not yet run. If `uncut`, its basis widens for as long as the data need.
+
+    With `defer`, the basis may be a `LeftVectors`, of which the caller computes only the combinations that it needs.
+    """
+
+    record: Record
+    request: Request
+    state_rank: int | None
+    scale: Any
+    weights: Any
+    uncut: bool = False
+    defer: bool = False
+
+    @property
+    def reweighted(self) -> bool:
+        return scaling.is_on(self.scale) or self.weights is not None
+
+    def task_bytes(self, job: Job) -> int:
+        row_statistics = 48 * self.record.layout.size * self.reweighted
+        return max(self.request.tiling(self.record.states, job).task_bytes, row_statistics)
+
+    def scratch_bytes(self, job: Job) -> int:
+        record = self.record
+        signals = 2 * (record.inputs.nbytes + record.outputs.nbytes) + 8 * record.layout.size * self.reweighted
+        return self.request.leading_scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
+
+    def identify(self, job: Job) -> Identity | None:
+        if self.record.identify is None or (data := self.record.identify()) is None:
+            return None
+        digest = hashlib.sha256(repr((version.VERSION, data.fingerprint, self.request, self.uncut, job.seed)).encode())
+        for label, given in (("scale", self.scale), ("weights", self.weights)):
+            by_value = given is None or not scaling.is_on(given) or (label == "scale" and scaling.needs_a_pass(given))
+            digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)
+        return data._replace(fingerprint=digest.hexdigest())
+
+    def run(self, job: Job) -> tuple[Expansion, Matrix]:
+        """The compression, and the matrix that it approximates."""
+        untangled = {name: untangle(getattr(self.record, name), job, f"{name}-computed") for name in ARRAYS}
+        record = self.record.replace(**untangled).checked()
+        # Copies, so that the result does not depend on the source any more.
+        signals = {name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")}
+        states, multiplier = share(record.states, job, "source"), None
+        if self.reweighted and (multiplier := restore(job, "multiplier", float)) is None:
+            column = scaling.multiplier_for(states, record.layout, self.scale, self.weights, record.precision, job)
+            multiplier = store(Dense(column), job, "multiplier")
+            del column
+        states = weighted(states, multiplier)
+        found = _factor(states, self.request, job, uncut=self.uncut, defer=self.defer)
+        passes = found.passes + scaling.needs_a_pass(self.scale)
+        record = record.replace(states=found.right, identify=None, **signals)
+        details = (multiplier, found.error, self.request.tolerance, self.state_rank, passes)
+        return Expansion(record, found.left, found.values, *details), states
+
+
+def _factor(states: Matrix, request: Request, job: Job, *, uncut: bool = False, defer: bool = False) -> Factorization:
+    if uncut:
+        found = widening(states, dataclasses.replace(request, rank=None), job, "states", "Finding the basis")
+    else:
+        found = leading(states, request, job, "states", "Compressing", defer=defer)
+    if not len(found.values):
+        raise BigDMDError(
+            "The states are all zero, so there is nothing to fit. Check that the right variable was read."
+        )
+    if found.accurate is not None or found.dropped[:1].sum() > request.cut * found.values[0]:
+        job.warn(
+            f"The states have more than {len(found.values)} directions above rounding, as noisy data do. The "
+            f"compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
+            f"{doubt_about(found)}To keep more, raise state_rank."
+        )
+    return found
