@@ -11,10 +11,10 @@ if _TYPE_CHECKING:
     from bigdmd.data.writer import SnapshotWriter
     from bigdmd.errors import BigDMDError, BigDMDWarning, DivergenceError
     from bigdmd.fitting.compression import Compression, compress, load_compression
-    from bigdmd.fitting.fit import fit, plan
     from bigdmd.fitting.lift import lift
     from bigdmd.linalg.svd import svd
     from bigdmd.model.model import Model, load_model
+    from bigdmd.selection.fit import fit, plan
 
 __version__ = _VERSION
 
@@ -43,7 +43,7 @@ _HOMES = {
     "data.writer": ("SnapshotWriter",),
     "errors": ("BigDMDError", "BigDMDWarning", "DivergenceError"),
     "fitting.compression": ("Compression", "compress", "load_compression"),
-    "fitting.fit": ("fit", "plan"),
+    "selection.fit": ("fit", "plan"),
     "fitting.lift": ("lift",),
     "linalg.svd": ("svd",),
     "model.model": ("Model", "load_model"),

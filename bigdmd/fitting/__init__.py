@@ -1,1 +1,1 @@
-"""From snapshots to a model: compress, lift, solve, and choose the regularisation."""
+"""Solving for one model: compress, lift, solve."""

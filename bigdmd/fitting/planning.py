@@ -15,7 +15,6 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, expansion_of
 from bigdmd.fitting.expansion import CompressionStage, request_for, state_rank_cap
-from bigdmd.fitting.holdout import Holdout
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
@@ -91,8 +90,6 @@ class Problem:
         self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
         self._check(client)
-        self.holdout = Holdout(record, options.validation, options.horizon)
-        self.holdout.check_horizon()
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
         may_choose = options.method == "auto" and not self.expansion and options.state_rank is None
@@ -133,10 +130,6 @@ class Problem:
             held.check_matches(record.layout, "the training data", outputs_optional=True)
             if any(segment.steps < 1 for segment in held.segments):
                 raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
-
-    @property
-    def searching(self) -> bool:
-        return not self.options.pinned and self.holdout.possible
 
     @property
     def exact_side(self) -> int:

@@ -21,7 +21,18 @@ from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.linalg.stored import store
 from bigdmd.model.envelope import Envelope, as_real
 from bigdmd.model.stability import stabilised
-from bigdmd.model.terms import OFF_DIAGONAL, QUADRATIC, Sizes, Term, pairs_of, width_of
+from bigdmd.model.terms import (
+    BILINEAR,
+    CONSTANT,
+    INPUT,
+    LINEAR,
+    OFF_DIAGONAL,
+    QUADRATIC,
+    Sizes,
+    Term,
+    pairs_of,
+    width_of,
+)
 from bigdmd.runtime.job import Job
 
 _CONDENSED_ROWS = 400
@@ -102,6 +113,16 @@ class LiftedData:
 
     def norm(self, penalty: Penalty) -> float:
         return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.terms))
+
+
+def balanced_penalty(data: LiftedData) -> Penalty:
+    """The weights that give every block of Ω the norm of the linear one, whatever the units."""
+    norms = {term: data.block_norm(term) for term in data.terms}
+    if INPUT not in norms and CONSTANT in norms:
+        norms[INPUT] = norms[CONSTANT]
+    linear = norms[LINEAR] or math.inf
+    weights = {f"{term.name}_weight": norms.get(term, 0) / linear or 1.0 for term in (INPUT, BILINEAR, QUADRATIC)}
+    return Penalty(0.0, "zero", **weights)
 
 
 def _survey(left_rows: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:

@@ -125,7 +125,7 @@ def ours_on_tall(folder, threads=None, workers=None):
     cluster = connect(workers, None, "1GB")
     client = cluster.__enter__()
     if client:
-        client.run(lambda: __import__("bigdmd.fitting.fit") and None)
+        client.run(lambda: __import__("bigdmd.selection.fit") and None)
 
     def work():
         # The fit leaves the basis, orthonormal and whole, in scratch.

@@ -12,12 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.fitting.regression import Penalty, Regression, count_above
-from bigdmd.fitting.rollout import rollout_errors
-from bigdmd.fitting.trials import Trial
 from bigdmd.model.stepping import Stepper, may_compile
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.selection.rollout import rollout_errors
+from bigdmd.selection.trials import Trial
 
 # Past this error a run is stopped, and all such runs count alike.
 USELESS = 10.0

@@ -13,15 +13,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.holdout import Holdout
-from bigdmd.fitting.judge import USELESS, Candidate, Judge, geometric_mean
-from bigdmd.fitting.rollout import final_states
-from bigdmd.fitting.trials import Trial, ladder, squared_norms
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.model.fit_report import ROUNDING
 from bigdmd.model.stepping import Stepper
 from bigdmd.runtime.job import Job
+from bigdmd.selection.holdout import Holdout
+from bigdmd.selection.judge import USELESS, Candidate, Judge, geometric_mean
+from bigdmd.selection.rollout import final_states
+from bigdmd.selection.trials import Trial, ladder, squared_norms
 
 # A forecast is useful while it leaves this share of the error of guessing the mean. That is a correlation of
 # 0.6 with the truth, the customary limit in weather forecasting.

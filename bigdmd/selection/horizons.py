@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from bigdmd.fitting.judge import Candidate, Judge, geometric_mean
-from bigdmd.fitting.trials import Trial, ladder
+from bigdmd.selection.judge import Candidate, Judge, geometric_mean
+from bigdmd.selection.trials import Trial, ladder
 
 # A horizon is easy if some candidate leaves this share of the error of guessing the mean.
 _EASY = 0.1

@@ -11,11 +11,11 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import record_of
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.trials import Trial, spread_out, squared_norms
 from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
 from bigdmd.linalg.reductions import column_squares
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
+from bigdmd.selection.trials import Trial, spread_out, squared_norms
 
 FOLDS = 4
 _FEWEST_STEPS = 2 * FOLDS

@@ -14,13 +14,13 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.fitting.horizons import predictable_horizons
-from bigdmd.fitting.judge import USELESS, Candidate, Judge, geometric_mean
 from bigdmd.fitting.options import Options
-from bigdmd.fitting.regression import LiftedData, Penalty
-from bigdmd.fitting.trials import Trial, endurance_trials
+from bigdmd.fitting.regression import Penalty
 from bigdmd.linalg.svd import default_tolerance
-from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
+from bigdmd.model.terms import BILINEAR, QUADRATIC
+from bigdmd.selection.horizons import predictable_horizons
+from bigdmd.selection.judge import USELESS, Candidate, Judge, geometric_mean
+from bigdmd.selection.trials import Trial, endurance_trials
 
 # Multiplications for a grid: a few seconds on one core.
 _GRID_WORK = 2e10
@@ -56,16 +56,6 @@ class Choice:
     robust: bool
     baseline: float
     table: list[dict[str, Any]]
-
-
-def balanced_penalty(data: LiftedData) -> Penalty:
-    """The weights that give every block of Ω the norm of the linear one, whatever the units."""
-    norms = {term: data.block_norm(term) for term in data.terms}
-    if INPUT not in norms and CONSTANT in norms:
-        norms[INPUT] = norms[CONSTANT]
-    linear = norms[LINEAR] or math.inf
-    weights = {f"{term.name}_weight": norms.get(term, 0) / linear or 1.0 for term in (INPUT, BILINEAR, QUADRATIC)}
-    return Penalty(0.0, "zero", **weights)
 
 
 def candidate_ranks(values: np.ndarray, largest: int) -> list[int]:

@@ -7,12 +7,13 @@ from typing import Any
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.fitting.compression import Compression
 from bigdmd.fitting.options import Options
-from bigdmd.fitting.pipeline import Pipeline
 from bigdmd.fitting.planning import Plan, Problem
 from bigdmd.model.model import Model
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
+from bigdmd.selection.holdout import Holdout
+from bigdmd.selection.pipeline import Pipeline
 
 _RESOURCES = ("memory", "client", "threads", "scratch", "seed", "progress")
 
@@ -56,7 +57,7 @@ def fit(
     docs/reference.md describes every argument.
     """
     options = Options.among(locals())
-    problem = Problem(data, options, client)
+    problem = _checked_problem(data, options, client)
     with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
         remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
         job.require(problem.least_task_bytes(job), "This fit", remedy)
@@ -74,6 +75,11 @@ def fit(
 def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:
     """What `fit` would do and need with the same arguments. It reads no snapshots."""
     resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
-    return Problem(data, Options(structure=structure, rank=rank, **arguments), resources.get("client")).plan(
-        Job(**resources)
-    )
+    options = Options(structure=structure, rank=rank, **arguments)
+    return _checked_problem(data, options, resources.get("client")).plan(Job(**resources))
+
+
+def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:
+    problem = Problem(data, options, client)
+    Holdout(problem.record, options.validation, options.horizon).check_horizon()
+    return problem

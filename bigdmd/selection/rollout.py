@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigdmd.fitting.trials import Trial, squared_norms
 from bigdmd.linalg.matrix import working_dtype
 from bigdmd.model.stepping import Stepper, new_history
 from bigdmd.runtime.threads import stop_if_cancelled
+from bigdmd.selection.trials import Trial, squared_norms
 
 _HISTORY_VALUES = 2**18
 _MOST_STEPS_AT_ONCE = 512

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.fitting.outlook import Outlook
 from bigdmd.fitting.regression import LiftedData
-from bigdmd.fitting.search import Choice
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.terms import BILINEAR, INPUT, LINEAR, QUADRATIC
+from bigdmd.selection.outlook import Outlook
+from bigdmd.selection.search import Choice
 
 # A model that leaves this share of the error of a constant guess does not predict.
 _POOR = 0.5

@@ -1,0 +1,1 @@
+"""Choosing a model: hold out, judge, search, diagnose; and the pipeline on top."""
