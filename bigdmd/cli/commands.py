@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import bigdmd
-from bigdmd.data.signals import read_array, read_signals, reference_to
+from bigdmd.data.side_files import read_signals, read_state, reference_to
 from bigdmd.data.snapshots import record_of
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
@@ -32,7 +32,19 @@ from bigdmd.store.archive import read_metadata, store_at
 from bigdmd.store.publishing import check_target
 
 Result = tuple[str, dict[str, Any]]
-_READING = ("states", "inputs", "outputs", "time", "dt", "time_axis", "each", "decimal", "memory")
+_READING = (
+    "states",
+    "inputs",
+    "outputs",
+    "time",
+    "dt",
+    "time_axis",
+    "trajectory_axis",
+    "each",
+    "decimal",
+    "memory",
+    "progress",
+)
 _RESOURCES = ("memory", "threads", "scratch", "seed", "progress")
 _WRITING = ("overwrite", "memory", "progress")
 
@@ -97,8 +109,10 @@ def describe(thing: Any) -> dict[str, Any]:
     return facts | ({"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {})
 
 
-def _weights(options: Namespace) -> Any:
-    return options.weights and read_array(reference_to(options.weights), "weights", Reading(options.memory))
+def _weights(options: Namespace, data: Any) -> Any:
+    if not options.weights or isinstance(data, bigdmd.Compression):
+        return options.weights
+    return read_state(reference_to(options.weights), "weights", record_of(data).layout, Reading(options.memory))
 
 
 def _save(result: Any, path: str, **arguments: Any) -> None:
@@ -153,7 +167,7 @@ def compress(options: Namespace) -> Result:
         resources = {**_given(options, _RESOURCES), "client": client}
         if earlier is None:
             made = bigdmd.compress(
-                data, options.state_rank, scale=options.scale, weights=_weights(options), **resources
+                data, options.state_rank, scale=options.scale, weights=_weights(options, data), **resources
             )
         else:
             made = (
@@ -180,7 +194,7 @@ def fit(options: Namespace) -> Result:
             raise BigDMDError(f"{options.output} holds data, and a model will not be written over them.")
     data = _open(options.source, options)
     arguments = _given(options, (*_RESOURCES, *(field.name for field in dataclasses.fields(Options))))
-    arguments["weights"] = _weights(options)
+    arguments["weights"] = _weights(options, data)
     if options.validation:
         own = _kind([options.validation]) == "snapshots"
         arguments["validation"] = bigdmd.open_snapshots(
@@ -195,13 +209,13 @@ def fit(options: Namespace) -> Result:
     return repr(model), describe(model)
 
 
-def _drive(source: str | None, model: Any, reading: Reading) -> np.ndarray | None:
+def _drive(source: str | None, model: Any, reading: Reading) -> Any:
     if not source:
         return None
     if not model.input_names:
         raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
     signals = read_signals(reference_to(source), "inputs", [None], reading, model.input_names)[0]
-    return signals[0].matrix.load()
+    return signals[0]
 
 
 def _check_result_target(options: Namespace) -> None:
@@ -213,10 +227,7 @@ def simulate(options: Namespace) -> Result:
     model, reading = bigdmd.load_model(options.model), Reading(options.memory)
     inputs, x0 = _drive(options.inputs, model, reading), None
     if options.x0:
-        if _kind([options.x0]) == "snapshots":
-            x0 = np.array(record_of(bigdmd.open_snapshots(options.x0)).states[:, :1].load())
-        else:
-            x0 = read_array(reference_to(options.x0), "x0", reading)
+        x0 = read_state(reference_to(options.x0), "x0", reduced_of(model).layout, reading)
     result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)
     result.save(options.output, states=options.states, **_given(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}

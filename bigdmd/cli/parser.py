@@ -37,7 +37,8 @@ def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
     group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
     group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
     group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
-    group.add_argument("--each", choices=("snapshot", "trajectory"), help="what each of several files holds")
+    group.add_argument("--trajectory-axis", type=_axis, metavar="AXIS", help="the axis or column that counts runs")
+    group.add_argument("--each", choices=("snapshot", "trajectory"), help="what each of several files or arrays holds")
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file, '.' or ','")
 
 

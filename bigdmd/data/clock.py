@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 
-_SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
+SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 # Stamps this far from an even grid, in steps, are still taken as even.
 _JITTER = 0.01
 _DAYS_IN_A_MONTH = 30.44
@@ -61,8 +61,8 @@ class Clock:
 
     def dt_in(self, unit: str) -> float:
         """The step in another unit; as it is if either has none that is known."""
-        convertible = self.unit in _SECONDS and unit in _SECONDS
-        return self.dt * _SECONDS[self.unit] / _SECONDS[unit] if convertible else self.dt
+        convertible = self.unit in SECONDS and unit in SECONDS
+        return self.dt * SECONDS[self.unit] / SECONDS[unit] if convertible else self.dt
 
     def starting_at(self, snapshot: int) -> Clock:
         if not self.stamps:
@@ -84,13 +84,13 @@ class Clock:
         return f"{self.dt:.9g} {self.unit}".strip() + (f" ({self.note})" if self.note else "")
 
 
-def clock_of_trajectories(clocks: Sequence[Clock]) -> Clock:
+def clock_of_trajectories(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
     known = [(index, clock) for index, clock in enumerate(clocks) if clock.known]
     for index, clock in known[1:]:
         first = known[0][1]
         if not same_step(first, clock):
             raise BigDMDError(
-                f"Trajectory {index} has a step of {clock}, but trajectory {known[0][0]} has {first}. "
+                f"The step of {names[index]} is {clock}, but that of {names[known[0][0]]} is {first}. "
                 "Resample them to one step, or set it with dt (--dt)."
             )
     if known:
@@ -99,14 +99,19 @@ def clock_of_trajectories(clocks: Sequence[Clock]) -> Clock:
 
 
 def same_step(first: Clock, second: Clock) -> bool:
-    steps = [clock.dt * _SECONDS.get(clock.unit, 1) for clock in (first, second)]
+    steps = [clock.dt * SECONDS.get(clock.unit, 1) for clock in (first, second)]
     if not (first.unit and second.unit):
         steps = [first.dt, second.dt]
     return abs(steps[1] / steps[0] - 1) <= (0.1 if first.stamps and second.stamps else 1e-3)
 
 
-def clock_from_stamps(stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None) -> Clock:
-    """Even stamps give their step; rounded ones and calendar months too, with a note. `dt` overrides."""
+def clock_from_stamps(
+    stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None, origins: Sequence[str] = ()
+) -> Clock:
+    """Even stamps give their step; rounded ones and calendar months too, with a note. `dt` overrides.
+
+    `origins` says where each stamp is from, if they are from several places.
+    """
     stamps = np.asarray(stamps).ravel()
     kept = {key: str(value) for key, value in (attrs or {}).items() if key in ("units", "calendar")}
     try:
@@ -115,8 +120,8 @@ def clock_from_stamps(stamps: Any, name: str, attrs: dict[str, Any] | None = Non
         if dt is not None:
             return Clock(dt, name=name)
         raise BigDMDError(
-            f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates that "
-            "start with the year. Write them as 2024-01-31 12:00:00, name another time variable, or give dt (--dt)."
+            f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates in a "
+            "clear order. Make them start with the year, as 2024-01-31 12:00:00, name another time, or give dt (--dt)."
         ) from error
     clock = Clock(dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None)
     if dt is not None or len(times) < 2:
@@ -134,7 +139,7 @@ def clock_from_stamps(stamps: Any, name: str, attrs: dict[str, Any] | None = Non
         return dataclasses.replace(clock, stamps=times.tolist(), note=note)
     if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
         return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded")
-    raise BigDMDError(_describe_uneven(stamps, times, name))
+    raise BigDMDError(_describe_uneven(stamps, times, name, origins))
 
 
 def _shortest(step: float, uncertainty: float) -> float:
@@ -150,9 +155,9 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
     if stamps.dtype.kind == "c" and not stamps.imag.any():
         return stamps.real.astype(float), attrs, False
     unit = attrs.get("units", "").partition(" since ")[0].lower()
-    unit = unit if unit in _SECONDS else "seconds"
+    unit = unit if unit in SECONDS else "seconds"
     if stamps.dtype.kind == "m":
-        return stamps / np.timedelta64(1, "s") / _SECONDS[unit], {"units": unit}, False
+        return stamps / np.timedelta64(1, "s") / SECONDS[unit], {"units": unit}, False
     if stamps.dtype.kind == "M":
         stamps = stamps.astype("datetime64[us]") if np.datetime_data(stamps.dtype)[0] in "YMWD" else stamps
         seconds, month = (
@@ -163,11 +168,11 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
     else:  # cftime or datetime objects
         seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
         month, origin = np.array([12 * stamp.year + stamp.month for stamp in stamps]), str(stamps[0])
-    gaps, days = np.diff(month), np.diff(seconds) / _SECONDS["days"]
+    gaps, days = np.diff(month), np.diff(seconds) / SECONDS["days"]
     even = len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all()
     months = bool(even and (abs(days - _DAYS_IN_A_MONTH * gaps) < 3).all())
     calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
-    return seconds / _SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
+    return seconds / SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
 
 
 def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
@@ -185,7 +190,7 @@ def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
     # The grid is drawn through the first and the last stamp, which are rounded too.
     allowed = (quantum + np.linspace(quantum[0], quantum[-1], len(times))) / 2
     steps = np.diff(times)
-    if np.any(drift > 1.001 * allowed) or np.any(steps < 0):
+    if np.any(drift > 1.001 * allowed) or np.any(steps < 0) or _block_size(times):
         return False
     # On stamps as coarse as the step, a lost or doubled sample would pass too. Rounding is told from it
     # by being common.
@@ -194,13 +199,25 @@ def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
     return not odd.any() or odd.sum() >= max(4, 0.05 * np.sum(quantum >= usual / 2))
 
 
-def _describe_uneven(stamps: np.ndarray, times: np.ndarray, name: str) -> str:
+def _block_size(times: np.ndarray) -> int:
+    """How often each time comes in a row, if all come equally often and more than once. Otherwise 0."""
+    counts = np.diff([0, *(1 + np.flatnonzero(np.diff(times))), len(times)])
+    return int(counts[0]) if len(counts) > 1 and counts[0] > 1 and np.all(counts == counts[0]) else 0
+
+
+def _describe_uneven(stamps: np.ndarray, times: np.ndarray, name: str, origins: Sequence[str]) -> str:
     steps = np.diff(times)
     usual = float(np.quantile(steps, 0.5, method="lower"))
     if usual < 0:
         return f"{name!r} runs backwards, from {stamps[0]} to {stamps[-1]}. Put the snapshots in time order."
+    if (size := _block_size(times)) and not origins:
+        return (
+            f"Each value of {name!r} comes {size} times in a row. If those are the points of one snapshot, add a "
+            "column that says which point each is. If they are snapshots with coarse stamps, set dt (--dt)."
+        )
     worst = int(np.argmax(np.abs(steps - usual)))
+    before, after = (f"in {origins[at]}" if origins else f"at snapshot {at}" for at in (worst, worst + 1))
     return (
-        f"The time step is uneven: {name!r} goes from {stamps[worst]} at snapshot {worst} to {stamps[worst + 1]} "
-        f"at snapshot {worst + 1}, a step of {steps[worst]:.6g} where {usual:.6g} is usual. {_REMEDY}"
+        f"The time step is uneven: {name!r} goes from {stamps[worst]} {before} to {stamps[worst + 1]} "
+        f"{after}, a step of {steps[worst]:.6g} where {usual:.6g} is usual. {_REMEDY}"
     )

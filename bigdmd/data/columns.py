@@ -1,38 +1,63 @@
-"""Giving a table's columns their roles."""
+"""A table's columns: their names, their values, and which of them is the time."""
 
 from __future__ import annotations
 
-import dataclasses
+import copy
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from bigdmd.data import selectors
-from bigdmd.data.assembly import Signal, Trajectory, is_temperature, is_time_name, plain_variable
-from bigdmd.data.clock import Clock, clock_from_stamps
-from bigdmd.data.interpret import Interpreter, Piece, Roles, Stamps, matrix_of, pick_rows
-from bigdmd.data.layout import Variable, abridge
+from bigdmd.data.labels import could_be_time, matrix_of
+from bigdmd.data.stamps import Stamps, from_microseconds, in_settled_order
+from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry
-from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.formats.in_memory import says_something
+from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
+from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
 
-_LONGEST_NAMED_STATE = 10_000
 
-
-class TableReader:
-    """A row for each snapshot and a column for each variable."""
+class Table:
+    """`matrix` has a row for each column. `notes` has what was assumed, and `spent` the columns that have a role."""
 
     def __init__(self, catalogue: Catalogue) -> None:
         assert catalogue.columns is not None
-        self.catalogue, self.columns = catalogue, catalogue.columns
-        self.matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
-        self.has_header = any(column.name for column in self.columns)
+        self.path, self.columns = catalogue.path, catalogue.columns
+        self.matrix: Matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
+        self.has_header = any(column.name for column in self.columns if not column.is_index)
+        self.rows: np.ndarray | slice = slice(None)
+        self.notes: list[str] = []
+        self.spent: set[int] = set()
+        self.names: list[str] = []
         seen: set[str] = set()
-        self.names = []
         for index, column in enumerate(self.columns):
             name = column.name or f"column{index}"
             self.names.append(f"{name}_{index}" if name in seen else name)
             seen.add(name)
+
+    def __len__(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def free(self) -> list[int]:
+        return [index for index in range(len(self.columns)) if index not in self.spent]
+
+    def part(self, rows: np.ndarray) -> Table:
+        """Of these rows, which rise."""
+        part, breaks = copy.copy(self), 1 + np.flatnonzero(np.diff(rows) > 1)
+        spans = [
+            slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1)
+            for each in spans_between([0, *breaks, len(rows)])
+        ]
+        part.matrix, part.rows, part.spent, part.notes = (
+            Selection(self.matrix, spans),
+            rows,
+            set(self.spent),
+            list(self.notes),
+        )
+        return part
 
     def select(self, given: Any, role: str) -> list[int]:
         picked = []
@@ -47,114 +72,138 @@ class TableReader:
                     if self.has_header
                     else f"no header, so number them 0 to {len(self.names) - 1}"
                 )
-                raise BigDMDError(f"{self.catalogue.path} has no column {selector.text!r}. It has {have}.")
+                raise BigDMDError(f"{self.path} has no column {selector.text!r}. It has {have}.")
         for index in picked:
-            if role != "time" and (column := self.columns[index]).kind != "number":
+            if role in ("states", "inputs", "outputs") and (column := self.columns[index]).kind != "number":
                 raise BigDMDError(
                     f"The column {self.names[index]!r} holds {column.kind}s such as {column.example!r}, not numbers."
                 )
+        self.spent.update(picked)
         return picked
 
-    def stamps(self, index: int) -> Stamps:
-        column, values = self.columns[index], self.matrix[index : index + 1, :].load()[0].real
+    def values(self, index: int) -> np.ndarray:
+        """One column as numbers, dates, durations or text."""
+        column = self.columns[index]
+        if column.values is not None:
+            return column.values[self.rows]
+        values = self.matrix[index : index + 1, :].load()[0].real
         if column.kind == "text":
-            values = np.full(len(values), column.example, object)
-        elif column.kind != "number":
-            unit = "datetime64[us]" if column.kind == "date" else "timedelta64[us]"
-            values = np.where(np.isnan(values), np.iinfo(np.int64).min, values).astype(np.int64).view(unit)
-        return Stamps(values, column.name or "time")
+            labels = np.array([*column.labels, column.example], str)
+            return np.asarray(labels[np.nan_to_num(values, nan=-1).astype(int)])
+        return values if column.kind == "number" else from_microseconds(values, column.kind)
 
-    def find_time(self, taken: list[int], notes: list[str]) -> int | None:
-        free = [index for index in range(len(self.columns)) if index not in taken]
-        free = [i for i in free if not is_temperature(self.columns[i].name, self.matrix[i : i + 1, :].load)]
+    def stamps(self, index: int) -> Stamps:
+        """A column of days takes the time of day from the one that follows it."""
+        column, values = self.columns[index], self.values(index)
+        self.spent.add(index)
+        if self._has_clock_beside(index):
+            values = values + self.values(index + 1)
+            self.spent.add(index + 1)
+        if column.orders:
+            return in_settled_order(values, column.orders, column.name or "time", column.example)
+        return Stamps.of(Entry(values), column.name or "time")
+
+    def _has_clock_beside(self, index: int) -> bool:
+        kinds = [column.kind for column in self.columns[index : index + 2]]
+        return kinds == ["date", "duration"] and ":" not in self.columns[index].example
+
+    def counts_rows(self, index: int) -> bool:
+        if self.columns[index].kind != "number" or len(self) < 3:
+            return False
+        values = self.values(index)
+        return bool(np.all(values == np.round(values)) and Stamps(values, "").rises_steadily)
+
+    def find_time(self, *, guess: bool = True) -> Stamps | None:
+        """By its name or its dates; or, with `guess`, as a first column that rises evenly."""
+        free = [index for index in self.free if not (index and self._has_clock_beside(index - 1))]
+        hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
+        hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
         for found in (
-            [index for index in free if is_time_name(self.columns[index].name or "")],
+            [index for index in hinted if is_time_name(self.names[index])],
             [index for index in free if self.columns[index].kind in ("date", "duration")],
+            hinted,
+            [index for index in free if self.columns[index].is_index and self._is_numeric_time(index)],
         ):
             if len(found) > 1:
                 choices = " or ".join(repr(self.names[index]) for index in found)
                 raise BigDMDError(f"The time could be the column {choices}. Name it with time= (--time).")
             if found:
-                return found[0]
-        if 0 not in free or len(self.columns) == 1 or self.matrix.shape[1] < 4 or self.columns[0].kind != "number":
+                return self.stamps(found[0])
+        return self._first_column_as_time() if guess else None
+
+    def is_time(self, index: int, *, strict: bool = False) -> bool:
+        """The rows of a long table repeat their times."""
+        values, name = self.values(index), self.names[index]
+        if self.columns[index].is_index or (is_time_name(name) and name != "T" and not strict):
+            return True
+        if values.dtype.kind in "iuf" and name != "T" and len(distinct := np.unique(values)) <= len(values) / 2:
+            values = distinct if len(distinct) > 1 or is_time_name(name) else values
+        return self.columns[index].kind in ("date", "duration") or could_be_time(name, Entry(values), strict=True)
+
+    def _is_numeric_time(self, index: int) -> bool:
+        values = self.values(index)
+        return values.dtype.kind == "f" and Stamps(values, "").rises_steadily
+
+    def _first_column_as_time(self) -> Stamps | None:
+        def rises(index: int) -> bool:
+            is_free = index in self.free and index + 1 < len(self.columns) and self.columns[index].kind == "number"
+            return is_free and len(self) >= 4 and Stamps(self.values(index), "").rises_steadily
+
+        if not rises(0):
             return None
-        try:
-            clock_from_stamps((stamps := self.stamps(0)).values, "")
-        except BigDMDError:
-            steps = np.diff(stamps.values)
-            if not (np.median(steps) > 0 and np.mean(np.abs(steps / np.median(steps) - 1) < 0.01) > 0.8):
-                return None  # otherwise it is a time with a gap, which the clock reports
-        notes.append(
-            "The first column rises in even steps, so it is read as the time. If it is a state, name the states "
-            "with states= (--states)."
+        if (
+            self.counts_rows(0)
+            and rises(1)
+            and not self.counts_rows(1)
+            and (not self.has_header or is_counter_name(self.names[0]))
+        ):
+            self.spent.add(0)
+            self.notes.append(
+                "The first column counts the rows and the second rises in even steps, so that is read as the time. "
+                "If it is not, name the time with time= (--time)."
+            )
+            return self.stamps(1)
+        self.notes.append(
+            "The first column rises in even steps, so it is read as the time. If it is a state, name the states with "
+            "states= (--states). If it places the points of one snapshot, say each='snapshot' (--each)."
         )
-        return 0
+        return self.stamps(0)
 
-    def signal(self, picked: list[int]) -> Signal | None:
-        return Signal(pick_rows(self.matrix, picked), [self.names[index] for index in picked]) if picked else None
-
-    def unnamed_rest(self, taken: list[int], notes: list[str]) -> list[int]:
-        """The columns of numbers without a role. One with no name in a header is a row index."""
-        free = [index for index in range(len(self.columns)) if index not in taken]
-        rest = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
-        if left_out := [self.names[index] for index in free if index not in rest]:
-            notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
+    def rest(self) -> list[int]:
+        """The free columns of numbers. One that has no name in a header, or that counts the rows, is an index."""
+        free = self.free
+        named = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
+        rest = [i for i in named if not self.columns[i].is_index]
+        counters = [i for i in rest if is_counter_name(self.names[i]) and self.counts_rows(i)]
+        if counters and len(counters) < len(rest):
+            rest = [index for index in rest if index not in counters]
+            self.notes.append(
+                f"Left out, for counting the rows: {abridge(self.names[index] for index in counters)}. "
+                "To keep it, name the states with states= (--states)."
+            )
+        if left_out := [self.names[i] for i in free if i not in named and not self.columns[i].is_index]:
+            self.notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
         return rest
 
-    def piece(self, roles: Roles) -> Piece:
-        notes: list[str] = []
-        named = {role: self.select(getattr(roles, role), role) for role in ("states", "inputs", "outputs", "time")}
-        taken = [index for picked in named.values() for index in picked]
-        time = named["time"][0] if named["time"] else None if roles.single else self.find_time(taken, notes)
-        states = named["states"] or self.unnamed_rest(taken if time is None else [*taken, time], notes)
-        if not states:
-            raise BigDMDError(
-                f"{self.catalogue.path} has no column left for the states. Name them with states= (--states)."
-            )
-        matrix: Matrix = pick_rows(self.matrix, states)
-        variables = [plain_variable("states", (len(states),))]
-        if roles.single:
-            values = matrix.load()
-            variables, matrix = (
-                [plain_variable("states", np.squeeze(values.T).shape)],
-                Dense(values.T.reshape(-1, 1)),
-            )
-            if self.has_header and values.shape[1] > 1:
-                variables = [Variable(self.names[index], (values.shape[1],), ("point",)) for index in states]
-                matrix = Dense(values.reshape(-1, 1))
-        elif self.has_header and len(states) <= _LONGEST_NAMED_STATE:
-            variables = [Variable(self.names[index], (), ()) for index in states]
-        inputs, outputs = self.signal(named["inputs"]), self.signal(named["outputs"])
-        piece = Piece(
-            Trajectory(variables, [matrix], Clock(known=False), {}, inputs, outputs, maskable=True), notes=notes
-        )
-        if time is not None:
-            piece.stamps = self.stamps(time)
-        elif not roles.single and roles.time_axis is None and (not self.has_header or len(self.columns) == 1):
-            piece.guess = (
-                f"Each of the {matrix.shape[1]:,} rows is taken to be a snapshot. If each of the {len(self.columns):,} "
-                "columns is one, set time_axis=1 (--time-axis 1)."
-            )
-        return piece
+    def signal(self, picked: Sequence[int], stamps: Stamps | None = None) -> Signal | None:
+        names = [self.names[index] for index in picked]
+        return Signal(pick_rows(self.matrix, picked), names, stamps) if picked else None
+
+    def all_signals(self, *, guess_time: bool) -> Signal | None:
+        stamps = self.find_time(guess=guess_time) if len(self.columns) > 1 else None
+        return self.signal(self.rest(), stamps)
 
 
-def pieces_of(catalogue: Catalogue, roles: Roles) -> list[Piece]:
-    if catalogue.columns is None:
-        return Interpreter(catalogue, roles).pieces()
-    if roles.time_axis not in (None, 0, -2, 1, -1):
-        raise BigDMDError(f"time_axis={roles.time_axis!r} is not an axis of a table: 0 is its rows, 1 its columns.")
-    table = TableReader(catalogue)
-    if roles.time_axis not in (1, -1):
-        return [table.piece(roles)]
-    # With a column for each snapshot, the table is one plain array.
-    numbers = pick_rows(table.matrix, table.unnamed_rest([], catalogue.notes)).T
-    plain = Catalogue(catalogue.path, {"states": Entry(_Sliced(numbers))})
-    return Interpreter(plain, dataclasses.replace(roles, time_axis=1)).pieces()
+def rows_are_times(frame: Any) -> bool:
+    """Whether the labels of a DataFrame say so: by times in its index or a column, or by columns named as variables."""
+    index, columns = frame.axes
 
+    def is_timely(labels: Any) -> bool:
+        dated = labels.dtype.kind in "Mm" or (len(labels) > 0 and hasattr(labels[0], "year"))
+        return dated or any(hints_at_time(str(name)) for name in labels.names if name is not None)
 
-class _Sliced:
-    def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.shape, self.dtype = matrix, matrix.shape, matrix.dtype
-
-    def __getitem__(self, box: tuple[slice, slice]) -> np.ndarray:
-        return self.matrix.read(*box)
+    if is_timely(index) or is_timely(columns):
+        return is_timely(index)
+    if not all(isinstance(label, str) for label in columns) or (says_something(index) and index.dtype.kind != "f"):
+        return any(is_time_name(str(label)) and label != "T" for label in columns)
+    return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1

@@ -15,6 +15,7 @@ from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.blocks import BLOCK_BYTES, block_spans, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
+from bigdmd.names import abridge
 from bigdmd.store.archive import Archive, Draft
 
 
@@ -37,6 +38,10 @@ class Coordinate:
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: dict[str, str] = field(default_factory=dict)
+
+    def equals(self, other: Coordinate) -> bool:
+        with_nan = self.values.dtype.kind == other.values.dtype.kind == "f"
+        return self.dims == other.dims and np.array_equal(self.values, other.values, equal_nan=with_nan)
 
 
 def descriptive(attrs: Any) -> dict[str, str]:
@@ -61,6 +66,9 @@ class Layout:
     def shape(self) -> tuple[int, ...]:
         """The field's shape, or the stacked length if there are several variables."""
         return (self.variables[0].shape or (1,)) if len(self.variables) == 1 else (self.size,)
+
+    def names_of(self, role: str) -> tuple[str, ...]:
+        return self.input_names if role == "inputs" else self.output_names
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
         top = 0
@@ -179,8 +187,3 @@ class Layout:
 
 def _blank(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
     return np.where(missing, np.nan, block)
-
-
-def abridge(names: Any, most: int = 10) -> str:
-    names = [str(name) for name in names]
-    return ", ".join(names if len(names) <= most else [*names[: most - 2], "…", names[-1]])

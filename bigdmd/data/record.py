@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.data.clock import same_step
-from bigdmd.data.layout import Layout, abridge
+from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Finite, Matrix, Selection, join
+from bigdmd.linalg.matrix import Filled, Finite, Matrix, Selection, join
+from bigdmd.names import abridge
 from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive
 from bigdmd.store.identity import identify_files, identify_store
@@ -96,36 +96,6 @@ class Record:
             for name, matrix in (("inputs", self.inputs), ("outputs", self.outputs))
         )
         return self.replace(states=states, inputs=inputs, outputs=outputs)
-
-    def check_matches(self, layout: Layout, what: str, *, outputs_optional: bool = False) -> None:
-        """Raise unless these data measure the same things as `layout`, which is that of `what`."""
-        own = self.layout
-        counts = [
-            ("states", own.size, layout.size),
-            ("inputs", len(own.input_names), len(layout.input_names)),
-        ]
-        if own.output_names and layout.output_names if outputs_optional else True:
-            counts.append(("outputs", len(own.output_names), len(layout.output_names)))
-        for name, found, expected in counts:
-            if found != expected:
-                raise BigDMDError(f"These data have {found:,} {name}, but {what} has {expected:,}. They must agree.")
-        for names in (
-            [[variable.name for variable in each.variables] for each in (own, layout)],
-            [own.input_names, layout.input_names],
-            [own.output_names, layout.output_names],
-        ):
-            if list(names[0]) != list(names[1]) and sorted(names[0]) == sorted(names[1]):
-                raise BigDMDError(f"These data list {abridge(names[0])}, but {what} has the order {abridge(names[1])}.")
-        shapes = [[variable.shape for variable in each.variables] for each in (own, layout)]
-        if shapes[0] != shapes[1] and all(len(each) == 1 and len(each[0]) > 1 for each in shapes):
-            raise BigDMDError(f"These data are a field of shape {shapes[0][0]}, but {what} has {shapes[1][0]}.")
-        if own.clock.known and layout.clock.known and not same_step(layout.clock, own.clock):
-            raise BigDMDError(f"These data have dt = {own.clock}, but {what} has dt = {layout.clock}. Resample them.")
-        if own.missing is not None and (layout.missing is None or not np.array_equal(own.missing, layout.missing)):
-            raise BigDMDError(f"These data lack other points than {what} does. The same points must be missing.")
-
-    def masked_like(self, layout: Layout) -> Record:
-        return self.replace(layout=dataclasses.replace(self.layout, missing=layout.missing))
 
     def describe(self) -> dict[str, str]:
         count, layout = len(self.segments), self.layout
@@ -222,14 +192,3 @@ class _Masked(Matrix):
                 f"{self.where.snapshot(column)}, and only points that are missing at all times are masked."
             )
         return np.where(missing, self.fill, block).astype(self.dtype, copy=False)
-
-
-def check_state(state: Matrix, layout: Layout) -> Matrix:
-    """One state, refusing NaN as it is read. Whatever it holds at masked points reads as zero."""
-    if layout.missing is not None:
-        state = Elementwise(_zero_where, state, Dense(layout.missing[:, None]))
-    return Finite(state, lambda row, _, value: f"x0 holds {value} in {layout.describe_row(row)}. Replace it.")
-
-
-def _zero_where(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
-    return np.where(missing, 0, block)

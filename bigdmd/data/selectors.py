@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import fnmatch
 import re
-import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Collection, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.data.layout import abridge
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue
-from bigdmd.formats.files import natural_order
+from bigdmd.formats.paths import natural_order
+from bigdmd.names import abridge, folded, pattern_of, without_units
 
 _INDICES = r"\s*(?:-?\d+|-?\d*:-?\d*)\s*(?:,\s*(?:-?\d+|-?\d*:-?\d*)\s*)*"
+_MOST_LISTED_APART = 8
 
 
 class Selector(NamedTuple):
@@ -44,21 +45,19 @@ def is_array(given: Any) -> bool:
     return hasattr(given, "shape") and not isinstance(given, np.generic)
 
 
-def parse(given: Any, literal: Sequence[str] = ()) -> list[Selector]:
+def parse(given: Any, literal: Collection[str] = ()) -> list[Selector]:
     """Commas separate names, unless the whole text is one of the `literal` names."""
     texts = [str(each) for each in (given if isinstance(given, list | tuple | range) else [given])]
     parts = [part for text in texts for part in ([text] if text in literal else re.split(r",(?![^\[]*\])", text))]
     selectors = []
     for text in filter(None, map(str.strip, parts)):
-        if match := re.fullmatch(rf"(.*)\[({_INDICES})\]", text):
+        if text in literal and not re.fullmatch(_INDICES, text):
+            selectors.append(Selector(text, text, None))
+        elif match := re.fullmatch(rf"(.*)\[({_INDICES})\]", text):
             selectors.append(Selector(text, match[1] or None, match[2]))
         else:
             selectors.append(Selector(text, None, text) if re.fullmatch(_INDICES, text) else Selector(text, text, None))
     return selectors
-
-
-def folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def matching(name: str, names: Sequence[str]) -> list[str]:
@@ -66,7 +65,7 @@ def matching(name: str, names: Sequence[str]) -> list[str]:
     tests = (
         lambda candidate: candidate == name,
         lambda candidate: folded(candidate) == folded(name),
-        lambda candidate: re.sub(r"\s*[\[(].*[\])]$", "", folded(candidate)) == folded(name),
+        lambda candidate: without_units(folded(candidate)) == folded(name),
         lambda candidate: fnmatch.fnmatchcase(candidate, name),
     )
     return next(filter(None, ([candidate for candidate in names if test(candidate)] for test in tests)), [])
@@ -74,7 +73,7 @@ def matching(name: str, names: Sequence[str]) -> list[str]:
 
 def family(path: str) -> str:
     """A path without its indices: `train/3/x` is one of `train/x`."""
-    return "/".join(part for part in path.split("/") if not part.isdigit()) or path
+    return "/".join(part for part in path.split("/") if pattern_of(part) != "*") or path
 
 
 def find(catalogue: Catalogue, name: str) -> list[str]:
@@ -89,7 +88,7 @@ def find(catalogue: Catalogue, name: str) -> list[str]:
         for shorten in (family, lambda path: family(path).rpartition("/")[2]):
             kinds = matching(spelling, list(dict.fromkeys(map(shorten, paths))))
             found = [path for path in paths if shorten(path) in kinds]
-            if len({re.sub(r"\d+", "", family(path)) for path in found}) > 1:
+            if len({pattern_of(family(path)) for path in found}) > 1:
                 raise BigDMDError(f"{name!r} could be any of {listing(catalogue, found)}. Name one of them in full.")
             if found:
                 return natural_order(found)
@@ -98,10 +97,13 @@ def find(catalogue: Catalogue, name: str) -> list[str]:
 
 def listing(catalogue: Catalogue, paths: Sequence[str]) -> str:
     groups: dict[str, list[str]] = {}
+    patterns = Counter(pattern_of(family(path)) for path in paths)
     for path in paths:
-        groups.setdefault(family(path), []).append(path)
+        pattern = pattern_of(family(path))
+        groups.setdefault(pattern if patterns[pattern] > _MOST_LISTED_APART else family(path), []).append(path)
     described = []
     for name, members in groups.items():
-        shape = " × ".join(map(str, catalogue.entries[members[0]].shape)) or "scalar"
+        entry = catalogue.entries[members[0]]
+        shape = " × ".join(map(str, entry.shape)) or ("scalar" if entry.is_numeric else "not numbers")
         described.append(f"{name} ({shape}{f', {len(members)} of them' if len(members) > 1 else ''})")
     return abridge(described, 24)

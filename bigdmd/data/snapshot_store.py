@@ -7,7 +7,9 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigdmd.data.alignment import matched
 from bigdmd.data.layout import Layout
+from bigdmd.data.matching import warn_unless_following
 from bigdmd.data.outside_changes import adopt_added_columns, check_appendable
 from bigdmd.data.record import Record, Segment, followed_by
 from bigdmd.errors import BigDMDError
@@ -57,7 +59,7 @@ class Store:
                     self.arrays[name] = self.draft.start_array(name, height, chunks, dtype)
                 elif height:
                     self.arrays[name] = self.draft.start_array(name, height, self.draft.chunks_for(matrix), dtype)
-        record.check_matches(self.layout, "the store")
+        record = matched(record, self.layout, "the store")
         for name, array in self.arrays.items():
             dtype = stored_dtype(name, getattr(record, name).dtype)
             if not np.can_cast(dtype, array.dtype):
@@ -66,7 +68,7 @@ class Store:
                     f"Convert them with astype, or write a new store."
                 )
         self.precision = max(self.precision, record.precision)
-        return record.masked_like(self.layout).checked(keep_gaps=True)
+        return record.checked(keep_gaps=True)
 
     def extend(self, name: str, matrix: Matrix) -> None:
         self.arrays[name] = self.arrays[name].extended(
@@ -74,6 +76,8 @@ class Store:
         )
 
     def add_segments(self, record: Record, *, continues: bool) -> None:
+        if continues and self.layout is not None:
+            warn_unless_following(self.layout.clock, self.segments, record.layout.clock)
         self.segments = followed_by(self.segments, record.segments, record.layout, continues)
 
     def add(self, record: Record, *, continues: bool = False) -> None:

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
 
-from bigdmd.data.assembly import Trajectory, assemble, line_up, trajectories_from, with_gaps_found
+from bigdmd import checks
+from bigdmd.data.alignment import Comparing
+from bigdmd.data.assembly import assemble, line_up, with_gaps_found
+from bigdmd.data.given import trajectories_from
 from bigdmd.data.record import Record
 from bigdmd.data.snapshot_store import writing_store
+from bigdmd.data.trajectory import Roles
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
@@ -24,10 +27,11 @@ from bigdmd.runtime.memory import Size
 class Snapshots(Described):
     """States over time, with the inputs that drove them and the outputs measured. Lazy: nothing is copied.
 
-    `states` is (n, m+1): a NumPy, dask, zarr or xarray array, or a dict or Dataset of several. A field of
-    more dimensions is flattened and keeps its shape for the way back. `time_axis` defaults to the last
-    axis, or to an xarray's time dimension. `inputs` and `outputs` have one row each (or are 1-D) and m or
-    m+1 columns. A list of each gives several trajectories. `dt` defaults to an xarray's step, or 1.
+    `states` is (n, m+1): a NumPy, dask, zarr, xarray or pandas array, or a dict or Dataset of several. A field of
+    more dimensions is flattened and keeps its shape for the way back. Time is the axis that the labels say, or else
+    the last, unless `time_axis` names one. `inputs` and `outputs` have one row each (or are 1-D) and m or m+1
+    columns. A list of each gives several trajectories, and so does `trajectory_axis`; with `each="snapshot"`, a
+    list holds frames. `dt` defaults to the step of the labels, or 1.
     """
 
     def __init__(
@@ -37,12 +41,15 @@ class Snapshots(Described):
         outputs: Any = None,
         dt: float | None = None,
         time_axis: int | str | None = None,
+        *,
+        each: str | None = None,
+        trajectory_axis: int | str | None = None,
     ) -> None:
-        self._line_up(trajectories_from(states, inputs, outputs, dt, time_axis))
-
-    def _line_up(self, runs: list[Trajectory]) -> None:
-        """A dask array is searched for missing points only when it is used, and it is known on which cluster."""
-        self._lined_up, self._unsearched = line_up(runs), runs[0].blocks if runs[0].maskable else []
+        dt = None if dt is None else checks.positive("dt", dt)
+        roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each)
+        runs = trajectories_from(states, inputs, outputs, roles)
+        self._lined_up, self._unsearched = line_up(runs, dt), runs[0].blocks if runs[0].maskable else []
+        # A dask array is searched for missing points only when it is used, and it is known on which cluster.
         if not any(map(dask_fields_in, self._unsearched)):
             self._searched(None)
 
@@ -65,15 +72,16 @@ class Snapshots(Described):
         time_axis: int | str | None = None,
     ) -> Snapshots:
         """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`."""
-        runs = trajectories_from(before, inputs, outputs, 1.0 if dt is None else dt, time_axis)
-        later = trajectories_from(after, None, None, 1.0, time_axis)
+        dt, roles = None if dt is None else checks.positive("dt", dt), Roles(time_axis=time_axis)
+        runs, later = trajectories_from(before, inputs, outputs, roles), trajectories_from(after, None, None, roles)
         first, second = ([run.states.shape for run in each] for each in (runs, later))
         if first != second:
             raise BigDMDError(f"X and Xs must have the same shape, but X has {first} and Xs has {second}.")
         for run, successor in zip(runs, later, strict=True):
-            run.blocks, run.paired = [join([run.states, successor.states], 1)], True
-            run.clock = dataclasses.replace(run.clock, known=dt is not None)
-        return snapshots_of(assemble(runs), cls)
+            arrange = Comparing("Xs", "X").arrangement(successor, run)
+            following = successor.states if arrange is None else arrange(successor.states)
+            run.blocks, run.paired = [join([run.states, following], 1)], True
+        return snapshots_of(assemble(runs, dt), cls)
 
     @property
     def states(self) -> Any:

@@ -3,14 +3,18 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.assembly import assemble, from_arrays
+from bigdmd.data.assembly import assemble
+from bigdmd.data.given import trajectories_from
 from bigdmd.data.snapshot_store import Store, writing_store
+from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.in_memory import is_pandas, is_xarray, says_something
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike
@@ -69,13 +73,8 @@ class SnapshotWriter:
         """
         if self._store is None:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
-        if not isinstance(states, dict) and np.ndim(states) == 1:
-            states = np.asarray(in_memory(states))[:, None]
-            inputs, outputs = (
-                None if each is None else np.reshape(in_memory(each), (-1, 1)) for each in (inputs, outputs)
-            )
         store = self._store
-        block = store.start(assemble([from_arrays(states, inputs, outputs, self._dt, None)]), streaming=True)
+        block = store.start(assemble([_block_of(states, inputs, outputs)], self._dt), streaming=True)
         before = store.segments[-1].columns if self._continues and store.segments else 0
         store.add_segments(block, continues=self._continues)
         self._continues = self._broken = True
@@ -91,6 +90,23 @@ class SnapshotWriter:
     def new_trajectory(self) -> None:
         """The next block starts a trajectory of its own."""
         self._continues = False
+
+
+def _block_of(states: Any, inputs: Any, outputs: Any) -> Trajectory:
+    if isinstance(states, Mapping) or np.ndim(states) != 1:
+        (run,) = trajectories_from(states, inputs, outputs, Roles())
+        run.guess = None  # a block may well have few snapshots
+        return run
+    inputs, outputs = (None if each is None else _one_column(each) for each in (inputs, outputs))
+    if not is_xarray(states) and not is_pandas(states):
+        states = np.asarray(in_memory(states))
+    return trajectories_from([states], inputs, outputs, Roles(each="snapshot"))[0]
+
+
+def _one_column(signal: Any) -> Any:
+    if isinstance(signal, Mapping) or (is_pandas(signal) and says_something(signal.index)):
+        return {name: _one_column(value) for name, value in signal.items()}
+    return np.reshape(np.asarray(in_memory(signal)), (-1, 1))
 
 
 class _Buffer:

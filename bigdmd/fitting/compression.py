@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
+from bigdmd.data.matching import warn_unless_following
 from bigdmd.data.record import Record, followed_by
 from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
@@ -49,6 +50,8 @@ class Compression(Described):
         `resources` are those of `compress`: memory, client, threads, scratch, seed and progress.
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
+        if continues:
+            warn_unless_following(old.layout.clock, old.segments, new.layout.clock)
         segments = followed_by(old.segments, new.segments, old.layout, continues)
         return Compression(self._expansion.extended(new, 0, segments, None, resources))
 

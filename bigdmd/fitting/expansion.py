@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd import version
+from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record, Segment
 from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.errors import BigDMDError
@@ -101,8 +102,7 @@ class Expansion:
         resources: dict[str, Any],
     ) -> Expansion:
         old = self.record
-        new.check_matches(old.layout, "the compression")
-        new = new.masked_like(old.layout).checked()
+        new = matched(new, old.layout, "the compression").checked()
         # [V Σ, X_new] has the singular values and left vectors of all the data together.
         summary = Elementwise(np.multiply, self.vectors, Dense(self.values[None]))
         matrix = join([summary, weighted(new.states[:, skip:], self.multiplier)], 1)

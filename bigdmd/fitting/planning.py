@@ -8,6 +8,7 @@ import dataclasses
 from dataclasses import dataclass
 from typing import Any
 
+from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import record_of
 from bigdmd.display import Described
@@ -89,7 +90,8 @@ class Problem:
         self.tolerance = options.tolerance(record.precision)
         self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
-        self._check(client)
+        self._check()
+        self.validation = self._validation(client)
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
         may_choose = options.method == "auto" and not self.expansion and options.state_rank is None
@@ -114,7 +116,7 @@ class Problem:
         needed = rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
         return max(needed, self.options.lift_rank or 0)
 
-    def _check(self, client: Any) -> None:
+    def _check(self) -> None:
         options, record = self.options, self.record
         if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
@@ -125,11 +127,15 @@ class Problem:
             raise BigDMDError("scale and weights act before the compression. Give them to compress(), not to fit().")
         if scaling.needs_a_pass(options.scale):
             scaling.group_sizes(options.scale, record.layout)
-        if options.validation is not None:
-            held = record_of(options.validation, "validation", client)
-            held.check_matches(record.layout, "the training data", outputs_optional=True)
-            if any(segment.steps < 1 for segment in held.segments):
-                raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
+
+    def _validation(self, client: Any) -> Record | None:
+        if self.options.validation is None:
+            return None
+        held = record_of(self.options.validation, "validation", client)
+        held = matched(held, self.record.layout, "the training data", optional=["outputs"])
+        if any(segment.steps < 1 for segment in held.segments):
+            raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
+        return held
 
     @property
     def exact_side(self) -> int:

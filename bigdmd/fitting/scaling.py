@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping
 from numbers import Integral
@@ -26,29 +27,24 @@ def needs_a_pass(scale: Any) -> bool:
 
 
 def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
-    """Positive values for every row, from an array of the state's or each variable's shape, or a dict."""
-    if isinstance(given, Mapping):
-        if unknown := set(map(str, given)) - {variable.name for variable in layout.variables}:
+    """Positive values for every row, from an array of the state's or each variable's shape, or by name."""
+    names = {variable.name for variable in layout.variables}
+    if is_pandas(given) and given.ndim == 1 and not names.isdisjoint(map(str, given.index)):
+        given = dict(given.items())
+    if isinstance(given, Trajectory):
+        one_for_all = len(given.variables) == 1 < len(layout.variables)
+        layouts = [layout_of(variable, layout) for variable in layout.variables] if one_for_all else [layout]
+        parts = [in_order(_named_like(given, each), each, name).load()[:, 0] for each in layouts]
+    elif isinstance(given, Mapping):
+        if unknown := set(map(str, given)) - names:
             raise BigDMDError(f"{name} names {unknown.pop()!r}, which is not a state variable.")
-        sources = [in_memory(given.get(variable.name, 1.0)) for variable in layout.variables]
+        parts = [_spread(given.get(variable.name, 1.0), variable, layout, name) for variable in layout.variables]
     else:
-        given = in_memory(given)
-        flat = np.ravel(as_array(given, name))
-        whole = flat.size == layout.size and np.squeeze(given).ndim <= 1
-        sources = [flat[rows].reshape(variable.shape) if whole else given for variable, rows in layout.spans()]
-    parts = []
-    for variable, source in zip(layout.variables, sources, strict=True):
-        if set(getattr(source, "dims", "?")) <= set(variable.dims):  # an xarray broadcasts by name
-            source = source.expand_dims([dim for dim in variable.dims if dim not in source.dims])
-            source = source.transpose(*variable.dims)
-        values = np.asarray(as_array(source, name))
-        try:
-            parts.append(np.broadcast_to(values, variable.shape).ravel())
-        except ValueError as error:
-            raise BigDMDError(
-                f"{name} has the shape {values.shape}. Give one value for each of the {layout.size:,} states, "
-                f"or an array that broadcasts to {variable.shape}."
-            ) from error
+        entry = entry_of(in_memory(given), name)
+        if entry.size == layout.size and len(entry.long_axes) <= 1:
+            parts = [in_order(entry, layout, name).load()[:, 0]]
+        else:
+            parts = [_spread(entry, variable, layout, name) for variable in layout.variables]
     values = np.concatenate(parts)
     if layout.missing is not None:
         values = np.where(layout.missing, 1, values)
@@ -56,6 +52,33 @@ def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
         row = 0 if values.dtype.kind == "c" else int(bad.argmax())
         raise BigDMDError(f"{name} must be positive and finite, but it is {values[row]} in {layout.describe_row(row)}.")
     return values.astype(float)
+
+
+def _named_like(run: Trajectory, layout: Layout) -> Trajectory:
+    """Weights have a name of their own, which says nothing of the variable that they are for."""
+    if len(run.variables) != 1:
+        return run
+    renamed = dataclasses.replace(run.variables[0], name=layout.variables[0].name, attrs={})
+    return dataclasses.replace(run, variables=[renamed])
+
+
+def _spread(given: Any, variable: Variable, layout: Layout, name: str) -> np.ndarray:
+    """Over one variable: by the names and coordinates of the axes if it has them, else as NumPy broadcasts."""
+    entry = entry_of(in_memory(given), name)
+    values = entry.values()
+    if entry.dims is not None and set(entry.dims) <= set(variable.dims):
+        dims = tuple(dim for dim in variable.dims if dim in entry.dims)
+        extents = dict(zip(variable.dims, variable.shape, strict=True))
+        part = Variable(variable.name, tuple(extents[dim] for dim in dims), dims)
+        values = in_order(entry, layout_of(part, layout), name).load()
+        values = values.reshape([extent if dim in dims else 1 for dim, extent in extents.items()])
+    try:
+        return np.broadcast_to(values, variable.shape).ravel()
+    except ValueError as error:
+        raise BigDMDError(
+            f"{name} has the shape {values.shape}. Give one value for each of the {layout.size:,} states, "
+            f"or an array that broadcasts to {variable.shape}."
+        ) from error
 
 
 def group_sizes(scale: Any, layout: Layout) -> np.ndarray | None:

@@ -1,58 +1,96 @@
-"""What a reader reports: the named arrays in a file, none of them read yet."""
+"""What a reader reports: the labelled arrays in a file, the large ones not read yet."""
 
 from __future__ import annotations
 
-import contextlib
-import errno
-import sys
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError, Unavailable
+from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.fields import Box, Field, chunks_of, plain_values
 from bigdmd.runtime.memory import Size
-
-Box = tuple[slice, ...]
 
 
 @dataclass(frozen=True)
 class Reading:
-    """The options that readers need."""
+    """The options that readers need. `delimiter` is that of an earlier file in the same series."""
 
     memory: Size | None = None
     decimal: str | None = None
     storage_options: dict[str, Any] | None = None
+    delimiter: str | None = None
 
 
 @dataclass
 class Entry:
-    """A sliceable array. `labelled` is the same as an xarray, and `problem` says why it cannot be used."""
+    """A sliceable array, with whatever its source says of it.
+
+    `context` has the numbers in its own attributes and those of the groups above it. An `auxiliary` array only
+    describes others, and `problem` says why one cannot be used. With `maskable`, NaN may mark points that never exist.
+    """
 
     array: Any
-    labelled: Any = None
+    dims: tuple[str, ...] | None = None
+    coordinates: dict[str, Entry] = field(default_factory=dict)
     attrs: dict[str, Any] = field(default_factory=dict)
+    context: dict[str, np.ndarray] = field(default_factory=dict)
+    auxiliary: bool = False
     problem: str | None = None
     maskable: bool = True
+
+    @classmethod
+    def unreadable(cls, problem: str) -> Entry:
+        return cls(np.empty((), object), problem=problem)
 
     @property
     def shape(self) -> tuple[int, ...]:
         return tuple(self.array.shape)
 
     @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
     def long_axes(self) -> list[int]:
         return [axis for axis, size in enumerate(self.shape) if size != 1]
 
+    @property
+    def is_numeric(self) -> bool:
+        return getattr(self.array.dtype, "kind", "O") in "biufc"
+
     def values(self) -> np.ndarray:
-        return np.asarray(self.array[tuple(slice(0, size) for size in self.shape)])
+        if isinstance(self.array, np.ndarray):
+            return plain_values(self.array)
+        return plain_values(in_memory(self.array[tuple(slice(0, size) for size in self.shape)]))
+
+
+@dataclass
+class Column:
+    """`kind` is "number", "date" or "duration" (both in microseconds), or "text" (an index into `labels`).
+
+    `orders` are those of "day" and "month" that may come first in all of its dates, if these end in the year; they
+    are then held as day first wherever that is a date. `values`, if given, stand in place of the table's.
+    """
+
+    name: str | None
+    kind: str
+    example: str = ""
+    labels: dict[str, int] = field(default_factory=dict)
+    orders: tuple[str, ...] | None = None
+    values: np.ndarray | None = None
+    is_index: bool = False
 
 
 @dataclass
 class Catalogue:
     """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`.
 
-    `sources` are other files that hold some of the values.
+    `sources` are other files that hold some of the values. `parsed` says that the whole file had to be read to list
+    it, and `reading` then has what was learnt that holds for the rest of its series. With `fields`, the entries
+    have plain names and not paths, and are the variables of one system.
     """
 
     path: str
@@ -60,15 +98,18 @@ class Catalogue:
     notes: list[str] = field(default_factory=list)
     columns: list[Column] | None = None
     sources: list[str] = field(default_factory=list)
+    fields: bool = False
+    parsed: bool = False
+    reading: Reading | None = None
 
 
 @dataclass(frozen=True)
-class Column:
-    """`kind` is "number", "date" or "duration" (both in microseconds), or "text" (not kept)."""
+class Format:
+    """`signature` is a pattern that the start of such a file matches."""
 
-    name: str | None
-    kind: str
-    example: str = ""
+    suffixes: tuple[str, ...]
+    signature: bytes | None
+    read: Callable[[str, Reading], Catalogue]
 
 
 class FileArray:
@@ -79,69 +120,28 @@ class FileArray:
     chunks: tuple[int, ...] | None = None
     portable = True
     remote = False
+    fortran = False
+    held_bytes = 0
 
     def __getitem__(self, box: Box) -> np.ndarray:
         raise NotImplementedError
 
 
-class Decoded(FileArray):
-    """Unpacks values as the CF conventions say, with NaN for fill values."""
+class View(FileArray):
+    """Made from another sliceable array, whose ways of being read it shares."""
 
-    def __init__(self, packed: Any, attrs: Mapping[str, Any]) -> None:
-        self.portable, self.remote = packed.portable, packed.remote
-        self.packed, self.shape, self.chunks = packed, packed.shape, packed.chunks
-        self.scale, self.offset = (np.ravel(attrs.get(*pair))[0] for pair in (("scale_factor", 1), ("add_offset", 0)))
-        self.fills = [fill for key in ("_FillValue", "missing_value") for fill in np.ravel(attrs.get(key, []))]
-        self.dtype = np.dtype(packed.dtype if packed.dtype.kind in "fc" else float).newbyteorder("=")
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        packed = np.asarray(self.packed[box])
-        values = np.array(packed.astype(self.dtype) * self.scale + self.offset, self.dtype)
-        for fill in self.fills:
-            values[packed == (packed.dtype.type(fill) if packed.dtype.kind == "f" else fill)] = np.nan
-        return values
+    def __init__(self, source: Any) -> None:
+        self.source, self.shape, self.dtype = source, tuple(source.shape), np.dtype(source.dtype)
+        self.fortran, self.held_bytes = getattr(source, "fortran", False), getattr(source, "held_bytes", 0)
+        if self.shape:
+            as_field = Field(source, 0)
+            self.portable, self.remote = as_field.portable, as_field.remote
+        self.chunks = chunks_of(source)
 
 
-def decoded(array: Any, attrs: Mapping[str, Any]) -> Any:
-    keys = ("scale_factor", "add_offset", "_FillValue", "missing_value")
-    numeric = {key: attrs[key] for key in keys if key in attrs and np.asarray(attrs[key]).dtype.kind in "iuf"}
-    return Decoded(array, numeric) if numeric else array
+@dataclass(frozen=True)
+class Step:
+    """One of a series, not read yet. `name` is for messages. It can go to a worker."""
 
-
-def is_locked(path: str, error: BaseException | None = None) -> bool:
-    """HDF5 says so in its errors. NetCDF, which is built on it, does not, so the lock is looked for too."""
-    if any(words in str(error) for words in ("unable to lock file", "already open for write")):
-        return True
-    if sys.platform == "win32":
-        return False
-    import fcntl
-
-    with contextlib.suppress(OSError), open(path, "rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
-    return False
-
-
-@contextlib.contextmanager
-def explaining_read_errors(path: object, form: str) -> Iterator[None]:
-    """Libraries report a damaged file by whatever error their parser happens to meet."""
-    try:
-        yield
-    except BigDMDError:
-        raise
-    except Exception as error:
-        if is_locked(str(path), error):
-            raise Unavailable(
-                f"{path} is locked by a program that is writing it. Wait until that has closed it, or read a copy."
-            ) from error
-        if isinstance(error, PermissionError):
-            raise BigDMDError(f"Cannot read {path}: permission denied.") from error
-        if isinstance(error, FileNotFoundError):
-            raise BigDMDError(f"{path} is no longer there, or a worker cannot see it ({error}).") from error
-        if getattr(error, "errno", None) in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
-            raise Unavailable(f"The disk or the network failed to give {path} ({error}). Try again later.") from error
-        raise BigDMDError(
-            f"{path} cannot be read as {form}: it is truncated or damaged ({error}). Copy or write it again."
-        ) from error
+    name: str
+    read: Callable[[], Catalogue]

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
-from bigdmd.names import is_time_name
+from bigdmd.names import hints_at_time, is_position_name, is_time_name
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -44,9 +44,7 @@ class Dialect:
     notes: list[str] = field(default_factory=list)
 
 
-def find_encoding(path: str) -> str:
-    with open(path, "rb") as file:
-        start = file.read(2**16)
+def find_encoding(path: str, start: bytes) -> str:
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding
@@ -54,10 +52,7 @@ def find_encoding(path: str) -> str:
         if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
             return encoding
     if b"\0" in start.rstrip(b"\0"):
-        raise BigDMDError(
-            f"{path} is in no format that bigdmd reads. Those are .npy, .npz, HDF5, MATLAB, NetCDF, zarr and "
-            "delimited text."
-        )
+        raise BigDMDError(f"{path} is in no format that bigdmd reads. docs/data.md lists those.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -71,6 +66,8 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
     def cleaned() -> Iterator[str]:
         for count, line in enumerate(lines, 1):
             line = "" if count < first_line or _COMMENT.match(line) else line.strip("\r\n\x1a\0\ufeff")
+            if line.startswith('("') and line.rstrip().endswith('")'):  # Fluent's names
+                line = line.rstrip()[1:-1]
             if " #" in line and '"' not in line:
                 line = re.sub(f" {_HASH}.*", "", line)
             yield line.replace("\t", " ").replace("\xa0", " ").strip() if delimiter == " " else line
@@ -98,13 +95,14 @@ def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
     return round(values / max(1, len(judged)), 1), values
 
 
-def find_dialect(path: str, lines: list[str], decimal: str | None) -> Dialect:
+def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: str | None = None) -> Dialect:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
+    delimiter = declared[1] if declared else delimiter
     readings = [
-        (delimiter, mark, list(split_rows(lines, delimiter, 2 if declared else 1)))
-        for delimiter in ([declared[1]] if declared else _DELIMITERS)
+        (each, mark, list(split_rows(lines, each, 2 if declared else 1)))
+        for each in ([delimiter] if delimiter else _DELIMITERS)
         for mark in ([decimal] if decimal else ".,")
-        if mark == "." or delimiter != "," or decimal or any('"' in line for line in lines[-5:])
+        if mark == "." or each != "," or decimal or any('"' in line for line in lines[-5:])
     ]
     delimiter, mark, rows = max(readings, key=lambda reading: _fit(reading[2], reading[1]))
     if not _fit(rows, mark)[1]:
@@ -187,8 +185,15 @@ def _header(path: str, above: list[Row], width: int) -> list[str] | None:
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
     """NumPy and many solvers put the names in the last comment."""
     comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
+    if comments and "@" in comments[-1] and delimiter == " ":  # COMSOL's names have spaces in them
+        names = re.findall(r"\S+(?: \(.*?\))?(?: @ \S+)?", comments[-1])
+        return names if len(names) == width else None
     for separator in (delimiter, ",", " ") if comments and width > 1 else ():
         rows = [_trimmed(row) for _, row in split_rows(comments[-1:], separator)]
-        if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(is_time_name, rows[0]))):
+        if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(_has_a_role, rows[0]))):
             return [cell.strip() for cell in rows[0]]
     return None
+
+
+def _has_a_role(name: str) -> bool:
+    return hints_at_time(name) or is_position_name(name)

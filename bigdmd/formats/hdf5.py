@@ -2,25 +2,28 @@
 
 from __future__ import annotations
 
+import contextlib
+import dataclasses
+import itertools
 import os
+import posixpath
+import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError, Unavailable, require
-from bigdmd.formats.catalogue import (
-    Box,
-    Catalogue,
-    Entry,
-    FileArray,
-    Reading,
-    decoded,
-    explaining_read_errors,
-    is_locked,
-)
+from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.conventions import PACKING, decoded, numbers_in
+from bigdmd.formats.faults import explaining_read_errors, is_locked
+from bigdmd.formats.netcdf import read_netcdf
+from bigdmd.linalg.fields import Box
 from bigdmd.store.limits import check_shape
 
+_ATTRIBUTES = ("units", "long_name", *PACKING)
+_MATLAB_NUMBERS = r"double|single|logical|u?int\d+"
+_MOST_DATES = 2**22
 _DEEPEST = 16
 
 
@@ -47,18 +50,18 @@ class _Dataset(FileArray):
         return values.T if self.order < 0 else values
 
 
-def is_netcdf(path: str) -> bool:
-    with explaining_read_errors(path, "HDF5"), _h5py().File(path, "r") as file:
-        return "_NCProperties" in file.attrs or any(
-            "_Netcdf4Dimid" in getattr(file.get(name), "attrs", ()) for name in file
-        )
-
-
 def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue:
     with explaining_read_errors(path, "MATLAB v7.3" if matlab else "HDF5"), _h5py().File(path, "r") as file:
-        entries = dict(_walk(path, file, (), matlab, ()))
-    arrays = (getattr(entry.array, "packed", entry.array) for entry in entries.values())
-    return Catalogue(path, entries, sources=sorted({source for array in arrays for source in array.sources}))
+        if matlab or not _is_netcdf(file):
+            walk = _Walk(path, matlab)
+            walk.visit(file, (), (), {})
+            return Catalogue(path, walk.entries, sources=sorted(walk.sources))
+    return read_netcdf(path, reading)
+
+
+def _is_netcdf(file: Any) -> bool:
+    first = (file.get(name) for name in itertools.islice(file, 64))
+    return "_NCProperties" in file.attrs or any("_Netcdf4Dimid" in getattr(node, "attrs", ()) for node in first)
 
 
 class _MissingSource(BigDMDError):
@@ -95,45 +98,100 @@ def _locate(name: str, beside: str) -> str:
     raise _MissingSource(name)
 
 
-def _walk(
-    path: str, node: Any, names: tuple[str, ...], matlab: bool, above: tuple[Any, ...]
-) -> Iterator[tuple[str, Entry]]:
-    h5py = _h5py()
-    if len(above) > _DEEPEST or node.id in above:  # links may form a loop
-        return
-    above = (*above, node.id)
-    if isinstance(node, h5py.Group):
-        for name in node:
-            child = None if isinstance(node.get(name, getlink=True), h5py.ExternalLink) else node.get(name)
-            if child is not None and not name.startswith("#") and "MATLAB_sparse" not in child.attrs:
-                yield from _walk(path, child, (*names, name), matlab, above)
-    elif not isinstance(node, h5py.Dataset) or node.shape is None:
-        return
-    elif h5py.check_ref_dtype(node.dtype) is h5py.Reference:
-        # A cell has a class of its own. Without one this is a field of a struct array, whose index comes first.
-        is_cell = "MATLAB_class" in node.attrs or not matlab
-        for index, reference in enumerate(np.ravel(node[()])):
-            place = (*names, str(index)) if is_cell else (*names[:-1], str(index), names[-1])
-            if reference:
-                yield from _walk(path, node.file[reference], place, matlab, above)
-    elif "MATLAB_empty" not in node.attrs and node.attrs.get("MATLAB_class") not in (b"char", "char"):
-        array = _Dataset(path, node, matlab)
-        if array.dtype.kind in "biufc":
-            check_shape(f"{node.name} in {path}", node.shape, node.chunks)
-            attrs = {key: _text(node.attrs[key]) for key in node.attrs if key.lower() in _ATTRIBUTES}
-            empty = not node.is_virtual and not node.id.get_storage_size()
-            problem = f"claims the shape {array.shape}, but no values were ever written to it" if empty else None
+class _Walk:
+    def __init__(self, path: str, matlab: bool) -> None:
+        self.path, self.matlab = path, matlab
+        self.entries: dict[str, Entry] = {}
+        self.sources: set[str] = set()
+
+    def visit(self, node: Any, names: tuple[str, ...], above: tuple[Any, ...], context: dict[str, Any]) -> None:
+        h5py = _h5py()
+        if len(above) > _DEEPEST or node.id in above:  # links may form a loop
+            return
+        above, attrs = (*above, node.id), _attributes(node)
+        context = context | numbers_in(attrs)
+        if "MATLAB_sparse" in attrs or "MATLAB_object_decode" in attrs:
+            kind = "sparse matrix" if "MATLAB_sparse" in attrs else attrs.get("MATLAB_class", "object")
+            self.entries["/".join(names)] = Entry.unreadable(matlab_problem(kind))
+        elif isinstance(node, h5py.Group):
+            for name in node:
+                child = None if isinstance(node.get(name, getlink=True), h5py.ExternalLink) else node.get(name)
+                if child is not None and not name.startswith("#"):
+                    self.visit(child, (*names, name), above, context)
+        elif isinstance(node, h5py.Dataset) and node.shape is not None and "MATLAB_empty" not in attrs:
             try:
-                array.sources = list(_virtual_sources(node))
-            except _MissingSource as missing:
-                problem = f"is a virtual dataset whose source {missing} is missing. Put that back beside the file"
-            except BigDMDError as error:
-                problem = f"is a virtual dataset with a source that cannot be read: {error}".rstrip(".")
-            yield "/".join(names), Entry(decoded(array, attrs), attrs=attrs, problem=problem)
+                self._visit_dataset(node, names, above, attrs, context)
+            except (OSError, TypeError, KeyError, RuntimeError) as error:  # the others may still be readable
+                self.entries["/".join(names)] = Entry.unreadable(f"cannot be read ({error})")
+
+    def _visit_dataset(
+        self, node: Any, names: tuple[str, ...], above: tuple[Any, ...], attrs: dict[str, Any], context: dict[str, Any]
+    ) -> None:
+        h5py = _h5py()
+        if h5py.check_ref_dtype(node.dtype) is h5py.Reference:
+            # A cell has a class of its own. Without one this is a field of a struct array, whose index comes first.
+            is_cell = "MATLAB_class" in attrs or not self.matlab
+            for index, reference in enumerate(np.ravel(node[()])):
+                place = (*names, str(index)) if is_cell else (*names[:-1], str(index), names[-1])
+                if reference:
+                    self.visit(node.file[reference], place, above, context)
+        elif h5py.check_string_dtype(node.dtype) and node.ndim == 1 and node.size < _MOST_DATES:
+            self.entries["/".join(names)] = Entry(np.array(node.asstr(errors="replace")[()], str))
+        elif re.fullmatch(_MATLAB_NUMBERS, attrs.get("MATLAB_class", "double")):
+            entry = self._entry(node, attrs)
+            if entry.is_numeric:
+                entry.context = context
+                self._label(entry, node, attrs)
+                self.entries["/".join(names)] = entry
+
+    def _entry(self, node: Any, attrs: dict[str, Any]) -> Entry:
+        array = _Dataset(self.path, node, self.matlab)
+        check_shape(f"{node.name} in {self.path}", node.shape, node.chunks)
+        kept = {key: attrs[key] for key in _ATTRIBUTES if key in attrs}
+        empty = not node.is_virtual and not node.id.get_storage_size()
+        problem = f"claims the shape {array.shape}, but no values were ever written to it" if empty else None
+        try:
+            array.sources = list(_virtual_sources(node))
+        except _MissingSource as missing:
+            problem = f"is a virtual dataset whose source {missing} is missing. Put that back beside the file"
+        except BigDMDError as error:
+            problem = f"is a virtual dataset with a source that cannot be read: {error}".rstrip(".")
+        self.sources.update(array.sources)
+        return Entry(
+            decoded(array, kept), attrs=kept, auxiliary=attrs.get("CLASS") == "DIMENSION_SCALE", problem=problem
+        )
+
+    def _label(self, entry: Entry, node: Any, attrs: dict[str, Any]) -> None:
+        """From the labels of the dimensions and their scales."""
+        if "DIMENSION_LIST" not in attrs and "DIMENSION_LABELS" not in attrs:
+            return
+        dims: list[str] = []
+        for axis, dimension in enumerate(node.dims):
+            scales = {name or posixpath.basename(scale.name): scale for name, scale in dimension.items()}
+            dim = dimension.label or next(iter(scales), "")
+            dims.append(dim if dim and dim not in dims else f"dim_{axis}")
+            for name, scale in scales.items():
+                if scale.shape == (node.shape[axis],) and scale.dtype.kind in "iuf":
+                    entry.coordinates[name] = dataclasses.replace(
+                        self._entry(scale, _attributes(scale)), dims=(dims[-1],)
+                    )
+        entry.dims = tuple(dims)
 
 
-_ATTRIBUTES = ("units", "long_name", "scale_factor", "add_offset", "_fillvalue", "missing_value")
+def _attributes(node: Any) -> dict[str, Any]:
+    attrs = {}
+    for key in node.attrs:
+        with contextlib.suppress(OSError, TypeError):  # of a type that h5py does not know
+            value = None if key in ("DIMENSION_LIST", "REFERENCE_LIST") else node.attrs[key]
+            attrs[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
+    return attrs
 
 
-def _text(value: Any) -> Any:
-    return value.decode(errors="replace") if isinstance(value, bytes) else value
+def matlab_problem(kind: str) -> str:
+    return (
+        f"is a MATLAB {kind}, which bigdmd does not read. Save its numbers as a plain array (table2array, full), "
+        "or a table as CSV (writetable)"
+    )
+
+
+FORMAT = Format((".h5", ".hdf5"), rb"\x89HDF\r\n\x1a\n", read_hdf5)

@@ -3,15 +3,21 @@
 from __future__ import annotations
 
 import functools
+import io
 import math
 import os
+import struct
 import threading
+import zlib
 from collections.abc import Iterator
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from bigdmd.formats.catalogue import Box, Catalogue, Entry, FileArray, Reading, explaining_read_errors
+from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.hdf5 import matlab_problem, read_hdf5
+from bigdmd.linalg.fields import Box
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape
@@ -20,6 +26,8 @@ _LOADING = threading.Lock()
 # Larger arrays are dropped after the listing, so that a folder of such files is never all in memory.
 _KEPT_BYTES = 2**16
 _WORTH_A_NOTE = 64 * MB
+_HEADER_BYTES, _LISTED_BYTES = 128, 4096
+_COMPRESSED, _OPAQUE = 15, 17
 
 
 @functools.lru_cache(maxsize=1)
@@ -54,14 +62,57 @@ class _Variable(FileArray):
             return _load(*self.source)[self.name][box]
 
 
-def read_matlab(path: str, reading: Reading) -> Catalogue:
+def _variables(file: IO[bytes], header: bytes) -> Iterator[tuple[str, tuple[int, ...] | None, str]]:
+    """Each one's name, shape and class. SciPy cannot list a file with a table in it, so it is shown one at a time."""
     from scipy.io import whosmat
 
+    if not header.startswith(b"MATLAB"):  # version 4, which has no objects
+        file.seek(0)
+        yield from whosmat(file)
+        return
+    tag = struct.Struct("<II" if header.endswith(b"IM") else ">II")
+    place, end = _HEADER_BYTES, os.fstat(file.fileno()).st_size
+    while place < end or len(header) < _HEADER_BYTES:
+        file.seek(place)
+        start = file.read(_LISTED_BYTES).ljust(tag.size, b"\xff")
+        kind, size = tag.unpack_from(start)
+        place += tag.size + size
+        if place > end:
+            raise EOFError("it ends inside a variable")
+        element = start[: tag.size + size]
+        if kind == _COMPRESSED:
+            element = zlib.decompressobj().decompress(element[tag.size :], _LISTED_BYTES)
+        if tag.unpack_from(element, 2 * tag.size)[0] & 0xFF == _OPAQUE:
+            # After the flags come its name, the kind of object, and its class, each as a short string.
+            name, _, class_name = _strings(element[3 * tag.size :], tag, 3)
+            yield name, None, class_name
+        else:
+            yield from whosmat(io.BytesIO(header + element))[:1]
+
+
+def _strings(content: bytes, tag: struct.Struct, count: int) -> Iterator[str]:
+    for _ in range(count):
+        kind, size = tag.unpack_from(content)
+        start, size = (4, kind >> 16) if kind >> 16 else (tag.size, size)  # up to four bytes fit inside the tag
+        yield content[start : start + size].decode(errors="replace")
+        content = content[-(-(start + size) // 8) * 8 :]
+
+
+def read_matlab(path: str, reading: Reading) -> Catalogue:
     catalogue = Catalogue(path, {})
-    with explaining_read_errors(path, "a MATLAB file"):
-        variables = whosmat(path, appendmat=False)
+    with explaining_read_errors(path, "a MATLAB file"), open(path, "rb") as file:
+        start = file.read(520)
+        is_hdf5 = b"\x89HDF" in start
+        variables = [] if is_hdf5 else list(_variables(file, start[:_HEADER_BYTES]))
+    if is_hdf5:
+        return read_hdf5(path, reading, matlab=True)
     for variable, shape, kind in variables:
-        if kind in ("char", "sparse", "function", "object", "opaque"):
+        if shape is None or kind in ("sparse", "function", "object", "opaque"):
+            catalogue.entries[variable] = Entry.unreadable(
+                matlab_problem("sparse matrix" if kind == "sparse" else kind)
+            )
+            continue
+        if kind == "char" or variable.startswith("__"):
             continue
         check_shape(f"{variable} in {path}", shape)
         size = os.path.getsize(path) if kind in ("cell", "struct") else 8 * math.prod(shape)
@@ -79,3 +130,6 @@ def read_matlab(path: str, reading: Reading) -> Catalogue:
             catalogue.entries[name] = Entry(array if kept else _Variable(source, name, array, whole_bytes))
         del arrays
     return catalogue
+
+
+FORMAT = Format((".mat",), rb"MATLAB", read_matlab)

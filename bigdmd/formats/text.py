@@ -3,38 +3,57 @@
 from __future__ import annotations
 
 import csv
+import dataclasses
+import gzip
 import itertools
 import math
-from collections.abc import Iterator
-from typing import Any
+import zlib
+from collections.abc import Callable, Iterator
+from typing import IO, Any, TextIO
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
-from bigdmd.formats.catalogue import Catalogue, Entry, Reading
+from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
 from bigdmd.formats.dialect import Dialect, find_dialect, find_encoding, split_rows
 from bigdmd.formats.raw import Spool, SpooledArray
 from bigdmd.runtime.folder import explaining_write_errors
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**20
 _BLOCK_VALUES = 2**17
+_MOST_LABELS = 100_000
 
 
-def read_text(path: str, reading: Reading) -> Catalogue:
-    encoding = find_encoding(path)
+def open_text(path: str) -> TextIO:
+    """In its own encoding, and unpacked if it is gzipped."""
+    with open(path, "rb") as file:
+        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
+    with opener(path, "rb") as file:
+        encoding = find_encoding(path, file.read(2**16))
+    return opener(path, "rt", encoding=encoding, errors="replace")
+
+
+def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]], None] | None = None) -> Catalogue:
+    """A format that is built on text may `amend` the dialect that was found, from the first lines."""
     try:
-        with open(path, encoding=encoding, errors="replace") as file:
-            dialect = find_dialect(path, _sample(file), reading.decimal)
+        with open_text(path) as file:
+            lines = _sample(file)
+            dialect = find_dialect(path, lines, reading.decimal, reading.delimiter)
+            if amend is not None:
+                amend(dialect, lines)
             file.seek(0)
-            table = _collect(_blocks(path, file, dialect))
+            table = collect(_blocks(path, file, dialect))
     except csv.Error as error:
         raise BigDMDError(f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote.") from error
-    if encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise BigDMDError(f"{path} is truncated or damaged ({error}). Copy or write it again.") from error
+    if file.encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
         dialect.notes.append(
             "The file is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it as UTF-8."
         )
-    return Catalogue(path, {"table": Entry(table)}, dialect.notes, dialect.columns)
+    learnt = dataclasses.replace(reading, delimiter=dialect.delimiter if len(dialect.columns) > 1 else None)
+    return Catalogue(path, {"table": Entry(table)}, dialect.notes, dialect.columns, parsed=True, reading=learnt)
 
 
 def _sample(file: Any) -> list[str]:
@@ -47,16 +66,26 @@ def _sample(file: Any) -> list[str]:
     return lines
 
 
-def _blocks(path: str, file: Any, dialect: Dialect) -> Iterator[np.ndarray]:
-    width = len(dialect.columns)
+def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
+    """By NumPy's fast parser for as long as the lines are plain, and from there on cell by cell."""
+    width, line = len(dialect.columns), dialect.first_line
+    count = max(1, _BLOCK_VALUES // width)
+    lines: Iterator[str] = itertools.islice(file, line - 1, None)
     plain = dialect.decimal == "." and all(column.kind == "number" for column in dialect.columns)
-    rows = split_rows(file, dialect.delimiter, dialect.first_line)
-    while batch := list(itertools.islice(rows, max(1, _BLOCK_VALUES // width))):
-        block = np.empty((len(batch), width), complex if dialect.is_complex else float)
-        for values, (line, row) in zip(block, batch, strict=True):
+    while plain and not dialect.is_complex and (batch := list(itertools.islice(lines, count))):
+        block = _plain_block(batch, dialect.delimiter)
+        if block is None or block.shape[1] != width:
+            lines = itertools.chain(batch, lines)
+            break
+        yield block
+        line += len(batch)
+    rows = ((line - 1 + number, row) for number, row in split_rows(lines, dialect.delimiter))
+    while numbered := list(itertools.islice(rows, count)):
+        block = np.empty((len(numbered), width), complex if dialect.is_complex else float)
+        for values, (number, row) in zip(block, numbered, strict=True):
             if len(row) < width or any(cell.strip() for cell in row[width:]):
                 raise BigDMDError(
-                    f"{path}, line {line} has {len(row)} values, where the other rows have {width}. "
+                    f"{path}, line {number} has {len(row)} values, where the other rows have {width}. "
                     "If the file is truncated, copy it again; otherwise mend or remove that line."
                 )
             try:
@@ -64,26 +93,53 @@ def _blocks(path: str, file: Any, dialect: Dialect) -> Iterator[np.ndarray]:
                     raise ValueError
                 values[:] = list(map(float, row[:width]))
             except ValueError:
-                values[:] = [_value(path, line, index, cell, dialect) for index, cell in enumerate(row[:width])]
+                values[:] = [_value(path, number, index, cell, dialect) for index, cell in enumerate(row[:width])]
         yield block
+
+
+def _plain_block(lines: list[str], delimiter: str) -> np.ndarray | None:
+    if not lines[0].strip():
+        return None
+    try:
+        return np.loadtxt(lines, delimiter=None if delimiter == " " else delimiter, comments=None, ndmin=2)
+    except ValueError:
+        return None
 
 
 def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> float | complex:
     column = dialect.columns[index]
-    if column.kind == "text" or cells.is_absent(cell):
+    if column.kind == "text":
+        labels, label = column.labels, cell.strip()
+        return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
+    if cells.is_absent(cell):
         return math.nan
-    parsers = {"date": cells.date, "duration": cells.duration}
-    value = parsers[column.kind](cell) if column.kind in parsers else cells.number(cell, dialect.decimal)
+    if column.kind == "date":
+        value: Any = _date(cell, column)
+    else:
+        value = cells.duration(cell) if column.kind == "duration" else cells.number(cell, dialect.decimal)
     if value is None or (isinstance(value, complex) and not dialect.is_complex):
+        remedy = "Write all dates in one way, best as 2024-01-31 12:00:00."
+        if column.kind != "date":
+            remedy = (
+                f"Write plain values, with the decimal mark {dialect.decimal!r} and no units or thousands separators."
+            )
         raise BigDMDError(
             f"{path}, line {line}, column {column.name or index}: {cell.strip()[:40]!r} is not a {column.kind} like "
-            f"the others there. Write plain values with {dialect.decimal!r} as the decimal mark, and no units or "
-            "thousands separators."
+            f"the others there. {remedy}"
         )
     return value
 
 
-def _collect(blocks: Iterator[np.ndarray]) -> Any:
+def _date(cell: str, column: Column) -> float | None:
+    """It narrows the orders of day and month that the column may have."""
+    if (value := cells.date(cell)) is not None:
+        return value
+    readings = cells.date_by_order(cell)
+    column.orders = tuple(order for order in column.orders or ("day", "month") if order in readings)
+    return readings.get("day", readings.get("month")) if column.orders else None
+
+
+def collect(blocks: Iterator[np.ndarray]) -> Any:
     """One block stays in memory; more go to a scratch file."""
     first, second = next(blocks), next(blocks, None)
     if second is None and first.size <= _BLOCK_VALUES:
@@ -94,3 +150,6 @@ def _collect(blocks: Iterator[np.ndarray]) -> Any:
             file.write(block.data)
             height += len(block)
     return SpooledArray(spool, (height, first.shape[1]), first.dtype)
+
+
+FORMAT = Format((".csv", ".tsv", ".dat", ".txt", ".gz"), None, read_text)

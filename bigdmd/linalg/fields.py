@@ -33,6 +33,13 @@ def local_root(store: Any) -> str | None:
     return os.path.abspath(store.path) if "file" in np.ravel(getattr(files, "sync_fs", files).protocol) else None
 
 
+def chunks_of(array: Any) -> tuple[Any, ...] | None:
+    """For each axis, a chunk's extent or those of all; None if the array has no chunks."""
+    encoding = getattr(array, "encoding", {})
+    chunks = getattr(array, "chunks", None) or encoding.get("chunks") or encoding.get("chunksizes")
+    return tuple(chunks) if chunks is not None and len(chunks) == len(array.shape) else None
+
+
 def _boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[Box]:
     """The fewest boxes that cover the flat indices start..stop of an array of this shape, in order."""
     if not shape:
@@ -70,10 +77,8 @@ class Field(Matrix):
         self.row_axes = [axis for axis in range(len(array.shape)) if axis != column_axis]
         self.field_shape = tuple(int(array.shape[axis]) for axis in self.row_axes)
         self.shape = (math.prod(self.field_shape), int(array.shape[column_axis]))
-        encoding = getattr(array, "encoding", {})
-        chunks = getattr(array, "chunks", None) or encoding.get("chunks") or encoding.get("chunksizes")
         self.edges = None
-        if chunks is not None and len(chunks) == len(array.shape):
+        if (chunks := chunks_of(array)) is not None:
             self.edges = [
                 np.unique(np.cumsum([0, *chunk])) if isinstance(chunk, tuple) else regular_cuts(size, chunk)
                 for size, chunk in zip(array.shape, chunks, strict=True)

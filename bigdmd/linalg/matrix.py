@@ -74,6 +74,11 @@ class Matrix:
         return any(part.remote for part in self.parts)
 
     @property
+    def costly(self) -> bool:
+        """Whether any read parses whole files, so that a job should make one copy and read that."""
+        return any(part.costly for part in self.parts)
+
+    @property
     def nbytes(self) -> int:
         """The size in working precision."""
         return self.shape[0] * self.shape[1] * working_dtype(self.dtype).itemsize
@@ -251,6 +256,14 @@ class Selection(Matrix):
             return cuts
         piece = np.maximum(self.starts.searchsorted(cuts, "right") - 1, 0)
         return np.unique(self.edges[piece] + np.clip(cuts - self.starts[piece], 0, np.diff(self.edges)[piece]))
+
+
+def pick_rows(matrix: Matrix, rows: Sequence[int]) -> Matrix:
+    if list(rows) == list(range(rows[0], rows[-1] + 1)):
+        return matrix[rows[0] : rows[-1] + 1, :]
+    if all(np.diff(rows) > 0):
+        return Selection(matrix.T, [slice(row, row + 1) for row in rows]).T
+    return join([matrix[row : row + 1, :] for row in rows], 0)
 
 
 class Product(Matrix):

@@ -100,6 +100,8 @@ def _is_tangled(field: DaskField, job: Job) -> bool:
 
 def tangled_bytes(matrix: Matrix, job: Job) -> int:
     """The scratch space that `untangle` takes."""
+    if matrix.costly:
+        return matrix.nbytes
     return sum(field.nbytes for field in dask_fields_in(matrix) if _is_tangled(field, job))
 
 
@@ -111,7 +113,12 @@ def untangled(matrix: Matrix, job: Job) -> Matrix:
 
 
 def untangle(matrix: Matrix, job: Job, name: str) -> Matrix:
-    """Have dask compute into scratch each array whose chunks cannot be computed one at a time in our tasks."""
+    """Have dask compute into scratch each array whose chunks cannot be computed one at a time in our tasks.
+
+    Files that are costly to read go there too.
+    """
+    if matrix.costly:
+        return store(matrix, job, name, "Parsing the files")
     if not isinstance(matrix, DaskField):
         parts = [untangle(part, job, f"{name}-{index}") for index, part in enumerate(matrix.parts)]
         if any(new is not old for new, old in zip(parts, matrix.parts, strict=True)):

@@ -6,33 +6,38 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+from bigdmd.data.alignment import matched
 from bigdmd.data.clock import Clock
-from bigdmd.data.layout import Layout, abridge
+from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
+from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.fit_report import FitReport
+from bigdmd.names import abridge, folded
 
 
 def last_state(history: Record, layout: Layout) -> Matrix:
     """One column, once the history has been checked against the model's layout. It needs no inputs or outputs."""
     if history.segments[-1].paired:
         raise BigDMDError("history must be a trajectory. Pairs (X, Xs) have no last snapshot to go on from.")
-    signals = {role: getattr(history.layout, role) or getattr(layout, role) for role in ("input_names", "output_names")}
-    history = history.replace(layout=dataclasses.replace(history.layout, **signals))
-    history.check_matches(layout, "the model", outputs_optional=True)
     found, wanted = ([variable.name for variable in each.variables] for each in (history.layout, layout))
-    if found != wanted and ["states"] not in (found, wanted):
+    if (
+        len(found) == len(wanted)
+        and set(map(folded, found)) != set(map(folded, wanted))
+        and ["states"] not in (found, wanted)
+    ):
         raise BigDMDError(
             f"The history holds {abridge(found)}, but the model's states are {abridge(wanted)}. Choose those "
             "with `states` (--states), or rename them."
         )
+    history = matched(history, layout, "the model", optional=SIGNALS)
     if len(history.segments) > 1:
         warn(
             f"The history has {len(history.segments)} trajectories. The forecast goes on from the last, and its "
             "times count as if that had begun when the first did."
         )
-    return history.masked_like(layout).checked().states[:, -1:]
+    return history.checked().states[:, -1:]
 
 
 def clock_after(history: Record, model_clock: Clock) -> Clock:

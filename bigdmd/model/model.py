@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.layout import abridge
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, facts_of
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
-from bigdmd.model import export, forecasting
+from bigdmd.model import driving, export, forecasting
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.saving import read_model, write_model
 from bigdmd.model.scoring import Score, compare, score_forecasts
 from bigdmd.model.terms import OPERATORS
+from bigdmd.names import abridge
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -164,6 +164,8 @@ class Model(Described):
         clock = forecasting.clock_after(record, layout.clock)
         if callable(inputs):
             inputs = forecasting.on_clock(inputs, clock, self.dt)
+        elif layout.input_names and (signal := driving.labelled_inputs(inputs, layout)) is not None:
+            inputs = driving.from_the_start_of(signal, clock).matrix.load()
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
         (run,) = self._reduced.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job)
         if steps is not None or inputs is not None:

@@ -11,9 +11,10 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.layout import Layout
-from bigdmd.data.record import check_state
+from bigdmd.data.one_state import state_from
 from bigdmd.errors import DivergenceError, warn
 from bigdmd.model import simulation
+from bigdmd.model.driving import read_inputs
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import FitReport, state_norm
 from bigdmd.model.frame import Frame
@@ -105,7 +106,7 @@ class ReducedModel:
         def encode(state: Any) -> np.ndarray:
             if state is None:
                 return self.training.start
-            return self.frame.encode(check_state(simulation.read_state(state, self.layout), self.layout), job)[:, 0]
+            return self.frame.encode(state_from(state, self.layout), job)[:, 0]
 
         distinct = {id(state): state for state in states}
         encoded = {key: encode(state) for key, state in distinct.items()}
@@ -116,7 +117,7 @@ class ReducedModel:
     ) -> list[Run]:
         if steps is not None:
             self.require_history(job, checks.whole("steps", steps, 0), len(inputs))
-        drives = [simulation.read_inputs(each, self.input_names, steps, self.dt, usual_steps) for each in inputs]
+        drives = [read_inputs(each, self.layout, steps, usual_steps) for each in inputs]
         paths = self.paths(starts, drives, job, inputs)
         runs = [Run(frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
         for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
@@ -65,11 +66,10 @@ def relative(squared_error: float, squared_norm: float) -> float:
 
 
 def _matched(model: ReducedModel, data: Snapshots) -> Record:
-    layout, record = model.layout, record_of(data)
-    record.check_matches(layout, "the model", outputs_optional=True)
+    record = matched(record_of(data), model.layout, "the model", optional=["outputs"])
     if model.continuous and any(segment.paired for segment in record.segments):
         raise BigDMDError("Pairs (X, Xs) score one step of a discrete model. Score the model before to_continuous.")
-    return record.masked_like(layout).checked()
+    return record.checked()
 
 
 def _measure(

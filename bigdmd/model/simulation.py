@@ -1,18 +1,14 @@
-"""Running a model forward: reading the user's arguments, stepping, and stopping where it blows up."""
+"""Running a model forward, and stopping where it blows up."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bigdmd import checks
-from bigdmd.data.layout import Layout
-from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import as_array, as_matrix, in_memory
-from bigdmd.linalg.matrix import Dense, Matrix, join, working_dtype
+from bigdmd.linalg.matrix import working_dtype
 from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
@@ -29,58 +25,6 @@ class Path:
     reduced: np.ndarray
     outputs: np.ndarray
     failed_at: int | None = None
-
-
-def read_inputs(inputs: Any, names: Sequence[str], steps: int | None, dt: float, usual_steps: int) -> np.ndarray:
-    """(ℓ, steps) from an array, a dict by name, a function of time, or None for a model without inputs."""
-    count = len(names)
-    steps = None if steps is None else checks.whole("steps", steps, 0)
-    if inputs is None:
-        if count and steps is None:
-            raise BigDMDError("This model has inputs. Give `inputs`, or `steps` alone to run it with zero input.")
-        return np.zeros((count, usual_steps if steps is None else steps))
-    if not count:
-        raise BigDMDError("This model has no inputs. Leave `inputs` out and give `steps`.")
-    if callable(inputs):
-        samples = [np.ravel(inputs(k * dt)) for k in range(usual_steps if steps is None else steps)]
-        inputs = np.array(samples).T if samples else np.zeros((count, 0))
-    elif isinstance(inputs, Mapping):
-        if absent := [name for name in names if name not in inputs]:
-            raise BigDMDError(f"inputs lacks {absent[0]!r}. The model's inputs are {', '.join(names)}.")
-        inputs = [np.ravel(in_memory(inputs[name])) for name in names]
-    values = np.atleast_2d(np.asarray(as_array(in_memory(inputs), "inputs")))
-    if values.ndim != 2 or len(values) != count:
-        remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
-        raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
-    if steps is not None and steps > values.shape[1]:
-        raise BigDMDError(f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps.")
-    values = values[:, :steps]
-    if not np.isfinite(values).all():
-        step, row = np.argwhere(~np.isfinite(values.T))[0]
-        raise BigDMDError(f"The inputs hold {values[row, step]} in row {row}, step {step}. Replace it.")
-    return values
-
-
-def read_state(x0: Any, layout: Layout) -> Matrix:
-    """A full-size state as one column: an array of the field's shape or flat, or a dict by variable."""
-    if isinstance(x0, Mapping):
-        if absent := [variable.name for variable in layout.variables if variable.name not in x0]:
-            raise BigDMDError(f"x0 lacks the variable {absent[0]!r}.")
-        parts = [(x0[variable.name], variable.shape, variable.dims) for variable in layout.variables]
-    else:
-        parts = [(x0, layout.shape, layout.variables[0].dims)]
-    columns: list[Matrix] = []
-    for given, shape, dims in parts:
-        if set(getattr(given, "dims", ())) == set(dims) and dims:
-            given = given.transpose(*dims)
-        array, size = as_array(in_memory(given), "x0"), int(np.prod(shape))
-        if [extent for extent in array.shape if extent != 1] not in ([e for e in shape if e != 1], [size]):
-            raise BigDMDError(f"x0 must be one full-size state, of shape {shape}, not {array.shape}.")
-        if not hasattr(array, "reshape"):
-            array = np.asarray(array)
-        flat = array.reshape(size, 1)
-        columns.append(Dense(flat) if type(flat) is np.ndarray else as_matrix(flat))
-    return join(columns, 0)
 
 
 def iterate(

@@ -16,7 +16,8 @@ import numpy as np
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.errors import BigDMDError, require
-from bigdmd.formats.labelled import write_netcdf, write_zarr
+from bigdmd.formats.netcdf import write_netcdf
+from bigdmd.formats.zarr_arrays import write_zarr
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors

@@ -81,5 +81,5 @@ def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | N
 
 def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:
     problem = Problem(data, options, client)
-    Holdout(problem.record, options.validation, options.horizon).check_horizon()
+    Holdout(problem.record, problem.validation, options.horizon).check_horizon()
     return problem

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.data.record import Record
-from bigdmd.data.snapshots import record_of
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
@@ -40,9 +39,9 @@ class Window(NamedTuple):
 class Holdout:
     """Splits the steps into stretches: groups of whole trajectories if there are several, else spans of time."""
 
-    def __init__(self, record: Record, validation: Any, horizon: int | None = None) -> None:
+    def __init__(self, record: Record, validation: Record | None, horizon: int | None = None) -> None:
         self.record, self.horizon = record, horizon
-        self.validation = None if validation is None else record_of(validation, "validation")
+        self.validation = validation
         self.possible = validation is not None or record.steps >= _FEWEST_STEPS
         ends = np.cumsum([0, *(segment.steps for segment in record.segments)])
         even = np.linspace(0, record.steps, FOLDS + 1).round().astype(int)
@@ -92,7 +91,7 @@ class Holdout:
         record, stretches = self._held()
         read = _training_reader(coordinates, size)
         if self.validation is not None:
-            record = record.masked_like(self.record.layout).checked()
+            record = record.checked()
             read = _validation_reader(coordinates.frame(size), record, job)
         for index, stretch in enumerate(stretches):
             without = index if self.validation is None else None

@@ -36,7 +36,7 @@ class Pipeline:
             expansion, self.raw_states = problem.stage.run(job)
         assert expansion is not None
         self.data_values = expansion.values
-        self.holdout = Holdout(expansion.record, self.options.validation, self.options.horizon)
+        self.holdout = Holdout(expansion.record, problem.validation, self.options.horizon)
         self.searching = not self.options.pinned and self.holdout.possible
         self.expansion = self._without_noise(expansion)
         self.record = self.expansion.record

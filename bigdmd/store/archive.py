@@ -7,6 +7,7 @@ import copy
 import functools
 import json
 import math
+import os
 import posixpath
 import re
 import uuid
@@ -17,7 +18,8 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_COPIES, grain
-from bigdmd.linalg.fields import Field
+from bigdmd.linalg.dask_arrays import is_dask, zarr_behind
+from bigdmd.linalg.fields import Field, local_root
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -82,7 +84,6 @@ def read_metadata(folder: Folder) -> dict[str, Any] | None:
 
 def missing_path(folder: Folder) -> BigDMDError:
     import difflib
-    import os
 
     parent, name = os.path.split(folder.path)
     close = [] if folder.remote else difflib.get_close_matches(name, Folder(parent).names(), 1)
@@ -296,3 +297,16 @@ class Draft:
 def drafting(folder: Folder, kind: str, overwrite: bool, job: Job) -> Iterator[Draft]:
     with publishing(folder, overwrite) as place:
         yield Draft(place, kind, job)
+
+
+def own_states_behind(array: Any, axis: int) -> Matrix | None:
+    """If this is `from_zarr` of the states in a local store of ours: those, through our own faster reader."""
+    source = zarr_behind(array) if is_dask(array) and axis == 1 else None
+    if source is None or (root := local_root(source.store)) is None:
+        return None
+    folder = Folder(os.path.join(root, source.path))
+    with contextlib.suppress(BigDMDError, KeyError):
+        archive = Archive(folder.parent, "snapshots")
+        if os.path.basename(folder.path) == "states" and not archive.is_foreign("states"):
+            return tiles if (tiles := archive.tiles("states")).shape == array.shape else None
+    return None

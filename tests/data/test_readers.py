@@ -10,7 +10,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
-from bigdmd.formats.files import natural_order
+from bigdmd.formats.paths import natural_order
 from tests.reference import equal
 
 X = np.random.default_rng(0).standard_normal((6, 30))

@@ -1,4 +1,4 @@
-"""Which files a path stands for, and which reader each one needs."""
+"""Which files a path stands for."""
 
 from __future__ import annotations
 
@@ -10,23 +10,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats import hdf5, labelled, matlab, raw, text
-from bigdmd.formats.catalogue import Catalogue, Reading, explaining_read_errors
+from bigdmd.formats.catalogue import Reading
+from bigdmd.formats.detection import DATA_SUFFIXES
+from bigdmd.names import abridge, hints_at_time, pattern_of
 from bigdmd.runtime.folder import Folder, PathLike
-from bigdmd.store.archive import missing_path, store_at
+from bigdmd.store.archive import missing_path, read_metadata, store_at
 from bigdmd.store.publishing import is_zarr
-
-_HDF5 = b"\x89HDF\r\n\x1a\n"
-_BY_SUFFIX = {
-    ".npy": raw.read_npy,
-    ".npz": raw.read_npz,
-    ".mat": matlab.read_matlab,
-    ".nc": labelled.read_netcdf,
-    ".nc4": labelled.read_netcdf,
-    ".h5": hdf5.read_hdf5,
-    ".hdf5": hdf5.read_hdf5,
-}
-_DATA_SUFFIXES = {*_BY_SUFFIX, ".zarr", ".csv", ".tsv", ".dat", ".txt"}
 
 
 def natural_order(names: Sequence[str], *, decimals: bool | None = None) -> list[str]:
@@ -50,7 +39,7 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
         folder = store_at(source, reading.storage_options)  # type: ignore[arg-type]
         if folder.zipped:
             paths.append(os.fspath(source))  # type: ignore[arg-type]
-        elif (not folder.remote and os.path.isfile(folder.path)) or is_zarr(folder):
+        elif (not folder.remote and os.path.isfile(folder.path)) or _is_store(folder):
             paths.append(folder.path)
         elif folder.remote and folder.exists():
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
@@ -65,14 +54,21 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
     return paths, notes
 
 
+def _is_store(folder: Folder) -> bool:
+    """One of our own is known by its metadata, also at a URL or while it is being replaced."""
+    return read_metadata(folder) is not None or is_zarr(folder)
+
+
 def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
     """The files of one series: those whose names differ only in their numbers, if there is such a series."""
     names = [name for name in names if not name.startswith(".")]
-    data = [name for name in names if os.path.splitext(name)[1].lower() in _DATA_SUFFIXES]
+    data = [name for name in names if os.path.splitext(name)[1].lower() in DATA_SUFFIXES]
     data = data or [name for name in names if os.path.isfile(f"{folder}/{name}")]
-    patterns = {name: re.sub(r"\d+(\.\d+)?(e[+-]\d+)?", "*", name) for name in data}
+    patterns = {name: pattern_of(name) for name in data}
     series = [pattern for pattern, count in Counter(patterns.values()).items() if count > 1]
     suffixes = {os.path.splitext(name)[1].lower() for name in data}
+    if not data and (inside := _in_numbered_folders(folder, names)):
+        return inside
     if not data:
         raise BigDMDError(f"{folder} holds no data files, and is not a finished zarr store.")
     if len(series) > 1 or (not series and len(suffixes) > 1):
@@ -82,33 +78,25 @@ def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
         raise BigDMDError(f"{folder} holds several kinds of file. Name one kind with a pattern: {choices}.")
     chosen = [name for name in data if not series or patterns[name] == series[0]]
     if others := sorted(set(data) - set(chosen)):
-        notes.append(f"Only {series[0]} is read; {', '.join(others[:5])}{' …' * (len(others) > 5)} left out.")
+        timed = [name for name in others if hints_at_time(os.path.splitext(name)[0])]
+        remedy = f" If {timed[0]} has their times, give it as time= (--time)." if timed else ""
+        notes.append(f"Only {series[0]} is read; {abridge(others, 5)} left out.{remedy}")
     return [f"{folder}/{name}" for name in natural_order(chosen)]
 
 
-def read_catalogue(path: str, reading: Reading) -> Catalogue:
-    """The content decides the format. The name counts only where the content says nothing."""
-    folder = store_at(path, reading.storage_options)
-    if folder.remote or folder.zipped or os.path.isdir(path):
-        return labelled.read_zarr(folder)
-    with explaining_read_errors(path, "a file"), open(path, "rb") as file:
-        start = file.read(520)
-    suffix = os.path.splitext(path)[1].lower()
-    if not start:
-        raise BigDMDError(f"{path} is empty. Copy or write it again.")
-    if start.startswith(b"MATLAB") and _HDF5 in start:
-        return hdf5.read_hdf5(path, reading, matlab=True)
-    if start.startswith(_HDF5):
-        is_netcdf = suffix.startswith(".nc") or hdf5.is_netcdf(path)
-        return (labelled.read_netcdf if is_netcdf else hdf5.read_hdf5)(path, reading)
-    if re.match(rb"\x80[\x02-\x05]", start):
-        raise BigDMDError(f"{path} is a pickle, which bigdmd never loads. Save the arrays with numpy.save or savez.")
-    for pattern, reader in (
-        (rb"\x93NUMPY", raw.read_npy),
-        (rb"PK\x03\x04", raw.read_npz),
-        (rb"MATLAB 5", matlab.read_matlab),
-        (rb"CDF[\x01\x02\x05]", labelled.read_netcdf),
-    ):
-        if re.match(pattern, start):
-            return reader(path, reading)
-    return _BY_SUFFIX.get(suffix, text.read_text)(path, reading)
+def _in_numbered_folders(folder: Folder, names: list[str]) -> list[str]:
+    """The files of a series that has a folder for each step."""
+    steps = natural_order([name for name in names if re.search(r"\d", name) and os.path.isdir(f"{folder}/{name}")])
+    if len(steps) < 2 or len(set(map(pattern_of, steps))) > 1:
+        return []
+    files = [name for name in (folder / steps[0]).names() if os.path.splitext(name)[1].lower() in DATA_SUFFIXES]
+    if len(files) > 1:
+        choices = ", ".join(f"'{folder}/{pattern_of(steps[0])}/{pattern_of(name)}'" for name in sorted(files))
+        raise BigDMDError(f"The folders in {folder} hold several files each. Name one kind with a pattern: {choices}.")
+    paths = []
+    for step in steps if files else ():
+        found = [name for name in (folder / step).names() if pattern_of(name) == pattern_of(files[0])]
+        if len(found) != 1:
+            raise BigDMDError(f"{folder}/{step} lacks its {files[0]}. Write that step again, or remove its folder.")
+        paths.append(f"{folder}/{step}/{found[0]}")
+    return paths

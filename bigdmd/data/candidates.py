@@ -1,0 +1,110 @@
+"""Which arrays are the states, where the user names none."""
+
+from __future__ import annotations
+
+import posixpath
+from collections.abc import Collection
+
+from bigdmd.data import selectors
+from bigdmd.data.labels import time_dimension
+from bigdmd.data.neighbours import Neighbours, name_in
+from bigdmd.data.numbering import numbering_of
+from bigdmd.data.trajectory import Roles
+from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue, Entry
+from bigdmd.formats.paths import natural_order
+from bigdmd.names import abridge, is_position_name, pattern_of
+
+_MESH_NAMES = ("geometry", "topology", "connectivity")
+
+
+def _free(catalogue: Catalogue, taken: Collection[str], neighbours: Neighbours) -> dict[str, Entry]:
+    return {
+        path: entry
+        for path, entry in catalogue.entries.items()
+        if path not in taken and not entry.auxiliary and not neighbours.is_time(path)
+    }
+
+
+def all_fields(
+    catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
+) -> tuple[list[str], list[str]]:
+    """The variables of one system that hold numbers and go on in time, and a note of the others."""
+    free = _free(catalogue, taken, neighbours) or _free_times(catalogue, taken)
+    numeric = [name for name, entry in free.items() if entry.is_numeric]
+    axis = roles.time_axis
+    timed = [
+        name
+        for name in numeric
+        if (axis in (free[name].dims or ()) if isinstance(axis, str) else time_dimension(free[name]))
+    ]
+    states = [name for name in numeric if name in timed or free[name].dims is None] if timed else numeric
+    if not states:
+        raise BigDMDError(f"{catalogue.path} holds no variable of numbers that could be a state.")
+    left_out = [name for name in free if name not in states]
+    return states, [f"Left out, for holding no numbers or not going on in time: {abridge(left_out)}."] * bool(left_out)
+
+
+def _free_times(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
+    """The only variable is the state, whatever its name."""
+    return {name: entry for name, entry in catalogue.entries.items() if name not in taken and not entry.auxiliary}
+
+
+def only_candidate(
+    catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
+) -> tuple[list[str], list[str]]:
+    """The one array, or series of arrays, that stands out; and a note of any that cannot be read."""
+    free = _free(catalogue, taken, neighbours)
+    unreadable = [path for path, entry in free.items() if entry.problem and not entry.is_numeric]
+    free = {path: entry for path, entry in free.items() if entry.is_numeric}
+    series: dict[str, list[str]] = {}
+    for path in free:
+        series.setdefault(pattern_of(path), []).append(path)
+    steps = {path for paths in series.values() if _are_named_as_steps(paths) for path in paths}
+
+    def standing(path: str) -> tuple[bool, ...]:
+        entry, name = free[path], name_in(catalogue, path)
+        axes = len(entry.long_axes) + (path in steps)
+        describes = name.lower() in _MESH_NAMES or (axes == 1 and is_position_name(name))
+        return time_dimension(entry) is not None, axes > 1 and not describes, axes > 0
+
+    standings = {path: standing(path) for path in free}
+    best = max(standings.values(), default=None)
+    timed = best is not None and best[0]
+    candidates = natural_order([path for path, own in standings.items() if own == best or (timed and own[0])])
+    if not candidates:
+        raise _no_candidate(catalogue, unreadable)
+    if len(set(map(selectors.family, candidates))) > 1:
+        _check_is_series(catalogue, candidates, bool(roles.each) or candidates[0] in steps)
+    notes = [
+        f"Left out, since bigdmd cannot read them: {abridge(unreadable)}. To see why, name one with states= (--states)."
+    ]
+    return candidates, notes * bool(unreadable)
+
+
+def _are_named_as_steps(paths: list[str]) -> bool:
+    numbering = numbering_of(paths) if len(paths) > 2 else None
+    return numbering is not None and numbering.says_steps
+
+
+def _no_candidate(catalogue: Catalogue, unreadable: list[str]) -> BigDMDError:
+    message = f"{catalogue.path} holds no array of numbers that could be the states."
+    tables_first = sorted(
+        unreadable, key=lambda path: "table" not in str(catalogue.entries[path].problem).split(",")[0]
+    )
+    return BigDMDError(
+        " ".join([message, *(f"{path!r} {catalogue.entries[path].problem}." for path in tables_first[:1])])
+    )
+
+
+def _check_is_series(catalogue: Catalogue, candidates: list[str], is_wanted: bool) -> None:
+    """`run1/x` and `run2/x` are one variable. `u1` and `u2` could as well be two."""
+    one_pattern = len(set(map(pattern_of, candidates))) == 1
+    if one_pattern and (is_wanted or len(set(map(posixpath.basename, candidates))) == 1):
+        return
+    alike = one_pattern and len({catalogue.entries[path].shape for path in candidates}) == 1
+    remedy = " If each is one snapshot or one run, say each='snapshot' or each='trajectory' (--each)." * alike
+    raise BigDMDError(
+        f"{catalogue.path} has several variables that could be the states: "
+        f"{selectors.listing(catalogue, candidates)}. Name one or more with states= (--states).{remedy}"
+    )

@@ -1,0 +1,163 @@
+"""Time stamps as their source gives them, before they become a clock."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.clock import SECONDS, Clock, clock_from_stamps
+from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.conventions import as_dates
+
+_UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Numbers, durations or dates. `origins` says where each is from, and `note` what was guessed to read them."""
+
+    values: np.ndarray
+    name: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+    origins: Sequence[str] = ()
+    note: str = ""
+
+    @classmethod
+    def of(cls, entry: Entry, name: str) -> Stamps:
+        values = entry.values().ravel()
+        if values.dtype.kind in "SU" or (values.dtype.kind == "O" and values.size and isinstance(values[0], str)):
+            return _from_text(values.astype(str), name)
+        return cls(values, name, entry.attrs)
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, span: slice) -> Stamps:
+        return dataclasses.replace(self, values=self.values[span], origins=self.origins[span])
+
+    def clock(self, dt: float | None = None) -> Clock:
+        return clock_from_stamps(self.values, self.name, self.attrs, dt, self.origins)
+
+    @property
+    def is_even(self) -> bool:
+        try:
+            return self.clock().known
+        except BigDMDError:
+            return False
+
+    @property
+    def rises_steadily(self) -> bool:
+        """Evenly, but for a few gaps, which the clock then reports."""
+        if len(self) < 2 or (offsets := self.after(self)) is None:
+            return False
+        steps = np.diff(offsets)
+        usual = np.median(steps)
+        return self.is_even or bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.8)
+
+    def after(self, other: Stamps) -> np.ndarray | None:
+        """How long after the other's first each of these is, in the other's unit. None if they do not compare."""
+        own, origin = as_dates(self.values, self.attrs), as_dates(other.values[:1], other.attrs)
+        kinds = {"n" if each.dtype.kind in "iufc" else each.dtype.kind for each in (own, origin)}
+        if kinds <= {"n", "m"}:
+            return _numbers_after(self, other)
+        try:
+            if kinds == {"M"}:
+                return np.asarray((own - origin[0]) / np.timedelta64(1, "s"))
+            return np.array([(each - origin[0]).total_seconds() for each in own]) if kinds == {"O"} else None
+        except (TypeError, ValueError, AttributeError):  # other calendars, or no dates at all
+            return None
+
+    def first_difference(self, other: Stamps) -> int | None:
+        """The first place at which they are at different times; None if there is none, or they do not compare."""
+        count = min(len(self), len(other))
+        own, others = self[:count].after(self), other[:count].after(self)
+        if own is None or others is None:
+            return None
+        apart = np.abs(own - others) > leeway(own)
+        return int(apart.argmax()) if apart.any() else None
+
+    def one_longer(self) -> Stamps:
+        return dataclasses.replace(self, values=np.append(self.values, self.values[-1] + np.diff(self.values[-2:])))
+
+
+def usual_step(offsets: np.ndarray) -> float | None:
+    steps = np.diff(offsets)
+    return float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
+
+
+def leeway(offsets: np.ndarray) -> float:
+    """How far apart two stamps of one time may be: more than their rounding, and less than half a step."""
+    return 0.3 * (usual_step(offsets) or 1e-6)
+
+
+def _seconds_in_unit(stamps: Stamps) -> float | None:
+    unit = str(stamps.attrs.get("units", "")).lower()
+    return 1.0 if stamps.values.dtype.kind == "m" else SECONDS.get(_UNITS.get(unit, unit))
+
+
+def _numbers_after(stamps: Stamps, other: Stamps) -> np.ndarray | None:
+    own, origin = (
+        values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.real.astype(float)
+        for values in (stamps.values, other.values[:1])
+    )
+    own_unit, other_unit = _seconds_in_unit(stamps), _seconds_in_unit(other)
+    if own_unit and other_unit:
+        return np.asarray(own * (own_unit / other_unit) - origin[0])
+    return None if "m" in (stamps.values.dtype.kind, other.values.dtype.kind) else np.asarray(own - origin[0])
+
+
+def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
+    """Numbers that count from different dates become dates."""
+    first = parts[0]
+    alike = all(part.attrs.get("units") == first.attrs.get("units") for part in parts)
+    values = np.concatenate([part.values if alike else as_dates(part.values, part.attrs) for part in parts])
+    places = [
+        place for part, origin in zip(parts, origins, strict=True) for place in part.origins or [origin] * len(part)
+    ]
+    return dataclasses.replace(first, values=values, origins=places if all(places) else ())
+
+
+def from_microseconds(values: np.ndarray, kind: str) -> np.ndarray:
+    """`kind` is "date" or "duration"."""
+    whole = np.where(np.isnan(values), np.iinfo(np.int64).min, values).astype(np.int64)
+    return whole.view("datetime64[us]" if kind == "date" else "timedelta64[us]")
+
+
+def _from_text(texts: np.ndarray, name: str) -> Stamps:
+    """Text that is neither dates nor numbers stays, for the clock to refuse."""
+    for parse, kind in ((cells.date, "date"), (cells.duration, "duration"), (cells.number, "number")):
+        if parse(texts[0]) is not None and None not in (parsed := list(map(parse, texts))):
+            return Stamps(np.array(parsed) if kind == "number" else from_microseconds(np.array(parsed), kind), name)
+    readings = list(map(cells.date_by_order, texts))
+    orders = tuple(order for order in ("day", "month") if all(order in reading for reading in readings))
+    if not orders:
+        return Stamps(texts, name)
+    dates = np.array([reading.get("day", reading.get("month")) for reading in readings])
+    return in_settled_order(from_microseconds(dates, "date"), orders, name, str(texts[0]))
+
+
+def in_settled_order(dates: np.ndarray, orders: Sequence[str], name: str, example: str) -> Stamps:
+    """Of dates that were read day first wherever that is possible, the one of the `orders` that gives even steps."""
+    swapped = _day_and_month_swapped(dates)
+    readings = {"day": Stamps(dates, name), "month": Stamps(swapped, name)}
+    possible = [readings[order] for order in orders]
+    even = [stamps for stamps in possible if stamps.is_even] or [each for each in possible if each.rises_steadily]
+    if len(possible) == 1 or len(even) == 1 or np.array_equal(dates, swapped):
+        return (even or possible)[0]
+    if len(dates) > 1 and np.array_equal(np.diff(dates), np.diff(swapped)):
+        note = f"In dates such as {example!r} the day is taken to come first. If it does not, start them with the year."
+        return dataclasses.replace(readings["day"], note=note)
+    return Stamps(np.full(len(dates), example), name)
+
+
+def _day_and_month_swapped(dates: np.ndarray) -> np.ndarray:
+    years, months, days = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
+    return np.where(day < 12, swapped, dates)

@@ -1,0 +1,112 @@
+"""What the user named, and one run of data once its arrays have their roles."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bigdmd.data.clock import Clock
+from bigdmd.data.layout import Coordinate, Variable
+from bigdmd.data.stamps import Stamps
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Matrix, join
+
+SIGNALS = ("inputs", "outputs")
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The user's arguments, and what follows from how the data came.
+
+    If `single`, the source holds one snapshot; `positions` are then the columns of a table that place its points, if
+    they are known. With `time_last`, an array that does not say otherwise has time on its last axis.
+    """
+
+    states: Any = None
+    inputs: Any = None
+    outputs: Any = None
+    time: Any = None
+    time_axis: int | str | None = None
+    trajectory_axis: int | str | None = None
+    each: str | None = None
+    single: bool = False
+    positions: tuple[str, ...] | None = None
+    time_last: bool = False
+
+
+@dataclass(frozen=True)
+class Signal:
+    """Inputs or outputs: one row for each name. `stamps` are its own times, until it is matched to the states.
+
+    `step` is there if the source has a clock that may not start at the right time.
+    """
+
+    matrix: Matrix
+    names: list[str]
+    stamps: Stamps | None = None
+    step: Clock | None = None
+
+
+@dataclass
+class Trajectory:
+    """A run or a part of one, understood but not yet checked. `blocks` stack to its states.
+
+    `origin` names its file or array. `step` is dt where the source gives that and no stamps. `guess` says so if nothing
+    told which axis is time, `time_note` holds unless dt is given, and `notes` are other things that were assumed.
+    """
+
+    variables: list[Variable]
+    blocks: list[Matrix]
+    coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    inputs: Signal | None = None
+    outputs: Signal | None = None
+    stamps: Stamps | None = None
+    step: float | None = None
+    time_name: str = "time"
+    maskable: bool = False
+    paired: bool = False
+    origin: str = ""
+    guess: str | None = None
+    time_note: str | None = None
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def snapshots(self) -> int:
+        return self.blocks[0].shape[1]
+
+    @property
+    def states(self) -> Matrix:
+        return join(self.blocks, 0)
+
+
+def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
+    stem = "state" if name == "states" else f"{name}_dim"
+    return Variable(name, shape, (stem,) if len(shape) == 1 else tuple(f"{stem}_{i}" for i in range(len(shape))))
+
+
+def numbered(stem: str, count: int) -> list[str]:
+    return [stem] if count == 1 else [f"{stem}{index}" for index in range(count)]
+
+
+def stack_signals(parts: Sequence[Signal], role: str) -> Signal | None:
+    if len({part.matrix.shape[1] for part in parts}) > 1:
+        lengths = ", ".join(f"{part.names[0]} has {part.matrix.shape[1]}" for part in parts)
+        raise BigDMDError(f"The {role} differ in length: {lengths}. Give each one value for each snapshot.")
+    if not parts:
+        return None
+    stamps = common_stamps({part.names[0]: part.stamps for part in parts})
+    return Signal(join([part.matrix for part in parts], 0), [name for part in parts for name in part.names], stamps)
+
+
+def common_stamps(by_name: dict[str, Stamps | None]) -> Stamps | None:
+    """Those of the arrays, all of one length, that have any. They must agree."""
+    stamped = [(name, stamps) for name, stamps in by_name.items() if stamps is not None]
+    for name, stamps in stamped[1:]:
+        first_name, first = stamped[0]
+        if (place := first.first_difference(stamps)) is not None:
+            raise BigDMDError(
+                f"{name} and {first_name} are not at the same times: snapshot {place} is at {stamps.values[place]} "
+                f"in one and at {first.values[place]} in the other. Cut or resample them to the same times."
+            )
+    return stamped[0][1] if stamped else None

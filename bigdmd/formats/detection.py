@@ -1,0 +1,44 @@
+"""Which reader a file needs. The content decides, and the name counts only where the content says nothing."""
+
+from __future__ import annotations
+
+import os
+import re
+
+from bigdmd.errors import BigDMDError
+from bigdmd.formats import hdf5, labview, matlab, netcdf, numpy_files, tecplot, text
+from bigdmd.formats.catalogue import Catalogue, Reading
+from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.zarr_arrays import read_zarr
+from bigdmd.store.archive import store_at
+
+FORMATS = (
+    numpy_files.NPY,
+    numpy_files.NPZ,
+    matlab.FORMAT,
+    hdf5.FORMAT,
+    netcdf.FORMAT,
+    labview.FORMAT,
+    tecplot.FORMAT,
+    text.FORMAT,
+)
+DATA_SUFFIXES = {".zarr", *(suffix for each in FORMATS for suffix in each.suffixes)}
+
+
+def read_catalogue(path: str, reading: Reading) -> Catalogue:
+    folder = store_at(path, reading.storage_options)
+    if folder.remote or folder.zipped or os.path.isdir(path):
+        return read_zarr(folder)
+    with explaining_read_errors(path, "a file"), open(path, "rb") as file:
+        start = file.read(1024)
+    suffix = os.path.splitext(path)[1].lower()
+    if not start:
+        raise BigDMDError(f"{path} is empty. Copy or write it again.")
+    if re.match(rb"\x80[\x02-\x05]", start):
+        raise BigDMDError(f"{path} is a pickle, which bigdmd never loads. Save the arrays with numpy.save or savez.")
+    by_content = [each for each in FORMATS if each.signature and re.match(each.signature, start, re.DOTALL)]
+    by_name = [each for each in FORMATS if suffix in each.suffixes]
+    if by_content == [hdf5.FORMAT] and by_name == [netcdf.FORMAT]:
+        by_content = by_name
+    both = [each for each in by_content if each in by_name]
+    return (both or by_content or by_name or [text.FORMAT])[0].read(path, reading)

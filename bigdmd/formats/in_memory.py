@@ -1,0 +1,171 @@
+"""Arrays in memory as entries: those of NumPy, dask, zarr, h5py, netCDF4, xarray and pandas."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bigdmd.formats.catalogue import Catalogue, Column, Entry, View
+from bigdmd.formats.conventions import Packing, auxiliary_names, decoded, never_written, numbers_in
+from bigdmd.linalg.arrays import as_array
+from bigdmd.linalg.fields import Box, plain_values
+
+# What xarray moves from the attributes to the encoding, and that still describes the decoded values.
+_STILL_TRUE = ("units", "calendar", "bounds", "climatology", "grid_mapping")
+
+
+def is_xarray(given: Any) -> bool:
+    return hasattr(given, "dims") and hasattr(given, "coords")
+
+
+def is_dataset(given: Any) -> bool:
+    return is_xarray(given) and isinstance(given, Mapping)
+
+
+def is_pandas(given: Any) -> bool:
+    return hasattr(given, "iloc")
+
+
+def name_of(given: Any) -> str | None:
+    """That of a DataArray or a Series."""
+    is_named = (is_xarray(given) and not is_dataset(given)) or (is_pandas(given) and given.ndim == 1)
+    return str(given.name) if is_named and given.name not in (None, "") else None
+
+
+def entry_of(given: Any, name: str) -> Entry:
+    """One array of numbers. `name` is for messages."""
+    if isinstance(given, Entry):
+        return given
+    if is_pandas(given):
+        return _entry_of_pandas(given, name)
+    if is_xarray(given):
+        as_array(given, name)
+        return _entry_of_xarray(given, _coordinates_of(given))
+    array = as_array(given, name)
+    if hasattr(array, "ncattrs"):
+        return Entry(_AsNetcdfGivesIt(array), array.dimensions)
+    attrs = dict(getattr(array, "attrs", {}))
+    unpacked = decoded(array, attrs)
+    return Entry(unpacked, maskable=unpacked is not array or np.ma.isMaskedArray(getattr(array, "_meta", array)))
+
+
+class _AsNetcdfGivesIt(View):
+    """A netCDF4 variable unpacks its values, but reports the type that they are stored in."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(source)
+        self.dtype = np.result_type(np.ma.asarray(source[(slice(0, 1),) * source.ndim]).dtype, np.float32)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return plain_values(self.source[box])
+
+
+def _attrs_of(variable: Any) -> dict[str, Any]:
+    return {key: variable.encoding[key] for key in _STILL_TRUE if key in variable.encoding} | dict(variable.attrs)
+
+
+def _coordinates_of(labelled: Any) -> dict[str, Entry]:
+    coordinates = {}
+    for name, coordinate in labelled.coords.items():
+        variable = coordinate.variable
+        array = np.asarray(variable.values) if variable.chunks is None and variable.ndim <= 1 else variable
+        dims = tuple(map(str, variable.dims))
+        coordinates[str(name)] = Entry(array, dims, attrs=_attrs_of(variable), auxiliary=True)
+    return coordinates
+
+
+def _entry_of_xarray(labelled: Any, coordinates: dict[str, Entry]) -> Entry:
+    variable, dims = labelled.variable, tuple(map(str, labelled.dims))
+    own = {name: entry for name, entry in coordinates.items() if set(entry.dims or ()) <= set(dims)}
+    entry = Entry(variable, dims, own, _attrs_of(variable), numbers_in(variable.attrs))
+    if entry.is_numeric:
+        array = variable if variable.chunks is None else variable.data
+        entry.array = decoded(array, variable.attrs, _unmasked_fills(variable))
+    return entry
+
+
+def _unmasked_fills(variable: Any) -> list[Any]:
+    """What xarray made of the values that were never written to a NetCDF file: it masks only a declared fill."""
+    encoding = variable.encoding
+    if "source" not in encoding or "dtype" not in encoding or "compressors" in encoding:
+        return []
+    fills = never_written(encoding["dtype"], {**encoding, **variable.attrs})
+    if "scale_factor" in encoding or "add_offset" in encoding:
+        packing = Packing(variable.dtype, encoding.get("scale_factor"), encoding.get("add_offset"))
+        return list(packing.unpack(np.array(fills)))
+    declared = "_FillValue" in encoding
+    return [] if declared else fills
+
+
+def entries_of_dataset(dataset: Any) -> dict[str, Entry]:
+    coordinates, context = _coordinates_of(dataset), numbers_in(dataset.attrs)
+    shapes = {str(name): (variable.shape, _attrs_of(variable)) for name, variable in dataset.variables.items()}
+    described = auxiliary_names(shapes)
+    entries = {str(name): _entry_of_xarray(array, coordinates) for name, array in dataset.data_vars.items()}
+    for name, entry in entries.items():
+        entry.auxiliary, entry.context = name in described, context | entry.context
+    return entries | {name: entry for name, entry in coordinates.items() if name not in described}
+
+
+def _plain(values: Any) -> np.ndarray:
+    """A pandas column or index in NumPy's types: dates in UTC, periods at their start, NaN for what is missing."""
+    import pandas
+
+    if isinstance(values.dtype, pandas.PeriodDtype):
+        values = pandas.PeriodIndex(values).to_timestamp()
+    if values.dtype.kind == "M":
+        dates = pandas.DatetimeIndex(values)
+        return np.asarray(dates if dates.tz is None else dates.tz_convert(None))
+    if values.dtype.kind == "O" and not isinstance(values.dtype, pandas.CategoricalDtype):
+        values = pandas.Series(np.asarray(values, object)).replace({pandas.NA: np.nan}).infer_objects()
+    if isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":
+        return np.asarray(values)
+    return np.asarray(values.to_numpy("f4" if values.dtype.itemsize == 4 else float, na_value=np.nan))
+
+
+def says_something(index: Any) -> bool:
+    """Whether a pandas index is more than the count of its rows."""
+    return index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu"
+
+
+def _entry_of_pandas(given: Any, name: str) -> Entry:
+    """As a plain array, with its index and its columns as coordinates."""
+    if given.ndim == 1 or all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in set(given.dtypes)):
+        values = _plain(given) if given.ndim == 1 else given.to_numpy()
+    else:
+        values = np.column_stack([_plain(column) for _, column in given.items()])
+    dims, coordinates = [], {}
+    for index, usual in zip(given.axes, ("index", "column"), strict=False):
+        dims.append(dim := usual if index.name is None else str(index.name))
+        if says_something(index) and index.nlevels == 1:
+            coordinates[dim] = Entry(_plain(index), (dim,), auxiliary=True)
+    return Entry(as_array(values, name), tuple(dims), coordinates)
+
+
+def table_of(frame: Any, path: str, *, with_index: bool = True) -> Catalogue:
+    """A DataFrame as a table, whose first columns are the levels of its index if that says anything."""
+    index, named = frame.index, says_something(frame.columns)
+    levels = range(index.nlevels) if with_index and says_something(index) else ()
+    series = [(index.names[level], index.get_level_values(level)) for level in levels]
+    series += [(label if named else None, column) for label, column in frame.items()]
+    arrays = [_plain(values) for _, values in series]
+    numbers = [array for array in arrays[len(levels) :] if array.dtype.kind in "biufc"]
+    table = np.zeros((len(frame), len(arrays)), np.result_type(np.float32, *{array.dtype for array in numbers}), "F")
+    columns = []
+    for place, ((label, _), array) in enumerate(zip(series, arrays, strict=True)):
+        column = Column(None if label is None else str(label), _kind_of(array), str(array[0]) if len(array) else "")
+        column.is_index = place < len(levels)
+        if column.kind == "number":
+            table[:, place] = array
+        if column.kind != "number" or array.dtype != table.dtype:
+            column.values = array
+        columns.append(column)
+    return Catalogue(path, {"table": Entry(table)}, columns=columns)
+
+
+def _kind_of(values: np.ndarray) -> str:
+    if values.dtype.kind == "O" and len(values) and hasattr(values[0], "year"):
+        return "date"
+    return "number" if values.dtype.kind in "biufc" else {"M": "date", "m": "duration"}.get(values.dtype.kind, "text")

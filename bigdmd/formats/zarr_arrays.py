@@ -1,0 +1,133 @@
+"""Other programs' zarr stores, through xarray where their axes have names."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError, require
+from bigdmd.formats.catalogue import Catalogue, Entry, View
+from bigdmd.formats.conventions import PACKING, decoded, numbers_in
+from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.in_memory import entries_of_dataset
+from bigdmd.linalg.fields import Box
+from bigdmd.runtime.folder import Folder, is_url
+from bigdmd.runtime.memory import MB
+from bigdmd.store.limits import check_shape, refuse_pickles
+from bigdmd.store.publishing import ROOT
+
+_DECODING = {"chunks": None, "cache": False, "decode_timedelta": False, "engine": "zarr"}
+
+
+class _Guarded(View):
+    """A library's lazy array, with its read errors put in plain words."""
+
+    def __init__(self, source: Any, path: str) -> None:
+        super().__init__(source)
+        self.path, self.portable, self.remote = path, True, is_url(path)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        with explaining_read_errors(self.path, "zarr"):
+            return np.asarray(self.source[box])
+
+
+def _labelled_entries(store: Any, path: str, consolidated: bool) -> dict[str, Entry]:
+    xarray = require("xarray", "files", "Reading zarr whose axes have names")
+    with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", xarray.SerializationWarning)
+        try:
+            groups = xarray.open_groups(store, consolidated=consolidated, **_DECODING)
+        except ValueError as error:
+            if "decode time" not in str(error):
+                raise
+            # Units such as "months since" have no dates; the numbers still give a step.
+            groups = xarray.open_groups(store, consolidated=consolidated, decode_times=False, **_DECODING)
+        return {
+            f"{group}/{name}".strip("/"): (
+                dataclasses.replace(entry, array=_Guarded(entry.array, path)) if entry.is_numeric else entry
+            )
+            for group, dataset in groups.items()
+            for name, entry in entries_of_dataset(dataset).items()
+        }
+
+
+def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
+    """The arrays, and whether they are known only from consolidated metadata, since the server lists nothing."""
+    import zarr
+
+    with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # about other files that lie in the store
+        try:
+            root = zarr.open(store, mode="r")
+            if isinstance(root, zarr.Array):
+                return {"": root}, False
+            # The arrays' own metadata count, and a consolidated copy only where nothing else names them.
+            members = list(zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None))
+            unlisted = not members and root.metadata.consolidated_metadata is not None
+            members = members or list(root.members(max_depth=None))
+        except ValueError as error:
+            refuse_pickles(str(error), path)
+            raise
+    return {name: member for name, member in members if isinstance(member, zarr.Array)}, unlisted
+
+
+def read_zarr(folder: Folder) -> Catalogue:
+    from bigdmd.store.zarr_store import store_for
+
+    path, store = folder.path, store_for(folder)
+    arrays, unlisted = _zarr_arrays(store, path)
+    if not arrays and folder.remote:
+        raise BigDMDError(
+            f"{path} is a zarr group, but the server does not list what is in it. Give the URL of one array, or "
+            "consolidate the store's metadata with zarr.consolidate_metadata."
+        )
+    for name, array in arrays.items():
+        what = f"{name} in {path}" if name else path
+        refuse_pickles(repr((array.filters, array.compressors)), what)
+        check_shape(what, array.shape, array.chunks)
+    named = [
+        getattr(a.metadata, "dimension_names", None) or a.attrs.get("_ARRAY_DIMENSIONS")
+        for a in arrays.values()
+        if a.ndim
+    ]
+    if "" not in arrays and named and all(named):
+        entries = _labelled_entries(store, path, unlisted)
+    else:
+        entries = {name or "states": _plain_entry(array, path) for name, array in arrays.items()}
+    for name, array in arrays.items():
+        if array.nbytes > 64 * MB and (entry := entries.get(name or "states")):
+            listed = set((folder / name).names())
+            if listed and listed <= {"zarr.json", ".zarray", ".zattrs"}:
+                entry.problem = f"claims the shape {array.shape}, but no chunk of it was ever written"
+    return Catalogue(path, entries)
+
+
+def _plain_entry(array: Any, path: str) -> Entry:
+    attrs = dict(array.attrs)
+    guarded = _Guarded(array, path)
+    values = decoded(guarded, attrs)
+    # Looking for missing points reads every chunk of the first snapshot, which in row bands is all of them.
+    declares_gaps = not set(PACKING).isdisjoint(attrs) or array.fill_value != array.fill_value
+    return Entry(values, attrs=attrs, context=numbers_in(attrs), maskable=declares_gaps or array.nbytes <= 64 * MB)
+
+
+def write_zarr(dataset: Any, folder: Folder) -> None:
+    import zarr
+
+    from bigdmd.store.zarr_store import store_for
+
+    for name, variable in dataset.data_vars.items():
+        if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
+            dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
+    store = store_for(folder, read_only=False)
+    with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
+        # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
+        warnings.filterwarnings("ignore", module="zarr")
+        pending = dataset.to_zarr(store, mode="a", consolidated=True, zarr_format=3, compute=False)
+        metadata = folder.read(ROOT)
+        folder.remove_file(ROOT)  # until the chunks are there, this must not open as a store
+        pending.compute()
+    folder.write(ROOT, metadata)

@@ -1,0 +1,107 @@
+"""The inputs that a user drives a model with."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.alignment import Comparing
+from bigdmd.data.clock import Clock, same_step
+from bigdmd.data.layout import Layout
+from bigdmd.data.matching import incomparable, stamp_at
+from bigdmd.data.signals import signal_from
+from bigdmd.data.stamps import leeway
+from bigdmd.data.trajectory import Signal, numbered
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.formats.conventions import as_dates
+from bigdmd.formats.in_memory import is_pandas, is_xarray
+from bigdmd.linalg.arrays import as_array, in_memory
+from bigdmd.linalg.matrix import pick_rows
+
+
+def read_inputs(inputs: Any, layout: Layout, steps: int | None, usual_steps: int) -> np.ndarray:
+    """(ℓ, steps) from an array, anything that has them by name, a function of time, or None for no input."""
+    count = len(layout.input_names)
+    steps = None if steps is None else checks.whole("steps", steps, 0)
+    if inputs is None:
+        if count and steps is None:
+            raise BigDMDError("This model has inputs. Give `inputs`, or `steps` alone to run it with zero input.")
+        return np.zeros((count, usual_steps if steps is None else steps))
+    if not count:
+        raise BigDMDError("This model has no inputs. Leave `inputs` out and give `steps`.")
+    if callable(inputs):
+        samples = [np.ravel(inputs(k * layout.clock.dt)) for k in range(usual_steps if steps is None else steps)]
+        inputs = np.array(samples).T if samples else np.zeros((count, 0))
+    elif (signal := labelled_inputs(inputs, layout)) is not None:
+        inputs = signal.matrix.load()
+    values = np.atleast_2d(np.asarray(as_array(in_memory(inputs), "inputs")))
+    if values.ndim != 2 or len(values) != count:
+        remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
+        raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
+    if steps is not None and steps > values.shape[1]:
+        raise BigDMDError(f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps.")
+    values = values[:, :steps]
+    if not np.isfinite(values).all():
+        step, row = np.argwhere(~np.isfinite(values.T))[0]
+        raise BigDMDError(f"The inputs hold {values[row, step]} in row {row}, step {step}. Replace it.")
+    return values
+
+
+def labelled_inputs(inputs: Any, layout: Layout) -> Signal | None:
+    """Inputs that have names or times, in the model's order and checked against its step. None for any others."""
+    names = layout.input_names
+    if not (isinstance(inputs, Mapping | Signal) or is_pandas(inputs) or is_xarray(inputs)):
+        return None
+    if isinstance(inputs, Mapping):
+        inputs = _by_name(inputs, names)
+    rows_fit = is_pandas(inputs) and inputs.shape[-1] == len(names) != len(inputs)
+    signal = signal_from(inputs, "inputs", [len(inputs)] if rows_fit else [], False)
+    assert signal is not None
+    order = [signal.names.index(name) for name in names] if set(names) <= set(signal.names) else None
+    if order is None and len(signal.names) == len(names):
+        order = Comparing("the run", "the model").order_by_name(signal.names, names, "inputs")
+    own = signal.step if signal.stamps is None else signal.stamps.clock()
+    if own is not None and own.known and layout.clock.known and not same_step(layout.clock, own):
+        raise BigDMDError(f"The inputs have dt = {own}, but the model has dt = {layout.clock}. Resample them.")
+    if order is None and len(signal.names) != len(names):
+        return signal
+    return Signal(signal.matrix if order is None else pick_rows(signal.matrix, order), list(names), signal.stamps)
+
+
+def _by_name(inputs: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
+    """Also by the numbered names that inputs without any have."""
+    keys = names if names[0] in inputs else numbered("u", len(names))
+    if any(key not in inputs for key in keys):
+        absent = next(name for name in names if name not in inputs)
+        raise BigDMDError(f"inputs lacks {absent!r}. The model's inputs are {', '.join(names)}.")
+    given = (inputs[key] for key in keys)
+    return {
+        name: each if is_pandas(each) or is_xarray(each) else np.ravel(in_memory(each))
+        for name, each in zip(names, given, strict=True)
+    }
+
+
+def from_the_start_of(signal: Signal, clock: Clock) -> Signal:
+    """Inputs with stamps, from the time at which a forecast starts. Those that count from 0 may be meant from there."""
+    stamps = signal.stamps
+    if stamps is None or not (clock.known or clock.dated):
+        return signal
+    offsets = stamps.after(stamp_at(clock))
+    if offsets is None:
+        warn(incomparable(stamps, "inputs"))
+        return signal
+    first = int(np.abs(offsets).argmin())
+    counts_from_zero = stamps.values.dtype.kind in "iufm" and not stamps.values[0]
+    if abs(offsets[first]) <= leeway(offsets) and not (counts_from_zero and 0 < first == len(stamps) - 1):
+        return Signal(signal.matrix[:, first:], signal.names)
+    start = as_dates(stamp_at(clock).values, clock.attrs)[0]
+    if not counts_from_zero:
+        raise BigDMDError(
+            f"The inputs run from {stamps.values[0]} to {stamps.values[-1]}, and have no value at {start}, where the "
+            "forecast starts. Give them from that time on, or without their times."
+        )
+    warn(f"The times of the inputs are taken to count from the start of the forecast, {start}.")
+    return signal
