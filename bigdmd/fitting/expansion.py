@@ -26,12 +26,14 @@ from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_mem
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side, untangle
 from bigdmd.linalg.strategies import is_cheap, leading, widening
+from bigdmd.linalg.svd import SINGLE_ROUNDING
 from bigdmd.model.frame import weighted
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Identity
 
 DEFAULT_STATE_RANK = 256
 _OVERSAMPLING = 32
+_NEARLY_CONSTANT = 1e-3
 
 
 def state_rank_cap(shape: tuple[int, int], state_rank: int | None, rank: int | None) -> int:
@@ -108,13 +110,14 @@ class Expansion:
         matrix = join([summary, weighted(new.states[:, skip:], self.multiplier)], 1)
         columns = old.states.shape[1] + new.states.shape[1] - skip
         cap = state_rank_cap((matrix.shape[0], columns), self.state_rank, None)
-        request = request_for(cap, max(self.tolerance, new.precision))
+        request = request_for(cap, self.tolerance if new.precision <= old.precision else new.precision)
         with Job(**resources) as job:
             task_bytes = request.tiling(matrix, job).task_bytes
             job.require(task_bytes, "Extending this compression")
             kept = 2 * cap * columns * matrix.dtype.itemsize + copied_bytes(matrix, job)
             job.reserve_scratch(request.leading_scratch_bytes(matrix, job) + kept, task_bytes)
-            found = _factor(share(matrix, job, "source"), request, job)
+            found = _factor(share(matrix, job, "source"), request, job, "states")
+            _warn_if_cut(found, request, job)
             rotation = Dense(found.right[:, : self.rank].load())
             parts = {
                 "states": join([Product(rotation, old.states), found.right[:, self.rank :]], 1),
@@ -179,26 +182,46 @@ class CompressionStage:
             multiplier = store(Dense(column), job, "multiplier")
             del column
         states = weighted(states, multiplier)
-        found = _factor(states, self.request, job, uncut=self.uncut, defer=self.defer)
-        passes = found.passes + scaling.needs_a_pass(self.scale)
+        request, passes = self.request, int(scaling.needs_a_pass(self.scale))
+        found = _factor(states, request, job, "states", uncut=self.uncut, defer=self.defer)
+        if _hidden_by_an_offset(found, request):
+            passes += found.passes
+            request = dataclasses.replace(request, tolerance=SINGLE_ROUNDING, cut=SINGLE_ROUNDING)
+            found = _factor(states, request, job, "states/finer", uncut=self.uncut, defer=self.defer)
+        _warn_if_cut(found, request, job)
         record = record.replace(states=found.right, identify=None, **signals)
-        details = (multiplier, found.error, self.request.tolerance, self.state_rank, passes)
+        details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)
         return Expansion(record, found.left, found.values, *details), states
 
 
-def _factor(states: Matrix, request: Request, job: Job, *, uncut: bool = False, defer: bool = False) -> Factorization:
+def _factor(
+    states: Matrix, request: Request, job: Job, name: str, *, uncut: bool = False, defer: bool = False
+) -> Factorization:
     if uncut:
-        found = widening(states, dataclasses.replace(request, rank=None), job, "states", "Finding the basis")
+        found = widening(states, dataclasses.replace(request, rank=None), job, name, "Finding the basis")
     else:
-        found = leading(states, request, job, "states", "Compressing", defer=defer)
+        found = leading(states, request, job, name, "Compressing", defer=defer)
     if not len(found.values):
         raise BigDMDError(
             "The states are all zero, so there is nothing to fit. Check that the right variable was read."
         )
+    return found
+
+
+def _hidden_by_an_offset(found: Factorization, request: Request) -> bool:
+    """Whether single-precision data are nearly constant, and more than their rounding was cut beside that constant."""
+    if found.relative_error <= SINGLE_ROUNDING or request.tolerance <= SINGLE_ROUNDING:
+        return False
+    if len(found.values) == request.rank or found.values[1:2].sum() > _NEARLY_CONSTANT * found.values[0]:
+        return False
+    in_time = found.right[:1, :].load()
+    return bool(norm(in_time - in_time.mean()) < _NEARLY_CONSTANT)
+
+
+def _warn_if_cut(found: Factorization, request: Request, job: Job) -> None:
     if found.accurate is not None or found.dropped[:1].sum() > request.cut * found.values[0]:
         job.warn(
             f"The states have more than {len(found.values)} directions above rounding, as noisy data do. The "
             f"compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
             f"{doubt_about(found)}To keep more, raise state_rank."
         )
-    return found

@@ -10,11 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.layout import Layout
+from bigdmd.data.layout import Layout, Variable
+from bigdmd.data.one_state import in_order, layout_of
+from bigdmd.data.trajectory import Trajectory
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import as_array, in_memory
+from bigdmd.formats.in_memory import entry_of, is_pandas
+from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.blocks import Sweep, group, read_ahead
 from bigdmd.linalg.matrix import Matrix, length, working_dtype
+from bigdmd.linalg.svd import SINGLE_ROUNDING
 from bigdmd.runtime.job import Job
 
 
@@ -103,7 +107,7 @@ def measured_scales(states: Matrix, layout: Layout, sizes: np.ndarray | None, pr
         starts = np.cumsum(sizes) - sizes
         present = sizes if layout.missing is None else np.add.reduceat(~layout.missing, starts, dtype=int)
         variance, square = (np.add.reduceat(each, starts) / np.maximum(present, 1) for each in (variance, square))
-    varies = variance > (100 * precision) ** 2 * square
+    varies = variance > min(100 * precision, 2 * SINGLE_ROUNDING) ** 2 * square
     scales = np.sqrt(np.where(varies, variance, np.where(square > 0, square, 1)))
     return scales if sizes is None else np.repeat(scales, sizes)
 

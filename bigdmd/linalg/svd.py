@@ -20,6 +20,9 @@ from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
+# Rounding to single precision changes an array by less than this share of its norm.
+SINGLE_ROUNDING = 5e-8
+
 
 def precision_of(dtype: Any) -> float:
     """The relative size under which data of this type hold only rounding."""
