@@ -6,6 +6,10 @@ import shutil
 import tempfile
 from pathlib import Path
 from statistics import median
+from time import perf_counter
+
+import numpy as np
+import xarray
 
 import bigdmd
 from bigdmd.runtime.memory import format_size
@@ -84,6 +88,34 @@ def layouts(folder):
             shutil.rmtree(folder / "out.zarr")
 
 
+def many_files(folder):
+    """With at most 64 files open at once."""
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+    resource.setrlimit(resource.RLIMIT_NOFILE, (64, limits[1]))
+    x = np.linspace(0, 1, 50)
+    writers = {
+        "npy": lambda path, time: np.save(path, np.sin(3 * x + time)),
+        "csv": lambda path, time: np.savetxt(path, np.c_[x, np.sin(3 * x + time)], header="x u"),
+        "nc": lambda path, time: xarray.Dataset({"u": ("x", np.sin(3 * x + time))}, {"time": time}).to_netcdf(path),
+    }
+    for suffix, write in writers.items():
+        (folder / suffix).mkdir()
+        seconds, made = [], 0
+        for count in (2000, 20_000):
+            for index in range(made, count):
+                write(folder / suffix / f"u{index}.{suffix}", 0.1 * index)
+            made, started = count, perf_counter()
+            data = bigdmd.open_snapshots(folder / suffix, dt=0.1, progress=True)
+            seconds.append(perf_counter() - started)
+        assert abs(bigdmd.fit(data, lift_tol=1e-10).frequencies.max() * 2 * np.pi - 1) < 1e-6
+        print(
+            f"20,000 .{suffix} files open in {seconds[1]:.1f} s, {seconds[1] / seconds[0]:.1f} times as long as 2,000"
+        )
+    resource.setrlimit(resource.RLIMIT_NOFILE, limits)
+
+
 def noise(folder):
     truth = Oscillations(250_000, 2001, 100, noise=0.01)
     result = checks.noisy_fit_within(MEMORY, truth, folder)
@@ -123,7 +155,7 @@ def graphs(folder):
         print(f"{rows:,} × {columns:,}, rank 100, 1,000 workers of 4 GB: {'; '.join(shown)}")
 
 
-PARTS = {part.__name__: part for part in (burgers, growth, layouts, noise, clusters, kills, graphs)}
+PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, clusters, kills, graphs)}
 PARTS |= {part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing)}
 
 
