@@ -5,7 +5,7 @@ from types import SimpleNamespace
 import numpy as np
 
 STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear")
-NAMES = {"x": "AC", "u": "BD", "ux": "NF", "xx": "QK", "1": ("constant", "output_constant")}
+NAMES = {"x": "AC", "u": "BD", "ux": "NF", "xx": "QK", "xxx": "GL", "1": ("constant", "output_constant")}
 
 
 def relative(found, wanted):
@@ -31,10 +31,12 @@ def blocks(x, u, structure, constant=False):
     found = {"x": x}
     if u is not None:
         found["u"] = u
-    if "bilinear" in structure:
+    if "bilinear" in structure or (structure == "cubic" and u is not None):
         found["ux"] = columnwise_kron(u, x)
-    if "quadratic" in structure:
+    if "quadratic" in structure or structure == "cubic":
         found["xx"] = columnwise_kron(x, x)
+    if structure == "cubic":
+        found["xxx"] = columnwise_kron(x, found["xx"])
     if constant:
         found["1"] = np.ones((1, x.shape[1]))
     return found
@@ -56,6 +58,7 @@ def fit(states, inputs=None, outputs=None, *, structure, rank, lift_tol=0.0, lif
         for signal in (inputs, outputs)
     )
     weights = {"x": 1, "u": input_weight, "1": input_weight, "ux": bilinear_weight, "xx": quadratic_weight}
+    weights["xxx"] = quadratic_weight**2
     parts = blocks(x, u, structure, center)
     left, values, right = np.linalg.svd(np.vstack([b / weights[key] for key, b in parts.items()]), full_matrices=False)
     p = lift_rank or int(np.sum(values > max(lift_tol, 1e-14) * values[0]))
@@ -66,6 +69,7 @@ def fit(states, inputs=None, outputs=None, *, structure, rank, lift_tol=0.0, lif
     eye = np.eye(0 if u is None else len(u))
     projectors = {"x": lambda: basis, "u": lambda: eye, "1": lambda: np.eye(1)}
     projectors |= {"ux": lambda: np.kron(eye, basis), "xx": lambda: np.kron(basis, basis)}
+    projectors["xxx"] = lambda: np.kron(basis, np.kron(basis, basis))
     operators, top = {}, 0
     for key, block in parts.items():
         for name, row in zip(NAMES[key], rows, strict=False):
@@ -80,6 +84,8 @@ def fit(states, inputs=None, outputs=None, *, structure, rank, lift_tol=0.0, lif
 def step(operators, z, u, which=0):
     """The state equation, or with `which` = 1 the output equation."""
     products = {"x": z, "u": u, "ux": np.kron(u, z), "xx": np.kron(z, z), "1": np.ones(1)}
+    if "G" in operators:
+        products["xxx"] = np.kron(z, products["xx"])
     present = ((operators.get(NAMES[key][which]), product) for key, product in products.items())
     return sum(np.reshape(matrix, (-1, len(product))) @ product for matrix, product in present if matrix is not None)
 

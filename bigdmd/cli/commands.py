@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 import bigdmd
-from bigdmd.data.side_files import read_signals, read_state, reference_to
+from bigdmd.data.side_files import read_matrix, read_signals, read_state, reference_to
 from bigdmd.data.snapshots import record_of
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
@@ -46,6 +46,7 @@ _READING = (
     "progress",
 )
 _RESOURCES = ("memory", "threads", "scratch", "seed", "progress")
+_MOST_EQUATIONS = 8
 _WRITING = ("overwrite", "memory", "progress")
 
 
@@ -104,7 +105,14 @@ def describe(thing: Any) -> dict[str, Any]:
         "dt": layout.clock.dt,
     }
     if record is None:
-        return {**facts, "structure": thing.structure, "rank": thing.rank, **thing.report.to_dict()}
+        return {
+            **facts,
+            "structure": thing.structure,
+            "rank": thing.rank,
+            "delays": thing.delays,
+            "continuous": thing.continuous,
+            **thing.report.to_dict(),
+        }
     facts |= {"snapshots": record.states.shape[1], "trajectories": len(record.segments)}
     return facts | ({"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {})
 
@@ -195,6 +203,8 @@ def fit(options: Namespace) -> Result:
     data = _open(options.source, options)
     arguments = _given(options, (*_RESOURCES, *(field.name for field in dataclasses.fields(Options))))
     arguments["weights"] = _weights(options, data)
+    if options.B:
+        arguments["B"] = read_matrix(reference_to(options.B), "B", Reading(options.memory))
     if options.validation:
         own = _kind([options.validation]) == "snapshots"
         arguments["validation"] = bigdmd.open_snapshots(
@@ -206,7 +216,11 @@ def fit(options: Namespace) -> Result:
             return repr(plan), plan.to_dict()
         model = bigdmd.fit(data, client=client, **arguments)
         _save(model, options.output, client=client, **_given(options, _WRITING))
-    return repr(model), describe(model)
+    return "\n".join([repr(model), *[model.equations()] * _has_short_equations(model)]), describe(model)
+
+
+def _has_short_equations(model: Any) -> bool:
+    return bool(model.continuous and model.rank <= _MOST_EQUATIONS)
 
 
 def _drive(source: str | None, model: Any, reading: Reading) -> Any:

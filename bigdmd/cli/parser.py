@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import bigdmd
 
-STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear")
+STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear", "cubic", "auto")
 _SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
 _DRIVE = "a data file, or a store whose inputs to use"
 
@@ -23,6 +23,10 @@ class _Parser(argparse.ArgumentParser):
 
 def _axis(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
+
+
+def _count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else int(text)
 
 
 def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
@@ -46,9 +50,10 @@ def _compressing(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("compression")
     group.add_argument("--state-rank", type=int, metavar="K", help="keep at most K directions of the state")
     group.add_argument(
-        "--scale", nargs="?", const=True, default=False, type=int, metavar="N",
+        "--scale", nargs="?", const=True, type=int, metavar="N",
         help="divide each variable by its standard deviation; N counts variables stacked in one array",
     )  # fmt: skip
+    group.add_argument("--no-scale", dest="scale", action="store_const", const=False, help="not even with auto")
     group.add_argument("--weights", metavar="FILE[:NAME]", help="quadrature weights, one for each point")
     group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
@@ -63,10 +68,17 @@ def _cluster(command: argparse.ArgumentParser) -> None:
 
 def _fitting(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the model")
-    group.add_argument("--structure", choices=STRUCTURES, default="linear", help="default: linear")
+    group.add_argument(
+        "--structure", choices=STRUCTURES, default="linear", help="default: linear; auto for measured data"
+    )
     group.add_argument("--rank", type=int, metavar="R", help="the number of reduced states")
     group.add_argument("--rank-tol", type=float, metavar="TOL", help="or the relative cut that sets it")
-    group.add_argument("--center", action="store_true", help="subtract the mean, and fit a constant term")
+    group.add_argument("--delays", type=_count_or_auto, metavar="D", help="earlier snapshots to remember, or auto")
+    switch: Any = argparse.BooleanOptionalAction
+    group.add_argument("--center", action=switch, help="subtract the mean, and fit a constant term")
+    group.add_argument("--refine", action=switch, help="go on to minimise the error of simulation")
+    group.add_argument("--continuous", action="store_true", help="identify a differential equation")
+    group.add_argument("--B", metavar="FILE[:NAME]", help="the known input matrix, with a column for each input")
     group.add_argument("--stable", action="store_true", help="keep the eigenvalues of A inside the unit circle")
     group.add_argument("--method", choices=("auto", "compressed", "direct"), default="auto")
     group = command.add_argument_group("regularisation (chosen by simulation unless one of the first three is given)")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -71,3 +72,23 @@ def _arranged(run: Trajectory, layout: Layout, name: str) -> Matrix:
         raise BigDMDError(f"{name} must be one full-size state, of shape {layout.shape}, not {shape}.")
     arrange = Comparing(name, "the model").arrangement(run, layout)
     return run.states if arrange is None else arrange(run.states)
+
+
+def input_matrix_from(given: Any, layout: Layout) -> Matrix:
+    """(n, ℓ) from an array with the inputs last, or from a dict or table that has them by name."""
+    names = layout.input_names
+    if not names:
+        raise BigDMDError("B says how the inputs act, and these data have none. Give inputs, or leave B out.")
+    if isinstance(given, Mapping) or (is_pandas(given) and given.ndim == 2 and set(names) <= set(given.columns)):
+        if absent := [name for name in names if name not in given]:
+            raise BigDMDError(f"B lacks the input {absent[0]!r}.")
+        columns = [given[name] for name in names]
+    else:
+        array: Any = given if hasattr(given, "shape") else np.asarray(given)
+        if len(names) == 1 and math.prod(array.shape) == layout.size and not (is_pandas(array) and array.ndim == 2):
+            columns = [array]
+        elif math.prod(array.shape) == layout.size * len(names) and array.shape[-1] == len(names):
+            columns = [array.iloc[:, j] if is_pandas(array) else array[..., j] for j in range(len(names))]
+        else:
+            raise BigDMDError(f"B must have the shape ({layout.size}, {len(names)}), not {array.shape}.")
+    return join([state_from(column, layout, "B") for column in columns], 1)

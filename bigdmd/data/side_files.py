@@ -200,3 +200,12 @@ def read_state(reference: Reference, role: str, layout: Layout, reading: Reading
     if not by_name and not (table.has_header and len(table) > 1 and point_tables.position_columns(table)):
         return pick_rows(table.matrix, table.select(name, role) or table.rest()).load().T.squeeze()
     return runs_in(catalogue, Roles(names if by_name else name, single=True))[0]
+
+
+def read_matrix(reference: Reference, role: str, reading: Reading) -> Any:
+    """An array as it lies in its file."""
+    catalogue = read_catalogue(expand(reference[0], reading)[0][0], reading)
+    if catalogue.columns is None:
+        return _entry_named(catalogue, reference[1] or (role if role in catalogue.entries else None), role).values()
+    table = Table(catalogue)
+    return pick_rows(table.matrix, table.select(reference[1], role) or table.rest()).load().T

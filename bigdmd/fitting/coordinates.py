@@ -41,7 +41,7 @@ class Coordinates:
         record, states, size = expansion.record, expansion.coefficients, expansion.rank
         mean = None
         if center:
-            mean = _mean_column(states, job)
+            mean = mean_column(states, job)
             states = Elementwise(np.subtract, states, Dense(mean))
         targets = join([record.after(states), record.before(record.outputs)], 0)
         factor = triangle(targets.T, job, "Finding the basis").T
@@ -91,7 +91,7 @@ class Coordinates:
 
     def average(self, size: int, job: Job) -> np.ndarray:
         """The mean of the first `size` coordinates over all snapshots."""
-        return _mean_column(self.compressed(size), job)[:, 0] if self.mean is None else np.zeros(size)
+        return mean_column(self.compressed(size), job)[:, 0] if self.mean is None else np.zeros(size)
 
     def cut_level(self, size: int) -> float:
         """About the largest singular value that the first `size` coordinates leave out."""
@@ -129,7 +129,7 @@ class Coordinates:
         return join([reduced, Elementwise(np.subtract, states[rank:, :], shift)], 0)
 
 
-def _mean_column(matrix: Matrix, job: Job) -> np.ndarray:
+def mean_column(matrix: Matrix, job: Job) -> np.ndarray:
     sums = Sweep(matrix, job).run("Centring", functools.partial(_row_sums, matrix.shape[0]), sum)
     return np.asarray(sums[:, None] / matrix.shape[1])
 

@@ -138,6 +138,7 @@ class CompressionStage:
     """A compression that is planned but not yet run. If `uncut`, its basis widens for as long as the data need.
 
     With `defer`, the basis may be a `LeftVectors`, of which the caller computes only the combinations that it needs.
+    A job's second compression has a `prefix` for its scratch.
     """
 
     record: Record
@@ -147,6 +148,7 @@ class CompressionStage:
     weights: Any
     uncut: bool = False
     defer: bool = False
+    prefix: str = ""
 
     @property
     def reweighted(self) -> bool:
@@ -176,18 +178,19 @@ class CompressionStage:
         record = self.record.replace(**untangled).checked()
         # Copies, so that the result does not depend on the source any more.
         signals = {name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")}
-        states, multiplier = share(record.states, job, "source"), None
-        if self.reweighted and (multiplier := restore(job, "multiplier", float)) is None:
+        name = f"{self.prefix}states"
+        states, multiplier = share(record.states, job, f"{self.prefix}source"), None
+        if self.reweighted and (multiplier := restore(job, f"{self.prefix}multiplier", float)) is None:
             column = scaling.multiplier_for(states, record.layout, self.scale, self.weights, record.precision, job)
-            multiplier = store(Dense(column), job, "multiplier")
+            multiplier = store(Dense(column), job, f"{self.prefix}multiplier")
             del column
         states = weighted(states, multiplier)
         request, passes = self.request, int(scaling.needs_a_pass(self.scale))
-        found = _factor(states, request, job, "states", uncut=self.uncut, defer=self.defer)
+        found = _factor(states, request, job, name, uncut=self.uncut, defer=self.defer)
         if _hidden_by_an_offset(found, request):
             passes += found.passes
             request = dataclasses.replace(request, tolerance=SINGLE_ROUNDING, cut=SINGLE_ROUNDING)
-            found = _factor(states, request, job, "states/finer", uncut=self.uncut, defer=self.defer)
+            found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
         _warn_if_cut(found, request, job)
         record = record.replace(states=found.right, identify=None, **signals)
         details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)

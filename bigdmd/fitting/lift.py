@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import functools
+import itertools
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -22,7 +25,7 @@ from bigdmd.linalg.matrix import (
     spans_between,
     working_dtype,
 )
-from bigdmd.model.terms import OFF_DIAGONAL, Sizes, Term, terms_of
+from bigdmd.model.terms import Sizes, Term, orderings, terms_of
 from bigdmd.runtime.memory import MB
 
 _CHUNK_BYTES = 64 * MB
@@ -30,39 +33,46 @@ _CHUNK_COLUMNS = 1024
 
 
 class Products(NamedTuple):
-    """The rows weight · w[left] · w[start:stop]. If `symmetric`, all but the square count twice."""
+    """The rows weight · w[left[0]] · … · w[start:stop]. If `symmetric`, each also stands for its other orderings."""
 
-    left: int
+    left: tuple[int, ...]
     start: int
     stop: int
     weight: float = 1.0
     symmetric: bool = False
 
 
-def reduced_products(term: Term, sizes: Sizes, weight: float) -> list[Products]:
-    """A term's distinct products, in the order of `Term.pairs`."""
-    right = sizes.span(term.right)
-    return [
-        Products(left, right.start, left + 1 if term.symmetric else right.stop, weight, term.symmetric)
-        for left in sizes.span(term.left)
-    ]
+def reduced_products(term: Term, sizes: Sizes, weight: float, *, distinct: bool = True) -> list[Products]:
+    """A term's products, in the order of `Term.factors`."""
+    *lefts, right = [sizes.span(part) for part in term.parts] or [range(1)]
+    if not (term.symmetric and distinct):
+        return [Products(left or (0,), right.start, right.stop, weight) for left in itertools.product(*lefts)]
+    falling = sorted(left[::-1] for left in itertools.combinations_with_replacement(right, len(lefts)))
+    return [Products(left, right.start, left[-1] + 1, weight, True) for left in falling]
 
 
 def remaining_products(term: Term, sizes: Sizes, rank: int, weight: float) -> list[Products]:
     """A term's distinct products that involve a state beyond the first `rank`."""
     beyond = sizes.span("state").start + rank
     groups = reduced_products(term, sizes, weight)
-    return [group if group.left >= beyond else group._replace(start=beyond) for group in groups if group.stop > beyond]
+    groups = [group if group.left[0] >= beyond else group._replace(start=beyond) for group in groups]
+    return [group for group in groups if group.stop > group.start]
 
 
 def without_negligible(groups: list[Products], squared_norms: np.ndarray, allowance: float) -> list[Products]:
-    """Shorten the groups by rows whose squared norms add up to at most `allowance`."""
+    """Shorten groups of quadratic products by rows whose squared norms add up to at most `allowance`."""
     share = allowance / max(1, len(groups))
     shortened = []
     for group in groups:
-        tail = np.cumsum(squared_norms[group.left, group.start : group.stop][::-1]) * (1 + group.symmetric)
+        tail = 2 * np.cumsum(squared_norms[group.left[0], group.start : group.stop][::-1])
         shortened.append(group._replace(stop=group.stop - int(np.sum(tail < share))))
     return [group for group in shortened if group.stop > group.start]
+
+
+@functools.cache
+def _symmetric_weights(repeats: tuple[int, ...]) -> list[float]:
+    """Of a product with one more factor: another one, or the same as its last."""
+    return list(np.sqrt(orderings(np.array([[*repeats, 1], [*repeats, repeats[-1]]]).T)).tolist())
 
 
 def augmented(record: Record, states: Matrix) -> Matrix:
@@ -85,23 +95,24 @@ class Lifted(Matrix):
         for index, inside, place in overlaps(self.edges, rows):
             group = self.groups[index]
             pieces.append((group, group.start + inside.start, group.start + inside.stop, place))
-        first, last = min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
-        shared = self._read(first, last, columns) if len(pieces) > 1 and last - first <= length(rows) else None
+        first, end = min(piece[1] for piece in pieces), max(piece[2] for piece in pieces)
+        shared = self._read(first, end, columns) if len(pieces) > 1 and end - first <= length(rows) else None
 
         def rows_of_w(start: int, stop: int) -> np.ndarray:
-            if shared is not None and first <= start and stop <= last:
+            if shared is not None and first <= start and stop <= end:
                 return shared[start - first : stop - first]
             return self._read(start, stop, columns)
 
         block = np.empty((length(rows), length(columns)), self.dtype)
         with np.errstate(over="ignore"):  # the factorisation reports it
             for group, start, stop, place in pieces:
-                factor = rows_of_w(group.left, group.left + 1) * (
-                    group.weight * (OFF_DIAGONAL if group.symmetric else 1)
-                )
-                np.multiply(rows_of_w(start, stop), factor, out=block[place])
-                if group.symmetric and stop == group.left + 1:
-                    block[place.stop - 1] /= OFF_DIAGONAL
+                factor = math.prod(rows_of_w(index, index + 1) for index in group.left) * group.weight
+                usual = last = 1.0
+                if group.symmetric:
+                    usual, last = _symmetric_weights(tuple(-group.left.index(index) for index in group.left))
+                np.multiply(rows_of_w(start, stop), factor * usual, out=block[place])
+                if group.symmetric and stop == group.left[-1] + 1:
+                    block[place.stop - 1] *= last / usual
         return block
 
     def _read(self, start: int, stop: int, columns: slice) -> np.ndarray:
@@ -109,16 +120,13 @@ class Lifted(Matrix):
 
 
 def lift(data: Snapshots, structure: str = "linear") -> Any:
-    """Ω as a lazy dask array: the blocks [x; u; u ⊗ x; x ⊗ x] that the structure has, one column for each step."""
+    """Ω as a lazy dask array: the blocks [x; u; u ⊗ x; x ⊗ x; x ⊗ x ⊗ x] that the structure has, by step."""
     record = record_of(data).checked()
     if not record.steps:
         raise BigDMDError("There are too few snapshots: Ω needs at least two in one trajectory.")
     sizes = Sizes(record.inputs.shape[0], record.states.shape[0])
-    groups = [
-        Products(left, sizes.span(term.right).start, sizes.span(term.right).stop)
-        for term in terms_of(structure, sizes.inputs)
-        for left in sizes.span(term.left)
-    ]
+    terms = terms_of(structure, sizes.inputs)
+    groups = [group for term in terms for group in reduced_products(term, sizes, 1.0, distinct=False)]
     omega = Lifted(augmented(record, record.states), groups)
     cells = _CHUNK_BYTES // omega.dtype.itemsize
     columns = split(omega, 1, max(_CHUNK_COLUMNS, cells // omega.shape[0]), within_chunks=True)

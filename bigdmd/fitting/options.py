@@ -13,14 +13,16 @@ from bigdmd import checks
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.regression import Penalty
 from bigdmd.linalg.svd import default_tolerance
+from bigdmd.model.terms import STRUCTURES
 
 WEIGHTS = ("quadratic_weight", "bilinear_weight", "input_weight")
+OPEN = {"delays": 0, "center": False, "scale": False, "refine": False}
 _FINEST_COMPRESSION = 1e-14
 
 
 @dataclass(kw_only=True)
 class Options:
-    """The arguments of `fit` that decide the result."""
+    """The arguments of `fit` that decide the result. Those in OPEN stay None only if "auto" is to choose them."""
 
     structure: str = "linear"
     rank: int | None = None
@@ -34,12 +36,16 @@ class Options:
     input_weight: float | None = None
     validation: Any = None
     stable: bool = False
-    center: bool = False
-    scale: Any = False
+    center: bool | None = None
+    scale: Any = None
     weights: Any = None
     method: str = "auto"
     state_rank: int | None = None
     horizon: int | None = None
+    delays: int | str | None = None
+    refine: bool | None = None
+    continuous: bool = False
+    B: Any = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -49,6 +55,7 @@ class Options:
     def __post_init__(self) -> None:
         checks.not_both(rank=self.rank, rank_tol=self.rank_tol)
         checks.not_both(lift_rank=self.lift_rank, lift_tol=self.lift_tol)
+        checks.one_of("structure", self.structure, [*STRUCTURES, "auto"])
         checks.one_of("method", self.method, ("auto", "compressed", "direct"))
         for names, check in (
             (("rank", "lift_rank", "state_rank", "horizon"), checks.whole),
@@ -60,11 +67,39 @@ class Options:
             for name in names:
                 if (value := getattr(self, name)) is not None:
                     setattr(self, name, check(name, value))
-        for name in ("stable", "center"):
-            if not isinstance(getattr(self, name), bool | np.bool_):
-                raise BigDMDError(f"{name} must be True or False, not {getattr(self, name)!r}.")
-        if self.method == "direct" and self.state_rank is not None:
-            raise BigDMDError("state_rank caps the compression, and method='direct' has none. Leave one out.")
+        for name in ("stable", "center", "refine", "continuous"):
+            if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and name in OPEN):
+                raise BigDMDError(f"{name} must be True or False, not {value!r}.")
+        if isinstance(self.delays, str):
+            checks.one_of("delays, if it is no number,", self.delays, ["auto"])
+        elif self.delays is not None:
+            self.delays = checks.whole("delays", self.delays, 0)
+        self._check_together()
+        if self.continuous:
+            self.delays, self.refine = 0, self.refine is None or self.refine
+        for name, usual in OPEN.items():
+            if getattr(self, name) is None and self.structure != "auto":
+                setattr(self, name, usual)
+
+    def _check_together(self) -> None:
+        choosing, direct = "auto" in (self.structure, self.delays), self.method == "direct"
+        for clash, reason in (
+            (direct and self.state_rank, "state_rank caps the compression, and method='direct' has none"),
+            (choosing and self.pinned, "'auto' chooses by a search, which lift_tol, lift_rank and ridge turn off"),
+            (
+                direct and (choosing or self.delays),
+                "delays and 'auto' act on the compression, and method='direct' has none",
+            ),
+            (self.delays and self.lift_rank, "With delays, Ω is cut by lift_tol or ridge, and not by lift_rank"),
+            (self.delays and self.continuous, "A differential equation has no delays, so continuous=True takes none"),
+            (self.stable and self.continuous, "stable bounds a discrete model, so continuous=True cannot keep it"),
+            (
+                self.delays and self.rank and self.B is not None,
+                "With delays, rank mixes in the past, where B does not act",
+            ),
+        ):
+            if clash:
+                raise BigDMDError(f"{reason}. Leave one of them out.")
 
     @property
     def pinned(self) -> bool:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bigdmd.data.alignment import matched
+from bigdmd.data.one_state import input_matrix_from
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import record_of
 from bigdmd.display import Described
@@ -21,7 +22,9 @@ from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import factor_work, most_reads
-from bigdmd.model.terms import CONSTANT, LINEAR, Sizes, Term, terms_of, width_of
+from bigdmd.model.feedthrough import with_inputs_ahead
+from bigdmd.model.history import check_long_enough
+from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, format_size
@@ -32,7 +35,9 @@ EXACT_LIFT_SIDE, SEARCH_LIFT_SIDE = 1536, 1024
 LOW_LIFT_RANK, WIDEST_LIFT_SIDE = 384, 16384
 _CHEAP_WORK = 1e11
 _FEWEST_LIFTED = 48
-_SEARCH_BYTES = 160 * MB
+_MOST_CUBES = 50_000
+_AUTO_LIFTS = 2
+_SEARCH_BYTES, DELAYED_BYTES = 160 * MB, 96 * MB
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,21 +85,25 @@ class Problem:
     """A fit's data and options, and the decisions that follow from their shapes alone."""
 
     def __init__(self, data: Any, options: Options, client: Any = None) -> None:
+        self.asked, self.feedthrough = options, False
+        if options.structure == "auto":  # it starts from the simplest
+            options = dataclasses.replace(options, structure="linear", center=options.center is not False)
         self.options = options
         self.expansion = expansion_of(data) if isinstance(data, Compression) else None
         self.record: Record = self.expansion.record if self.expansion else record_of(data, client=client)
         record = self.record
         self.sizes = Sizes(record.inputs.shape[0], record.layout.size)
-        self.terms: tuple[Term, ...] = terms_of(options.structure, self.sizes.inputs, constant=options.center)
         self.dtype = working_dtype(record.states.dtype, record.inputs.dtype)
         self.tolerance = options.tolerance(record.precision)
-        self.lift_shape = (width_of(self.terms, self.sizes, distinct=False), record.steps)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
         self._check()
+        self.known = None if options.B is None else input_matrix_from(options.B, record.layout)
         self.validation = self._validation(client)
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
-        may_choose = options.method == "auto" and not self.expansion and options.state_rank is None
+        may_choose = (
+            options.method == "auto" and not self.expansion and options.state_rank is None and not options.delays
+        )
         self.direct = options.method == "direct" or (may_choose and too_fine)
         self.stage: CompressionStage | None = None
         if self.expansion:
@@ -102,10 +111,31 @@ class Problem:
         else:
             self.cap = state_rank_cap(record.states.shape, options.state_rank, options.rank)
             request = request_for(self.cap, self.tolerance, self._directions_needed())
-            defer = options.validation is None  # those data are projected on the whole basis
+            defer = options.validation is None and options.B is None  # those are projected on the whole basis
             self.stage = CompressionStage(
                 record, request, options.state_rank, options.scale, options.weights, self.direct, defer
             )
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        return terms_of(self.options.structure, self.sizes.inputs, constant=bool(self.options.center))
+
+    @property
+    def lift_shape(self) -> tuple[int, int]:
+        return width_of(self.terms, self.sizes, distinct=False), self.record.steps
+
+    def varied(self, **changes: Any) -> Problem:
+        """With other options for what follows the compression."""
+        problem = copy.copy(self)
+        problem.options = dataclasses.replace(self.options, **changes)
+        return problem
+
+    def ahead(self) -> Problem:
+        """The same with the inputs acting within their own sample."""
+        problem = copy.copy(self)
+        problem.feedthrough, problem.record = True, with_inputs_ahead(self.record)
+        problem.validation = self.validation and with_inputs_ahead(self.validation)
+        return problem
 
     def _directions_needed(self) -> int | None:
         """Of data with no small rank. The directions past `rank` are orthogonal in time to those within, so they
@@ -113,7 +143,8 @@ class Problem:
         rank = self.options.rank
         if rank is None or self.options.state_rank is not None:
             return None
-        needed = rank if set(self.terms) <= {LINEAR, CONSTANT} else max(2 * rank, _FEWEST_LIFTED)
+        is_plain = set(self.terms) <= {LINEAR, CONSTANT} and self.asked.structure != "auto"
+        needed = rank if is_plain else max(2 * rank, _FEWEST_LIFTED)
         return max(needed, self.options.lift_rank or 0)
 
     def _check(self) -> None:
@@ -121,6 +152,10 @@ class Problem:
         if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
             raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
+        if isinstance(options.delays, int) and options.delays:
+            check_long_enough(record, options.delays, 1)
+        elif options.delays:
+            check_long_enough(record, 0, 1)
         if self.expansion and options.method == "direct":
             raise BigDMDError("method='direct' needs the raw snapshots, not a compression.")
         if self.expansion and (scaling.is_on(options.scale) or options.weights is not None):
@@ -135,6 +170,8 @@ class Problem:
         held = matched(held, self.record.layout, "the training data", optional=["outputs"])
         if any(segment.steps < 1 for segment in held.segments):
             raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
+        if self.options.delays:
+            check_long_enough(held, self.options.delays if isinstance(self.options.delays, int) else 0, 1, "validation")
         return held
 
     @property
@@ -156,10 +193,20 @@ class Problem:
 
         return max(1, bisect.bisect_right(range(1, self.cap + 1), side, key=shorter_side))
 
+    @property
+    def most_cubed(self) -> int:
+        """The most directions whose cubes are lifted in good time, even where Ω has a small rank."""
+        rows = _CHEAP_WORK / (2 * LOW_LIFT_RANK * self.record.steps)
+        return max(1, round((6 * min(rows, _MOST_CUBES)) ** (1 / 3)))
+
     def _lift_needs(self, job: Job) -> tuple[int, int]:
         """The task and scratch bytes of the lifted stage, for the worst data that it takes without more ado."""
         steps, options = self.record.steps, self.options
+        if options.delays:  # the stored coordinates are all that grows with the data
+            return DELAYED_BYTES, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
         widest = self.cap if options.state_rank else self.states_within(WIDEST_LIFT_SIDE)
+        if CUBIC in self.terms and not options.state_rank:
+            widest = min(widest, max(self.most_cubed, options.rank or 0))
         sizes = {widest, self.states_within(self.exact_side)}
         if self.direct:
             sizes = {self.sizes.states} | (set() if options.pinned else sizes)
@@ -187,8 +234,11 @@ class Problem:
     def needs(self, job: Job) -> tuple[int, int]:
         """The largest task and the scratch space, in bytes."""
         task_bytes, scratch = self._lift_needs(job)
+        if self.asked.structure == "auto":
+            scratch += _AUTO_LIFTS * self.varied(structure="quadratic", delays=0)._lift_needs(job)[1]  # noqa: SLF001
         if self.stage is not None:
-            return max(task_bytes, self.stage.task_bytes(job)), scratch + self.stage.scratch_bytes(job)
+            compressions = 1 + (self.asked.scale is None and len(self.record.layout.variables) > 1)
+            return max(task_bytes, self.stage.task_bytes(job)), scratch + compressions * self.stage.scratch_bytes(job)
         return task_bytes, scratch
 
     def least_task_bytes(self, job: Job) -> int:

@@ -16,7 +16,7 @@ from bigdmd.fitting.lift import Lifted, augmented, reduced_products, remaining_p
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import Factorization
 from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.matrix import Dense, Matrix, adjoint, join, spans_between
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join, spans_between
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.linalg.stored import store
 from bigdmd.model.envelope import Envelope, as_real
@@ -24,13 +24,14 @@ from bigdmd.model.stability import stabilised
 from bigdmd.model.terms import (
     BILINEAR,
     CONSTANT,
+    CUBIC,
     INPUT,
     LINEAR,
-    OFF_DIAGONAL,
     QUADRATIC,
     Sizes,
     Term,
-    pairs_of,
+    factors_of,
+    term_of_each,
     width_of,
 )
 from bigdmd.runtime.job import Job
@@ -49,12 +50,17 @@ class Penalty:
     input_weight: float = 1.0
 
     def weight(self, term: Term) -> float:
-        # The constant is an input that is always 1.
-        return float(getattr(self, "input_weight" if term.name == "constant" else f"{term.name}_weight", 1.0))
+        """The constant is an input that is always 1. The cubic weight is what the quadratic one's units imply."""
+        if term is CUBIC:
+            return self.quadratic_weight**2
+        return float(getattr(self, "input_weight" if term is CONSTANT else f"{term.name}_weight", 1.0))
 
 
 class LiftedData:
-    """w = [1; u; x] in scratch, and what one pass over it shows. The first `rank` states are the reduced ones."""
+    """w = [1; u; x] in scratch, and what one pass over it shows. The first `rank` states are the reduced ones.
+
+    `known` are the inputs' coefficients in [those states; the outputs], where the `terms` leave them out.
+    """
 
     def __init__(
         self,
@@ -66,7 +72,9 @@ class LiftedData:
         name: str,
         *,
         prune: bool,
+        known: np.ndarray | None = None,
     ) -> None:
+        self.known = known
         self.record, self.terms, self.rank, self.prune = record, terms, rank, prune
         self.sizes = Sizes(record.inputs.shape[0], states.shape[0])
         self.reduced_sizes = Sizes(self.sizes.inputs, rank)
@@ -76,11 +84,14 @@ class LiftedData:
         self.w = store(w, job, name, "Preparing Ω") if tall else store(w.T, job, name, "Preparing Ω").T
         first_state = self.sizes.span("state").start
         self.targets = join([record.after(states[:rank, :]), record.before(record.outputs)], 0)
+        if known is not None:
+            driven = Product(Dense(known), record.before(record.inputs))
+            self.targets = Elementwise(np.subtract, self.targets, driven)
         seen = self.w if prune else self.w[: first_state + rank, :]
-        visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in terms else first_state)
+        visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in terms else first_state, first_state)
         sweep = Sweep(seen, job, copies=6, whole_columns=True)
-        self.squared_norms, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
-        if not np.isfinite(self.squared_norms).all():
+        self.squared_norms, self._cubes, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
+        if not np.isfinite(self.squared_norms).all() or (CUBIC in terms and not np.isfinite(self._cubes)):
             raise BigDMDError("The values are so large that their products overflow. Rescale the data, or use `scale`.")
         if not self.squared_norms[0, 1:].any():
             raise BigDMDError(
@@ -92,7 +103,9 @@ class LiftedData:
 
     def block_norm(self, term: Term) -> float:
         """The Frobenius norm of a term's block, or of its reduced rows if the others were not surveyed."""
-        left, right = self.sizes.span(term.left), self.sizes.span(term.right)
+        if term is CUBIC:
+            return math.sqrt(self._cubes)
+        *_, left, right = range(1), range(1), *map(self.sizes.span, term.parts)
         return math.sqrt(self.squared_norms[left.start : left.stop, right.start : right.stop].sum())
 
     def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[slice]]:
@@ -105,7 +118,7 @@ class LiftedData:
         edges = [width_of(self.terms, self.reduced_sizes)]
         for term in self.terms:
             others = remaining_products(term, self.sizes, self.rank, 1 / penalty.weight(term))
-            if self.prune and term.symmetric:
+            if self.prune and term is QUADRATIC:
                 others = without_negligible(others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2)
             groups += others
             edges.append(edges[-1] + sum(group.stop - group.start for group in others))
@@ -125,20 +138,21 @@ def balanced_penalty(data: LiftedData) -> Penalty:
     return Penalty(0.0, "zero", **weights)
 
 
-def _survey(left_rows: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
-    """The squared norm of every product's row, and the bounds of w."""
+def _survey(left_rows: int, first_state: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
+    """The squared norm of every product's row and of the cubic block, and the bounds of w."""
     block = np.ascontiguousarray(w)
     with np.errstate(over="ignore", invalid="ignore"):
         squares = np.abs(block) ** 2
         squared_norms = squares[:left_rows] @ squares.T
+        cubes = np.sum(squares[first_state:].sum(axis=0) ** 3)
     bounds, parts = np.zeros((2, 2, len(block))), as_real(block)
     bounds[:, : len(parts)] = parts.min(axis=2), parts.max(axis=2)
-    return squared_norms, *bounds
+    return squared_norms, cubes, *bounds
 
 
 def _merge_surveys(surveys: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-    squared_norms, low, high = zip(*surveys, strict=True)
-    return np.sum(squared_norms, axis=0), np.min(low, axis=0), np.max(high, axis=0)
+    squared_norms, cubes, low, high = zip(*surveys, strict=True)
+    return np.sum(squared_norms, axis=0), np.sum(cubes), np.min(low, axis=0), np.max(high, axis=0)
 
 
 class Columns(NamedTuple):
@@ -177,11 +191,10 @@ class Regression:
 
     def __init__(self, data: LiftedData, found: Factorization, penalty: Penalty, columns: Columns, job: Job) -> None:
         self.data, self.penalty, self.found = data, penalty, found
-        self.pairs = pairs_of(data.terms, data.reduced_sizes)
-        self.term_of_row = np.repeat(
-            np.arange(len(data.terms)), [term.width(data.reduced_sizes) for term in data.terms]
-        )
-        self.left = np.array(found.left[: self.pairs.shape[1], :].load())
+        self.factors = factors_of(data.terms, data.reduced_sizes)
+        self.term_of_row = term_of_each(data.terms, data.reduced_sizes)
+        self._row_weights = np.concatenate([term.row_weights(data.reduced_sizes) for term in data.terms])
+        self.left = np.array(found.left[: self.factors.shape[1], :].load())
         stacked = join([found.right, columns.targets], 0)
         self.triangles = [triangle(stacked[:, span].T, job, "Projecting Γ") for span in columns.stretches]
         self._others: list[np.ndarray] = []
@@ -199,8 +212,7 @@ class Regression:
 
     def _row_factors(self, penalty: Penalty) -> np.ndarray:
         weights = np.array([penalty.weight(term) for term in self.data.terms])[self.term_of_row]
-        symmetric = np.array([term.symmetric for term in self.data.terms])[self.term_of_row]
-        return np.where(symmetric & (self.pairs[0] != self.pairs[1]), OFF_DIAGONAL, 1) / weights
+        return np.asarray(self._row_weights / weights)
 
     def spectrum(self, penalty: Penalty, without: int | None = None) -> Spectrum:
         right, targets = self._columns(without)
@@ -216,7 +228,7 @@ class Regression:
         )
 
     def rows_for(self, rank: int) -> np.ndarray:
-        return np.flatnonzero(self.pairs.max(axis=0) <= self.data.sizes.inputs + rank)
+        return np.flatnonzero(self.factors.max(axis=0) <= self.data.sizes.inputs + rank)
 
     def _at_rank(self, targets: np.ndarray, rank: int) -> np.ndarray:
         """[Xs; Y] at a rank, out of that at the largest."""
@@ -243,6 +255,14 @@ class Regression:
             linear[:] = [stabilised(each) for each in linear]
         return coefficients
 
+    def with_known(self, coefficients: np.ndarray, rank: int) -> np.ndarray:
+        """With the inputs' columns put back after A's, if those were known."""
+        if self.data.known is None:
+            return coefficients
+        known = self._at_rank(self.data.known, rank)
+        known = np.broadcast_to(known, (*coefficients.shape[:-2], *known.shape))
+        return np.concatenate([coefficients[..., :rank], known, coefficients[..., rank:]], axis=-1)
+
     def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, float, float]:
         """A factor of the reduced model's residual in the states, the norm of that in the outputs, and the outputs'."""
         rows, (right, targets) = self.rows_for(rank), self._columns()
@@ -250,6 +270,11 @@ class Regression:
         weighted = coefficients / self._row_factors(self.penalty)[rows]
         residual = wanted - (weighted @ self.left[rows] * self.found.values) @ right
         return stack_triangles([residual[:rank].T]).T, norm(residual[rank:]), norm(wanted[rank:])
+
+    def stiffness(self, penalty: Penalty, rank: int) -> np.ndarray:
+        """How hard the ridge holds each product's coefficient, about."""
+        held = penalty.ridge * self.data.norm(penalty) / self._row_factors(penalty)[self.rows_for(rank)]
+        return np.insert(held, rank, np.zeros(0 if self.data.known is None else self.data.sizes.inputs))
 
     def leverage(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int) -> dict[str, np.ndarray]:
         """For each term's coefficients, the share that the data determine; the prior supplies the rest."""

@@ -19,8 +19,8 @@ import numpy as np
 LOADED_BYTES = 88 * 2**20
 # A model's rows are summed in blocks of so many vectors of so many lanes, which stay in the registers.
 _MOST_VECTORS, _LANES = 6, 8
-_ARRAYS = ("coefficients", "chosen", "left", "right", "history", "sums")
-_COUNTS = ("models", "runs", "model_stride", "run_stride", "steps", "width", "first_row", "rows", "blocks", "products")
+_ARRAYS = ("coefficients", "chosen", "factors", "places", "sources", "history", "sums")
+_COUNTS = ("models", "runs", "model_stride", "run_stride", "steps", "width", "rows", "copies", "blocks", "products")
 _compiling = threading.Lock()
 
 
@@ -52,27 +52,42 @@ def is_loaded() -> bool:
 class CompiledLoop:
     """Steps real models of one shape, whose `coefficients` are (models, rows, products). It releases the GIL."""
 
-    def __init__(self, coefficients: np.ndarray, pairs: np.ndarray, first_row: int) -> None:
+    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, first_row: int) -> None:
+        copied, sources = _copied_rows(coefficients, factors)
+        self._places = first_row + np.argsort(copied, kind="stable").astype(np.int64)
+        self._sources = np.append(sources, 0).astype(np.int64)
+        coefficients = coefficients[:, ~copied]
         models, rows, products = coefficients.shape
+        self.multiplications = rows * products
         blocks = math.ceil(rows / (_MOST_VECTORS * _LANES))
         vectors = math.ceil(rows / (blocks * _LANES))
         padded = np.zeros((models, blocks * vectors * _LANES, products))
         padded[:, :rows] = coefficients
         self._coefficients = _aligned_copy(padded.reshape(models, blocks, -1, products).transpose(0, 1, 3, 2))
-        self._pairs = np.ascontiguousarray(pairs, np.int64)
+        self._factors = np.ascontiguousarray(factors.T, np.int64)
         self._sums = np.empty(padded.shape[1])
-        self._sizes = (first_row, rows, blocks, products)
+        self._sizes = (rows, len(sources), blocks, products)
         with _compiling:
-            self._function = _compile(vectors)
+            self._function = _compile(vectors, len(factors), bool(len(sources)))
 
     def advance(self, history: np.ndarray, chosen: np.ndarray) -> None:
         """Fill in (chosen models, runs, steps + 1, width) from its first step. Each run must be contiguous."""
         models, runs, length, width = history.shape
-        arrays = (self._coefficients, np.ascontiguousarray(chosen, np.int64), *self._pairs, history, self._sums)
+        indices = (np.ascontiguousarray(chosen, np.int64), self._factors, self._places, self._sources)
+        arrays = (self._coefficients, *indices, history, self._sums)
         strides = (stride // history.itemsize for stride in history.strides[:2])
         self._function(
             *(array.ctypes.data for array in arrays), models, runs, *strides, length - 1, width, *self._sizes
         )
+
+
+def _copied_rows(coefficients: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Which rows of all the models only hand down one entry of w, as those of delays do; and which entries."""
+    columns = np.argmax(coefficients[0] != 0, axis=1)
+    is_one = np.all(coefficients[:, np.arange(len(columns)), columns] == 1, axis=0) & ~factors[:-1, columns].any(axis=0)
+    copied = is_one & (np.count_nonzero(coefficients, axis=(0, 2)) == len(coefficients))
+    copied[0] = False  # the loop needs a row to sum
+    return copied, factors[-1, columns[copied]]
 
 
 def _aligned_copy(array: np.ndarray) -> np.ndarray:
@@ -85,7 +100,7 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _compile(vectors: int) -> Callable[..., None]:
+def _compile(vectors: int, degree: int, copying: bool) -> Callable[..., None]:
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -93,7 +108,7 @@ def _compile(vectors: int) -> Callable[..., None]:
         features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(vectors)), machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(vectors, degree, copying)), machine)
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_ARRAYS), *[ctypes.c_int64] * len(_COUNTS))
     function: Any = signature(engine.get_function_address("advance"))
@@ -101,23 +116,23 @@ def _compile(vectors: int) -> Callable[..., None]:
     return function
 
 
-def _source(vectors: int) -> str:
+def _source(vectors: int, degree: int, copying: bool) -> str:
     """LLVM's form of this loop, where `own[k]` and `sums[block]` each take so many `vectors`:
 
     for model, run, step in product(range(models), range(runs), range(steps)):
         w = history[model, run, step]
         for block, own in enumerate(coefficients[chosen[model]]):
-            sums[block] = sum(own[k] * w[left[k]] * w[right[k]] for k in range(products))
-        history[model, run, step + 1, first_row : first_row + rows] = sums[:rows]
+            sums[block] = sum(own[k] * prod(w[factors[k]]) for k in range(products))
+        history[model, run, step + 1, places] = [*sums[:rows], *w[sources]]
     """
     from llvmlite import ir
 
     real, whole = ir.DoubleType(), ir.IntType(64)
     vector, module = ir.VectorType(real, _LANES), ir.Module()
-    pointers = [kind.as_pointer() for kind in (vector, whole, whole, whole, real, real)]
+    pointers = [kind.as_pointer() for kind in (vector, whole, whole, whole, whole, real, real)]
     function = ir.Function(module, ir.FunctionType(ir.VoidType(), [*pointers, *[whole] * len(_COUNTS)]), "advance")
-    coefficients, chosen, left, right, history, sums, *counts = function.args
-    models, runs, model_stride, run_stride, steps, width, first_row, rows, blocks, products = counts
+    coefficients, chosen, factors, places, sources, history, sums, *counts = function.args
+    models, runs, model_stride, run_stride, steps, width, rows, copies, blocks, products = counts
     code = ir.IRBuilder(function.append_basic_block())
 
     def at(array: Any, index: Any) -> Any:
@@ -134,7 +149,9 @@ def _source(vectors: int) -> str:
             before = code.block
             with _loop(code, products) as k:
                 so_far, totals = [code.phi(vector) for _ in range(vectors)], []
-                product = _repeated(code, code.fmul(entry(w, entry(left, k)), entry(w, entry(right, k))), vector)
+                indices = at(factors, code.mul(k, whole(degree)))
+                values = [entry(w, entry(indices, whole(index))) for index in range(degree)]
+                product = _repeated(code, functools.reduce(code.fmul, values), vector)
                 column = at(own, code.mul(k, whole(vectors)))
                 for index, part in enumerate(so_far):
                     term = code.fmul(entry(column, whole(index)), product, flags=["contract"])
@@ -144,9 +161,12 @@ def _source(vectors: int) -> str:
             target = at(code.bitcast(sums, vector.as_pointer()), code.mul(block, whole(vectors)))
             for index, total in enumerate(totals):
                 code.store(total, at(target, whole(index)), align=8)
-        following = at(w, code.add(width, first_row))
+        following = at(w, width)
         with _loop(code, rows) as row:
-            code.store(entry(sums, row), at(following, row))
+            code.store(entry(sums, row), at(following, entry(places, row)))
+        if copying:
+            with _loop(code, copies) as row:
+                code.store(entry(w, entry(sources, row)), at(following, entry(places, code.add(rows, row))))
     code.ret_void()
     return str(module)
 

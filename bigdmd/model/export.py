@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 import zipfile
 from collections.abc import Sequence
@@ -9,13 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError, require
+from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES, split
 from bigdmd.linalg.matrix import Filled, Matrix
+from bigdmd.model.delays import Delays
 from bigdmd.model.frame import weighted
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
-from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, QUADRATIC
+from bigdmd.model.terms import BILINEAR, CONSTANT, CUBIC, INPUT, LINEAR, QUADRATIC, Sizes, is_linear
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size, format_size
@@ -23,16 +25,22 @@ from bigdmd.store.publishing import publishing_file
 
 _LARGEST_MAT_VARIABLE = 2**31 - 2**10
 _EQUATIONS = (
-    "z_next = A z + B u + N kron(u, z) + Q kron(z, z) + constant (dz/dt if continuous); "
-    "y = C z + D u + F kron(u, z) + K kron(z, z) + output_constant; "
+    "z_next = A z + B u + N kron(u, z) + Q kron(z, z) + G kron(z, z, z) + constant (dz/dt if continuous); "
+    "y = C z + D u + F kron(u, z) + K kron(z, z) + L kron(z, z, z) + output_constant; "
     "x = basis z + mean; z = encoder' (x - mean); z0 is the first training state; absent terms are zero"
 )
+_WITH_DELAYS = (
+    "; with delays, c = encoder' (x - mean) and z = stacking [c(k); c(k-1); u(k-1); ...; c(k-delays); u(k-delays); 1], "
+    "and each kron takes only the first `recent` rows of z, after u if `driven`"
+)
+_MOST_OPINF_ENTRIES = 2**25
 
 
 def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Size | None) -> None:
     suffix = os.path.splitext(path)[1].lower()
     if suffix not in (".mat", ".npz"):
         raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .mat or .npz.")
+    _tell_of_feedthrough(model)
     frame, layout = model.frame, model.layout
     small: dict[str, Any] = {
         name: each.ravel() if "constant" in name else each for name, each in model.operators.items()
@@ -41,6 +49,7 @@ def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Siz
         "z0": model.training.start,
         "dt": model.dt,
         "continuous": model.continuous,
+        "feedthrough": model.feedthrough,
         "structure": model.structure,
         "equations": _EQUATIONS,
         "input_names": np.array(layout.input_names, str),
@@ -49,17 +58,35 @@ def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Siz
         "variable_sizes": np.array([variable.size for variable in layout.variables]),
         "state_shape": np.array(layout.shape),
     }
+    if (delays := frame.delays) is not None:
+        small |= {"delays": delays.count, "recent": delays.recent or model.rank, "stacking": _stacking(delays)}
+        small["driven"] = model.sizes.driven
+        small["equations"] += _WITH_DELAYS
     if layout.missing is not None:
         small["missing"] = layout.missing
     mean = Filled((layout.size, 1), 0) if frame.mean is None else frame.unweighted(frame.mean)
     large = {
-        "basis": frame.unweighted(frame.vectors),
+        "basis": frame.basis,
         "encoder": weighted(frame.vectors, frame.multiplier),
         "mean": mean,
     }
     job = Job(memory, local=True)
     with publishing_file(path, overwrite) as file:
         (_write_mat if suffix == ".mat" else _write_npz)(file, small, large, job)
+
+
+def _tell_of_feedthrough(model: ReducedModel) -> None:
+    if model.feedthrough:
+        warn("The inputs of this model act within their own sample, so drive step k of the export with input k + 1.")
+
+
+def _stacking(delays: Delays) -> np.ndarray:
+    """`Delays.start` as a matrix, on the plain inputs."""
+    size, width = delays.rows_within(delays.count), delays.coordinates
+    units = np.eye(size + 1, size)
+    earlier = units[:, width:].reshape(size + 1, delays.count, -1)[:, ::-1]
+    images = delays.start(units[:, :width], earlier[..., :width], earlier[..., width:]).T
+    return np.column_stack([images[:, :-1] - images[:, -1:], images[:, -1]])
 
 
 def _write_mat(file: str, small: dict[str, Any], large: dict[str, Matrix], job: Job) -> None:
@@ -113,14 +140,14 @@ def _signal_names(names: Sequence[str]) -> list[str]:
 def to_control(model: ReducedModel, nonlinear: bool | None) -> Any:
     control = require("control", "control", "Export to python-control")
     _real_only(model, "python-control")
-    is_linear = set(model.terms) <= {LINEAR, INPUT, CONSTANT}
-    if nonlinear is False and not is_linear:
+    _tell_of_feedthrough(model)
+    if nonlinear is False and not is_linear(model.terms):
         raise BigDMDError(f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out.")
     rank, inputs = model.rank, len(model.input_names)
     dt = 0 if model.continuous else model.dt
     outputs = model.output_names or [f"z[{index}]" for index in range(rank)]
     names = {"inputs": _signal_names(model.input_names), "outputs": _signal_names(outputs)}
-    if nonlinear or not is_linear:
+    if nonlinear or not is_linear(model.terms):
         polynomial = model.polynomial()
 
         def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
@@ -146,6 +173,11 @@ def to_opinf(model: ReducedModel) -> Any:
     """opinf has no output equation, so a discrete model carries y_{k−1} as further states."""
     opinf = require("opinf", "opinf", "Export to opinf")
     _real_only(model, "opinf")
+    _tell_of_feedthrough(model)
+    if model.sizes.driven:
+        raise BigDMDError(
+            "opinf has no products of inputs, which this model has. Export to .npz or .mat, or use to_control."
+        )
     rank, operators = model.rank, model.operators
     size = rank + (0 if model.continuous else len(model.output_names))
     kinds = {
@@ -153,13 +185,19 @@ def to_opinf(model: ReducedModel) -> Any:
         INPUT: opinf.operators.InputOperator,
         BILINEAR: opinf.operators.StateInputOperator,
         QUADRATIC: opinf.operators.QuadraticOperator,
+        CUBIC: opinf.operators.CubicOperator,
         CONSTANT: opinf.operators.ConstantOperator,
     }
     converted = []
     for term in model.terms:
         rows = np.vstack([operators[name] for name in term.operators if name in operators])[:size]
-        extents = {"one": 1, "input": len(model.input_names), "state": rank}
-        padding = [(0, 0), *((0, size - rank if part == "state" else 0) for part in (term.left, term.right))]
-        entries = np.pad(rows.reshape(size, extents[term.left], extents[term.right]), padding).reshape(size, -1)
+        own, whole = term.extents(model.sizes), term.extents(Sizes(len(model.input_names), size))
+        if size * math.prod(whole) > _MOST_OPINF_ENTRIES:
+            raise BigDMDError(
+                f"opinf would hold the {term.name} term on all {size} states, which is too large. "
+                "Export to .npz or .mat, or use to_control."
+            )
+        padding = [(0, 0), *((0, wanted - have) for have, wanted in zip(own, whole, strict=True))]
+        entries = np.pad(rows.reshape(size, *own), padding).reshape(size, -1)
         converted.append(kinds[term](entries[:, 0] if term is CONSTANT else entries))
     return (opinf.models.ContinuousModel if model.continuous else opinf.models.DiscreteModel)(converted)

@@ -51,6 +51,8 @@ class FitReport(Described):
     horizon: int | None = None
     useful_steps: int | None = None
     horizon_errors: dict[str, list[float]] = field(default_factory=dict)
+    chosen: dict[str, Any] = field(default_factory=dict)
+    refinement: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -69,6 +71,10 @@ class FitReport(Described):
             "regularisation": ", ".join(settings),
             "one-step error": f"{self.one_step_error:.2e}{outputs}",
         }
+        if self.chosen:
+            facts = {"chosen": describe_choices(self.chosen), **facts}
+        if self.refinement:
+            facts["refinement"] = self._refinement()
         if self.validation_error is not None:
             facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
         if len(self.validation_errors) > 1:
@@ -84,6 +90,11 @@ class FitReport(Described):
         facts["excitation"] = ", ".join(f"{name} {share:.0%}" for name, share in self.excitation.items())
         return facts
 
+    def _refinement(self) -> str:
+        about = self.refinement
+        errors = f"the held-out error went from {about['before']:.2e} to {about['after']:.2e}"
+        return f"on runs of {about['steps']:,} steps; {errors}" if about["kept"] else f"dropped, since {errors}"
+
     def _outlook(self) -> str:
         steps, model, last = (self.horizon_errors[name] for name in ("steps", "model", "last"))
         if self.useful_steps == steps[-1]:
@@ -97,6 +108,10 @@ class FitReport(Described):
         )
         repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
         return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
+
+
+def describe_choices(chosen: dict[str, Any]) -> str:
+    return ", ".join(f"{name}={value!r}" for name, value in chosen.items())
 
 
 def report_from(saved: dict[str, Any]) -> FitReport:

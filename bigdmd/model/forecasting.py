@@ -8,17 +8,18 @@ from typing import Any
 
 from bigdmd.data.alignment import matched
 from bigdmd.data.clock import Clock
-from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
-from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.fit_report import FitReport
+from bigdmd.model.frame import Frame
+from bigdmd.model.history import check_long_enough
 from bigdmd.names import abridge, folded
 
 
-def last_state(history: Record, layout: Layout) -> Matrix:
-    """One column, once the history has been checked against the model's layout. It needs no inputs or outputs."""
+def checked_history(history: Record, frame: Frame) -> Record:
+    """In the model's order. It needs no outputs, and inputs only for a model with delays."""
+    layout = frame.layout
     if history.segments[-1].paired:
         raise BigDMDError("history must be a trajectory. Pairs (X, Xs) have no last snapshot to go on from.")
     found, wanted = ([variable.name for variable in each.variables] for each in (history.layout, layout))
@@ -37,7 +38,14 @@ def last_state(history: Record, layout: Layout) -> Matrix:
             f"The history has {len(history.segments)} trajectories. The forecast goes on from the last, and its "
             "times count as if that had begun when the first did."
         )
-    return history.checked().states[:, -1:]
+    if frame.delays is not None:
+        check_long_enough(history.replace(segments=history.segments[-1:]), frame.delays.count, 0, "The history")
+        if layout.input_names and not history.layout.input_names:
+            raise BigDMDError(
+                f"This model remembers its last {frame.delays.count} inputs, and the history has none. "
+                f"Give the history its inputs: {abridge(layout.input_names)}."
+            )
+    return history.checked()
 
 
 def clock_after(history: Record, model_clock: Clock) -> Clock:

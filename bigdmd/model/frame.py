@@ -10,6 +10,7 @@ import numpy as np
 from bigdmd.data.layout import Layout
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.reductions import project
+from bigdmd.model.delays import Delays
 from bigdmd.runtime.job import Job
 
 
@@ -19,27 +20,42 @@ def weighted(states: Matrix, multiplier: Matrix | None) -> Matrix:
 
 @dataclass(frozen=True)
 class Frame:
-    """multiplier · x ≈ vectors @ z + mean, with orthonormal `vectors` (n × r) and the others n × 1."""
+    """multiplier · x ≈ vectors @ z + mean, with orthonormal `vectors` (n × r) and the others n × 1.
+
+    With `delays`, that holds for the newest snapshot's coordinates, which are a part of z or follow from it.
+    """
 
     layout: Layout
     vectors: Matrix
     mean: Matrix | None = None
     multiplier: Matrix | None = None
+    delays: Delays | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
         matrices = (self.vectors, self.mean, self.multiplier)
-        return Frame, (self.layout, *(None if each is None else in_own_memory(each) for each in matrices))
+        return Frame, (self.layout, *(None if each is None else in_own_memory(each) for each in matrices), self.delays)
 
     def unweighted(self, matrix: Matrix) -> Matrix:
         return matrix if self.multiplier is None else Elementwise(np.divide, matrix, self.multiplier)
 
+    def newest(self, reduced: np.ndarray) -> np.ndarray:
+        """The coordinates of each column's snapshot."""
+        return reduced if self.delays is None else self.delays.newest(reduced.T).T
+
+    @property
+    def basis(self) -> Matrix:
+        """(n, rank), in the user's units."""
+        if self.delays is None:
+            return self.unweighted(self.vectors)
+        return self.unweighted(Product(self.vectors, Dense(self.newest(np.eye(self.delays.rank)))))
+
     def directions(self, reduced: np.ndarray) -> Matrix:
         """Reduced vectors as changes of the user's state."""
-        return self.layout.with_gaps(self.unweighted(Product(self.vectors, Dense(reduced))))
+        return self.layout.with_gaps(self.unweighted(Product(self.vectors, Dense(self.newest(reduced)))))
 
     def decode(self, reduced: np.ndarray, *, gaps: bool = True) -> Matrix:
-        states: Matrix = Product(self.vectors, Dense(reduced))
+        states: Matrix = Product(self.vectors, Dense(self.newest(reduced)))
         if self.mean is not None:
             states = Elementwise(np.add, states, self.mean)
         states = self.unweighted(states)

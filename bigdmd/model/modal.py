@@ -4,23 +4,35 @@ from __future__ import annotations
 
 import numpy as np
 
+from bigdmd.model.delays import Delays
+
+_SHORTEST = 1e-100
+
 
 class ModalForm:
     """A = vectors @ diag(values) @ duals, with unit `vectors` and the least damped first.
 
-    Row j of `duals` gives the coordinate of a reduced state along mode j.
+    Row j of `duals` gives the coordinate of a reduced state along mode j. With `delays`, it is each vector's newest
+    snapshot that has unit length, and remembered inputs, whose eigenvalues are all zero, have no modes.
     """
 
-    def __init__(self, operator: np.ndarray, continuous: bool) -> None:
+    def __init__(self, operator: np.ndarray, continuous: bool, delays: Delays | None = None) -> None:
         self.continuous = continuous
-        values, vectors = np.linalg.eig(operator)
+        self.rows = np.arange(len(operator)) if delays is None else delays.state_rows
+        values, own = np.linalg.eig(operator[np.ix_(self.rows, self.rows)])
+        vectors = np.zeros((len(operator), len(values)), complex)
+        vectors[self.rows] = own
+        self._lengths = np.ones(len(values))
+        if delays is not None:
+            self._lengths = np.maximum(np.linalg.norm(delays.newest(vectors.T), axis=1), _SHORTEST)
         order = np.lexsort((-values.imag, -values.real if continuous else -np.abs(values)))
-        self.values, self.vectors = values[order].astype(complex), vectors[:, order].astype(complex)
+        self.values, self.vectors = values[order].astype(complex), (vectors / self._lengths)[:, order]
+        self._lengths = self._lengths[order]
 
     @property
     def duals(self) -> np.ndarray:
         # A defective operator has too few eigenvectors for an inverse.
-        return np.linalg.pinv(self.vectors)
+        return np.linalg.pinv(self.vectors * self._lengths) * self._lengths[:, None]
 
     def rates(self, dt: float) -> tuple[np.ndarray, np.ndarray]:
         """The growth rates, and the frequencies in cycles, per unit of time."""
@@ -29,24 +41,24 @@ class ModalForm:
         with np.errstate(divide="ignore"):
             return np.log(np.abs(self.values)) / dt, np.angle(self.values) / dt / (2 * np.pi)
 
-    def shares(self, sizes: np.ndarray, total: float) -> np.ndarray:
-        """Each mode's part of the data's squared norm, `total`², whose reduced states have these singular values.
+    def shares(self, spread: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
+        """Each mode's part of the data's squared norm. The reduced states have the Gram matrix of `spread`, and
+        `snapshots` are their newest ones, both over the data's norm.
 
         Nearly parallel modes cancel, and each looks far larger than the data. So none counts for more than its
         time series can explain, and together they count for what the reduced states hold.
         """
-        relative = sizes / total
-        series = self.duals * relative
+        series = self.duals @ spread
         own = np.linalg.norm(series, axis=1) ** 2
-        explained = np.linalg.norm(series * relative, axis=1) ** 2 / np.maximum(own, np.finfo(float).tiny)
+        explained = np.linalg.norm(series @ snapshots.conj().T, axis=1) ** 2 / np.maximum(own, np.finfo(float).tiny)
         parts = np.minimum(own, explained)
-        return np.asarray(parts / parts.sum() * np.sum(relative**2))
+        return np.asarray(parts / parts.sum() * np.linalg.norm(snapshots) ** 2)
 
-    def residuals(self, sizes: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+    def residuals(self, spread: np.ndarray, misfit: np.ndarray) -> np.ndarray:
         """The relative error with which each mode's coordinate is predicted one step ahead.
 
         `misfit` has the Gram matrix of the model's one-step errors on the data.
         """
-        duals = self.duals / sizes[0]
-        missed, size = np.linalg.norm(duals @ misfit, axis=1), np.linalg.norm(duals * sizes, axis=1)
+        duals = self.duals / np.abs(spread).max()
+        missed, size = (np.linalg.norm(duals @ each, axis=1) for each in (misfit, spread))
         return np.asarray(missed / np.maximum(size, np.finfo(float).tiny))

@@ -12,7 +12,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, facts_of
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
-from bigdmd.model import driving, export, forecasting
+from bigdmd.model import conversion, driving, equations, export, forecasting
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.saving import read_model, write_model
@@ -28,22 +28,25 @@ from bigdmd.store.archive import store_at
 class Model(Described):
     """A reduced model, made by `fit` or `load_model`.
 
-        z' = A z + B u + N (u ⊗ z) + Q (z ⊗ z) + constant
-        y  = C z + D u + F (u ⊗ z) + K (z ⊗ z) + output_constant
+        z' = A z + B u + N (u ⊗ z) + Q (z ⊗ z) + G (z ⊗ z ⊗ z) + constant
+        y  = C z + D u + F (u ⊗ z) + K (z ⊗ z) + L (z ⊗ z ⊗ z) + output_constant
         x  = basis @ z + mean
 
-    z' is the next state, or the rate of change if `continuous`. An absent operator is None.
+    z' is the next state, or the rate of change if `continuous`. An absent operator is None. With `delays`, z also
+    holds the past, and the products may take only its first rows.
     """
 
     A: np.ndarray
     B: np.ndarray | None
     N: np.ndarray | None
     Q: np.ndarray | None
+    G: np.ndarray | None
     constant: np.ndarray | None
     C: np.ndarray | None
     D: np.ndarray | None
     F: np.ndarray | None
     K: np.ndarray | None
+    L: np.ndarray | None
     output_constant: np.ndarray | None
 
     def __init__(self, reduced: ReducedModel) -> None:
@@ -51,6 +54,7 @@ class Model(Described):
             operator = reduced.operators.get(name)
             setattr(self, name, operator.ravel() if operator is not None and "constant" in name else operator)
         self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
+        self.feedthrough = reduced.feedthrough
         self._frame, self._training = reduced.frame, reduced.training
 
     @property
@@ -58,11 +62,17 @@ class Model(Described):
         """Made anew each time, since the user may have changed an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-        return ReducedModel(self.structure, operators, self._frame, self._training, self.report, self.continuous)
+        return ReducedModel(
+            self.structure, operators, self._frame, self._training, self.report, self.continuous, self.feedthrough
+        )
 
     @property
     def rank(self) -> int:
         return len(self.A)
+
+    @property
+    def delays(self) -> int:
+        return self._reduced.delay_count
 
     @property
     def dt(self) -> float:
@@ -78,8 +88,8 @@ class Model(Described):
 
     @property
     def basis(self) -> Any:
-        """(n, r), lazy, in the user's units. It is orthonormal unless the fit had `scale` or `weights`."""
-        return to_dask(self._frame.unweighted(self._frame.vectors))
+        """(n, r), lazy, in the user's units. It is orthonormal unless the fit had `scale`, `weights` or delays."""
+        return to_dask(self._frame.basis)
 
     @property
     def mean(self) -> Any:
@@ -117,12 +127,32 @@ class Model(Described):
         reduced = self._reduced
         return Modes(self._frame, reduced.modal().vectors, reduced.mode_properties())
 
-    def to_continuous(self) -> Model:
-        """The model whose explicit Euler step of `dt` is this one: (A − I)/dt, B/dt, N/dt, Q/dt."""
-        return self if self.continuous else Model(self._reduced.to_continuous())
+    def operators(self, original: bool = False) -> dict[str, np.ndarray]:
+        """Those that the model has, by name. If `original`, they act on your own uncentred, unscaled variables."""
+        found = equations.original_operators(self._reduced) if original else self._reduced.operators
+        return {
+            name: found[name].flatten() if "constant" in name else found[name].copy()
+            for name in OPERATORS
+            if name in found
+        }
+
+    def equations(self) -> str:
+        """The model as text: in your own variables at rank n without delays, and otherwise in z."""
+        return equations.equations(self._reduced)
+
+    def to_continuous(self, method: str = "euler") -> Model:
+        """The model whose explicit Euler step of `dt` is this one or, if "exact", whose run under held inputs is."""
+        is_exact = checks.one_of("method", method, ("euler", "exact")) == "exact"
+        if self.continuous:
+            return self
+        if self.feedthrough:
+            raise BigDMDError(
+                "The inputs of this model act at once, which no differential equation of its states does."
+            )
+        return Model(conversion.exact_form(self._reduced) if is_exact else conversion.euler_form(self._reduced))
 
     def reduce(self, state: Any) -> np.ndarray:
-        """The reduced state z of a full-size state."""
+        """The reduced state z of a full-size state, or at the end of some `Snapshots`."""
         return self._reduced.starts([state], Job(local=True))[:, 0]
 
     def simulate(
@@ -160,12 +190,13 @@ class Model(Described):
         """
         record, layout, report = record_of(history, "history"), self._frame.layout, self.report
         job = Job(memory, local=True, progress=progress)
-        start = self._frame.encode(forecasting.last_state(record, layout), job)
         clock = forecasting.clock_after(record, layout.clock)
         if callable(inputs):
             inputs = forecasting.on_clock(inputs, clock, self.dt)
         elif layout.input_names and (signal := driving.labelled_inputs(inputs, layout)) is not None:
             inputs = driving.from_the_start_of(signal, clock).matrix.load()
+        first = driving.read_inputs(inputs, layout, 1, 1) if self.feedthrough and steps != 0 else None
+        start = self._reduced.state_after(record, job, first)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
         (run,) = self._reduced.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job)
         if steps is not None or inputs is not None:
@@ -193,7 +224,8 @@ class Model(Described):
     def score(self, data: Snapshots, horizon: int | None = None, *, memory: Size | None = None) -> Score:
         """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
 
-        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data.
+        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data. A model
+        with delays starts after the snapshots that it needs, and those do not count.
         """
         if horizon is None:
             return compare(self._reduced, data, memory).score
@@ -230,8 +262,9 @@ class Model(Described):
         return {
             "structure": f"{self.structure}, {'continuous' if self.continuous else 'discrete'} time",
             "rank": str(self.rank),
+            **({"delays": str(self.delays)} if self.delays else {}),
             "states": layout.describe(),
-            "inputs": abridge(self.input_names) or "none",
+            "inputs": (abridge(self.input_names) or "none") + "; each acts within its own sample" * self.feedthrough,
             "outputs": abridge(self.output_names) or "none",
             "dt": str(layout.clock),
             **facts_of(self.report),

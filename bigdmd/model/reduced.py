@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,15 +11,21 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.layout import Layout
 from bigdmd.data.one_state import state_from
-from bigdmd.errors import DivergenceError, warn
+from bigdmd.data.record import Record
+from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.errors import BigDMDError, DivergenceError, warn
 from bigdmd.model import simulation
 from bigdmd.model.driving import read_inputs
 from bigdmd.model.envelope import Envelope
+from bigdmd.model.feedthrough import drive_ahead, history_ahead
 from bigdmd.model.fit_report import FitReport, state_norm
+from bigdmd.model.forecasting import checked_history
+from bigdmd.model.form import Form
 from bigdmd.model.frame import Frame
+from bigdmd.model.history import reduced_at
 from bigdmd.model.modal import ModalForm
 from bigdmd.model.results import Run
-from bigdmd.model.terms import TERMS, Sizes, Term, pairs_of, to_coefficients
+from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, to_coefficients
 from bigdmd.runtime.job import Job
 
 
@@ -28,18 +33,20 @@ from bigdmd.runtime.job import Job
 class Training:
     """What a model remembers of its data: the first reduced state, the first trajectory's length, the range.
 
-    `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it.
+    `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it. `spread`
+    has that of the reduced states, if delays make them other than orthogonal.
     """
 
     start: np.ndarray
     steps: int
     envelope: Envelope
     misfit: np.ndarray | None
+    spread: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """`operators` are those that it has, each as a matrix."""
+    """`operators` are those that it has, each as a matrix. With `feedthrough`, a step takes the input at its end."""
 
     structure: str
     operators: dict[str, np.ndarray]
@@ -47,6 +54,7 @@ class ReducedModel:
     training: Training
     report: FitReport
     continuous: bool = False
+    feedthrough: bool = False
 
     @property
     def layout(self) -> Layout:
@@ -72,45 +80,64 @@ class ReducedModel:
     def terms(self) -> list[Term]:
         return [term for term in TERMS if term.operators[0] in self.operators]
 
+    @property
+    def delay_count(self) -> int:
+        return self.frame.delays.count if self.frame.delays else 0
+
+    @property
+    def sizes(self) -> Sizes:
+        if self.frame.delays is None:
+            return Sizes(len(self.input_names), self.rank)
+        return Form.with_delays(self.frame.delays, self.structure, "constant" in self.operators).sizes
+
     def polynomial(self) -> tuple[np.ndarray, np.ndarray]:
-        """The coefficients, and the pairs of indices into [1; u; z] whose products they multiply."""
-        sizes = Sizes(len(self.input_names), self.rank)
-        return to_coefficients(self.operators, self.terms, self.rank), pairs_of(self.terms, sizes)
+        """The coefficients, and the indices into [1; u; z] whose products they multiply."""
+        return to_coefficients(self.operators, self.terms, self.sizes), factors_of(self.terms, self.sizes)
 
     def modal(self) -> ModalForm:
-        return ModalForm(self.operators["A"], self.continuous)
+        return ModalForm(self.operators["A"], self.continuous, self.frame.delays)
 
     def mode_properties(self) -> dict[str, np.ndarray]:
         modal, misfit = self.modal(), self.training.misfit
-        sizes = self.report.state_singular_values[: self.rank]
+        if (spread := self.training.spread) is None:
+            spread = np.diag(self.report.state_singular_values[: self.rank])
+        relative = spread / state_norm(self.report)
         growth_rates, frequencies = modal.rates(self.dt)
         return {
             "eigenvalue": modal.values,
             "frequency": frequencies,
             "growth_rate": growth_rates,
             "amplitude": modal.duals @ self.training.start,
-            "share": modal.shares(sizes, state_norm(self.report)),
-            "residual": np.full(self.rank, np.nan) if misfit is None else modal.residuals(sizes, misfit),
+            "share": modal.shares(relative, self.frame.newest(relative)),
+            "residual": np.full(len(frequencies), np.nan) if misfit is None else modal.residuals(spread, misfit),
         }
 
-    def to_continuous(self) -> ReducedModel:
-        operators = {name: operator.copy() for name, operator in self.operators.items()}
-        operators["A"] -= np.eye(self.rank)
-        for term in self.terms:
-            operators[term.operators[0]] /= self.dt
-        return dataclasses.replace(self, operators=operators, continuous=True)
-
     def starts(self, states: Sequence[Any], job: Job) -> np.ndarray:
-        """A column for each of the user's states. None stands for the first in training."""
+        """A column for each of the user's states or histories. None stands for the first in training."""
 
         def encode(state: Any) -> np.ndarray:
             if state is None:
                 return self.training.start
+            if isinstance(state, Snapshots):
+                return self.state_after(record_of(state), job)[:, 0]
+            if self.delay_count:
+                raise BigDMDError(
+                    f"This model has {self.delay_count} delays, so one snapshot is not a state to start from. Give "
+                    f"Snapshots of the last {self.delay_count + 1}, with their inputs, or use forecast."
+                )
             return self.frame.encode(state_from(state, self.layout), job)[:, 0]
 
         distinct = {id(state): state for state in states}
         encoded = {key: encode(state) for key, state in distinct.items()}
         return np.column_stack([encoded[id(state)] for state in states])
+
+    def state_after(self, history: Record, job: Job, first_input: np.ndarray | None = None) -> np.ndarray:
+        """As a column. `first_input` is that of the run which goes on from there."""
+        history = checked_history(history, self.frame)
+        if self.feedthrough and self.delay_count:
+            history = history_ahead(history, first_input)
+        columns = history.states.shape[1]
+        return reduced_at(history, [slice(columns - 1, columns)], self.frame, job)
 
     def runs(
         self, inputs: Sequence[Any], starts: np.ndarray, steps: Any, usual_steps: int, frame: Frame, job: Job
@@ -118,11 +145,18 @@ class ReducedModel:
         if steps is not None:
             self.require_history(job, checks.whole("steps", steps, 0), len(inputs))
         drives = [read_inputs(each, self.layout, steps, usual_steps) for each in inputs]
-        paths = self.paths(starts, drives, job, inputs)
+        acting = drives
+        if self.feedthrough:
+            known = (
+                read_inputs(each, self.layout, drive.shape[1] + 1 if each is None or callable(each) else None, 0)
+                for each, drive in zip(inputs, drives, strict=True)
+            )
+            acting = [drive_ahead(each, drive.shape[1]) for each, drive in zip(known, drives, strict=True)]
+        paths = self.paths(starts, acting, job, inputs)
         runs = [Run(frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
         for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):
             which = "The run" if len(runs) == 1 else f"Run {index}"
-            departure = self.training.envelope.departure(drive, path.reduced, self.input_names)
+            departure = self.training.envelope.departure(drive, frame.newest(path.reduced), self.input_names)
             if path.failed_at is not None:
                 raise DivergenceError(
                     f"{which} blew up at step {path.failed_at} of {drive.shape[1]}"

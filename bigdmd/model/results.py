@@ -79,7 +79,7 @@ class Modes(Result):
         self._frame, self._vectors, self._properties = frame, vectors, properties
 
     def _table(self) -> Table:
-        labels = np.arange(len(self._vectors))
+        labels = np.arange(self._vectors.shape[1])
         return Table(self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties)
 
     def _facts(self) -> dict[str, str]:

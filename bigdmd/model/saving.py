@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from bigdmd.data.layout import Layout
-from bigdmd.linalg.matrix import Matrix
+from bigdmd.model.delays import Delays
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import SPECTRA, report_from
 from bigdmd.model.frame import Frame
@@ -18,8 +20,13 @@ def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) 
     frame, training, report = model.frame, model.training, model.report.to_dict()
     small = {**model.operators, "start": training.start[:, None], "low": training.envelope.low}
     small["high"] = training.envelope.high
-    if training.misfit is not None:
-        small["misfit"] = training.misfit
+    optional = {"misfit": training.misfit, "spread": training.spread}
+    about_delays = None
+    if (delays := frame.delays) is not None:
+        optional |= {"encoder": delays.encoder, "readout": delays.readout}
+        optional["remembering"] = np.array([delays.offsets, delays.gains]) if len(delays.gains) else None
+        about_delays = {"count": delays.count, "coordinates": delays.coordinates, "recent": delays.recent}
+    small |= {name: array for name, array in optional.items() if array is not None}
     large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
     with drafting(folder, "model", overwrite, job) as draft:
         for name, array in small.items():
@@ -30,6 +37,8 @@ def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) 
         draft.commit(
             structure=model.structure,
             continuous=model.continuous,
+            feedthrough=model.feedthrough,
+            delays=about_delays,
             steps=training.steps,
             layout=frame.layout.save(draft),
             report=report,
@@ -40,17 +49,23 @@ def read_model(folder: Folder) -> ReducedModel:
     with Archive.opening(folder, "model") as archive:
         archive.preload(list(archive.metadata["arrays"]))
         metadata, layout = archive.metadata, Layout.load(archive)
-        optional: list[Matrix | None] = [
-            archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier")
-        ]
+        mean, multiplier = (archive.lazy_if_large(name) if name in archive else None for name in ("mean", "multiplier"))
         envelope = Envelope(archive.array("low"), archive.array("high"), len(layout.input_names))
-        misfit = archive.array("misfit") if "misfit" in archive else None
+        misfit, spread, encoder, readout, remembering = (
+            archive.array(name) if name in archive else None
+            for name in ("misfit", "spread", "encoder", "readout", "remembering")
+        )
+        delays = None
+        if about := metadata.get("delays"):
+            offsets, gains = np.zeros((2, 0)) if remembering is None else remembering
+            delays = Delays(about["count"], about["coordinates"], offsets, gains, about["recent"], encoder, readout)
         spectra = {name: archive.array(name)[0] for name in SPECTRA if name in archive}  # arrays in version 1
         return ReducedModel(
             metadata["structure"],
             {name: archive.array(name) for name in OPERATORS if name in archive or name == "A"},
-            Frame(layout, archive.lazy_if_large("basis"), *optional),
-            Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit),
+            Frame(layout, archive.lazy_if_large("basis"), mean, multiplier, delays),
+            Training(archive.array("start")[:, 0], metadata["steps"], envelope, misfit, spread),
             report_from({**metadata["report"], **spectra}),
             metadata["continuous"],
+            metadata.get("feedthrough", False),
         )

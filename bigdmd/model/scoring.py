@@ -16,6 +16,8 @@ from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
 from bigdmd.linalg.stored import untangled
+from bigdmd.model.feedthrough import with_inputs_ahead
+from bigdmd.model.history import after_delays, reduced_at
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
 from bigdmd.runtime.job import Job
@@ -65,11 +67,19 @@ def relative(squared_error: float, squared_norm: float) -> float:
     return math.sqrt(squared_error / squared_norm) if squared_norm else (math.inf if squared_error else 0.0)
 
 
-def _matched(model: ReducedModel, data: Snapshots) -> Record:
-    record = matched(record_of(data), model.layout, "the model", optional=["outputs"])
-    if model.continuous and any(segment.paired for segment in record.segments):
-        raise BigDMDError("Pairs (X, Xs) score one step of a discrete model. Score the model before to_continuous.")
-    return record.checked()
+class _Scored:
+    """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take."""
+
+    def __init__(self, model: ReducedModel, data: Snapshots, job: Job) -> None:
+        whole = matched(record_of(data), model.layout, "the model", optional=["outputs"]).checked()
+        whole = with_inputs_ahead(whole) if model.feedthrough else whole
+        self.frame, self.job, self.whole = model.frame, job, whole.replace(states=untangled(whole.states, job))
+        self.record, self.shifts = after_delays(self.whole, model.delay_count)
+
+    def starts(self, spans: list[slice]) -> np.ndarray:
+        shifts = self.shifts[self.record.starts.searchsorted([span.start for span in spans], "right") - 1].tolist()
+        moved = [slice(span.start + by, span.stop + by) for span, by in zip(spans, shifts, strict=True)]
+        return reduced_at(self.whole, moved, self.frame, self.job)
 
 
 def _measure(
@@ -92,26 +102,25 @@ def _measure(
 
 
 def compare(model: ReducedModel, data: Snapshots, memory: Size | None) -> Comparison:
-    record = _matched(model, data)
     with Job(memory, local=True) as job:
-        record = record.replace(states=untangled(record.states, job))
-        reduced, outputs = _predict(model, record, job)
+        scored = _Scored(model, data, job)
+        record, (reduced, outputs) = scored.record, _predict(model, scored, job)
         score, by_column = _measure(model, reduced, record.states, outputs, record.before(record.outputs), job)
     return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
 
 
 def score_forecasts(model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None) -> Score:
     """Of the last state and the last outputs of runs of `horizon` steps."""
-    record = _matched(model, data)
-    groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
 
     def columns(matrix: Matrix, steps_on: int) -> Matrix:
         shifted = ((span, steps_on * shift) for span, shift in groups)
         return Selection(matrix, [slice(span.start + by, span.stop + by) for span, by in shifted])
 
     with Job(memory, local=True) as job:
-        record = record.replace(states=untangled(record.states, job))
-        starts = model.frame.encode(columns(record.states, 0), job)
+        scored = _Scored(model, data, job)
+        record = scored.record
+        groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
+        starts = scored.starts([span for span, _ in groups])
         inputs = (record.inputs[:, span.start : span.stop + horizon - 1].load() for span, _ in groups)
         drives = [drive for each in inputs for drive in sliding_window_view(each, horizon, axis=1).swapaxes(0, 1)]
         reduced, outputs = _ends_of_runs(model, starts, drives, job)
@@ -165,20 +174,24 @@ def _ends_of_runs(
     return reduced, outputs
 
 
-def _predict(model: ReducedModel, record: Record, job: Job) -> tuple[np.ndarray, np.ndarray]:
+def _predict(model: ReducedModel, scored: _Scored, job: Job) -> tuple[np.ndarray, np.ndarray]:
     """Reduced states for every column and outputs for every step; NaN after a run has blown up."""
+    record = scored.record
     model.require_history(job, record.states.shape[1], 3)
     spans = [
         slice(int(at), int(at) + segment.shift) for at, segment in zip(record.starts, record.segments, strict=False)
     ]
-    encoded = model.frame.encode_columns(record.states, spans, job)
+    encoded = scored.starts(spans)
     firsts = np.split(encoded, np.cumsum([segment.shift for segment in record.segments])[:-1], axis=1)
     inputs = record.before(record.inputs).load()
     drives = np.split(inputs, np.cumsum([segment.steps for segment in record.segments])[:-1], axis=1)
     reduced, outputs = [], []
     for index, (segment, first, drive) in enumerate(zip(record.segments, firsts, drives, strict=True)):
         if segment.paired:
-            following, measured = np.split(evaluate(*model.polynomial(), drive, first), [model.rank])
+            if model.continuous:
+                following, measured = _ends_of_runs(model, first, list(drive.T[..., None]), job)
+            else:
+                following, measured = np.split(evaluate(*model.polynomial(), drive, first), [model.rank])
             reduced += [first, following]
             outputs.append(measured)
             continue

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.linalg.matrix import working_dtype
-from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history
+from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history, products_of
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 
@@ -29,7 +29,7 @@ class Path:
 
 def iterate(
     coefficients: np.ndarray,
-    pairs: np.ndarray,
+    factors: np.ndarray,
     starts: np.ndarray,
     inputs: Sequence[np.ndarray],
     limits: np.ndarray,
@@ -43,7 +43,7 @@ def iterate(
         drive[run, : lengths[run]] = each.T
     history = new_history(starts.T[None], drive, len(coefficients) - sizes.states, dtype)
     compile_ = dtype.kind == "f" and may_compile(sum(lengths), job, history.nbytes)
-    stepper = Stepper(coefficients[None], pairs, sizes, compile_=compile_)
+    stepper = Stepper(coefficients[None], factors, sizes, compile_=compile_)
     states = slice(1 + sizes.inputs, 1 + sizes.inputs + sizes.states)
     failed_at = np.full(len(inputs), -1)
     count = int(np.clip(_WORK_BETWEEN_CHECKS // (len(inputs) * coefficients.size), *_STEPS_BETWEEN_CHECKS))
@@ -67,7 +67,7 @@ def iterate(
 
 def integrate(
     coefficients: np.ndarray,
-    pairs: np.ndarray,
+    factors: np.ndarray,
     start: np.ndarray,
     inputs: np.ndarray,
     limit: float,
@@ -87,7 +87,7 @@ def integrate(
         if signal is not None:
             w[1:-rank] = np.ravel(signal(time))
         w[-rank:] = state
-        return coefficients[:rank] @ (w[pairs[0]] * w[pairs[1]])
+        return coefficients[:rank] @ products_of(w, factors)
 
     def blown_up(time: float, state: np.ndarray) -> float:
         return float(limit - np.abs(state).max())
@@ -114,5 +114,5 @@ def integrate(
         reached += len(solution.t)
         if reached < stop:
             break
-    outputs = evaluate(coefficients[rank:], pairs, inputs[:, :reached], reduced[:, :reached])
+    outputs = evaluate(coefficients[rank:], factors, inputs[:, :reached], reduced[:, :reached])
     return Path(reduced[:, : reached + 1], outputs, None if reached == steps else reached + 1)

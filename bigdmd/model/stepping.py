@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from bigdmd.model import compiled
@@ -42,43 +44,68 @@ def new_history(start: np.ndarray, inputs: np.ndarray, outputs: int, dtype: np.d
 class Stepper:
     """Steps some models of one shape. `coefficients` is (models, states + outputs, products)."""
 
-    def __init__(self, coefficients: np.ndarray, pairs: np.ndarray, sizes: Sizes, *, compile_: bool) -> None:
-        self.coefficients, self.pairs, self.sizes = coefficients, pairs, sizes
+    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, *, compile_: bool) -> None:
+        self.coefficients, self.factors, self.sizes = coefficients, factors, sizes
         self.first_state = 1 + sizes.inputs
         self._loop = None
         if compile_ and coefficients.dtype == float:
-            self._loop = compiled.CompiledLoop(coefficients, pairs, self.first_state)
+            self._loop = compiled.CompiledLoop(coefficients, factors, self.first_state)
 
     def advance(self, history: np.ndarray, models: np.ndarray | None = None) -> None:
         """Fill in a history from its first step. It holds the `models` with these indices, by default all."""
         models = np.arange(len(self.coefficients)) if models is None else models
         if not history[:, :, 1:].size:
             return
-        batched = self.coefficients[0].size > _MOST_COMPILED_COEFFICIENTS and history.shape[1] >= _MANY_RUNS
-        if self._loop and history.dtype == float and not batched:
-            self._loop.advance(history, models)
+        loop = self._loop if history.dtype == float else None
+        if loop and (loop.multiplications <= _MOST_COMPILED_COEFFICIENTS or history.shape[1] < _MANY_RUNS):
+            loop.advance(history, models)
         else:
-            self._advance_with_numpy(self.coefficients[models].astype(history.dtype, copy=False), history)
+            with np.errstate(all="ignore"):
+                self._advance_with_numpy(self.coefficients[models].astype(history.dtype, copy=False), history)
 
     def _advance_with_numpy(self, coefficients: np.ndarray, history: np.ndarray) -> None:
-        by_step, factors = np.moveaxis(history, 2, 0), coefficients.transpose(0, 2, 1)
-        product = np.matmul
+        by_step, columns = np.moveaxis(history, 2, 0), coefficients.transpose(0, 2, 1)
+        multiply = np.matmul
         if history.shape[:2] == (1, 1):  # with vectors, each call below costs a microsecond less
-            by_step, factors, product = by_step[:, 0, 0], factors[0], np.dot  # type: ignore[assignment]
-        steps = zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True)
-        left, right = self.pairs
-        with np.errstate(all="ignore"):
-            if left.any():
-                for w, result in steps:
-                    product(w.take(left, -1) * w.take(right, -1), factors, result)
-            else:  # every product is 1 × something
-                for w, result in steps:
-                    product(w.take(right, -1), factors, result)
+            by_step, columns, multiply = by_step[:, 0, 0], columns[0], np.dot  # type: ignore[assignment]
+        factors = [row for row in self.factors if row.any()]
+        for w, result in zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True):
+            multiply(products_of(w, factors), columns, result)
 
 
-def evaluate(coefficients: np.ndarray, pairs: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
+class RungeKutta(Stepper):
+    """Steps continuous models by `dt`, in so many `substeps` of the classical fourth-order rule, holding the input."""
+
+    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, dt: float, substeps: int) -> None:
+        super().__init__(coefficients, factors, sizes, compile_=False)
+        self.step, self.substeps = dt / substeps, substeps
+
+    def _advance_with_numpy(self, coefficients: np.ndarray, history: np.ndarray) -> None:
+        rank, columns = self.sizes.states, coefficients.transpose(0, 2, 1)
+        rates, states = columns[..., :rank], slice(self.first_state, self.first_state + rank)
+        for step in range(history.shape[2] - 1):
+            w = history[:, :, step].copy()
+            history[:, :, step + 1, states.stop :] = products_of(w, self.factors) @ columns[..., rank:]
+            for _ in range(self.substeps):
+                start, change = w[..., states].copy(), 0
+                for share, onward in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1), (1 / 6, 0)):
+                    slope = self.step * (products_of(w, self.factors) @ rates)
+                    change = change + share * slope
+                    w[..., states] = start + (onward * slope if onward else change)
+            history[:, :, step + 1, states] = w[..., states]
+
+
+def products_of(w: np.ndarray, factors: Any) -> np.ndarray:
+    """Along the last axis."""
+    products = w.take(factors[0], -1)
+    for row in factors[1:]:
+        products *= w.take(row, -1)
+    return products
+
+
+def evaluate(coefficients: np.ndarray, factors: np.ndarray, inputs: np.ndarray, states: np.ndarray) -> np.ndarray:
     """The right-hand side [state rows; output rows] at each column of `inputs` and `states`."""
-    w = np.vstack([np.ones((1, states.shape[1])), inputs, states])
-    step = max(1, 2**19 // pairs.shape[1])
-    blocks = (w[:, start : start + step] for start in range(0, max(1, w.shape[1]), step))
-    return np.hstack([coefficients @ (block[pairs[0]] * block[pairs[1]]) for block in blocks])
+    w = np.vstack([np.ones((1, states.shape[1])), inputs, states]).T
+    step = max(1, 2**19 // factors.shape[1])
+    blocks = (w[start : start + step] for start in range(0, max(1, len(w)), step))
+    return np.hstack([coefficients @ products_of(block, factors).T for block in blocks])

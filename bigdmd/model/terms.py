@@ -1,10 +1,11 @@
-"""The terms of a model. Each is a product of two parts of the vector w = [1; u; x].
+"""The terms of a model. Each is a product of parts of the vector w = [1; u; x].
 
 That one definition gives a term's rows of Ω, its operator's shape, and its part in a simulation.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,68 +16,97 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.errors import BigDMDError
 
-Part = Literal["one", "input", "state"]
-# Keeping x_i x_j only for j ≤ i, with this weight off the diagonal, preserves every inner product.
-OFF_DIAGONAL = math.sqrt(2)
+Part = Literal["input", "state", "recent"]
 
 
 class Sizes(NamedTuple):
+    """Products take only the first `recent` states, if that is given; and if `driven`, the inputs before them."""
+
     inputs: int
     states: int
+    recent: int | None = None
+    driven: bool = False
 
     def span(self, part: Part) -> range:
         """Where a part lies in w."""
         first_state = 1 + self.inputs
-        spans = {"one": (0, 1), "input": (1, first_state), "state": (first_state, first_state + self.states)}
-        return range(*spans[part])
+        if part == "input":
+            return range(1, first_state)
+        if part == "state":
+            return range(first_state, first_state + self.states)
+        return range(1 if self.driven else first_state, first_state + (self.recent or self.states))
+
+
+def orderings(indices: np.ndarray) -> np.ndarray:
+    """How often the product of each column of sorted indices comes in a Kronecker power.
+
+    Keeping it once, with the root of this as its weight, preserves every inner product.
+    """
+    count = np.full(indices.shape[1:], math.factorial(len(indices)))
+    for place in range(1, len(indices)):
+        count //= np.sum(indices[: place + 1] == indices[place], axis=0)
+    return count
 
 
 @dataclass(frozen=True)
 class Term:
-    """left ⊗ right. `operators` names its matrix in the state equation and in the output equation."""
+    """The Kronecker product of `parts`. `operators` names its matrix in the state and in the output equation."""
 
     name: str
-    left: Part
-    right: Part
+    parts: tuple[Part, ...]
     operators: tuple[str, str]
 
     @property
     def symmetric(self) -> bool:
-        return self.left == self.right == "state"
+        return len(self.parts) > 1 and len(set(self.parts)) == 1
+
+    def extents(self, sizes: Sizes) -> list[int]:
+        return [len(sizes.span(part)) for part in self.parts]
 
     def width(self, sizes: Sizes, *, distinct: bool = True) -> int:
-        left, right = len(sizes.span(self.left)), len(sizes.span(self.right))
-        return left * (left + 1) // 2 if self.symmetric and distinct else left * right
+        extents = self.extents(sizes)
+        if self.symmetric and distinct:
+            return math.comb(extents[0] + len(extents) - 1, len(extents))
+        return math.prod(extents)
 
-    def pairs(self, sizes: Sizes) -> np.ndarray:
-        """(2, width): the two indices into w of each distinct product."""
-        left, right = sizes.span(self.left), sizes.span(self.right)
-        grid = np.tril_indices(len(left)) if self.symmetric else np.indices((len(left), len(right))).reshape(2, -1)
-        return np.array([left.start + grid[0], right.start + grid[1]])
+    def _places(self, sizes: Sizes) -> np.ndarray:
+        """(parts, width): where in each part the factors of each distinct product are."""
+        places = np.indices(self.extents(sizes)).reshape(len(self.parts), self.width(sizes, distinct=False))
+        return places[:, np.all(places[:-1] >= places[1:], axis=0)] if self.symmetric else places
 
-    def unfold(self, coefficients: np.ndarray, states: int) -> np.ndarray:
+    def factors(self, sizes: Sizes) -> np.ndarray:
+        """The same as indices into w."""
+        return self._places(sizes) + np.array([sizes.span(part).start for part in self.parts], int)[:, None]
+
+    def row_weights(self, sizes: Sizes) -> np.ndarray:
+        """Of the distinct products in Ω."""
+        return np.sqrt(orderings(self._places(sizes))) if self.symmetric else np.ones(self.width(sizes))
+
+    def unfold(self, coefficients: np.ndarray, sizes: Sizes) -> np.ndarray:
         """The operator on the whole Kronecker product, from the coefficients of the distinct ones."""
         if not self.symmetric:
             return coefficients.copy()
-        i, j = np.tril_indices(states)
-        whole = np.empty((len(coefficients), states, states), coefficients.dtype)
-        whole[:, i, j] = whole[:, j, i] = coefficients / np.where(i == j, 1, 2)
-        return whole.reshape(len(coefficients), states**2)
+        places = self._places(sizes)
+        whole = np.empty((len(coefficients), *self.extents(sizes)), coefficients.dtype)
+        for order in itertools.permutations(places):
+            whole[:, *order] = coefficients / orderings(places)
+        return whole.reshape(len(coefficients), -1)
 
-    def fold(self, operator: np.ndarray, states: int) -> np.ndarray:
+    def fold(self, operator: np.ndarray, sizes: Sizes) -> np.ndarray:
         if not self.symmetric:
             return operator
-        i, j = np.tril_indices(states)
-        whole = operator.reshape(len(operator), states, states)
-        return (whole[:, i, j] + whole[:, j, i]) / np.where(i == j, 2, 1)
+        places, whole = self._places(sizes), operator.reshape(len(operator), *self.extents(sizes))
+        total = sum(whole[:, *order] for order in itertools.permutations(places))
+        return np.asarray(total / (math.factorial(len(places)) // orderings(places)))
 
 
-LINEAR = Term("linear", "one", "state", ("A", "C"))
-INPUT = Term("input", "one", "input", ("B", "D"))
-BILINEAR = Term("bilinear", "input", "state", ("N", "F"))
-QUADRATIC = Term("quadratic", "state", "state", ("Q", "K"))
-CONSTANT = Term("constant", "one", "one", ("constant", "output_constant"))
-TERMS = (LINEAR, INPUT, BILINEAR, QUADRATIC, CONSTANT)
+LINEAR = Term("linear", ("state",), ("A", "C"))
+INPUT = Term("input", ("input",), ("B", "D"))
+BILINEAR = Term("bilinear", ("input", "recent"), ("N", "F"))
+QUADRATIC = Term("quadratic", ("recent", "recent"), ("Q", "K"))
+CUBIC = Term("cubic", ("recent", "recent", "recent"), ("G", "L"))
+CONSTANT = Term("constant", (), ("constant", "output_constant"))
+TERMS = (LINEAR, INPUT, BILINEAR, QUADRATIC, CUBIC, CONSTANT)
 
 OPERATORS = tuple(name for term in TERMS for name in term.operators)
 
@@ -85,38 +115,50 @@ STRUCTURES = {
     "bilinear": (LINEAR, INPUT, BILINEAR),
     "quadratic": (LINEAR, INPUT, QUADRATIC),
     "quadratic-bilinear": (LINEAR, INPUT, BILINEAR, QUADRATIC),
+    "cubic": (LINEAR, INPUT, BILINEAR, QUADRATIC, CUBIC),
 }
 
 
 def terms_of(structure: str, inputs: int, *, constant: bool = False) -> tuple[Term, ...]:
     terms = STRUCTURES[checks.one_of("structure", structure, STRUCTURES)]
-    if not inputs and BILINEAR in terms:
+    if not inputs and "bilinear" in structure:
         simpler = "quadratic" if QUADRATIC in terms else "linear"
         raise BigDMDError(
             f"The {structure} structure needs inputs, and these data have none. Give inputs, or fit {simpler!r}."
         )
-    return tuple(term for term in terms if inputs or term is not INPUT) + ((CONSTANT,) if constant else ())
+    return tuple(term for term in terms if inputs or "input" not in term.parts) + ((CONSTANT,) if constant else ())
+
+
+def is_linear(terms: Sequence[Term]) -> bool:
+    return all(len(term.parts) <= 1 for term in terms)
 
 
 def width_of(terms: Sequence[Term], sizes: Sizes, *, distinct: bool = True) -> int:
     return sum(term.width(sizes, distinct=distinct) for term in terms)
 
 
-def pairs_of(terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
-    return np.hstack([term.pairs(sizes) for term in terms])
+def term_of_each(terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
+    """For each product, the index of its term."""
+    return np.repeat(np.arange(len(terms)), [term.width(sizes) for term in terms])
+
+
+def factors_of(terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
+    """(degree, products): the indices into w that each product multiplies. Lower terms start with w[0], which is 1."""
+    degree = max(2, *(len(term.parts) for term in terms))
+    return np.hstack([np.pad(term.factors(sizes), ((degree - len(term.parts), 0), (0, 0))) for term in terms])
 
 
 def to_operators(coefficients: np.ndarray, terms: Sequence[Term], sizes: Sizes) -> dict[str, np.ndarray]:
-    """Split [state rows; output rows] × [the products of `pairs_of`] into named operators."""
+    """Split [state rows; output rows] × [the products of `factors_of`] into named operators."""
     operators = {}
     blocks = np.split(coefficients, np.cumsum([term.width(sizes) for term in terms])[:-1], axis=1)
     for term, block in zip(terms, blocks, strict=True):
         for name, rows in zip(term.operators, np.split(block, [sizes.states]), strict=True):
             if len(rows):
-                operators[name] = term.unfold(rows, sizes.states)
+                operators[name] = term.unfold(rows, sizes)
     return operators
 
 
-def to_coefficients(operators: Mapping[str, np.ndarray], terms: Sequence[Term], states: int) -> np.ndarray:
+def to_coefficients(operators: Mapping[str, np.ndarray], terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
     stacked = ([operators[name] for name in term.operators if name in operators] for term in terms)
-    return np.hstack([term.fold(np.vstack(rows), states) for term, rows in zip(terms, stacked, strict=True)])
+    return np.hstack([term.fold(np.vstack(rows), sizes) for term, rows in zip(terms, stacked, strict=True)])

@@ -59,22 +59,33 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
 def plot_search(model: Model, figure: Any = None) -> Any:
     """The held-out error of each candidate of the model's rank against its ridge; the weights vary among them."""
     tried = [row for row in model.report.candidates if row["rank"] == model.rank]
+    tried = [row for row in tried if row.get("structure", model.structure) == model.structure]
     if len(tried) < 2:
         raise BigDMDError("This fit made no search, since lift_tol, lift_rank or ridge was given.")
     figure = prepared(figure, 7, 4)
     axes = figure.subplots()
+    of_products = bool(model.delays) and model.structure != "linear"  # there it is their ridge that varies
+
+    def ridge_of(settings: dict[str, Any]) -> float:
+        return float(settings["ridge"] * (settings["quadratic_weight"] if of_products else 1))
+
     finite = [row["error"] for row in tried if 0 < row["error"] < math.inf] or [1.0]
     top = 3 * max(finite)
     for prior, colour in (("zero", BLUE), ("identity", ORANGE)):
         rows = [row for row in tried if row["prior"] == prior]
-        done = [(row["ridge"], row["error"]) for row in rows if row["error"] < math.inf]
+        done = [(ridge_of(row), row["error"]) for row in rows if row["error"] < math.inf]
         if done:
             axes.plot(*zip(*done, strict=True), "o", color=colour, markersize=4, alpha=0.6, label=f"prior {prior}")
-    if stopped := [row["ridge"] for row in tried if row["error"] == math.inf]:
+    if stopped := [ridge_of(row) for row in tried if row["error"] == math.inf]:
         axes.plot(stopped, [top] * len(stopped), "x", color=GREY, label="blew up")
-    best = (model.report.ridge, min(model.report.validation_error or 0, top))
+    best = (ridge_of(vars(model.report)), min(model.report.validation_error or 0, top))
     axes.plot(*best, "*", color="black", markersize=14, fillstyle="none", label="chosen")
-    axes.set(xscale="log", yscale="log", xlabel="ridge", ylabel=f"held-out error at rank {model.rank}")
+    axes.set(
+        xscale="log",
+        yscale="log",
+        xlabel="ridge" + " of the products" * of_products,
+        ylabel=f"held-out error at rank {model.rank}",
+    )
     axes.grid(alpha=0.3)
     figure.legend(loc="outside upper center", ncols=4, frameon=False)
     return figure

@@ -75,7 +75,7 @@ def _state_panels(model: Model, found: Comparison) -> list[tuple[str, np.ndarray
     for rows in parts:
         top = max(rows.start, (rows.start + rows.stop - _ROWS_CONSIDERED) // 2)
         nearby = reduced_of(model).frame.vectors[top : min(rows.stop, top + _ROWS_CONSIDERED), :].load()
-        row = top + int(np.nan_to_num(nearby @ sampled).std(axis=1).argmax())
+        row = top + int(np.nan_to_num(nearby @ reduced_of(model).frame.newest(sampled)).std(axis=1).argmax())
         series = [record.before(matrix[row : row + 1, :]) for matrix in (record.states, predicted)]
         loaded = (np.hstack([each[:, span].load()[0] for span in split(each, 1, 2**16)]) for each in series)
         panels.append((layout.name_of(row), *loaded))

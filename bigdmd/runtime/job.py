@@ -72,6 +72,7 @@ class Job:
         self.seed = checks.whole("seed", seed, 0)
         self.progress = progress
         self.warnings: list[str] = []
+        self._held_back: list[str] | None = None
         self.scratch = Scratch()
         self._scratch_place = scratch
         self.client = None if local else client or cluster.current_client()
@@ -135,8 +136,20 @@ class Job:
             place.unmark()
 
     def warn(self, message: str) -> None:
-        self.warnings.append(message)
-        warn(message)
+        if self._held_back is not None:
+            self._held_back.append(message)
+        elif message not in self.warnings:
+            self.warnings.append(message)
+            warn(message)
+
+    @contextlib.contextmanager
+    def holding_warnings(self) -> Iterator[list[str]]:
+        """For work whose result may not be used. Its warnings are only collected."""
+        outer, self._held_back = self._held_back, []
+        try:
+            yield self._held_back
+        finally:
+            self._held_back = outer
 
     def fits(self, task_bytes: float) -> bool:
         return task_bytes <= self.room - THREAD_RESERVE

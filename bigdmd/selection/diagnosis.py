@@ -8,9 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.fitting.regression import LiftedData
 from bigdmd.model.fit_report import FitReport
-from bigdmd.model.terms import BILINEAR, INPUT, LINEAR, QUADRATIC
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.terms import BILINEAR, INPUT, LINEAR, is_linear
+from bigdmd.selection.finalist import Finalist
 from bigdmd.selection.outlook import Outlook
 from bigdmd.selection.search import Choice
 
@@ -30,21 +31,23 @@ class Searched(NamedTuple):
 
 
 def diagnose(
-    report: FitReport, data: LiftedData, leverage: dict[str, np.ndarray], searched: Searched | None
+    model: ReducedModel, finalist: Finalist, leverage: dict[str, np.ndarray], searched: Searched | None
 ) -> Iterator[str]:
-    if INPUT in data.terms:
-        yield from _about_inputs(data, leverage[INPUT.name])
+    report = model.report
+    if INPUT.name in leverage and finalist.problem.known is None:
+        yield from _about_inputs(model, leverage[INPUT.name])
     if searched is not None:
         yield from _about_prediction(*searched)
         yield from _about_basis(searched.outlook)
-        yield from _about_spectrum(report, data, leverage[LINEAR.name])
+        if is_linear(model.terms) and not model.delay_count and not report.refinement.get("kept"):
+            yield from _about_spectrum(report, leverage[LINEAR.name])
         yield from _about_endurance(searched.choice, report)
 
 
-def _about_inputs(data: LiftedData, leverage: np.ndarray) -> Iterator[str]:
-    operators = "N and B" if BILINEAR in data.terms else "B"
-    low, high = data.envelope.low, data.envelope.high
-    for row, name in enumerate(data.record.layout.input_names):
+def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
+    operators = "N and B" if BILINEAR in model.terms else "B"
+    low, high = model.training.envelope.low, model.training.envelope.high
+    for row, name in enumerate(model.input_names):
         if not (low[:, row].any() or high[:, row].any()):
             yield (
                 f"The input {name} is zero throughout, so {operators} cannot be identified for it: the model "
@@ -90,11 +93,11 @@ def _about_basis(outlook: Outlook) -> Iterator[str]:
         )
 
 
-def _about_spectrum(report: FitReport, data: LiftedData, leverage: np.ndarray) -> Iterator[str]:
+def _about_spectrum(report: FitReport, leverage: np.ndarray) -> Iterator[str]:
     """Only a linear model's eigenvalues are read as those of the data."""
     sizes = report.state_singular_values[: len(leverage)]
     determined = np.average(leverage, weights=(sizes / sizes[0]) ** 2)
-    if determined < _MOSTLY_PRIOR and BILINEAR not in data.terms and QUADRATIC not in data.terms:
+    if determined < _MOSTLY_PRIOR:
         yield (
             f"The ridge that forecasts best lets the data determine only {determined:.0%} of A, so its frequencies and "
             "growth rates are mostly the prior's. For the spectrum of this record, fit with ridge=0 and a rank."

@@ -12,8 +12,7 @@ from bigdmd.model.model import Model
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-from bigdmd.selection.holdout import Holdout
-from bigdmd.selection.pipeline import Pipeline
+from bigdmd.selection.pipeline import Pipeline, holdout_for
 
 _RESOURCES = ("memory", "client", "threads", "scratch", "seed", "progress")
 
@@ -34,8 +33,12 @@ def fit(
     validation: Snapshots | None = None,
     horizon: int | None = None,
     stable: bool = False,
-    center: bool = False,
-    scale: Any = False,
+    delays: int | str | None = None,
+    refine: bool | None = None,
+    continuous: bool = False,
+    B: Any = None,
+    center: bool | None = None,
+    scale: Any = None,
     weights: Any = None,
     method: str = "auto",
     state_rank: int | None = None,
@@ -46,7 +49,10 @@ def fit(
     seed: int = 0,
     progress: bool = False,
 ) -> Model:
-    """Learn a "linear", "bilinear", "quadratic" or "quadratic-bilinear" model of `rank` states.
+    """Learn a "linear", "bilinear", "quadratic", "quadratic-bilinear" or "cubic" model of `rank` states.
+
+    For measured data, start with `structure="auto"`. It also chooses `delays`, `center`, `scale` and `refine`, which
+    are otherwise off unless given.
 
     Give `lift_rank`, `lift_tol` or `ridge`, and it solves once, exactly as told: `lift_tol=1e-10` is the
     estimator of Gosea and Pontes Duff. Give none, and it chooses the regularisation, and the rank if that is
@@ -81,5 +87,5 @@ def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | N
 
 def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:
     problem = Problem(data, options, client)
-    Holdout(problem.record, problem.validation, options.horizon).check_horizon()
+    holdout_for(problem).check_horizon()
     return problem

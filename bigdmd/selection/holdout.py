@@ -37,36 +37,51 @@ class Window(NamedTuple):
 
 
 class Holdout:
-    """Splits the steps into stretches: groups of whole trajectories if there are several, else spans of time."""
+    """Splits the steps into stretches: groups of whole trajectories if there are several, else spans of time.
 
-    def __init__(self, record: Record, validation: Record | None, horizon: int | None = None) -> None:
-        self.record, self.horizon = record, horizon
-        self.validation = validation
-        self.possible = validation is not None or record.steps >= _FEWEST_STEPS
-        ends = np.cumsum([0, *(segment.steps for segment in record.segments)])
-        even = np.linspace(0, record.steps, FOLDS + 1).round().astype(int)
+    The first `lead` steps of each trajectory are only the past of the others. A trial has about `most_steps` at most.
+    """
+
+    def __init__(
+        self,
+        record: Record,
+        validation: Record | None,
+        horizon: int | None = None,
+        lead: int = 0,
+        most_steps: int = _STEPS_IN_A_TRIAL,
+    ) -> None:
+        self.record, self.validation = record, validation
+        self.horizon, self.lead, self.most_steps = horizon, lead, most_steps
+        ends = np.cumsum([0, *(segment.steps - lead for segment in record.segments)])
+        self.steps = int(ends[-1])
+        self.possible = validation is not None or self.steps >= _FEWEST_STEPS
+        even = np.linspace(0, self.steps, FOLDS + 1).round().astype(int)
         whole = np.unique(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
         # Trajectories are not held out whole if one has most of the data: too little would be left.
-        by_trajectory = len(whole) > 2 and np.diff(whole).max() <= 0.75 * record.steps
+        by_trajectory = len(whole) > 2 and np.diff(whole).max() <= 0.75 * self.steps
         self.stretches = spans_between(whole if by_trajectory else np.unique(even))
         kind = "groups of trajectories" if by_trajectory else "stretches of time"
         if any(segment.paired for segment in record.segments):
             kind = "groups of pairs (one step ahead)"
         self.description = f"{len(self.stretches)} {kind}, each held out in turn"
         if validation is not None:
-            self.stretches, self.description = [slice(0, record.steps)], "the validation data"
+            self.stretches, self.description = [slice(0, self.steps)], "the validation data"
 
     def _held(self) -> tuple[Record, list[slice]]:
         if self.validation is None:
             return self.record, self.stretches
         return self.validation, [slice(0, self.validation.steps)]
 
+    def columns(self, stretch: slice) -> list[slice]:
+        """Those of the training data at which the steps of a stretch begin."""
+        return [slice(piece.first, piece.first + piece.steps) for piece, _ in _pieces(self.record, stretch, self.lead)]
+
     def check_horizon(self) -> None:
         """Raise unless some held-out run is as long as the horizon."""
         if self.horizon is None:
             return
         record, stretches = self._held()
-        pieces = (piece for stretch in stretches for piece in _pieces(record, stretch))
+        pieces = (piece for stretch in stretches for piece in _pieces(record, stretch, self.lead))
         longest = max(1 if paired else piece.steps for piece, paired in pieces)
         if not self.possible or self.horizon > longest:
             cause = f"the longest run in {self.description} has {longest:,} step{'s' * (longest != 1)} to judge on"
@@ -79,13 +94,21 @@ class Holdout:
     def longest_run(self, rank: int) -> int:
         """In the held-out trials that hold `rank` coordinates."""
         record, stretches = self._held()
-        return max(window.steps for stretch in stretches for window in self._windows(record, stretch, rank))
+        return max(window.steps for stretch in stretches for window in self._windows(record, [stretch], rank))
 
     def trials(self, coordinates: Coordinates, size: int, rank: int, job: Job) -> list[Trial]:
         """The held-out trials, then one on the training data as a whole. They hold `rank` of `size` coordinates."""
-        windows = self._windows(self.record, slice(0, self.record.steps), rank)
-        whole = _trial(self.record, windows, _training_reader(coordinates, size), rank, None)
-        return [*self.held_out_trials(coordinates, size, rank, job), whole]
+        return [*self.held_out_trials(coordinates, size, rank, job), self.training_trial(coordinates, size, rank)]
+
+    def training_trial(self, coordinates: Coordinates, size: int, rank: int, without: int | None = None) -> Trial:
+        gap = slice(self.steps, self.steps) if without is None else self.stretches[without]
+        windows = self._windows(self.record, [slice(0, gap.start), slice(gap.stop, self.steps)], rank)
+        return self._trial(self.record, windows, _training_reader(coordinates, size), rank, None)
+
+    def _trial(self, record: Record, windows: list[Window], read: Reader, rank: int, without: int | None) -> Trial:
+        longer = [Window(first - self.lead, steps + self.lead, shift) for first, steps, shift in windows]
+        trial = _trial(record, longer, read, rank, without)
+        return trial.after(self.lead) if self.lead else trial
 
     def held_out_trials(self, coordinates: Coordinates, size: int, rank: int, job: Job) -> Iterator[Trial]:
         record, stretches = self._held()
@@ -95,14 +118,14 @@ class Holdout:
             read = _validation_reader(coordinates.frame(size), record, job)
         for index, stretch in enumerate(stretches):
             without = index if self.validation is None else None
-            yield _trial(record, self._windows(record, stretch, rank), read, rank, without)
+            yield self._trial(record, self._windows(record, [stretch], rank), read, rank, without)
 
-    def _windows(self, record: Record, stretch: slice, rank: int) -> list[Window]:
-        """The runs that stand for a stretch of steps."""
-        most_steps = max(min(_STEPS_IN_A_TRIAL, _VALUES_IN_A_TRIAL // rank), self.horizon or 1)
+    def _windows(self, record: Record, stretches: list[slice], rank: int) -> list[Window]:
+        """The runs that stand for some stretches of steps."""
+        most_steps = max(min(self.most_steps, _VALUES_IN_A_TRIAL // rank), self.horizon or 1)
         longest = max(min(_LONGEST_RUN, most_steps), self.horizon or 1)
         runs, pairs = [], []
-        for (first, steps, shift), paired in _pieces(record, stretch):
+        for (first, steps, shift), paired in (each for span in stretches for each in _pieces(record, span, self.lead)):
             if paired:
                 pairs += [Window(first + int(at), 1, shift) for at in spread_out(steps, _MOST_PAIRS)]
             else:
@@ -115,14 +138,14 @@ class Holdout:
         return [runs[index] for index in spread_out(len(runs), most)]
 
 
-def _pieces(record: Record, stretch: slice) -> Iterator[tuple[Window, bool]]:
+def _pieces(record: Record, stretch: slice, lead: int) -> Iterator[tuple[Window, bool]]:
     """What each segment has of a stretch of steps, and whether those are pairs."""
     first_step = 0
     for column, segment in zip(record.starts.tolist(), record.segments, strict=False):
-        start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps)
-        first_step += segment.steps
+        start, stop = max(stretch.start - first_step, 0), min(stretch.stop - first_step, segment.steps - lead)
+        first_step += segment.steps - lead
         if stop > start:
-            yield Window(column + start, stop - start, segment.shift), segment.paired
+            yield Window(column + lead + start, stop - start, segment.shift), segment.paired
 
 
 def _training_reader(coordinates: Coordinates, size: int) -> Reader:

@@ -8,9 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 
-import numpy as np
-
-from bigdmd.selection.judge import Candidate, Judge, geometric_mean
+from bigdmd.selection.judge import C, Judge
 from bigdmd.selection.trials import Trial, ladder
 
 # A horizon is easy if some candidate leaves this share of the error of guessing the mean.
@@ -20,14 +18,14 @@ _PREDICTABLE = 0.5
 _NO_SKILL = 0.05
 
 
-def predictable_horizons(judge: Judge, candidates: Sequence[Candidate], whole: Trial) -> list[int]:
+def predictable_horizons(judge: Judge[C], candidates: Sequence[C], whole: Trial) -> list[int]:
     """From the longest horizon that these candidates can predict, down the ladder to the first that is easy."""
     means = whole.means()
 
     def share_left(horizon: int) -> float:
-        guessing = geometric_mean(np.array([fold.cut(horizon).guessing(means) for fold in judge.folds]))
+        guessing = judge.guessing(means, [horizon])
         best = min(judge.mean_error(candidate, [horizon]) for candidate in candidates)
-        return best / max(float(guessing), best)
+        return best / max(guessing, best)
 
     shares, horizons = {}, ladder(judge.longest)[::-1]
     for index, horizon in enumerate(horizons):

@@ -6,20 +6,23 @@ span of the old ones, so here each stretch is forecast within a basis that was m
 
 from __future__ import annotations
 
+import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.matrix import spans_between
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.model.fit_report import ROUNDING
+from bigdmd.model.form import Form
 from bigdmd.model.stepping import Stepper
 from bigdmd.runtime.job import Job
 from bigdmd.selection.holdout import Holdout
-from bigdmd.selection.judge import USELESS, Candidate, Judge, geometric_mean
+from bigdmd.selection.judge import USELESS, geometric_mean
 from bigdmd.selection.rollout import final_states
 from bigdmd.selection.trials import Trial, ladder, squared_norms
 
@@ -52,15 +55,19 @@ class Outlook:
         return int(np.interp(USEFUL, shares[around], steps[around])) if failed[0] else 0
 
 
-def measure_outlook(judge: Judge, chosen: Candidate, holdout: Holdout, coordinates: Coordinates, job: Job) -> Outlook:
-    size = judge.regression.data.sizes.states
-    bases = _bases_without(holdout, coordinates, size, chosen.rank, job)
+def measure_outlook(
+    steppers: Mapping[int | None, Stepper], form: Form, size: int, holdout: Holdout, coordinates: Coordinates, job: Job
+) -> Outlook:
+    """`steppers` has the model as it was fitted without each stretch, or without some."""
+    bases = _bases_without(holdout, coordinates, size, form.coordinates, job)
     mean = coordinates.average(size, job)
     rows: dict[int, list[list[float]]] = {}
     losses = []
     longest = holdout.longest_run(size)
     for trial, basis in zip(holdout.held_out_trials(coordinates, size, size, job), bases, strict=True):
-        stretch = _Stretch(trial, basis, mean, judge.stepper([chosen], trial.without))
+        if trial.without not in steppers:
+            continue
+        stretch = _Stretch(trial, basis, mean, steppers[trial.without], form)
         losses.append(stretch.losses())
         for horizon in ladder(longest, step=2):
             if horizon <= trial.steps and stretch.mean_square:
@@ -77,7 +84,11 @@ def _bases_without(holdout: Holdout, coordinates: Coordinates, size: int, rank: 
         yield np.eye(size, rank)
         return
     states = holdout.record.after(coordinates.compressed(size))
-    factors = [triangle(states[:, span].T, job, "Finding the basis") for span in holdout.stretches]
+    ends = np.cumsum([0, *(segment.steps - holdout.lead for segment in holdout.record.segments)])
+    edges = [span.start + holdout.lead * int(ends.searchsorted(span.start)) for span in holdout.stretches]
+    factors = [
+        triangle(states[:, span].T, job, "Finding the basis") for span in spans_between([*edges, states.shape[1]])
+    ]
     # A direction that is weaker in the others than what was cut is in the compression only for this stretch's sake.
     floor = coordinates.cut_level(size) * math.sqrt(1 - 1 / len(factors))
     for index in range(len(factors)):
@@ -86,8 +97,9 @@ def _bases_without(holdout: Holdout, coordinates: Coordinates, size: int, rank: 
 
 
 class _Stretch:
-    def __init__(self, trial: Trial, basis: np.ndarray, mean: np.ndarray, stepper: Stepper) -> None:
+    def __init__(self, trial: Trial, basis: np.ndarray, mean: np.ndarray, stepper: Stepper, form: Form) -> None:
         assert trial.states is not None
+        self.form = form
         self.trial, self.basis, self.mean, self.stepper = trial, basis, mean, stepper
         self.states, self.beyond = trial.states[trial.valid], trial.beyond[trial.valid]
         self.mean_square = float(np.mean(squared_norms(self.states) + self.beyond))
@@ -97,7 +109,7 @@ class _Stretch:
         return states @ self.basis[: states.shape[1]].conj() @ self.basis.T
 
     def losses(self) -> list[float]:
-        rank, beyond = self.stepper.sizes.states, self.beyond.sum()
+        rank, beyond = self.form.coordinates, self.beyond.sum()
         fluctuation = squared_norms(self.states - self.mean).sum() + beyond
         missed = (self.states - self._within_basis(self.states), self.states[:, rank:])
         return [math.sqrt((squared_norms(each).sum() + beyond) / (fluctuation or 1)) for each in missed]
@@ -108,7 +120,8 @@ class _Stretch:
         whole = cut.valid[:, -1]
         start, truth, beyond = cut.start[whole], cut.states[whole, -1], cut.beyond[whole, -1].mean()
         with np.errstate(all="ignore"):
-            predicted = self._within_basis(final_states(self.stepper, self._within_basis(start), cut.inputs[whole]))
+            first = dataclasses.replace(cut, start=self._within_basis(cut.start)).start_for(self.form.delays)[whole]
+            predicted = self._within_basis(self.form.newest(final_states(self.stepper, first, cut.inputs[whole])))
             squares = [squared_norms(truth - guess).mean() for guess in (predicted, self.mean, start)]
         # What lies outside the coordinates is taken to change as fast as the weakest of them do.
         weakest = slice(-2, None)

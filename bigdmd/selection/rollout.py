@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigdmd.linalg.matrix import working_dtype
+from bigdmd.model.delays import Delays
 from bigdmd.model.stepping import Stepper, new_history
 from bigdmd.runtime.threads import stop_if_cancelled
 from bigdmd.selection.trials import Trial, squared_norms
@@ -13,13 +14,15 @@ _HISTORY_VALUES = 2**18
 _MOST_STEPS_AT_ONCE = 512
 
 
-def rollout_errors(stepper: Stepper, trial: Trial, bound: float) -> np.ndarray:
+def rollout_errors(stepper: Stepper, trial: Trial, bound: float, delays: Delays | None = None) -> np.ndarray:
     """The relative error of each model: that of the states, or its RMS with the outputs'.
 
+    With `delays`, only the newest snapshot counts.
     A model is dropped, with an infinite error, as soon as it is sure to end above `bound`.
     """
-    (inputs, rank), (models, rows, _) = stepper.sizes, stepper.coefficients.shape
-    runs, outputs = len(trial.valid), rows - rank
+    (inputs, size, *_), (models, rows, _) = stepper.sizes, stepper.coefficients.shape
+    runs, outputs, rank = len(trial.valid), rows - size, size if delays is None else delays.coordinates
+    reduced = slice(stepper.first_state, stepper.first_state + size)
     states = np.zeros((1, trial.steps, rank)) if trial.states is None else trial.states
     unmodelled = trial.beyond.sum() + squared_norms(states[..., rank:]).sum()
     state_norm = squared_norms(states[..., :rank]).sum() + unmodelled
@@ -28,7 +31,7 @@ def rollout_errors(stepper: Stepper, trial: Trial, bound: float) -> np.ndarray:
     state_share, output_share = (1 / (parts * total) if total else 0.0 for total in (state_norm, output_norm))
     totals, alive = np.full(models, state_share * unmodelled), np.arange(models)
     dtype = working_dtype(stepper.coefficients.dtype, trial.start.dtype, trial.inputs.dtype, trial.outputs.dtype)
-    state = np.broadcast_to(trial.start[:, :rank], (models, runs, rank))
+    state = np.broadcast_to(trial.start_for(delays)[:, :size], (models, runs, size))
     weights = np.sqrt(np.repeat([0, state_share, output_share], [1 + inputs, rank, outputs]))
     first = 0
     while first < trial.steps and len(alive):
@@ -37,7 +40,11 @@ def rollout_errors(stepper: Stepper, trial: Trial, bound: float) -> np.ndarray:
         span, first = slice(first, first + count), first + count
         history = new_history(state, trial.inputs[:, span], outputs, dtype)
         stepper.advance(history, alive)
-        state = history[:, :, -1, stepper.first_state : stepper.first_state + rank].copy()
+        state = history[:, :, -1, reduced].copy()
+        if delays is not None:
+            with np.errstate(all="ignore"):
+                newest = delays.newest(history[..., reduced])
+            history = np.concatenate([history[..., : reduced.start], newest, history[..., reduced.stop :]], axis=-1)
         # Whole rows of the history are compared, since NumPy is slow along an axis as short as a small rank.
         wanted = np.zeros(history.shape[1:], dtype)
         wanted[:, 1:, stepper.first_state :][..., :rank] = states[:, span, :rank]

@@ -19,7 +19,8 @@ from bigdmd.fitting.regression import Penalty
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.terms import BILINEAR, QUADRATIC
 from bigdmd.selection.horizons import predictable_horizons
-from bigdmd.selection.judge import USELESS, Candidate, Judge, geometric_mean
+from bigdmd.selection.judge import USELESS, geometric_mean
+from bigdmd.selection.penalty_judge import Candidate, PenaltyJudge
 from bigdmd.selection.trials import Trial, endurance_trials
 
 # Multiplications for a grid: a few seconds on one core.
@@ -28,10 +29,10 @@ _GRID_WORK = 2e10
 _GRIDS = ((0.5, range(-1, 5)), (1, range(-1, 5)), (1, range(0, 5, 2)), (2, range(0, 5, 2)))
 _RANK_GRIDS = ((1, range(2, 3)), (2, range(2, 3)))
 _FINEST_STEP = 0.125
-_ACCURATE_ENOUGH = 1e-5
+ACCURATE_ENOUGH = 1e-5
 _LARGEST_RANK = 256
 # A smaller rank is kept unless a larger one is better by this factor, and so are the paper's weights.
-_CLEARLY_BETTER = 1.03
+CLEARLY_BETTER = 1.03
 # Among equals the more cautious candidate wins: this much error is forgiven for each decade of penalty.
 _TILT = 0.003
 # How much held-out error it is worth to stay bounded on a longer run, and under unfamiliar inputs.
@@ -69,7 +70,7 @@ def candidate_ranks(values: np.ndarray, largest: int) -> list[int]:
 
 
 class Search:
-    def __init__(self, judge: Judge, whole: Trial, options: Options) -> None:
+    def __init__(self, judge: PenaltyJudge, whole: Trial, options: Options) -> None:
         self.judge, self.whole, self.options = judge, whole, options
         self.data, self.balanced = judge.regression.data, judge.regression.penalty
         self.priors = [options.prior] if options.prior else ["identity", "zero"]
@@ -94,7 +95,7 @@ class Search:
             self.base.input_weight,
             self.base.bilinear_weight,
         )
-        return self.judge.mean_error(candidate) * math.exp(-_TILT * caution) * (1 if own_units else _CLEARLY_BETTER)
+        return self.judge.mean_error(candidate) * math.exp(-_TILT * caution) * (1 if own_units else CLEARLY_BETTER)
 
     def _ranked(self, rank: int) -> list[Candidate]:
         return sorted((candidate for candidate in self.judge.candidates if candidate.rank == rank), key=self._merit)
@@ -134,7 +135,7 @@ class Search:
     def choose_rank(self, ranks: Sequence[int]) -> int:
         """The smallest rank that no larger one clearly beats, or that is accurate enough."""
         best = {rank: self.judge.mean_error(self._ranked(rank)[0]) for rank in ranks}
-        return next(rank for rank in ranks if best[rank] <= max(min(best.values()) * _CLEARLY_BETTER, _ACCURATE_ENOUGH))
+        return next(rank for rank in ranks if best[rank] <= max(min(best.values()) * CLEARLY_BETTER, ACCURATE_ENOUGH))
 
     def explore(self, rank: int) -> None:
         step, decades = self._affordable([rank], _GRIDS)
@@ -188,7 +189,7 @@ class Search:
             {
                 "rank": each.rank,
                 **dataclasses.asdict(each.penalty),
-                "error": self._reported(each),
+                "error": self.judge.reported(each),
                 "chosen": each == chosen,
             }
             for each in self.judge.candidates
@@ -198,25 +199,19 @@ class Search:
             chosen,
             self.judge.horizons,
             horizon == self.judge.longest,
-            self._reported(chosen),
+            self.judge.reported(chosen),
             self.judge.errors(chosen)[-1].tolist(),
             *verdicts[chosen],
             baseline,
             table,
         )
 
-    def _reported(self, candidate: Candidate) -> float:
-        """The error at the longest horizon."""
-        longest = self.judge.horizons[-1:]
-        stopped = np.isinf(self.judge.errors(candidate, longest)).all()
-        return math.inf if stopped else self.judge.mean_error(candidate, longest)
-
 
 def _power(exponent: float) -> float:
     return float(f"{10.0**exponent:.3g}")
 
 
-def search(judge: Judge, whole: Trial, ranks: Sequence[int], options: Options) -> Choice:
+def search(judge: PenaltyJudge, whole: Trial, ranks: Sequence[int], options: Options) -> Choice:
     """`whole` is a trial of all the training data."""
     searcher = Search(judge, whole, options)
     searcher.survey(ranks)

@@ -7,7 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigdmd.fitting.shooting import Windows
+from bigdmd.model.delays import Delays
 from bigdmd.model.envelope import Envelope
+from bigdmd.model.form import Form
 
 # A shorter horizon is tried from this many starts, or from enough to make up so many steps.
 _STARTS, _STEPS_FROM_ALL_STARTS = 16, 256
@@ -36,7 +39,7 @@ class Trial:
 
     `start` is (runs, rows), and `states` what should follow, or None for zeros. `beyond` is the squared norm
     of each of those states outside the rows. `without` is the stretch of the training data that a model must
-    not have seen, if any.
+    not have seen, if any. For models with delays, `past` has the states and the inputs before each start.
     """
 
     start: np.ndarray
@@ -46,6 +49,7 @@ class Trial:
     valid: np.ndarray
     beyond: np.ndarray
     without: int | None
+    past: tuple[np.ndarray, np.ndarray] | None = None
 
     @property
     def steps(self) -> int:
@@ -68,8 +72,24 @@ class Trial:
                 shares.append((squared_norms(rows - constant).sum() + beyond) / total)
         return float(np.sqrt(np.mean(shares or 0)))
 
-    def cut(self, horizon: int) -> Trial:
-        """Runs of `horizon` steps, from starts all along these."""
+    def start_for(self, delays: Delays | None) -> np.ndarray:
+        return self.start if delays is None or self.past is None else delays.start(self.start, *self.past)
+
+    def windows(self, form: Form) -> Windows:
+        assert self.states is not None
+        states = np.concatenate([self.start[:, None], self.states], axis=1)[..., : form.coordinates]
+        valid = np.column_stack([np.ones(len(self.valid), bool), self.valid])
+        return Windows(self.start_for(form.delays)[:, : form.sizes.states], states, valid, self.inputs, self.outputs)
+
+    def after(self, lead: int) -> Trial:
+        """With the first steps of each run as its past."""
+        assert self.states is not None
+        snapshots = np.concatenate([self.start[:, None], self.states[:, :lead]], axis=1)
+        later = {name: getattr(self, name)[:, lead:] for name in ("states", "inputs", "outputs", "valid", "beyond")}
+        return Trial(snapshots[:, -1], **later, without=self.without, past=(snapshots[:, :-1], self.inputs[:, :lead]))
+
+    def cut(self, horizon: int, most: int | None = None) -> Trial:
+        """Runs of `horizon` steps, from at `most` so many starts all along these."""
         if horizon >= self.steps:
             return self
         assert self.states is not None
@@ -79,20 +99,26 @@ class Trial:
             for run, length in enumerate(lengths)
             for first in np.linspace(0, max(0, length - horizon), -(-length // horizon)).astype(int)
         ]
-        chosen = spread_out(len(starts), max(_STARTS, _STEPS_FROM_ALL_STARTS // horizon))
+        chosen = spread_out(len(starts), most or max(_STARTS, _STEPS_FROM_ALL_STARTS // horizon))
         runs, firsts = np.array(starts)[chosen].T
         start = np.where(firsts[:, None] == 0, self.start[runs], self.states[runs, firsts - 1])
         steps = (runs[:, None], firsts[:, None] + np.arange(horizon))
         parts = (self.states, self.inputs, self.outputs, self.valid, self.beyond)
         states, inputs, outputs, valid, beyond = (part[steps] for part in parts)
-        return Trial(start, states, inputs, outputs, valid, beyond, self.without)
+        past = None
+        if self.past is not None:
+            before = (runs[:, None], firsts[:, None] + np.arange(self.past[0].shape[1]))
+            snapshots = np.concatenate([self.past[0], self.start[:, None], self.states], axis=1)
+            past = snapshots[before], np.concatenate([self.past[1], self.inputs], axis=1)[before]
+        return Trial(start, states, inputs, outputs, valid, beyond, self.without, past)
 
 
-def endurance_trials(whole: Trial, envelope: Envelope) -> list[Trial]:
+def endurance_trials(whole: Trial, envelope: Envelope, swing: float = 1) -> list[Trial]:
     """Runs of twice the length with nothing to match, whose error is the state's size over that in training.
 
-    The first has the training inputs, forth and back. The second, if there are inputs, has them slowed, and
-    also mirrored within their range: a model that is about to blow up does so under a sustained push.
+    The first has the training inputs, forth and back, `swing` times as far from their mean. The second, if there are
+    inputs, has them slowed, and also mirrored within their range: a model that is about to blow up does so under a
+    sustained push.
     """
     runs = spread_out(len(whole.valid), _ENDURANCE_RUNS)
     lengths, steps = whole.valid.sum(axis=1)[runs, None], max(2 * whole.steps, _SHORTEST_ENDURANCE)
@@ -103,12 +129,14 @@ def endurance_trials(whole: Trial, envelope: Envelope) -> list[Trial]:
 
     def trial(inputs: np.ndarray) -> Trial:
         count = len(inputs)
-        start = np.tile(whole.start[runs], (count // len(runs), 1))
+        each = np.tile(runs, count // len(runs))
+        past = None if whole.past is None else (whole.past[0][each], whole.past[1][each])
         valid, size = np.ones((count, steps), bool), np.full((count, steps), envelope.state_reach**2)
-        return Trial(start, None, inputs, np.zeros((count, steps, 0)), valid, size, None)
+        return Trial(whole.start[each], None, inputs, np.zeros((count, steps, 0)), valid, size, None, past)
 
     if not envelope.inputs:
         return [trial(replayed(1))]
     slow, ends = replayed(_SLOWING), (envelope.low + envelope.high)[:, : envelope.inputs]
     mirrored = (ends[0] + 1j * ends[1] if slow.dtype.kind == "c" else ends[0]) - slow
-    return [trial(replayed(1)), trial(np.concatenate([slow, mirrored]))]
+    mean = whole.inputs[whole.valid].mean(axis=0)
+    return [trial(replayed(1) + (swing - 1) * (replayed(1) - mean)), trial(np.concatenate([slow, mirrored]))]

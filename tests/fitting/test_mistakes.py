@@ -27,7 +27,7 @@ def test_a_bad_value_is_located(index, role, value, word, method):
         (np.ones((3, 9)), {"center": True}, "do not vary"),
         (np.eye(9) * 1e200, {"structure": "quadratic"}, "overflow"),
         (np.eye(9), {"structure": "bilinear"}, "needs inputs"),
-        (np.eye(9), {"structure": "cubic"}, "must be one of"),
+        (np.eye(9), {"structure": "quartic"}, "must be one of"),
         (np.eye(9), {"rank": 3.0}, "whole number"),
         (np.eye(9), {"rank": True}, "whole number"),
         (np.eye(9), {"rank": 2, "rank_tol": 0.1}, "not both"),

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from bigdmd.model import compiled
 from bigdmd.model.stepping import Stepper, may_compile, new_history
-from bigdmd.model.terms import Sizes, pairs_of, terms_of, to_operators
+from bigdmd.model.terms import Sizes, factors_of, terms_of, to_operators
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import resident
 from tests import reference
@@ -16,16 +16,21 @@ from tests.reference import STRUCTURES, relative
 
 
 @given(
-    st.sampled_from(STRUCTURES), st.sampled_from([1, 3, 8, 9, 48, 51]), st.integers(0, 2), st.booleans(), st.booleans()
+    st.sampled_from([*STRUCTURES, "cubic"]),
+    st.sampled_from([1, 3, 8, 9, 48, 51]),
+    st.integers(0, 2),
+    st.booleans(),
+    st.booleans(),
 )
 def test_both_loops_follow_the_equations(structure, rank, outputs, constant, compile_):
+    rank = min(rank, 9) if structure == "cubic" else rank
     random, sizes = np.random.default_rng(rank), Sizes(2, rank)
     terms = terms_of(structure, 2, constant=constant)
-    pairs = pairs_of(terms, sizes)
-    coefficients = random.standard_normal((3, rank + outputs, pairs.shape[1])) / (2 * pairs.shape[1] ** 0.5)
+    factors = factors_of(terms, sizes)
+    coefficients = random.standard_normal((3, rank + outputs, factors.shape[1])) / (2 * factors.shape[1] ** 0.5)
     start, inputs = 0.3 * random.standard_normal((2, 2, rank)), 0.3 * random.standard_normal((2, 6, 2))
     history = new_history(start, inputs, outputs, np.dtype(float))
-    stepper = Stepper(coefficients, pairs, sizes, compile_=compile_)
+    stepper = Stepper(coefficients, factors, sizes, compile_=compile_)
     for steps in (slice(0, 3), slice(2, 7)):
         stepper.advance(history[:, :, steps], np.array([2, 0]))
     for place, model in enumerate((2, 0)):

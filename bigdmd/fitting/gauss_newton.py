@@ -1,0 +1,81 @@
+"""The damped Gauss-Newton step for a model's coefficients and the starts of its runs, for small and large models."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from bigdmd.fitting.sensitivity import Sensitivity
+from bigdmd.linalg.matrix import adjoint
+
+Step = tuple[np.ndarray, np.ndarray]
+ITERATIONS = 25
+
+
+class NormalEquations:
+    """From batches of runs with their errors. Each run's start is eliminated on its own."""
+
+    def __init__(self, batches: Iterable[tuple[Sensitivity, np.ndarray]], with_starts: bool) -> None:
+        self.gram = self.pull = np.zeros(())
+        coupled, own, own_pulls = [], [], []
+        for sensitivity, errors in batches:
+            self.shape = (sensitivity.form.moved, sensitivity.features.shape[-1])
+            jacobian, count = sensitivity.jacobian(with_starts), self.shape[0] * self.shape[1]
+            errors = errors.reshape(len(errors), -1, 1)
+            shared = jacobian[..., :count].reshape(errors.size, count)
+            self.gram, self.pull = self.gram + adjoint(shared) @ shared, self.pull + adjoint(shared) @ errors.ravel()
+            of_starts = jacobian[..., count:].conj().transpose(0, 2, 1)
+            blocks = of_starts @ jacobian
+            coupled.append(blocks[..., :count])
+            own.append(blocks[..., count:])
+            own_pulls.append(of_starts @ errors)
+        self.own = np.concatenate(own)
+        self.sides = np.concatenate([np.concatenate(coupled), np.concatenate(own_pulls)], axis=2)
+
+    def step(self, damping: float) -> Step:
+        """`damping` is relative to the mean of each diagonal."""
+        solved = np.linalg.solve(_damped(self.own, damping), self.sides)
+        flat = (self.sides.shape[0] * self.sides.shape[1], self.sides.shape[2])
+        reduction = adjoint(self.sides.reshape(flat)[:, :-1]) @ solved.reshape(flat)
+        change = np.linalg.solve(_damped(self.gram, damping) - reduction[:, :-1], self.pull - reduction[:, -1])
+        return change.reshape(self.shape), solved[..., -1] - solved[..., :-1] @ change
+
+
+def _damped(gram: np.ndarray, damping: float) -> np.ndarray:
+    size = gram.shape[-1]
+    mean = np.trace(gram, axis1=-2, axis2=-1).real / max(1, size)
+    return np.asarray(gram + (damping * mean + np.finfo(float).tiny)[..., None, None] * np.eye(size))
+
+
+class ConjugateGradients:
+    """The same without any matrix, in a fixed number of iterations."""
+
+    def __init__(self, sensitivity: Sensitivity, errors: np.ndarray, with_starts: bool) -> None:
+        self.sensitivity = sensitivity
+        self.shapes = [each.shape for each in sensitivity.backward(errors)]
+        # Each kind of unknown is scaled so that its diagonal is about 1.
+        random = np.random.default_rng(0)
+        self.scales = []
+        for which, shape in enumerate(self.shapes):
+            probe = [random.choice([-1.0, 1.0], each) * (index == which) for index, each in enumerate(self.shapes)]
+            effect = np.linalg.norm(sensitivity.forward(*probe))
+            self.scales.append(np.sqrt(np.prod(shape)) / effect if effect and (with_starts or not which) else 0.0)
+        self.pull = self._backward(errors)
+
+    def _unpacked(self, vector: np.ndarray) -> Step:
+        change, starts = np.split(vector, [np.prod(self.shapes[0])])
+        return self.scales[0] * change.reshape(self.shapes[0]), self.scales[1] * starts.reshape(self.shapes[1])
+
+    def _backward(self, errors: np.ndarray) -> np.ndarray:
+        parts = self.sensitivity.backward(errors)
+        return np.concatenate([scale * part.ravel() for scale, part in zip(self.scales, parts, strict=True)])
+
+    def step(self, damping: float) -> Step:
+        from scipy.sparse.linalg import LinearOperator, cg
+
+        def times(vector: np.ndarray) -> np.ndarray:
+            return self._backward(self.sensitivity.forward(*self._unpacked(vector))) + damping * vector
+
+        operator = LinearOperator((len(self.pull),) * 2, times, dtype=self.pull.dtype)
+        return self._unpacked(cg(operator, self.pull, rtol=1e-3, maxiter=ITERATIONS)[0])

@@ -1,0 +1,38 @@
+"""Bringing a stack of delays down to a few states, as subspace identification does."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from bigdmd.fitting.design import Design
+from bigdmd.fitting.regression import Penalty, count_above
+from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.matrix import adjoint
+from bigdmd.model.delays import Delays
+from bigdmd.model.form import Form
+
+
+class Narrowing:
+    """The combinations of the stack that say most about what a linear `form` forecasts from it, with their `values`."""
+
+    def __init__(self, design: Design, form: Form, penalty: Penalty) -> None:
+        assert form.delays is not None
+        self.delays, size, omega = form.delays, form.sizes.states, design.factor(form)[0]
+        self._stack, self._ones = omega[:, :size] * design.series.unit, omega[:, -1:] * form.constant
+        transition = design.coefficients(form, [penalty])[0, :size, :size]
+        forecasts = [np.eye(form.coordinates, size)]
+        for _ in range(self.delays.count):
+            forecasts.append(forecasts[-1] @ transition)
+        ahead = np.vstack(forecasts) / np.sqrt(len(forecasts))
+        vectors, values, _ = dense_svd(ahead @ self._stack.T)
+        self.values = values[: count_above(values, design.cut)]
+        self._encoder = adjoint(vectors[:, : len(self.values)]) @ ahead
+
+    def to(self, rank: int) -> Delays:
+        """z is shifted so that the readout needs no constant."""
+        encoder, newest = self._encoder[:rank], self._stack[:, : self.delays.coordinates]
+        fitted = np.linalg.lstsq(np.hstack([self._stack @ encoder.T, self._ones]), newest)[0].T
+        shift = np.linalg.lstsq(fitted[:, :-1], fitted[:, -1], rcond=1e-3)[0]
+        return dataclasses.replace(self.delays, encoder=np.column_stack([encoder, shift]), readout=fitted[:, :-1])

@@ -1,0 +1,100 @@
+"""How runs of a model change with its coefficients and their starts, to first order."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigdmd.linalg.matrix import adjoint
+from bigdmd.model.form import Form
+from bigdmd.model.stepping import products_of
+
+
+def remembered_rows(form: Form) -> np.ndarray:
+    """(snapshots, moved): the rows of z that a step depends on and that the coefficients move, the oldest first."""
+    rows = np.arange(form.sizes.states) if form.delays is None else form.delays.state_rows
+    return rows.reshape(-1, form.moved)[::-1]
+
+
+def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
+    """(…, moved, remembered rows): the derivative of the right-hand side at each w."""
+    columns = form.sizes.span("state").start + remembered_rows(form).ravel()
+    place = np.full(w.shape[-1], -1)
+    place[columns] = np.arange(len(columns))
+    degree, count = form.factors.shape
+    others = np.hstack([np.delete(form.factors, which, axis=0) for which in range(degree)])
+    by, product = place[form.factors.ravel()], np.tile(np.arange(count), degree)
+    lower, index = np.unique(np.sort(others[:, by >= 0], axis=0), axis=1, return_inverse=True)
+    table = np.zeros((lower.shape[1], len(columns), form.moved), coefficients.dtype)
+    np.add.at(table, (index.ravel(), by[by >= 0]), coefficients[: form.moved, product[by >= 0]].T)
+    table = table.transpose(0, 2, 1)
+    if not lower.any():
+        return np.broadcast_to(table[0], (*w.shape[:-1], *table.shape[1:]))
+    return np.asarray(np.tensordot(products_of(w, lower), table, 1))
+
+
+class Sensitivity:
+    """Along `history`, (runs, steps + 1, width), of which every `substeps`-th is observed where `valid`.
+
+    A change of the coefficients is (moved, directions), and `directions` turns it into one of the products'.
+    """
+
+    def __init__(
+        self, form: Form, coefficients: np.ndarray, directions: np.ndarray, history: np.ndarray, valid: np.ndarray
+    ) -> None:
+        self.form, self.valid, self.substeps = form, valid, (history.shape[1] - 1) // (valid.shape[1] - 1)
+        self.lags, self.readout = len(remembered_rows(form)), form.delays.readout if form.delays else None
+        w, self.gains = history[:, :-1], None
+        if form.dt is not None:  # the midpoint of each substep stands for all of it
+            w, states = w.copy(), slice(1 + form.sizes.inputs, None)
+            w[..., states] = (w[..., states] + history[:, 1:, states]) / 2
+        self.features = products_of(w, form.factors) @ directions
+        self.transitions = slopes(form, coefficients, w)
+        if form.dt is not None:
+            step, unit = form.dt / self.substeps, np.eye(form.moved)
+            change = step * self.transitions
+            integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2
+            self.transitions, self.gains = unit + change @ integral, step * integral
+
+    def _observed(self, changes: np.ndarray) -> np.ndarray:
+        """Run (runs, lags + steps, moved, columns) of starts and pushes through the transitions, in place."""
+        runs, lags = len(changes), self.lags
+        flat = changes.reshape(runs, -1, changes.shape[-1])
+        for step, moved in enumerate(range(0, self.transitions.shape[1] * self.form.moved, self.form.moved)):
+            changes[:, lags + step] += self.transitions[:, step] @ flat[:, moved : moved + lags * self.form.moved]
+        seen = changes[:, lags - 1 :: self.substeps]
+        seen = seen if self.readout is None else self.readout @ seen
+        seen[~self.valid] = 0
+        return seen
+
+    def jacobian(self, with_starts: bool) -> np.ndarray:
+        """(runs, observations, coefficients and then the run's own start)."""
+        (runs, steps, width), moved = self.features.shape, self.form.moved
+        count, own = moved * width, self.lags * moved * with_starts
+        changes = np.zeros((runs, self.lags + steps, moved, count + own), self.features.dtype)
+        changes[:, : self.lags, :, count:] = np.eye(self.lags * moved, own).reshape(self.lags, moved, own)
+        for row in range(moved):
+            pushes = changes[:, self.lags :, :, row * width : (row + 1) * width]
+            if self.gains is None:
+                pushes[:, :, row] = self.features
+            else:
+                pushes[...] = self.gains[..., row, None] * self.features[:, :, None]
+        return self._observed(changes).reshape(runs, -1, count + own)
+
+    def forward(self, change: np.ndarray, starts: np.ndarray) -> np.ndarray:
+        """The same times one change, without making it: (runs, observed steps, coordinates)."""
+        pushes = (self.features @ change.T)[..., None]
+        pushes = pushes if self.gains is None else self.gains @ pushes
+        return self._observed(np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1))[..., 0]
+
+    def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The adjoint of `forward`."""
+        (runs, steps, width), lags, moved = self.features.shape, self.lags, self.form.moved
+        errors = errors.conj() * self.valid[..., None]
+        pulls = np.zeros((runs, lags + steps, moved), errors.dtype)
+        pulls[:, lags - 1 :: self.substeps] = errors if self.readout is None else errors @ self.readout
+        for step in range(steps - 1, -1, -1):
+            earlier = pulls[:, lags + step, None] @ self.transitions[:, step]
+            pulls[:, step : step + lags] += earlier.reshape(runs, lags, moved)
+        pushes = pulls[:, lags:] if self.gains is None else (pulls[:, lags:, None] @ self.gains)[:, :, 0]
+        change = adjoint(pushes.reshape(-1, moved)) @ self.features.reshape(-1, width).conj()
+        return change, pulls[:, :lags].reshape(runs, -1).conj()

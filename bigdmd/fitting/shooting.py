@@ -1,0 +1,223 @@
+"""Minimising the error of simulation: Levenberg-Marquardt over windows of the data, by multiple shooting."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdmd.fitting import gauss_newton
+from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import adjoint, working_dtype
+from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.model.form import Form
+from bigdmd.model.stepping import RungeKutta, Stepper, new_history, products_of
+from bigdmd.runtime.threads import stop_if_cancelled
+
+# The values that a batch of runs may hold, and all the runs of a large model.
+_BATCH_VALUES, HELD_VALUES = 2**20, 2**22
+# The first damping, and by what it falls. The cautious one starts as firm as the ridge, for a descent that may overfit.
+_BOLD, _CAUTIOUS = (1e-3, 10.0), (1.0, 2.5)
+_LEAST_DAMPING, _TRIES = 1e-14, 8
+_RESOLVED = 1e-9
+_MOST_SUBSTEPS = 32
+# What NumPy spends on any small product, in multiplications.
+_OVERHEAD = 200
+# A window that strays so many times further than the data reach would drown the others.
+_ASTRAY = 10
+
+
+class Windows(NamedTuple):
+    """Runs from `start`, (runs, rank). `states` and `valid` are (runs, steps + 1, …), and the others one shorter."""
+
+    start: np.ndarray
+    states: np.ndarray
+    valid: np.ndarray
+    inputs: np.ndarray
+    outputs: np.ndarray
+
+    def only(self, runs: np.ndarray | slice) -> Windows:
+        return Windows(*(each[runs] for each in self))
+
+
+def stepper_for(form: Form, coefficients: np.ndarray, substeps: int = 1, *, compile_: bool = False) -> Stepper:
+    if form.dt is None:
+        return Stepper(coefficients, form.factors, form.sizes, compile_=compile_)
+    return RungeKutta(coefficients, form.factors, form.sizes, form.dt, substeps)
+
+
+def run_windows(form: Form, coefficients: np.ndarray, windows: Windows, substeps: int, compile_: bool) -> np.ndarray:
+    """The history, (runs, steps × substeps + 1, width)."""
+    dtype = working_dtype(coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.states.dtype)
+    inputs = np.repeat(windows.inputs, substeps, axis=1)
+    history = new_history(windows.start[None], inputs, len(coefficients) - form.sizes.states, dtype)
+    short = form if form.dt is None else Form(form.structure, form.constant, form.sizes, None, form.dt / substeps)
+    stepper_for(short, coefficients[None], compile_=compile_).advance(history)
+    history[0, :, 1:][~np.repeat(windows.valid[:, 1:], substeps, axis=1)] = 0
+    return history[0]
+
+
+def errors_of(form: Form, history: np.ndarray, windows: Windows) -> np.ndarray:
+    states, substeps = form.sizes.span("state"), (history.shape[1] - 1) // windows.inputs.shape[1]
+    with np.errstate(all="ignore"):
+        predicted = form.newest(history[:, ::substeps, states.start : states.stop])
+        return np.asarray((windows.states - predicted) * windows.valid[..., None])
+
+
+def substeps_for(form: Form, coefficients: np.ndarray, single_steps: Windows) -> int:
+    """The fewest whose error is nothing beside the model's own, or beside the change in a step."""
+    if form.dt is None:
+        return 1
+
+    def missed(substeps: int) -> np.ndarray:
+        return errors_of(form, run_windows(form, coefficients, single_steps, substeps, False), single_steps)
+
+    substeps, coarse, change = 1, missed(1), norm(np.diff(single_steps.states, axis=1))
+    while substeps < _MOST_SUBSTEPS:
+        fine = missed(2 * substeps)
+        with np.errstate(all="ignore"):
+            if np.linalg.norm(fine - coarse) <= max(1e-3 * np.linalg.norm(fine), 1e-7 * change):
+                break
+        substeps, coarse = 2 * substeps, fine
+    return substeps
+
+
+def whitened_directions(form: Form, single_steps: Windows, stiffness: np.ndarray, free: np.ndarray) -> np.ndarray:
+    """(products, directions): changes of the `free` coefficients that each move the one-step predictions alike.
+
+    A `stiffness`, which is a ridge for each step, counts as data.
+    """
+    w = np.hstack([np.ones((len(single_steps.start), 1)), single_steps.inputs[:, 0], single_steps.start])
+    factor, count = np.diag(stiffness[free] * math.sqrt(len(w))), max(1, _BATCH_VALUES // form.factors.shape[1])
+    for first in range(0, len(w), count):
+        factor = stack_triangles([factor, products_of(w[first : first + count], form.factors[:, free])])
+    sizes = np.maximum(np.linalg.norm(factor, axis=0), 1e-150)
+    _, values, right = dense_svd(factor / sizes)
+    kept = values > _RESOLVED * values[0]
+    directions = np.zeros((len(free), kept.sum()), right.dtype)
+    directions[free] = adjoint(right[kept]) / values[kept] / sizes[:, None]
+    return directions
+
+
+class Descent:
+    """One model on its way down. With `free_starts`, each window's first state is an unknown too."""
+
+    def __init__(
+        self, form: Form, coefficients: np.ndarray, directions: np.ndarray, *, free_starts: bool, compile_: bool
+    ) -> None:
+        self.form, self.coefficients, self.directions = form, coefficients, directions
+        self.free_starts, self.compile_, self.substeps = free_starts, compile_, 1
+        self.first_damping, self.easing = _BOLD if free_starts else _CAUTIOUS
+        self.unknowns, self.rows = form.moved * directions.shape[1], remembered_rows(form).ravel()
+
+    def begin(self, windows: Windows) -> bool:
+        """Go on with these windows, unless the model strays in most of them."""
+        with np.errstate(all="ignore"):
+            worst = np.abs(errors_of(self.form, self._run(self.coefficients, windows), windows)).max(axis=(1, 2))
+        near = worst <= _ASTRAY * np.abs(windows.states).max()
+        if near.sum() < len(near) / 2:
+            return False
+        self.windows, self.damping = windows.only(near), self.first_damping
+        self.error = self._error(self.coefficients, self.windows)
+        return True
+
+    def _run(self, coefficients: np.ndarray, windows: Windows) -> np.ndarray:
+        return run_windows(self.form, coefficients, windows, self.substeps, self.compile_)
+
+    def _batches(self, windows: Windows, values_in_a_step: int) -> Iterator[Windows]:
+        count = max(1, _BATCH_VALUES // (self.substeps * windows.valid.shape[1] * values_in_a_step))
+        return (windows.only(slice(first, first + count)) for first in range(0, len(windows.start), count))
+
+    def _error(self, coefficients: np.ndarray, windows: Windows) -> float:
+        """The root mean square, over that of the data."""
+        with np.errstate(all="ignore"):
+            parts = self._batches(windows, self.form.sizes.states)
+            missed = math.hypot(
+                *(np.linalg.norm(errors_of(self.form, self._run(coefficients, part), part)) for part in parts)
+            )
+        return missed / (norm(windows.states) or 1) if math.isfinite(missed) else math.inf
+
+    def _linearised(self, windows: Windows) -> tuple[Sensitivity, np.ndarray]:
+        history = self._run(self.coefficients, windows)
+        sensitivity = Sensitivity(self.form, self.coefficients, self.directions, history, windows.valid)
+        return sensitivity, errors_of(self.form, history, windows)
+
+    def _costs(self) -> tuple[float, float]:
+        """The multiplications of an iteration for each step: by the normal equations, and without them."""
+        one_push = self.form.moved * len(self.rows)
+        shared = 40 * self.substeps * (one_push + _OVERHEAD)
+        dense = self.unknowns * (self.form.coordinates * self.unknowns / 2 + 8 * self.substeps * (one_push + 8))
+        sparse = 2 * gauss_newton.ITERATIONS * self.substeps * (self.unknowns + 10 * (one_push + _OVERHEAD))
+        return shared + dense, shared + sparse
+
+    @property
+    def _prefers_matrices(self) -> bool:
+        """They take a better step, and may cost a little more."""
+        dense, sparse = self._costs()
+        return dense < 2 * sparse
+
+    @property
+    def work(self) -> float:
+        return self._costs()[not self._prefers_matrices]
+
+    def _equations(self) -> gauss_newton.NormalEquations | gauss_newton.ConjugateGradients:
+        windows, own = self.windows, len(self.rows) * self.free_starts
+        in_a_step = self.form.moved * (self.unknowns + own) + self.form.factors.shape[1]
+        held = max(self.substeps * windows.valid.shape[1] * in_a_step, len(windows.start) * own * self.unknowns)
+        if not self.unknowns or (self._prefers_matrices and max(held, self.unknowns**2) <= HELD_VALUES):
+            return gauss_newton.NormalEquations(
+                map(self._linearised, self._batches(windows, in_a_step)), self.free_starts
+            )
+        return gauss_newton.ConjugateGradients(*self._linearised(windows), self.free_starts)
+
+    def step(self) -> float:
+        """One iteration. Returns the share of the error that it took off."""
+        stop_if_cancelled()
+        with np.errstate(all="ignore"):
+            equations = self._equations()
+        for _ in range(_TRIES):
+            with np.errstate(all="ignore"):
+                try:
+                    change, starts = equations.step(self.damping)
+                except np.linalg.LinAlgError:
+                    return 0.0
+            coefficients = self.coefficients.astype(np.result_type(self.coefficients, change))
+            coefficients[: self.form.moved] += change @ self.directions.T
+            windows = self.windows
+            if self.free_starts:
+                windows = windows._replace(start=windows.start.astype(np.result_type(windows.start, starts)))
+                windows.start[:, self.rows] += starts
+            if (error := self._error(coefficients, windows)) < self.error:
+                gain, self.damping = 1 - error / self.error, max(self.damping / self.easing, _LEAST_DAMPING)
+                self.coefficients, self.windows, self.error = coefficients, windows, error
+                return gain
+            self.damping *= 10
+        return 0.0
+
+    def with_outputs_refitted(self) -> np.ndarray:
+        """The coefficients, with those of the outputs fitted to the simulated states."""
+        rank, size = self.form.sizes.states, self.directions.shape[1]
+        if len(self.coefficients) == rank:
+            return self.coefficients
+        factor = 1e-3 * np.eye(size, size + len(self.coefficients) - rank)
+        for part in self._batches(self.windows, self.form.factors.shape[1]):
+            w = self._run(self.coefficients, part)[:, : -1 : self.substeps][part.valid[:, 1:]]
+            products = products_of(w, self.form.factors)
+            missed = part.outputs[part.valid[:, 1:]] - products @ self.coefficients[rank:].T
+            factor = stack_triangles([factor, np.hstack([products @ self.directions, missed])])
+        change = (self.directions @ np.linalg.solve(factor[:size, :size], factor[:size, size:])).T
+        return np.vstack([self.coefficients[:rank], self.coefficients[rank:] + change])
+
+
+def start_behind(form: Form, coefficients: np.ndarray, window: Windows) -> np.ndarray:
+    """The reduced state from which the model best follows one window, whose `start` is a first guess."""
+    descent = Descent(form, coefficients, np.zeros((form.factors.shape[1], 0)), free_starts=True, compile_=False)
+    if not descent.begin(window):
+        return np.asarray(window.start[0])
+    for _ in range(20):
+        if descent.step() < 1e-3:
+            break
+    return np.asarray(descent.windows.start[0])

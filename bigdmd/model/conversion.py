@@ -1,0 +1,76 @@
+"""From a discrete model to a continuous one."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.terms import is_linear
+from bigdmd.runtime.job import Job
+
+# The Euler form may differ by so much without a warning, over a run of at most so many steps.
+_TOLERATED, _STEPS_COMPARED = 0.05, 1000
+_MOST_WORK = 2**24
+
+
+def euler_form(model: ReducedModel) -> ReducedModel:
+    operators = {name: operator.copy() for name, operator in model.operators.items()}
+    operators["A"] -= np.eye(model.rank)
+    for term in model.terms:
+        operators[term.operators[0]] /= model.dt
+    converted = dataclasses.replace(model, operators=operators, continuous=True)
+    departure, steps = _departure(model, converted)
+    if departure > _TOLERATED:
+        remedy = "method='exact' has no such error" if is_linear(model.terms) else "Fit with continuous=True instead"
+        how = "blows up" if departure == np.inf else f"departs from the discrete model by {departure:.0%}"
+        warn(
+            f"The Euler form {how} over {steps:,} steps. It is the system's own equation only if the data came from "
+            f"explicit Euler steps of this dt. {remedy}."
+        )
+    return converted
+
+
+def _departure(discrete: ReducedModel, continuous: ReducedModel) -> tuple[float, int]:
+    """The relative difference of their runs from the first training state, under a steady input of the training's."""
+    envelope, start = discrete.training.envelope, discrete.training.start[:, None]
+    steps = min(discrete.training.steps, _STEPS_COMPARED, max(16, _MOST_WORK // discrete.polynomial()[0].size))
+    push = (0.25 * envelope.low + 0.75 * envelope.high)[0, : envelope.inputs]
+    job, drive = Job(local=True), np.tile(push[:, None], steps)
+    wanted = discrete.frame.newest(discrete.paths(start, [drive], job)[0].reduced)
+    steps = wanted.shape[1] - 1
+    found = continuous.paths(start, [drive[:, :steps]], job)[0]
+    if found.failed_at is not None:
+        return np.inf, steps
+    difference = np.linalg.norm(discrete.frame.newest(found.reduced) - wanted)
+    return float(difference / (np.linalg.norm(wanted) or 1)), steps
+
+
+def exact_form(model: ReducedModel) -> ReducedModel:
+    """The logarithm of [[A, B, constant], [0, I]], whose runs under held inputs pass through the discrete ones."""
+    from scipy.linalg import logm
+
+    if not is_linear(model.terms):
+        raise BigDMDError(
+            f"method='exact' is for linear models, and this one is {model.structure}. Fit with continuous=True instead."
+        )
+    names = [term.operators[0] for term in model.terms]
+    top = np.hstack([model.operators[name] for name in names])
+    values = np.linalg.eigvals(top[:, : model.rank])
+    negative = (values.real < 0) & (values.imag == 0) & (top.dtype.kind != "c")
+    if (impossible := negative | (np.abs(values) < 1e-12)).any():
+        raise BigDMDError(
+            f"No differential equation gives this model: its eigenvalue {values[impossible][0].real:.3g} has no real "
+            "logarithm. Fit with a lower rank, or without delays and with continuous=True."
+        )
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # SciPy's estimate of the error is absolute
+        rates = logm(np.vstack([top, np.eye(top.shape[1])[model.rank :]]))[: model.rank] / model.dt
+    edges = np.cumsum([model.operators[name].shape[1] for name in names])[:-1]
+    blocks = np.split(rates if top.dtype.kind == "c" else rates.real, edges, axis=1)
+    return dataclasses.replace(
+        model, operators=model.operators | dict(zip(names, blocks, strict=True)), continuous=True
+    )

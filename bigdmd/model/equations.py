@@ -1,0 +1,98 @@
+"""A model in the user's own variables, as operators and as text."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+
+import numpy as np
+
+from bigdmd.display import printable
+from bigdmd.errors import BigDMDError
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.terms import CONSTANT, TERMS, Term, factors_of, to_coefficients
+
+# A product that never adds this share of the largest in its equation is not printed.
+_NEGLIGIBLE = 1e-6
+
+
+def has_original_form(model: ReducedModel) -> bool:
+    return not model.delay_count and model.rank == model.layout.size
+
+
+def original_operators(model: ReducedModel) -> dict[str, np.ndarray]:
+    """The model with z = encoder @ x + shift put in, and its state equation taken back to x."""
+    if not has_original_form(model):
+        have = f"{model.delay_count} delays" if model.delay_count else f"rank {model.rank}"
+        raise BigDMDError(
+            f"Operators in your own variables need rank {model.layout.size:,}, one for each state, and no delays. "
+            f"This model has {have}. Fit it so, or leave `original` out."
+        )
+    frame = model.frame
+    basis = frame.basis.load()
+    encoder = np.linalg.inv(basis)
+    mean = np.zeros((model.rank, 1)) if frame.mean is None else frame.unweighted(frame.mean).load()
+    found: dict[str, np.ndarray] = {}
+    for term in model.terms:
+        for side, name in enumerate(term.operators):
+            if name in model.operators:
+                rows = model.operators[name] if side else basis @ model.operators[name]
+                shift = None if frame.mean is None else -encoder @ mean[:, 0]
+                for lower, part in _substituted(term, rows.reshape(-1, *term.extents(model.sizes)), encoder, shift):
+                    found[lower.operators[side]] = found.get(lower.operators[side], 0) + part
+    if frame.mean is not None and not model.continuous:
+        found["constant"] = found["constant"] + mean
+    return found
+
+
+def _substituted(
+    term: Term, tensor: np.ndarray, encoder: np.ndarray, shift: np.ndarray | None
+) -> list[tuple[Term, np.ndarray]]:
+    """What a term adds to itself and, through the shift, to the terms with fewer states in them."""
+    inputs = term.parts.count("input")
+    states, parts = len(term.parts) - inputs, []
+    for kept in itertools.product((True,) if shift is None else (True, False), repeat=states):
+        part = tensor
+        for keeps in kept:  # each takes the first axis of z, and puts that of x last
+            part = np.tensordot(part, encoder if keeps else shift, (1 + inputs, 0))  # type: ignore[arg-type]
+        lower = next(
+            each for each in TERMS if (each.parts.count("input"), len(each.parts)) == (inputs, inputs + sum(kept))
+        )
+        parts.append((lower, part.reshape(len(tensor), -1)))
+    return parts
+
+
+def equations(model: ReducedModel) -> str:
+    """In the user's variables if the model has that form, and otherwise in z."""
+    envelope, operators = model.training.envelope, model.operators
+    low, high = envelope.low[0] + 1j * envelope.low[1], envelope.high[0] + 1j * envelope.high[1]
+    reach = np.maximum(np.abs(low), np.abs(high))
+    if model.delay_count:
+        reach = np.append(reach[: envelope.inputs], np.full(model.rank, envelope.state_reach))
+    states = [f"z[{row}]" for row in range(model.rank)]
+    if has_original_form(model):
+        operators = original_operators(model)
+        states = [model.layout.name_of(row).replace("states[", "x[") for row in range(model.rank)]
+        middle = model.frame.decode(((low + high) / 2)[envelope.inputs :, None], gaps=False).load()[:, 0]
+        reach[envelope.inputs :] = (
+            np.abs(middle) + np.abs(model.frame.basis.load()) @ np.abs(high - low)[envelope.inputs :] / 2
+        )
+    terms = [term for term in (CONSTANT, *TERMS[:-1]) if term.operators[0] in operators]
+    factors, names = factors_of(terms, model.sizes), ["", *model.input_names, *states]
+    largest = np.append(1, reach)[factors].prod(axis=0)
+    products = [_product_text([names[index] for index in sorted(column) if index]) for column in factors.T]
+    sides = [f"d{name}/dt" if model.continuous else f"next {name}" for name in states] + list(model.output_names)
+    lines = []
+    for side, row in zip(sides, to_coefficients(operators, terms, model.sizes), strict=True):
+        shown = np.flatnonzero(np.abs(row) * largest > _NEGLIGIBLE * np.max(np.abs(row) * largest))
+        text = " ".join(f"{_signed(row[index])} {products[index]}".strip() for index in shown) or "0"
+        lines.append(f"{side} = {'-' + text[2:] if text[0] == '-' else text.removeprefix('+ ')}")
+    return "\n".join(printable(line.replace("\n", " ")) for line in lines)
+
+
+def _product_text(names: list[str]) -> str:
+    return " ".join(name if power == 1 else f"{name}^{power}" for name, power in Counter(names).items())
+
+
+def _signed(value: complex) -> str:
+    return f"+ ({value:.5g})" if np.iscomplexobj(value) else f"{'-' if value.real < 0 else '+'} {abs(value):.5g}"

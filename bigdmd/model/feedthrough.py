@@ -1,0 +1,41 @@
+"""Measurements that answer an input within its own sample. Their model takes each step with the input at its end."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from bigdmd.data.record import Record, Segment, padded
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Dense, Selection, join
+
+
+def with_inputs_ahead(record: Record) -> Record:
+    """Each input one column earlier. A last snapshot whose own input was never given is left out."""
+    if any(segment.paired for segment in record.segments):
+        raise BigDMDError("This model needs the input at the end of each step, which pairs (X, Xs) do not have.")
+    counts = [segment.steps + segment.last_input for segment in record.segments]
+    spans = [slice(first, first + count) for first, count in zip(record.starts.tolist(), counts, strict=False)]
+    inputs = [padded(record.inputs[:, span.start + 1 : span.stop], span.stop - span.start) for span in spans]
+    return record.replace(
+        states=Selection(record.states, spans),
+        inputs=join(inputs, 1),
+        outputs=Selection(record.outputs, spans),
+        segments=tuple(Segment(count - 1) for count in counts),
+    )
+
+
+def history_ahead(history: Record, first_input: np.ndarray | None) -> Record:
+    """The same of a history, which keeps its last snapshot. The run's `first_input` is at that snapshot."""
+    last, inputs = history.segments[-1], history.inputs
+    if not last.last_input:
+        if first_input is None:
+            raise BigDMDError(
+                "This model needs the input at the history's last snapshot too. Give it, or use forecast."
+            )
+        inputs = join([inputs[:, :-1], Dense(first_input)], 1)
+    return history.replace(inputs=padded(inputs[:, 1:], inputs.shape[1]))
+
+
+def drive_ahead(inputs: np.ndarray, steps: int) -> np.ndarray:
+    """(ℓ, steps). If the input at the last snapshot is not there, the one before is held."""
+    return np.hstack([inputs[:, 1:], inputs[:, -1:]])[:, :steps]

@@ -1,0 +1,62 @@
+"""A model's shape, without its numbers."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.model.delays import Delays
+from bigdmd.model.terms import BILINEAR, Sizes, Term, factors_of, term_of_each, terms_of, width_of
+
+
+@dataclass(frozen=True, eq=False)
+class Form:
+    """Its coefficients are [state rows; output rows] × the products of `factors`. With a `dt`, they give rates."""
+
+    structure: str
+    constant: bool
+    sizes: Sizes
+    delays: Delays | None = None
+    dt: float | None = None
+
+    @classmethod
+    def with_delays(cls, delays: Delays, structure: str, constant: bool) -> Form:
+        """The remembered inputs are multiplied with each other, so the newest is too where inputs take part at all."""
+        inputs = len(delays.gains)
+        driven = bool(inputs) and delays.encoder is None and structure in ("quadratic-bilinear", "cubic")
+        return cls(structure, constant, Sizes(inputs, delays.rank, delays.recent, driven), delays)
+
+    @property
+    def terms(self) -> tuple[Term, ...]:
+        terms = terms_of(self.structure, self.sizes.inputs, constant=self.constant)
+        return tuple(term for term in terms if not (term is BILINEAR and self.sizes.driven))  # Q then holds those
+
+    @property
+    def nonlinear_width(self) -> int:
+        return width_of([term for term in self.terms if len(term.parts) > 1], self.sizes)
+
+    @functools.cached_property
+    def factors(self) -> np.ndarray:
+        return factors_of(self.terms, self.sizes)
+
+    def columns_of(self, term: Term) -> np.ndarray:
+        """A flag for each product."""
+        return np.array([each is term for each in self.terms])[term_of_each(self.terms, self.sizes)]
+
+    @property
+    def moved(self) -> int:
+        return self.sizes.states if self.delays is None else self.delays.moved
+
+    @property
+    def unknowns(self) -> int:
+        return int(self.moved * self.factors.shape[1])
+
+    @property
+    def coordinates(self) -> int:
+        """Of one snapshot."""
+        return self.sizes.states if self.delays is None else self.delays.coordinates
+
+    def newest(self, reduced: np.ndarray) -> np.ndarray:
+        return reduced if self.delays is None else self.delays.newest(reduced)

@@ -1,0 +1,58 @@
+"""The reduced state at snapshots of a record, with what a model with delays remembers there."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from bigdmd.data.record import Record
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Selection, length
+from bigdmd.model.frame import Frame
+from bigdmd.runtime.job import Job
+
+
+def reduced_at(record: Record, spans: Sequence[slice], frame: Frame, job: Job) -> np.ndarray:
+    """(rank, columns) at some rising spans of columns, each of which has the frame's delays before it."""
+    if (delays := frame.delays) is None:
+        return frame.encode(Selection(record.states, list(spans)), job)
+    reaching = [slice(span.start - delays.count, span.stop) for span in spans]
+    encoded = frame.encode_columns(record.states, reaching, job)
+    starts = []
+    for span, own in zip(reaching, np.split(encoded, np.cumsum(list(map(length, reaching)))[:-1], axis=1), strict=True):
+        states, inputs = (
+            sliding_window_view(rows, delays.count + 1, axis=1).transpose(1, 2, 0)
+            for rows in (own, record.inputs[:, span].load())
+        )
+        starts.append(delays.start(states[:, -1], states[:, :-1], inputs[:, :-1]))
+    return np.vstack(starts).T
+
+
+def after_delays(record: Record, count: int) -> tuple[Record, np.ndarray]:
+    """Without the first `count` snapshots of each trajectory; and how far each one's columns have moved."""
+    if not count:
+        return record, np.zeros(len(record.segments), int)
+    check_long_enough(record, count, 1)
+    clock = record.layout.clock.starting_at(count)
+    matrices = {
+        name: record.columns_of(getattr(record, name), lambda segment: (count, segment.columns - count))
+        for name in ("states", "inputs", "outputs")
+    }
+    segments = tuple(segment._replace(steps=segment.steps - count) for segment in record.segments)
+    later = record.replace(**matrices, segments=segments, layout=dataclasses.replace(record.layout, clock=clock))
+    return later, count * np.arange(1, len(segments) + 1)
+
+
+def check_long_enough(record: Record, count: int, steps: int, what: str = "The data") -> None:
+    """Each trajectory must have `steps` after the snapshots that `count` delays take."""
+    if any(segment.paired for segment in record.segments):
+        raise BigDMDError("Delays need trajectories. Pairs (X, Xs) do not say what came before.")
+    shortest = min(segment.steps for segment in record.segments)
+    if shortest < count + steps:
+        raise BigDMDError(
+            f"{what} must have at least {count + steps + 1} snapshots in a trajectory for {count} delays, "
+            f"not {shortest + 1}. Give more, or fit with fewer delays."
+        )

@@ -1,0 +1,73 @@
+"""The default fit names the argument that would help, and following the advice does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import bigdmd
+from bigdmd import Snapshots
+from scripts.measure.equations import lotka_volterra, masses, noisy, oscillation
+from tests.reference import STRUCTURES, System, relative
+
+A, B, GAIN = np.array([[1.05, 0.1], [0, 0.98]]), np.array([[0], [0.1]]), np.array([[3.0, 4]])
+CLOSED_LOOP = np.array([np.linalg.matrix_power(A - B @ GAIN, k)[:, 0] for k in range(100)]).T
+T, X = 0.1 * np.arange(300), np.linspace(0, 1, 50)[:, None]
+FAULTS = {
+    "feedback": (Snapshots(CLOSED_LOOP, -GAIN @ CLOSED_LOOP), "`B`"),
+    "noisy feedback": (Snapshots(noisy(CLOSED_LOOP, 0.01), -GAIN @ CLOSED_LOOP), "`B`"),
+    "one sine": (Snapshots(np.array([np.sin(T + 1), 0.3 * np.cos(T)]), np.sin(T)), "`B`"),
+    "noise": (Snapshots(oscillation(0.05), dt=0.05), "refine=True"),
+    "one signal": (Snapshots(oscillation(0)[0]), "delays=1"),
+    "one noisy signal": (Snapshots(oscillation(0.05)[0]), "delays="),
+    "displacements": (Snapshots(masses()[0]), "delays=1"),
+    "offset": (Snapshots(oscillation(0) + 5), "center=True"),
+    "units": (Snapshots({"p": 1e5 * np.sin(3 * X + T), "u": 1e-3 * np.sin(5 * X + 2.3 * T)}), "scale=True"),
+}
+REMEDIES = ("`B`", "refine=True", "delays=", "center=True", "scale=True")
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_each_fault_names_its_own_remedy(fault):
+    data, remedy = FAULTS[fault]
+    said = " ".join(bigdmd.fit(data).report.warnings)
+    assert remedy in said and sum(each in said for each in REMEDIES) == 1
+
+
+def test_the_warning_of_noise_gives_both_rates():
+    (message,) = bigdmd.fit(FAULTS["noise"][0]).report.warnings
+    assert "growth rate of -0.14, and of about -0.019" in message
+
+
+@pytest.mark.parametrize("structure", STRUCTURES)
+def test_clean_systems_stay_silent(structure):
+    assert not bigdmd.fit(Snapshots(*System(structure).trajectories(300)), structure).report.warnings
+
+
+def test_clean_oscillations_stay_silent():
+    assert not bigdmd.fit(Snapshots(oscillation(0))).report.warnings
+    assert not bigdmd.fit(Snapshots(5 + np.sin(3 * X + T))).report.warnings
+    assert not bigdmd.fit(Snapshots(lotka_volterra()[0]), "quadratic").report.warnings
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"ridge": 0}, {"lift_tol": 1e-10, "method": "direct"}, {"scale": True, "center": True}]
+)
+def test_a_known_input_matrix_identifies_the_unstable_plant(options):
+    data = Snapshots(CLOSED_LOOP, -GAIN @ CLOSED_LOOP, [1, 2] @ CLOSED_LOOP)
+    model = bigdmd.fit(data, B=B, **options)
+    found = model.operators(original=True)
+    assert relative(found["A"], A) < 1e-6 and relative(found["B"], B) < 1e-12
+    assert relative(found["C"], [[1, 2]]) < 1e-5 and not any("`B`" in each for each in model.report.warnings)
+
+
+def test_a_known_input_matrix_leaves_the_feedthrough_to_be_found_and_goes_by_name(command):
+    system = System("linear", states=2)
+    states, inputs, outputs = (each[0] for each in system.trajectories(100))
+    data = Snapshots(dict(zip("ab", states, strict=True)), dict(zip("uv", inputs, strict=True)), outputs)
+    known = pd.DataFrame(system.operators["B"], ["a", "b"], ["u", "v"])
+    found = bigdmd.fit(data, B=known.iloc[::-1, ::-1]).operators(original=True)
+    assert all(relative(found[name], wanted) < 1e-7 for name, wanted in system.operators.items())
+    data.to_zarr("a.zarr")
+    np.save("b.npy", known.to_numpy())
+    command("fit", "a.zarr", "--B", "b.npy", "-o", "m.zarr")
+    assert relative(bigdmd.load_model("m.zarr").operators(original=True)["B"], known.to_numpy()) < 1e-12
