@@ -218,7 +218,8 @@ class _Retrial:
                 left + instruments @ products[:, 1:][valid[:, 1:]],
                 right + instruments @ after[:, 1:][valid[:, 1:]],
             )
-        sizes = np.sqrt(np.abs(np.diag(left))) + 1e-300
+        sizes = np.sqrt(np.abs(np.diag(left)))
+        sizes = np.where(sizes > 1e-100, sizes, 1)
         missed = (right - left @ coefficients[: form.moved].T) / sizes[:, None]
         change = np.linalg.lstsq(left / np.outer(sizes, sizes), missed, rcond=1e-9)[0] / sizes[:, None]
         return np.vstack([coefficients[: form.moved] + change.T, coefficients[form.moved :]])

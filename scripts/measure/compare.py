@@ -1,0 +1,37 @@
+"""Compare predictions with those of other libraries. No search sees the test data."""
+
+import argparse
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
+WORKFLOWS = Path(__file__).parents[2] / "workflows"
+sys.path.append(str(WORKFLOWS))
+
+from scripts.measure import measured, noise  # noqa: E402  (they import from the workflows)
+
+
+def simulated(samples):
+    given = ["--samples", samples] if samples else []
+    subprocess.run([sys.executable, WORKFLOWS / "compare_with_peers.py", *given], check=True)
+
+
+PARTS = {part.__name__: part for part in (simulated, measured.benchmarks, measured.unseen)}
+PARTS |= {part.__name__: part for part in (noise.oscillations, noise.coefficients, noise.burgers)}
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
+    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    parser.add_argument("--samples", type=Path, default=os.environ.get("BIGDMD_SAMPLE_DATA"), help="the public files")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    for name in options.parts:
+        print(f"== {name}", flush=True)
+        PARTS[name](options.samples)
+
+
+if __name__ == "__main__":
+    main()
