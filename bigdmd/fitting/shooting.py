@@ -212,12 +212,12 @@ class Descent:
         return np.vstack([self.coefficients[:rank], self.coefficients[rank:] + change])
 
 
-def start_behind(form: Form, coefficients: np.ndarray, window: Windows) -> np.ndarray:
-    """The reduced state from which the model best follows one window, whose `start` is a first guess."""
+def with_best_starts(form: Form, coefficients: np.ndarray, windows: Windows) -> Windows:
+    """Those from which the model best follows the windows, whose own are a first guess."""
     descent = Descent(form, coefficients, np.zeros((form.factors.shape[1], 0)), free_starts=True, compile_=False)
-    if not descent.begin(window):
-        return np.asarray(window.start[0])
+    if not descent.begin(windows):
+        return windows
     for _ in range(20):
         if descent.step() < 1e-3:
             break
-    return np.asarray(descent.windows.start[0])
+    return descent.windows

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.shooting import Windows, run_windows, start_behind
+from bigdmd.fitting.shooting import Windows, run_windows, with_best_starts
 from bigdmd.fitting.solver import one_step_error
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.reductions import stack_triangles
@@ -51,5 +51,5 @@ def with_start(model: ReducedModel, form: Form, coordinates: Coordinates) -> Red
     inputs = record.inputs[:, :steps].load().T[None]
     at_rest = delays.start(states[:, 0], *(np.repeat(each[:, :1], delays.count, axis=1) for each in (states, inputs)))
     window = Windows(at_rest, states, np.ones((1, steps + 1), bool), inputs, np.zeros((1, steps, 0)))
-    start = start_behind(form, model.polynomial()[0], window)
+    start = with_best_starts(form, model.polynomial()[0], window).start[0]
     return dataclasses.replace(model, training=dataclasses.replace(model.training, start=start))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from bigdmd.selection.search import ACCURATE_ENOUGH
 import dataclasses
 import sys
 import time
@@ -168,7 +169,7 @@ class Pipeline:
                     "No differential equation was found: its first guess blows up within one step. "
                     "Fit with a lower rank or a shorter dt, or leave `continuous` out."
                 )
-            elif self.problem.asked.refine:
+            elif self.problem.asked.refine and about["before"] > ACCURATE_ENOUGH:
                 self.job.warn(
                     f"Refining did not hold up on held-out data (an error of {about['after']:.2g} at best, against "
                     f"{about['before']:.2g}), so the model is the one-step fit."

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.shooting import HELD_VALUES, Descent, Windows, substeps_for, whitened_directions
+from bigdmd.fitting.shooting import HELD_VALUES, Descent, Windows, substeps_for, whitened_directions, with_best_starts
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.form import Form
 from bigdmd.model.stability import spectral_radius
@@ -25,6 +25,7 @@ from bigdmd.selection.trials import Trial, ladder
 # Multiplications for a refinement: some seconds on one core.
 _WORK = 1e11
 _USUAL_ITERATIONS, _MOST_IN_A_STAGE, _PATIENCE = 20, 25, 4
+_FINALISTS = 12
 _MOST_STEPS, _LONGEST_WINDOW, _TIME_CONSTANTS = 20_000, 1000, 5
 # An iteration that gains less than this has converged, and an error under that is rounding.
 _CONVERGED, _EXACT = 1e-4, 1e-7
@@ -134,7 +135,12 @@ class _Course:
         substeps = substeps_for(self.form, leading.coefficients, sample)
         for without, descent in self.descents.items():
             descent.substeps, descent.free_starts = substeps, self.free_starts and length > 1
-            if not descent.begin(self._windows(without, length, substeps)):
+            windows, trial = self._windows(without, length, substeps), self.trials[without]
+            # A run whose start is free needs no past, so the last stage on all the data also learns from that.
+            is_last = without is None and length >= trial.steps and not trial.outputs.shape[-1]
+            if is_last and self.free_starts and self.form.delays is not None:
+                windows = with_best_starts(self.form, descent.coefficients, trial.with_past(self.form))
+            if not descent.begin(windows):
                 return False
         return True
 
@@ -157,9 +163,10 @@ class _Course:
         lengths = ladder(self.trials[None].steps) if self.plan.lengthen else [1]
         if self.form.dt is not None:  # the second time, with the substeps that the equation then needs
             return [1, *lengths]
+        if self.free_starts and self.form.delays is not None:  # the past has taken out most of the noise already
+            return lengths[-1:] if self.judge.horizons[-1] == self.judge.longest else self.judge.horizons[-1:]
         if self.free_starts:
-            shortest = 4 * self.form.moved / self.form.coordinates  # a free start would explain all of a shorter one
-            return [length for length in lengths if length >= shortest] or lengths[-1:]
+            return [length for length in lengths if length >= 4] or lengths[-1:]
         # On windows shorter than its memory, a model would be free to drift.
         rank = self.form.sizes.states
         memory = -1 / math.log(min(max(spectral_radius(self.descents[None].coefficients[:rank, :rank]), 0.1), 1 - 1e-6))
@@ -193,7 +200,9 @@ class _Course:
         if self.form.dt is not None:
             return next(iter(ranked), None)
         training, bounded, _ = self.judge.verdict(self.start, self.plan.envelope)
-        for each in [each for each in ranked if each.error < before][:12]:
+        # The start that a narrowed model draws from the past was made for the unrefined one, so there a tie will do.
+        allowed = _NEARLY * before if self.form.delays and self.form.delays.encoder is not None else before
+        for each in [each for each in ranked if each.error < (allowed if each.consistent else before)][:_FINALISTS]:
             own, stays, _ = self.judge.verdict(each.contender, self.plan.envelope)
             if own <= _NEARLY * training and (stays or not bounded):
                 return each

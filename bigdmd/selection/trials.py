@@ -81,6 +81,16 @@ class Trial:
         valid = np.column_stack([np.ones(len(self.valid), bool), self.valid])
         return Windows(self.start_for(form.delays)[:, : form.sizes.states], states, valid, self.inputs, self.outputs)
 
+    def with_past(self, form: Form) -> Windows:
+        """Windows that begin where the past does. Their starts are still those of its end."""
+        assert self.past is not None
+        windows, (states, inputs) = self.windows(form), self.past
+        earlier = (states[..., : form.coordinates], np.ones(inputs.shape[:2], bool), inputs)
+        longer = [np.concatenate(pair, axis=1) for pair in zip(earlier, windows[1:4], strict=True)]
+        return Windows(
+            windows.start, longer[0], longer[1], longer[2], np.pad(self.outputs, ((0, 0), (inputs.shape[1], 0), (0, 0)))
+        )
+
     def after(self, lead: int) -> Trial:
         """With the first steps of each run as its past."""
         assert self.states is not None
