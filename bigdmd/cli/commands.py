@@ -118,7 +118,7 @@ def describe(thing: Any) -> dict[str, Any]:
 
 
 def _weights(options: Namespace, data: Any) -> Any:
-    if not options.weights or isinstance(data, bigdmd.Compression):
+    if options.weights in (None, "", "volume") or isinstance(data, bigdmd.Compression):
         return options.weights
     return read_state(reference_to(options.weights), "weights", record_of(data).layout, Reading(options.memory))
 

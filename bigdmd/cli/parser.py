@@ -38,7 +38,11 @@ def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
         group.add_argument("--outputs", **names, help="likewise")
     else:
         command.set_defaults(inputs=None, outputs=None)
-    group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
+    group.add_argument(
+        "--time",
+        metavar="NAME",
+        help="the variable or column of time stamps; of a solver's series, a span such as 80:120",
+    )
     group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
     group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
     group.add_argument("--trajectory-axis", type=_axis, metavar="AXIS", help="the axis or column that counts runs")
@@ -54,7 +58,7 @@ def _compressing(command: argparse.ArgumentParser) -> None:
         help="divide each variable by its standard deviation; N counts variables stacked in one array",
     )  # fmt: skip
     group.add_argument("--no-scale", dest="scale", action="store_const", const=False, help="not even with auto")
-    group.add_argument("--weights", metavar="FILE[:NAME]", help="quadrature weights, one for each point")
+    group.add_argument("--weights", metavar="FILE[:NAME]", help="one for each point; or `volume`, from the mesh")
     group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     group.add_argument("--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, a shared one")
@@ -142,13 +146,13 @@ def build_parser() -> argparse.ArgumentParser:
     for flags in (_fitting, _compressing, _reading, _cluster):
         flags(fit)
 
-    simulate = command("simulate", "run a model", "the result: .zarr, .nc or .csv")
+    simulate = command("simulate", "run a model", "the result: .zarr, .nc, .csv or .xdmf")
     simulate.add_argument("--inputs", metavar="FILE[:NAME]", help=_DRIVE)
     simulate.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the training")
     simulate.add_argument("--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use")
     simulate.add_argument("--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states")
 
-    forecast = command("forecast", "go on from the last snapshot of some data", "the result: .zarr, .nc or .csv")
+    forecast = command("forecast", "go on from the last snapshot of some data", "the result: .zarr, .nc, .csv or .xdmf")
     forecast.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=f"the history: {_SOURCE}")
     forecast.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the horizon")
     forecast.add_argument("--inputs", dest="drive", metavar="FILE[:NAME]", help=f"from that snapshot on: {_DRIVE}")
@@ -163,7 +167,7 @@ def build_parser() -> argparse.ArgumentParser:
     modes = command(
         "modes",
         "write a model's modes, with a table of them",
-        "the result: .zarr, .nc or .csv",
+        "the result: .zarr, .nc, .csv or .xdmf",
     )
     report = command("report", "write an HTML page about a model", "the page to write")
     report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")

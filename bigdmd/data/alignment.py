@@ -17,6 +17,7 @@ from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
+from bigdmd.formats.meshes import Mesh, describe_mesh
 from bigdmd.linalg.matrix import Dense, Matrix, join, pick_rows, spans_between
 from bigdmd.linalg.reordering import Reordered
 from bigdmd.names import abridge, folded
@@ -56,6 +57,8 @@ class Comparing:
 
     def arrangement(self, own: Labelled, wanted: Labelled) -> Arrangement | None:
         """What puts the rows of `own` in the order of as many `wanted` ones; None if they are in it."""
+        if isinstance(own.mesh, Mesh) and isinstance(wanted.mesh, Mesh):
+            self._compare_meshes(own.mesh, wanted.mesh)
         if _same_labels(own, wanted):
             return None
         names, wanted_names = _row_names(own), _row_names(wanted)
@@ -79,6 +82,18 @@ class Comparing:
         return lambda matrix: join(
             [inside(matrix[span, :]) if inside else matrix[span, :] for span, inside in parts], 0
         )
+
+    def _compare_meshes(self, own: Mesh, wanted: Mesh) -> None:
+        """By their cells, since those of a decomposed case have some points twice."""
+        if own is wanted:
+            return
+        dim = "cell" if own.counts["cell"] else "point"
+        places, others = own.positions(dim), wanted.positions(dim)
+        if places.shape != others.shape or np.abs(places - others).max() > 1e-5 * np.abs(others).max():
+            raise BigDMDError(
+                f"The mesh of {self.this} ({describe_mesh(own)}) is not that of {self.that} ({describe_mesh(wanted)}), "
+                "or is numbered otherwise. Map the fields to that mesh."
+            )
 
     def _compare_units(self, name: str, attrs: Mapping[str, str], wanted: Mapping[str, str]) -> None:
         units = [each.get("units") for each in (attrs, wanted)]

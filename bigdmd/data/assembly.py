@@ -49,8 +49,8 @@ def line_up(runs: Sequence[Trajectory], dt: float | None) -> Record:
     clock = clock_of_trajectories(
         [_clock_of(run, dt) for run in runs], [_name_of(runs, index) for index in range(len(runs))]
     )
-    names = (tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs))
-    layout = Layout(tuple(first.variables), clock, first.coordinates, None, *names)
+    inputs_named, outputs_named = (tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs))
+    layout = Layout(tuple(first.variables), clock, first.coordinates, None, inputs_named, outputs_named, first.mesh)
     precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
     _warn_of_guesses(runs, clock, dt)
     inputs, outputs = (join(signals[role], 1) for role in SIGNALS)

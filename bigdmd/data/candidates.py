@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import posixpath
 from collections.abc import Collection
 
@@ -104,6 +105,8 @@ def _check_is_series(catalogue: Catalogue, candidates: list[str], is_wanted: boo
         return
     alike = one_pattern and len({catalogue.entries[path].shape for path in candidates}) == 1
     remedy = " If each is one snapshot or one run, say each='snapshot' or each='trajectory' (--each)." * alike
+    if os.path.isfile(described := f"{os.path.splitext(catalogue.path)[0]}.xdmf"):
+        raise BigDMDError(f"{catalogue.path} has only the values. Give {described}, which says what they are.")
     raise BigDMDError(
         f"{catalogue.path} has several variables that could be the states: "
         f"{selectors.listing(catalogue, candidates)}. Name one or more with states= (--states).{remedy}"

@@ -2,100 +2,122 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import functools
-import hashlib
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import os
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from bigdmd.data import point_tables
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.columns import Table
-from bigdmd.data.matching import match_signals
+from bigdmd.data.frames import Series, advising_on, naming, run_of_frames, runs_of
 from bigdmd.data.numbering import numbering_of
-from bigdmd.data.series import as_one_run, runs_of_files
+from bigdmd.data.series import as_few_runs, runs_of_files
 from bigdmd.data.stamps import Stamps
 from bigdmd.data.tables import own_time, runs_in
 from bigdmd.data.time_axis import AmbiguousAxis
-from bigdmd.data.trajectory import SIGNALS, Roles, Signal, Trajectory
+from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Reading, Step
 from bigdmd.formats.detection import read_catalogue
-from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.formats.foam_logs import is_log, logs_in, read_logs
 from bigdmd.names import hints_at_time
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.memory import MB
-
-# Frames that must be parsed are kept from the opening up to this size in all. More are parsed when they are used.
-_KEPT_BYTES = 16 * MB
-# Parsing a file takes about so many times the size of all its numbers.
-_PARSING_COPIES = 6
-
-
-@contextlib.contextmanager
-def _naming(name: str) -> Iterator[None]:
-    """For the roles of one file among several. Readers name their file themselves."""
-    try:
-        yield
-    except BigDMDError as error:
-        raise BigDMDError(f"{name}: {error}") from error
 
 
 def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job) -> tuple[list[Trajectory], list[str]]:
     """The runs, and the further files that they read from."""
+    if os.path.isfile(paths[0]) and (
+        is_log(paths[0]) or paths[0] in logs_in(os.path.dirname(os.path.dirname(paths[0])))
+    ):
+        return runs_of(read_logs(paths), roles), []
     first = read_catalogue(paths[0], reading)
+    if first.steps:
+        return _runs_of_lists([first, *(read_catalogue(path, reading) for path in paths[1:])], roles, job)
     if len(paths) == 1:
-        single = roles.each == "snapshot" or (roles.each is None and _is_a_grid(first, roles))
-        return _runs_of(first, dataclasses.replace(roles, single=single)), first.sources
+        single = roles.each == "snapshot" or (roles.each is None and (_is_a_grid(first, roles) or _is_a_frame(first)))
+        runs = runs_of(first, dataclasses.replace(roles, single=single))
+        runs[0].mesh = first.mesh.load() if first.mesh else None
+        return runs, first.sources
     steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in paths]
     opened = [first, steps[1].read()]
-    series = _Series(steps[0], _roles_for(opened, paths, roles))
-    if series.roles.single and first.parsed:
-        return [_run_of_parsed(series, steps, opened, job)], []
+    series = Series.of(steps[0], first, _roles_for(opened, paths, roles))
+    if series.roles.single:
+        run, sources = run_of_frames(series, steps, opened, job)
+        return [run], sources
     files: list[list[Trajectory]] = []
-    sources: list[str] = []
+    sources = []
     for index, step in enumerate(job.track("Opening the files", steps)):
         catalogue = opened[index] if index < len(opened) else step.read()
         files.append(series.runs(catalogue, files[0][0] if files else None))
         sources += catalogue.sources
-    if series.roles.single:
-        return [as_one_run([run for runs in files for run in runs])], sources
     runs = [run for runs in files for run in runs] if roles.each else runs_of_files(files)
+    runs[0].mesh = first.mesh.load() if first.mesh else None
     if first.columns is not None and not roles.each and _could_be_frames(runs):
-        runs[0].notes.insert(
-            0, "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
-        )
+        note = "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
+        runs[0].notes.insert(0, note)
     return runs, sources
+
+
+def _is_a_frame(catalogue: Catalogue) -> bool:
+    return catalogue.fields and (catalogue.parsed or catalogue.mesh is not None)
+
+
+def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list[Trajectory], list[str]]:
+    """Each is a case, or a file that lists the steps of a series."""
+    if roles.time_axis is not None or roles.trajectory_axis is not None:
+        raise BigDMDError(f"{lists[0].path} lists its own steps. Leave time_axis and trajectory_axis out.")
+    within, sources = dataclasses.replace(roles, each=None, time=None, single=True), []
+    runs: list[Trajectory] = []
+    for catalogue in lists:
+        steps, notes = _steps_within(catalogue, roles.time)
+        with advising_on(steps[0], steps):
+            opened = [steps[0].read()]
+        run, own = run_of_frames(Series.of(steps[0], opened[0], within), steps, opened, job)
+        run.notes[:0], run.origin = [*notes, *catalogue.notes * (roles.states is None)], catalogue.path
+        runs.append(aligned_run(run, runs[0], catalogue.path, lists[0].path, catalogue.path) if runs else run)
+        sources += [*own, *(file for step in steps for file in step.files)]
+    return (runs if roles.each == "trajectory" else as_few_runs(runs) if len(runs) > 1 else runs), sources
+
+
+def _steps_within(catalogue: Catalogue, span: Any) -> tuple[list[Step], list[str]]:
+    """Those in a span of times such as "80:120", ends included; or all, but for a start long before the rest."""
+    steps, times = (
+        catalogue.steps,
+        np.array([index if step.time is None else step.time for index, step in enumerate(catalogue.steps)]),
+    )
+    if span is None:
+        if (
+            len(steps) > 3
+            and not Stamps(times, "").is_even
+            and Stamps(times[1:], "").is_even
+            and times[1] - times[0] > times[2] - times[1]
+        ):
+            return steps[1:], [f"The time {times[0]:g} is left out, since the others only start at {times[1]:g}."]
+        return steps, []
+    try:
+        first, last = (
+            float(end) if end.strip() else default
+            for end, default in zip(str(span).split(":"), (-np.inf, np.inf), strict=True)
+        )
+    except ValueError as error:
+        raise BigDMDError(
+            f"{catalogue.path} has its own times, so time= (--time) takes a span of them, as in '80:120'."
+        ) from error
+    leeway = 1e-6 * np.ptp(times) / len(times)
+    if not (
+        chosen := [step for step, time in zip(steps, times, strict=True) if first - leeway <= time <= last + leeway]
+    ):
+        raise BigDMDError(f"{catalogue.path} has no time in {span}. Its times run from {times[0]:g} to {times[-1]:g}.")
+    return chosen, []
 
 
 def _could_be_frames(runs: Sequence[Trajectory]) -> bool:
     untimed = all(run.stamps is None and run.inputs is None for run in runs)
     return untimed and len({run.snapshots for run in runs}) == 1
-
-
-def _runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
-    runs = runs_in(catalogue, roles)
-    for run in runs:
-        match_signals(run)
-    return runs
-
-
-@dataclass(frozen=True)
-class _Series:
-    first: Step
-    roles: Roles
-
-    def runs(self, catalogue: Catalogue, like: Trajectory | None) -> list[Trajectory]:
-        """Those of one file, in the order of `like`."""
-        with _naming(catalogue.path):
-            runs = _runs_of(catalogue, self.roles)
-            runs = [aligned_run(run, like or runs[0], "this file", self.first.name, "This file") for run in runs]
-        for run in runs:
-            run.origin = catalogue.path
-        return runs
 
 
 def _is_a_grid(catalogue: Catalogue, roles: Roles) -> bool:
@@ -145,7 +167,7 @@ def _roles_for(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) 
     each, roles_within = roles.each, dataclasses.replace(roles, each=None)
     if each == "trajectory":
         return roles_within
-    with _naming(paths[0]):
+    with naming(paths[0]):
         positions = _shared_positions(opened, roles)
         single = bool(each) or positions is not None or _holds_one_snapshot(opened[0], paths, roles_within)
     return dataclasses.replace(roles_within, single=single, positions=positions)
@@ -154,6 +176,8 @@ def _roles_for(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) 
 def _holds_one_snapshot(catalogue: Catalogue, paths: Sequence[str], roles: Roles) -> bool:
     if roles.time_axis is not None or roles.trajectory_axis is not None:
         return False
+    if _is_a_frame(catalogue):
+        return True
     if catalogue.columns is not None and own_time(Table(catalogue)) is not None:
         return True
     labelled, numbering = False, numbering_of(paths)
@@ -173,68 +197,3 @@ def _holds_one_snapshot(catalogue: Catalogue, paths: Sequence[str], roles: Roles
         f"It holds an array of shape {single.variables[0].shape}, which could be one snapshot of a field or a whole "
         "trajectory. Say which with each='snapshot' or each='trajectory' (--each)."
     )
-
-
-def _run_of_parsed(series: _Series, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job) -> Trajectory:
-    """Of a long series, only the first, the second and the last are parsed now, unless each has its own time."""
-    (first,) = series.runs(opened[0], None)
-    numbers = sum(entry.size for entry in opened[0].entries.values())
-    kept = 8 * numbers * len(steps) <= _KEPT_BYTES
-    tells_more = first.stamps is not None or first.inputs is not None or first.outputs is not None
-    parsing = _Parsing(series, _digest(first), first.states.shape, first.states.dtype, 8 * _PARSING_COPIES * numbers)
-    frames = [first]
-    for index, step in enumerate(job.track("Opening the files", steps[1:]), 1):
-        if kept or tells_more or index in (1, len(steps) - 1):
-            (frame,) = series.runs(opened[index] if index < len(opened) else step.read(), first)
-            for role in SIGNALS:
-                if (signal := getattr(frame, role)) is not None:
-                    setattr(frame, role, Signal(Dense(np.array(signal.matrix.load())), signal.names))
-        else:
-            frame = dataclasses.replace(first, origin=step.name, notes=[])
-        frames.append(frame)
-    for frame, step in zip(frames, steps, strict=True):
-        frame.blocks = [Dense(np.array(frame.states.load())) if kept else _Frame(parsing, step)]
-    return as_one_run(frames)
-
-
-def _digest(run: Trajectory) -> str:
-    """Of the labels, which may be too large to send with every task."""
-    digest = hashlib.sha256(repr(run.variables).encode())
-    for name, coordinate in run.coordinates.items():
-        digest.update(repr((name, coordinate.dims)).encode() + np.ascontiguousarray(coordinate.values).tobytes())
-    return digest.hexdigest()
-
-
-@dataclass(frozen=True)
-class _Parsing:
-    series: _Series
-    digest: str
-    shape: tuple[int, int]
-    dtype: np.dtype
-    needed_bytes: int
-
-    def values(self, step: Step) -> np.ndarray:
-        catalogue = step.read()
-        (run,) = self.series.runs(catalogue, None)
-        if _digest(run) != self.digest:
-            (run,) = self.series.runs(catalogue, self.series.runs(self.series.first.read(), None)[0])
-        return run.states.load().astype(self.dtype, copy=False)
-
-
-class _Frame(Matrix):
-    """One snapshot, parsed whenever it is read."""
-
-    costly = True
-
-    def __init__(self, parsing: _Parsing, step: Step) -> None:
-        self.parsing, self.step, self.shape, self.dtype = parsing, step, parsing.shape, parsing.dtype
-
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.parsing.values(self.step)[rows, columns]
-
-    def cuts(self, axis: int) -> np.ndarray | None:
-        return np.array([0, self.shape[axis]])
-
-    @property
-    def overhead(self) -> int:
-        return self.parsing.needed_bytes

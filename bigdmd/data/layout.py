@@ -12,6 +12,7 @@ import numpy as np
 
 from bigdmd.data.clock import Clock
 from bigdmd.errors import BigDMDError, require, warn
+from bigdmd.formats.meshes import AnyMesh, Mesh, mesh_from
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.blocks import BLOCK_BYTES, block_spans, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
@@ -57,6 +58,7 @@ class Layout:
     missing: np.ndarray | None = None  # one flag for each row
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
+    mesh: AnyMesh | None = None
 
     @property
     def size(self) -> int:
@@ -75,6 +77,15 @@ class Layout:
         for variable in self.variables:
             yield variable, slice(top, top + variable.size)
             top += variable.size
+
+    def place_of(self, variable: Variable) -> str | None:
+        """ "point" or "cell", if it lies on an unstructured mesh."""
+        on_mesh = (
+            isinstance(self.mesh, Mesh)
+            and variable.dims
+            and self.mesh.counts.get(variable.dims[0]) == variable.shape[0]
+        )
+        return variable.dims[0] if on_mesh else None
 
     def name_of(self, row: int) -> str:
         variable, span = next(pair for pair in self.spans() if row < pair[1].stop)
@@ -125,6 +136,12 @@ class Layout:
             for variable, rows in self.spans()
         }
         coordinates: dict[str, Any] = {name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items()}
+        places = [place for place in ("point", "cell") if any(self.place_of(each) == place for each in self.variables)]
+        for place in places:
+            assert isinstance(self.mesh, Mesh)
+            positions = zip("xyz", self.mesh.positions(place).T, strict=True)
+            own = {axis + "_cell" * (place != places[0]): (place, values) for axis, values in positions}
+            coordinates |= {name: coordinate for name, coordinate in own.items() if name not in fields}
         if labels is not None:
             coordinates[dim] = (dim, labels, attrs)
         return xarray.Dataset(fields, coordinates)
@@ -144,7 +161,11 @@ class Layout:
             coordinates.append(entry)
         if self.missing is not None:
             draft.write_array("layout/missing", self.missing[None])
+        for name, array in self.mesh.arrays().items() if self.mesh else ():
+            if array.size:
+                draft.write_array(f"layout/mesh_{name}", array.reshape(1, -1))
         return {
+            "mesh": self.mesh and list(self.mesh.arrays()),
             "variables": [dataclasses.asdict(variable) for variable in self.variables],
             "clock": dataclasses.asdict(self.clock),
             "coordinates": coordinates,
@@ -159,10 +180,10 @@ class Layout:
         masked = "layout/missing" in archive
         if archive.lacks_layout and masked and archive.metadata["kind"] != "snapshots":
             raise BigDMDError(f"{archive.folder} lacks its folder `layout`, which xarray does not copy. Copy that too.")
-        if archive.lacks_layout and any("text" not in entry for entry in saved["coordinates"]):
+        if archive.lacks_layout and (saved.get("mesh") or any("text" not in entry for entry in saved["coordinates"])):
             warn(
                 f"{archive.folder} lacks its folder `layout`, which xarray does not copy, so it opens without its "
-                "numeric coordinates. Copy that folder from the original to have them."
+                "numeric coordinates or mesh. Copy that folder from the original to have them."
             )
         coordinates = {}
         for index, entry in enumerate(saved["coordinates"]):
@@ -175,6 +196,8 @@ class Layout:
             coordinates[entry["name"]] = Coordinate(
                 tuple(entry["dims"]), values.reshape(entry["shape"]), entry["attrs"]
             )
+        stored = {name: f"layout/mesh_{name}" for name in saved.get("mesh") or () if not archive.lacks_layout}
+        mesh = {name: archive.array(key) if key in archive else np.zeros(0, int) for name, key in stored.items()}
         return cls(
             tuple(Variable(v["name"], tuple(v["shape"]), tuple(v["dims"]), v["attrs"]) for v in saved["variables"]),
             Clock(**saved["clock"]),
@@ -182,6 +205,7 @@ class Layout:
             archive.array("layout/missing")[0] if masked and not archive.lacks_layout else None,
             tuple(saved["input_names"]),
             tuple(saved["output_names"]),
+            mesh_from(mesh) if mesh else None,
         )
 
 

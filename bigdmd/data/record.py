@@ -13,6 +13,7 @@ import numpy as np
 from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.matrix import Filled, Finite, Matrix, Selection, join
 from bigdmd.names import abridge
 from bigdmd.runtime.scratch import Identity
@@ -106,7 +107,8 @@ class Record:
             role: f"{len(names)} ({abridge(names)})" if names else "none"
             for role, names in (("inputs", layout.input_names), ("outputs", layout.output_names))
         }
-        return {"states": layout.describe(), "snapshots": snapshots, **named, "dt": str(layout.clock)}
+        mesh = {} if layout.mesh is None else {"mesh": describe_mesh(layout.mesh)}
+        return {"states": layout.describe(), **mesh, "snapshots": snapshots, **named, "dt": str(layout.clock)}
 
     @classmethod
     def load(cls, archive: Archive, states: str = "states") -> Record:

@@ -132,6 +132,8 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
     if roles.positions is not None:
         positions = [index for index in table.free if table.names[index] in roles.positions]
     table.spent.update(positions)
+    if len(positions) == 2 and not table.has_header and not named["states"]:
+        _name_as_vectors(table)
     flags = [index for index in table.free if is_flag_name(table.names[index])] if positions else []
     table.spent.update(flags)
     states = _states_among(table, named)
@@ -152,6 +154,12 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
         run.notes.append(f"Left out, as flags: {left_out}. To keep them, name the states with states= (--states).")
     run.stamps = None if stamps is None else stamps[:1]
     return [run]
+
+
+def _name_as_vectors(table: Table) -> None:
+    """OpenPIV's older files have no header: x, y, u and v, and last a mask of zeros and ones."""
+    if len(table.columns) in (5, 6) and np.isin(table.values(len(table.columns) - 1), (0, 1)).all():
+        table.names[:] = ["x", "y", "u", "v", *["sig2noise", "mask"][6 - len(table.columns) :]]
 
 
 def own_time(table: Table) -> Stamps | None:

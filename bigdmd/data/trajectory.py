@@ -10,6 +10,7 @@ from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Coordinate, Variable
 from bigdmd.data.stamps import Stamps
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.meshes import AnyMesh
 from bigdmd.linalg.matrix import Matrix, join
 
 SIGNALS = ("inputs", "outputs")
@@ -59,6 +60,7 @@ class Trajectory:
     variables: list[Variable]
     blocks: list[Matrix]
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
+    mesh: AnyMesh | None = None
     inputs: Signal | None = None
     outputs: Signal | None = None
     stamps: Stamps | None = None

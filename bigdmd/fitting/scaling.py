@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
 from bigdmd.data.one_state import in_order, layout_of
 from bigdmd.data.trajectory import Trajectory
+from bigdmd.data.volumes import volumes
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas
 from bigdmd.linalg.arrays import in_memory
@@ -32,6 +34,9 @@ def needs_a_pass(scale: Any) -> bool:
 
 def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
     """Positive values for every row, from an array of the state's or each variable's shape, or by name."""
+    if isinstance(given, str) and name == "weights":
+        checks.one_of("weights, if they are no array,", given, ["volume"])
+        return volumes(layout)
     names = {variable.name for variable in layout.variables}
     if is_pandas(given) and given.ndim == 1 and not names.isdisjoint(map(str, given.index)):
         given = dict(given.items())

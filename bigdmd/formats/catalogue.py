@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+import zlib
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bigdmd.formats.meshes import AnyMesh
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.fields import Box, Field, chunks_of, plain_values
 from bigdmd.runtime.memory import Size
@@ -84,13 +86,23 @@ class Column:
     is_index: bool = False
 
 
+@dataclass(frozen=True)
+class MeshSource:
+    """A mesh that is made only if it is wanted. Two are the same if their `cells` and their `points` compare equal."""
+
+    load: Callable[[], AnyMesh]
+    cells: object = None
+    points: object = None
+
+
 @dataclass
 class Catalogue:
     """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`.
 
     `sources` are other files that hold some of the values. `parsed` says that the whole file had to be read to list
     it, and `reading` then has what was learnt that holds for the rest of its series. With `fields`, the entries
-    have plain names and not paths, and are the variables of one system.
+    have plain names and not paths, and are the variables of one system. A file that only lists the `steps` of a
+    series has no entries.
     """
 
     path: str
@@ -101,6 +113,8 @@ class Catalogue:
     fields: bool = False
     parsed: bool = False
     reading: Reading | None = None
+    steps: list[Step] = field(default_factory=list)
+    mesh: MeshSource | None = None
 
 
 @dataclass(frozen=True)
@@ -139,9 +153,40 @@ class View(FileArray):
         self.chunks = chunks_of(source)
 
 
+class OneColumn(View):
+    """(count, 1) as a vector."""
+
+    def __init__(self, source: Any) -> None:
+        super().__init__(source)
+        self.shape, self.chunks = self.shape[:-1], self.chunks and self.chunks[:-1]
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return np.asarray(self.source[(*box, slice(0, 1))][..., 0])
+
+
 @dataclass(frozen=True)
 class Step:
-    """One of a series, not read yet. `name` is for messages. It can go to a worker."""
+    """One of a series, not read yet. `name` is for messages. It can go to a worker.
+
+    `files` are those that it reads. If `quick`, listing it reads none of its values.
+    """
 
     name: str
     read: Callable[[], Catalogue]
+    time: float | None = None
+    files: tuple[str, ...] = ()
+    quick: bool = False
+
+
+def checksum(*arrays: np.ndarray) -> tuple[tuple[int, int], ...]:
+    return tuple((array.size, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays)
+
+
+def on_mesh(array: Any, dims: tuple[str, ...], coordinates: Mapping[str, np.ndarray] | None = None) -> Entry:
+    """A field with these dimensions and, if it has one more, components along that."""
+    labelled = {name: Entry(values, (name,)) for name, values in (coordinates or {}).items()}
+    if len(array.shape) > len(dims):
+        count = array.shape[-1]
+        dims = (*dims, dim := "component" if count <= 3 else f"component_{count}")
+        labelled[dim] = Entry(np.array(list("xyz"[:count])) if count <= 3 else np.arange(count), (dim,))
+    return Entry(array, dims, labelled)

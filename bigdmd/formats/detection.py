@@ -6,18 +6,43 @@ import os
 import re
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats import hdf5, labview, matlab, netcdf, numpy_files, tecplot, text
+from bigdmd.formats import (
+    davis,
+    foam_logs,
+    hdf5,
+    images,
+    labview,
+    matlab,
+    netcdf,
+    numpy_files,
+    openfoam,
+    parquet,
+    spreadsheet,
+    tecplot,
+    text,
+    unread,
+    vtk_files,
+    xdmf,
+)
 from bigdmd.formats.catalogue import Catalogue, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.zarr_arrays import read_zarr
 from bigdmd.store.archive import store_at
 
+SERIES_FORMATS = (vtk_files.PVD, vtk_files.SERIES, xdmf.FORMAT)
 FORMATS = (
     numpy_files.NPY,
     numpy_files.NPZ,
     matlab.FORMAT,
     hdf5.FORMAT,
     netcdf.FORMAT,
+    vtk_files.FORMAT,
+    *SERIES_FORMATS,
+    foam_logs.FORMAT,
+    images.FORMAT,
+    parquet.FORMAT,
+    spreadsheet.FORMAT,
+    davis.FORMAT,
     labview.FORMAT,
     tecplot.FORMAT,
     text.FORMAT,
@@ -26,6 +51,10 @@ DATA_SUFFIXES = {".zarr", *(suffix for each in FORMATS for suffix in each.suffix
 
 
 def read_catalogue(path: str, reading: Reading) -> Catalogue:
+    if path.endswith((".foam", ".OpenFOAM")):  # the empty file by which ParaView opens a case
+        path = os.path.dirname(path)
+    if openfoam.is_case(path):
+        return openfoam.read_case(path)
     folder = store_at(path, reading.storage_options)
     if folder.remote or folder.zipped or os.path.isdir(path):
         return read_zarr(folder)
@@ -40,5 +69,7 @@ def read_catalogue(path: str, reading: Reading) -> Catalogue:
     by_name = [each for each in FORMATS if suffix in each.suffixes]
     if by_content == [hdf5.FORMAT] and by_name == [netcdf.FORMAT]:
         by_content = by_name
+    if not by_content or (by_content == [numpy_files.NPZ] and not by_name):
+        unread.refuse_if_known(path, start)
     both = [each for each in by_content if each in by_name]
     return (both or by_content or by_name or [text.FORMAT])[0].read(path, reading)

@@ -44,7 +44,9 @@ def explaining_read_errors(path: object, form: str) -> Iterator[None]:
         if isinstance(error, PermissionError):
             raise BigDMDError(f"Cannot read {path}: permission denied.") from error
         if isinstance(error, FileNotFoundError):
-            raise BigDMDError(f"{path} is no longer there, or a worker cannot see it ({error}).") from error
+            raise BigDMDError(
+                f"{path} is not there, or a worker cannot see it. Put it back, or leave it out."
+            ) from error
         if getattr(error, "errno", None) in (errno.EIO, errno.ESTALE, errno.ETIMEDOUT):
             raise Unavailable(f"The disk or the network failed to give {path} ({error}). Try again later.") from error
         if _is_our_own(error):

@@ -16,6 +16,7 @@ import numpy as np
 from bigdmd.errors import BigDMDError, Unavailable, require
 from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
 from bigdmd.formats.conventions import PACKING, decoded, numbers_in
+from bigdmd.formats.dolfinx import with_dolfinx_mesh
 from bigdmd.formats.faults import explaining_read_errors, is_locked
 from bigdmd.formats.netcdf import read_netcdf
 from bigdmd.linalg.fields import Box
@@ -31,7 +32,7 @@ def _h5py() -> Any:
     return require("h5py", "files", "Reading HDF5 or MATLAB v7.3")
 
 
-class _Dataset(FileArray):
+class Dataset(FileArray):
     def __init__(self, path: str, dataset: Any, reversed_axes: bool) -> None:
         self.sources: list[str] = []
         self.path, self.name, self.order = path, dataset.name, -1 if reversed_axes else 1
@@ -55,7 +56,7 @@ def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue
         if matlab or not _is_netcdf(file):
             walk = _Walk(path, matlab)
             walk.visit(file, (), (), {})
-            return Catalogue(path, walk.entries, sources=sorted(walk.sources))
+            return with_dolfinx_mesh(Catalogue(path, walk.entries, sources=sorted(walk.sources)))
     return read_netcdf(path, reading)
 
 
@@ -145,7 +146,7 @@ class _Walk:
                 self.entries["/".join(names)] = entry
 
     def _entry(self, node: Any, attrs: dict[str, Any]) -> Entry:
-        array = _Dataset(self.path, node, self.matlab)
+        array = Dataset(self.path, node, self.matlab)
         check_shape(f"{node.name} in {self.path}", node.shape, node.chunks)
         kept = {key: attrs[key] for key in _ATTRIBUTES if key in attrs}
         empty = not node.is_virtual and not node.id.get_storage_size()

@@ -11,7 +11,10 @@ from typing import Any
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Reading
-from bigdmd.formats.detection import DATA_SUFFIXES
+from bigdmd.formats.detection import DATA_SUFFIXES, SERIES_FORMATS
+from bigdmd.formats.foam_logs import logs_in
+from bigdmd.formats.openfoam import is_case
+from bigdmd.formats.unread import is_known_name, refuse_if_known
 from bigdmd.names import abridge, hints_at_time, pattern_of
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.store.archive import missing_path, read_metadata, store_at
@@ -39,12 +42,13 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
         folder = store_at(source, reading.storage_options)  # type: ignore[arg-type]
         if folder.zipped:
             paths.append(os.fspath(source))  # type: ignore[arg-type]
-        elif (not folder.remote and os.path.isfile(folder.path)) or _is_store(folder):
+        elif (not folder.remote and (os.path.isfile(folder.path) or is_case(folder.path))) or _is_store(folder):
             paths.append(folder.path)
         elif folder.remote and folder.exists():
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
         elif folder.exists():
-            paths += _members(folder, folder.names(), notes)
+            refuse_if_known(folder.path)
+            paths += logs_in(folder.path) or _members(folder, folder.names(), notes)
         elif not folder.remote and (matches := glob.glob(os.path.expanduser(source), recursive=True)):  # type: ignore[arg-type]
             paths += [os.path.abspath(match) for match in natural_order(matches)]
         else:
@@ -63,6 +67,11 @@ def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
     """The files of one series: those whose names differ only in their numbers, if there is such a series."""
     names = [name for name in names if not name.startswith(".")]
     data = [name for name in names if os.path.splitext(name)[1].lower() in DATA_SUFFIXES]
+    listing = [name for name in data if any(name.lower().endswith(each.suffixes) for each in SERIES_FORMATS)]
+    if len(listing) > 1 and len(set(map(pattern_of, listing))) > 1:
+        raise BigDMDError(f"{folder} holds several series: {abridge(sorted(listing))}. Name one.")
+    in_pieces = [name for name in data if re.search(r"\.pvt[uiprs]$", name)]
+    data = listing or in_pieces or data or [name for name in names if is_known_name(name)]
     data = data or [name for name in names if os.path.isfile(f"{folder}/{name}")]
     patterns = {name: pattern_of(name) for name in data}
     series = [pattern for pattern, count in Counter(patterns.values()).items() if count > 1]

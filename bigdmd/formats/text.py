@@ -109,8 +109,7 @@ def _plain_block(lines: list[str], delimiter: str) -> np.ndarray | None:
 def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> float | complex:
     column = dialect.columns[index]
     if column.kind == "text":
-        labels, label = column.labels, cell.strip()
-        return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
+        return label_number(column, cell.strip())
     if cells.is_absent(cell):
         return math.nan
     if column.kind == "date":
@@ -128,6 +127,11 @@ def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> flo
             f"the others there. {remedy}"
         )
     return value
+
+
+def label_number(column: Column, label: str) -> float:
+    labels = column.labels
+    return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
 
 
 def _date(cell: str, column: Column) -> float | None:

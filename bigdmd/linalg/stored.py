@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep
 from bigdmd.linalg.dask_arrays import DaskField, as_rows_and_columns, dask_fields_in
 from bigdmd.linalg.matrix import Filled, Matrix, Tiled
+from bigdmd.linalg.parsing import on_all_cores
 from bigdmd.runtime import cluster
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Scratch
@@ -118,7 +119,10 @@ def untangle(matrix: Matrix, job: Job, name: str) -> Matrix:
     Files that are costly to read go there too.
     """
     if matrix.costly:
-        return store(matrix, job, name, "Parsing the files")
+        if (earlier := restore(job, name, matrix.dtype)) is not None:
+            return earlier
+        with on_all_cores(matrix, job) as parsed:
+            return store(parsed, job, name, "Parsing the files")
     if not isinstance(matrix, DaskField):
         parts = [untangle(part, job, f"{name}-{index}") for index, part in enumerate(matrix.parts)]
         if any(new is not old for new, old in zip(parts, matrix.parts, strict=True)):

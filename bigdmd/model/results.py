@@ -32,7 +32,7 @@ class Result(Described):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write .zarr, .nc or .csv, by the path's ending. Without `states`, the full-size fields are left out."""
+        """Write .zarr, .nc, .csv or .xdmf, by the path's ending. Without `states`, the fields are left out."""
         table = self._table()
         write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
 

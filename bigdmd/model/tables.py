@@ -1,4 +1,4 @@
-"""Results as xarray, zarr, NetCDF or CSV, under the names and coordinates of the original data."""
+"""Results as xarray, zarr, NetCDF, CSV or XDMF, under the names and coordinates of the original data."""
 
 from __future__ import annotations
 
@@ -20,6 +20,7 @@ from bigdmd.formats.netcdf import write_netcdf
 from bigdmd.formats.zarr_arrays import write_zarr
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
+from bigdmd.model.xdmf_results import write_xdmf
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, Size
@@ -64,8 +65,8 @@ class Table:
 
 def format_of(path: PathLike) -> str:
     suffix = os.path.splitext(os.fspath(path).rstrip("/" + os.sep))[1].lower()
-    if suffix not in (".zarr", ".nc", ".csv"):
-        raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .zarr, .nc or .csv.")
+    if suffix not in (".zarr", ".nc", ".csv", ".xdmf"):
+        raise BigDMDError(f"Cannot tell a format from the name {path}. End it in .zarr, .nc, .csv or .xdmf.")
     return suffix
 
 
@@ -73,6 +74,12 @@ def write_table(
     table: Table, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
 ) -> None:
     suffix = format_of(path)
+    if suffix == ".xdmf":
+        if table.fields is None:
+            raise BigDMDError("XDMF holds the states on their mesh. Without them, write .csv, .nc or .zarr.")
+        job = Job(memory, local=True, progress=progress)
+        write_xdmf(table.layout, table.fields, table.labels, table.named_series(), path, overwrite, job)
+        return
     dataset = None if suffix == ".csv" else _with_storable_names(table.to_xarray())
     job = Job(memory, local=True, progress=progress)
     task_bytes = 0 if table.fields is None else table.fields.overhead + min(_WRITE_BYTES, 6 * table.fields.nbytes)

@@ -8,8 +8,11 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
+from bigdmd.formats.meshes import Mesh
+from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
+from bigdmd.report.sections import Section
 from bigdmd.report.spectrum import percent, ranked_modes
 
 _MOST_VARIABLES, _MOST_BARS = 4, 30
@@ -17,16 +20,26 @@ _MOST_POINTS = {1: 4000, 2: 400}
 
 
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
-    """The modes of most share: lines for 1-D fields, images of the real part for 2-D, a middle slice for more."""
+    """The modes of most share: lines for 1-D fields, pictures of the real part for 2-D, a middle slice for more."""
     leading = ranked_modes(model)[: checks.whole("count", count)]
     layout, chosen = reduced_of(model).layout, [mode.number for mode in leading]
     modes = reduced_of(model).frame.directions(reduced_of(model).modal().vectors[:, chosen])
     fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
     scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
-    figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(fields) + bool(scalars)) + 0.5)
-    grid = figure.subplots(len(fields) + bool(scalars), len(chosen), squeeze=False)
-    for row, (variable, rows) in zip(grid, fields, strict=False):
-        _draw_field(row, layout, variable, layout.field(modes[rows, :], variable.shape))
+    panels = [panel for variable, rows in fields for panel in _components(layout, variable, modes[rows, :])][
+        :_MOST_VARIABLES
+    ]
+    section = Section.of(layout.mesh) if isinstance(layout.mesh, Mesh) else None
+    figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(panels) + bool(scalars)) + 0.5)
+    grid = figure.subplots(len(panels) + bool(scalars), len(chosen), squeeze=False)
+    for row, (variable, field) in zip(grid, panels, strict=False):
+        if section is not None and layout.place_of(variable):
+            _draw_on_mesh(row, layout, section, variable, field)
+        else:
+            _draw_field(row, layout, variable, field)
+    if not scalars and all(axes.get_aspect() == 1 for axes in grid[:, 0]):  # flat pictures need less height
+        shapes = [min(1, np.ptp(axes.get_ylim()) / np.ptp(axes.get_xlim())) for axes in grid[:, 0]]
+        figure.set_size_inches(3.6 * len(chosen) + 0.5, len(shapes) * (2.4 * max(shapes) + 0.6) + 0.5)
     if scalars:
         values, places = np.vstack([modes[rows, :].load() for _, rows in scalars]), np.arange(len(scalars))
         for axes, mode in zip(grid[-1], values.T, strict=True):
@@ -40,6 +53,52 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
     if labelled := [axes for axes in grid[:, 0] if axes.get_legend_handles_labels()[0]]:
         figure.legend(*labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
     return figure
+
+
+def _components(layout: Layout, variable: Variable, modes: Matrix) -> list[tuple[Variable, Any]]:
+    """Each part of a vector on its own, without those that are zero in a plane flow."""
+    field = layout.field(modes, variable.shape)
+    if len(variable.dims) < 2 or not variable.dims[-1].startswith(("component", "colour")):
+        return [(variable, field)]
+    sizes = np.nan_to_num(
+        abs(field).max(axis=(*range(field.ndim - 2), field.ndim - 1)).compute(scheduler="synchronous"), nan=1
+    )
+    labels = (
+        layout.coordinates[variable.dims[-1]].values if variable.dims[-1] in layout.coordinates else range(len(sizes))
+    )
+    return [
+        (Variable(f"{variable.name} {label}", variable.shape[:-1], variable.dims[:-1]), field[..., index, :])
+        for index, label in enumerate(labels)
+        if sizes[index] >= 1e-8 * sizes.max()
+    ]
+
+
+def _draw_on_mesh(row: Any, layout: Layout, section: Section, variable: Variable, field: Any) -> None:
+    """Close up on where the first mode lives, since a solver's domain is often far larger."""
+    assert isinstance(layout.mesh, Mesh)
+    on_cells = layout.place_of(variable) == "cell"
+    needed, places = np.unique(section.cells if on_cells else section.ends, return_inverse=True)
+    x, y = (section.at_corners(layout.mesh.points[:, axis][section.ends]) for axis in section.axes)
+    view = None
+    for axes, mode in zip(row, np.nan_to_num(field[needed].compute(scheduler="synchronous")).T, strict=True):
+        values = mode[places] if on_cells else section.at_corners(mode[places].reshape(section.ends.shape))
+        reach, triangles = np.abs(values.real).max() or 1, np.arange(x.size).reshape(-1, 3)
+        colours = {"facecolors": values.real} if on_cells else {"shading": "gouraud"}
+        arguments = (x.ravel(), y.ravel(), triangles, *([] if on_cells else [values.real.ravel()]))
+        image = axes.tripcolor(*arguments, **colours, cmap="RdBu_r", vmin=-reach, vmax=reach, antialiased=False)
+        view = view or _view(x, y, np.abs(values).reshape(len(x), -1).max(axis=1))
+        axes.set(xlabel="xyz"[section.axes[0]], facecolor="#cccccc", aspect="equal", xlim=view[0], ylim=view[1])
+        axes.figure.colorbar(image, cax=axes.inset_axes((1.03, 0, 0.04, 1)))
+    name = ", ".join(filter(None, [variable.name, section.label]))
+    row[0].set_ylabel(f"{literal(name)}\n{'xyz'[section.axes[1]]}")
+
+
+def _view(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> list[tuple[float, float]]:
+    lively = sizes >= 0.1 * sizes.max()
+    margin = 0.15 * max(np.ptp(x[lively]), np.ptp(y[lively]))
+    return [
+        (max(axis.min(), axis[lively].min() - margin), min(axis.max(), axis[lively].max() + margin)) for axis in (x, y)
+    ]
 
 
 def _draw_field(row: Any, layout: Layout, variable: Variable, field: Any) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from bigdmd.selection.search import ACCURATE_ENOUGH
 import dataclasses
 import sys
 import time
@@ -33,6 +32,7 @@ from bigdmd.selection.outlook import measure_outlook
 from bigdmd.selection.plain_fit import PlainFit
 from bigdmd.selection.refinement import Refined, Refinement
 from bigdmd.selection.remedies import remedies
+from bigdmd.selection.search import ACCURATE_ENOUGH
 
 # An Ω this short is searched quickly, whatever it holds.
 _QUICK_LIFT_SIDE = 128

@@ -25,7 +25,7 @@ from bigdmd.selection.trials import Trial, ladder
 # Multiplications for a refinement: some seconds on one core.
 _WORK = 1e11
 _USUAL_ITERATIONS, _MOST_IN_A_STAGE, _PATIENCE = 20, 25, 4
-_FINALISTS = 12
+_FINALISTS, _TIE = 12, 1.02
 _MOST_STEPS, _LONGEST_WINDOW, _TIME_CONSTANTS = 20_000, 1000, 5
 # An iteration that gains less than this has converged, and an error under that is rounding.
 _CONVERGED, _EXACT = 1e-4, 1e-7
@@ -178,7 +178,7 @@ class _Course:
         before = judge.mean_error(self.start)
         iterations = int(np.clip(_WORK / (self.work * len(self.descents) * len(lengths)), 3, _MOST_IN_A_STAGE))
         found: list[_Checkpoint] = []
-        error = math.inf
+        error = math.inf if len(lengths) == 1 else math.nan  # the first of several stages shows nothing yet
         for length in judge.job.track("Refining", lengths):
             if not self._begin(length):
                 break
@@ -200,8 +200,9 @@ class _Course:
         if self.form.dt is not None:
             return next(iter(ranked), None)
         training, bounded, _ = self.judge.verdict(self.start, self.plan.envelope)
-        # The start that a narrowed model draws from the past was made for the unrefined one, so there a tie will do.
-        allowed = _NEARLY * before if self.form.delays and self.form.delays.encoder is not None else before
+        # Where the errors are all noise, a tie will do. A narrowed model draws its start from the past in a way that was
+        # made for the unrefined one, so it has more leeway.
+        allowed = before * (_TIE if self.form.delays is None else _NEARLY)
         for each in [each for each in ranked if each.error < (allowed if each.consistent else before)][:_FINALISTS]:
             own, stays, _ = self.judge.verdict(each.contender, self.plan.envelope)
             if own <= _NEARLY * training and (stays or not bounded):

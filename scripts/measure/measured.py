@@ -3,7 +3,6 @@
 The peers choose their order on the last quarter of the training record. All three may use the input of the same sample.
 """
 
-from sysidentpy.parameter_estimation import LeastSquares
 import contextlib
 import time
 from typing import NamedTuple
@@ -16,6 +15,7 @@ from common import print_table
 from nfoursid.nfoursid import NFourSID
 from sysidentpy.basis_function import Polynomial
 from sysidentpy.model_structure_selection import FROLS
+from sysidentpy.parameter_estimation import LeastSquares
 
 import bigdmd
 
@@ -134,7 +134,9 @@ def standardised(fit):
 def by_n4sid(training, setting):
     order, block_rows = setting
     names = [[f"{letter}{index}" for index in range(len(rows))] for letter, rows in zip("yu", training, strict=True)]
-    finder = NFourSID(pd.DataFrame(np.vstack(training).T, columns=[*names[0], *names[1]]), *names, num_block_rows=block_rows)
+    finder = NFourSID(
+        pd.DataFrame(np.vstack(training).T, columns=[*names[0], *names[1]]), *names, num_block_rows=block_rows
+    )
     finder.subspace_identification()
     found = finder.system_identification(rank=order)[0]
     system = (found.a, found.b, found.c, found.d, 1)
@@ -165,8 +167,12 @@ def by_sysidentpy(training, setting):
 
 def tuned(fit, settings, training):
     part, (held,) = training.part(np.s_[:_MOST_FOR_PEERS]).quarters()
-    fitted = (fit(training, setting) for setting in sorted(settings, key=lambda each: error(fit(part, each), held, None)))
-    return next(predict for predict in fitted if error(predict, held, None) < 1000)  # one may turn unstable on refitting
+    fitted = (
+        fit(training, setting) for setting in sorted(settings, key=lambda each: error(fit(part, each), held, None))
+    )
+    return next(
+        predict for predict in fitted if error(predict, held, None) < 1000
+    )  # one may turn unstable on refitting
 
 
 def _table(sets):

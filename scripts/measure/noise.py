@@ -14,9 +14,11 @@ SEEDS = range(20)
 def _noisy_oscillations():
     """Each name, the snapshots for a seed, dt, and the continuous eigenvalues."""
     yield "one pair, 2 × 200, noise 0.05", lambda seed: equations.oscillation(0.05, seed), 0.05, [-0.02 + 2j]
+    yield "the same, noise 0.01", lambda seed: equations.oscillation(0.01, seed), 0.05, [-0.02 + 2j]
     values, t, x = np.array([-0.1 + 2.3j, 0.05 + 3.7j]), 0.05 * np.arange(200), np.linspace(0, 1, 40)[:, None]
     field = sum((np.exp(3j * (1 + index) * x) * np.exp(value * t)).real for index, value in enumerate(values))
     yield "two pairs, 40 × 200, 30% noise", lambda seed: equations.noisy(field, 0.3, seed), 0.05, values
+    yield "the same, 5% noise", lambda seed: equations.noisy(field, 0.05, seed), 0.05, values
     yield "two pairs, one signal, 10% noise", lambda seed: equations.noisy(field[:1], 0.1, seed), 0.05, values
 
 

@@ -13,7 +13,7 @@ import xarray
 
 import bigdmd
 from bigdmd.runtime.memory import format_size
-from scripts.measure import checks, crashes, sources
+from scripts.measure import checks, crashes, ingest, sources
 from scripts.measure.synthetic import Oscillations
 
 MEMORY = "1GB"
@@ -156,7 +156,9 @@ def graphs(folder):
 
 
 PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, clusters, kills, graphs)}
-PARTS |= {part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing)}
+PARTS |= {
+    part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing, ingest.ingesting)
+}
 
 
 def main():

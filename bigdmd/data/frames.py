@@ -1,0 +1,260 @@
+"""A series with one snapshot to a step. Those that must be parsed are parsed when they are used, if they are many."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.data.alignment import aligned_run
+from bigdmd.data.matching import match_signals
+from bigdmd.data.series import as_one_run
+from bigdmd.data.stamps import Stamps
+from bigdmd.data.tables import runs_in
+from bigdmd.data.trajectory import SIGNALS, Roles, Signal, Trajectory
+from bigdmd.errors import BigDMDError, Unavailable
+from bigdmd.formats.catalogue import Catalogue, Step, checksum
+from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB
+
+# Frames that must be parsed are kept from the opening up to this size in all.
+_KEPT_BYTES = 8 * MB
+# Parsing a file takes about so many times the size of all its numbers.
+_PARSING_COPIES = 8
+
+
+@contextlib.contextmanager
+def naming(name: str) -> Iterator[None]:
+    """For the roles of one file among several. Readers name their file themselves."""
+    try:
+        yield
+    except BigDMDError as error:
+        raise BigDMDError(f"{name}: {error}") from error
+
+
+@contextlib.contextmanager
+def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
+    """A fault in the first or the last step of a series is best left out."""
+    try:
+        yield
+    except Unavailable:
+        raise
+    except BigDMDError as error:
+        if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--time" in str(error):
+            raise
+        cause = (
+            "Only the first step may be unlike the others" if step is steps[0] else "The last step may be half written"
+        )
+        remedy = "remove it"
+        if step.time is not None:
+            span = f"{steps[1].time:.12g}:" if step is steps[0] else f":{steps[-2].time:.12g}"
+            remedy = f"leave it out with time='{span}' (--time={span})"
+        raise BigDMDError(f"{error} {cause}: if so, {remedy}.") from error
+
+
+def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
+    runs = runs_in(catalogue, roles)
+    for run in runs:
+        match_signals(run)
+    return runs
+
+
+@dataclass(frozen=True)
+class Series:
+    """What all the files must agree with. `cells` and `points` stand for the mesh of the `first`, if it has one."""
+
+    first: Step
+    roles: Roles
+    cells: object = None
+    points: object = None
+
+    @classmethod
+    def of(cls, first: Step, opened: Catalogue, roles: Roles) -> Series:
+        return cls(first, roles, *((opened.mesh.cells, opened.mesh.points) if opened.mesh else ()))
+
+    def has_moved(self, catalogue: Catalogue) -> bool:
+        return catalogue.mesh is not None and self.points is not None and catalogue.mesh.points != self.points
+
+    def runs(self, catalogue: Catalogue, like: Trajectory | None) -> list[Trajectory]:
+        """Those of one file, in the order of `like`."""
+        if catalogue.mesh is not None and catalogue.mesh.cells != self.cells:
+            raise BigDMDError(
+                f"The mesh changes: {catalogue.path} has other cells than {self.first.name}. Resample the series "
+                "to one mesh, as ParaView's Resample With Dataset does."
+            )
+        with naming(catalogue.path):
+            runs = runs_of(
+                dataclasses.replace(catalogue, path="this step") if catalogue.fields else catalogue, self.roles
+            )
+            if like is not None and catalogue.fields:
+                self._check_has_all(runs[0], like)
+            runs = [aligned_run(run, like or runs[0], "this file", self.first.name, "This file") for run in runs]
+        for run in runs:
+            run.origin = catalogue.path
+        return runs
+
+    def _check_has_all(self, run: Trajectory, like: Trajectory) -> None:
+        own, wanted = ({variable.name for variable in each.variables} for each in (run, like))
+        if own != wanted:
+            name, how = (min(wanted - own), "lacks") if wanted - own else (min(own - wanted), "also has")
+            raise BigDMDError(
+                f"It {how} the field {name!r}, unlike {self.first.name}. Write it again, or name the fields that all "
+                "have with states= (--states)."
+            )
+
+
+def run_of_frames(
+    series: Series, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job
+) -> tuple[Trajectory, list[str]]:
+    """And the further files that it reads from. The first few steps may be `opened` already."""
+    opening = _Opening(series, steps, opened)
+    frames = [opening.frame(index) for index in job.track("Opening the files", range(len(steps)))]
+    if opened[0].parsed:
+        parsing = opening.parsing()
+        for index, (frame, step) in enumerate(zip(frames, steps, strict=True)):
+            if not opening.keeps:
+                frame.blocks = [_Frame(parsing, step, opening.assumed_time(index))]
+    run = as_one_run(frames)
+    if opened[0].mesh is not None:
+        job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
+        run.mesh = opened[0].mesh.load()
+    if opening.moved:
+        run.notes.append(
+            f"The points of the mesh move, as in {opening.moved}. The values are taken to move with them, and results "
+            "are drawn on the first mesh. For values at fixed places, resample the series to one mesh."
+        )
+    return run, opening.sources
+
+
+class _Opening:
+    """Of a long series that must be parsed, it reads only the first, the second and the last, if those tell all."""
+
+    def __init__(self, series: Series, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
+        self.series, self.steps, self.opened = series, steps, opened
+        self.sources: list[str] = []
+        self.moved = ""
+        self.numbers = sum(entry.size for entry in opened[0].entries.values())
+        self.keeps = opened[0].parsed and 8 * self.numbers * len(steps) <= _KEPT_BYTES
+        self._read: dict[int, Trajectory] = {}
+        first = self._frame_read(0)
+        ends = [self._frame_read(index).stamps for index in (0, min(1, len(steps) - 1), len(steps) - 1)]
+        self.step = self._even_step(ends) if steps[0].time is None and None not in ends else None
+        has_times = steps[0].time is not None or first.stamps is None or self.step is not None
+        self.skips = opened[0].parsed and not self.keeps and has_times and not (first.inputs or first.outputs)
+
+    def _even_step(self, ends: list[Stamps | None]) -> float | None:
+        """If the three have times of their own, as plain numbers, and the others may lie evenly between."""
+        first, second, last = (each.values[0] for each in ends if each is not None)
+        if not isinstance(first, np.floating) or len(self.steps) < 3:
+            return None
+        step = float(last - first) / (len(self.steps) - 1)
+        return step if step > 0 and abs(second - first - step) < 1e-3 * step else None
+
+    def assumed_time(self, index: int) -> tuple[float, float] | None:
+        """And its leeway."""
+        stamps = self._read[0].stamps
+        if not self.skips or self.step is None or stamps is None:
+            return None
+        return float(stamps.values[0]) + index * self.step, 0.01 * self.step
+
+    def _frame_read(self, index: int) -> Trajectory:
+        if index in self._read:
+            return self._read[index]
+        step, is_end = self.steps[index], index in (0, len(self.steps) - 1)
+        with advising_on(step, self.steps):
+            catalogue = self.opened[index] if index < len(self.opened) else step.read()
+            (frame,) = self.series.runs(catalogue, self._read.get(0))
+            if self.keeps or (catalogue.parsed and is_end):
+                frame.blocks = [Dense(np.array(frame.states.load()))]
+            for role in SIGNALS if catalogue.parsed else ():
+                if (signal := getattr(frame, role)) is not None:
+                    setattr(frame, role, Signal(Dense(np.array(signal.matrix.load())), signal.names))
+        if step.time is not None:
+            frame.stamps = Stamps(np.array([step.time]), "time")
+        self.sources += catalogue.sources
+        self.moved = self.moved or catalogue.path * self.series.has_moved(catalogue)
+        if catalogue.parsed and not self.keeps and index:
+            frame.blocks = self._read[0].blocks  # its own would stay in memory
+        self._read[index] = frame
+        return frame
+
+    def frame(self, index: int) -> Trajectory:
+        step = self.steps[index]
+        if not self.skips or step.quick or index in self._read:
+            return dataclasses.replace(self._frame_read(index))
+        if absent := [file for file in step.files if not os.path.exists(file)]:
+            raise BigDMDError(
+                f"{absent[0]} is missing from the series. Put it back, or choose other times with time= (--time)."
+            )
+        time = assumed[0] if (assumed := self.assumed_time(index)) else step.time
+        first = self._read[0]
+        stamps = (
+            None if time is None or first.stamps is None else dataclasses.replace(first.stamps, values=np.array([time]))
+        )
+        return dataclasses.replace(first, origin=step.name, notes=[], stamps=stamps)
+
+    def parsing(self) -> _Parsing:
+        first = self._read[0]
+        series = dataclasses.replace(self.series, points=None) if self.moved else self.series
+        return _Parsing(
+            series, _digest(first), first.states.shape, first.states.dtype, 8 * _PARSING_COPIES * self.numbers
+        )
+
+
+def _digest(run: Trajectory) -> object:
+    """Of the labels, which may be too large to send with every task."""
+    labels = {
+        name: each.values if each.values.dtype.kind in "biuf" else each.values.astype(str).view(np.uint8)
+        for name, each in run.coordinates.items()
+    }
+    return run.variables, list(labels), checksum(*labels.values())
+
+
+@dataclass(frozen=True)
+class _Parsing:
+    series: Series
+    digest: object
+    shape: tuple[int, int]
+    dtype: np.dtype
+    needed_bytes: int
+
+    def values(self, step: Step, assumed_time: tuple[float, float] | None) -> np.ndarray:
+        series, catalogue = self.series, step.read()
+        (run,) = series.runs(catalogue, None)
+        if series.has_moved(catalogue):
+            raise BigDMDError(
+                f"The mesh changes: {step.name} has other points than {series.first.name}. Resample it to those."
+            )
+        if assumed_time and (run.stamps is None or abs(run.stamps.values[0] - assumed_time[0]) > assumed_time[1]):
+            raise BigDMDError(
+                f"The time step is uneven: {step.name} is not at the time {assumed_time[0]:g}, as its place in "
+                "the series would have it. Open the parts before and after it apart."
+            )
+        if _digest(run) != self.digest:
+            (run,) = series.runs(catalogue, series.runs(series.first.read(), None)[0])
+        return run.states.load().astype(self.dtype, copy=False)
+
+
+class _Frame(Matrix):
+    """One snapshot, parsed whenever it is read."""
+
+    costly = True
+
+    def __init__(self, parsing: _Parsing, step: Step, assumed_time: tuple[float, float] | None) -> None:
+        self.parsing, self.step, self.assumed_time = parsing, step, assumed_time
+        self.shape, self.dtype = parsing.shape, parsing.dtype
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.parsing.values(self.step, self.assumed_time)[rows, columns]
+
+    def cuts(self, axis: int) -> np.ndarray | None:
+        return np.array([0, self.shape[axis]])
+
+    @property
+    def overhead(self) -> int:
+        return self.parsing.needed_bytes

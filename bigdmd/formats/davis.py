@@ -1,0 +1,29 @@
+"""The text that LaVision's DaVis exports, up to version 8: one line about the field, and no names."""
+
+from __future__ import annotations
+
+from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import Catalogue, Format, Reading
+from bigdmd.formats.dialect import Dialect
+from bigdmd.formats.text import read_text
+
+_NAMES = {4: "x y u v", 5: "x y u v valid", 6: "x y z u v w", 7: "x y z u v w valid"}
+
+
+def read_davis(path: str, reading: Reading) -> Catalogue:
+    def name_columns(dialect: Dialect, lines: list[str]) -> None:
+        count = len(dialect.columns)
+        names = {3: "x y scalar", 5: "x y u v w" if "3D-vector" in lines[0] else _NAMES[5]}.get(
+            count, _NAMES.get(count)
+        )
+        if names is None:
+            raise BigDMDError(
+                f"{path} has {count} columns, which is no DaVis field that bigdmd knows. Export it with names."
+            )
+        for column, name in zip(dialect.columns, names.split(), strict=True):
+            column.name = name
+
+    return read_text(path, reading, name_columns)
+
+
+FORMAT = Format((), rb"(\xef\xbb\xbf)?#DaVis [^\n]*\d[dD]-(vector|scalar|image)", read_davis)

@@ -1,0 +1,194 @@
+"""The meshes that fields lie on. Cells have VTK's types and its order of corners."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON = 1, 3, 5, 7, 9, 10, 12
+_CELLS_AT_ONCE = 2**15
+
+
+class Shape(NamedTuple):
+    """`simplices` fill it, on its corners alone."""
+
+    xdmf_name: str
+    xdmf_code: int
+    points: int
+    simplices: tuple[tuple[int, ...], ...]
+
+
+_TRIANGLE, _QUADRILATERAL, _TETRAHEDRON = ((0, 1, 2),), ((0, 1, 2), (0, 2, 3)), ((0, 1, 2, 3),)
+_HEXAHEDRON = ((0, 1, 2, 6), (0, 2, 3, 6), (0, 3, 7, 6), (0, 7, 4, 6), (0, 4, 5, 6), (0, 5, 1, 6))
+_WEDGE, _PYRAMID = ((0, 2, 1, 3), (1, 3, 2, 4), (2, 4, 3, 5)), ((0, 1, 2, 4), (0, 2, 3, 4))
+SHAPES = {
+    VERTEX: Shape("Polyvertex", 1, 1, ((0,),)),
+    LINE: Shape("Polyline", 2, 2, ((0, 1),)),
+    TRIANGLE: Shape("Triangle", 4, 3, _TRIANGLE),
+    POLYGON: Shape("Polygon", 3, 0, ()),
+    QUADRILATERAL: Shape("Quadrilateral", 5, 4, _QUADRILATERAL),
+    TETRAHEDRON: Shape("Tetrahedron", 6, 4, _TETRAHEDRON),
+    HEXAHEDRON: Shape("Hexahedron", 9, 8, _HEXAHEDRON),
+    13: Shape("Wedge", 8, 6, _WEDGE),
+    14: Shape("Pyramid", 7, 5, _PYRAMID),
+    21: Shape("Edge_3", 34, 3, ((0, 1),)),
+    22: Shape("Triangle_6", 36, 6, _TRIANGLE),
+    23: Shape("Quadrilateral_8", 37, 8, _QUADRILATERAL),
+    24: Shape("Tetrahedron_10", 38, 10, _TETRAHEDRON),
+    25: Shape("Hexahedron_20", 48, 20, _HEXAHEDRON),
+    26: Shape("Wedge_15", 40, 15, _WEDGE),
+    27: Shape("Pyramid_13", 39, 13, _PYRAMID),
+    28: Shape("Quadrilateral_9", 35, 9, _QUADRILATERAL),
+    29: Shape("Hexahedron_27", 50, 27, _HEXAHEDRON),
+}
+
+
+def ragged_range(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """All the ranges of these starts and sizes, end to end."""
+    return np.asarray(np.repeat(starts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum()))
+
+
+class Cells(NamedTuple):
+    """Each has `sizes` points in `connectivity`, and is a part of the source's cell `parents`."""
+
+    types: np.ndarray
+    sizes: np.ndarray
+    connectivity: np.ndarray
+    parents: np.ndarray
+
+    @classmethod
+    def alike(cls, kind: int, corners: np.ndarray, parents: np.ndarray | None = None) -> Cells:
+        count, size = corners.shape
+        parents = np.arange(count) if parents is None else parents
+        return cls(np.full(count, kind, np.uint8), np.full(count, size), corners.ravel().astype(np.int64), parents)
+
+    @classmethod
+    def together(cls, parts: list[Cells]) -> Cells:
+        """In the order of their parents."""
+        whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
+        return whole.only(np.argsort(whole.parents, kind="stable"))
+
+    @property
+    def starts(self) -> np.ndarray:
+        return np.asarray(np.cumsum(self.sizes) - self.sizes)
+
+    def only(self, chosen: np.ndarray) -> Cells:
+        points = self.connectivity[ragged_range(self.starts[chosen], self.sizes[chosen])]
+        return Cells(self.types[chosen], self.sizes[chosen], points, self.parents[chosen])
+
+
+def tetrahedra_of(faces: Cells) -> Cells:
+    """Polyhedra, each given by the outward faces that have it as their parent, as fans from one of their corners."""
+    starts, fans = faces.starts, np.maximum(faces.sizes - 2, 0)
+    _, first_face, own = np.unique(faces.parents, return_index=True, return_inverse=True)
+    apexes = np.repeat(faces.connectivity[starts[first_face]][own], fans)
+    second = ragged_range(starts + 1, fans)
+    corners = np.column_stack(
+        [apexes, *(faces.connectivity[at] for at in (np.repeat(starts, fans), second, second + 1))]
+    )
+    solid = np.all(corners[:, 1:] != corners[:, :1], axis=1)
+    return Cells.alike(TETRAHEDRON, corners[solid], np.repeat(faces.parents, fans)[solid])
+
+
+@dataclass(frozen=True, eq=False)
+class Mesh:
+    """Variables lie on it along a dimension "point" or "cell". `points` is (count, 3)."""
+
+    points: np.ndarray
+    cells: Cells
+
+    @classmethod
+    def of(cls, points: np.ndarray, cells: Cells) -> Mesh:
+        if len(cells.connectivity) and not 0 <= cells.connectivity.min() <= cells.connectivity.max() < len(points):
+            raise EOFError("its cells name points that it does not have")
+        return cls(np.pad(np.asarray(points, float), ((0, 0), (0, 3 - points.shape[1]))), cells)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {"point": len(self.points), "cell": int(self.cells.parents.max(initial=-1)) + 1}
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"points": self.points, **self.cells._asdict()}
+
+    def simplices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """In batches: the corners of those that fill the cells of the highest dimension, and their parents."""
+        cells, starts = self.cells, self.cells.starts
+        kinds = [divmod(int(key), 2**32) for key in np.unique(cells.types.astype(np.int64) * 2**32 + cells.sizes)]
+        fills = [
+            np.array(SHAPES[kind].simplices or [(0, at, at + 1) for at in range(1, size - 1)]) for kind, size in kinds
+        ]
+        highest = max((fill.shape[-1] for fill in fills), default=0)
+        for (kind, size), fill in zip(kinds, fills, strict=True):
+            chosen = np.flatnonzero((cells.types == kind) & (cells.sizes == size) & (fill.shape[-1] == highest))
+            for first in range(0, len(chosen), _CELLS_AT_ONCE):
+                batch = chosen[first : first + _CELLS_AT_ONCE]
+                corners = cells.connectivity[starts[batch, None, None] + fill].reshape(-1, highest)
+                yield corners, np.repeat(cells.parents[batch], len(fill))
+
+    def _cell_sizes(self) -> np.ndarray:
+        """Volumes keep their sign until a cell is summed, since a fan may reach outside a cell that is not convex."""
+        sizes = np.zeros(self.counts["cell"])
+        for corners, parents in self.simplices():
+            edges = self.points[corners[:, 1:]] - self.points[corners[:, :1]]
+            if corners.shape[1] == 4:
+                measures = np.linalg.det(edges) / 6
+            else:
+                measures = np.sqrt(np.abs(np.linalg.det(edges @ edges.transpose(0, 2, 1)))) / max(1, edges.shape[1])
+            np.add.at(sizes, parents, measures)
+        return np.abs(sizes)
+
+    def measures(self, dim: str) -> np.ndarray:
+        """The length, area or volume of each cell; or of each point, which has an equal share of its cells."""
+        sizes, cells = self._cell_sizes(), self.cells
+        if dim == "cell":
+            return sizes
+        shares = sizes / np.maximum(np.bincount(cells.parents, cells.sizes), 1)
+        return np.bincount(cells.connectivity, np.repeat(shares[cells.parents], cells.sizes), len(self.points))
+
+    def positions(self, dim: str) -> np.ndarray:
+        """Of the points, or the mean of each cell's."""
+        if dim == "point":
+            return self.points
+        owners = np.repeat(self.cells.parents, self.cells.sizes)
+        sums = [np.bincount(owners, axis[self.cells.connectivity]) for axis in self.points.T]
+        return np.column_stack(sums) / np.maximum(np.bincount(owners), 1)[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Lattice:
+    """A rectilinear mesh. Variables lie along the dimensions z, y and x of its points, or z_cell, … of its cells."""
+
+    x: np.ndarray
+    y: np.ndarray
+    z: np.ndarray
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {"x": self.x, "y": self.y, "z": self.z}
+
+    def axes(self, dim: str) -> dict[str, np.ndarray]:
+        """The coordinates of the points or of the cells' middles, slowest first, along the axes that have a length."""
+        long = {name: values for name, values in reversed(self.arrays().items()) if len(values) > 1}
+        return (
+            long
+            if dim == "point"
+            else {f"{name}_cell": (values[1:] + values[:-1]) / 2 for name, values in long.items()}
+        )
+
+
+AnyMesh = Mesh | Lattice
+
+
+def mesh_from(arrays: Mapping[str, np.ndarray]) -> AnyMesh:
+    """From what `arrays` gave, each perhaps flattened."""
+    if "points" not in arrays:
+        return Lattice(*(arrays[name].ravel() for name in "xyz"))
+    return Mesh(arrays["points"].reshape(-1, 3), Cells(*(arrays[name].ravel() for name in Cells._fields)))
+
+
+def describe_mesh(mesh: AnyMesh) -> str:
+    if isinstance(mesh, Lattice):
+        return f"a lattice of {' × '.join(str(len(axis)) for axis in mesh.axes('point').values())} points"
+    return f"{mesh.counts['cell']:,} cells on {mesh.counts['point']:,} points"
