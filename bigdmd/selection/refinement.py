@@ -25,7 +25,7 @@ from bigdmd.selection.trials import Trial, ladder
 # Multiplications for a refinement: some seconds on one core.
 _WORK = 1e11
 _USUAL_ITERATIONS, _MOST_IN_A_STAGE, _PATIENCE = 20, 25, 4
-_FINALISTS, _TIE = 12, 1.02
+_FINALISTS = 12
 _MOST_STEPS, _LONGEST_WINDOW, _TIME_CONSTANTS = 20_000, 1000, 5
 # An iteration that gains less than this has converged, and an error under that is rounding.
 _CONVERGED, _EXACT = 1e-4, 1e-7
@@ -200,9 +200,8 @@ class _Course:
         if self.form.dt is not None:
             return next(iter(ranked), None)
         training, bounded, _ = self.judge.verdict(self.start, self.plan.envelope)
-        # Where the errors are all noise, a tie will do. A narrowed model draws its start from the past in a way that was
-        # made for the unrefined one, so it has more leeway.
-        allowed = before * (_TIE if self.form.delays is None else _NEARLY)
+        # Where the errors are all noise, a tie will do: a model that damps too much also damps the noise of its start.
+        allowed = before * _NEARLY
         for each in [each for each in ranked if each.error < (allowed if each.consistent else before)][:_FINALISTS]:
             own, stays, _ = self.judge.verdict(each.contender, self.plan.envelope)
             if own <= _NEARLY * training and (stays or not bounded):
