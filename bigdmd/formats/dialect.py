@@ -98,9 +98,11 @@ def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
 def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: str | None = None) -> Dialect:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = declared[1] if declared else delimiter
+    tried = [delimiter] if delimiter else _DELIMITERS
+    splits = {each: list(split_rows(lines, each, 2 if declared else 1)) for each in tried}
     readings = [
-        (each, mark, list(split_rows(lines, each, 2 if declared else 1)))
-        for each in ([delimiter] if delimiter else _DELIMITERS)
+        (each, mark, rows)
+        for each, rows in splits.items()
         for mark in ([decimal] if decimal else ".,")
         if mark == "." or each != "," or decimal or any('"' in line for line in lines[-5:])
     ]

@@ -1,4 +1,4 @@
-"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps gzipped. NumPy parses them.
+"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps gzipped. SciPy and NumPy parse them.
 
 Nothing else in a file is evaluated. VTK's reader would round to single precision, and foamlib's, which is under the
 GPL, does not return from a half-written list.
@@ -6,7 +6,9 @@ GPL, does not return from a half-written list.
 
 from __future__ import annotations
 
+import contextlib
 import gzip
+import io
 import os
 import re
 import warnings
@@ -22,7 +24,8 @@ _FIELD = re.compile(
     rb"^[^/\n]*?\binternalField\s+(?:nonuniform\s+(?:List<\w+>)?|(uniform\s+)?([^;]{0,400});)", re.MULTILINE
 )
 _NO_BRACKETS = bytes.maketrans(b"()", b"  ")
-_HEADER_BYTES = 4096
+_ONE_TO_A_LINE, _IN_NUMBERS = bytes.maketrans(b" \t\r", b"\n\n\n"), b"0123456789.eE+-\n"
+_HEADER_BYTES, _LONG_LIST = 4096, 1000
 
 
 def existing(path: str) -> str | None:
@@ -47,13 +50,24 @@ def class_of(path: str) -> str:
 
 def _numbers(text: bytes, dtype: type) -> np.ndarray:
     with warnings.catch_warnings():
-        warnings.simplefilter(
-            "ignore", DeprecationWarning
-        )  # older versions stop at a bad number, which the count shows
+        # Older versions stop at a bad number, which the count shows.
+        warnings.simplefilter("ignore", DeprecationWarning)
         try:
             return np.fromstring(text.translate(_NO_BRACKETS), dtype, sep=" ") if text.strip() else np.zeros(0, dtype)
         except ValueError as error:
             raise EOFError("a list holds something other than numbers") from error
+
+
+def _many_floats(text: bytes, count: int) -> np.ndarray:
+    """SciPy's Matrix Market parser gives NumPy's values three times as fast. NumPy takes whatever is not plain."""
+    import scipy.io
+
+    lines = text.translate(_ONE_TO_A_LINE, b"()")
+    if not lines.translate(None, _IN_NUMBERS):
+        with contextlib.suppress(ValueError):
+            header = f"%%MatrixMarket matrix array real general\n{count} 1\n".encode()
+            return np.ravel(scipy.io.mmread(io.BytesIO(b"".join([header, lines, b"\n"]))))
+    return _numbers(text, float)
 
 
 class FoamFile:
@@ -83,12 +97,13 @@ class FoamFile:
             self.at = start + count * width * stored.itemsize + 1
             if self.content[self.at - 1 : self.at] != b")":
                 raise EOFError("a list ends early")
-            values = np.frombuffer(self.content, stored, count * width, start).astype(
-                stored.newbyteorder("="), copy=False
-            )
+            values = np.frombuffer(self.content, stored, count * width, start)
+            values = values.astype(stored.newbyteorder("="), copy=False)
         else:
             end = self._end_of_list(start, count, width)
-            values, self.at = _numbers(self.content[start:end], dtype), end + 1
+            text, total, self.at = self.content[start:end], count * (width or 0), end + 1
+            is_long = dtype is float and _LONG_LIST <= total <= len(text)
+            values = _many_floats(text, total) if is_long else _numbers(text, dtype)
         if width and len(values) != count * width:
             raise EOFError(f"a list has {len(values):,} numbers, and not {count * width:,}")
         return values.reshape(count, width) if width and width > 1 else values
@@ -105,9 +120,8 @@ class FoamFile:
 
     def internal_field(self, cells: int, width: int) -> np.ndarray:
         """(cells, width), or (cells,)."""
-        if (match := _FIELD.search(self.content, self.at)) is None or b"boundaryField" not in self.content[
-            match.end() :
-        ]:
+        match = _FIELD.search(self.content, self.at)
+        if match is None or self.content.rfind(b"boundaryField") < match.end():
             raise EOFError("it ends before its boundaryField")
         if match[2] is None:
             self.at = match.end()

@@ -75,7 +75,10 @@ class Sweep:
     def __init__(self, matrix: Matrix, job: Job, copies: int = BLOCK_COPIES, *, whole_columns: bool = False) -> None:
         self.matrix, self.job = matrix, job
         most = max(MB, min(256 * MB, (job.room - matrix.overhead - 32 * MB) // copies))
-        self.rows, self.columns = block_spans(matrix, min(BLOCK_BYTES, max(MB, most // job.threads)), most)
+        wanted = min(BLOCK_BYTES, max(MB, most // job.threads))
+        if matrix.costly:  # a few large blocks would leave cores idle at the end
+            wanted = min(wanted, max(MB, matrix.nbytes // (16 * job.workers)))
+        self.rows, self.columns = block_spans(matrix, wanted, most)
         if whole_columns:
             self.rows = [slice(0, matrix.shape[0])]
             self.columns = split(matrix, 1, min(most, BLOCK_BYTES // 4) // (8 * matrix.shape[0]), within_chunks=True)

@@ -70,6 +70,14 @@ def _xdmf_loop(folder):
         yield from (reader.read_data(step)[1]["u"].ravel() for step in range(STEPS))
 
 
+def _piv_loop(folder):
+    return (np.loadtxt(folder / f"s_{step}.txt")[:, 2:].T.ravel() for step in range(STEPS))
+
+
+def _png_loop(folder):
+    return (np.asarray(Image.open(folder / f"s_{step}.png"), "f4").ravel() for step in range(STEPS))
+
+
 def _other_series(folder):
     y, x = np.mgrid[:SIDE, :SIDE].reshape(2, -1) / SIDE
     corners = np.arange(SIDE**2).reshape(SIDE, SIDE)[:-1, :-1].reshape(-1, 1) + np.array([0, 1, SIDE + 1, SIDE])
@@ -85,25 +93,15 @@ def _other_series(folder):
     os.chdir(Path(__file__).parents[2])
     for step, velocity in enumerate(velocities):
         meshio.Mesh(points, cells, {"u": velocity}).write(folder / "vtu" / f"s_{step}.vtu")
-        np.savetxt(
-            folder / "piv" / f"s_{step}.txt", np.c_[x, y, velocity[:, :2]][: SIDE**2 // 4], "%.5f", header="x y u v"
-        )
-        grey = np.kron(100 + 90 * velocity[:, 0].reshape(SIDE, SIDE), np.ones((2, 2))) + 20 * noise(
-            (2 * SIDE, 2 * SIDE)
-        )
+        vectors = np.c_[x, y, velocity[:, :2]][: SIDE**2 // 4]
+        np.savetxt(folder / "piv" / f"s_{step}.txt", vectors, "%.5f", header="x y u v")
+        grey = np.kron(100 + 90 * velocity[:, 0].reshape(SIDE, SIDE), np.ones((2, 2)))
+        grey += 20 * noise(grey.shape)
         Image.fromarray(grey.astype(np.uint8)).save(folder / "png" / f"s_{step}.png", compress_level=1)
     yield ".vtu, beside VTK", folder / "vtu", _vtu_loop
     yield "XDMF, beside meshio", folder / "xdmf", _xdmf_loop
-    yield (
-        "PIV text, beside loadtxt",
-        folder / "piv",
-        lambda at: (np.loadtxt(at / f"s_{k}.txt")[:, 2:].T.ravel() for k in range(STEPS)),
-    )
-    yield (
-        "PNG, beside Pillow",
-        folder / "png",
-        lambda at: (np.asarray(Image.open(at / f"s_{k}.png"), "f4").ravel() for k in range(STEPS)),
-    )
+    yield "PIV text, beside loadtxt", folder / "piv", _piv_loop
+    yield "PNG, beside Pillow", folder / "png", _png_loop
 
 
 def _by_loop(loop, source, target, shape):
@@ -124,7 +122,7 @@ def ingesting(folder):
             seconds = []
             for _ in range(ROUNDS):
                 marks = [perf_counter()]
-                (data := bigdmd.open_snapshots(source)).to_zarr(ours, overwrite=True)
+                (data := bigdmd.open_snapshots(source, dt=1)).to_zarr(ours, overwrite=True)
                 marks.append(perf_counter())
                 last = _by_loop(loop, source, theirs, data.states.shape)
                 marks.append(perf_counter())
@@ -135,8 +133,6 @@ def ingesting(folder):
             np.testing.assert_allclose(order(own).astype(last.dtype), order(last), rtol=2e-7, atol=1e-30)
             peak = checks.within(MEMORY, "ingest", source, "-o", ours, "--overwrite")["peak"]
             own, stored, bare = (median(column) for column in np.transpose(seconds))
-            print(
-                f"{name}, {data.states.shape[0]:,} × {data.states.shape[1]}: {own:.2f} s; the loop takes {stored / own:.2f} "
-                f"times that, and {bare / own:.2f} if it keeps nothing; peak {peak / 1e6:.0f} MB",
-                flush=True,
-            )
+            size = f"{data.states.shape[0]:,} × {data.states.shape[1]}"
+            ratios = f"the loop takes {stored / own:.2f} times that, and {bare / own:.2f} if it keeps nothing"
+            print(f"{name}, {size}: {own:.2f} s; {ratios}; peak {peak / 1e6:.0f} MB", flush=True)

@@ -147,3 +147,20 @@ def test_forces_have_their_names(header, name, tmp_path):
     (tmp_path / "force.dat").write_text(header + "".join(f"\n{k / 10}\t((1 2 3) (4 {k} 6))" for k in range(9)) + "\n")
     data = open_snapshots(tmp_path / "force.dat", states=name)
     assert equal(data.states[0], np.arange(9)) and data.dt == pytest.approx(0.1)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", " "])
+def test_a_long_list_is_read_exactly_or_refused(ending, tmp_path):
+    values = np.random.default_rng(0).standard_normal((700, 3)) * 10.0 ** np.arange(-350, 350, 1)[:, None].clip(
+        -320, 300
+    )
+    items = ending.join("({!r} {!r} {!r})".format(*row) for row in values.tolist())
+
+    def read(items):
+        (tmp_path / "U").write_bytes(f"FoamFile {{format ascii;}} 700({items}{ending});".encode())
+        return FoamFile(str(tmp_path / "U")).numbers(float, 3)
+
+    assert equal(read(items), values)
+    for damaged in (items.replace(" ", "x ", 1), items.replace(" ", " 1 ", 1), items.partition(" ")[2]):
+        with pytest.raises(EOFError):
+            read(damaged)
