@@ -104,9 +104,9 @@ def _cells_in(listed: Any, types: np.ndarray | None = None) -> Cells:
 
 
 def _mesh(grid: Any, path: str) -> Mesh:
-    kinds = (
-        grid.GetCellTypes() if _vtk("vtkCommonCore").vtkVersion.GetVTKMinorVersion() >= 6 else grid.GetCellTypesArray()
-    )
+    version = _vtk("vtkCommonCore").vtkVersion
+    is_recent = (version.GetVTKMajorVersion(), version.GetVTKMinorVersion()) >= (9, 6)
+    kinds = grid.GetCellTypes() if is_recent else grid.GetCellTypesArray()
     cells = _cells_in(grid.GetCells(), _numbers(kinds) if grid.GetNumberOfCells() else np.zeros(0, np.uint8))
     parts = [cells.only(np.flatnonzero(np.isin(cells.types, list(SHAPES))))]
     for kind in set(np.unique(cells.types).tolist()) - set(SHAPES):

@@ -26,9 +26,8 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
     modes = reduced_of(model).frame.directions(reduced_of(model).modal().vectors[:, chosen])
     fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
     scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
-    panels = [panel for variable, rows in fields for panel in _components(layout, variable, modes[rows, :])][
-        :_MOST_VARIABLES
-    ]
+    panels = [panel for variable, rows in fields for panel in _components(layout, variable, modes[rows, :])]
+    panels = panels[:_MOST_VARIABLES]
     section = Section.of(layout.mesh) if isinstance(layout.mesh, Mesh) else None
     figure = prepared(figure, 3 * len(chosen) + 0.5, 2.5 * (len(panels) + bool(scalars)) + 0.5)
     grid = figure.subplots(len(panels) + bool(scalars), len(chosen), squeeze=False)
@@ -60,12 +59,10 @@ def _components(layout: Layout, variable: Variable, modes: Matrix) -> list[tuple
     field = layout.field(modes, variable.shape)
     if len(variable.dims) < 2 or not variable.dims[-1].startswith(("component", "colour")):
         return [(variable, field)]
-    sizes = np.nan_to_num(
-        abs(field).max(axis=(*range(field.ndim - 2), field.ndim - 1)).compute(scheduler="synchronous"), nan=1
-    )
-    labels = (
-        layout.coordinates[variable.dims[-1]].values if variable.dims[-1] in layout.coordinates else range(len(sizes))
-    )
+    largest = abs(field).max(axis=(*range(field.ndim - 2), field.ndim - 1))
+    sizes = np.nan_to_num(largest.compute(scheduler="synchronous"), nan=1)
+    components = layout.coordinates.get(variable.dims[-1])
+    labels = range(len(sizes)) if components is None else components.values
     return [
         (Variable(f"{variable.name} {label}", variable.shape[:-1], variable.dims[:-1]), field[..., index, :])
         for index, label in enumerate(labels)
@@ -119,17 +116,9 @@ def _draw_field(row: Any, layout: Layout, variable: Variable, field: Any) -> Non
     for axes, mode in zip(row, np.moveaxis(values, -1, 0), strict=True):
         axes.set_xlabel(literal(variable.dims[shown[-1]]))
         if len(shown) == 1:
-            marker = "o" if len(mode) <= _MOST_BARS else None
-            axes.plot(positions[0], mode.real, color=BLUE, linewidth=1, marker=marker, markersize=3, label="real")
-            axes.plot(
-                positions[0],
-                mode.imag,
-                color=ORANGE,
-                linewidth=1,
-                marker=marker,
-                markersize=3,
-                label="imaginary",
-            )
+            style = {"linewidth": 1, "marker": "o" if len(mode) <= _MOST_BARS else None, "markersize": 3}
+            axes.plot(positions[0], mode.real, color=BLUE, label="real", **style)
+            axes.plot(positions[0], mode.imag, color=ORANGE, label="imaginary", **style)
         else:
             reach = np.abs(np.nan_to_num(mode.real)).max() or 1
             axes.set_facecolor("#cccccc")

@@ -40,10 +40,8 @@ class Section:
                 parts.append((np.stack([corners, corners], axis=-1), parents))
             elif corners.shape[1] == 4:
                 corners = np.take_along_axis(corners, np.argsort(heights[corners], axis=1), axis=1)
-                under, label = (
-                    np.sum(heights[corners] < level, axis=1),
-                    f"{'xyz'[normal]} = {round(level / extents[normal], 3) * extents[normal]:.3g}",
-                )
+                under = np.sum(heights[corners] < level, axis=1)
+                label = f"{'xyz'[normal]} = {round(level / extents[normal], 3) * extents[normal]:.3g}"
                 parts += [
                     (corners[under == count][:, edges], parents[under == count])
                     for count, cuts in _CUTS.items()
