@@ -5,12 +5,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from vtkmodules.util.numpy_support import vtk_to_numpy
 
 import bigdmd
 from bigdmd.store.archive import VERSIONS
+from tests.formats.test_meshes import POINTS, P, U, by_vtk
 from tests.reference import equal, relative
 
 ARCHIVES = sorted(Path(__file__).parent.glob("version-*.zip"))
+
+
+since_version_2 = pytest.mark.parametrize("released", ARCHIVES[1:], ids=lambda path: path.stem, indirect=True)
 
 
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
@@ -72,3 +77,29 @@ def test_a_model_has_its_modes_and_forecasts_and_is_saved_again(released, tmp_pa
     assert model.forecast(history, inputs=expected["inputs"][:, :5]).outputs.shape[1] == 5
     bigdmd.report.write_html(model, tmp_path / "report.html")
     assert "Leading modes" in (tmp_path / "report.html").read_text()
+
+
+@since_version_2
+@pytest.mark.parametrize("name", ["stacked", "narrowed", "feedthrough", "cubic", "continuous"])
+def test_a_model_of_measurements_forecasts_the_same(released, name):
+    folder, expected = released
+    model = bigdmd.load_model(folder / f"{name}.zarr")
+    history = bigdmd.Snapshots({"y": expected["log_states"]}, inputs=expected["log_inputs"], dt=0.1)
+    run = model.forecast(history, inputs=expected["log_inputs"][:10])
+    assert relative(run.states, expected[f"{name}_forecast"]) < 1e-8
+    assert relative(model.eigs, expected[f"{name}_eigs"]) < 1e-8
+    assert (model.feedthrough, model.continuous) == (name == "feedthrough", name == "continuous")
+
+
+@since_version_2
+def test_each_kind_of_store_keeps_its_mesh(released):
+    folder, _ = released
+    snapshots = bigdmd.open_snapshots(folder / "mesh-snapshots.zarr")
+    compression = bigdmd.load_compression(folder / "mesh-compression.zarr")
+    models = [bigdmd.fit(each, lift_tol=1e-10) for each in (snapshots, compression)]
+    for number, model in enumerate([*models, bigdmd.load_model(folder / "mesh-model.zarr")]):
+        model.simulate(steps=3).save(folder / f"{number}.xdmf")
+        grid = by_vtk(folder / f"{number}.xdmf", 0.2)
+        assert equal(vtk_to_numpy(grid.GetPoints().GetData()), POINTS) and grid.GetNumberOfCells() == 3
+        assert relative(vtk_to_numpy(grid.GetPointData().GetArray("u")), U[..., 2]) < 1e-6
+        assert relative(vtk_to_numpy(grid.GetCellData().GetArray("p")), P[:, 2]) < 1e-6
