@@ -6,11 +6,15 @@ from moto.server import ThreadedMotoServer
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots
+from bigdmd.data import frames
+from bigdmd.formats.foam_lists import FoamFile
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
 from bigdmd.store.tiles import TileArray
 from scripts.measure import checks
 from scripts.measure.synthetic import Gapless, Oscillations
+from tests.formats.foam_cases import write_case
+from tests.formats.test_openfoam import STATES
 from tests.reference import System, equal, relative
 
 
@@ -68,6 +72,24 @@ class TestOnALocalCluster:
         assert whole.data_singular_values == pytest.approx(truth.values, rel=1e-4)
         monkeypatch.setattr(cluster, "current_client", lambda: None)
         assert bigdmd.compress(data, 40).singular_values == pytest.approx(found.data_singular_values, rel=1e-6)
+
+    @pytest.mark.parametrize("options", [{"delays": "auto"}, {"rank": 4, "delays": 2, "refine": True}])
+    def test_delays_and_refinement_give_the_threaded_model(self, client, arrays, tmp_path, monkeypatch, options):
+        Snapshots(*arrays[:2]).to_zarr(tmp_path / "data.zarr")
+        data = bigdmd.open_snapshots(tmp_path / "data.zarr")
+        with monkeypatch.context() as patch:
+            patch.setattr(TileArray, "_decode", lambda *_: pytest.fail("the client read a chunk"))
+            found = bigdmd.fit(data, **options).simulate(arrays[1]).states.compute()
+        monkeypatch.setattr(cluster, "current_client", lambda: None)
+        assert relative(bigdmd.fit(data, **options).simulate(arrays[1]).states, found) < 1e-5
+
+    def test_workers_parse_a_series(self, client, tmp_path, monkeypatch):
+        monkeypatch.setattr(frames, "_KEPT_BYTES", 0)
+        data = bigdmd.open_snapshots(write_case(tmp_path / "case"))
+        with monkeypatch.context() as patch:
+            patch.setattr(FoamFile, "internal_field", lambda *_: pytest.fail("the client parsed a file"))
+            data.to_zarr(tmp_path / "data.zarr")
+        assert equal(bigdmd.open_snapshots(tmp_path / "data.zarr").states, STATES)
 
     def test_a_workers_error_reaches_the_user(self, client, arrays, tmp_path):
         Snapshots(*arrays).to_zarr(tmp_path / "data.zarr")

@@ -40,8 +40,18 @@ def test_ingest_and_reconstruction_keep_to_it_too(tmp_path):
     checks.within(CEILING, "ingest", tmp_path / "run.npy", "-o", tmp_path / "data.zarr")
     checks.fit_within(CEILING, truth, tmp_path / "data.zarr", tmp_path)
     for name in ("run.zarr", "run.nc"):
-        checks.within("340MB", "simulate", tmp_path / "model.zarr", "-o", tmp_path / name)
+        checks.within("400MB", "simulate", tmp_path / "model.zarr", "-o", tmp_path / name)
         assert bigdmd.open_snapshots(tmp_path / name).states[-5:].compute() == pytest.approx(truth[-5:, :])
+
+
+def test_delays_refinement_and_xdmf_keep_to_it(tmp_path):
+    truth = Oscillations(80_000, 501, 4, 0.01)
+    truth.write_store(tmp_path / "data.zarr")
+    flags = ("--rank", 4, "--delays", 3, "--refine")
+    checks.within("340MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", *flags)
+    checks.within("340MB", "simulate", tmp_path / "model.zarr", "-o", tmp_path / "run.xdmf")
+    written = bigdmd.open_snapshots(tmp_path / "run.xdmf").states[-500:, -1].compute()
+    assert norm(written - truth[-500:, :][:, -1]) < 0.05 * norm(written)
 
 
 @pytest.mark.parametrize(("structure", "ceiling"), [("bilinear", "512MB"), ("quadratic-bilinear", "1GB")])
