@@ -160,10 +160,8 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
         return stamps / np.timedelta64(1, "s") / SECONDS[unit], {"units": unit}, False
     if stamps.dtype.kind == "M":
         stamps = stamps.astype("datetime64[us]") if np.datetime_data(stamps.dtype)[0] in "YMWD" else stamps
-        seconds, month = (
-            (stamps - stamps[0]) / np.timedelta64(1, "s"),
-            stamps.astype("datetime64[M]").astype(int),
-        )
+        seconds = (stamps - stamps[0]) / np.timedelta64(1, "s")
+        month = stamps.astype("datetime64[M]").astype(int)
         origin = str(stamps[0].astype("datetime64[us]")).replace("T", " ").removesuffix(".000000")
     else:  # cftime or datetime objects
         seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])

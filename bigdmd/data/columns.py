@@ -51,12 +51,10 @@ class Table:
             slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1)
             for each in spans_between([0, *breaks, len(rows)])
         ]
-        part.matrix, part.rows, part.spent, part.notes = (
-            Selection(self.matrix, spans),
-            rows,
-            set(self.spent),
-            list(self.notes),
-        )
+        part.matrix = Selection(self.matrix, spans)
+        part.rows = rows
+        part.spent = set(self.spent)
+        part.notes = list(self.notes)
         return part
 
     def select(self, given: Any, role: str) -> list[int]:

@@ -85,10 +85,8 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
 
 def _steps_within(catalogue: Catalogue, span: Any) -> tuple[list[Step], list[str]]:
     """Those in a span of times such as "80:120", ends included; or all, but for a start long before the rest."""
-    steps, times = (
-        catalogue.steps,
-        np.array([index if step.time is None else step.time for index, step in enumerate(catalogue.steps)]),
-    )
+    steps = catalogue.steps
+    times = np.array([index if step.time is None else step.time for index, step in enumerate(catalogue.steps)])
     if span is None:
         if (
             len(steps) > 3

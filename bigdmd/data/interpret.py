@@ -213,9 +213,8 @@ class Interpreter:
             self.neighbours.take_step(first, run)
         if not self.catalogue.fields:
             self.neighbours.take_coordinates(first, run, self._taken)
-        if doubt := doubt_about_runs(
-            lead, axis, self._quoted(first), not self.roles.time_last and len(self.members) == 1
-        ):
+        is_open = not self.roles.time_last and len(self.members) == 1
+        if doubt := doubt_about_runs(lead, axis, self._quoted(first), is_open):
             run.notes.insert(0, doubt)
         return run
 

@@ -41,11 +41,9 @@ class Store:
         if earlier is not None:
             record = Record.load(earlier)
             self.arrays = {name: earlier.tiles(name) for name in ARRAYS if name in earlier}
-            self.segments, self.layout, self.precision = (
-                record.segments,
-                record.layout,
-                record.precision,
-            )
+            self.segments = record.segments
+            self.layout = record.layout
+            self.precision = record.precision
 
     def start(self, record: Record, *, streaming: bool = False) -> Record:
         """Lay out a new store for these data, or check them against the store. Returns them, checked."""

@@ -136,10 +136,8 @@ class Solver:
             return Elementwise(np.subtract, matrix, Dense(mean_column(self.record.before(matrix), self.job)))
 
         if self.options.center:  # or the inputs could stand in for the constant
-            record, states = (
-                record.replace(inputs=centred(record.inputs), outputs=centred(record.outputs)),
-                centred(states),
-            )
+            record = record.replace(inputs=centred(record.inputs), outputs=centred(record.outputs))
+            states = centred(states)
         data = LiftedData(record, states, self.problem.terms, rank, self.job, f"{name}-whole", prune=prune)
         penalty = balanced_penalty(data)
         penalty = dataclasses.replace(penalty, input_weight=_RELUCTANCE * penalty.input_weight)

@@ -70,9 +70,8 @@ def read_mesh(case: str) -> Mesh:
     owners, neighbours = _list_in(case, "owner"), _list_in(case, "neighbour")
     faces = _faces(case, len(owners))
     inner = faces.only(np.arange(len(neighbours)))
-    turned = inner.connectivity[
-        np.repeat(2 * inner.starts + inner.sizes - 1, inner.sizes) - np.arange(len(inner.connectivity))
-    ]
+    backwards = np.repeat(2 * inner.starts + inner.sizes - 1, inner.sizes) - np.arange(len(inner.connectivity))
+    turned = inner.connectivity[backwards]
     faces = Cells.together([faces._replace(parents=owners), inner._replace(connectivity=turned, parents=neighbours)])
     counts, starts = np.bincount(faces.parents), faces.starts
     first_faces = np.cumsum(counts) - counts

@@ -119,11 +119,9 @@ def _read_step(case: _Case, time: str, widths: dict[str, int], usual: frozenset[
 def _find_case(path: str) -> tuple[_Case, list[str], list[str]]:
     """The whole case or the decomposed one, whichever has more times; those times; and what to tell the user."""
     count = sum(re.fullmatch(r"processor\d+", name) is not None for name in os.listdir(path))
-    processors, times, notes = (
-        [os.path.join(path, f"processor{index}") for index in range(count)],
-        time_folders(path),
-        [],
-    )
+    processors = [os.path.join(path, f"processor{index}") for index in range(count)]
+    times = time_folders(path)
+    notes = []
     if absent := [folder for folder in processors if not os.path.isdir(folder)]:
         raise BigDMDError(f"{absent[0]} is missing. Put it back, or remove the other processors' folders.")
     parts = [path]

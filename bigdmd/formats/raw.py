@@ -23,13 +23,11 @@ class RawArray(FileArray):
     """Read by plain calls and not mapped, since mapped pages count as resident memory."""
 
     def __init__(self, path: str, offset: int, shape: tuple[int, ...], dtype: Any, fortran: bool = False) -> None:
-        self.path, self.offset, self.shape, self.dtype, self.fortran = (
-            path,
-            offset,
-            shape,
-            np.dtype(dtype),
-            fortran,
-        )
+        self.path = path
+        self.offset = offset
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+        self.fortran = fortran
 
     def __getitem__(self, box: Box) -> np.ndarray:
         shape, box = (self.shape[::-1], box[::-1]) if self.fortran else (self.shape, box)

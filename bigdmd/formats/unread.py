@@ -55,10 +55,8 @@ def is_known_name(name: str) -> bool:
 
 def refuse_if_known(path: str, start: bytes = b"") -> None:
     """A name counts only for a file that is no plain text, or for a folder."""
-    name, is_text = (
-        os.path.basename(path).lower(),
-        bool(start) and b"\0" not in start and not start.startswith((b"(", b"PK")),
-    )
+    name = os.path.basename(path).lower()
+    is_text = bool(start) and b"\0" not in start and not start.startswith((b"(", b"PK"))
     for form, pattern, signature, remedy in _KNOWN:
         named = re.search(f"({pattern})$", name) and (not is_text or form == "Nek5000")
         if named or (signature and re.match(signature, start, re.DOTALL)):

@@ -106,9 +106,8 @@ class _Document:
         if kind in ("2drectmesh", "3drectmesh", "2dcorectmesh", "3dcorectmesh"):
             if "co" in kind:
                 counts = map(int, (topology.get("Dimensions") or topology.get("NumberOfElements")).split())
-                parts = [origin + step * np.arange(count) for origin, step, count in zip(*parts, counts, strict=True)][
-                    ::-1
-                ]
+                parts = [origin + step * np.arange(count) for origin, step, count in zip(*parts, counts, strict=True)]
+                parts.reverse()
             return Lattice(*[*parts, np.zeros(1)][:3])
         if kind != "mixed" and kind not in _BY_NAME:
             raise BigDMDError(

@@ -57,10 +57,8 @@ class RowSpace:
                 added = self._grow(sketch, max(tolerance * norm(sketch), allowance), int(must_grow))
                 # A sketch that was all news means that much more is missing.
                 may_grow = added == width and len(self.rows) < self.limit
-                must_grow, width = (
-                    False,
-                    min(max(_SKETCH, len(self.rows)), _WIDEST_SKETCH) if may_grow else _SKETCH,
-                )
+                must_grow = False
+                width = min(max(_SKETCH, len(self.rows)), _WIDEST_SKETCH) if may_grow else _SKETCH
                 continue
             product = self._probed[known:].conj() @ block.T
             found.append(product[:-_PROBES])

@@ -109,9 +109,8 @@ class Contest:
         for entrant in self.entrants[1:]:
             leading, own = (judge.merit(each.contender) for each in (leaders[0], entrant))
             is_simpler = entrant.contender.form.unknowns < leaders[0].contender.form.unknowns
-            if own * (1 / CLEARLY_BETTER if is_simpler else CLEARLY_BETTER) < leading and self._is_bounded(
-                entrant, leaders[0]
-            ):
+            margin = 1 / CLEARLY_BETTER if is_simpler else CLEARLY_BETTER
+            if own * margin < leading and self._is_bounded(entrant, leaders[0]):
                 leaders.insert(0, entrant)
         return leaders
 
@@ -134,9 +133,9 @@ class Contest:
         """Or no less so than the leader, or so far ahead that the system itself must be at fault."""
         envelope, judge = self.delayed.series.survey.envelope, self.judge
         far_ahead = judge.merit(entrant.contender) < 0.1 * judge.merit(leader.contender)
-        return (
-            far_ahead or judge.verdict(entrant.contender, envelope)[1] >= judge.verdict(leader.contender, envelope)[1]
-        )
+        if far_ahead:
+            return True
+        return judge.verdict(entrant.contender, envelope)[1] >= judge.verdict(leader.contender, envelope)[1]
 
     def refinement(self) -> Refinement:
         options, delayed = self.problem.options, self.delayed
@@ -179,11 +178,9 @@ class Automatic:
             return None
         for message in warnings[:1] if scaled.error > scaled.tolerance * 100 else ():
             job.warn(message)
-        lost = (
-            max(scaled.lost, expansion.error * float(np.linalg.norm(scaled.values)))
-            if problem.expansion
-            else scaled.lost
-        )
+        lost = scaled.lost
+        if problem.expansion:
+            lost = max(lost, expansion.error * float(np.linalg.norm(scaled.values)))
         return dataclasses.replace(scaled, passes=scaled.passes + expansion.passes, lost=lost)
 
     def _share_left(self, problem: Problem, expansion: Expansion, horizon: int | None = None) -> float:

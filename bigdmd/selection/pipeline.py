@@ -197,10 +197,8 @@ class Pipeline:
             for fold in judge.folds
         }
         size = finalist.data.sizes.states
-        outlook, report = (
-            measure_outlook(steppers, contender.form, size, holdout, finalist.coordinates, self.job),
-            model.report,
-        )
+        outlook = measure_outlook(steppers, contender.form, size, holdout, finalist.coordinates, self.job)
+        report = model.report
         report.validation, report.candidates = holdout.description, choice.table
         if len(judge.folds) < len(holdout.stretches):
             report.validation = "the last part of the data, held out"
@@ -214,11 +212,9 @@ class Pipeline:
         report.data_singular_values = self.expansion.values
         if options.validation is not None and report.validation is None:
             score = model.score(options.validation, horizon=options.horizon, memory=self.job.ceiling)
-            report.validation, report.horizon, report.validation_error = (
-                "the validation data",
-                options.horizon,
-                float(score),
-            )
+            report.validation = "the validation data"
+            report.horizon = options.horizon
+            report.validation_error = float(score)
         if self.choosing:
             found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
             found |= {"scale": self.scaled, "refine": refined}

@@ -127,9 +127,8 @@ class _Retrial:
         if self.finalist.choice is None or self.finalist.choice.validation_error < 1e-6:
             return
         w, after, valid = _steps_of(judge.whole, form)
-        errors = (after - products_of(w, form.factors) @ self.contender.coefficients()[: form.moved].T) * valid[
-            ..., None
-        ]
+        predicted = products_of(w, form.factors) @ self.contender.coefficients()[: form.moved].T
+        errors = (after - predicted) * valid[..., None]
         change = norm((after - w[..., -form.moved :])[valid])
         if (share := judge.share_left(self.contender)) < _GOOD_ENOUGH:
             return
@@ -142,11 +141,8 @@ class _Retrial:
         if mended == 1 and undoing < _UNDOING and (found := self._without_noise()) is not None:
             mended, message = found
             yield message
-        if (
-            mended > _GREAT_GAIN
-            and norm(errors) > _OF_THE_CHANGE * change
-            and (found := self._with_delays(mended)) is not None
-        ):
+        is_incomplete = mended > _GREAT_GAIN and norm(errors) > _OF_THE_CHANGE * change
+        if is_incomplete and (found := self._with_delays(mended)) is not None:
             yield found[1]
 
     @functools.cached_property
@@ -214,10 +210,8 @@ class _Retrial:
             products, predicted = products_of(w, form.factors), w[:, 1:].copy()
             predicted[..., -form.moved :] = products[:, :-1] @ coefficients[: form.moved].T
             instruments = products_of(predicted, form.factors)[valid[:, 1:]].conj().T
-            left, right = (
-                left + instruments @ products[:, 1:][valid[:, 1:]],
-                right + instruments @ after[:, 1:][valid[:, 1:]],
-            )
+            left = left + instruments @ products[:, 1:][valid[:, 1:]]
+            right = right + instruments @ after[:, 1:][valid[:, 1:]]
         sizes = np.sqrt(np.abs(np.diag(left)))
         sizes = np.where(sizes > 1e-100, sizes, 1)
         missed = (right - left @ coefficients[: form.moved].T) / sizes[:, None]

@@ -115,10 +115,8 @@ class Search:
     def _affordable(self, ranks: Sequence[int], grids: Sequence[tuple[float, range]]) -> tuple[float, range]:
         """The finest grid that stays within the work allowed, or else the coarsest."""
         for ridge_step, decades in grids:
-            size, weightings = (
-                len(self._grid(1, ridge_step, decades)),
-                len(decades) if self.free_quadratic else 1,
-            )
+            size = len(self._grid(1, ridge_step, decades))
+            weightings = len(decades) if self.free_quadratic else 1
             if sum(self.judge.work(rank, size, weightings) for rank in ranks) <= _GRID_WORK:
                 break
         return ridge_step, decades

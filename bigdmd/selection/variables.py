@@ -43,9 +43,9 @@ class Variables:
             sample = stack_triangles([expansion.vectors[top : top + size, :].load() for top in tops])
             sample = sample / math.sqrt(size * len(tops))
             spread, level = (float(np.linalg.norm(sample @ each)) for each in (self._changes, factor[:, 1:].T))
-            if spread > max(expansion.tolerance, 1e-10) * level / math.sqrt(
-                columns
-            ) and level > 1e-14 * expansion.values[0] / math.sqrt(length(rows)):
+            moves = spread > max(expansion.tolerance, 1e-10) * level / math.sqrt(columns)
+            is_resolved = level > 1e-14 * expansion.values[0] / math.sqrt(length(rows))
+            if moves and is_resolved:
                 self._rows[name], self._sizes[name], self.spreads[name] = sample, length(rows), spread
 
     def is_smooth(self, name: str) -> bool:

@@ -162,10 +162,8 @@ def test_a_virtual_dataset_with_a_lost_source_is_an_error(virtual, arrays, harm)
 def test_a_file_that_its_writer_holds_is_locked_not_damaged(tmp_path, name):
     with netCDF4.Dataset(tmp_path / name, "w") as file:
         file.createVariable("x", float, (file.createDimension("time", 9).name,))[:] = np.arange(9)
-    data, holding = (
-        open_snapshots(tmp_path / name),
-        "import h5py, sys; f = h5py.File(sys.argv[1], 'a'); print(flush=True); input()",
-    )
+    data = open_snapshots(tmp_path / name)
+    holding = "import h5py, sys; f = h5py.File(sys.argv[1], 'a'); print(flush=True); input()"
     with subprocess.Popen([sys.executable, "-c", holding, tmp_path / name], stdin=-1, stdout=-1) as writer:
         writer.stdout.readline()
         for action in (lambda: open_snapshots(tmp_path / name), lambda: bigdmd.fit(data)):

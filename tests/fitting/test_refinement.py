@@ -108,10 +108,8 @@ def test_original_operators_step_the_users_own_states(center, scale, structure):
     states, inputs, outputs = (each[0] for each in System("quadratic-bilinear").trajectories(200))
     states = states * np.array([[1], [30], [0.1], [2]]) + 3
     model = bigdmd.fit(Snapshots(states, inputs, outputs), structure, 4, ridge=1e-4, center=center, scale=scale)
-    run, wanted = (
-        model.simulate(inputs[:, :5]),
-        reference.run(model.operators(original=True), states[:, 0], inputs[:, :5]),
-    )
+    run = model.simulate(inputs[:, :5])
+    wanted = reference.run(model.operators(original=True), states[:, 0], inputs[:, :5])
     assert relative(run.states, wanted[0]) < 1e-9 and relative(run.outputs, wanted[1]) < 1e-7
 
 
@@ -119,10 +117,8 @@ A, B = np.array([[-0.1, 2], [-2, -0.3]]), np.array([[0], [1.5]])
 
 
 def held_input_samples(dt=0.4, feedback=0.0):
-    step, inputs = (
-        expm(dt * np.block([[A, B], [np.zeros((1, 3))]]))[:2],
-        np.sin(np.arange(120.0) ** 2)[None] * (not feedback),
-    )
+    step = expm(dt * np.block([[A, B], [np.zeros((1, 3))]]))[:2]
+    inputs = np.sin(np.arange(120.0) ** 2)[None] * (not feedback)
     states = [np.array([1.0, 0])]
     for k in range(120):
         inputs[0, k] -= feedback * states[-1][0]

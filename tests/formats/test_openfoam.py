@@ -151,9 +151,7 @@ def test_forces_have_their_names(header, name, tmp_path):
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", " "])
 def test_a_long_list_is_read_exactly_or_refused(ending, tmp_path):
-    values = np.random.default_rng(0).standard_normal((700, 3)) * 10.0 ** np.arange(-350, 350, 1)[:, None].clip(
-        -320, 300
-    )
+    values = np.random.default_rng(0).standard_normal((700, 3)) * 10 ** np.linspace(-320, 300, 700)[:, None]
     items = ending.join("({!r} {!r} {!r})".format(*row) for row in values.tolist())
 
     def read(items):

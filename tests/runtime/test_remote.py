@@ -184,10 +184,8 @@ def test_work_on_a_store_that_was_replaced_is_discarded(outage, tmp_path, how):
 
 
 def test_other_programs_stores_on_the_web_never_resume(outage, tmp_path):
-    fit, other = (
-        outage(lambda path: TRUTH.write_plain_zarr(path, (50, 300), fill_value=1.0)),
-        Oscillations(4000, 300, 4),
-    )
+    fit = outage(lambda path: TRUTH.write_plain_zarr(path, (50, 300), fill_value=1.0))
+    other = Oscillations(4000, 300, 4)
     other.write_plain_zarr(tmp_path / "run.zarr", (50, 300))
     assert other.eigenvalue_error(model := fit()) < 1e-8 and model.rank == 4
 
