@@ -7,15 +7,13 @@ from bigdmd.formats.catalogue import Catalogue, Format, Reading
 from bigdmd.formats.dialect import Dialect
 from bigdmd.formats.text import read_text
 
-_NAMES = {4: "x y u v", 5: "x y u v valid", 6: "x y z u v w", 7: "x y z u v w valid"}
+_NAMES = {3: "x y scalar", 4: "x y u v", 5: "x y u v valid", 6: "x y z u v w", 7: "x y z u v w valid"}
 
 
 def read_davis(path: str, reading: Reading) -> Catalogue:
     def name_columns(dialect: Dialect, lines: list[str]) -> None:
         count = len(dialect.columns)
-        names = {3: "x y scalar", 5: "x y u v w" if "3D-vector" in lines[0] else _NAMES[5]}.get(
-            count, _NAMES.get(count)
-        )
+        names = "x y u v w" if count == 5 and "3D-vector" in lines[0] else _NAMES.get(count)
         if names is None:
             raise BigDMDError(
                 f"{path} has {count} columns, which is no DaVis field that bigdmd knows. Export it with names."

@@ -68,11 +68,18 @@ def _rows(path: str) -> Iterator[np.ndarray]:
                 block = np.loadtxt(cells, ndmin=2)
             except ValueError:
                 block = None
-            if block is None or block.shape[1] != width or not batch[-1][1].endswith("\n"):
+            if block is None or block.shape[1] != width:
                 odd = [number for (number, _), row in zip(batch, cells, strict=True) if len(row.split()) != width]
                 raise BigDMDError(
                     f"{path} has a half-written or damaged row by line {(odd or batch[-1])[0]}. Remove it."
                 )
+            if not batch[-1][1].endswith("\n"):
+                raise BigDMDError(
+                    f"{path} has a half-written last row, line {batch[-1][0]}. Remove it, or if it is whole, end it "
+                    "with a line break."
+                )
+            if not (timed := np.isfinite(block[:, 0])).all():
+                raise BigDMDError(f"{path} has no time in line {batch[np.argmin(timed)][0]}. Mend or remove it.")
             yield np.where(block < _OUTSIDE_THE_MESH, np.nan, block)
 
 

@@ -162,3 +162,10 @@ def test_a_long_list_is_read_exactly_or_refused(ending, tmp_path):
     for damaged in (items.replace(" ", "x ", 1), items.replace(" ", " 1 ", 1), items.partition(" ")[2]):
         with pytest.raises(EOFError):
             read(damaged)
+
+
+@pytest.mark.parametrize(("last", "words"), [("nan 3\n", "no time in line 5"), ("3 3.1", "line 5.* line break")])
+def test_no_row_of_a_log_is_dropped_or_cut_in_silence(last, words, tmp_path):
+    (tmp_path / "p").write_text(f"# Probe 0 (1 2 0)\n# Time\n1 1\n2 2\n{last}")
+    with pytest.raises(BigDMDError, match=words):
+        open_snapshots(tmp_path / "p")
