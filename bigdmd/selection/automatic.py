@@ -53,7 +53,6 @@ class Contest:
         self.entrants: list[Entrant] = []
 
     def enter(self, structure: str) -> None:
-        self.job.tell(f"Trying the structure {structure!r}")
         if self.plain:
             self._enter_plain(structure)
         # Products of remembered inputs are quadratic terms anyway, so the bilinear ones add little to choose.
@@ -208,12 +207,14 @@ class Automatic:
         structures = [name for name in STRUCTURES if problem.sizes.inputs or "bilinear" not in name]
         first, *others = structures if self.asked.structure == "auto" else [self.asked.structure]
         contest = self._contest(problem, expansion, self.counts, self.plain)
+        self.job.tell(f"Trying the structure {first!r}")
         contest.enter(first)
         if self.asked.structure == "auto":
             contest.enter_narrowed()
         for structure in others:
             try:
                 if not contest.is_settled():
+                    self.job.tell(f"Trying the structure {structure!r}")
                     contest.enter(structure)
             except OverBudget:
                 self.job.warn(
