@@ -64,7 +64,7 @@ def test_a_dry_run_plans_and_writes_nothing(command, files, tmp_path):
         ("fit run.npz --states x -o model.zarr --workers 0", "at least 1"),
         ("fit run.npz --states x -o model.zarr --memory 1kB", "Raise `memory`"),
         ("simulate run.npz -o out.csv", "not a bigdmd model"),
-        ("simulate run.npz -o out.xlsx", "End it in .zarr, .nc or .csv"),
+        ("simulate run.npz -o out.xlsx", "End it in .zarr, .nc, .csv or .xdmf"),
     ],
 )
 def test_a_mistake_is_one_message_and_status_two(command, files, arguments, message):

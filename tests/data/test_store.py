@@ -177,8 +177,8 @@ def test_wrong_paths_kinds_and_versions_are_named(path, data):
     edit_metadata(path, segments=None)
     with pytest.raises(BigDMDError, match="is damaged"):
         open_snapshots(path)
-    edit_metadata(path, version=2)
-    with pytest.raises(BigDMDError, match="version 2 .* Upgrade"):
+    edit_metadata(path, version=99)
+    with pytest.raises(BigDMDError, match="version 99 .* Upgrade"):
         open_snapshots(path)
     assert os.listdir(path.parent) == [path.name]
 

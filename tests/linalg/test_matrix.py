@@ -5,7 +5,7 @@ import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigdmd.formats import raw
+from bigdmd.formats import numpy_files, raw
 from bigdmd.linalg import arrays, fields
 from bigdmd.linalg.matrix import Dense, Selection, join
 from tests.reference import equal
@@ -32,7 +32,7 @@ def test_any_rectangle_of_a_flattened_field(tmp_path, monkeypatch, kind, drawn):
         "dask": lambda: da.from_array(field, chunks=chunks),
         "zarr": lambda: zarr.array(field, chunks=chunks),
         "mapped": lambda: np.load(path, mmap_mode="r"),
-    }.get(kind, lambda: raw.read_npy(str(path), None).entries["states"].array)()
+    }.get(kind, lambda: numpy_files.read_npy(str(path), None).entries["states"].array)()
     wanted = np.moveaxis(field, axis, -1).reshape(-1, shape[axis])
     rows, columns = (drawn.draw(span_within(size)) for size in wanted.shape)
     assert equal(arrays.as_matrix(source, axis).read(rows, columns), wanted[rows, columns])
