@@ -92,7 +92,7 @@ class FitReport(Described):
 
     def _refinement(self) -> str:
         about = self.refinement
-        errors = f"the held-out error, averaged over the horizons judged, went from {about['before']:.2e} to {about['after']:.2e}"
+        errors = f"the held-out error over all horizons went from {about['before']:.2e} to {about['after']:.2e}"
         return f"on runs of {about['steps']:,} steps; {errors}" if about["kept"] else f"dropped, since {errors}"
 
     def _outlook(self) -> str:
