@@ -120,7 +120,7 @@ class _Writer:
                 "TopologyType": SHAPES[cells.types[0]].xdmf_name,
                 "NodesPerElement": str(cells.sizes[0]),
             }
-            listed = cells.connectivity.reshape(len(cells.types), -1)
+            listed: np.ndarray = cells.connectivity.reshape(len(cells.types), -1)
         else:  # each cell is its code, its number of points if the code leaves that open, and those points
             topology.set("TopologyType", "Mixed")
             codes = np.zeros(max(SHAPES) + 1, np.int64)
