@@ -10,7 +10,7 @@ from bigdmd.model import compiled
 from bigdmd.model.stepping import Stepper, may_compile, new_history
 from bigdmd.model.terms import Sizes, factors_of, terms_of, to_operators
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.memory import resident
+from bigdmd.runtime.memory import MB
 from tests import reference
 from tests.reference import STRUCTURES, relative
 
@@ -63,8 +63,10 @@ print("llvmlite.binding" in sys.modules)
 
 
 def test_the_compiler_stays_out_of_a_tight_ceiling(monkeypatch):
+    held = 200 * MB
+    monkeypatch.setattr("bigdmd.runtime.job.resident", lambda: held)  # the true figure falls when a job frees memory
     monkeypatch.setattr(compiled, "is_loaded", lambda: False)
-    assert not may_compile(10**6, Job(resident() + compiled.LOADED_BYTES // 2, local=True))
-    job = Job(resident() + 4 * compiled.LOADED_BYTES, local=True)
+    assert not may_compile(10**6, Job(held + compiled.LOADED_BYTES // 2, local=True))
+    job = Job(held + 4 * compiled.LOADED_BYTES, local=True)
     room = job.room
     assert may_compile(10**6, job) and job.room == room - compiled.LOADED_BYTES

@@ -215,9 +215,11 @@ def count_running(_):
     return len(RUNNING) * RUNNING.pop()
 
 
-def test_workers_in_one_process_share_its_ceiling():
+def test_workers_in_one_process_share_its_ceiling(monkeypatch):
+    for module in ("job", "worker"):  # the true figure depends on what earlier tests left to be freed
+        monkeypatch.setattr(f"bigdmd.runtime.{module}.resident", lambda: 200 * MB)
     with cluster_of(2, processes=False, threads_per_worker=2, memory_limit=0) as client:
-        job = Job(resident() + 1000 * MB, client)
+        job = Job(1200 * MB, client)
         assert job.threads == 4
         assert max(job.map("Large", count_running, range(8), 600 * MB)) == 1
         assert max(job.map("Small", count_running, range(8), MB)) > 2

@@ -123,7 +123,8 @@ def test_container_limits_count(tmp_path, membership, files):
 
 def test_the_default_ceiling_follows_the_container(data, monkeypatch):
     monkeypatch.setattr(memory, "container_free", lambda: 10**8)
-    assert bigdmd.plan(data).ceiling - memory.resident() == pytest.approx(8e7, abs=1e7)
+    monkeypatch.setattr(memory, "resident", lambda: 10**10)
+    assert bigdmd.plan(data).ceiling == 10**10 + 8 * 10**7
 
 
 def test_ten_terabytes_make_a_small_shallow_graph():
