@@ -1,4 +1,4 @@
-"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps gzipped. SciPy and NumPy parse them.
+"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps gzipped.
 
 Nothing else in a file is evaluated. VTK's reader would round to single precision, and foamlib's, which is under the
 GPL, does not return from a half-written list.
@@ -6,26 +6,22 @@ GPL, does not return from a half-written list.
 
 from __future__ import annotations
 
-import contextlib
 import gzip
-import io
 import os
 import re
-import warnings
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.number_lists import parse_numbers
 
 _GAP = rb"(?:\s|//[^\n]*+|/\*.*?\*/)*+"
 _LIST = re.compile(_GAP + rb"(\d+)" + _GAP + rb"([({])", re.DOTALL)
 _FIELD = re.compile(
     rb"^[^/\n]*?\binternalField\s+(?:nonuniform\s+(?:List<\w+>)?|(uniform\s+)?([^;]{0,400});)", re.MULTILINE
 )
-_NO_BRACKETS = bytes.maketrans(b"()", b"  ")
-_ONE_TO_A_LINE, _IN_NUMBERS = bytes.maketrans(b" \t\r", b"\n\n\n"), b"0123456789.eE+-\n"
-_HEADER_BYTES, _LONG_LIST = 4096, 1000
+_HEADER_BYTES = 4096
 
 
 def existing(path: str) -> str | None:
@@ -48,28 +44,6 @@ def class_of(path: str) -> str:
         return _header(_content(path, _HEADER_BYTES))[0].get("class", "")
 
 
-def _numbers(text: bytes, dtype: type) -> np.ndarray:
-    with warnings.catch_warnings():
-        # Older versions stop at a bad number, which the count shows.
-        warnings.simplefilter("ignore", DeprecationWarning)
-        try:
-            return np.fromstring(text.translate(_NO_BRACKETS), dtype, sep=" ") if text.strip() else np.zeros(0, dtype)
-        except ValueError as error:
-            raise EOFError("a list holds something other than numbers") from error
-
-
-def _many_floats(text: bytes, count: int) -> np.ndarray:
-    """SciPy's Matrix Market parser gives NumPy's values three times as fast. NumPy takes whatever is not plain."""
-    import scipy.io
-
-    lines = text.translate(_ONE_TO_A_LINE, b"()")
-    if not lines.translate(None, _IN_NUMBERS):
-        with contextlib.suppress(ValueError):
-            header = f"%%MatrixMarket matrix array real general\n{count} 1\n".encode()
-            return np.ravel(scipy.io.mmread(io.BytesIO(b"".join([header, lines, b"\n"]))))
-    return _numbers(text, float)
-
-
 class FoamFile:
     """Read from its start on, one list after the other."""
 
@@ -85,38 +59,55 @@ class FoamFile:
         size = int(bits[1]) // 8 if bits else 8 if dtype is float else 4
         return np.dtype(f"{'>' if 'MSB' in arch else '<'}{'f' if dtype is float else 'i'}{size}")
 
-    def numbers(self, dtype: type, width: int | None = 1) -> np.ndarray:
-        """The next list, of items with so many numbers each; or with no `width`, flat."""
+    def _next_list(self) -> tuple[int, bytes, int]:
+        """Its number of items, its opening bracket, and where those items start."""
         if (match := _LIST.match(self.content, self.at)) is None:
             raise EOFError("a list is missing")
-        count, start = int(match[1]), match.end()
-        if match[2] == b"{":  # one item, so many times
-            values = np.tile(_numbers(self.content[start : self.content.find(b"}", start)], dtype), count)
-        elif self.header.get("format") == "binary" and width:
-            stored = self._stored(dtype)
-            self.at = start + count * width * stored.itemsize + 1
-            if self.content[self.at - 1 : self.at] != b")":
-                raise EOFError("a list ends early")
-            values = np.frombuffer(self.content, stored, count * width, start)
-            values = values.astype(stored.newbyteorder("="), copy=False)
-        else:
-            end = self._end_of_list(start, count, width)
-            text, total, self.at = self.content[start:end], count * (width or 0), end + 1
-            is_long = dtype is float and _LONG_LIST <= total <= len(text)
-            values = _many_floats(text, total) if is_long else _numbers(text, dtype)
-        if width and len(values) != count * width:
-            raise EOFError(f"a list has {len(values):,} numbers, and not {count * width:,}")
-        return values.reshape(count, width) if width and width > 1 else values
+        return int(match[1]), match[2], match.end()
 
-    def _end_of_list(self, start: int, count: int, width: int | None) -> int:
-        nested = re.compile(rb"\)\s*\)")
-        if width == 1 or not count:
+    def numbers(self, dtype: type, width: int = 1) -> np.ndarray:
+        """The next list, of items with so many numbers each."""
+        count, bracket, start = self._next_list()
+        if bracket == b"{":  # one item, so many times
+            values = np.tile(parse_numbers(self.content[start : self.content.find(b"}", start)], dtype), count)
+        elif self.header.get("format") == "binary":
+            values = self._binary(start, count * width, self._stored(dtype))
+        else:
+            values = parse_numbers(self._text(start, nested=width > 1 and count > 0), dtype)
+        if len(values) != count * width:
+            raise EOFError(f"a list has {len(values):,} numbers, and not {count * width:,}")
+        return values.reshape(count, width) if width > 1 else values
+
+    def ragged(self) -> tuple[np.ndarray, np.ndarray]:
+        """The next list, of lists of labels: their lengths, and all their labels end to end."""
+        if self.header.get("class", "").endswith("CompactList"):
+            return np.diff(self.numbers(int)), self.numbers(int)
+        count, _, start = self._next_list()
+        # Each is its length and then its labels in brackets. No label is negative, so -1 can mark the bracket.
+        listed = parse_numbers(self._text(start, nested=count > 0).replace(b"(", b" -1 "), int)
+        marks = np.flatnonzero(listed < 0)
+        return listed[marks - 1], np.delete(listed, np.concatenate([marks - 1, marks]))
+
+    def _binary(self, start: int, count: int, stored: np.dtype) -> np.ndarray:
+        self.at = start + count * stored.itemsize + 1
+        if self.content[self.at - 1 : self.at] != b")":
+            raise EOFError("a list ends early")
+        return np.frombuffer(self.content, stored, count, start).astype(stored.newbyteorder("="), copy=False)
+
+    def _text(self, start: int, *, nested: bool) -> bytes:
+        """Up to the closing bracket. Of a list with brackets inside, that is the last before a semicolon or comment."""
+        if nested:
+            stop = len(self.content)
+            for mark in (b";", b"/"):
+                if (found := self.content.find(mark, start, stop)) >= 0:
+                    stop = found
+            end = self.content.rfind(b")", start, stop)
+        else:
             end = self.content.find(b")", start)
-        elif (end := self.content.find(b")\n)", start) + 2) < 2 or self.content.find(b";", start, end) >= 0:
-            end = match.end() - 1 if (match := nested.search(self.content, start)) else -1
         if end < 0:
             raise EOFError("a list ends early")
-        return end
+        self.at = end + 1
+        return self.content[start:end]
 
     def internal_field(self, cells: int, width: int) -> np.ndarray:
         """(cells, width), or (cells,)."""
@@ -143,6 +134,6 @@ class FoamFile:
                 f"{self.path} gives its values as {text.decode('latin-1')[:40]!r}, and bigdmd neither runs code nor "
                 "follows includes. Write the numbers there, or start at a later time with time= (--time), as in '1:'."
             )
-        if len(value := _numbers(text, float)) != width:
+        if len(value := parse_numbers(text, float)) != width:
             raise EOFError(f"its uniform value has {len(value)} numbers")
         return np.tile(value, (cells, 1)) if width > 1 else np.full(cells, value[0])

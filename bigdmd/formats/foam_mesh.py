@@ -39,15 +39,7 @@ def cell_numbers(processor: str, modified: int) -> np.ndarray:
 
 def _faces(case: str, count: int) -> Cells:
     with explaining_read_errors(path := mesh_file(case, "faces"), "an OpenFOAM mesh"):
-        file = FoamFile(path)
-        if file.header.get("class") == "faceCompactList":
-            sizes, points = np.diff(file.numbers(int)), file.numbers(int)
-        else:  # each face is its number of points, and those
-            listed, heads = file.numbers(int, None), [0]
-            plain = listed.tolist()
-            while (following := heads[-1] + 1 + max(0, plain[heads[-1]])) < len(plain):
-                heads.append(following)
-            sizes, points = listed[heads], np.delete(listed, heads)
+        sizes, points = FoamFile(path).ragged()
         if len(sizes) != count or sizes.sum() != len(points):
             raise EOFError(f"it has {len(sizes):,} faces, and not {count:,}")
     return Cells(

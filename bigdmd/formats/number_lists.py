@@ -1,0 +1,64 @@
+"""Numbers in text, between blanks and brackets. Arrow parses long lists if it is installed, and NumPy the rest."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+import warnings
+
+import numpy as np
+
+_NO_BRACKETS = bytes.maketrans(b"()", b"  ")
+_GAP = re.compile(rb"[\s()]|\Z")
+# Shorter text does not repay importing Arrow. Longer text goes in pieces that stay in the cache.
+_LONG_BYTES, _PIECE_BYTES = 2**16, 2**19
+
+
+def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
+    """Flat, as `float` or `int`. Raises EOFError at a word that is neither."""
+    if len(text) >= _LONG_BYTES:
+        with contextlib.suppress(ImportError, ValueError):  # NumPy knows a few more spellings
+            return _by_arrow(text, dtype)
+    return _by_numpy(text, dtype)
+
+
+def _by_numpy(text: bytes, dtype: type) -> np.ndarray:
+    text = text.translate(_NO_BRACKETS)
+    if not text.strip():
+        return np.zeros(0, dtype)
+    with warnings.catch_warnings():
+        # Older versions stop at a bad number, which the caller's count shows.
+        warnings.simplefilter("ignore", DeprecationWarning)
+        try:
+            return np.fromstring(text, dtype, sep=" ")
+        except ValueError as error:
+            raise EOFError("a list holds something other than numbers") from error
+
+
+def _by_arrow(text: bytes, dtype: type) -> np.ndarray:
+    """It gives NumPy's values several times as fast, and lets other threads run meanwhile."""
+    characters, parts, start = np.frombuffer(text, np.uint8), [], 0
+    while start < len(text):
+        gap = _GAP.search(text, start + _PIECE_BYTES)
+        assert gap is not None
+        parts.append(_piece_by_arrow(characters[start : gap.end()], dtype))
+        start = gap.end()
+    return np.concatenate(parts)
+
+
+def _piece_by_arrow(characters: np.ndarray, dtype: type) -> np.ndarray:
+    """Arrow sees the text where it lies, as strings: a word, then the gap after it as a missing one, and so on."""
+    import pyarrow
+    import pyarrow.compute
+
+    in_a_word = (characters > ord(" ")) & (characters != ord("(")) & (characters != ord(")"))
+    edges = np.flatnonzero(np.diff(in_a_word, prepend=False, append=False)).astype(np.int64, copy=False)
+    if not len(edges):
+        return np.zeros(0, dtype)
+    count = len(edges) - 1
+    every_other = b"\x55" * (count // 8 + 1)
+    buffers = [pyarrow.py_buffer(each) for each in (every_other, edges, characters)]
+    strings = pyarrow.Array.from_buffers(pyarrow.large_string(), count, buffers)
+    # Arrow's own pool would keep what is freed, which counts against the ceiling.
+    numbers = pyarrow.compute.cast(strings, pyarrow.from_numpy_dtype(dtype), memory_pool=pyarrow.system_memory_pool())
+    return np.frombuffer(numbers.buffers()[1], dtype, count)[::2].copy()
