@@ -18,7 +18,7 @@ from bigdmd.model.form import Form
 from bigdmd.model.stepping import Stepper, may_compile
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
-from bigdmd.selection.judge import USELESS, Judge, geometric_mean
+from bigdmd.selection.judge import USELESS, Judge
 from bigdmd.selection.penalty_judge import Candidate
 from bigdmd.selection.rollout import rollout_errors
 from bigdmd.selection.search import ACCURATE_ENOUGH, CLEARLY_BETTER, Choice
@@ -147,6 +147,6 @@ class ContenderJudge(Judge[Contender]):
             self.reported(chosen),
             self.errors(chosen)[-1].tolist(),
             *self.verdict(chosen, envelope, 1),
-            float(geometric_mean(np.array([fold.guessing(fold.means()) for fold in self.folds]))),
+            self.baseline(),
             table,
         )

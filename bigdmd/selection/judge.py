@@ -54,10 +54,18 @@ class Judge(Generic[C]):
         fresh = [each for each in dict.fromkeys(candidates) if not self.has_judged(each, horizons)]
         if fresh:
             errors = self.simulate(fresh, self.folds, horizons)
-            logarithms = np.log(np.clip(errors, 10 * self.tolerance, USELESS)).mean(axis=-1).tolist()
+            logarithms = np.log(self._clipped(errors)).mean(axis=-1).tolist()
             for table, rows in ((self._errors, errors), (self._logarithms, logarithms)):
                 for candidate, row in zip(fresh, rows, strict=True):
                     table.setdefault(candidate, {}).update(zip(horizons, row, strict=True))
+
+    def _clipped(self, errors: np.ndarray) -> np.ndarray:
+        """Errors near the data's rounding count alike, as do those of useless runs."""
+        return np.asarray(np.clip(errors, 10 * self.tolerance, USELESS))
+
+    def passing_error(self, candidate: C) -> float:
+        """`mean_error` of a candidate that is not to be listed among those tried."""
+        return float(geometric_mean(self._clipped(self.simulate([candidate], self.folds, self.horizons))))
 
     def simulate(self, candidates: Sequence[C], trials: Sequence[Trial], horizons: Sequence[int] = ()) -> np.ndarray:
         """(candidates, horizons, trials) of relative errors. Without horizons, the trials are run whole."""
@@ -67,6 +75,10 @@ class Judge(Generic[C]):
         """The same mean of the errors of always predicting these states and outputs."""
         errors = [fold.cut(horizon).guessing(means) for fold in self.folds for horizon in horizons or self.horizons]
         return float(geometric_mean(np.array(errors)))
+
+    def baseline(self) -> float:
+        """The error over whole trials of always predicting each one's own mean."""
+        return float(geometric_mean(np.array([fold.guessing(fold.means()) for fold in self.folds])))
 
     def reported(self, candidate: C) -> float:
         """The error at the longest horizon."""

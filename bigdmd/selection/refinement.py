@@ -77,7 +77,10 @@ class Refinement:
         form = dataclasses.replace(start.form, dt=self.dt)
         self.judge.job.require_here(_BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
         # Free starts would be as many unknowns as there are delays, and forecasts do not have them.
-        ways = [False] if form.moved < form.sizes.states else [True, False][: 1 + (self.dt is None)]
+        if form.moved < form.sizes.states:
+            ways = [False]
+        else:
+            ways = [True, False] if self.dt is None else [True]
         for free_starts in ways:
             refined = _Course(self, start, whole, form, free_starts).run()
             if refined.about["kept"]:
@@ -122,9 +125,7 @@ class _Course:
     def _checkpoint(self, length: int, consistent: bool) -> _Checkpoint:
         models = {without: descent.with_outputs_refitted() for without, descent in self.descents.items()}
         contender = fixed(self.form, models, self.start.penalty, self.descents[None].substeps)
-        errors = self.judge.simulate([contender], self.judge.folds, self.judge.horizons)
-        error = math.exp(np.log(np.clip(errors, 10 * self.judge.tolerance, 10)).mean())
-        rank = self.form.sizes.states
+        error, rank = self.judge.passing_error(contender), self.form.sizes.states
         if self.plan.stable and spectral_radius(models[None][:rank, :rank]) >= 1:
             error = math.inf
         return _Checkpoint(contender, error, length, consistent)

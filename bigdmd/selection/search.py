@@ -19,7 +19,7 @@ from bigdmd.fitting.regression import Penalty
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.terms import BILINEAR, QUADRATIC
 from bigdmd.selection.horizons import predictable_horizons
-from bigdmd.selection.judge import USELESS, geometric_mean
+from bigdmd.selection.judge import USELESS
 from bigdmd.selection.penalty_judge import Candidate, PenaltyJudge
 from bigdmd.selection.trials import Trial, endurance_trials
 
@@ -151,10 +151,9 @@ class Search:
     def _try_weights(self, rank: int, ridge_step: float, decades: float) -> None:
         """Change one block's weight at a time, each with the ridges next to the best."""
         best = self._ranked(rank)[0].penalty
-        changes: list[dict[str, Any]] = [
-            {"quadratic_weight": best.quadratic_weight * 10**shift} for shift in (-decades, decades)
-        ]
-        changes *= self.free_quadratic
+        changes: list[dict[str, Any]] = []
+        if self.free_quadratic:
+            changes += [{"quadratic_weight": best.quadratic_weight * 10**shift} for shift in (-decades, decades)]
         if BILINEAR in self.data.terms and self.options.bilinear_weight is None:
             changes += [{"bilinear_weight": best.bilinear_weight * factor} for factor in (0.1, 10, 1000)]
         # Holding one block harder may let the ridge as a whole go lower.
@@ -192,7 +191,6 @@ class Search:
             }
             for each in self.judge.candidates
         ]
-        baseline = float(geometric_mean(np.array([fold.guessing(fold.means()) for fold in self.judge.folds])))
         return Choice(
             chosen,
             self.judge.horizons,
@@ -200,7 +198,7 @@ class Search:
             self.judge.reported(chosen),
             self.judge.errors(chosen)[-1].tolist(),
             *verdicts[chosen],
-            baseline,
+            self.judge.baseline(),
             table,
         )
 
