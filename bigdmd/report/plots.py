@@ -36,7 +36,7 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
     """The eigenvalues of one step on the unit circle, and their growth rates against their frequencies."""
     figure = prepared(figure, 9, 4)
     circle, rates = figure.subplots(1, 2)
-    values = 1 + model.dt * model.eigs if model.continuous else model.eigs
+    values = np.exp(model.dt * model.eigs) if model.continuous else model.eigs
     angles = np.linspace(0, 2 * np.pi, 400)
     circle.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=0.8)
     rates.axhline(0, color=GREY, linewidth=0.8)

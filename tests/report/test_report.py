@@ -56,3 +56,10 @@ def test_a_model_that_blows_up_still_gets_its_page(tmp_path):
     with pytest.warns(bigdmd.BigDMDWarning, match="blew up"):
         report.write_html(model, tmp_path / "report.html", bigdmd.Snapshots(np.ones(99)))
     assert "blows up on the data" in (tmp_path / "report.html").read_text()
+
+
+def test_a_decaying_mode_of_a_continuous_model_is_drawn_inside_the_circle():
+    turning = np.exp((-0.05 + 2j) * 0.3 * np.arange(60))
+    model = bigdmd.fit(bigdmd.Snapshots(np.array([turning.real, turning.imag]), dt=0.3)).to_continuous("exact")
+    (drawn,) = report.plot_eigenvalues(model).axes[0].lines[1:]
+    assert drawn.get_label() == "decaying" and np.hypot(*drawn.get_data()) == pytest.approx(np.exp(-0.015))
