@@ -15,8 +15,10 @@ from bigdmd.fitting.regression import Penalty
 from bigdmd.fitting.series import Series
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import adjoint
 from bigdmd.model.form import Form
 from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.scoring import relative
 from bigdmd.model.stepping import products_of
 from bigdmd.model.terms import is_linear
 from bigdmd.runtime.job import Job, OverBudget
@@ -120,30 +122,39 @@ class _Retrial:
     def __init__(self, model: ReducedModel, finalist: Finalist, judge: ContenderJudge, job: Job) -> None:
         self.model, self.finalist, self.judge, self.job = model, finalist, judge, job
         self.contender, self.form = finalist.contender, finalist.contender.form
-        self.gain = _GAIN
 
     def messages(self) -> Iterator[str]:
-        judge, form = self.judge, self.form
-        if self.finalist.choice is None or self.finalist.choice.validation_error < 1e-6:
+        choice = self.finalist.choice
+        if choice is None or choice.validation_error < 1e-6 or self._share_left < _GOOD_ENOUGH:
             return
-        w, after, valid = _steps_of(judge.whole, form)
-        predicted = products_of(w, form.factors) @ self.contender.coefficients()[: form.moved].T
-        errors = (after - predicted) * valid[..., None]
-        change = norm((after - w[..., -form.moved :])[valid])
-        if (share := judge.share_left(self.contender)) < _GOOD_ENOUGH:
-            return
-        self.gain = _GAIN if share > _POOR else _GREAT_GAIN
         mended = 1.0
-        if not form.constant and (found := self._with_constant()) is not None:
+        if not self.form.constant and (found := self._with_constant()) is not None:
             mended, message = found
             yield message
-        undoing = np.vdot(errors[:, :-1], errors[:, 1:]).real / (norm(errors) ** 2 or 1)
+        undoing, missed = self._one_step_errors()
         if mended == 1 and undoing < _UNDOING and (found := self._without_noise()) is not None:
             mended, message = found
             yield message
-        is_incomplete = mended > _GREAT_GAIN and norm(errors) > _OF_THE_CHANGE * change
-        if is_incomplete and (found := self._with_delays(mended)) is not None:
+        if mended > _GREAT_GAIN and missed > _OF_THE_CHANGE and (found := self._with_delays(mended)) is not None:
             yield found[1]
+
+    @functools.cached_property
+    def _share_left(self) -> float:
+        return self.judge.share_left(self.contender)
+
+    @property
+    def _needed_gain(self) -> float:
+        return _GAIN if self._share_left > _POOR else _GREAT_GAIN
+
+    def _one_step_errors(self) -> tuple[float, float]:
+        """The correlation of each with the next, and their size beside the change in a step."""
+        form = self.form
+        w, after, valid = _steps_of(self.judge.whole, form)
+        predicted = products_of(w, form.factors) @ self.contender.coefficients()[: form.moved].T
+        errors = (after - predicted) * valid[..., None]
+        change = (after - w[..., -form.moved :])[valid]
+        correlation = np.vdot(errors[:, :-1], errors[:, 1:]).real / (norm(errors) ** 2 or 1)
+        return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
 
     @functools.cached_property
     def _series(self) -> Series:
@@ -179,7 +190,7 @@ class _Retrial:
         if norm(states.mean(axis=0)) * math.sqrt(len(states)) < 0.05 * norm(states):
             return None
         before, after, _ = self._tried(self._search(0, True), [0])
-        if after > self.gain * before:
+        if after > self._needed_gain * before:
             return None
         cause = "The data move about an offset, which a model without a constant term cannot hold"
         return after / before, f"{cause}. With center=True, {_gain(before, after)}."
@@ -195,44 +206,46 @@ class _Retrial:
             return None
         before, after, best = self._tried(self._search(counts[-1], self.form.constant), counts)
         assert best.form.delays is not None
-        if after > (self.gain if mended == 1 else _GREAT_GAIN * mended) * before:
+        if after > (self._needed_gain if mended == 1 else _GREAT_GAIN * mended) * before:
             return None
         cause = "One snapshot does not determine the next, as when only a part of the state is measured"
         remedy = f"With delays={best.form.delays.count}, {_gain(before, after)}; delays='auto' looks further"
         return after / before, f"{cause}. {remedy}."
 
-    def _instrumented(self, trials: list[Trial]) -> np.ndarray:
+    def _instrumented_sums(self, trial: Trial) -> np.ndarray:
+        """Each step's products and next state, against the products of the model's own prediction of that step."""
+        form = self.form
+        w, after, valid = _steps_of(trial, form)
+        products, predicted, counted = products_of(w, form.factors), w[:, 1:].copy(), valid[:, 1:]
+        predicted[..., -form.moved :] = products[:, :-1] @ self.contender.coefficients()[: form.moved].T
+        instruments = adjoint(products_of(predicted[counted], form.factors))
+        return np.hstack([instruments @ products[:, 1:][counted], instruments @ after[:, 1:][counted]])
+
+    def _instrumented(self, sums: np.ndarray) -> np.ndarray:
         """The model whose errors are uncorrelated with its own prediction of each state, which has other noise."""
-        form, coefficients = self.form, self.contender.coefficients()
-        left = right = 0
-        for trial in trials:
-            w, after, valid = _steps_of(trial, form)
-            products, predicted = products_of(w, form.factors), w[:, 1:].copy()
-            predicted[..., -form.moved :] = products[:, :-1] @ coefficients[: form.moved].T
-            instruments = products_of(predicted, form.factors)[valid[:, 1:]].conj().T
-            left = left + instruments @ products[:, 1:][valid[:, 1:]]
-            right = right + instruments @ after[:, 1:][valid[:, 1:]]
+        moved, coefficients = self.form.moved, self.contender.coefficients()
+        left, right = np.split(sums, [len(sums)], axis=1)
         sizes = np.sqrt(np.abs(np.diag(left)))
         sizes = np.where(sizes > 1e-100, sizes, 1)
-        missed = (right - left @ coefficients[: form.moved].T) / sizes[:, None]
+        missed = (right - left @ coefficients[:moved].T) / sizes[:, None]
         change = np.linalg.lstsq(left / np.outer(sizes, sizes), missed, rcond=1e-9)[0] / sizes[:, None]
-        return np.vstack([coefficients[: form.moved] + change.T, coefficients[form.moved :]])
+        return np.vstack([coefficients[:moved] + change.T, coefficients[moved:]])
 
     def _without_noise(self) -> tuple[float, str] | None:
         judge, form = self.judge, self.form
-        models = {None: self._instrumented([judge.whole])} | {
-            fold.without: self._instrumented([other for other in judge.folds if other is not fold])
-            for fold in judge.folds
-            if fold.without is not None
-        }
+        models: dict[int | None, np.ndarray] = {None: self._instrumented(self._instrumented_sums(judge.whole))}
+        sums = {fold.without: self._instrumented_sums(fold) for fold in judge.folds if fold.without is not None}
+        for without in sums:
+            others = [own for stretch, own in sums.items() if stretch != without]
+            models[without] = self._instrumented(np.sum(others, axis=0))
         judge.evaluate([unbiased := fixed(form, models, self.contender.penalty)])
         before, after = judge.mean_error(self.contender), judge.mean_error(unbiased)
         cause, gain = "Noise on the states biases the one-step fit", _gain(before, after)
         if is_linear(form.terms) and after < before:
             own = self.model.modal().values[np.argmax(self.model.mode_properties()["share"])]
-            others = np.linalg.eigvals(models[None][: form.moved, : form.moved])
+            values = np.linalg.eigvals(models[None][: form.moved, : form.moved])
             rate, true_rate = (
-                math.log(max(abs(each), 1e-300)) for each in (own, others[np.abs(others - own).argmin()])
+                math.log(max(abs(each), 1e-300)) for each in (own, values[np.abs(values - own).argmin()])
             )
             if abs(rate - true_rate) > max(0.2 * abs(true_rate), 0.1 / self.model.training.steps):
                 return after / before, (
