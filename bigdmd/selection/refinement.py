@@ -30,8 +30,11 @@ _MOST_STEPS, _LONGEST_WINDOW, _TIME_CONSTANTS = 20_000, 1000, 5
 # An iteration that gains less than this has converged, and an error under that is rounding.
 _CONVERGED, _EXACT = 1e-4, 1e-7
 # Longer windows undo more of the noise, so they are kept if nearly as good and their own error has hardly grown.
-# For an equation that matters more than the forecasts do, which on chaotic data vary by chance.
-_NEARLY, _NEARLY_FOR_AN_EQUATION, _HARDLY_GROWN = 1.05, 1.5, 1.5
+# Held-out runs start from noisy snapshots, so their errors vary by chance. For an equation the noise matters more
+# than the forecasts do, which on chaotic data vary further.
+_NEARLY, _NEARLY_FOR_AN_EQUATION, _HARDLY_GROWN = 1.1, 1.5, 1.5
+# Beside the unrefined model, this is a tie.
+_TIE = 1.05
 # An error that stays so many times that of the shorter windows is in a false minimum.
 _LOST = 8
 _BYTES = 5 * 8 * HELD_VALUES // 2 + 32 * MB
@@ -76,16 +79,17 @@ class Refinement:
         """`whole` are the start's coefficients on all the data, if they were solved for apart."""
         form = dataclasses.replace(start.form, dt=self.dt)
         self.judge.job.require_here(_BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
-        # Free starts would be as many unknowns as there are delays, and forecasts do not have them.
-        if form.moved < form.sizes.states:
-            ways = [False]
-        else:
-            ways = [True, False] if self.dt is None else [True]
-        for free_starts in ways:
+        for free_starts in self._ways_to_start(form):
             refined = _Course(self, start, whole, form, free_starts).run()
             if refined.about["kept"]:
                 break
         return refined
+
+    def _ways_to_start(self, form: Form) -> list[bool]:
+        """Whether the starts of the windows are free, in each descent to try."""
+        if form.moved < form.sizes.states:  # each delay would be an unknown, and forecasts do not have those
+            return [False]
+        return [True, False] if self.dt is None else [True]
 
 
 class _Course:
@@ -202,9 +206,9 @@ class _Course:
             return next(iter(ranked), None)
         training, bounded, _ = self.judge.verdict(self.start, self.plan.envelope)
         # Where the errors are all noise, a tie will do: a model that damps too much also damps the noise of its start.
-        allowed = before * _NEARLY
+        allowed = before * _TIE
         for each in [each for each in ranked if each.error < (allowed if each.consistent else before)][:_FINALISTS]:
             own, stays, _ = self.judge.verdict(each.contender, self.plan.envelope)
-            if own <= _NEARLY * training and (stays or not bounded):
+            if own <= _TIE * training and (stays or not bounded):
                 return each
         return None
