@@ -66,3 +66,7 @@ class Described:
 
 def facts_of(thing: Described) -> dict[str, str]:
     return thing._facts()  # noqa: SLF001
+
+
+def count_of_steps(count: int) -> str:
+    return "1 step" if count == 1 else f"{count:,} steps"

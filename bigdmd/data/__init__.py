@@ -1,1 +1,1 @@
-"""Snapshots, the zarr formats, and readers of other files."""
+"""The one place where labelled arrays, from a file or from memory, get their roles, their clock and their order."""

@@ -151,12 +151,9 @@ def _one_field(run: Trajectory, first: Trajectory, comparing: Comparing) -> Arra
 
 def _summary(run: Trajectory) -> list[tuple[Any, str]]:
     """What must be equal in all runs, each with its wording."""
-    named = len(run.variables) > 1
-    shapes = abridge(f"{variable.name * named} {variable.shape}".strip() for variable in run.variables)
-    extents = sorted(
-        (folded(variable.name) * named, sorted(size for size in variable.shape if size != 1))
-        for variable in run.variables
-    )
+    fields = [(variable.name if len(run.variables) > 1 else "", variable.shape) for variable in run.variables]
+    shapes = abridge(f"{name} {shape}".strip() for name, shape in fields)
+    extents = sorted((folded(name), sorted(size for size in shape if size != 1)) for name, shape in fields)
     counts = [len(signal.names) if signal else 0 for signal in (run.inputs, run.outputs)]
     return [
         (extents, f"states of shape {shapes}"),

@@ -42,8 +42,9 @@ def all_fields(
     states = [name for name in numeric if name in timed or free[name].dims is None] if timed else numeric
     if not states:
         raise BigDMDError(f"{catalogue.path} holds no variable of numbers that could be a state.")
-    left_out = [name for name in free if name not in states]
-    return states, [f"Left out, for holding no numbers or not going on in time: {abridge(left_out)}."] * bool(left_out)
+    if left_out := [name for name in free if name not in states]:
+        return states, [f"Left out, for holding no numbers or not going on in time: {abridge(left_out)}."]
+    return states, []
 
 
 def _free_times(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
@@ -77,10 +78,11 @@ def only_candidate(
         raise _no_candidate(catalogue, unreadable)
     if len(set(map(selectors.family, candidates))) > 1:
         _check_is_series(catalogue, candidates, bool(roles.each) or candidates[0] in steps)
-    notes = [
+    if not unreadable:
+        return candidates, []
+    return candidates, [
         f"Left out, since bigdmd cannot read them: {abridge(unreadable)}. To see why, name one with states= (--states)."
     ]
-    return candidates, notes * bool(unreadable)
 
 
 def _are_named_as_steps(paths: list[str]) -> bool:
@@ -104,7 +106,7 @@ def _check_is_series(catalogue: Catalogue, candidates: list[str], is_wanted: boo
     if one_pattern and (is_wanted or len(set(map(posixpath.basename, candidates))) == 1):
         return
     alike = one_pattern and len({catalogue.entries[path].shape for path in candidates}) == 1
-    remedy = " If each is one snapshot or one run, say each='snapshot' or each='trajectory' (--each)." * alike
+    remedy = " If each is one snapshot or one run, say each='snapshot' or each='trajectory' (--each)." if alike else ""
     if os.path.isfile(described := f"{os.path.splitext(catalogue.path)[0]}.xdmf"):
         raise BigDMDError(f"{catalogue.path} has only the values. Give {described}, which says what they are.")
     raise BigDMDError(

@@ -77,10 +77,14 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
         with advising_on(steps[0], steps):
             opened = [steps[0].read()]
         run, own = run_of_frames(Series.of(steps[0], opened[0], within), steps, opened, job)
-        run.notes[:0], run.origin = [*notes, *catalogue.notes * (roles.states is None)], catalogue.path
+        if roles.states is None:
+            notes += catalogue.notes
+        run.notes[:0], run.origin = notes, catalogue.path
         runs.append(aligned_run(run, runs[0], catalogue.path, lists[0].path, catalogue.path) if runs else run)
         sources += [*own, *(file for step in steps for file in step.files)]
-    return (runs if roles.each == "trajectory" else as_few_runs(runs) if len(runs) > 1 else runs), sources
+    if roles.each != "trajectory" and len(runs) > 1:
+        runs = as_few_runs(runs)
+    return runs, sources
 
 
 def _steps_within(catalogue: Catalogue, span: Any) -> tuple[list[Step], list[str]]:
@@ -106,9 +110,8 @@ def _steps_within(catalogue: Catalogue, span: Any) -> tuple[list[Step], list[str
             f"{catalogue.path} has its own times, so time= (--time) takes a span of them, as in '80:120'."
         ) from error
     leeway = 1e-6 * np.ptp(times) / len(times)
-    if not (
-        chosen := [step for step, time in zip(steps, times, strict=True) if first - leeway <= time <= last + leeway]
-    ):
+    chosen = [step for step, time in zip(steps, times, strict=True) if first - leeway <= time <= last + leeway]
+    if not chosen:
         raise BigDMDError(f"{catalogue.path} has no time in {span}. Its times run from {times[0]:g} to {times[-1]:g}.")
     return chosen, []
 

@@ -47,12 +47,10 @@ def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     except BigDMDError as error:
         if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--time" in str(error):
             raise
-        cause = (
-            "Only the first step may be unlike the others" if step is steps[0] else "The last step may be half written"
-        )
-        remedy = "remove it"
+        is_first, remedy = step is steps[0], "remove it"
+        cause = "Only the first step may be unlike the others" if is_first else "The last step may be half written"
         if step.time is not None:
-            span = f"{steps[1].time:.12g}:" if step is steps[0] else f":{steps[-2].time:.12g}"
+            span = f"{steps[1].time:.12g}:" if is_first else f":{steps[-2].time:.12g}"
             remedy = f"leave it out with time='{span}' (--time={span})"
         raise BigDMDError(f"{error} {cause}: if so, {remedy}.") from error
 
@@ -114,11 +112,10 @@ def run_of_frames(
     """And the further files that it reads from. The first few steps may be `opened` already."""
     opening = _Opening(series, steps, opened)
     frames = [opening.frame(index) for index in job.track("Opening the files", range(len(steps)))]
-    if opened[0].parsed:
+    if opened[0].parsed and not opening.keeps:
         parsing = opening.parsing()
         for index, (frame, step) in enumerate(zip(frames, steps, strict=True)):
-            if not opening.keeps:
-                frame.blocks = [_Frame(parsing, step, opening.assumed_time(index))]
+            frame.blocks = [_Frame(parsing, step, opening.assumed_time(index))]
     run = as_one_run(frames)
     if opened[0].mesh is not None:
         job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
@@ -177,7 +174,8 @@ class _Opening:
         if step.time is not None:
             frame.stamps = Stamps(np.array([step.time]), "time")
         self.sources += catalogue.sources
-        self.moved = self.moved or catalogue.path * self.series.has_moved(catalogue)
+        if not self.moved and self.series.has_moved(catalogue):
+            self.moved = catalogue.path
         if catalogue.parsed and not self.keeps and index:
             frame.blocks = self._read[0].blocks  # its own would stay in memory
         self._read[index] = frame

@@ -121,10 +121,8 @@ def for_each_run(given: Any, role: str, count: int, axis: RunAxis | None, listed
     if isinstance(given, list | tuple) and len(given) == count:
         return list(given)
     if axis is None or isinstance(given, list | tuple):
-        raise BigDMDError(
-            f"There are {count} trajectories of states, so {role} must be a list of as many."
-            + f" {_AS_FRAMES}" * (listed and count > 2)
-        )
+        message = f"There are {count} trajectories of states, so {role} must be a list of as many."
+        raise BigDMDError(f"{message} {_AS_FRAMES}" if listed and count > 2 else message)
     if is_dataset(given):
         given = {name: entry for name, entry in entries_of_dataset(given).items() if not entry.auxiliary}
     if not isinstance(given, Mapping):

@@ -194,7 +194,9 @@ class Interpreter:
                 known_length = entry.shape[axis]
         run = trajectory_of(states)
         (lead, axis), whole = next(iter(states.values())), run.blocks[0]
-        run.origin, run.guess, run.notes, run.stamps = first, guess, notes, run.stamps if stamps is None else stamps
+        run.origin, run.guess, run.notes = first, guess, notes
+        if stamps is not None:
+            run.stamps = stamps
         self._tidy_variables(run, member)
         for role, named in self.named.items():
             parts = []

@@ -79,7 +79,7 @@ class Layout:
             top += variable.size
 
     def place_of(self, variable: Variable) -> str | None:
-        """ "point" or "cell", if it lies on an unstructured mesh."""
+        """Either "point" or "cell", if it lies on an unstructured mesh."""
         on_mesh = (
             isinstance(self.mesh, Mesh)
             and variable.dims
@@ -140,7 +140,8 @@ class Layout:
         for place in places:
             assert isinstance(self.mesh, Mesh)
             positions = zip("xyz", self.mesh.positions(place).T, strict=True)
-            own = {axis + "_cell" * (place != places[0]): (place, values) for axis, values in positions}
+            suffix = "" if place == places[0] else "_cell"
+            own = {axis + suffix: (place, values) for axis, values in positions}
             coordinates |= {name: coordinate for name, coordinate in own.items() if name not in fields}
         if labels is not None:
             coordinates[dim] = (dim, labels, attrs)

@@ -58,10 +58,10 @@ def _field(given: Any, layout: Layout, name: str) -> Matrix:
     labelled = entry.dims is not None and sorted(extents) == sorted(wanted)
     if not labelled and extents not in (wanted, [layout.size]):
         raise BigDMDError(f"{name} must be one full-size state, of shape {layout.shape}, not {entry.shape}.")
-    is_named = len(layout.variables) == 1 and not is_pandas(given)
-    own_name = (name_of(given) if is_named else None) or (
-        layout.variables[0].name if len(layout.variables) == 1 else "states"
-    )
+    own_name = "states"
+    if len(layout.variables) == 1:
+        label = None if is_pandas(given) else name_of(given)
+        own_name = label or layout.variables[0].name
     run = trajectory_of({own_name: (dataclasses.replace(entry, context={}), None)})
     return run.states if entry.dims is None else _arranged(run, layout, name)
 

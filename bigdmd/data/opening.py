@@ -96,8 +96,9 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
     for folder in folders:
         with Archive.opening(folder, "snapshots") as archive:
             record = Record.load(archive)
-            lost_mask = archive.lacks_layout and "layout/missing" in archive
-            records.append(with_gaps_found(record, [record.states] * lost_mask))
+            if archive.lacks_layout and "layout/missing" in archive:
+                record = with_gaps_found(record, [record.states])
+            records.append(record)
     record = records[0]
     if dt is not None:
         clock = dataclasses.replace(record.layout.clock, dt=dt, stamps=[], known=True, note="")

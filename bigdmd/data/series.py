@@ -97,14 +97,17 @@ def as_few_runs(stretches: Sequence[Trajectory]) -> list[Trajectory]:
     for stretch in ordered[1:]:
         earlier = groups[-1][-1]
         kept, note = _before(earlier, stretch, step)
-        notes += [note] * bool(note)
+        if note:
+            notes.append(note)
         if kept is None:
             groups.append([stretch])
         else:
             groups[-1][-1:] = [kept, stretch]
     runs = [run for group in groups for run in _joined_if_even(group)]
     runs = runs if len(runs) < len(stretches) else list(stretches)
-    runs[0].notes += notes[:3] + [f"There are {len(notes) - 3} more such places."] * (len(notes) > 3)
+    runs[0].notes += notes[:3]
+    if len(notes) > 3:
+        runs[0].notes.append(f"There are {len(notes) - 3} more such places.")
     return runs
 
 
@@ -136,7 +139,9 @@ def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajec
         return (earlier if all(signal.matrix.shape[1] == earlier.snapshots for signal in signals) else None), ""
     place = int(np.abs(own - next_[0]).argmin())
     count = earlier.snapshots - place
-    shared = f"{names} share the time {later.stamps.values[0]}" + f" and {count - 1} more" * (count > 1)
+    shared = f"{names} share the time {later.stamps.values[0]}"
+    if count > 1:
+        shared += f" and {count - 1} more"
     if abs(own[place] - next_[0]) <= leeway(own) and count <= later.snapshots and _agree(earlier, place, later):
         return _shortened(earlier, place), f"{shared}, with the same values. They are joined, and it is kept once."
     if later.snapshots == 1:

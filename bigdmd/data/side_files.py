@@ -172,13 +172,10 @@ def read_stamps(reference: Reference, count: int, reading: Reading) -> tuple[lis
             found.append(Stamps.of(_entry_named(catalogue, name or next(iter(times), None), "time"), "time"))
         elif len(table := Table(catalogue)) == 1:
             found.append(Stamps(table.matrix.load()[:, 0], "time"))
+        elif chosen := table.select(name, "time"):
+            found.append(table.stamps(chosen[0]))
         else:
-            chosen = table.select(name, "time")
-            found.append(
-                table.stamps(chosen[0])
-                if chosen
-                else table.find_time(guess=False) or table.stamps(len(table.columns) - 1)
-            )
+            found.append(table.find_time(guess=False) or table.stamps(len(table.columns) - 1))
     return found, paths
 
 
@@ -192,9 +189,9 @@ def read_state(reference: Reference, role: str, layout: Layout, reading: Reading
     if catalogue.columns is None:
         if not name and len(names) > 1 and set(names) <= set(catalogue.entries):
             return {each: usable(catalogue, each) for each in names}
-        return _entry_named(
-            catalogue, name or (names[0] if names[0] in catalogue.entries and role == "x0" else None), role
-        )
+        if not name and role == "x0" and names[0] in catalogue.entries:
+            name = names[0]
+        return _entry_named(catalogue, name, role)
     table = Table(catalogue)
     by_name = not name and set(names) <= set(table.names)
     if not by_name and not (table.has_header and len(table) > 1 and point_tables.position_columns(table)):

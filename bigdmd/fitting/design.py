@@ -13,9 +13,9 @@ import numpy as np
 
 from bigdmd.fitting.lift import Lifted, reduced_products
 from bigdmd.fitting.regression import Penalty, count_above, retained
-from bigdmd.fitting.series import Series, Spans
+from bigdmd.fitting.series import Series
 from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Selection, adjoint, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Selection, Spans, adjoint, join
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
@@ -73,7 +73,8 @@ class Design:
         for _, group in itertools.groupby(penalties, lambda each: (each.prior, each.input_weight)):
             alike = list(group)
             prior = np.zeros((targets.shape[1], omega.shape[1]), omega.dtype)
-            prior[:moved, :moved] = np.eye(moved) * self.series.unit * (alike[0].prior == "identity")
+            if alike[0].prior == "identity":
+                prior[:moved, :moved] = np.eye(moved) * self.series.unit
             if self.known is not None:
                 prior[:moved, driven] = self.known[:moved] * self.series.unit / _delays_of(form).gains
             rest = targets - omega @ prior.T
@@ -96,7 +97,9 @@ class Design:
             kept, rest = retained(values, penalty.ridge), targets
             if products.size:
                 relative = self.weights(form, penalty)[~is_linear] / penalty.quadratic_weight
-                if last != (last := (penalty.ridge, round(penalty.bilinear_weight / penalty.quadratic_weight, 9))):
+                setting = (penalty.ridge, round(penalty.bilinear_weight / penalty.quadratic_weight, 9))
+                if setting != last:
+                    last = setting
                     both = np.hstack([products / relative, targets])
                     both -= left * (1 - np.sqrt(1 - kept)) @ (adjoint(left) @ both)
                     own_left, own, own_right = dense_svd(both[:, : products.shape[1]])

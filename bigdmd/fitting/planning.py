@@ -65,13 +65,15 @@ class Plan(Described):
 
     def _facts(self) -> dict[str, str]:
         (fewest, most), (rows, columns) = self.passes, self.lift_shape
+        if_noisy = f", or up to {most} if they are noisy" if most > fewest else ""
+        rechunked = ", with the data rechunked" if self.staged else ""
         return {
             "Ω": f"{rows:,} × {columns:,} ({format_size(self.lift_bytes, round)}, never stored)",
             "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
-            "passes": f"{fewest} over the data" + f", or up to {most} if they are noisy" * (most > fewest),
+            "passes": f"{fewest} over the data{if_noisy}",
             "tasks": f"{self.tasks:,} in the first pass",
             "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",
-            "scratch": f"up to {format_size(self.scratch)}{', with the data rechunked' * self.staged}",
+            "scratch": f"up to {format_size(self.scratch)}{rechunked}",
             "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
         }
 

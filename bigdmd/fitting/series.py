@@ -10,14 +10,13 @@ from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.regression import LiftedData
 from bigdmd.fitting.solver import digest_of
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, Selection, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, Selection, Spans, join
 from bigdmd.linalg.reductions import triangle
 from bigdmd.linalg.stored import store_along_long_side
 from bigdmd.model.delays import Delays
 from bigdmd.model.terms import LINEAR
 from bigdmd.runtime.job import Job
 
-Spans = list[slice]
 # An input whose changes are under this share of its size is constant.
 _STEADY = 1e-10
 

@@ -161,7 +161,8 @@ class Descent:
 
     @property
     def work(self) -> float:
-        return self._costs()[not self._prefers_matrices]
+        dense, sparse = self._costs()
+        return dense if self._prefers_matrices else sparse
 
     def _equations(self) -> gauss_newton.NormalEquations | gauss_newton.ConjugateGradients:
         windows, own = self.windows, len(self.rows) * self.free_starts

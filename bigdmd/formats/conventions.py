@@ -58,8 +58,10 @@ class Packing:
             return None
         if factors:
             single = all(factor.dtype == np.float32 for factor in factors) and stored.str[1:] not in ("i4", "u4", "f8")
+        elif stored.kind == "f":
+            single = stored.itemsize <= 4
         else:
-            single = stored.itemsize <= (4 if stored.kind == "f" else 2 * bool(declared))
+            single = bool(declared) and stored.itemsize <= 2
         dtype = stored.newbyteorder("=") if stored.kind == "c" else np.dtype(np.float32 if single else float)
         return cls(dtype, scale, offset, [*declared, *fills], unsigned)
 

@@ -116,7 +116,8 @@ def _entries(quantity: str, paths: list[str], prefix: str) -> dict[str, Entry]:
     probes = [match[1].split() for line in header if (match := re.match(r"Probe \d+ \((.*?)\)", line))]
     if probes and (table.shape[1] - 1) % len(probes) == 0:
         width = (table.shape[1] - 1) // len(probes)
-        entry = on_mesh(_Columns(table, 1, (len(probes), width)[: 1 + (width > 1)]), ("time", "probe"))
+        shape = (len(probes), width) if width > 1 else (len(probes),)
+        entry = on_mesh(_Columns(table, 1, shape), ("time", "probe"))
         places = zip("xyz", np.array(probes, float).T, strict=False)
         entry.coordinates |= time | {axis: Entry(values, ("probe",)) for axis, values in places}
         return {quantity: entry}
@@ -132,7 +133,7 @@ def read_logs(paths: Sequence[str]) -> Catalogue:
         quantities.setdefault(re.sub(rf"(_{again})?(\.dat)?$", "", os.path.basename(path)), []).append(path)
     entries: dict[str, Entry] = {}
     for quantity, own in quantities.items():
-        entries |= _entries(quantity, own, f"{quantity}_" * (len(quantities) > 1))
+        entries |= _entries(quantity, own, f"{quantity}_" if len(quantities) > 1 else "")
     name = paths[0] if len(paths) == 1 else os.path.commonpath(list(map(os.path.abspath, paths)))
     return Catalogue(name, entries, sources=list(paths), fields=True)
 

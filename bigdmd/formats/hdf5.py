@@ -90,9 +90,9 @@ def _locate(name: str, beside: str) -> str:
     """In the order in which HDF5 looks."""
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", beside).split(os.pathsep)
     relative = os.path.basename(name) if os.path.isabs(name) else name
-    places = [name] * os.path.isabs(name) + [
-        os.path.join(folder, relative) for folder in (*filter(None, prefixes), beside, ".")
-    ]
+    places = [os.path.join(folder, relative) for folder in (*filter(None, prefixes), beside, ".")]
+    if os.path.isabs(name):
+        places.insert(0, name)
     for place in places:
         if os.path.isfile(place):
             return os.path.abspath(place)

@@ -69,9 +69,8 @@ class _Case:
         """The number of components of each."""
         folder, widths = os.path.join(self.parts[0], time), {}
         for name in sorted(os.listdir(folder)):
-            if os.path.isfile(path := os.path.join(folder, name)) and (
-                kind := re.fullmatch(r"vol(\w+)Field", class_of(path))
-            ):
+            path = os.path.join(folder, name)
+            if os.path.isfile(path) and (kind := re.fullmatch(r"vol(\w+)Field", class_of(path))):
                 widths[name.removesuffix(".gz")] = _WIDTHS.get(kind[1], 1)
         return widths
 
@@ -82,7 +81,8 @@ class _Case:
 class _Field(FileArray):
     def __init__(self, case: _Case, files: list[str], width: int) -> None:
         self.case, self.files, self.width, self.dtype = case, files, width, np.dtype(float)
-        self.shape = self.chunks = (sum(case.counts), width)[: 1 + (width > 1)]
+        cells = sum(case.counts)
+        self.shape = self.chunks = (cells, width) if width > 1 else (cells,)
 
     def _part(self, index: int) -> np.ndarray:
         with explaining_read_errors(self.files[index], "an OpenFOAM field"):
@@ -126,7 +126,8 @@ def _find_case(path: str) -> tuple[_Case, list[str], list[str]]:
         raise BigDMDError(f"{absent[0]} is missing. Put it back, or remove the other processors' folders.")
     parts = [path]
     if processors and len(decomposed := time_folders(processors[0])) > len(times):
-        notes += ["The processors' folders have more times than the case itself, so they are read."] * (len(times) > 1)
+        if len(times) > 1:
+            notes.append("The processors' folders have more times than the case itself, so they are read.")
         parts, times = processors, decomposed
     if len(times) < 2 and any(re.match(r"processors\d", name) for name in os.listdir(path)):
         raise BigDMDError(

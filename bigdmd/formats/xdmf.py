@@ -131,10 +131,12 @@ class _Document:
                     f"{self.path} has cells of the type {listed[at]}, which bigdmd does not read. {_CONVERT}"
                 )
             counted = listed[at] <= SHAPES[POLYGON].xdmf_code
-            size, at = listed[at + 1] if counted else SHAPES[kind].points, at + 1 + counted
+            size = listed[at + 1] if counted else SHAPES[kind].points
+            first = at + (2 if counted else 1)
             types.append(kind)
             sizes.append(size)
-            points += listed[at : (at := at + size)]
+            points += listed[first : first + size]
+            at = first + size
         return Cells(np.array(types, np.uint8), np.array(sizes), np.array(points), np.arange(len(types)))
 
     def entry(self, attribute: Any, mesh: AnyMesh) -> Entry:

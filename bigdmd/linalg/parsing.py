@@ -29,7 +29,10 @@ class _Elsewhere(Matrix):
 
 
 def _leaves(matrix: Matrix) -> list[Matrix]:
-    return [leaf for part in matrix.parts for leaf in _leaves(part)] if matrix.parts else [matrix] * matrix.costly
+    """The costly ones."""
+    if matrix.parts:
+        return [leaf for part in matrix.parts for leaf in _leaves(part)]
+    return [matrix] if matrix.costly else []
 
 
 def _replaced(matrix: Matrix, others: dict[int, Matrix]) -> Matrix:

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
 import math
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from bigdmd.display import Described
+from bigdmd.display import Described, count_of_steps
 
 SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
 # A forecast this accurate is good, however well a plain guess does.
@@ -80,7 +79,7 @@ class FitReport(Described):
         if len(self.validation_errors) > 1:
             facts["held-out error"] += f" (geometric mean; the worst is {max(self.validation_errors):.2e})"
         if self.horizon is not None:
-            facts["horizon"] = f"{self.horizon:,} step{'s' * (self.horizon != 1)}"
+            facts["horizon"] = count_of_steps(self.horizon)
         if self.horizon_errors:
             facts["forecasts"] = self._outlook()
         if self.candidates:
@@ -99,13 +98,12 @@ class FitReport(Described):
         steps, model, last = (self.horizon_errors[name] for name in ("steps", "model", "last"))
         if self.useful_steps == steps[-1]:
             reach = f"good for all the {steps[-1]:,} steps that could be tried" if steps[-1] > 1 else "good for 1 step"
+        elif self.useful_steps:
+            reach = f"good for about {count_of_steps(self.useful_steps)}"
         else:
-            reach = (
-                f"good for about {self.useful_steps:,} steps" if self.useful_steps else "little better than the mean"
-            )
-        beaten = len(
-            list(itertools.takewhile(lambda pair: pair[0] > max(pair[1], ROUNDING), zip(model, last, strict=True)))
-        )
+            reach = "little better than the mean"
+        is_worse = [own > max(other, ROUNDING) for own, other in zip(model, last, strict=True)]
+        beaten = [*is_worse, False].index(False)
         repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
         return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
 

@@ -259,12 +259,13 @@ class Model(Described):
 
     def _facts(self) -> dict[str, str]:
         layout = self._frame.layout
+        timing = "; each acts within its own sample" if self.feedthrough else ""
         return {
             "structure": f"{self.structure}, {'continuous' if self.continuous else 'discrete'} time",
             "rank": str(self.rank),
             **({"delays": str(self.delays)} if self.delays else {}),
             "states": layout.describe(),
-            "inputs": (abridge(self.input_names) or "none") + "; each acts within its own sample" * self.feedthrough,
+            "inputs": (abridge(self.input_names) or "none") + timing,
             "outputs": abridge(self.output_names) or "none",
             "dt": str(layout.clock),
             **facts_of(self.report),

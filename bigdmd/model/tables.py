@@ -94,7 +94,10 @@ def write_table(
             write_zarr(dataset, draft)
         return
     with publishing_file(path, overwrite) as file, job.dask_threads(task_bytes):
-        _write_csv(table, file) if dataset is None else write_netcdf(dataset, file)
+        if dataset is None:
+            _write_csv(table, file)
+        else:
+            write_netcdf(dataset, file)
 
 
 def _with_storable_names(dataset: Any) -> Any:

@@ -81,11 +81,8 @@ def _placed(layout: Layout, mesh: AnyMesh, centres: dict[tuple[str, ...], str]) 
         shape: tuple[int, ...] = (variable.shape[axes[0]],)
         if isinstance(mesh, Lattice):
             shape = tuple(max(1, len(axis) - (centres[dims] == "Cell")) for axis in (mesh.z, mesh.y, mesh.x))
-        found.append(
-            _Placed(
-                variable, rows, centres[dims], axes + [at for at in range(len(variable.dims)) if at not in axes], shape
-            )
-        )
+        components = [at for at in range(len(variable.dims)) if at not in axes]
+        found.append(_Placed(variable, rows, centres[dims], axes + components, shape))
     if others:
         warn(f"Left out of the XDMF, for lying on no mesh or on another: {abridge(others)}.")
     return found
@@ -161,9 +158,8 @@ def _numbers_of_a_step(series: dict[str, np.ndarray], index: int) -> Iterator[El
         for name, value in _real_parts(whole, values[index]):
             if np.isfinite(value):
                 attribute = ElementTree.Element("Attribute", Name=name, AttributeType="Scalar", Center="Grid")
-                ElementTree.SubElement(attribute, "DataItem", Dimensions="1", Precision="8", Format="XML").text = repr(
-                    float(value)
-                )
+                item = ElementTree.SubElement(attribute, "DataItem", Dimensions="1", Precision="8", Format="XML")
+                item.text = repr(float(value))
                 yield attribute
 
 

@@ -100,7 +100,7 @@ def _mode_list(model: Model) -> str:
     names = ("mode", "share", "frequency", "growth rate", "amplitude", "residual")
     lines = ["".join(f"<th>{name}</th>" for name in names)]
     for mode in ranked_modes(model)[:_MOST_MODES_LISTED]:
-        cells = [f"{mode.number}{' ±' * mode.paired}", percent(mode.share)]
+        cells = [f"{mode.number} ±" if mode.paired else str(mode.number), percent(mode.share)]
         cells += [f"{value:.3g}" for value in (mode.frequency, mode.growth_rate, mode.amplitude)]
         cells.append("–" if math.isnan(mode.residual) else f"{mode.residual:.2g}")
         lines.append("".join(f"<td>{html.escape(cell)}</td>" for cell in cells))

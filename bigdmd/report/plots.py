@@ -83,7 +83,7 @@ def plot_search(model: Model, figure: Any = None) -> Any:
     axes.set(
         xscale="log",
         yscale="log",
-        xlabel="ridge" + " of the products" * of_products,
+        xlabel="ridge of the products" if of_products else "ridge",
         ylabel=f"held-out error at rank {model.rank}",
     )
     axes.grid(alpha=0.3)

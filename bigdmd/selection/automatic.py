@@ -22,7 +22,7 @@ from bigdmd.selection.contenders import Contender, ContenderJudge, Family
 from bigdmd.selection.delay_search import MOST_STACKED
 from bigdmd.selection.delayed_fit import DelayedFit, delay_counts
 from bigdmd.selection.finalist import Finalist
-from bigdmd.selection.horizons import predictable_horizons
+from bigdmd.selection.horizons import horizons_for
 from bigdmd.selection.plain_fit import PlainFit
 from bigdmd.selection.refinement import Refined, Refinement
 from bigdmd.selection.search import ACCURATE_ENOUGH, CLEARLY_BETTER
@@ -101,8 +101,7 @@ class Contest:
     def ranked(self) -> list[Entrant]:
         """The winner, and then each that it had to beat, back to the simplest."""
         judge, contenders = self.judge, [each.contender for each in self.entrants]
-        given = self.problem.options.horizon
-        judge.horizons = [given] if given else predictable_horizons(judge, contenders, judge.whole)
+        judge.horizons = horizons_for(judge, contenders, judge.whole, self.problem.options.horizon)
         judge.evaluate(contenders)
         leaders = self.entrants[:1]
         for entrant in self.entrants[1:]:

@@ -14,14 +14,15 @@ from bigdmd.fitting.design import Design
 from bigdmd.fitting.narrowing import Narrowing
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.regression import Penalty
-from bigdmd.fitting.series import Series, Spans
+from bigdmd.fitting.series import Series
+from bigdmd.linalg.matrix import Spans
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
 from bigdmd.model.stability import stabilised
 from bigdmd.selection.contenders import Contender, ContenderJudge, Family
 from bigdmd.selection.holdout import Holdout
-from bigdmd.selection.horizons import predictable_horizons
+from bigdmd.selection.horizons import horizons_for
 from bigdmd.selection.search import CLEARLY_BETTER, candidate_ranks
 
 DELAY_COUNTS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48)
@@ -114,8 +115,7 @@ class DelaySearch:
             design = self.design(self.series.delays(fitting[-1], size, self.constant), "linear")
             own = [each for count in fitting for each in self.ridge_grid(self._family(design, count=count))]
             if not grid:
-                given = self.options.horizon
-                judge.horizons = [given] if given else predictable_horizons(judge, own, judge.whole)
+                judge.horizons = horizons_for(judge, own, judge.whole, self.options.horizon)
             judge.evaluate(own)
             grid += own if self.options.rank is None else self._narrowed(design, own, self.options.rank)
         return self._holding_up(grid) or judge.simplest_good(grid)
@@ -204,7 +204,7 @@ class DelaySearch:
         unheld = Contender(linear.family, dataclasses.replace(linear.penalty, ridge=self.lowest))
         judge.evaluate([unheld])
         needs_ridge = judge.merit(unheld) > CLEARLY_BETTER * judge.merit(linear)
-        penalties = [unheld.penalty, *[linear.penalty] * needs_ridge]
+        penalties = [unheld.penalty, linear.penalty] if needs_ridge else [unheld.penalty]
 
         @functools.cache
         def grid(count: int, recent: int | None) -> list[Contender]:

@@ -43,7 +43,7 @@ _OF_A_TRAJECTORY, _OF_ALL_STEPS = 1 / 4, 1 / 8
 def delay_counts(problem: Problem, asked: int | str | None) -> list[int]:
     """Those to try."""
     if isinstance(asked, int):
-        return [asked] * bool(asked)
+        return [asked] if asked else []
     segments = [*problem.record.segments, *(problem.validation.segments if problem.validation else ())]
     if any(segment.paired for segment in segments):
         return []

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.data.record import Record
+from bigdmd.display import count_of_steps
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
@@ -84,7 +85,7 @@ class Holdout:
         pieces = (piece for stretch in stretches for piece in _pieces(record, stretch, self.lead))
         longest = max(1 if paired else piece.steps for piece, paired in pieces)
         if not self.possible or self.horizon > longest:
-            cause = f"the longest run in {self.description} has {longest:,} step{'s' * (longest != 1)} to judge on"
+            cause = f"the longest run in {self.description} has {count_of_steps(longest)} to judge on"
             raise BigDMDError(
                 f"horizon={self.horizon} is longer than the data allow: "
                 f"{cause if self.possible else 'they are too short to hold any out'}. "

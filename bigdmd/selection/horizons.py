@@ -18,6 +18,10 @@ _PREDICTABLE = 0.5
 _NO_SKILL = 0.05
 
 
+def horizons_for(judge: Judge[C], candidates: Sequence[C], whole: Trial, given: int | None) -> list[int]:
+    return [given] if given else predictable_horizons(judge, candidates, whole)
+
+
 def predictable_horizons(judge: Judge[C], candidates: Sequence[C], whole: Trial) -> list[int]:
     """From the longest horizon that these candidates can predict, down the ladder to the first that is easy."""
     means = whole.means()

@@ -26,7 +26,7 @@ from bigdmd.selection.diagnosis import Searched, diagnose
 from bigdmd.selection.finalist import Finalist
 from bigdmd.selection.finishing import with_coefficients, with_start
 from bigdmd.selection.holdout import Holdout
-from bigdmd.selection.horizons import predictable_horizons
+from bigdmd.selection.horizons import horizons_for
 from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.outlook import measure_outlook
 from bigdmd.selection.plain_fit import PlainFit
@@ -135,12 +135,10 @@ class Pipeline:
             finalist.coordinates, size, finalist.contender.form.coordinates, self.job
         )
         judge = ContenderJudge(folds, whole, self.problem.tolerance, self.job)
-        given = [holdout.horizon] if holdout.horizon else None
-        judge.horizons = (
-            finalist.choice.horizons
-            if finalist.choice
-            else given or predictable_horizons(judge, [finalist.contender], whole)
-        )
+        if finalist.choice:
+            judge.horizons = finalist.choice.horizons
+        else:
+            judge.horizons = horizons_for(judge, [finalist.contender], whole, holdout.horizon)
         return judge
 
     def _refined(self, finalist: Finalist, model: ReducedModel) -> Refined:

@@ -18,7 +18,7 @@ from bigdmd.fitting.options import Options
 from bigdmd.fitting.regression import Penalty
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.terms import BILINEAR, QUADRATIC
-from bigdmd.selection.horizons import predictable_horizons
+from bigdmd.selection.horizons import horizons_for
 from bigdmd.selection.judge import USELESS
 from bigdmd.selection.penalty_judge import Candidate, PenaltyJudge
 from bigdmd.selection.trials import Trial, endurance_trials
@@ -126,8 +126,7 @@ class Search:
         grid = self._affordable(ranks, _GRIDS + _RANK_GRIDS if len(ranks) > 1 else _GRIDS)
         candidates = [candidate for rank in ranks for candidate in self._grid(rank, *grid)]
         candidates.sort(key=lambda candidate: candidate.penalty.quadratic_weight)
-        given = self.options.horizon
-        self.judge.horizons = [given] if given else predictable_horizons(self.judge, candidates, self.whole)
+        self.judge.horizons = horizons_for(self.judge, candidates, self.whole, self.options.horizon)
         self.judge.evaluate(candidates)
 
     def choose_rank(self, ranks: Sequence[int]) -> int:
