@@ -13,7 +13,7 @@ import numpy as np
 from bigdmd.data import point_tables
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.columns import Table
-from bigdmd.data.frames import Series, advising_on, naming, run_of_frames, runs_of
+from bigdmd.data.frames import FileSeries, advising_on, naming, run_of_frames, runs_of
 from bigdmd.data.numbering import numbering_of
 from bigdmd.data.series import as_few_runs, runs_of_files
 from bigdmd.data.stamps import Stamps
@@ -44,7 +44,7 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         return runs, first.sources
     steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in paths]
     opened = [first, steps[1].read()]
-    series = Series.of(steps[0], first, _roles_for(opened, paths, roles))
+    series = FileSeries.of(steps[0], first, _roles_for(opened, paths, roles))
     if series.roles.single:
         run, sources = run_of_frames(series, steps, opened, job)
         return [run], sources
@@ -76,7 +76,7 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
         steps, notes = _steps_within(catalogue, roles.time)
         with advising_on(steps[0], steps):
             opened = [steps[0].read()]
-        run, own = run_of_frames(Series.of(steps[0], opened[0], within), steps, opened, job)
+        run, own = run_of_frames(FileSeries.of(steps[0], opened[0], within), steps, opened, job)
         if roles.states is None:
             notes += catalogue.notes
         run.notes[:0], run.origin = notes, catalogue.path

@@ -63,7 +63,7 @@ def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
 
 
 @dataclass(frozen=True)
-class Series:
+class FileSeries:
     """What all the files must agree with. `cells` and `points` stand for the mesh of the `first`, if it has one."""
 
     first: Step
@@ -72,7 +72,7 @@ class Series:
     points: object = None
 
     @classmethod
-    def of(cls, first: Step, opened: Catalogue, roles: Roles) -> Series:
+    def of(cls, first: Step, opened: Catalogue, roles: Roles) -> FileSeries:
         return cls(first, roles, *((opened.mesh.cells, opened.mesh.points) if opened.mesh else ()))
 
     def has_moved(self, catalogue: Catalogue) -> bool:
@@ -107,7 +107,7 @@ class Series:
 
 
 def run_of_frames(
-    series: Series, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job
+    series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job
 ) -> tuple[Trajectory, list[str]]:
     """And the further files that it reads from. The first few steps may be `opened` already."""
     opening = _Opening(series, steps, opened)
@@ -115,7 +115,7 @@ def run_of_frames(
     if opened[0].parsed and not opening.keeps:
         parsing = opening.parsing()
         for index, (frame, step) in enumerate(zip(frames, steps, strict=True)):
-            frame.blocks = [_Frame(parsing, step, opening.assumed_time(index))]
+            frame.blocks = [_Unparsed(parsing, step, opening.assumed_time(index))]
     run = as_one_run(frames)
     if opened[0].mesh is not None:
         job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
@@ -131,7 +131,7 @@ def run_of_frames(
 class _Opening:
     """Of a long series that must be parsed, it reads only the first, the second and the last, if those tell all."""
 
-    def __init__(self, series: Series, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
+    def __init__(self, series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
         self.series, self.steps, self.opened = series, steps, opened
         self.sources: list[str] = []
         self.moved = ""
@@ -215,7 +215,7 @@ def _digest(run: Trajectory) -> object:
 
 @dataclass(frozen=True)
 class _Parsing:
-    series: Series
+    series: FileSeries
     digest: object
     shape: tuple[int, int]
     dtype: np.dtype
@@ -238,7 +238,7 @@ class _Parsing:
         return run.states.load().astype(self.dtype, copy=False)
 
 
-class _Frame(Matrix):
+class _Unparsed(Matrix):
     """One snapshot, parsed whenever it is read."""
 
     costly = True

@@ -12,7 +12,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.linalg.reordering import Reordered
 
-Coordinates = Mapping[str, Coordinate]
+NamedCoordinates = Mapping[str, Coordinate]
 # Places are the same within this share of their spacing, or the rounding of six digits if that is well under it.
 _OF_THE_SPACING, _OF_THE_SIZE, _AT_MOST = 1e-3, 1e-5, 0.2
 
@@ -25,7 +25,7 @@ def _other_grid(this: str, that: str, difference: str) -> BigDMDError:
 
 
 def field_arrangement(
-    variable: Variable, own: Coordinates, target: Variable, wanted: Coordinates, this: str, that: str
+    variable: Variable, own: NamedCoordinates, target: Variable, wanted: NamedCoordinates, this: str, that: str
 ) -> Callable[[Matrix], Matrix] | None:
     """What puts the rows of a variable in the order of the `target`; None if they are in it."""
     dims, target_dims = (_long_dims(each) for each in (variable, target))
@@ -73,7 +73,7 @@ def _paired(dims: list[str], target_dims: list[str]) -> dict[str, str]:
     return {name: name if name in dims else next(others) for name in target_dims}
 
 
-def _indexes(dim: str, coordinates: Coordinates) -> bool:
+def _indexes(dim: str, coordinates: NamedCoordinates) -> bool:
     return dim in coordinates and coordinates[dim].dims == (dim,)
 
 
@@ -113,7 +113,9 @@ def places_along(values: np.ndarray, wanted: np.ndarray, name: str, this: str, t
     return order
 
 
-def _points(names: Sequence[str], coordinates: Coordinates, variable: Variable, wanted: Coordinates) -> np.ndarray:
+def _points(
+    names: Sequence[str], coordinates: NamedCoordinates, variable: Variable, wanted: NamedCoordinates
+) -> np.ndarray:
     """(rows, names). Labels count as their places among the wanted ones."""
     columns = []
     for name in names:

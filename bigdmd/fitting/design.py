@@ -13,7 +13,7 @@ import numpy as np
 
 from bigdmd.fitting.lift import Lifted, reduced_products
 from bigdmd.fitting.regression import Penalty, count_above, retained
-from bigdmd.fitting.series import Series
+from bigdmd.fitting.time_series import TimeSeries
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Selection, Spans, adjoint, join
 from bigdmd.linalg.reductions import stack_triangles, triangle
@@ -34,7 +34,7 @@ class Design:
     """
 
     def __init__(
-        self, series: Series, form: Form, stretches: Sequence[Spans], cut: float, known: np.ndarray | None = None
+        self, series: TimeSeries, form: Form, stretches: Sequence[Spans], cut: float, known: np.ndarray | None = None
     ) -> None:
         self.series, self.form, self.cut, self.known = series, form, cut, known
         self.steps = sum(span.stop - span.start for spans in stretches for span in spans)

@@ -9,7 +9,7 @@ import numpy as np
 from bigdmd.fitting.sensitivity import Sensitivity
 from bigdmd.linalg.matrix import adjoint
 
-Step = tuple[np.ndarray, np.ndarray]
+Update = tuple[np.ndarray, np.ndarray]
 ITERATIONS = 25
 
 
@@ -33,7 +33,7 @@ class NormalEquations:
         self.own = np.concatenate(own)
         self.sides = np.concatenate([np.concatenate(coupled), np.concatenate(own_pulls)], axis=2)
 
-    def step(self, damping: float) -> Step:
+    def step(self, damping: float) -> Update:
         """`damping` is relative to the mean of each diagonal."""
         solved = np.linalg.solve(_damped(self.own, damping), self.sides)
         flat = (self.sides.shape[0] * self.sides.shape[1], self.sides.shape[2])
@@ -63,7 +63,7 @@ class ConjugateGradients:
             self.scales.append(np.sqrt(np.prod(shape)) / effect if effect and (with_starts or not which) else 0.0)
         self.pull = self._backward(errors)
 
-    def _unpacked(self, vector: np.ndarray) -> Step:
+    def _unpacked(self, vector: np.ndarray) -> Update:
         change, starts = np.split(vector, [np.prod(self.shapes[0])])
         return self.scales[0] * change.reshape(self.shapes[0]), self.scales[1] * starts.reshape(self.shapes[1])
 
@@ -71,7 +71,7 @@ class ConjugateGradients:
         parts = self.sensitivity.backward(errors)
         return np.concatenate([scale * part.ravel() for scale, part in zip(self.scales, parts, strict=True)])
 
-    def step(self, damping: float) -> Step:
+    def step(self, damping: float) -> Update:
         from scipy.sparse.linalg import LinearOperator, cg
 
         def times(vector: np.ndarray) -> np.ndarray:

@@ -122,11 +122,11 @@ class Solver:
     def _lifted(self, states: Matrix, rank: int, *, prune: bool) -> LiftedData:
         terms, name = self.problem.terms, f"{self._folder}/{digest_of(states.shape, rank, prune)}"
         if (known := known_input_matrix(self.problem, self.coordinates, rank, self.job)) is not None:
-            known = np.vstack([known, self._feedthrough(states, rank, name, prune)])
+            known = np.vstack([known, self._direct_effect(states, rank, name, prune)])
             terms = tuple(term for term in terms if term is not INPUT)
         return LiftedData(self.record, states, terms, rank, self.job, name, prune=prune, known=known)
 
-    def _feedthrough(self, states: Matrix, rank: int, name: str, prune: bool) -> np.ndarray:
+    def _direct_effect(self, states: Matrix, rank: int, name: str, prune: bool) -> np.ndarray:
         """D, from a regression with all the terms. What the states explain as well as the inputs goes to the states."""
         if not self.record.outputs.shape[0]:
             return np.zeros((0, self.problem.sizes.inputs))

@@ -9,13 +9,13 @@ import numpy as np
 from bigdmd.display import Described
 from bigdmd.model.frame import Frame
 from bigdmd.model.simulation import Path
-from bigdmd.model.tables import Table, write_table
+from bigdmd.model.tables import ResultTable, write_table
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.memory import Size
 
 
 class Result(Described):
-    def _table(self) -> Table:
+    def _table(self) -> ResultTable:
         raise NotImplementedError
 
     def to_xarray(self) -> Any:
@@ -55,13 +55,15 @@ class Run(Result):
         """The field's shape with time last, steps+1 long, lazy. Several variables come stacked."""
         return self._frame.layout.field(self._frame.decode(self.reduced))
 
-    def _table(self) -> Table:
+    def _table(self) -> ResultTable:
         layout = self._frame.layout
         series = {}
         for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
             for name, row in zip(names, () if rows is None else rows, strict=True):
                 series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)
-        return Table(layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock)
+        return ResultTable(
+            layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock
+        )
 
     def _facts(self) -> dict[str, str]:
         shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
@@ -78,9 +80,9 @@ class Modes(Result):
     def __init__(self, frame: Frame, vectors: np.ndarray, properties: dict[str, np.ndarray]) -> None:
         self._frame, self._vectors, self._properties = frame, vectors, properties
 
-    def _table(self) -> Table:
+    def _table(self) -> ResultTable:
         labels = np.arange(self._vectors.shape[1])
-        return Table(self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties)
+        return ResultTable(self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties)
 
     def _facts(self) -> dict[str, str]:
         rows = zip(*self._properties.values(), strict=True)

@@ -32,7 +32,7 @@ _WRITE_BYTES = 6 * BLOCK_BYTES
 
 
 @dataclass(frozen=True)
-class Table:
+class ResultTable:
     """Full-size `fields` and small `series` along one dimension. With a `clock`, its labels are times."""
 
     layout: Layout
@@ -42,7 +42,7 @@ class Table:
     series: dict[str, np.ndarray]
     clock: Clock | None = None
 
-    def without_fields(self) -> Table:
+    def without_fields(self) -> ResultTable:
         return dataclasses.replace(self, fields=None)
 
     def named_series(self) -> dict[str, np.ndarray]:
@@ -71,7 +71,7 @@ def format_of(path: PathLike) -> str:
 
 
 def write_table(
-    table: Table, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
+    table: ResultTable, path: PathLike, overwrite: bool, memory: Size | None, progress: bool, storage_options: Any
 ) -> None:
     suffix = format_of(path)
     if suffix == ".xdmf":
@@ -122,7 +122,7 @@ def _as_text(name: str) -> str:
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
-def _write_csv(table: Table, file: str) -> None:
+def _write_csv(table: ResultTable, file: str) -> None:
     series = table.named_series()
     names, complex_columns = list(series), [values.dtype.kind == "c" for values in series.values()]
     if table.fields is not None:

@@ -13,7 +13,7 @@ from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, require
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.memory import Size, default_ceiling, parse_size
-from bigdmd.runtime.worker import USABLE_SHARE_OF_LIMIT, Capacity, SharedPlace, Terms, capacity, current_worker
+from bigdmd.runtime.worker import USABLE_SHARE_OF_LIMIT, Capacity, Demands, SharedPlace, capacity, current_worker
 
 _WAIT_SECONDS = 60
 
@@ -89,14 +89,14 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
         yield client
 
 
-def survey(client: Any, terms: Terms, tell: Callable[[str], None]) -> list[Capacity]:
-    """What each process with workers can give. Raises if one of them does not meet the terms."""
+def survey(client: Any, demands: Demands, tell: Callable[[str], None]) -> list[Capacity]:
+    """What each process with workers can give. Raises if one of them does not meet the demands."""
     if not hasattr(client, "wait_for_workers"):
         raise BigDMDError(f"client must be a distributed.Client, not {type(client).__name__}.")
     processes: dict[Any, Capacity] = {}
     while not processes:  # an adaptive cluster may let its only worker go at any time
         _wait_for_a_worker(client, tell)
-        for found in _ask_workers(client, capacity, terms).values():
+        for found in _ask_workers(client, capacity, demands).values():
             earlier = processes.get(found.process, found._replace(threads=0))
             processes[found.process] = min(found, earlier, key=lambda each: each.room)._replace(
                 threads=found.threads + earlier.threads

@@ -30,8 +30,8 @@ from bigdmd.runtime.scratch import DiskScratch, Identity, Scratch, scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
 from bigdmd.runtime.threads import ThreadedRun, blas_threads
 from bigdmd.runtime.worker import (
+    Demands,
     SharedPlace,
-    Terms,
     UnfitWorker,
     call_within,
     current_worker,
@@ -94,13 +94,13 @@ class Job:
         self.room = self.ceiling - resident() - RESERVE
         self._local_ceiling, self._shares_memory = self.ceiling, True
         self.threads = self.workers = self.cores
-        self._terms = Terms(version.VERSION, asked)
+        self._demands = Demands(version.VERSION, asked)
         if self.client is not None:
             self._survey_cluster(self.client)
 
     def _survey_cluster(self, client: Any) -> None:
         """The ceiling is each worker process's. The client's own is what its machine has free, unless it is one."""
-        found = cluster.survey(client, self._terms, self.tell)
+        found = cluster.survey(client, self._demands, self.tell)
         self.threads = max(each.threads for each in found)
         present = sum(each.threads for each in found)
         on_their_way = max(0, cluster.planned_workers(client) - len(client.nthreads()))
@@ -115,7 +115,7 @@ class Job:
 
     def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
         self._blas_limit.__exit__(None, None, None)
-        for place in self._terms.places:
+        for place in self._demands.places:
             with contextlib.suppress(OSError, BigDMDError):  # the error that ended the job matters more
                 self.unshare(place.folder)
         if error is not None:
@@ -127,12 +127,12 @@ class Job:
     def share(self, folder: Folder) -> list[str]:
         """Have every worker, also one that joins later, prove that it sees a folder. Returns those that do not."""
         place = SharedPlace.marked(folder)
-        self._terms = self._terms.with_places([*self._terms.places, place])
+        self._demands = self._demands.with_places([*self._demands.places, place])
         return cluster.blind_workers(self.client, place)
 
     def unshare(self, folder: Folder) -> None:
-        for place in (place for place in self._terms.places if place.folder is folder):
-            self._terms = self._terms.with_places([other for other in self._terms.places if other is not place])
+        for place in (place for place in self._demands.places if place.folder is folder):
+            self._demands = self._demands.with_places([other for other in self._demands.places if other is not place])
             place.unmark()
 
     def warn(self, message: str) -> None:
@@ -260,7 +260,7 @@ class Job:
         try:
             resumable = self.scratch if self.scratch.resumable else None
             if self.client is not None and not local:
-                call = functools.partial(call_within, self._terms, task_bytes, resumable)
+                call = functools.partial(call_within, self._demands, task_bytes, resumable)
                 return cluster.run_on_cluster(self.client, build_graph(label, call, function, items, merge), advance)
             slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(items)))
             spare = min(self.room, self._local_ceiling - resident() - RESERVE) / slots - task_bytes - THREAD_RESERVE

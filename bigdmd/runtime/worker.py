@@ -79,7 +79,7 @@ class SharedPlace:
 
 
 @dataclass(frozen=True)
-class Terms:
+class Demands:
     """What a job asks of every worker. `ceiling` is the user's, if they gave one."""
 
     version: str
@@ -87,7 +87,7 @@ class Terms:
     places: tuple[SharedPlace, ...] = ()
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
-    def with_places(self, places: Sequence[SharedPlace]) -> Terms:
+    def with_places(self, places: Sequence[SharedPlace]) -> Demands:
         return dataclasses.replace(self, places=tuple(places))
 
 
@@ -124,20 +124,20 @@ _admitted: dict[tuple[str, str], tuple[Capacity, set[bytes]]] = {}
 _admitting = threading.Lock()
 
 
-def capacity(terms: Terms, dask_worker: Any) -> Capacity:
+def capacity(demands: Demands, dask_worker: Any) -> Capacity:
     """Raises unless the worker has the client's version and sees the shared places."""
-    key, who = (terms.name, dask_worker.address), f"Worker {dask_worker.address}"
-    if terms.version != version.VERSION:
+    key, who = (demands.name, dask_worker.address), f"Worker {dask_worker.address}"
+    if demands.version != version.VERSION:
         raise UnfitWorker(
-            f"{who} has bigdmd {version.VERSION}, and the client {terms.version}. Install one version on all."
+            f"{who} has bigdmd {version.VERSION}, and the client {demands.version}. Install one version on all."
         )
     with _admitting:
         if key not in _admitted:
             if len(_admitted) >= _REMEMBERED_JOBS:
                 del _admitted[next(iter(_admitted))]
-            _admitted[key] = (_measure(terms, dask_worker), set())
+            _admitted[key] = (_measure(demands, dask_worker), set())
         found, seen = _admitted[key]
-    for place in terms.places:
+    for place in demands.places:
         if place.token not in seen and not place.is_seen():
             raise UnfitWorker(
                 f"{who} cannot see {place.folder}. Set `scratch`, and any path to write, to a folder or URL "
@@ -147,20 +147,22 @@ def capacity(terms: Terms, dask_worker: Any) -> Capacity:
     return found
 
 
-def _measure(terms: Terms, worker: Any) -> Capacity:
+def _measure(demands: Demands, worker: Any) -> Capacity:
     import scipy.linalg  # noqa: F401  (counted now, since the tasks will load it)
 
     release_freed()
     ceiling = _own_ceiling(worker)
-    if terms.ceiling:
-        ceiling = min(terms.ceiling, ceiling) if worker.memory_manager.memory_limit else terms.ceiling
+    if demands.ceiling:
+        ceiling = min(demands.ceiling, ceiling) if worker.memory_manager.memory_limit else demands.ceiling
     return Capacity(this_process(), worker.state.nthreads, ceiling, ceiling - resident() - RESERVE)
 
 
-def call_within(terms: Terms, task_bytes: float, scratch: Any, function: Callable[[Any], Any], argument: Any) -> Any:
+def call_within(
+    demands: Demands, task_bytes: float, scratch: Any, function: Callable[[Any], Any], argument: Any
+) -> Any:
     """Run a task once the process has memory for it, however many threads and workers it has."""
     worker = current_worker()
-    found, needed = capacity(terms, worker), int(task_bytes) + THREAD_RESERVE
+    found, needed = capacity(demands, worker), int(task_bytes) + THREAD_RESERVE
     # Tasks are sized to the first workers' room, which one of their kind matches only within the reserve.
     if needed > found.room + RESERVE / 2 + _budget.claimed:
         raise UnfitWorker(

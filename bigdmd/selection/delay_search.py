@@ -14,7 +14,7 @@ from bigdmd.fitting.design import Design
 from bigdmd.fitting.narrowing import Narrowing
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.regression import Penalty
-from bigdmd.fitting.series import Series
+from bigdmd.fitting.time_series import TimeSeries
 from bigdmd.linalg.matrix import Spans
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.delays import Delays
@@ -72,7 +72,7 @@ def _sampled(spans: Spans, most: int) -> Spans:
 class DelaySearch:
     def __init__(
         self,
-        series: Series,
+        series: TimeSeries,
         holdout: Holdout,
         judge: ContenderJudge,
         options: Options,

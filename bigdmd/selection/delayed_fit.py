@@ -14,8 +14,8 @@ from bigdmd.fitting.design import Design
 from bigdmd.fitting.narrowing import Narrowing
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE, Problem
 from bigdmd.fitting.regression import count_above, retained
-from bigdmd.fitting.series import Series
 from bigdmd.fitting.solver import facts_about_data, known_input_matrix, one_step_error
+from bigdmd.fitting.time_series import TimeSeries
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.linalg.svd import default_tolerance
@@ -69,7 +69,7 @@ class DelayedFit:
             self.record, problem.validation, options.horizon, max(counts, default=0), _STEPS_IN_A_TRIAL
         )
         self.held = directions_held(problem, coordinates)
-        self.series = Series(coordinates, self.held, job)
+        self.series = TimeSeries(coordinates, self.held, job)
         self.known = known_input_matrix(problem, coordinates, self.held, job)
         self.constant = bool(options.center)
 

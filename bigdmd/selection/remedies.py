@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd.fitting import scaling
 from bigdmd.fitting.regression import Penalty
-from bigdmd.fitting.series import Series
+from bigdmd.fitting.time_series import TimeSeries
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import adjoint
@@ -157,8 +157,8 @@ class _Retrial:
         return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
 
     @functools.cached_property
-    def _series(self) -> Series:
-        return Series(self.finalist.coordinates, self.form.moved, self.job)
+    def _series(self) -> TimeSeries:
+        return TimeSeries(self.finalist.coordinates, self.form.moved, self.job)
 
     def _search(self, lead: int, constant: bool) -> DelaySearch:
         finalist, size = self.finalist, min(self.finalist.data.sizes.states, self.finalist.coordinates.expansion.rank)

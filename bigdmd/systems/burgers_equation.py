@@ -7,16 +7,16 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.runtime.folder import PathLike
-from bigdmd.systems.euler import Signal, solve, square_wave
+from bigdmd.systems.euler import InputFunction, solve, square_wave
 
-_INPUTS: dict[str, Signal] = {
+_INPUTS: dict[str, InputFunction] = {
     "training": lambda t: 0.5 * np.cos(10 * t) * np.exp(-0.3 * t),
     "u1": lambda t: np.sin(4 * t) / 4 - np.cos(5 * t) / 5,
     "u2": lambda t: square_wave(2 * t) / (5 * (t + 1)),
 }
 
 
-def burgers_input(name: str) -> Signal:
+def burgers_input(name: str) -> InputFunction:
     """The paper's "training", "u1" or "u2" input, as a function of time."""
     return _INPUTS[checks.one_of("name", name, _INPUTS)]
 
@@ -25,7 +25,7 @@ def burgers(
     path: PathLike | None = None,
     *,
     carleman: bool = True,
-    signal: Signal | str = "training",
+    signal: InputFunction | str = "training",
     points: int = 40,
     viscosity: float = 0.01,
     steps: int = 10_000,

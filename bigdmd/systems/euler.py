@@ -14,7 +14,7 @@ from bigdmd.data.writer import SnapshotWriter
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import PathLike
 
-Signal = Callable[[np.ndarray], Any]
+InputFunction = Callable[[np.ndarray], Any]
 _BLOCK_VALUES = 2**19
 
 
@@ -26,7 +26,7 @@ def square_wave(phase: np.ndarray) -> np.ndarray:
 def solve(
     slope: Callable[[np.ndarray, float], np.ndarray],
     observer: np.ndarray,
-    signal: Signal,
+    signal: InputFunction,
     steps: int,
     dt: float,
     path: PathLike | None,
@@ -49,7 +49,7 @@ def solve(
 def _blocks(
     slope: Callable[[np.ndarray, float], np.ndarray],
     observer: np.ndarray,
-    signal: Signal,
+    signal: InputFunction,
     steps: int,
     dt: float,
 ) -> Iterator[tuple[np.ndarray, ...]]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.runtime.folder import PathLike
-from bigdmd.systems.euler import Signal, solve, square_wave
+from bigdmd.systems.euler import InputFunction, solve, square_wave
 
 _COUPLING = np.array([[-1.0, 1, 0], [1, -2, 1], [0, 1, -1]])
 
@@ -17,7 +17,7 @@ def van_der_pol(
     mu: float = 0.2,
     a: float = 0.5,
     b: float = 0.5,
-    signal: Signal | None = None,
+    signal: InputFunction | None = None,
     steps: int = 500,
     dt: float = 0.01,
     overwrite: bool = False,

@@ -21,7 +21,7 @@ from bigdmd.runtime.job import Job
 _STEADY = 1e-10
 
 
-class Series:
+class TimeSeries:
     """The first `size` coordinates of every snapshot. `unit` is their typical norm, and `survey` has their range."""
 
     def __init__(self, coordinates: Coordinates, size: int, job: Job) -> None:
