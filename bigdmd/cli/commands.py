@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import dataclasses
 import json
 import os
@@ -14,11 +13,11 @@ from typing import Any
 import numpy as np
 
 import bigdmd
-from bigdmd.data.side_files import read_matrix, read_signals, read_state, reference_to
-from bigdmd.data.snapshots import record_of
+from bigdmd.cli.descriptions import describe
+from bigdmd.cli.sources import READING, flags_named, kind_of_store, open_data, open_data_for, read_drive, read_weights
+from bigdmd.data.side_files import read_matrix, read_state, reference_to
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.compression import expansion_of
 from bigdmd.fitting.options import Options
 from bigdmd.formats.catalogue import Reading
 from bigdmd.model.fit_report import to_json
@@ -28,23 +27,9 @@ from bigdmd.model.tables import format_of
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import peak_resident
-from bigdmd.store.archive import read_metadata, store_at
 from bigdmd.store.publishing import check_target
 
 Result = tuple[str, dict[str, Any]]
-_READING = (
-    "states",
-    "inputs",
-    "outputs",
-    "time",
-    "dt",
-    "time_axis",
-    "trajectory_axis",
-    "each",
-    "decimal",
-    "memory",
-    "progress",
-)
 _RESOURCES = ("memory", "threads", "scratch", "seed", "progress")
 _MOST_EQUATIONS = 8
 _WRITING = ("overwrite", "memory", "progress")
@@ -55,72 +40,6 @@ def run(options: Namespace) -> None:
     if getattr(options, "output", None) and options.command != "demo" and not getattr(options, "dry_run", False):
         text, facts = f"{text}\nWrote {options.output}".strip(), {**facts, "output": options.output}
     print(json.dumps(to_json({**facts, "peak_memory": peak_resident()})) if options.json else printable(text))
-
-
-def _given(options: Namespace, names: Any) -> dict[str, Any]:
-    return {name: getattr(options, name) for name in names}
-
-
-def _kind(sources: list[str]) -> str | None:
-    return (read_metadata(store_at(sources[0])) or {}).get("kind") if len(sources) == 1 else None
-
-
-def _open(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
-    """Snapshots or a compression. How a source was understood is shown before any long work."""
-    if _kind(sources) == "compression":
-        data: Any = bigdmd.load_compression(sources[0])
-    else:
-        data = bigdmd.open_snapshots(sources, **_given(options, _READING))
-    if tell:
-        print(data, file=sys.stderr)
-    return data
-
-
-def _open_for(model: Any, options: Namespace) -> Any:
-    """Data for a model. A role that no flag names goes to the model's own names, if the file has them."""
-    layout = reduced_of(model).layout
-    own = {"states": [each.name for each in layout.variables], "inputs": layout.input_names}
-    own["outputs"] = layout.output_names
-    unnamed = {role: list(names) for role, names in own.items() if names and not getattr(options, role)}
-    for roles in (unnamed, {role: names for role, names in unnamed.items() if role == "states"}):
-        if roles and _kind(options.data) is None:
-            with contextlib.suppress(BigDMDError):
-                return _open(options.data, Namespace(**{**vars(options), **roles}))
-    return _open(options.data, options)
-
-
-def describe(thing: Any) -> dict[str, Any]:
-    record = None
-    if isinstance(thing, bigdmd.Model):
-        layout = reduced_of(thing).layout
-    else:
-        record = expansion_of(thing).record if isinstance(thing, bigdmd.Compression) else record_of(thing)
-        layout = record.layout
-    facts = {
-        "kind": type(thing).__name__.lower(),
-        "states": layout.size,
-        "variables": {variable.name: variable.shape for variable in layout.variables},
-        "inputs": layout.input_names,
-        "outputs": layout.output_names,
-        "dt": layout.clock.dt,
-    }
-    if record is None:
-        return {
-            **facts,
-            "structure": thing.structure,
-            "rank": thing.rank,
-            "delays": thing.delays,
-            "continuous": thing.continuous,
-            **thing.report.to_dict(),
-        }
-    facts |= {"snapshots": record.states.shape[1], "trajectories": len(record.segments)}
-    return facts | ({"rank": thing.rank, "error": thing.error} if isinstance(thing, bigdmd.Compression) else {})
-
-
-def _weights(options: Namespace, data: Any) -> Any:
-    if options.weights in (None, "", "volume") or isinstance(data, bigdmd.Compression):
-        return options.weights
-    return read_state(reference_to(options.weights), "weights", record_of(data).layout, Reading(options.memory))
 
 
 def _save(result: Any, path: str, **arguments: Any) -> None:
@@ -144,20 +63,20 @@ def demo(options: Namespace) -> Result:
 def ingest(options: Namespace) -> Result:
     if not options.append:
         check_target(Folder(options.output), options.overwrite)
-    data = bigdmd.open_snapshots(options.source, **_given(options, _READING))
+    data = bigdmd.open_snapshots(options.source, **flags_named(options, READING))
     if options.append or options.json:
         print(data, file=sys.stderr)
     else:
         print(data, flush=True)
     with connect(options.workers, options.scheduler, options.memory) as client:
-        data.to_zarr(options.output, client=client, **_given(options, (*_WRITING, "append", "continues")))
+        data.to_zarr(options.output, client=client, **flags_named(options, (*_WRITING, "append", "continues")))
     store = bigdmd.open_snapshots(options.output)
     return repr(store) if options.append else "", describe(store)
 
 
 def info(options: Namespace) -> Result:
-    is_model = _kind(options.source) == "model"
-    thing = bigdmd.load_model(options.source[0]) if is_model else _open(options.source, options, tell=False)
+    is_model = kind_of_store(options.source) == "model"
+    thing = bigdmd.load_model(options.source[0]) if is_model else open_data(options.source, options, tell=False)
     warnings = [f"warning: {message}" for message in thing.report.warnings] if is_model else []
     return "\n".join([repr(thing), *warnings]), describe(thing)
 
@@ -170,26 +89,19 @@ def compress(options: Namespace) -> Result:
         raise BigDMDError("A compression keeps the --state-rank, --scale and --weights that it was made with.")
     earlier = bigdmd.load_compression(options.output) if growing else None
     check_target(Folder(options.output), growing or options.overwrite)
-    data = _open(options.source, options)
+    data = open_data(options.source, options)
     with connect(options.workers, options.scheduler, options.memory) as client:
-        resources = {**_given(options, _RESOURCES), "client": client}
+        resources = {**flags_named(options, _RESOURCES), "client": client}
         if earlier is None:
-            made = bigdmd.compress(
-                data, options.state_rank, scale=options.scale, weights=_weights(options, data), **resources
-            )
+            weights = read_weights(options, data)
+            made = bigdmd.compress(data, options.state_rank, scale=options.scale, weights=weights, **resources)
+        elif options.update:
+            made = earlier.update(data, **resources)
         else:
-            made = (
-                earlier.update(data, **resources)
-                if options.update
-                else earlier.append(data, continues=options.continues, **resources)
-            )
+            made = earlier.append(data, continues=options.continues, **resources)
         if made is not earlier:
-            _save(
-                made,
-                options.output,
-                client=client,
-                **{**_given(options, _WRITING), "overwrite": growing or options.overwrite},
-            )
+            writing = flags_named(options, _WRITING) | {"overwrite": growing or options.overwrite}
+            _save(made, options.output, client=client, **writing)
     return repr(made), describe(made)
 
 
@@ -198,38 +110,28 @@ def fit(options: Namespace) -> Result:
         if options.output is None:
             raise BigDMDError("Say where the model goes with -o, or see the plan with --dry-run.")
         check_target(Folder(options.output), options.overwrite)
-        if _kind([options.output]) in ("snapshots", "compression"):
+        if kind_of_store([options.output]) in ("snapshots", "compression"):
             raise BigDMDError(f"{options.output} holds data, and a model will not be written over them.")
-    data = _open(options.source, options)
-    arguments = _given(options, (*_RESOURCES, *(field.name for field in dataclasses.fields(Options))))
-    arguments["weights"] = _weights(options, data)
+    data = open_data(options.source, options)
+    arguments = flags_named(options, (*_RESOURCES, *(field.name for field in dataclasses.fields(Options))))
+    arguments["weights"] = read_weights(options, data)
     if options.B:
         arguments["B"] = read_matrix(reference_to(options.B), "B", Reading(options.memory))
     if options.validation:
-        own = _kind([options.validation]) == "snapshots"
+        own = kind_of_store([options.validation]) == "snapshots"
         arguments["validation"] = bigdmd.open_snapshots(
-            options.validation, **({} if own else _given(options, _READING))
+            options.validation, **({} if own else flags_named(options, READING))
         )
     with connect(options.workers, options.scheduler, options.memory) as client:
         if options.dry_run:
             plan = bigdmd.plan(data, client=client, **arguments)
             return repr(plan), plan.to_dict()
         model = bigdmd.fit(data, client=client, **arguments)
-        _save(model, options.output, client=client, **_given(options, _WRITING))
-    return "\n".join([repr(model), *[model.equations()] * _has_short_equations(model)]), describe(model)
-
-
-def _has_short_equations(model: Any) -> bool:
-    return bool(model.continuous and model.rank <= _MOST_EQUATIONS)
-
-
-def _drive(source: str | None, model: Any, reading: Reading) -> Any:
-    if not source:
-        return None
-    if not model.input_names:
-        raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
-    signals = read_signals(reference_to(source), "inputs", [None], reading, model.input_names)[0]
-    return signals[0]
+        _save(model, options.output, client=client, **flags_named(options, _WRITING))
+    text = repr(model)
+    if model.continuous and model.rank <= _MOST_EQUATIONS:
+        text += f"\n{model.equations()}"
+    return text, describe(model)
 
 
 def _check_result_target(options: Namespace) -> None:
@@ -239,27 +141,27 @@ def _check_result_target(options: Namespace) -> None:
 def simulate(options: Namespace) -> Result:
     _check_result_target(options)
     model, reading = bigdmd.load_model(options.model), Reading(options.memory)
-    inputs, x0 = _drive(options.inputs, model, reading), None
+    inputs, x0 = read_drive(options.inputs, model, reading), None
     if options.x0:
         x0 = read_state(reference_to(options.x0), "x0", reduced_of(model).layout, reading)
     result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)
-    result.save(options.output, states=options.states, **_given(options, _WRITING))
+    result.save(options.output, states=options.states, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
 def forecast(options: Namespace) -> Result:
     _check_result_target(options)
     model = bigdmd.load_model(options.model)
-    inputs = _drive(options.drive, model, Reading(options.memory))
-    history = _open_for(model, options)
+    inputs = read_drive(options.drive, model, Reading(options.memory))
+    history = open_data_for(model, options)
     result = model.forecast(history, options.steps, inputs, memory=options.memory, progress=options.progress)
-    result.save(options.output, states=options.fields, **_given(options, _WRITING))
+    result.save(options.output, states=options.fields, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
 def score(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
-    found = model.score(_open_for(model, options), options.horizon, memory=options.memory)
+    found = model.score(open_data_for(model, options), options.horizon, memory=options.memory)
     what = "whole runs" if options.horizon is None else f"{options.horizon:,}-step forecasts"
     facts = {"score": float(found), "states": found.states, "outputs": found.outputs, "variables": found.variables}
     return f"Relative error of {what}\n{text_table(score_facts(found))}", {**facts, "horizon": options.horizon}
@@ -268,7 +170,7 @@ def score(options: Namespace) -> Result:
 def modes(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
     table, properties = model.mode_table(), reduced_of(model).mode_properties()
-    table.save(options.output, **_given(options, _WRITING))
+    table.save(options.output, **flags_named(options, _WRITING))
     return repr(table), {
         "frequencies": model.frequencies,
         "growth_rates": model.growth_rates,
@@ -282,7 +184,7 @@ def report(options: Namespace) -> Result:
     from bigdmd.report import write_html
 
     model = bigdmd.load_model(options.model)
-    data = _open_for(model, options) if options.data else None
+    data = open_data_for(model, options) if options.data else None
     write_html(model, options.output, data, overwrite=options.overwrite, memory=options.memory)
     return "", {}
 
