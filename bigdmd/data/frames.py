@@ -80,9 +80,11 @@ class FileSeries:
 
     def runs(self, catalogue: Catalogue, like: Trajectory | None) -> list[Trajectory]:
         """Those of one file, in the order of `like`."""
-        if catalogue.mesh is not None and catalogue.mesh.cells != self.cells:
+        has_other_cells = catalogue.mesh is not None and catalogue.mesh.cells != self.cells
+        if has_other_cells or self.has_moved(catalogue):
+            what = "cells" if has_other_cells else "points"
             raise BigDMDError(
-                f"The mesh changes: {catalogue.path} has other cells than {self.first.name}. Resample the series "
+                f"The mesh changes: {catalogue.path} has other {what} than {self.first.name}. Resample the series "
                 "to one mesh, as ParaView's Resample With Dataset does."
             )
         with naming(catalogue.path):
@@ -120,9 +122,9 @@ def run_of_frames(
     if opened[0].mesh is not None:
         job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
         run.mesh = opened[0].mesh.load()
-    if opening.moved:
+    if opening.moves:
         run.notes.append(
-            f"The points of the mesh move, as in {opening.moved}. The values are taken to move with them, and results "
+            f"The points of the mesh move, as in {steps[1].name}. The values are taken to move with them, and results "
             "are drawn on the first mesh. For values at fixed places, resample the series to one mesh."
         )
     return run, opening.sources
@@ -134,7 +136,7 @@ class _Opening:
     def __init__(self, series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
         self.series, self.steps, self.opened = series, steps, opened
         self.sources: list[str] = []
-        self.moved = ""
+        self.moves = False  # whether the points do so from the first step on, and are then not compared
         self.numbers = sum(entry.size for entry in opened[0].entries.values())
         self.keeps = opened[0].parsed and 8 * self.numbers * len(steps) <= _KEPT_BYTES
         self._read: dict[int, Trajectory] = {}
@@ -165,6 +167,8 @@ class _Opening:
         step, is_end = self.steps[index], index in (0, len(self.steps) - 1)
         with advising_on(step, self.steps):
             catalogue = self.opened[index] if index < len(self.opened) else step.read()
+            if index == 1 and self.series.has_moved(catalogue):
+                self.series, self.moves = dataclasses.replace(self.series, points=None), True
             (frame,) = self.series.runs(catalogue, self._read.get(0))
             if self.keeps or (catalogue.parsed and is_end):
                 frame.blocks = [Dense(np.array(frame.states.load()))]
@@ -174,8 +178,6 @@ class _Opening:
         if step.time is not None:
             frame.stamps = Stamps(np.array([step.time]), "time")
         self.sources += catalogue.sources
-        if not self.moved and self.series.has_moved(catalogue):
-            self.moved = catalogue.path
         if catalogue.parsed and not self.keeps and index:
             frame.blocks = self._read[0].blocks  # its own would stay in memory
         self._read[index] = frame
@@ -198,10 +200,8 @@ class _Opening:
 
     def parsing(self) -> _Parsing:
         first = self._read[0]
-        series = dataclasses.replace(self.series, points=None) if self.moved else self.series
-        return _Parsing(
-            series, _digest(first), first.states.shape, first.states.dtype, 8 * _PARSING_COPIES * self.numbers
-        )
+        needed_bytes = 8 * _PARSING_COPIES * self.numbers
+        return _Parsing(self.series, _digest(first), first.states.shape, first.states.dtype, needed_bytes)
 
 
 def _digest(run: Trajectory) -> object:
@@ -224,10 +224,6 @@ class _Parsing:
     def values(self, step: Step, assumed_time: tuple[float, float] | None) -> np.ndarray:
         series, catalogue = self.series, step.read()
         (run,) = series.runs(catalogue, None)
-        if series.has_moved(catalogue):
-            raise BigDMDError(
-                f"The mesh changes: {step.name} has other points than {series.first.name}. Resample it to those."
-            )
         if assumed_time and (run.stamps is None or abs(run.stamps.values[0] - assumed_time[0]) > assumed_time[1]):
             raise BigDMDError(
                 f"The time step is uneven: {step.name} is not at the time {assumed_time[0]:g}, as its place in "

@@ -22,6 +22,7 @@ from bigdmd.formats import (
     text,
     unread,
     vtk_files,
+    vtk_lists,
     xdmf,
 )
 from bigdmd.formats.catalogue import Catalogue, Reading
@@ -29,7 +30,7 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.zarr_arrays import read_zarr
 from bigdmd.store.archive import store_at
 
-SERIES_FORMATS = (vtk_files.PVD, vtk_files.SERIES, xdmf.FORMAT)
+SERIES_FORMATS = (vtk_lists.PVD, vtk_lists.SERIES, xdmf.FORMAT)
 FORMATS = (
     numpy_files.NPY,
     numpy_files.NPZ,
@@ -37,6 +38,7 @@ FORMATS = (
     hdf5.FORMAT,
     netcdf.FORMAT,
     vtk_files.FORMAT,
+    vtk_lists.BLOCKS,
     *SERIES_FORMATS,
     foam_logs.FORMAT,
     images.FORMAT,

@@ -29,6 +29,15 @@ def is_case(path: str) -> bool:
     return any(os.path.exists(os.path.join(path, mark)) for mark in marks)
 
 
+def refuse_one_time(folder: str) -> None:
+    case, time = os.path.split(folder)
+    if _TIME.fullmatch(time) and is_case(case):
+        raise BigDMDError(
+            f"{folder} is one time of an OpenFOAM case. Give the case's folder, and choose times with time= (--time), "
+            f"as in '{time}:'."
+        )
+
+
 def time_folders(folder: str) -> list[str]:
     names = [name for name in os.listdir(folder) if _TIME.fullmatch(name) and os.path.isdir(os.path.join(folder, name))]
     return sorted(names, key=float)

@@ -13,7 +13,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Reading
 from bigdmd.formats.detection import DATA_SUFFIXES, SERIES_FORMATS
 from bigdmd.formats.foam_logs import logs_in
-from bigdmd.formats.openfoam import is_case
+from bigdmd.formats.openfoam import is_case, refuse_one_time
 from bigdmd.formats.unread import is_known_name, refuse_if_known
 from bigdmd.names import abridge, hints_at_time, pattern_of
 from bigdmd.runtime.folder import Folder, PathLike
@@ -48,6 +48,7 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
         elif folder.exists():
             refuse_if_known(folder.path)
+            refuse_one_time(folder.path)
             paths += logs_in(folder.path) or _members(folder, folder.names(), notes)
         elif not folder.remote and (matches := glob.glob(os.path.expanduser(source), recursive=True)):  # type: ignore[arg-type]
             paths += [os.path.abspath(match) for match in natural_order(matches)]
@@ -79,7 +80,9 @@ def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
     if not data and (inside := _in_numbered_folders(folder, names)):
         return inside
     if not data:
-        raise BigDMDError(f"{folder} holds no data files, and is not a finished zarr store.")
+        inner = natural_order([name for name in names if os.path.isdir(f"{folder}/{name}")])
+        remedy = f" If the data are in one of its folders, give that: {abridge(inner, 6)}." if inner else ""
+        raise BigDMDError(f"{folder} holds no data files, and is not a finished zarr store.{remedy}")
     if len(series) > 1 or (not series and len(suffixes) > 1):
         choices = ", ".join(
             f"'{folder}/{pattern}'" for pattern in series or [f"*{suffix}" for suffix in sorted(suffixes)]

@@ -20,10 +20,10 @@ _KNOWN = (
         "Write it as text in POINT format, or from ParaView as .pvd",
     ),
     (
-        "VTK multiblock",
-        r"\.vtm",
+        "VTK composite",
+        r"\.(vtpc|vtpd|vthb?)",
         rb".*<VTKFile[^>]*type=.vtk",
-        "Give one block's files as a pattern, or merge the blocks",
+        "Merge its blocks in ParaView, and save all its time steps as a .pvd series",
     ),
     ("Nek5000", r"\.nek5000|\.f\d{5}", rb"#std \d", _BY_PARAVIEW),
     ("ADIOS", r"\.bp\d?", None, "Write XDMF from the solver instead, or save it from ParaView as a .pvd series"),

@@ -1,24 +1,21 @@
-"""VTK's XML and legacy files, read by VTK; and ParaView's lists of them, .pvd and .series."""
+"""VTK's XML and legacy files, read by VTK."""
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import json
-import os
 import re
 import threading
-from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError, require
 from bigdmd.formats import meshes
-from bigdmd.formats.catalogue import Catalogue, Format, MeshSource, Reading, Step, checksum, on_mesh
+from bigdmd.formats.catalogue import Catalogue, Format, MeshSource, Reading, checksum, on_mesh
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.meshes import SHAPES, Cells, Lattice, Mesh
-from bigdmd.formats.safe_xml import parse_xml
+from bigdmd.formats.unread import refuse_if_known
 
 _KINDS = r"P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)"
 _XML_START = rf"<VTKFile[^>]*type=.({_KINDS})".encode()
@@ -49,6 +46,7 @@ def _dataset(path: str) -> Any:
     if kind := re.search(_XML_START, start):
         reader = getattr(_vtk("vtkIOXML"), f"vtkXML{kind[1].decode()}Reader")()
     else:
+        refuse_if_known(path, start)  # a list may name files of any kind
         reader = _vtk("vtkIOLegacy").vtkDataSetReader()
         for arrays in ("Scalars", "Vectors", "Normals", "Tensors", "Fields"):
             getattr(reader, f"ReadAll{arrays}On")()
@@ -164,39 +162,8 @@ def read_vtk(path: str, reading: Reading) -> Catalogue:
     return catalogue
 
 
-def _listed(path: str, timed_files: list[tuple[float, str]], reading: Reading) -> Catalogue:
-    if not timed_files:
-        raise BigDMDError(f"{path} lists no files. Write it again, or give the files themselves.")
-    time, count = Counter(time for time, _ in set(timed_files)).most_common(1)[0]
-    if count > 1:
-        raise BigDMDError(
-            f"{path} has {count} parts at the time {time:g}. Merge them, or give the files of one as a pattern."
-        )
-    files = {time: os.path.normpath(os.path.join(os.path.dirname(path), file)) for time, file in timed_files}
-    steps = [
-        Step(file, functools.partial(read_vtk, file, reading), time, (file,)) for time, file in sorted(files.items())
-    ]
-    return Catalogue(path, {}, steps=steps)
-
-
-def read_pvd(path: str, reading: Reading) -> Catalogue:
-    listed = list(parse_xml(path, "a .pvd file").iter("DataSet"))
-    try:
-        timed_files = [(float(each.get("timestep", 0)), each.attrib["file"]) for each in listed]
-    except (KeyError, ValueError) as error:
-        raise BigDMDError(f"{path} has an entry without a time or a file. Mend it.") from error
-    return _listed(path, timed_files, reading)
-
-
-def read_series(path: str, reading: Reading) -> Catalogue:
-    with explaining_read_errors(path, "a .series file"), open(path, encoding="utf-8-sig") as file:
-        return _listed(path, [(float(each["time"]), each["name"]) for each in json.load(file)["files"]], reading)
-
-
 FORMAT = Format(
     (".vtu", ".vti", ".vtp", ".vtr", ".vts", ".vtk", ".pvtu", ".pvti", ".pvtp", ".pvtr", ".pvts"),
     rb"# vtk DataFile|.*" + _XML_START,
     read_vtk,
 )
-PVD = Format((".pvd",), rb".*<VTKFile[^>]*type=.Collection", read_pvd)
-SERIES = Format((".series",), rb'\s*{\s*"file-series-version"', read_series)

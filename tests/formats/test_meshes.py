@@ -1,5 +1,7 @@
 """VTK and XDMF in, and XDMF out, against VTK's own readers."""
 
+import json
+
 import h5py
 import meshio
 import numpy as np
@@ -156,11 +158,51 @@ def test_a_changing_mesh_and_a_missing_field_are_named(tmp_path):
     with pytest.raises(BigDMDError, match="s_4.vtu: It lacks the field 'p'.*--states"):
         open_snapshots(tmp_path)
     meshio.Mesh(2 * POINTS, CELLS, {"u": U[..., 4]}).write(file)
-    with pytest.warns(BigDMDWarning, match="points of the mesh move, as in .*s_4.vtu"):
+    with pytest.raises(BigDMDError, match="mesh changes: .*s_4.vtu has other points.*Resample"):
         open_snapshots(tmp_path, states="u")
     meshio.Mesh(POINTS, CELLS[:1], {"u": U[..., 4]}).write(file)
     with pytest.raises(BigDMDError, match="mesh changes: .*s_4.vtu.*Resample"):
         open_snapshots(tmp_path, states="u")
+
+
+@pytest.mark.parametrize("kept_bytes", [0, 2**20])
+def test_points_that_move_all_along_give_a_warning(kept_bytes, tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "_KEPT_BYTES", kept_bytes)
+    for k in range(12):
+        meshio.Mesh(POINTS + 0.1 * k, CELLS, {"u": U[..., k]}).write(tmp_path / f"s_{k}.vtu")
+    with pytest.warns(BigDMDWarning, match="points of the mesh move, as in .*s_1.vtu"):
+        assert equal(open_snapshots(tmp_path).states, U.reshape(18, -1))
+
+
+def write_blocks(folder, names):
+    """As foamToVTK does."""
+    write_series(folder / "blocks")
+    for k in range(12):
+        listed = "".join(f"<DataSet name='{name}' file='blocks/s_{k}.vtu'/>" for name in names)
+        body = f"<vtkMultiBlockDataSet>{listed}</vtkMultiBlockDataSet>"
+        (folder / f"run_{k}.vtm").write_text(f"<VTKFile type='vtkMultiBlockDataSet'>{body}</VTKFile>")
+    files = [{"name": f"run_{k}.vtm", "time": time} for k, time in enumerate(T)]
+    (folder / "run.vtm.series").write_text(json.dumps({"file-series-version": "1.0", "files": files}))
+    return folder
+
+
+def test_of_several_blocks_the_interior_is_read(tmp_path):
+    with pytest.warns(BigDMDWarning, match="Only the block 'internal'"):
+        data = open_snapshots(write_blocks(tmp_path, ["inlet", "internal"]), states="u")
+    assert equal(data.states, U.reshape(18, -1)) and data.dt == pytest.approx(0.1)
+    assert equal(open_snapshots(write_blocks(tmp_path, ["solid"]) / "*.vtm", states="p").states, P)
+    with pytest.raises(BigDMDError, match="run_0.vtm has 2 blocks.*Merge Blocks"):
+        open_snapshots(write_blocks(tmp_path, ["solid", "fluid"]))
+
+
+def test_a_list_whose_files_are_all_elsewhere_or_unread(tmp_path):
+    for file in write_pvd(tmp_path).glob("*.vtu"):
+        file.unlink()
+    with pytest.raises(BigDMDError, match="None of the files .* s_0.vtu.*as a pattern"):
+        open_snapshots(tmp_path)
+    (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkPartitionedDataSet'/>")
+    with pytest.raises(BigDMDError, match="s_0.vtu is a VTK composite file"):
+        open_snapshots(tmp_path)
 
 
 def test_another_mesh_does_not_fit_a_model(tmp_path):

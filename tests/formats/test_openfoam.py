@@ -88,6 +88,15 @@ def test_a_half_written_last_step_is_named_with_the_way_around_it(form, share, t
     assert equal(open_snapshots(tmp_path, time=":2.5").states, STATES[:, :-1])
 
 
+def test_a_folder_inside_a_case_says_what_to_give(case):
+    with pytest.raises(BigDMDError, match="one time of an OpenFOAM case.*'0.5:'"):
+        open_snapshots(case / "0.5")
+    for name in ("forces", "probes"):
+        (case / "postProcessing" / name).mkdir(parents=True)
+    with pytest.raises(BigDMDError, match="give that: forces, probes"):
+        open_snapshots(case / "postProcessing")
+
+
 def test_a_missing_field_and_a_changing_mesh_are_named(case, long_series):
     (case / "1" / "p").unlink()
     with pytest.raises(BigDMDError, match=r"there is no .*1.p\b.*--states"):
