@@ -83,7 +83,7 @@ def open_snapshots(
         sources += _attach(role, given, runs, reading)
     record = assemble(runs, dt)
     if not any(map(selectors.is_array, apart.values())):
-        folders += map(Folder, sources)
+        folders += map(Folder, dict.fromkeys(sources))
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, decimal))))
     return snapshots_of(record)
 

@@ -99,10 +99,10 @@ class MeshSource:
 class Catalogue:
     """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`.
 
-    `sources` are other files that hold some of the values. `parsed` says that the whole file had to be read to list
-    it, and `reading` then has what was learnt that holds for the rest of its series. With `fields`, the entries
-    have plain names and not paths, and are the variables of one system. A file that only lists the `steps` of a
-    series has no entries.
+    `sources` are other files that hold some of the values, or the folder that has those of a whole series. `parsed`
+    says that the whole file had to be read to list it, and `reading` then has what was learnt that holds for the rest
+    of its series. With `fields`, the entries have plain names and not paths, and are the variables of one system. A
+    file that only lists the `steps` of a series has no entries.
     """
 
     path: str

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import os
 import re
 import threading
 from typing import Any
@@ -20,6 +21,7 @@ from bigdmd.formats.unread import refuse_if_known
 _KINDS = r"P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)"
 _XML_START = rf"<VTKFile[^>]*type=.({_KINDS})".encode()
 _BOOKKEEPING = re.compile(r"vtk[A-Z].*|(cell|point|patch|proc)ID|Global(Node|Element|Cell|Point)Ids?")
+_IN_PIECES = (".pvtu", ".pvti", ".pvtp", ".pvtr", ".pvts")
 _POLYHEDRON = 42
 _READING = threading.Lock()
 # Those that are one of ours with other corners: pixels, voxels, and the Lagrange cells, of which only the corners stay.
@@ -144,6 +146,8 @@ def read_vtk(path: str, reading: Reading) -> Catalogue:
         )
         source = MeshSource(functools.partial(_mesh, grid, path), (len(points), checksum(cells)), checksum(points))
     catalogue, context = Catalogue(path, {}, fields=True, parsed=True, mesh=source), {}
+    if path.lower().endswith(_IN_PIECES):
+        catalogue.sources = [os.path.dirname(path)]
     for name in ("TimeValue", "TIME", "Time"):
         if (time := dataset.GetFieldData().GetArray(name)) is not None and time.GetNumberOfValues() == 1:
             context = {"time": _numbers(time).ravel()}
@@ -163,7 +167,7 @@ def read_vtk(path: str, reading: Reading) -> Catalogue:
 
 
 FORMAT = Format(
-    (".vtu", ".vti", ".vtp", ".vtr", ".vts", ".vtk", ".pvtu", ".pvti", ".pvtp", ".pvtr", ".pvts"),
+    (".vtu", ".vti", ".vtp", ".vtr", ".vts", ".vtk", *_IN_PIECES),
     rb"# vtk DataFile|.*" + _XML_START,
     read_vtk,
 )

@@ -35,7 +35,7 @@ def read_blocks(path: str, reading: Reading) -> Catalogue:
         )
     catalogue = read_vtk(file := _beside(path, chosen[0].get("file")), reading)
     notes = [f"Only the block {chosen[0].get('name')!r} is read."] if len(blocks) > 1 else []
-    return dataclasses.replace(catalogue, path=path, notes=notes, sources=[file])
+    return dataclasses.replace(catalogue, path=path, notes=notes, sources=[file, os.path.dirname(path)])
 
 
 def _series(path: str, timed_files: list[tuple[float, str]], reading: Reading) -> Catalogue:

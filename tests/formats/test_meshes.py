@@ -195,6 +195,23 @@ def test_of_several_blocks_the_interior_is_read(tmp_path):
         open_snapshots(write_blocks(tmp_path, ["solid", "fluid"]))
 
 
+@pytest.mark.parametrize("suffix", ["vtm", "pvtu"])
+def test_work_is_not_resumed_after_a_piece_has_changed(suffix, tmp_path, monkeypatch):
+    monkeypatch.setattr(frames, "_KEPT_BYTES", 0)
+    write_blocks(tmp_path, ["internal"])
+    vector = "<PDataArray type='Float64' Name='u' NumberOfComponents='3'/>"
+    for k in range(12):
+        parts = f"<PPointData>{vector}</PPointData><PPoints>{vector}</PPoints><Piece Source='blocks/s_{k}.vtu'/>"
+        grid = f"<PUnstructuredGrid GhostLevel='0'>{parts}</PUnstructuredGrid>"
+        (tmp_path / f"run_{k}.pvtu").write_text(f"<VTKFile type='PUnstructuredGrid'>{grid}</VTKFile>")
+    data = open_snapshots(tmp_path / f"*.{suffix}", states="u")
+    assert equal(data.states, U.reshape(18, -1))
+    before = record_of(data).identify()
+    assert record_of(data).identify() == before
+    meshio.Mesh(POINTS, CELLS, {"u": U[..., 0]}).write(tmp_path / "blocks" / "s_6.vtu")
+    assert record_of(data).identify() != before
+
+
 def test_a_list_whose_files_are_all_elsewhere_or_unread(tmp_path):
     for file in write_pvd(tmp_path).glob("*.vtu"):
         file.unlink()
