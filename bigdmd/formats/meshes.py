@@ -93,6 +93,15 @@ def tetrahedra_of(faces: Cells) -> Cells:
     return Cells.alike(TETRAHEDRON, corners[solid], np.repeat(faces.parents, fans)[solid])
 
 
+def right_side_out(tetrahedra: Cells, points: np.ndarray) -> Cells:
+    """With those turned whose parent's faces pointed inward, and so gave it a negative volume."""
+    corners = tetrahedra.connectivity.reshape(-1, 4).copy()
+    volumes = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]])
+    inverted = np.bincount(tetrahedra.parents, volumes)[tetrahedra.parents] < 0
+    corners[inverted] = corners[inverted][:, [0, 2, 1, 3]]
+    return Cells.alike(TETRAHEDRON, corners, tetrahedra.parents)
+
+
 @dataclass(frozen=True, eq=False)
 class Mesh:
     """Variables lie on it along a dimension "point" or "cell". `points` is (count, 3)."""

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
+import locale
 import os
 import re
 import threading
@@ -71,6 +72,8 @@ def _complaints_while(reader: Any) -> list[str]:
         window, logger = core.vtkOutputWindow.GetInstance(), core.vtkLogger
         restoring.callback(logger.SetStderrVerbosity, logger.GetCurrentVerbosityCutoff())
         restoring.callback(window.SetDisplayMode, window.GetDisplayMode())
+        # The legacy reader of some versions leaves the whole process in the C locale, whose text is ASCII.
+        restoring.callback(locale.setlocale, locale.LC_ALL, locale.setlocale(locale.LC_ALL))
         logger.SetStderrVerbosity(logger.VERBOSITY_OFF)
         window.SetDisplayModeToNever()
         for event in ("ErrorEvent", "WarningEvent"):
@@ -117,7 +120,8 @@ def _mesh(grid: Any, path: str) -> Mesh:
         elif kind == _POLYHEDRON:
             of_cells = _cells_in(grid.GetPolyhedronFaceLocations())
             faces = _cells_in(grid.GetPolyhedronFaces()).only(of_cells.connectivity)
-            parts.append(meshes.tetrahedra_of(faces._replace(parents=np.repeat(of_cells.parents, of_cells.sizes))))
+            solids = meshes.tetrahedra_of(faces._replace(parents=np.repeat(of_cells.parents, of_cells.sizes)))
+            parts.append(meshes.right_side_out(solids, _numbers(grid.GetPoints().GetData())))
         elif kind in (2, 4, 6):  # runs of vertices, of lines and of triangles
             size, counts = kind // 2, own.sizes - kind // 2 + 1
             corners = own.connectivity[meshes.ragged_range(own.starts, counts)[:, None] + np.arange(size)]

@@ -1,6 +1,7 @@
 """VTK and XDMF in, and XDMF out, against VTK's own readers."""
 
 import json
+import locale
 
 import h5py
 import meshio
@@ -220,6 +221,20 @@ def test_a_list_whose_files_are_all_elsewhere_or_unread(tmp_path):
     (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkPartitionedDataSet'/>")
     with pytest.raises(BigDMDError, match="s_0.vtu is a VTK composite file"):
         open_snapshots(tmp_path)
+
+
+def test_a_polyhedron_whose_faces_point_inward_goes_out_with_a_positive_volume(tmp_path):
+    corners, inward = np.vstack([np.zeros(3), np.eye(3)]), [[0, 1, 2], [0, 3, 1], [0, 2, 3], [1, 3, 2]]
+    for k in range(3):
+        meshio.Mesh(corners, [("polyhedron4", [inward])], cell_data={"p": [[0.5**k]]}).write(tmp_path / f"s_{k}.vtu")
+    bigdmd.fit(open_snapshots(tmp_path)).simulate().save(tmp_path / "run.xdmf")
+    assert sizes_by_vtk(by_vtk(tmp_path / "run.xdmf")) == pytest.approx([1 / 6])
+
+
+def test_reading_leaves_the_locale_as_it_was(tmp_path):
+    before = locale.setlocale(locale.LC_ALL)
+    open_snapshots(write_series(tmp_path, "vtk"))
+    assert locale.setlocale(locale.LC_ALL) == before
 
 
 def test_another_mesh_does_not_fit_a_model(tmp_path):

@@ -76,7 +76,7 @@ def test_a_model_has_its_modes_and_forecasts_and_is_saved_again(released, tmp_pa
     history = bigdmd.open_snapshots(folder / "snapshots.zarr")
     assert model.forecast(history, inputs=expected["inputs"][:, :5]).outputs.shape[1] == 5
     bigdmd.report.write_html(model, tmp_path / "report.html")
-    assert "Leading modes" in (tmp_path / "report.html").read_text()
+    assert "Leading modes" in (tmp_path / "report.html").read_text("utf-8")
 
 
 @since_version_2
