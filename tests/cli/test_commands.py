@@ -137,7 +137,7 @@ def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, 
     assert data.dt == pytest.approx(dt, rel=1e-3)
     command("fit", samples / name, *flags.split(), "-o", "model.zarr")
     command("report", "model.zarr", "--data", "data.zarr", "-o", "report.html")
-    assert (tmp_path / "report.html").read_text().count("<img") == 7
+    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 7
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])

@@ -89,7 +89,7 @@ def test_such_a_model_is_saved_copied_and_reported(automatic, tmp_path):
     for copy in (bigdmd.load_model(tmp_path / "model.zarr"), pickle.loads(pickle.dumps(model))):
         assert forecast_error(copy, y, u) < 1e-6 and str(copy) == str(model)
     bigdmd.report.write_html(model, tmp_path / "report.html", Snapshots(y, u))
-    assert "delays" in (tmp_path / "report.html").read_text() and "next z[0] =" in model.equations()
+    assert "delays" in (tmp_path / "report.html").read_text("utf-8") and "next z[0] =" in model.equations()
 
 
 def test_exports_hold_the_delays(automatic, tmp_path):

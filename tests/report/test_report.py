@@ -24,7 +24,7 @@ def test_names_stay_text_and_the_page_stands_alone(arrays, tmp_path):
     with pytest.warns(bigdmd.BigDMDWarning, match="zero throughout"):
         model = bigdmd.fit(data)
     report.write_html(model, tmp_path / "report.html", data)
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text("utf-8")
     for markup in (page, model._repr_html_(), data._repr_html_()):
         assert "<script" not in markup and html.escape(HOSTILE) in markup
     assert "zero throughout" in page
@@ -55,7 +55,7 @@ def test_a_model_that_blows_up_still_gets_its_page(tmp_path):
     model = bigdmd.fit(bigdmd.Snapshots(2.0 ** np.arange(9)), ridge=0)
     with pytest.warns(bigdmd.BigDMDWarning, match="blew up"):
         report.write_html(model, tmp_path / "report.html", bigdmd.Snapshots(np.ones(99)))
-    assert "blows up on the data" in (tmp_path / "report.html").read_text()
+    assert "blows up on the data" in (tmp_path / "report.html").read_text("utf-8")
 
 
 def test_a_decaying_mode_of_a_continuous_model_is_drawn_inside_the_circle():
