@@ -69,7 +69,7 @@ def read_pvd(path: str, reading: Reading) -> Catalogue:
 
 
 def read_series(path: str, reading: Reading) -> Catalogue:
-    with explaining_read_errors(path, "a .series file"), open(path, encoding="utf-8-sig") as file:
+    with explaining_read_errors(path, "a .series file"), open(path, "rb") as file:
         return _series(path, [(float(each["time"]), each["name"]) for each in json.load(file)["files"]], reading)
 
 
