@@ -59,7 +59,7 @@ def output_error(states, outputs):
 
 
 def ours_on_burgers(structure, folder):
-    data, fit = bigdmd.open_snapshots(folder / "burgers.zarr"), bigdmd.fit
+    data, fit = bigdmd.open_snapshots(cached(folder / "burgers.zarr")), bigdmd.fit
 
     def work():
         model = fit(data, structure, RANK, lift_tol=1e-10)
