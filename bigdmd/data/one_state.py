@@ -16,7 +16,8 @@ from bigdmd.data.trajectory import Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas, name_of
 from bigdmd.linalg.arrays import in_memory
-from bigdmd.linalg.matrix import Dense, Elementwise, Finite, Matrix, join
+from bigdmd.linalg.finite import Finite
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, join
 
 
 def state_from(given: Any, layout: Layout, name: str = "x0") -> Matrix:

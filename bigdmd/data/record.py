@@ -14,7 +14,8 @@ from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.meshes import describe_mesh
-from bigdmd.linalg.matrix import Filled, Finite, Matrix, Selection, join
+from bigdmd.linalg.finite import Finite
+from bigdmd.linalg.matrix import Filled, Matrix, Selection, join
 from bigdmd.names import abridge
 from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive

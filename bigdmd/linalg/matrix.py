@@ -11,8 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError
-
 Spans = list[slice]
 _PRODUCT_PIECE = 2**21
 
@@ -324,24 +322,3 @@ class Elementwise(Matrix):
             for part in self.parts
         )
         return np.asarray(self.function(*blocks), self.dtype)
-
-
-class Finite(Matrix):
-    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error."""
-
-    def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str]) -> None:
-        self.parts, self.shape, self.dtype, self.describe = [matrix], matrix.shape, matrix.dtype, describe
-
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        block = self.parts[0].read(rows, columns)
-        if block.flags.forc and block.dtype.char in "fdFD":
-            flat = block.ravel("K")
-            with np.errstate(all="ignore"):
-                if np.isfinite(np.dot(flat, flat)):  # several times faster than testing each value
-                    return block
-        bad = ~np.isfinite(block)
-        if bad.any():
-            column = int(bad.any(axis=0).argmax())
-            row = int(bad[:, column].argmax())
-            raise BigDMDError(self.describe(rows.start + row, columns.start + column, block[row, column]))
-        return block

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.linalg.finite import checked_by_sums
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Scratch
 
@@ -50,7 +51,7 @@ class _Adding:
         index, item = numbered
         total = self.total((index, index))
         if total.names is None:
-            terms = self.terms_of(item)
+            terms = checked_by_sums(lambda: self.terms_of(item))
             for name, array in terms.items():
                 total.save(name, array)
             total.finish(list(terms))
@@ -82,7 +83,8 @@ def add_up(
 ) -> Total:
     """The sums over the items of each named matrix of `terms_of(item)`. A rerun with the same items resumes.
 
-    The tasks follow a walk over the same data, for which the job has planned.
+    Every value that `terms_of` reads must go into its terms, which stand in for the check for NaN. The tasks follow
+    a walk over the same data, for which the job has planned.
     """
     adding = _Adding(terms_of, job.scratch, name)
     (whole,) = job.map(label, adding.leaf, list(enumerate(items)), task_bytes, merge=adding.merge, planned=True)

@@ -12,7 +12,8 @@ from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
 from bigdmd.linalg.factor import Factorization, doubt_about, factor
-from bigdmd.linalg.matrix import Finite, Matrix
+from bigdmd.linalg.finite import Finite
+from bigdmd.linalg.matrix import Matrix
 from bigdmd.linalg.request import FIRST_LIMIT, Request
 from bigdmd.linalg.stored import copied_bytes, share
 from bigdmd.linalg.strategies import is_cheap, leading

@@ -91,6 +91,16 @@ def test_bands_of_small_rank_that_are_too_many_together():
     assert set(reads.values()) == {2}
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("value", [np.nan, np.inf, -np.inf])
+@pytest.mark.parametrize("options", [{"rank": 10}, {"state_rank": 400}], ids=["sketch", "gram"])
+def test_a_bad_value_that_only_the_sums_meet_is_refused_with_its_place(value, options):
+    matrix = Gapless(9000, 400)[:, :].astype("float32")
+    matrix[8765, 321] = value
+    with pytest.raises(bigdmd.BigDMDError, match="row 8765, snapshot 321"):
+        bigdmd.fit(bigdmd.Snapshots(da.from_array(matrix, (500, 100))), threads=1, **options)
+
+
 def test_a_small_rank_is_read_once():
     array, reads = counted(with_spectrum(9000, 400, np.logspace(0, -12, 40)), (500, 100))
     assert bigdmd.svd(array, rank=30)[1] == pytest.approx(np.logspace(0, -12, 40)[:30], rel=1e-5)

@@ -1,0 +1,54 @@
+"""Refusing NaN and infinity in a lazy matrix, with their place."""
+
+from __future__ import annotations
+
+import contextvars
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Matrix
+
+_sums_will_tell = contextvars.ContextVar("sums_will_tell", default=False)
+
+
+class Finite(Matrix):
+    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error."""
+
+    def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str]) -> None:
+        self.parts, self.shape, self.dtype, self.describe = [matrix], matrix.shape, matrix.dtype, describe
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        block = self.parts[0].read(rows, columns)
+        if _sums_will_tell.get():
+            return block
+        if block.flags.forc and block.dtype.char in "fdFD":
+            flat = block.ravel("K")
+            with np.errstate(all="ignore"):
+                if np.isfinite(np.dot(flat, flat)):  # several times faster than testing each value
+                    return block
+        bad = ~np.isfinite(block)
+        if bad.any():
+            column = int(bad.any(axis=0).argmax())
+            row = int(bad[:, column].argmax())
+            raise BigDMDError(self.describe(rows.start + row, columns.start + column, block[row, column]))
+        return block
+
+
+def checked_by_sums(sums_of: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
+    """Run a repeatable task whose sums take in every value that it reads.
+
+    NaN and infinity spread to such sums, so `Finite` looks at the blocks only in a second run, if they have.
+    """
+    token = _sums_will_tell.set(True)
+    try:
+        with np.errstate(invalid="ignore"):
+            sums = sums_of()
+    finally:
+        _sums_will_tell.reset(token)
+    if all(np.isfinite(array).all() for array in sums.values()):
+        return sums
+    del sums  # the plan has room for one set
+    return sums_of()
