@@ -17,7 +17,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import staging_name
-from bigdmd.linalg.gram import LeftVectors
+from bigdmd.linalg.gram import LeftVectors, all_left_vectors
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
 from bigdmd.linalg.reductions import triangle
@@ -46,7 +46,7 @@ class Coordinates:
         targets = join([record.after(states), record.before(record.outputs)], 0)
         factor = triangle(targets.T, job, "Finding the basis").T
         with job.all_cores(size**3):
-            rotation, state_values, _ = dense_svd(factor[:size, :size], full=True)
+            rotation, state_values = all_left_vectors(factor[:size, :size], expansion.tolerance)
         target_values = np.linalg.svd(factor, compute_uv=False) if len(factor) > size else state_values
         coordinates = cls(expansion, rotation, mean, state_values, target_values)
         if not coordinates.numerical_rank:

@@ -13,9 +13,10 @@ import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, group, read_ahead, split
 from bigdmd.linalg.factor import Factorization, Unfinished
+from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, length, working_dtype
 from bigdmd.linalg.projection import Projection
-from bigdmd.linalg.request import Request
+from bigdmd.linalg.request import FIRST_LIMIT, Request
 from bigdmd.linalg.stored import Stored
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.linalg.tiling import Tiling
@@ -83,6 +84,22 @@ def with_left_computed(found: Factorization, job: Job, name: str, label: str) ->
     return dataclasses.replace(found, left=left)
 
 
+def all_left_vectors(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
+    """A square of left singular vectors, and the values, of a matrix that holds nothing under `tolerance` σ₁."""
+    if tolerance < GRAM_TOLERANCE or len(matrix) <= FIRST_LIMIT:
+        return dense_svd(matrix, full=True)[:2]
+    unit = norm(matrix) or 1.0  # the squares must stay in range
+    scaled = matrix / unit
+    vectors, values = _roots(scaled @ adjoint(scaled))
+    return np.ascontiguousarray(vectors), unit * values[: min(matrix.shape)]
+
+
+def _roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Its eigenvectors and the roots of its eigenvalues, the largest first."""
+    squares, vectors = np.linalg.eigh(gram)
+    return vectors[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
+
+
 def _band_gram(matrix: Matrix, strips: list[slice]) -> dict[str, np.ndarray]:
     width, dtype = matrix.shape[1], working_dtype(matrix.dtype)
     gram = np.zeros((width, width), dtype)
@@ -94,8 +111,7 @@ def _band_gram(matrix: Matrix, strips: list[slice]) -> dict[str, np.ndarray]:
 
 
 def _decompose(total: Total, request: Request, name: str, _: None) -> list[float]:
-    squares, vectors = np.linalg.eigh(total["gram"])
-    values = np.sqrt(np.maximum(squares[::-1], 0))
+    vectors, values = _roots(total["gram"])
     kept = int(np.sum(values[: request.rank] > max(request.cut, GRAM_TOLERANCE) * values[0]))
-    total.scratch.put(f"{name}/vectors", np.ascontiguousarray(vectors[:, ::-1][:, :kept]))
+    total.scratch.put(f"{name}/vectors", np.ascontiguousarray(vectors[:, :kept]))
     return list(values.tolist())

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd.linalg import strategies, tiling, two_reads
+from bigdmd.linalg.gram import all_left_vectors
 from bigdmd.linalg.projection import Projection
 from scripts.measure.synthetic import Gapless, local_field
 from tests.reference import relative, with_spectrum
@@ -163,6 +164,17 @@ def test_a_fit_that_keeps_all_directions_reads_twice_and_then_stands_alone(cente
     assert relative(model.simulate(steps=3).states, exact.simulate(steps=3).states.compute()) < 1e-7
     assert np.abs(model.basis.T @ model.basis - np.eye(6)).max().compute() < 1e-13
     assert (model.report.state_rank, model.report.passes, set(reads.values())) == (330, 2, {2})
+
+
+@pytest.mark.parametrize("size", [1e-200, 1, 1e200])
+@pytest.mark.parametrize(("tolerance", "weakest"), [(1e-7, 1e-6), (1e-13, 1e-12)])
+def test_left_vectors_are_as_fine_as_the_tolerance(size, tolerance, weakest):
+    generator, true = np.random.default_rng(0), np.geomspace(1, weakest, 399)
+    left, right = (np.linalg.qr(generator.standard_normal((rows, 399))).Q for rows in (400, 399))
+    vectors, values = all_left_vectors(size * left * true @ right, tolerance)
+    assert values / size == pytest.approx(true, rel=1e-3, abs=0)
+    assert np.allclose(vectors.T @ vectors, np.eye(400))
+    assert np.abs(np.sum(vectors[:, :399] * left, axis=0)).min() > 0.999
 
 
 def test_a_rank_lets_a_fit_keep_fewer_directions_unless_told():
