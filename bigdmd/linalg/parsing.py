@@ -1,4 +1,4 @@
-"""Reading costly matrices in other processes, since parsers hold Python's lock and threads would only take turns."""
+"""Reading costly matrices in other processes, where a parser holds Python's lock and threads would take turns."""
 
 from __future__ import annotations
 
@@ -13,9 +13,12 @@ import numpy as np
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.runtime.task import overlapped
 
 # What one such process takes before it parses anything, in memory and in time.
-_PROCESS_BYTES, _WORTH_SECONDS = 192 * MB, 2.0
+_PROCESS_BYTES, _START_SECONDS = 192 * MB, 1.0
+# The trial on threads reads no more than this, and no more than this share of the files.
+_TRIAL_BYTES, _TRIAL_SHARE = 16 * MB, 1 / 10
 
 
 class _Elsewhere(Matrix):
@@ -43,6 +46,16 @@ def _replaced(matrix: Matrix, others: dict[int, Matrix]) -> Matrix:
     return matrix
 
 
+def _try_threads(leaves: list[Matrix], count: int) -> tuple[dict[int, Matrix], float]:
+    """A few leaves, read on `count` threads, and the seconds that as many processes would save on the others."""
+    rounds = max(1, int(min(_TRIAL_BYTES / leaves[0].nbytes, _TRIAL_SHARE * len(leaves)) / count))
+    sample = leaves[len(leaves) // 2 :][: rounds * count]
+    started, worked = time.perf_counter(), time.process_time()
+    loaded = list(overlapped(lambda leaf: Dense(leaf.load()), sample, count))
+    waited = time.perf_counter() - started - (time.process_time() - worked) / count
+    return dict(zip(map(id, sample), loaded, strict=True)), waited * (len(leaves) / len(sample) - 1)
+
+
 @contextlib.contextmanager
 def on_all_cores(matrix: Matrix, job: Job) -> Iterator[Matrix]:
     """The same matrix, parsed by a pool if that repays starting it and the ceiling has room for it."""
@@ -52,9 +65,8 @@ def on_all_cores(matrix: Matrix, job: Job) -> Iterator[Matrix]:
     if job.client is not None or count < 2 or len(leaves) < 2 * count:
         yield matrix
         return
-    started, sample = time.perf_counter(), leaves[len(leaves) // 2]
-    others: dict[int, Matrix] = {id(sample): Dense(sample.load())}
-    if (time.perf_counter() - started) * len(leaves) < _WORTH_SECONDS:
+    others, saving = _try_threads(leaves, count)
+    if saving < _START_SECONDS:
         yield _replaced(matrix, others)
         return
     import loky  # unlike multiprocessing, it does not run the user's script again

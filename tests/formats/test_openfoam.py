@@ -60,12 +60,12 @@ def test_each_file_is_parsed_once_and_only_if_it_is_wanted(case, long_series, mo
 
 def test_a_long_series_is_parsed_by_other_processes(case, long_series, monkeypatch):
     data = open_snapshots(case)
-    monkeypatch.setattr(parsing, "_WORTH_SECONDS", 0)
+    monkeypatch.setattr(parsing, "_START_SECONDS", -np.inf)
     monkeypatch.setattr("dask.system.CPU_COUNT", 2)
     here, parse = [], FoamFile.internal_field
     monkeypatch.setattr(FoamFile, "internal_field", lambda file, *sizes: here.append(file.path) or parse(file, *sizes))
     data.to_zarr(case.parent / "a.zarr", memory="8GB")
-    assert equal(open_snapshots(case.parent / "a.zarr").states, STATES) and len(here) == 2
+    assert equal(open_snapshots(case.parent / "a.zarr").states, STATES) and len(here) == 4  # the trial
 
 
 def test_times_are_chosen_by_a_span_and_a_lone_start_is_left_out(case):
