@@ -43,6 +43,10 @@ class Dialect:
     is_complex: bool
     notes: list[str] = field(default_factory=list)
 
+    @property
+    def is_plain(self) -> bool:
+        return self.decimal == "." and all(column.kind == "number" for column in self.columns)
+
 
 def find_encoding(path: str, start: bytes) -> str:
     for mark, encoding in _MARKS:

@@ -1,4 +1,4 @@
-"""Numbers in text, between blanks and brackets. Arrow parses long lists if it is installed, and NumPy the rest."""
+"""Numbers in text, in lists and in rows. Arrow parses long text if it is installed, and NumPy the rest."""
 
 from __future__ import annotations
 
@@ -20,6 +20,31 @@ def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
         with contextlib.suppress(ImportError, ValueError):  # NumPy knows a few more spellings
             return _by_arrow(text, dtype)
     return _by_numpy(text, dtype)
+
+
+def parse_rows(text: bytes, delimiter: str, width: int) -> np.ndarray | None:
+    """Long text whose every line is `width` plain numbers, by Arrow. None for any other, or without Arrow."""
+    if len(text) < _LONG_BYTES or not delimiter.isascii():
+        return None
+    characters = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
+    is_break, is_delimiter = characters == ord("\n"), characters == ord(delimiter)
+    edges = _word_edges(~(is_break | is_delimiter | (characters == ord(" ")) | (characters == ord("\t"))))
+    starts, ends, breaks = edges[::2], edges[1::2], np.flatnonzero(is_break)
+    if len(starts) != width * len(breaks):
+        return None
+    # One break must follow each row's last word, and one delimiter each of its others.
+    if delimiter == " ":
+        marks, ends, starts = breaks, ends[width - 1 :: width], starts[::width]
+    else:
+        marks = np.flatnonzero(is_break | is_delimiter)
+        if len(marks) != len(starts) or not np.array_equal(marks[width - 1 :: width], breaks):
+            return None
+    if (marks < ends).any() or (marks[:-1] > starts[1:]).any():
+        return None
+    try:
+        return _cast_words(characters, edges, float).reshape(-1, width)
+    except (ImportError, ValueError):
+        return None
 
 
 def _by_numpy(text: bytes, dtype: type) -> np.ndarray:
@@ -47,12 +72,20 @@ def _by_arrow(text: bytes, dtype: type) -> np.ndarray:
 
 
 def _piece_by_arrow(characters: np.ndarray, dtype: type) -> np.ndarray:
+    in_a_word = (characters > ord(" ")) & (characters != ord("(")) & (characters != ord(")"))
+    return _cast_words(characters, _word_edges(in_a_word), dtype)
+
+
+def _word_edges(in_a_word: np.ndarray) -> np.ndarray:
+    """The start and the end of each word, in turn."""
+    return np.flatnonzero(np.diff(in_a_word, prepend=False, append=False)).astype(np.int64, copy=False)
+
+
+def _cast_words(characters: np.ndarray, edges: np.ndarray, dtype: type) -> np.ndarray:
     """Arrow sees the text where it lies, as strings: a word, then the gap after it as a missing one, and so on."""
     import pyarrow
     import pyarrow.compute
 
-    in_a_word = (characters > ord(" ")) & (characters != ord("(")) & (characters != ord(")"))
-    edges = np.flatnonzero(np.diff(in_a_word, prepend=False, append=False)).astype(np.int64, copy=False)
     if not len(edges):
         return np.zeros(0, dtype)
     count = len(edges) - 1

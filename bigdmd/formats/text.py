@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import dataclasses
 import gzip
+import io
 import itertools
 import math
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any, TextIO
 
 import numpy as np
@@ -17,11 +19,12 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
 from bigdmd.formats.dialect import Dialect, find_dialect, find_encoding, split_rows
+from bigdmd.formats.number_lists import parse_rows
 from bigdmd.formats.raw import Spool, SpooledArray
 from bigdmd.runtime.folder import explaining_write_errors
 
-_SAMPLE_LINES, _SAMPLE_CHARACTERS = 1000, 2**20
-_BLOCK_VALUES = 2**17
+_SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEW_LINES = 1000, 2**20, 24
+_BLOCK_VALUES, _BLOCK_CHARACTERS = 2**17, 2**19
 _MOST_LABELS = 100_000
 
 
@@ -39,7 +42,7 @@ def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]],
     try:
         with open_text(path) as file:
             lines = _sample(file)
-            dialect = find_dialect(path, lines, reading.decimal, reading.delimiter)
+            dialect = _dialect_of(path, lines, reading)
             if amend is not None:
                 amend(dialect, lines)
             file.seek(0)
@@ -66,19 +69,36 @@ def _sample(file: Any) -> list[str]:
     return lines
 
 
+def _dialect_of(path: str, lines: list[str], reading: Reading) -> Dialect:
+    """Where the delimiter is known, as in a series, a few lines settle it if all that follow are plain numbers."""
+    if reading.delimiter and len(lines) > _FEW_LINES:
+        with contextlib.suppress(BigDMDError):
+            dialect = find_dialect(path, lines[:_FEW_LINES], reading.decimal, reading.delimiter)
+            block = _plain_block(lines[dialect.first_line - 1 :], dialect.delimiter)
+            if dialect.is_plain and block is not None and block.shape[1] == len(dialect.columns) > 1:
+                return dialect
+    return find_dialect(path, lines, reading.decimal, reading.delimiter)
+
+
 def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
-    """By NumPy's fast parser for as long as the lines are plain, and from there on cell by cell."""
-    width, line = len(dialect.columns), dialect.first_line
+    """By a fast parser for as long as the lines are plain, and from there on cell by cell."""
+    width, line, plain = len(dialect.columns), dialect.first_line, dialect.is_plain
     count = max(1, _BLOCK_VALUES // width)
-    lines: Iterator[str] = itertools.islice(file, line - 1, None)
-    plain = dialect.decimal == "." and all(column.kind == "number" for column in dialect.columns)
-    while plain and not dialect.is_complex and (batch := list(itertools.islice(lines, count))):
-        block = _plain_block(batch, dialect.delimiter)
-        if block is None or block.shape[1] != width:
-            lines = itertools.chain(batch, lines)
-            break
+    for _ in range(line - 1):
+        file.readline()
+    lines: Iterable[str] = file
+    while plain and not dialect.is_complex and (text := file.read(_BLOCK_CHARACTERS) + file.readline()):
+        block = parse_rows(text.encode(), dialect.delimiter, width)
+        if block is not None:
+            line += len(block)
+        else:
+            batch = list(io.StringIO(text))
+            block = _plain_block(batch, dialect.delimiter)
+            if block is None or block.shape[1] != width:
+                lines = itertools.chain(batch, file)
+                break
+            line += len(batch)
         yield block
-        line += len(batch)
     rows = ((line - 1 + number, row) for number, row in split_rows(lines, dialect.delimiter))
     while numbered := list(itertools.islice(rows, count)):
         block = np.empty((len(numbered), width), complex if dialect.is_complex else float)
@@ -144,16 +164,18 @@ def _date(cell: str, column: Column) -> float | None:
 
 
 def collect(blocks: Iterator[np.ndarray]) -> Any:
-    """One block stays in memory; more go to a scratch file."""
-    first, second = next(blocks), next(blocks, None)
-    if second is None and first.size <= _BLOCK_VALUES:
-        return first
+    """A small table stays in memory, and a larger one goes to a scratch file."""
+    held = [next(blocks)]
+    while sum(block.size for block in held) <= _BLOCK_VALUES:
+        if (block := next(blocks, None)) is None:
+            return np.concatenate(held)
+        held.append(block)
     spool, height = Spool(), 0
     with explaining_write_errors(spool.path), open(spool.path, "wb") as file:
-        for block in itertools.chain([first], [] if second is None else [second], blocks):
+        for block in itertools.chain(held, blocks):
             file.write(block.data)
             height += len(block)
-    return SpooledArray(spool, (height, first.shape[1]), first.dtype)
+    return SpooledArray(spool, (height, held[0].shape[1]), held[0].dtype)
 
 
 FORMAT = Format((".csv", ".tsv", ".dat", ".txt", ".gz"), None, read_text)

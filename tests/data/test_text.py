@@ -1,3 +1,5 @@
+import sys
+
 import numpy as np
 import pytest
 
@@ -59,6 +61,7 @@ def test_text_as_people_save_it(opened, spelling):
 
 def test_a_long_file_goes_through_scratch(opened, monkeypatch):
     monkeypatch.setattr(text, "_BLOCK_VALUES", 20)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 100)
     assert equal(opened(CLEAN, states="y,u").states, TABLE.T[[3, 1]])
 
 
@@ -102,3 +105,25 @@ def test_complex_values(opened):
 def test_what_cannot_be_read_is_named(opened, content, message):
     with pytest.raises(BigDMDError, match=message):
         opened(content)
+
+
+@pytest.mark.parametrize("arrow", [True, False])
+def test_a_long_table_keeps_its_values_and_its_line_numbers(arrow, tmp_path, monkeypatch):
+    if not arrow:
+        monkeypatch.setitem(sys.modules, "pyarrow", None)
+    values, path = np.random.default_rng(0).standard_normal((30_000, 2)), tmp_path / "log.csv"
+    lines = ["a,b", *(f"{a!r},{b!r}" for a, b in values.tolist())]
+    path.write_text("\n".join(lines))
+    assert equal(open_snapshots(path, dt=1).states, values.T)
+    path.write_text("\n".join([*lines[:29_000], "1,2,3", "4", *lines[29_000:]]))
+    with pytest.raises(BigDMDError, match="line 29001 has 3 values"):
+        open_snapshots(path, dt=1)
+
+
+def test_a_later_frame_may_have_a_long_preamble(tmp_path):
+    x = np.arange(200.0)
+    for step in range(4):
+        preamble = "scale 2.5\n" * 30 if step == 2 else ""
+        rows = "".join(f"{place} {place + step} {place * step}\n" for place in x)
+        (tmp_path / f"frame{step}.txt").write_text(f"{preamble}x u v\n{rows}")
+    assert equal(open_snapshots(tmp_path, dt=1).states[:, 2], np.r_[x + 2, 2 * x])
