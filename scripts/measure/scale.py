@@ -9,11 +9,13 @@ from statistics import median
 from time import perf_counter
 
 import numpy as np
+import psutil
 import xarray
 
 import bigdmd
 from bigdmd.runtime.memory import format_size
 from scripts.measure import checks, crashes, ingest, sources
+from scripts.measure.contenders import cached
 from scripts.measure.synthetic import Oscillations
 
 MEMORY = "1GB"
@@ -45,6 +47,14 @@ def burgers(folder):
             show(f"Burgers, {structure}, {how}, under {memory}", result, f"fit alone {result['seconds']:.1f} s")
 
 
+def _fit_from_cache(truth, folder):
+    """`fetched` is the bytes that the page cache did not keep, and that the disk had to give again."""
+    source = cached(folder / "store.zarr")
+    before = psutil.disk_io_counters().read_bytes
+    result = checks.fit_within(MEMORY, truth, source, folder)
+    return result | {"fetched": psutil.disk_io_counters().read_bytes - before}
+
+
 def growth(folder):
     """Both series end at 16 GB."""
     for axis, shapes in (
@@ -56,12 +66,12 @@ def growth(folder):
             truth = Oscillations(*shape, 100)
             truth.write_store(folder / "store.zarr")
             os.sync()
-            results = [checks.fit_within(MEMORY, truth, folder / "store.zarr", folder) for _ in range(3)]
+            results = [_fit_from_cache(truth, folder) for _ in range(3)]
             seconds.append(median(result["seconds"] for result in results))
             show(
                 describe(truth),
                 max(results, key=lambda result: result["peak"]),
-                f"fit alone {seconds[-1]:.1f} s",
+                f"fit alone {seconds[-1]:.1f} s, {median(each['fetched'] for each in results) / 1e9:.1f} GB from disk",
             )
             shutil.rmtree(folder / "store.zarr")
         print(f"ten times the {axis}: {seconds[1] / seconds[0]:.1f} times the time")
