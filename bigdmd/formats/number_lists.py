@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import re
 import warnings
+from importlib.util import find_spec
 
 import numpy as np
 
@@ -24,7 +25,7 @@ def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
 
 def parse_rows(text: bytes, delimiter: str, width: int) -> np.ndarray | None:
     """Long text whose every line is `width` plain numbers, by Arrow. None for any other, or without Arrow."""
-    if len(text) < _LONG_BYTES or not delimiter.isascii():
+    if len(text) < _LONG_BYTES or not delimiter.isascii() or find_spec("pyarrow") is None:
         return None
     characters = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
     is_break, is_delimiter = characters == ord("\n"), characters == ord(delimiter)

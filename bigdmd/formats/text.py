@@ -89,16 +89,13 @@ def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
     lines: Iterable[str] = file
     while plain and not dialect.is_complex and (text := file.read(_BLOCK_CHARACTERS) + file.readline()):
         block = parse_rows(text.encode(), dialect.delimiter, width)
-        if block is not None:
-            line += len(block)
-        else:
-            batch = list(io.StringIO(text))
-            block = _plain_block(batch, dialect.delimiter)
-            if block is None or block.shape[1] != width:
-                lines = itertools.chain(batch, file)
-                break
-            line += len(batch)
+        if block is None:
+            block = _plain_block(list(io.StringIO(text)), dialect.delimiter)
+        if block is None or block.shape[1] != width:
+            lines = itertools.chain(io.StringIO(text), file)
+            break
         yield block
+        line += text.count("\n")
     rows = ((line - 1 + number, row) for number, row in split_rows(lines, dialect.delimiter))
     while numbered := list(itertools.islice(rows, count)):
         block = np.empty((len(numbered), width), complex if dialect.is_complex else float)
@@ -166,10 +163,12 @@ def _date(cell: str, column: Column) -> float | None:
 def collect(blocks: Iterator[np.ndarray]) -> Any:
     """A small table stays in memory, and a larger one goes to a scratch file."""
     held = [next(blocks)]
-    while sum(block.size for block in held) <= _BLOCK_VALUES:
+    size = held[0].size
+    while size <= _BLOCK_VALUES:
         if (block := next(blocks, None)) is None:
             return np.concatenate(held)
         held.append(block)
+        size += block.size
     spool, height = Spool(), 0
     with explaining_write_errors(spool.path), open(spool.path, "wb") as file:
         for block in itertools.chain(held, blocks):
