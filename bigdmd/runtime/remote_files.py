@@ -1,9 +1,13 @@
-"""Whole files behind an fsspec URL. What fails for a passing reason is tried again."""
+"""Whole files behind an fsspec URL. What fails for a passing reason is tried again.
+
+Every path is literal. fsspec's `rm`, `cp`, `cat` and `get` expand `*`, `?` and `[…]`, so they are never called.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import errno
+import functools
 import os
 import random
 import threading
@@ -12,7 +16,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 from bigdmd.errors import BigDMDError, Unavailable, require
-from bigdmd.runtime.task import overlapped
+from bigdmd.runtime.task import MOST_REQUESTS, overlapped
 
 Result = TypeVar("Result")
 
@@ -27,6 +31,7 @@ _S3 = {"s3", "s3a"}
 _OBJECT_STORES = {*_S3, "gs", "gcs", "az", "abfs", "abfss", "oss"}
 _VALIDATORS = ("ETag", "etag", "md5Hash", "generation")
 _CONNECTIONS = 128
+_S3_KEYS_PER_DELETION = 1000
 _filesystems: dict[str, Any] = {}
 _connecting = threading.Lock()
 
@@ -159,6 +164,7 @@ class RemoteFiles:
         return patiently(path, lambda: self.filesystem.open(path, "rb"))
 
     def write(self, path: str, parts: Any, durable: bool) -> None:
+        self._check_literal(path)
         content = b"".join(parts)
         if self.protocol not in _OBJECT_STORES:
             patiently(path, lambda: self.filesystem.makedirs(path.rpartition("/")[0], exist_ok=True))
@@ -185,18 +191,45 @@ class RemoteFiles:
 
         list(overlapped(copy_one, names, len(names)))
 
+    def _check_literal(self, path: str) -> None:
+        if self.protocol in _S3 and "?versionId=" in path:
+            raise BigDMDError(f"s3fs would cut {path} short at '?versionId=', and change another file. Rename it.")
+
     def remove_file(self, path: str) -> None:
+        self._check_literal(path)
         with contextlib.suppress(FileNotFoundError):
             patiently(path, lambda: self.filesystem.rm_file(path))
 
     def remove_files(self, path: str, names: Collection[str]) -> None:
-        if names:
-            with contextlib.suppress(FileNotFoundError):
-                patiently(path, lambda: self.filesystem.rm([f"{path}/{name}" for name in names]))
+        paths = [f"{path}/{name}" for name in names]
+        if self.protocol in _S3:
+            batches = [paths[at : at + _S3_KEYS_PER_DELETION] for at in range(0, len(paths), _S3_KEYS_PER_DELETION)]
+            list(overlapped(self._remove_from_s3, batches, len(batches)))
+        else:
+            list(overlapped(self.remove_file, paths, MOST_REQUESTS if self.filesystem.async_impl else 1))
+        if self.protocol not in _OBJECT_STORES:
+            self._remove_empty_folders(path)
+
+    def _remove_from_s3(self, paths: list[str]) -> None:
+        self._check_literal(paths[0])
+        bucket = self.filesystem.split_path(paths[0])[0]
+        keys = {"Objects": [{"Key": self.filesystem.split_path(path)[1]} for path in paths], "Quiet": True}
+        with contextlib.suppress(FileNotFoundError):
+            patiently(paths[0], lambda: self.filesystem.call_s3("delete_objects", Bucket=bucket, Delete=keys))
 
     def remove(self, path: str) -> None:
+        """A folder with all that is in it, or a file."""
+        names = self.files_under(path)
+        if not names and patiently(path, lambda: self.filesystem.isfile(path)):
+            self.remove_file(path)
+        else:
+            self.remove_files(path, names)
+
+    def _remove_empty_folders(self, path: str) -> None:
         with contextlib.suppress(FileNotFoundError, NotADirectoryError):
-            patiently(path, lambda: self.filesystem.rm(path, recursive=True))
+            for folder, _, _ in patiently(path, lambda: list(self.filesystem.walk(path, topdown=False))):
+                with contextlib.suppress(OSError):  # it holds files, or went with its last one
+                    patiently(path, functools.partial(self.filesystem.rmdir, folder))
 
     def marks(self, path: str) -> list[Any] | None:
         """None unless the listing has a digest or a version of every file."""

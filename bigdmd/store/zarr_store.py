@@ -10,6 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from zarr.abc.store import Store
+from zarr.storage import LocalStore
 
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.task import MOST_REQUESTS
@@ -24,8 +25,10 @@ async def _in_a_thread(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def store_for(folder: Folder, *, read_only: bool = True) -> Any:
-    """zarr reads a plain local folder best by itself."""
-    return FolderStore(folder, read_only=read_only) if folder.remote or folder.zipped else folder.path
+    """zarr reads a plain local folder best by itself. Given only its path, it would take one with `::` for a URL."""
+    if folder.remote or folder.zipped:
+        return FolderStore(folder, read_only=read_only)
+    return LocalStore(folder.path, read_only=read_only)
 
 
 class FolderStore(Store):

@@ -88,6 +88,38 @@ def test_failing_requests_change_nothing(s3):
     assert relative(states, wanted.simulate(steps=3).states.compute()) < 1e-12
 
 
+@pytest.mark.parametrize("name", ["run[3, 4]", "run?", "r*", "**", "run3::run4"])
+@pytest.mark.parametrize("place", ["s3", "memory", "disk"])
+def test_a_name_like_a_pattern_touches_no_other_store(s3, tmp_path, model, place, name):
+    if "::" in name and place != "disk":
+        pytest.skip("in a URL, that chains file systems")
+    root = {"s3": f"s3://bucket/{tmp_path.name}", "memory": f"memory://{tmp_path.name}", "disk": tmp_path}[place]
+    options, path, old = s3[1] if place == "s3" else {}, f"{root}/{name}.zarr", np.ones((3, 5))
+    for other in ("run3", "run4"):
+        Snapshots(old).to_zarr(f"{root}/{other}.zarr", **options)
+    spoilt = Snapshots(np.where(np.arange(5) == 4, np.nan, old))
+    with pytest.raises(BigDMDError, match="NaN"):
+        spoilt.to_zarr(path, **options)
+    assert sorted(Folder(root, **options).names()) == ["run3.zarr", "run4.zarr"]
+    model.save(path, **options)
+    model.simulate(steps=2).save(path, overwrite=True, **options)
+    Snapshots(2 * old).to_zarr(path, overwrite=True, **options)
+    with pytest.raises(BigDMDError, match="NaN"):
+        spoilt.to_zarr(path, overwrite=True, **options)
+    assert equal(bigdmd.open_snapshots(path, **options).states, 2 * old)
+    assert not (Folder(path, **options) / "A").exists("zarr.json")
+    assert set(Folder(root, **options).names()) == {"run3.zarr", "run4.zarr", f"{name}.zarr"}
+    for other in ("run3", "run4"):
+        assert equal(bigdmd.open_snapshots(f"{root}/{other}.zarr", **options).states, old)
+
+
+def test_a_name_that_s3fs_would_cut_short_is_refused(s3, data):
+    Folder("s3://bucket", **s3[1]).write("notes", b"mine")
+    with pytest.raises(BigDMDError, match="would cut .* short"):
+        data.to_zarr("s3://bucket/notes?versionId=1", **s3[1])
+    assert Folder("s3://bucket", **s3[1]).read("notes") == b"mine"
+
+
 def test_a_mistyped_bucket_is_not_created(s3, data, moto):
     with pytest.raises(BigDMDError, match="the bucket bukcet does not exist"):
         data.to_zarr("s3://bukcet/run.zarr", **s3[1])
