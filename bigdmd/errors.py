@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import os
+import re
 import warnings
+from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
@@ -37,6 +40,22 @@ def warn(message: str) -> None:
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, BigDMDWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def ignoring_warnings(category: type[Warning] = Warning, message: str = "", module: str = "") -> Iterator[None]:
+    """Add one filter, and take just that one away. `catch_warnings` would also undo what other threads did."""
+    entry = ("ignore", re.compile(message), category, re.compile(module), 0)
+    filters: Any = warnings.filters
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        # Another thread may have put a copy of the list in its place meanwhile.
+        current: Any = warnings.filters
+        for each in [filters] if current is filters else [filters, current]:
+            with contextlib.suppress(ValueError):
+                each.remove(entry)
 
 
 def require(module: str, extra: str, purpose: str) -> Any:

@@ -18,11 +18,12 @@ from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Readin
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.hdf5 import matlab_problem, read_hdf5
 from bigdmd.linalg.fields import Box
+from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape
 
-_LOADING = threading.Lock()
+_loading = one_for_each_process(threading.Lock)
 # Larger arrays are dropped after the listing, so that a folder of such files is never all in memory.
 _KEPT_BYTES = 2**16
 _WORTH_A_NOTE = 64 * MB
@@ -58,7 +59,7 @@ class _Variable(FileArray):
         self.held_bytes = 3 * whole_bytes  # the last variable read, and the next as it is unpacked
 
     def __getitem__(self, box: Box) -> np.ndarray:
-        with _LOADING:
+        with _loading():
             return _load(*self.source)[self.name][box]
 
 

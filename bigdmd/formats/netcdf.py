@@ -6,23 +6,23 @@ import contextlib
 import os
 import sys
 import threading
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import require
+from bigdmd.errors import ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
 from bigdmd.formats.conventions import as_dates, as_text, decoded, link_coordinates, never_written, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.linalg.fields import Box
+from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape
 
 _CACHE_BYTES = 64 * MB
 _MOST_CHARACTERS = 2**24
-_LOCK = threading.Lock()
+_lock = one_for_each_process(threading.Lock)
 
 
 @contextlib.contextmanager
@@ -30,7 +30,7 @@ def _opened(path: str) -> Iterator[Any]:
     """The library is not safe for threads, ours or xarray's. An open file would lock its writer out."""
     netcdf = require("netCDF4", "files", "Reading NetCDF")
     xarray_lock = getattr(sys.modules.get("xarray.backends.locks"), "HDF5_LOCK", contextlib.nullcontext())
-    with explaining_read_errors(path, "NetCDF"), _LOCK, xarray_lock, netcdf.Dataset(path) as file:
+    with explaining_read_errors(path, "NetCDF"), _lock(), xarray_lock, netcdf.Dataset(path) as file:
         file.set_auto_maskandscale(False)
         file.set_auto_chartostring(False)
         yield file
@@ -106,18 +106,18 @@ def _check_complete(path: str, file: Any) -> None:
     if sum(each.size * each.dtype.itemsize for each in file.variables.values()) > os.path.getsize(path):
         raise EOFError("it is shorter than its variables")
     if file.data_model != "NETCDF3_64BIT_DATA":
-        with open(path, "rb") as stream, warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
+        with open(path, "rb") as stream, ignoring_warnings(RuntimeWarning, "Cannot close a netcdf_file"):
             netcdf_file(stream, mmap=True).close()
 
 
-def write_netcdf(dataset: Any, file: str) -> None:
+def write_netcdf(dataset: Any, file: str, compute: Callable[[Any], Any]) -> None:
     require("netCDF4", "files", "Writing NetCDF")
     for name, variable in list(dataset.data_vars.items()):
         if variable.dtype.kind == "c":  # NetCDF has no complex type
             dataset = dataset.drop_vars(name).assign({f"{name}_real": variable.real, f"{name}_imag": variable.imag})
     try:
-        dataset.to_netcdf(file, engine="netcdf4")
+        with _lock():  # xarray's own lock covers the values, but not the making of the file
+            compute(dataset.to_netcdf(file, engine="netcdf4", compute=False))
     except RuntimeError as error:  # how the NetCDF library reports a failed write
         raise OSError(f"{error} (is the disk full?)") from error
 

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import re
-import warnings
 from importlib.util import find_spec
 
 import numpy as np
+
+from bigdmd.errors import ignoring_warnings
 
 _NO_BRACKETS = bytes.maketrans(b"()", b"  ")
 _GAP = re.compile(rb"[\s()]|\Z")
@@ -52,9 +53,8 @@ def _by_numpy(text: bytes, dtype: type) -> np.ndarray:
     text = text.translate(_NO_BRACKETS)
     if not text.strip():
         return np.zeros(0, dtype)
-    with warnings.catch_warnings():
-        # Older versions stop at a bad number, which the caller's count shows.
-        warnings.simplefilter("ignore", DeprecationWarning)
+    # Older versions warn and stop at a bad number, which the caller's count shows.
+    with ignoring_warnings(DeprecationWarning, "string or file could not be read"):
         try:
             return np.fromstring(text, dtype, sep=" ")
         except ValueError as error:

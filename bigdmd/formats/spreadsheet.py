@@ -5,10 +5,9 @@ from __future__ import annotations
 import csv
 import dataclasses
 import datetime
-import warnings
 from typing import Any
 
-from bigdmd.errors import BigDMDError, require
+from bigdmd.errors import BigDMDError, ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.raw import Spool
@@ -31,8 +30,7 @@ def read_xlsx(path: str, reading: Reading) -> Catalogue:
     """Of the first sheet that has numbers. A formula gives the value that it was saved with, and is never run."""
     require("defusedxml", "tables", "Reading .xlsx")  # with it, openpyxl refuses entities
     openpyxl, spool = require("openpyxl", "tables", "Reading .xlsx"), Spool()
-    with explaining_read_errors(path, "a spreadsheet"), open(path, "rb") as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")
+    with explaining_read_errors(path, "a spreadsheet"), open(path, "rb") as file, ignoring_warnings(module="openpyxl"):
         sheets = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False).worksheets
         for sheet in sheets:
             sheet.reset_dimensions()  # some programs write them wrongly

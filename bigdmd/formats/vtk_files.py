@@ -18,13 +18,14 @@ from bigdmd.formats.catalogue import Catalogue, Format, MeshSource, Reading, che
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.meshes import SHAPES, Cells, Lattice, Mesh
 from bigdmd.formats.unread import refuse_if_known
+from bigdmd.runtime.forking import one_for_each_process
 
 _KINDS = r"P?(UnstructuredGrid|PolyData|ImageData|RectilinearGrid|StructuredGrid)"
 _XML_START = rf"<VTKFile[^>]*type=.({_KINDS})".encode()
 _BOOKKEEPING = re.compile(r"vtk[A-Z].*|(cell|point|patch|proc)ID|Global(Node|Element|Cell|Point)Ids?")
 _IN_PIECES = (".pvtu", ".pvti", ".pvtp", ".pvtr", ".pvts")
 _POLYHEDRON = 42
-_READING = threading.Lock()
+_reading = one_for_each_process(threading.Lock)
 # Those that are one of ours with other corners: pixels, voxels, and the Lagrange cells, of which only the corners stay.
 _AS_OTHERS = {8: (9, [0, 1, 3, 2]), 11: (12, [0, 1, 3, 2, 4, 5, 7, 6])} | {
     own: (plain, list(range(SHAPES[plain].points)))
@@ -68,7 +69,7 @@ def _complaints_while(reader: Any) -> list[str]:
         complaints.append(" ".join(text.strip().splitlines()[1:]).rpartition("): ")[2][:200])
 
     note.CallDataType = core.VTK_STRING  # type: ignore[attr-defined]
-    with _READING, contextlib.ExitStack() as restoring:
+    with _reading(), contextlib.ExitStack() as restoring:
         window, logger = core.vtkOutputWindow.GetInstance(), core.vtkLogger
         restoring.callback(logger.SetStderrVerbosity, logger.GetCurrentVerbosityCutoff())
         restoring.callback(window.SetDisplayMode, window.GetDisplayMode())

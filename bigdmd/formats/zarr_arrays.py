@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError, require
+from bigdmd.errors import BigDMDError, ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Entry, View
 from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
@@ -36,8 +36,7 @@ class _Guarded(View):
 
 def _labelled_entries(store: Any, path: str, consolidated: bool) -> dict[str, Entry]:
     xarray = require("xarray", "files", "Reading zarr whose axes have names")
-    with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", xarray.SerializationWarning)
+    with explaining_read_errors(path, "zarr"), ignoring_warnings(xarray.SerializationWarning):
         try:
             groups = xarray.open_groups(store, consolidated=consolidated, **_DECODING)
         except ValueError as error:
@@ -58,8 +57,8 @@ def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
     """The arrays, and whether they are known only from consolidated metadata, since the server lists nothing."""
     import zarr
 
-    with explaining_read_errors(path, "zarr"), warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)  # about other files that lie in the store
+    # zarr warns of other files that lie in the store.
+    with explaining_read_errors(path, "zarr"), ignoring_warnings(UserWarning, module="zarr"):
         try:
             root = zarr.open(store, mode="r")
             if isinstance(root, zarr.Array):
@@ -114,20 +113,17 @@ def _plain_entry(array: Any, path: str) -> Entry:
     return Entry(values, attrs=attrs, context=numbers_in(attrs), maskable=declares_gaps or array.nbytes <= 64 * MB)
 
 
-def write_zarr(dataset: Any, folder: Folder) -> None:
-    import zarr
-
+def write_zarr(dataset: Any, folder: Folder, compute: Callable[[Any], Any]) -> None:
     from bigdmd.store.zarr_store import store_for
 
     for name, variable in dataset.data_vars.items():
         if variable.chunks:  # zarr's chunks are regular, and two tasks must never share one
             dataset[name] = variable.chunk({dim: max(sizes) for dim, sizes in variable.chunksizes.items()})
     store = store_for(folder, read_only=False)
-    with zarr.config.set({"async.concurrency": 2}), warnings.catch_warnings():
-        # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
-        warnings.filterwarnings("ignore", module="zarr")
+    # zarr warns of extensions that xarray relies on: text labels and consolidated metadata.
+    with ignoring_warnings(module="zarr"):
         pending = dataset.to_zarr(store, mode="a", consolidated=True, zarr_format=3, compute=False)
         metadata = folder.read(ROOT)
         folder.remove_file(ROOT)  # until the chunks are there, this must not open as a store
-        pending.compute()
+        compute(pending)
     folder.write(ROOT, metadata)

@@ -185,7 +185,7 @@ class DaskField(Field):
             (name, *index): (functools.partial(copy, inside, place), (self.array.name, *index))
             for index, inside, place in self._chunks_in(box)
         }
-        get_sync({**self._tasks_for([key for _, key in copies.values()]), **copies}, list(copies))
+        get_sync({**self._tasks_for([key for _, key in copies.values()]), **copies}, list(copies), callbacks=[])
 
 
 def zarr_behind(array: Any) -> Any:

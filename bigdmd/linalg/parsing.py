@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import copy
+import multiprocessing
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -62,7 +63,8 @@ def on_all_cores(matrix: Matrix, job: Job) -> Iterator[Matrix]:
     leaves = _leaves(matrix)
     each_bytes = _PROCESS_BYTES + matrix.overhead
     count = int(min(job.threads, job.room // 2 // each_bytes))
-    if job.client is not None or count < 2 or len(leaves) < 2 * count:
+    may_have_children = not multiprocessing.current_process().daemon  # a Pool's worker may not
+    if job.client is not None or not may_have_children or count < 2 or len(leaves) < 2 * count:
         yield matrix
         return
     others, saving = _try_threads(leaves, count)

@@ -15,13 +15,15 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.runtime.forking import one_for_each_process
+
 # What loading LLVM and compiling add to the resident memory.
 LOADED_BYTES = 88 * 2**20
 # A model's rows are summed in blocks of so many vectors of so many lanes, which stay in the registers.
 _MOST_VECTORS, _LANES = 6, 8
 _ARRAYS = ("coefficients", "chosen", "factors", "places", "sources", "history", "sums")
 _COUNTS = ("models", "runs", "model_stride", "run_stride", "steps", "width", "rows", "copies", "blocks", "products")
-_compiling = threading.Lock()
+_compiling = one_for_each_process(threading.Lock)
 
 
 @functools.cache
@@ -41,7 +43,7 @@ def _llvm() -> Any:
 
 
 def is_available() -> bool:
-    with _compiling:
+    with _compiling():
         return _llvm() is not None
 
 
@@ -67,7 +69,7 @@ class CompiledLoop:
         self._factors = np.ascontiguousarray(factors.T, np.int64)
         self._sums = np.empty(padded.shape[1])
         self._sizes = (rows, len(sources), blocks, products)
-        with _compiling:
+        with _compiling():
             self._function = _compile(vectors, len(factors), bool(len(sources)))
 
     def advance(self, history: np.ndarray, chosen: np.ndarray) -> None:

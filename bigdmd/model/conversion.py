@@ -3,11 +3,10 @@
 from __future__ import annotations
 
 import dataclasses
-import warnings
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError, warn
+from bigdmd.errors import BigDMDError, ignoring_warnings, warn
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import is_linear
 from bigdmd.runtime.job import Job
@@ -66,8 +65,7 @@ def exact_form(model: ReducedModel) -> ReducedModel:
             f"No differential equation gives this model: its eigenvalue {values[impossible][0].real:.3g} has no real "
             "logarithm. Fit with a lower rank, or without delays and with continuous=True."
         )
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # SciPy's estimate of the error is absolute
+    with ignoring_warnings(message=".*logm"):  # SciPy's estimate of the error is absolute
         rates = logm(np.vstack([top, np.eye(top.shape[1])[model.rank :]]))[: model.rank] / model.dt
     edges = np.cumsum([model.operators[name].shape[1] for name in names])[:-1]
     blocks = np.split(rates if top.dtype.kind == "c" else rates.real, edges, axis=1)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import csv
 import dataclasses
+import functools
 import math
 import os
 import re
@@ -84,20 +85,17 @@ def write_table(
     job = Job(memory, local=True, progress=progress)
     task_bytes = 0 if table.fields is None else table.fields.overhead + min(_WRITE_BYTES, 6 * table.fields.nbytes)
     job.require(task_bytes + 32 * MB, f"Writing {path}")
+    compute = functools.partial(job.compute_here, task_bytes=task_bytes)
     if suffix == ".zarr":
         target = Folder(path, storage_options)
-        with (
-            publishing(target, overwrite) as draft,
-            explaining_write_errors(target),
-            job.dask_threads(task_bytes),
-        ):
-            write_zarr(dataset, draft)
+        with publishing(target, overwrite) as draft, explaining_write_errors(target):
+            write_zarr(dataset, draft, compute)
         return
-    with publishing_file(path, overwrite) as file, job.dask_threads(task_bytes):
+    with publishing_file(path, overwrite) as file:
         if dataset is None:
             _write_csv(table, file)
         else:
-            write_netcdf(dataset, file)
+            write_netcdf(dataset, file, compute)
 
 
 def _with_storable_names(dataset: Any) -> Any:

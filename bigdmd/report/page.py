@@ -6,12 +6,12 @@ import base64
 import html
 import io
 import math
-import warnings
 from typing import Any
 
 from bigdmd import version
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.display import facts_of, html_table
+from bigdmd.errors import ignoring_warnings
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.scoring import compare, score_facts
 from bigdmd.report.canvas import blank_figure
@@ -114,8 +114,7 @@ def _mode_list(model: Model) -> str:
 
 def _image(figure: Any, description: str) -> str:
     png = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the page's own text shows such names in full
+    with ignoring_warnings(message="Glyph .* missing"):  # the page's own text shows such names in full
         figure.savefig(png, format="png", dpi=130, metadata={"Software": None})
     width = round(96 * figure.get_figwidth())
     encoded = base64.b64encode(png.getvalue()).decode()

@@ -11,21 +11,29 @@ from typing import Any
 
 from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, require
+from bigdmd.runtime.forking import in_forked_children
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.memory import Size, default_ceiling, parse_size
+from bigdmd.runtime.threads import compute_on_threads, usual_threads
 from bigdmd.runtime.worker import USABLE_SHARE_OF_LIMIT, Capacity, Demands, SharedPlace, capacity, current_worker
 
 _WAIT_SECONDS = 60
 
 
-def current_client() -> Any:
-    """Inside a task there is none: work that was sent to a worker is done there."""
-    if "distributed" not in sys.modules or current_worker() is not None:
-        return None
-    try:
+def _default_client() -> Any:
+    with contextlib.suppress(KeyError, AttributeError, ValueError):
         return sys.modules["distributed"].Client.current()
-    except ValueError:
-        return None
+    return None
+
+
+_inherited: list[Any] = []
+in_forked_children(lambda: _inherited.append(_default_client()))
+
+
+def current_client() -> Any:
+    """Inside a task there is none, as work that was sent to a worker is done there. Nor does a parent's count."""
+    client = _default_client() if current_worker() is None else None
+    return None if client in _inherited else client
 
 
 @contextlib.contextmanager
@@ -47,7 +55,7 @@ def compute(collection: Any, client: Any = None, threads: int | None = None) -> 
     if futures := futures_in(collection):
         client = client or futures[0].client
     if client is None and not futures:
-        return collection.compute(scheduler="threads", num_workers=threads)
+        return compute_on_threads(collection, threads or usual_threads())
     with waiting_for_tasks() as own:
         client = own or client or current_client()
         if client is None or client.status != "running":

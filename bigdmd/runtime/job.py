@@ -7,12 +7,12 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, Unavailable, warn
 from bigdmd.runtime import cluster
+from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.graphs import build_graph, tree_tasks
 from bigdmd.runtime.memory import (
@@ -28,7 +28,7 @@ from bigdmd.runtime.memory import (
 )
 from bigdmd.runtime.scratch import DiskScratch, Identity, Scratch, scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
-from bigdmd.runtime.threads import ThreadedRun, blas_threads
+from bigdmd.runtime.threads import ThreadedRun, compute_on_threads, usual_threads
 from bigdmd.runtime.worker import (
     Demands,
     SharedPlace,
@@ -67,8 +67,6 @@ class Job:
         progress: bool = False,
         local: bool = False,
     ) -> None:
-        import dask
-
         self.seed = checks.whole("seed", seed, 0)
         self.progress = progress
         self.warnings: list[str] = []
@@ -79,9 +77,7 @@ class Job:
         # A job inside another's task has that one thread, and its part of the worker's memory.
         hosted = current_worker() if self.client is None else None
         if threads is None:
-            from dask.system import CPU_COUNT
-
-            threads = 1 if hosted else dask.config.get("num_workers", None) or CPU_COUNT
+            threads = 1 if hosted else usual_threads()
         self.cores = checks.whole("threads", threads)
         self._blas_limit = blas_threads(1)
 
@@ -287,16 +283,10 @@ class Job:
         """For dense algebra in this thread: BLAS gets every core if there is enough of it."""
         return blas_threads(self.cores if multiplications > _WORTH_BLAS_MULTIPLICATIONS else 1)
 
-    @contextlib.contextmanager
-    def dask_threads(self, task_bytes: float) -> Iterator[None]:
-        """For graphs that other libraries build: compute them on as many threads as fit."""
-        import dask
-        from dask.diagnostics import ProgressBar
-
-        slots = self.slots(task_bytes)
-        bar = ProgressBar(minimum=1, out=sys.stderr) if self.progress else contextlib.nullcontext()
-        with ThreadPoolExecutor(slots) as pool, dask.config.set(scheduler="threads", pool=pool), bar, blas_threads(1):
-            yield
+    def compute_here(self, collection: Any, task_bytes: float) -> Any:
+        """A graph that another library built, on as many of this process's threads as fit."""
+        with blas_threads(1):
+            return compute_on_threads(collection, self.slots(task_bytes), progress=self.progress)
 
     def _bar(self, label: str, total: int) -> Any:
         if not self.progress:

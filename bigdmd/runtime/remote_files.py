@@ -16,6 +16,7 @@ from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 from bigdmd.errors import BigDMDError, Unavailable, require
+from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.task import MOST_REQUESTS, overlapped
 
 Result = TypeVar("Result")
@@ -33,7 +34,7 @@ _VALIDATORS = ("ETag", "etag", "md5Hash", "generation")
 _CONNECTIONS = 128
 _S3_KEYS_PER_DELETION = 1000
 _filesystems: dict[str, Any] = {}
-_connecting = threading.Lock()
+_connecting = one_for_each_process(threading.Lock)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
@@ -103,7 +104,7 @@ class RemoteFiles:
 
         # Older versions of fsspec would connect anew for each thread.
         server = (self.url.split("/")[:3], self.url.partition("::")[2], self.storage_options, os.getpid())
-        with _connecting:
+        with _connecting():
             if repr(server) not in _filesystems:
                 if self.protocol == "s3":
                     require("s3fs", "s3", "An s3:// address")

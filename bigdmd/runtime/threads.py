@@ -1,14 +1,14 @@
-"""Running a graph on this process's threads."""
+"""Running a graph on this process's threads. No setting of dask's is touched, as those are the whole process's."""
 
 from __future__ import annotations
 
-import contextlib
-import functools
+import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.task import Task, running
 
@@ -26,18 +26,27 @@ def stop_if_cancelled() -> None:
         raise _Cancelled
 
 
-@functools.cache
-def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  (SciPy loads a BLAS of its own, which must be found too)
-    from threadpoolctl import ThreadpoolController
+def usual_threads() -> int:
+    import dask
+    from dask.system import CPU_COUNT
 
-    return ThreadpoolController()
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
-@contextlib.contextmanager
-def blas_threads(count: int) -> Iterator[None]:
-    with _blas().limit(limits=count, user_api="blas"):
-        yield
+def compute_on_threads(collection: Any, count: int, *, progress: bool = False) -> Any:
+    """A dask collection. The pool is our own, since dask's would be dead in a forked process."""
+    from dask.diagnostics import ProgressBar
+
+    bars = [ProgressBar(minimum=1, out=sys.stderr)._callback] if progress else []  # noqa: SLF001
+    with ThreadPoolExecutor(count) as pool:
+        return collection.compute(scheduler="threads", pool=pool, callbacks=[*_users_callbacks(), *bars])
+
+
+def _users_callbacks() -> list[Any]:
+    """Left to find them itself, dask swaps them out and back, which two threads can do in the wrong order."""
+    from dask.callbacks import Callback
+
+    return list(Callback.active)
 
 
 class ThreadedRun:
@@ -62,9 +71,9 @@ class ThreadedRun:
 
         with blas_threads(self.blas):
             if self.slots == 1:
-                return list(dask.local.get_sync(graph.tasks, graph.results))
+                return list(dask.local.get_sync(graph.tasks, graph.results, callbacks=_users_callbacks()))
             with ThreadPoolExecutor(self.slots, initializer=self._start_thread) as pool:
                 try:
-                    return list(dask.threaded.get(graph.tasks, graph.results, pool=pool))
+                    return list(dask.threaded.get(graph.tasks, graph.results, pool=pool, callbacks=_users_callbacks()))
                 finally:
                     self.cancelled.set()

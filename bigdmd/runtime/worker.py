@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 
 from bigdmd import version
 from bigdmd.errors import BigDMDError
+from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.memory import RESERVE, THREAD_RESERVE, default_ceiling, format_size, release_freed, resident
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task, running
-from bigdmd.runtime.threads import blas_threads
 
 # A nanny pauses its worker at 80% of the worker's own limit.
 USABLE_SHARE_OF_LIMIT = 0.75

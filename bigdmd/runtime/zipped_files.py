@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 import io
-import threading
+import os
 import weakref
 import zipfile
 import zlib
@@ -19,16 +19,19 @@ class ZippedFiles:
 
     def __init__(self, files: Any, archive: str, inner: str = "") -> None:
         self.files, self.archive, self.inner = files, archive, inner
-        self._opening = threading.Lock()
+        self._opened: dict[int, zipfile.ZipFile] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ZippedFiles, (self.files, self.archive, self.inner)
 
-    @functools.cached_property
+    @property
     def _zip(self) -> zipfile.ZipFile:
-        stream = self.files.open(self.archive)
-        weakref.finalize(self, stream.close)
-        return self._reading(lambda: zipfile.ZipFile(stream))
+        """Each process opens its own, since forked ones would share a position in the file."""
+        if os.getpid() not in self._opened:
+            stream = self.files.open(self.archive)
+            weakref.finalize(self, stream.close)
+            self._opened.setdefault(os.getpid(), self._reading(lambda: zipfile.ZipFile(stream)))
+        return self._opened[os.getpid()]
 
     def _reading(self, request: Any) -> Any:
         try:
@@ -39,8 +42,7 @@ class ZippedFiles:
     @functools.cached_property
     def members(self) -> dict[str, zipfile.ZipInfo]:
         """Of a name that stands twice, the later counts."""
-        with self._opening:
-            return {member.filename: member for member in self._zip.infolist() if not member.is_dir()}
+        return {member.filename: member for member in self._zip.infolist() if not member.is_dir()}
 
     def _member(self, path: str) -> str:
         return f"{self.inner}{path.removeprefix(self.archive)}".strip("/")

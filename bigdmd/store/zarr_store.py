@@ -13,15 +13,16 @@ from zarr.abc.store import Store
 from zarr.storage import LocalStore
 
 from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.task import MOST_REQUESTS
 
 _METADATA = {"zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata"}
 # zarr's own threads are few, and are needed for decoding.
-_waiting = ThreadPoolExecutor(4 * MOST_REQUESTS, "bigdmd-request")
+_waiting = one_for_each_process(lambda: ThreadPoolExecutor(4 * MOST_REQUESTS, "bigdmd-request"))
 
 
 async def _in_a_thread(function: Callable[..., Any], *arguments: Any) -> Any:
-    return await asyncio.get_running_loop().run_in_executor(_waiting, contextvars.Context().run, function, *arguments)
+    return await asyncio.get_running_loop().run_in_executor(_waiting(), contextvars.Context().run, function, *arguments)
 
 
 def store_for(folder: Folder, *, read_only: bool = True) -> Any:
