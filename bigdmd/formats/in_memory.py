@@ -11,6 +11,7 @@ from bigdmd.formats.catalogue import Catalogue, Column, Entry, View
 from bigdmd.formats.conventions import Packing, auxiliary_names, decoded, never_written, numbers_in
 from bigdmd.linalg.arrays import as_array
 from bigdmd.linalg.fields import Box, plain_values
+from bigdmd.linalg.guarding import guarded
 
 # What xarray moves from the attributes to the encoding, and that still describes the decoded values.
 _STILL_TRUE = ("units", "calendar", "bounds", "climatology", "grid_mapping")
@@ -43,7 +44,7 @@ def entry_of(given: Any, name: str) -> Entry:
     if is_xarray(given):
         as_array(given, name)
         return _entry_of_xarray(given, _coordinates_of(given))
-    array = as_array(given, name)
+    array = guarded(as_array(given, name))
     if hasattr(array, "ncattrs"):
         return Entry(_AsNetcdfGivesIt(array), array.dimensions)
     attrs = dict(getattr(array, "attrs", {}))
@@ -69,7 +70,7 @@ def _attrs_of(variable: Any) -> dict[str, Any]:
 def _coordinates_of(labelled: Any) -> dict[str, Entry]:
     coordinates = {}
     for name, coordinate in labelled.coords.items():
-        variable = coordinate.variable
+        variable = guarded(coordinate.variable)
         array = np.asarray(variable.values) if variable.chunks is None and variable.ndim <= 1 else variable
         dims = tuple(map(str, variable.dims))
         coordinates[str(name)] = Entry(array, dims, attrs=_attrs_of(variable), auxiliary=True)
@@ -81,7 +82,7 @@ def _entry_of_xarray(labelled: Any, coordinates: dict[str, Entry]) -> Entry:
     own = {name: entry for name, entry in coordinates.items() if set(entry.dims or ()) <= set(dims)}
     entry = Entry(variable, dims, own, _attrs_of(variable), numbers_in(variable.attrs))
     if entry.is_numeric:
-        array = variable if variable.chunks is None else variable.data
+        array = guarded(variable) if variable.chunks is None else variable.data
         entry.array = decoded(array, variable.attrs, _unmasked_fills(variable))
     return entry
 

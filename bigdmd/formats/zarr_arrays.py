@@ -14,6 +14,7 @@ from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.in_memory import entries_of_dataset
 from bigdmd.linalg.fields import Box
+from bigdmd.linalg.guarding import guarded
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape, refuse_pickles
@@ -22,7 +23,7 @@ from bigdmd.store.publishing import ROOT
 _DECODING = {"chunks": None, "cache": False, "decode_timedelta": False, "engine": "zarr"}
 
 
-class _Guarded(View):
+class _Explained(View):
     """A library's lazy array, with its read errors put in plain words."""
 
     def __init__(self, source: Any, path: str) -> None:
@@ -46,7 +47,7 @@ def _labelled_entries(store: Any, path: str, consolidated: bool) -> dict[str, En
             groups = xarray.open_groups(store, consolidated=consolidated, decode_times=False, **_DECODING)
         return {
             f"{group}/{name}".strip("/"): (
-                dataclasses.replace(entry, array=_Guarded(entry.array, path)) if entry.is_numeric else entry
+                dataclasses.replace(entry, array=_Explained(entry.array, path)) if entry.is_numeric else entry
             )
             for group, dataset in groups.items()
             for name, entry in entries_of_dataset(dataset).items()
@@ -106,8 +107,7 @@ def read_zarr(folder: Folder) -> Catalogue:
 
 def _plain_entry(array: Any, path: str) -> Entry:
     attrs = dict(array.attrs)
-    guarded = _Guarded(array, path)
-    values = decoded(guarded, attrs)
+    values = decoded(_Explained(guarded(array), path), attrs)
     # Looking for missing points reads every chunk of the first snapshot, which in row bands is all of them.
     declares_gaps = not set(PACKING).isdisjoint(attrs) or array.fill_value != array.fill_value
     return Entry(values, attrs=attrs, context=numbers_in(attrs), maskable=declares_gaps or array.nbytes <= 64 * MB)

@@ -11,14 +11,15 @@ import io
 import itertools
 import os
 import pickle
-import sys
 import uuid
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.fields import Box, Field, local_root, plain_values
+from bigdmd.linalg.fields import Box, Field, plain_values
+from bigdmd.linalg.guarding import guarded, local_root
+from bigdmd.linalg.guarding import is_dask as is_dask
 from bigdmd.linalg.matrix import Matrix, overlaps
 from bigdmd.runtime import cluster
 
@@ -29,10 +30,6 @@ _SHARED_WORK = 4
 _LARGEST_SERIES = 2**25
 
 
-def is_dask(array: Any) -> bool:
-    return "dask.array" in sys.modules and isinstance(array, sys.modules["dask.array"].Array)
-
-
 class _TooLarge(Exception):
     pass
 
@@ -40,7 +37,7 @@ class _TooLarge(Exception):
 class _Pickled(io.BytesIO):
     """An array's pickle, in which a local zarr store has its absolute path, and must exist when it is loaded.
 
-    Otherwise a worker that cannot find the store would read its fill value. `remote` says if a store is at a URL.
+    `remote` says if a store is at a URL.
     """
 
     def __init__(self, array: Any) -> None:
@@ -166,7 +163,7 @@ class DaskField(Field):
 
     def _fill(self, target: np.ndarray, box: Box) -> None:
         if self.persisted:
-            target[...] = cluster.compute(dense_chunks(self.array[box]))
+            target[...] = cluster.compute(_with_plain_chunks(self.array[box]))
             return
         if self.remote and self.self_contained:
             super()._fill(target, box)
@@ -201,7 +198,11 @@ def zarr_behind(array: Any) -> Any:
 
 
 def dense_chunks(array: Any) -> Any:
-    """The array with NumPy chunks, and NaN where they were masked."""
+    """The array as dask's own scheduler is to compute it: its stores guarded, its chunks dense, NaN where masked."""
+    return _with_plain_chunks(guarded(array))
+
+
+def _with_plain_chunks(array: Any) -> Any:
     if type(array._meta) is np.ndarray:
         return array
     dtype = np.result_type(array.dtype, np.float32) if np.ma.isMaskedArray(array._meta) else array.dtype
@@ -209,7 +210,7 @@ def dense_chunks(array: Any) -> Any:
 
 
 def as_rows_and_columns(field: DaskField) -> Any:
-    return np.moveaxis(dense_chunks(field.array), field.column_axis, -1).reshape(field.shape)
+    return np.moveaxis(_with_plain_chunks(field.array), field.column_axis, -1).reshape(field.shape)
 
 
 def dask_fields_in(matrix: Matrix) -> list[DaskField]:

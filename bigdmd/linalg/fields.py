@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 import mmap
-import os
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
+from bigdmd.linalg.guarding import guarded
+from bigdmd.linalg.guarding import local_root as local_root
 from bigdmd.linalg.matrix import Matrix, length, overlaps, regular_cuts
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.task import current_task, overlapped
@@ -23,14 +24,6 @@ def plain_values(values: Any) -> np.ndarray:
     if np.ma.isMaskedArray(values):
         return np.ma.filled(values.astype(np.result_type(values.dtype, np.float32)), np.nan)
     return np.asarray(values.todense() if hasattr(values, "todense") else values)
-
-
-def local_root(store: Any) -> str | None:
-    """The folder of a zarr store on a local disk, also where it is reached through fsspec."""
-    files = getattr(store, "fs", None)
-    if files is None:
-        return os.path.abspath(store.root) if type(store).__name__ == "LocalStore" else None
-    return os.path.abspath(store.path) if "file" in np.ravel(getattr(files, "sync_fs", files).protocol) else None
 
 
 def chunks_of(array: Any) -> tuple[Any, ...] | None:
@@ -70,7 +63,7 @@ class Field(Matrix):
     """Any array that can be sliced, read chunk by chunk."""
 
     def __init__(self, array: Any, column_axis: int) -> None:
-        self.array, self.column_axis = array, column_axis
+        self.array, self.column_axis = guarded(array), column_axis
         self.dtype = np.dtype(array.dtype).newbyteorder("=")
         if np.ma.isMaskedArray(getattr(array, "_meta", array)):  # a dask array shows its chunks' type so
             self.dtype = np.result_type(self.dtype, np.float32)
