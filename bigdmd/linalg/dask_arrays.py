@@ -7,107 +7,49 @@ chunks share work, or live on a cluster, is left to dask's own scheduler.
 from __future__ import annotations
 
 import functools
-import io
 import itertools
-import os
-import pickle
 import uuid
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError
+from bigdmd.linalg.dask_pickles import Sending, packed, unpacked
+from bigdmd.linalg.dask_tasks import LazyTasks
 from bigdmd.linalg.fields import Box, Field, plain_values
-from bigdmd.linalg.guarding import guarded, local_root
+from bigdmd.linalg.guarding import guarded
 from bigdmd.linalg.guarding import is_dask as is_dask
 from bigdmd.linalg.matrix import Matrix, overlaps
 from bigdmd.runtime import cluster
 
-# A graph that pickles to more than this holds data, and is not sent with each task.
-_LARGEST_PICKLE = 2**22
 # A chunk may need this many times its part of the graph, as with the neighbours in a finite difference.
 _SHARED_WORK = 4
 _LARGEST_SERIES = 2**25
 
 
-class _TooLarge(Exception):
-    pass
-
-
-class _Pickled(io.BytesIO):
-    """An array's pickle, in which a local zarr store has its absolute path, and must exist when it is loaded.
-
-    `remote` says if a store is at a URL.
-    """
-
-    def __init__(self, array: Any) -> None:
-        import cloudpickle
-
-        super().__init__()
-        self.remote = False
-        pickled = self
-
-        class Pickler(cloudpickle.Pickler):
-            def reducer_override(self, value: Any) -> Any:
-                if type(value).__module__.startswith("zarr.storage"):
-                    if (root := local_root(value)) is not None:
-                        return _local_store, (root,)
-                    pickled.remote |= hasattr(value, "fs")
-                return super().reducer_override(value)
-
-        Pickler(self, protocol=pickle.HIGHEST_PROTOCOL).dump(array)
-
-    def write(self, part: Any) -> int:
-        if self.tell() + memoryview(part).nbytes > _LARGEST_PICKLE:
-            raise _TooLarge
-        return super().write(part)
-
-
-def _local_store(root: str) -> Any:
-    from zarr.storage import LocalStore
-
-    if not os.path.isdir(root):
-        raise BigDMDError(f"A worker cannot see {root}, which a dask array reads. Put it where all workers can.")
-    return LocalStore(root, read_only=True)
-
-
-class _Sending(NamedTuple):
-    """An array's pickle if that is small, whether it can be pickled at all, and whether it reads from a URL."""
-
-    content: bytes
-    possible: bool
-    remote: bool
-
-
 class DaskField(Field):
     def __init__(self, array: Any, column_axis: int) -> None:
         super().__init__(array, column_axis)
-        self.starts = [np.cumsum([0, *chunks]) for chunks in array.chunks]
-        self.persisted = bool(cluster.futures_in(array))
+        self.persisted = bool(cluster.futures_in(self._graph.listed))
 
     def __getstate__(self) -> dict[str, Any]:
-        state = {name: value for name, value in vars(self).items() if name not in ("_graph", "in_whole_series")}
+        left_out = {"starts", "_graph", "in_whole_series"}
         if self.portable:  # it is loaded where it is used, since a scheduler need not see its stores
-            state.pop("array", None)
-        return state
+            left_out.add("array")
+        return {name: value for name, value in super().__getstate__().items() if name not in left_out}
 
     def __getattr__(self, name: str) -> Any:
         if name != "array" or "_pickled" not in vars(self):
             raise AttributeError(name)
-        self.array = pickle.loads(self._pickled.content)  # our own pickle of the user's array, not a user's file
+        self.array = unpacked(self._pickled.content)
         return self.array
 
     @functools.cached_property
-    def _pickled(self) -> _Sending:
-        if self.persisted:
-            return _Sending(b"", True, False)
-        try:
-            pickled = _Pickled(self.array)
-        except _TooLarge:
-            return _Sending(b"", True, False)
-        except Exception:  # whatever an open file or a lock in the graph raises
-            return _Sending(b"", False, False)
-        return _Sending(pickled.getvalue(), True, pickled.remote)
+    def starts(self) -> list[np.ndarray]:
+        return [np.cumsum([0, *chunks]) for chunks in self.array.chunks]
+
+    @functools.cached_property
+    def _pickled(self) -> Sending:
+        return Sending(b"", True, False) if self.persisted else packed(self.array)
 
     @property
     def portable(self) -> bool:
@@ -126,13 +68,8 @@ class DaskField(Field):
         return self._decoding_bytes()
 
     @functools.cached_property
-    def _graph(self) -> dict[Any, Any]:
-        return dict(self.array.__dask_graph__())
-
-    def _tasks_for(self, keys: list[Any]) -> dict[Any, Any]:
-        from dask.optimization import cull
-
-        return dict(cull(self._graph, keys)[0])
+    def _graph(self) -> LazyTasks:
+        return LazyTasks(self.array.__dask_graph__())
 
     @functools.cached_property
     def self_contained(self) -> bool:
@@ -145,7 +82,7 @@ class DaskField(Field):
             indices = (int(place * (len(edges) - 2)) for edges in self.edges)
             box = tuple(slice(edges[index], edges[index + 1]) for edges, index in zip(self.edges, indices, strict=True))
             keys = [(self.array.name, *index) for index, _, _ in self._chunks_in(box)]
-            if len(self._tasks_for(keys)) > _SHARED_WORK * max(1, share) * len(keys):
+            if len(self._graph.needed_for(keys)) > _SHARED_WORK * max(1, share) * len(keys):
                 return False
         return True
 
@@ -182,7 +119,7 @@ class DaskField(Field):
             (name, *index): (functools.partial(copy, inside, place), (self.array.name, *index))
             for index, inside, place in self._chunks_in(box)
         }
-        get_sync({**self._tasks_for([key for _, key in copies.values()]), **copies}, list(copies), callbacks=[])
+        get_sync({**self._graph.needed_for([key for _, key in copies.values()]), **copies}, list(copies), callbacks=[])
 
 
 def zarr_behind(array: Any) -> Any:

@@ -12,6 +12,7 @@ import numpy as np
 from bigdmd.linalg.guarding import guarded
 from bigdmd.linalg.guarding import local_root as local_root
 from bigdmd.linalg.matrix import Matrix, length, overlaps, regular_cuts
+from bigdmd.linalg.progressions import folded, unfolded
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.task import current_task, overlapped
 
@@ -70,12 +71,19 @@ class Field(Matrix):
         self.row_axes = [axis for axis in range(len(array.shape)) if axis != column_axis]
         self.field_shape = tuple(int(array.shape[axis]) for axis in self.row_axes)
         self.shape = (math.prod(self.field_shape), int(array.shape[column_axis]))
-        self.edges = None
+        self.edges: list[np.ndarray] | None = None
         if (chunks := chunks_of(array)) is not None:
             self.edges = [
                 np.unique(np.cumsum([0, *chunk])) if isinstance(chunk, tuple) else regular_cuts(size, chunk)
                 for size, chunk in zip(array.shape, chunks, strict=True)
             ]
+
+    def __getstate__(self) -> dict[str, Any]:
+        """It goes with every task, and a terabyte may have half a million edges."""
+        return {**vars(self), "edges": None if self.edges is None else [folded(edges) for edges in self.edges]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, edges=state["edges"] and [unfolded(edges) for edges in state["edges"]])
 
     def cuts(self, axis: int) -> np.ndarray | None:
         if self.edges is None:

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.linalg.dask_tasks import without_cached_tasks
+
 # A layer that lists more tasks than this, and builds on others, is dask's own slicing or the like. It holds no arrays.
 _LONGEST_SEARCH = 10_000
 
@@ -30,8 +32,8 @@ def guarded(array: Any) -> Any:
     """An array of zarr, xarray or dask that never takes an unseen store for its fill value. Others stay as they are."""
     if "zarr" not in sys.modules:
         return array
-    if is_dask(array):
-        return _with_guarded_layers(array)
+    if is_dask(array):  # with query planning on, it is an expression and has no layers
+        return _guarded_copy(array) if hasattr(array, "expr") else _with_guarded_layers(array)
     return _guarded_copy(array) if hasattr(array, "store_path") or hasattr(array, "dims") else array
 
 
@@ -40,7 +42,8 @@ def _with_guarded_layers(array: Any) -> Any:
     from dask.highlevelgraph import HighLevelGraph
 
     graph, layers = array.dask, {}
-    for name, layer in graph.layers.items():
+    for name, given in graph.layers.items():
+        layer = without_cached_tasks(given)
         is_derived = graph.dependencies[name] and layer.is_materialized() and len(layer) > _LONGEST_SEARCH
         if not is_derived and (copied := _guarded_copy(layer)) is not layer:
             layers[name] = copied

@@ -1,0 +1,105 @@
+"""A user's dask array as a pickle that is small enough to go with every task."""
+
+from __future__ import annotations
+
+import functools
+import io
+import os
+import pickle
+import zlib
+from typing import Any, NamedTuple
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.dask_tasks import without_cached_tasks
+from bigdmd.linalg.guarding import local_root
+from bigdmd.linalg.progressions import Progression, folded, unfolded
+
+# A graph that pickles to more than this holds data, and is not sent with each task.
+_LARGEST_PICKLE = 2**22
+_SHORTEST_FOLDED = 64
+
+
+class Sending(NamedTuple):
+    """An array's pickle if that is small, whether it can be pickled at all, and whether it reads from a URL."""
+
+    content: bytes
+    possible: bool
+    remote: bool
+
+
+def packed(array: Any) -> Sending:
+    try:
+        pickled = _Pickled(array)
+    except _TooLarge:
+        return Sending(b"", True, False)
+    except Exception:  # whatever an open file or a lock in the graph raises
+        return Sending(b"", False, False)
+    return Sending(zlib.compress(pickled.getvalue()), True, pickled.remote)
+
+
+def unpacked(content: bytes) -> Any:
+    """For what `packed` made of the user's array, and never for a user's file."""
+    as_tuple = functools.cache(lambda progression: tuple(unfolded(progression).tolist()))
+
+    class Unpickler(pickle.Unpickler):
+        def persistent_load(self, progression: Progression) -> tuple[int, ...]:
+            return as_tuple(progression)
+
+    return Unpickler(io.BytesIO(zlib.decompress(content))).load()
+
+
+class _TooLarge(Exception):
+    pass
+
+
+class _Pickled(io.BytesIO):
+    """An array's pickle, in which a local zarr store has its absolute path, and must exist when it is loaded.
+
+    dask lists every chunk's size and start, so such lists are folded. `remote` says if a store is at a URL.
+    """
+
+    def __init__(self, array: Any) -> None:
+        import cloudpickle
+        from dask.highlevelgraph import HighLevelGraph
+
+        super().__init__()
+        self.remote = False
+        pickled, fold = self, functools.cache(_folded_if_shorter)
+
+        class Pickler(cloudpickle.Pickler):
+            def persistent_id(self, value: Any) -> Progression | None:
+                is_long = type(value) is tuple and len(value) >= _SHORTEST_FOLDED
+                return fold(value) if is_long and set(map(type, value)) == {int} else None
+
+            def reducer_override(self, value: Any) -> Any:
+                if type(value) is HighLevelGraph:  # without the lists of tasks and keys that it has cached
+                    layers = {name: without_cached_tasks(layer) for name, layer in value.layers.items()}
+                    return HighLevelGraph, (layers, value.dependencies)
+                if type(value).__module__.startswith("zarr.storage"):
+                    if (root := local_root(value)) is not None:
+                        return _local_store, (root,)
+                    pickled.remote |= hasattr(value, "fs")
+                return super().reducer_override(value)
+
+        Pickler(self, protocol=pickle.HIGHEST_PROTOCOL).dump(array)
+
+    def write(self, part: Any) -> int:
+        if self.tell() + memoryview(part).nbytes > _LARGEST_PICKLE:
+            raise _TooLarge
+        return super().write(part)
+
+
+def _folded_if_shorter(numbers: tuple[int, ...]) -> Progression | None:
+    if max(map(abs, numbers)) >= 2**62:  # their steps would overflow
+        return None
+    progression = folded(numbers)
+    # Only so are its own two tuples short enough to be pickled as they are.
+    return progression if len(progression[0]) < _SHORTEST_FOLDED else None
+
+
+def _local_store(root: str) -> Any:
+    from zarr.storage import LocalStore
+
+    if not os.path.isdir(root):
+        raise BigDMDError(f"A worker cannot see {root}, which a dask array reads. Put it where all workers can.")
+    return LocalStore(root, read_only=True)
