@@ -1,3 +1,3 @@
 """Apart from the package's root, which imports from every folder."""
 
-VERSION = "0.2.0"
+VERSION = "0.3.0"

@@ -61,7 +61,9 @@ def _compressing(command: argparse.ArgumentParser) -> None:
     group.add_argument("--weights", metavar="FILE[:NAME]", help="one for each point; or `volume`, from the mesh")
     group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
-    group.add_argument("--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, a shared one")
+    group.add_argument(
+        "--scratch", metavar="FOLDER", help="for intermediate files; on a cluster, one that all share lets a fit resume"
+    )
 
 
 def _cluster(command: argparse.ArgumentParser) -> None:

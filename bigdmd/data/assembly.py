@@ -109,8 +109,7 @@ def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None
 
 
 def _gaps_in(block: Matrix, client: Any) -> np.ndarray:
-    client = None if client is False else client or cluster.current_client()
-    if isinstance(block, DaskField) and client and block.picklable:
+    if isinstance(block, DaskField) and (client := cluster.chosen_client(client)) and block.picklable:
         first = dense_chunks(block.array[(slice(None),) * block.column_axis + (0,)])
         return np.ravel(cluster.compute(np.isnan(first), client))
     boxes = [(rows, slice(0, 1)) for rows in split(block, 0, BLOCK_BYTES // 16)]

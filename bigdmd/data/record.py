@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -15,8 +16,9 @@ from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
-from bigdmd.linalg.matrix import Filled, Matrix, Selection, join
+from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join
 from bigdmd.names import abridge
+from bigdmd.runtime.packing import Wording
 from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive
 from bigdmd.store.identity import identify_files, identify_store
@@ -173,25 +175,33 @@ class _Locator:
             "Fill in the missing value, or split the trajectory around that snapshot."
         )
 
+    def unlike_mask(self, row: int, column: int, value: Any, masked: bool) -> str:
+        if not masked:
+            return self.non_finite("states", row, column, value)
+        return (
+            f"{self.non_finite('states', row, 0, np.nan)} That point has a value at {self.snapshot(column)}, and "
+            "only points that are missing at all times are masked."
+        )
+
 
 class _Masked(Matrix):
     """The missing rows must be NaN at all times, and the others at none."""
 
     def __init__(self, matrix: Matrix, missing: np.ndarray, where: _Locator, fill: float) -> None:
         self.parts, self.shape, self.dtype = [matrix], matrix.shape, matrix.dtype
-        self.missing, self.where, self.fill = missing, where, fill
+        self.missing: Matrix = Dense(missing[:, None])
+        self.wording, self.fill = Wording(where.unlike_mask), fill
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        block, missing = self.parts[0].read(rows, columns), self.missing[rows, None]
+        block, missing = self.parts[0].read(rows, columns), self.missing.read(rows, slice(0, 1))
         wrong = np.where(missing, ~np.isnan(block), ~np.isfinite(block))
         if wrong.any():
             column = int(wrong.any(axis=0).argmax())
             row = int(wrong[:, column].argmax())
-            value, row, column = block[row, column], rows.start + row, columns.start + column
-            if not self.missing[row]:
-                raise BigDMDError(self.where.non_finite("states", row, column, value))
-            raise BigDMDError(
-                f"{self.where.non_finite('states', row, 0, np.nan)} That point has a value at "
-                f"{self.where.snapshot(column)}, and only points that are missing at all times are masked."
-            )
+            raise self.wording.error(rows.start + row, columns.start + column, block[row, column], missing[row, 0])
         return np.where(missing, self.fill, block).astype(self.dtype, copy=False)
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        other = copy.copy(self)
+        other.parts, other.missing = [self.parts[0].only(rows, columns)], self.missing.only(rows, slice(0, 1))
+        return other

@@ -18,7 +18,8 @@ from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.dask_arrays import dask_fields_in
 from bigdmd.linalg.matrix import join
-from bigdmd.linalg.stored import untangled
+from bigdmd.linalg.running import run_job
+from bigdmd.linalg.sharing import untangled
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -140,11 +141,14 @@ class Snapshots(Described):
         """
         if continues and not append:
             raise BigDMDError("continues=True (--continues) goes with append=True (--append).")
-        with Job(memory, client, progress=progress) as job:
-            record = self._searched(job.client)
-            record = record.replace(states=untangled(record.states, job))
+        record = self._searched(client)
+
+        def write(job: Job) -> None:
+            ready = record.replace(states=untangled(record.states, job))
             with writing_store(Folder(path, storage_options), job, overwrite=overwrite, append=append) as store:
-                store.add(record, continues=continues)
+                store.add(ready, continues=continues)
+
+        run_job(write, record.states, {"memory": memory, "client": client, "progress": progress})
 
     def _facts(self) -> dict[str, str]:
         return self._record.describe()

@@ -15,6 +15,7 @@ from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for, state_rank_cap
 from bigdmd.linalg.matrix import Elementwise
+from bigdmd.linalg.running import is_written_here, resources_among, run_job
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -47,7 +48,7 @@ class Compression(Described):
         """A compression of the old and the new data together, without reading the old.
 
         The new data are further trajectories or, with `continues`, go on from the last snapshot.
-        `resources` are those of `compress`: memory, client, threads, scratch, seed and progress.
+        `resources` are those of `compress`: memory, client, threads, scratch, storage_options, seed and progress.
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
         if continues:
@@ -57,7 +58,7 @@ class Compression(Described):
 
     def update(self, data: Snapshots, **resources: Any) -> Compression:
         """The same for a store that has grown since it was compressed. Only its new snapshots are read."""
-        old, new = self._expansion.record, record_of(data)
+        old, new = self._expansion.record, record_of(data, client=resources.get("client"))
         if old.store_id is None or new.store_id != old.store_id or new.starts[-1] < old.starts[-1]:
             raise BigDMDError(
                 "These data are not the store that was compressed, or it has been overwritten since. "
@@ -79,7 +80,7 @@ class Compression(Described):
     ) -> None:
         """Write a zarr store, which appears whole or not at all."""
         expansion = self._expansion
-        record, job = expansion.record, Job(memory, client, progress=progress)
+        record, job = expansion.record, Job(memory, client, progress=progress, local=is_written_here(expansion.vectors))
         with job, drafting(Folder(path, storage_options), "compression", overwrite, job) as draft:
             draft.write_array("singular_values", expansion.values[None])
             draft.write_matrix("basis", expansion.vectors, ("state", "direction"))
@@ -135,6 +136,7 @@ def compress(
     client: Any = None,
     threads: int | None = None,
     scratch: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Compression:
@@ -143,13 +145,14 @@ def compress(
     state_rank = None if state_rank is None else checks.whole("state_rank", state_rank)
     cap = state_rank_cap(record.states.shape, state_rank, None)
     stage = CompressionStage(record, request_for(cap, record.precision), state_rank, scale, weights)
-    with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
-        task_bytes = stage.task_bytes(job)
+
+    def compressed(job: Job) -> Compression:
+        task_bytes, remote = stage.task_bytes(job), record.states.remote
         job.require(task_bytes, "This compression", "lower `state_rank`")
-        job.reserve_scratch(
-            stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job), remote=record.states.remote
-        )
-        return Compression(stage.run(job)[0])
+        job.reserve_scratch(stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job), remote=remote)
+        return Compression(stage.run(job)[0].lasting(job))
+
+    return run_job(compressed, record.states, resources_among(locals()))
 
 
 def expansion_of(compression: Compression) -> Expansion:

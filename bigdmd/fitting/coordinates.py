@@ -21,7 +21,7 @@ from bigdmd.linalg.gram import LeftVectors, all_left_vectors
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
 from bigdmd.linalg.reductions import triangle
-from bigdmd.linalg.stored import store_along_long_side
+from bigdmd.linalg.stored import lasting, store_along_long_side
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
 
@@ -71,7 +71,16 @@ class Coordinates:
         return Frame(expansion.record.layout, vectors, mean, expansion.multiplier)
 
     def lasting_frame(self, rank: int, job: Job) -> Frame:
-        """The same, but never dependent on the raw data."""
+        """The same, but never dependent on the raw data or on a cluster."""
+        frame = self._computed_frame(rank, job)
+        return dataclasses.replace(
+            frame,
+            vectors=lasting(frame.vectors, job, "vectors"),
+            mean=frame.mean and lasting(frame.mean, job, "mean"),
+            multiplier=frame.multiplier and lasting(frame.multiplier, job, "multiplier"),
+        )
+
+    def _computed_frame(self, rank: int, job: Job) -> Frame:
         frame, vectors = self.frame(rank), self.expansion.vectors
         if not isinstance(vectors, LeftVectors):
             return frame

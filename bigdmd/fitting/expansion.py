@@ -6,6 +6,7 @@ Lifting commutes with V up to an isometry, so Ω(Z) has the singular values of �
 from __future__ import annotations
 
 import dataclasses
+import functools
 import hashlib
 import math
 from dataclasses import dataclass
@@ -24,7 +25,9 @@ from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.request import Request
-from bigdmd.linalg.stored import copied_bytes, restore, share, store, store_along_long_side, untangle
+from bigdmd.linalg.running import run_job
+from bigdmd.linalg.sharing import copied_bytes, sent, share, untangle
+from bigdmd.linalg.stored import lasting, restore, store, store_along_long_side
 from bigdmd.linalg.strategies import is_cheap, leading, widening
 from bigdmd.linalg.svd import SINGLE_ROUNDING
 from bigdmd.model.frame import weighted
@@ -95,6 +98,16 @@ class Expansion:
             lost=math.hypot(self.lost, norm(self.values[rank:])),
         )
 
+    def lasting(self, job: Job) -> Expansion:
+        """The same, in a form that outlives the job's cluster."""
+        matrices = {name: lasting(getattr(self.record, name), job, name) for name in ARRAYS}
+        return dataclasses.replace(
+            self,
+            record=self.record.replace(**matrices),
+            vectors=lasting(self.vectors, job, "vectors"),
+            multiplier=self.multiplier and lasting(self.multiplier, job, "multiplier"),
+        )
+
     def extended(
         self,
         new: Record,
@@ -103,34 +116,46 @@ class Expansion:
         store_id: str | None,
         resources: dict[str, Any],
     ) -> Expansion:
-        old = self.record
-        new = matched(new, old.layout, "the compression").checked()
-        # [V Σ, X_new] has the singular values and left vectors of all the data together.
-        summary = Elementwise(np.multiply, self.vectors, Dense(self.values[None]))
-        matrix = join([summary, weighted(new.states[:, skip:], self.multiplier)], 1)
-        columns = old.states.shape[1] + new.states.shape[1] - skip
-        cap = state_rank_cap((matrix.shape[0], columns), self.state_rank, None)
-        request = request_for(cap, self.tolerance if new.precision <= old.precision else new.precision)
-        with Job(**resources) as job:
-            task_bytes = request.tiling(matrix, job).task_bytes
-            job.require(task_bytes, "Extending this compression")
-            kept = 2 * cap * columns * matrix.dtype.itemsize + copied_bytes(matrix, job)
-            job.reserve_scratch(request.leading_scratch_bytes(matrix, job) + kept, task_bytes)
-            found = _factor(share(matrix, job, "source"), request, job, "states")
-            _warn_if_cut(found, request, job)
-            rotation = Dense(found.right[:, : self.rank].load())
-            parts = {
-                "states": join([Product(rotation, old.states), found.right[:, self.rank :]], 1),
-                "inputs": join([old.inputs, new.inputs[:, skip:]], 1),
-                "outputs": join([old.outputs, new.outputs[:, skip:]], 1),
-            }
-            copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
-            multiplier = None if self.multiplier is None else store(self.multiplier, job, "multiplier")
-        record = old.replace(
-            **copies, segments=segments, precision=max(old.precision, new.precision), store_id=store_id
+        """With the snapshots of `new` after the first `skip`."""
+        new = matched(new, self.record.layout, "the compression").checked()
+        added = new.replace(
+            **{name: getattr(new, name)[:, skip:] for name in ARRAYS}, segments=segments, store_id=store_id
         )
-        lost = math.hypot(self.lost, found.error)
-        return Expansion(record, found.left, found.values, multiplier, lost, request.tolerance, self.state_rank)
+        return run_job(
+            functools.partial(self._joined_by, added),
+            self._beside(added.states, self.vectors, self.multiplier),
+            resources,
+        )
+
+    def _beside(self, states: Matrix, vectors: Matrix, multiplier: Matrix | None) -> Matrix:
+        """[V Σ, X_new] has the singular values and left vectors of all the data together."""
+        summary = Elementwise(np.multiply, vectors, Dense(self.values[None]))
+        return join([summary, weighted(states, multiplier)], 1)
+
+    def _joined_by(self, added: Record, job: Job) -> Expansion:
+        old, matrix = self.record, self._beside(added.states, self.vectors, self.multiplier)
+        columns = old.states.shape[1] + added.states.shape[1]
+        cap = state_rank_cap((matrix.shape[0], columns), self.state_rank, None)
+        request = request_for(cap, self.tolerance if added.precision <= old.precision else added.precision)
+        task_bytes = request.tiling(matrix, job).task_bytes
+        job.require(task_bytes, "Extending this compression")
+        kept = 2 * cap * columns * matrix.dtype.itemsize + copied_bytes(matrix, job)
+        job.reserve_scratch(request.leading_scratch_bytes(matrix, job) + kept, task_bytes)
+        multiplier = self.multiplier and store(self.multiplier, job, "multiplier")
+        matrix = self._beside(share(added.states, job, "source"), sent(self.vectors, job, "vectors"), multiplier)
+        found = _factor(matrix, request, job, "states")
+        _warn_if_cut(found, request, job)
+        rotation = Dense(found.right[:, : self.rank].load())
+        parts = {
+            "states": join([Product(rotation, old.states), found.right[:, self.rank :]], 1),
+            "inputs": join([old.inputs, added.inputs], 1),
+            "outputs": join([old.outputs, added.outputs], 1),
+        }
+        copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
+        precision = max(old.precision, added.precision)
+        record = old.replace(**copies, segments=added.segments, precision=precision, store_id=added.store_id)
+        details = (multiplier, math.hypot(self.lost, found.error), request.tolerance, self.state_rank)
+        return Expansion(record, found.left, found.values, *details).lasting(job)
 
 
 @dataclass(frozen=True)

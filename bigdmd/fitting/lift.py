@@ -21,6 +21,8 @@ from bigdmd.linalg.matrix import (
     join,
     length,
     overlaps,
+    pieces_met,
+    placed,
     regular_cuts,
     spans_between,
     working_dtype,
@@ -89,6 +91,11 @@ class Lifted(Matrix):
     def cuts(self, axis: int) -> np.ndarray | None:
         # Any rows can be made, and the columns follow those of w only if it is chunked by time.
         return self.parts[0].cuts(1) if axis else None
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        (w,), met = self.parts, pieces_met(self.edges, rows)
+        piece = Lifted(w.only(slice(0, w.shape[0]), columns), self.groups[met.start : met.stop])
+        return placed(piece, int(self.edges[met.start]), 0, self.shape)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         pieces = []

@@ -123,6 +123,11 @@ class Problem:
         return terms_of(self.options.structure, self.sizes.inputs, constant=bool(self.options.center))
 
     @property
+    def is_heavy(self) -> bool:
+        """Whether it takes much arithmetic even if the data are small."""
+        return self.direct and self.direct_work > _CHEAP_WORK
+
+    @property
     def lift_shape(self) -> tuple[int, int]:
         return width_of(self.terms, self.sizes, distinct=False), self.record.steps
 

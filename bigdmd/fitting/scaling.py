@@ -18,7 +18,7 @@ from bigdmd.data.volumes import volumes
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas
 from bigdmd.linalg.arrays import in_memory
-from bigdmd.linalg.blocks import Sweep, group, read_ahead
+from bigdmd.linalg.blocks import Part, Sweep, group
 from bigdmd.linalg.matrix import Matrix, length, working_dtype
 from bigdmd.linalg.svd import SINGLE_ROUNDING
 from bigdmd.runtime.job import Job
@@ -104,8 +104,8 @@ def group_sizes(scale: Any, layout: Layout) -> np.ndarray | None:
 def measured_scales(states: Matrix, layout: Layout, sizes: np.ndarray | None, precision: float, job: Job) -> np.ndarray:
     """Each variable's standard deviation over time; where it does not vary, its size; where it is zero, 1."""
     sweep = Sweep(states, job, copies=5)
-    task = _Moments(states, sweep.columns)
-    bands = job.map("Measuring the scales", task, group(sweep.rows, 16 * job.workers), sweep.task_bytes)
+    parts = [Part.of(states, itertools.product(rows, sweep.columns)) for rows in group(sweep.rows, 16 * job.workers)]
+    bands = job.map("Measuring the scales", _moments, parts, sweep.task_bytes)
     variance, square = np.hstack(bands)
     del bands
     if sizes is not None:
@@ -117,27 +117,24 @@ def measured_scales(states: Matrix, layout: Layout, sizes: np.ndarray | None, pr
     return scales if sizes is None else np.repeat(scales, sizes)
 
 
-class _Moments:
-    """The variance and the mean square of each row, from blocks merged without cancellation."""
+def _moments(part: Part) -> np.ndarray:
+    """The variance and the mean square of each row."""
+    blocks, strips = part.blocks(), itertools.groupby(part.boxes, lambda box: box[0])
+    return np.hstack([_strip_moments(part.matrix, rows, [box[1] for box in boxes], blocks) for rows, boxes in strips])
 
-    def __init__(self, states: Matrix, columns: list[slice]) -> None:
-        self.states, self.columns = states, columns
 
-    def __call__(self, strips: list[slice]) -> np.ndarray:
-        blocks = read_ahead(self.states, list(itertools.product(strips, self.columns)))
-        return np.hstack([self._of(rows, blocks) for rows in strips])
-
-    def _of(self, rows: slice, blocks: Iterator[np.ndarray]) -> np.ndarray:
-        mean, spread = np.zeros(length(rows), working_dtype(self.states.dtype)), np.zeros(length(rows))
-        for span in self.columns:
-            block = next(blocks)
-            shift = block.mean(axis=1, dtype=mean.dtype) - mean
-            spread += length(span) * (
-                block.var(axis=1, dtype=mean.dtype).real + np.abs(shift) ** 2 * span.start / span.stop
-            )
-            mean += shift * length(span) / span.stop
-        variance = spread / self.states.shape[1]
-        return np.array([variance, variance + np.abs(mean) ** 2])
+def _strip_moments(states: Matrix, rows: slice, columns: list[slice], blocks: Iterator[np.ndarray]) -> np.ndarray:
+    """From blocks merged without cancellation."""
+    mean, spread = np.zeros(length(rows), working_dtype(states.dtype)), np.zeros(length(rows))
+    for span in columns:
+        block = next(blocks)
+        shift = block.mean(axis=1, dtype=mean.dtype) - mean
+        spread += length(span) * (
+            block.var(axis=1, dtype=mean.dtype).real + np.abs(shift) ** 2 * span.start / span.stop
+        )
+        mean += shift * length(span) / span.stop
+    variance = spread / states.shape[1]
+    return np.array([variance, variance + np.abs(mean) ** 2])
 
 
 def multiplier_for(states: Matrix, layout: Layout, scale: Any, weights: Any, precision: float, job: Job) -> np.ndarray:

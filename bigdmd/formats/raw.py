@@ -12,7 +12,8 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.linalg.fields import Box
 from bigdmd.linalg.matrix import length
 from bigdmd.runtime.memory import MB
-from bigdmd.runtime.scratch import DiskScratch, scratch_root
+from bigdmd.runtime.scratch import DiskScratch
+from bigdmd.runtime.scratch_folders import local_root
 
 # A gap this short is cheaper to read than to skip.
 _GAP_BYTES = 16384
@@ -66,7 +67,7 @@ class Spool:
     """A scratch file that lasts as long as the arrays that use it."""
 
     def __init__(self) -> None:
-        self.scratch = DiskScratch(scratch_root(None))
+        self.scratch = DiskScratch(local_root())
         self.path = f"{self.scratch.folder}/spool"
 
 

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
-from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -27,15 +28,20 @@ def grain(matrix: Matrix, axis: int) -> int:
 
 def split(matrix: Matrix, axis: int, target: int, *, within_chunks: bool = False) -> Spans:
     """Spans of whole chunks, each at most `target` long if the chunks allow it or may be cut."""
-    size, cuts, target = matrix.shape[axis], matrix.cuts(axis), max(1, target)
+    return split_span(slice(0, matrix.shape[axis]), matrix.cuts(axis), target, within_chunks=within_chunks)
+
+
+def split_span(span: slice, cuts: np.ndarray | None, target: int, *, within_chunks: bool = False) -> Spans:
+    """The same for a part of an axis that has these cuts."""
+    size, target = length(span), max(1, target)
     if cuts is None:
-        return spans_between(regular_cuts(size, -(-size // max(1, -(-size // target)))))
-    edges = [0]
-    while edges[-1] < size:
+        return spans_between(span.start + regular_cuts(size, -(-size // max(1, -(-size // target)))))
+    edges = [span.start]
+    while edges[-1] < span.stop:
         reach = int(cuts[cuts.searchsorted(edges[-1] + target, "right") - 1])
         if reach <= edges[-1]:
             reach = edges[-1] + target if within_chunks else int(cuts[cuts.searchsorted(edges[-1], "right")])
-        edges.append(reach)
+        edges.append(min(reach, span.stop))
     return spans_between(edges)
 
 
@@ -69,6 +75,29 @@ def read_ahead(matrix: Matrix, boxes: Sequence[tuple[slice, slice]]) -> Iterator
         del block  # or it would still be held while the next one is read
 
 
+class Part(NamedTuple):
+    """The blocks that one task reads, in order, and no more of the matrix than they take."""
+
+    matrix: Matrix
+    boxes: list[tuple[slice, slice]]
+
+    @classmethod
+    def of(cls, matrix: Matrix, boxes: Iterable[tuple[slice, slice]]) -> Part:
+        boxes = list(boxes)
+        rows, columns = (
+            slice(min(span.start for span in spans), max(span.stop for span in spans))
+            for spans in zip(*boxes, strict=True)
+        )
+        return cls(matrix.only(rows, columns), boxes)
+
+    @classmethod
+    def of_strips(cls, matrix: Matrix, strips: Spans) -> Part:
+        return cls.of(matrix, ((strip, slice(0, matrix.shape[1])) for strip in strips))
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        return read_ahead(self.matrix, self.boxes)
+
+
 class Sweep:
     """One pass over a matrix in blocks that fit a job's memory."""
 
@@ -78,7 +107,7 @@ class Sweep:
         wanted = min(BLOCK_BYTES, max(MB, most // job.threads))
         if matrix.costly:  # a few large blocks would leave cores idle at the end
             wanted = min(wanted, max(MB, matrix.nbytes // (16 * job.workers)))
-        self.rows, self.columns = block_spans(matrix, wanted, most)
+        self.rows, self.columns = block_spans(matrix, int(min(wanted, job.scratch.largest_parcel)), most)
         if whole_columns:
             self.rows = [slice(0, matrix.shape[0])]
             self.columns = split(matrix, 1, min(most, BLOCK_BYTES // 4) // (8 * matrix.shape[0]), within_chunks=True)
@@ -92,27 +121,25 @@ class Sweep:
         combine: Callable[[list[Any]], Any] | None = None,
         *,
         result_bytes: int = 0,
+        fewest_tasks: int = 1,
     ) -> Any:
         """Call `visit(block, rows, columns)` on each block, and `combine` the results in a tree."""
         blocks = list(itertools.product(self.rows, self.columns))
+        tasks = max(fewest_tasks, (2 if self.matrix.remote else 16) * self.job.workers)
         return self.job.map(
             label,
-            _Visitor(self.matrix, visit, combine),
-            group(blocks, (2 if self.matrix.remote else 16) * self.job.workers),
+            functools.partial(_visit_blocks, visit, combine),
+            [Part.of(self.matrix, boxes) for boxes in group(blocks, tasks)],
             self.task_bytes + 6 * result_bytes,
             merge=combine,
             local=not self.matrix.portable,
+            well_conditioned=True,
         )[0]
 
 
-class _Visitor:
-    def __init__(self, matrix: Matrix, visit: Callable[..., Any], combine: Callable[..., Any] | None) -> None:
-        self.matrix, self.visit, self.combine = matrix, visit, combine
-
-    def __call__(self, blocks: list[tuple[slice, slice]]) -> Any:
-        total = None
-        fetched = read_ahead(self.matrix, blocks)
-        for index, (rows, columns) in enumerate(blocks):
-            result = self.visit(next(fetched), rows, columns)
-            total = self.combine([total, result]) if self.combine and index else result
-        return total
+def _visit_blocks(visit: Callable[..., Any], combine: Callable[..., Any] | None, part: Part) -> Any:
+    total, blocks = None, part.blocks()
+    for index, (rows, columns) in enumerate(part.boxes):
+        result = visit(next(blocks), rows, columns)
+        total = combine([total, result]) if combine and index else result
+    return total

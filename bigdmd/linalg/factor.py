@@ -16,13 +16,14 @@ from typing import Any
 import numpy as np
 
 from bigdmd.linalg.householder import norm
+from bigdmd.linalg.kept import Kept
 from bigdmd.linalg.matrix import Matrix, working_dtype
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.row_space import RankExceeded
-from bigdmd.linalg.salvage import stand_in
+from bigdmd.linalg.salvage import is_slow, stand_in
 from bigdmd.linalg.stored import Stored, store
 from bigdmd.linalg.tiling import Tiling, factor_bytes
-from bigdmd.linalg.tree import Summary, Tree
+from bigdmd.linalg.tree import FACTORS, Band, Summary, Tree
 from bigdmd.runtime.job import Job
 
 VALUE_ERROR = 1e-3
@@ -70,12 +71,14 @@ def doubt_about(found: Factorization) -> str:
 class Unfinished:
     """A walk that outgrew its basis. `matrix` is what it walked, in `tiling`: the source, or its staged copy.
 
-    `stand_in` has the same values, and reads from the source only what the walk did not.
+    `stand_in` has the same values, and reads from the source only what the walk did not. If the source is `slow`,
+    it also keeps a copy of that for `matrix`.
     """
 
-    matrix: Matrix
+    matrix: Kept
     tiling: Tiling
     stand_in: Matrix
+    slow: bool
 
 
 def prepare(matrix: Matrix, request: Request, job: Job, name: str) -> tuple[Matrix, Tiling]:
@@ -120,14 +123,25 @@ def attempt(
     result = job.scratch.recall(f"{name}/result")
     if result is None:
         matrix, tiling = prepare(matrix, request, job, name)
-        tree = Tree(matrix, tiling.columns, request, job.scratch, name, job.seed, salvage)
-        root = job.map(label, tree.walk_band, list(enumerate(tiling.bands)), tiling.task_bytes, merge=tree.merge)[0]
-        if root["exceeded"]:
-            return Unfinished(matrix, tiling, stand_in(matrix, root, tiling.task_bytes, job, label))
+        copies = job.new_copies() if salvage else None
+        tree = Tree(matrix.shape, matrix.dtype, tiling.columns, request, job.scratch, name, job.seed, copies)
+        across = slice(0, matrix.shape[1])
+        bands = [
+            Band(number, edges, matrix.only(slice(edges[0], edges[-1]), across))
+            for number, edges in enumerate(tiling.bands)
+        ]
+        (root,) = job.map(label, tree.walk_band, bands, tiling.task_bytes, merge=tree.merge, merge_reads=FACTORS)
+        if copies and root["exceeded"]:
+            slow = is_slow(matrix, root, request.limit, job)
+            again = stand_in(Kept(matrix, copies, keeping=slow), root, tiling.task_bytes, job, label)
+            return Unfinished(Kept(matrix, copies, keeping=False), tiling, again, slow)
         root_bytes = factor_bytes(matrix.shape[1], root["height"], working_dtype(matrix.dtype).itemsize)
-        values = job.map(label, tree.decompose, [root], min(root_bytes, tiling.task_bytes))[0]
+        top = {"name": root["name"], "exact": root["exact"]}
+        (values,) = job.map(
+            label, tree.decompose, [top], min(root_bytes, tiling.task_bytes), needs=tree.decompose_needs
+        )
         paths = list(_kept_paths(root))
-        tops = job.map(f"{label}: vectors", tree.expand_band, paths, tiling.task_bytes)
+        tops = job.map(f"{label}: vectors", tree.expand_band, paths, tiling.task_bytes, needs=tree.expand_needs)
         edges = sorted({edge for band in tops for edge in band})
         result = {**values, "edges": edges, "missed": root["error"]}
         job.scratch.note(f"{name}/result", result)

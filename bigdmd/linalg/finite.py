@@ -8,33 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Matrix
+from bigdmd.runtime.packing import Wording
 
 _sums_will_tell = contextvars.ContextVar("sums_will_tell", default=False)
+
+
+def all_finite(block: np.ndarray) -> bool:
+    if block.flags.forc and block.dtype.char in "fdFD":
+        flat = block.ravel("K")
+        with np.errstate(all="ignore"):
+            if np.isfinite(np.dot(flat, flat)):  # several times faster than testing each value
+                return True
+    return bool(np.isfinite(block).all())
 
 
 class Finite(Matrix):
     """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error."""
 
     def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str]) -> None:
-        self.parts, self.shape, self.dtype, self.describe = [matrix], matrix.shape, matrix.dtype, describe
+        self.parts, self.shape, self.dtype, self.wording = [matrix], matrix.shape, matrix.dtype, Wording(describe)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = self.parts[0].read(rows, columns)
-        if _sums_will_tell.get():
+        if _sums_will_tell.get() or all_finite(block):
             return block
-        if block.flags.forc and block.dtype.char in "fdFD":
-            flat = block.ravel("K")
-            with np.errstate(all="ignore"):
-                if np.isfinite(np.dot(flat, flat)):  # several times faster than testing each value
-                    return block
         bad = ~np.isfinite(block)
-        if bad.any():
-            column = int(bad.any(axis=0).argmax())
-            row = int(bad[:, column].argmax())
-            raise BigDMDError(self.describe(rows.start + row, columns.start + column, block[row, column]))
-        return block
+        column = int(bad.any(axis=0).argmax())
+        row = int(bad[:, column].argmax())
+        raise self.wording.error(rows.start + row, columns.start + column, block[row, column])
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        return self.with_parts([self.parts[0].only(rows, columns)])
 
 
 def checked_by_sums(sums_of: Callable[[], dict[str, np.ndarray]]) -> dict[str, np.ndarray]:

@@ -11,9 +11,10 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, group, read_ahead, split
+from bigdmd.linalg.blocks import BLOCK_BYTES, Part, group, split
 from bigdmd.linalg.factor import Factorization, Unfinished
 from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.kept import Kept
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, length, working_dtype
 from bigdmd.linalg.projection import Projection
 from bigdmd.linalg.request import FIRST_LIMIT, Request
@@ -29,7 +30,7 @@ GRAM_TOLERANCE = 1e-7
 class LeftVectors(Product):
     """A W Σ⁻¹, not yet computed: reading it reads A. `computed` makes the combinations that are wanted."""
 
-    def __init__(self, matrix: Matrix, directions: np.ndarray, tiling: Tiling) -> None:
+    def __init__(self, matrix: Kept, directions: np.ndarray, tiling: Tiling) -> None:
         super().__init__(matrix, Dense(directions))
         self.matrix, self.directions, self.tiling = matrix, directions, tiling
 
@@ -43,13 +44,14 @@ class LeftVectors(Product):
         directions = self.directions if combinations is None else self.directions @ combinations
         count = directions.shape[1]
         job.scratch.put(f"{name}/directions", directions)
-        projection = Projection(self.matrix, self.tiling, job.scratch, name, count)
-        gram = projection.run(count, directions.dtype, job, label)["gram"]
+        gram = Projection(job.scratch, name, count).run(self.matrix, self.tiling, count, directions.dtype, job, label)[
+            "gram"
+        ]
         # A triangular correction leaves the strong columns as they are, and moves the others by their rounding.
         triangle = adjoint(np.linalg.cholesky(gram[:orthonormal, :orthonormal]))
         correction = np.eye(count, dtype=directions.dtype)
         correction[:orthonormal, :orthonormal] = solve_triangular(triangle, np.eye(orthonormal))
-        image = Stored(job.scratch, f"{name}/image", projection.edges, [0, count], directions.dtype)
+        image = Stored(job.scratch, f"{name}/image", self.tiling.strips, [0, count], directions.dtype)
         return Product(image, Dense(correction))
 
 
@@ -66,8 +68,11 @@ def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label
         scratch.note(f"{name}/sums/plan", (rows, count))
         strips = split(matrix, 0, rows)
         task_bytes = matrix.overhead + item * width * (2 * width + 2 * max(map(length, strips)))
-        task = functools.partial(_band_gram, matrix)
-        total = add_up(task, group(strips, count), task_bytes, job, f"{name}/sums", f"{label}, first read")
+        bands = group(strips, count)
+        rectangles = [(band[0].start, band[-1].stop, 0, width) for band in bands]
+        places = job.places_for(unfinished.matrix.copies, rectangles)
+        parts = [Part.of_strips(matrix, band) for band in bands]
+        total = add_up(_band_gram, parts, task_bytes, job, f"{name}/sums", f"{label}, first read", places=places)
         result = job.map(label, functools.partial(_decompose, total, request, name), [None], 5 * item * width**2)[0]
         scratch.note(f"{name}/result", result)
         scratch.drop(f"{name}/sums")
@@ -100,10 +105,10 @@ def _roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return vectors[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
 
 
-def _band_gram(matrix: Matrix, strips: list[slice]) -> dict[str, np.ndarray]:
-    width, dtype = matrix.shape[1], working_dtype(matrix.dtype)
+def _band_gram(part: Part) -> dict[str, np.ndarray]:
+    width, dtype = part.matrix.shape[1], working_dtype(part.matrix.dtype)
     gram = np.zeros((width, width), dtype)
-    for block in read_ahead(matrix, [(strip, slice(0, width)) for strip in strips]):
+    for block in part.blocks():
         block = block.astype(dtype, copy=False)
         gram += adjoint(block) @ block
         del block

@@ -5,6 +5,7 @@ A task reads the rectangle that it needs and drops it, so the scheduler never ho
 
 from __future__ import annotations
 
+import copy
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -21,6 +22,15 @@ def length(span: slice) -> int:
 
 def spans_between(edges: Any) -> Spans:
     return [slice(int(start), int(stop)) for start, stop in itertools.pairwise(edges)]
+
+
+def shifted(span: slice, offset: int) -> slice:
+    return slice(span.start + offset, span.stop + offset)
+
+
+def pieces_met(edges: np.ndarray, span: slice) -> range:
+    """The indices of the pieces between `edges` that a span meets."""
+    return range(int(edges.searchsorted(span.start, "right")) - 1, int(edges.searchsorted(span.stop)))
 
 
 def regular_cuts(size: int, step: int) -> np.ndarray:
@@ -55,6 +65,16 @@ class Matrix:
     def cuts(self, axis: int) -> np.ndarray | None:
         """The chunk boundaries on an axis, both ends included; None if a read may start anywhere."""
         return self.parts[0].cuts(axis) if self.parts else None
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        """The same matrix for a task that reads only within this rectangle, without what it needs for the rest."""
+        return self
+
+    def with_parts(self, parts: Sequence[Matrix]) -> Matrix:
+        """The same, made from other parts that hold the same values."""
+        other = copy.copy(self)
+        other.parts = parts
+        return other
 
     @property
     def overhead(self) -> int:
@@ -97,6 +117,16 @@ class Matrix:
         return self.read(slice(0, self.shape[0]), slice(0, self.shape[1]))
 
 
+def leaves(matrix: Matrix) -> list[Matrix]:
+    """The matrices, made from no others, that this one is made from."""
+    return [leaf for part in matrix.parts for leaf in leaves(part)] if matrix.parts else [matrix]
+
+
+def with_leaves(matrix: Matrix, replace: Callable[[Matrix], Matrix]) -> Matrix:
+    """The same with `replace` of each leaf, which must hold the same values."""
+    return matrix.with_parts([with_leaves(part, replace) for part in matrix.parts]) if matrix.parts else replace(matrix)
+
+
 def in_own_memory(matrix: Matrix) -> Matrix:
     """A copy that depends on no scratch space and no store."""
     return matrix if isinstance(matrix, Dense | Filled) else Dense(np.array(matrix.load()))
@@ -109,6 +139,9 @@ class Dense(Matrix):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.array[rows, columns]
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        return placed(Dense(self.array[rows, columns]), rows.start, columns.start, self.shape)
 
     @property
     def portable(self) -> bool:
@@ -134,6 +167,9 @@ class _Transposed(Matrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.parts[0].read(columns, rows).T
 
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        return self.with_parts([self.parts[0].only(columns, rows)])
+
     def cuts(self, axis: int) -> np.ndarray | None:
         return self.parts[0].cuts(1 - axis)
 
@@ -148,20 +184,35 @@ class _Window(Matrix):
         self.shape, self.origin = (length(rows), length(columns)), (rows.start, columns.start)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        top, left = self.origin
-        return self.parts[0].read(
-            slice(rows.start + top, rows.stop + top), slice(columns.start + left, columns.stop + left)
-        )
+        return self.parts[0].read(*self._in_part(rows, columns))
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        return self.with_parts([self.parts[0].only(*self._in_part(rows, columns))])
+
+    def _in_part(self, rows: slice, columns: slice) -> tuple[slice, slice]:
+        box = shifted(rows, self.origin[0]), shifted(columns, self.origin[1])
+        if any(span.start < 0 or span.stop > size for span, size in zip(box, self.parts[0].shape, strict=True)):
+            raise IndexError(f"Rows {rows} and columns {columns} lie outside the part that this task was given.")
+        return box
 
     def cuts(self, axis: int) -> np.ndarray | None:
         cuts = self.parts[0].cuts(axis)
-        return None if cuts is None else np.unique(np.clip(cuts - self.origin[axis], 0, self.shape[axis]))
+        if cuts is None:
+            return None
+        return np.union1d(np.clip(cuts - self.origin[axis], 0, self.shape[axis]), [0, self.shape[axis]])
+
+
+def placed(piece: Matrix, top: int, left: int, shape: tuple[int, int]) -> Matrix:
+    """A matrix of this shape, of which only the piece at (top, left) can be read."""
+    if piece.shape == shape:
+        return piece
+    return _Window(piece, slice(-top, shape[0] - top), slice(-left, shape[1] - left))
 
 
 def overlaps(edges: np.ndarray, span: slice) -> list[tuple[int, slice, slice]]:
     """For each piece between `edges` that `span` meets: its index, the overlap in it, and that in `span`."""
     found = []
-    for index in range(int(edges.searchsorted(span.start, "right")) - 1, int(edges.searchsorted(span.stop))):
+    for index in pieces_met(edges, span):
         first = int(edges[index])
         start, stop = max(first, span.start), min(int(edges[index + 1]), span.stop)
         if stop > start:
@@ -208,6 +259,16 @@ class _Joined(Tiled):
     def read_tile(self, i: int, j: int, rows: slice, columns: slice) -> np.ndarray:
         return self.parts[i + j].read(rows, columns)
 
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        met = list(itertools.product(overlaps(self.edges[0], rows), overlaps(self.edges[1], columns)))
+        if not met:
+            return self
+        parts = [self.parts[i + j].only(down, across) for (i, down, _), (j, across, _) in met]
+        top, left = (int(edges[first[0]]) for edges, first in zip(self.edges, met[0], strict=True))
+        piece = _Joined(parts, self.axis)
+        piece.dtype = self.dtype
+        return placed(piece, top, left, self.shape)
+
     def cuts(self, axis: int) -> np.ndarray | None:
         own = [part.cuts(axis) for part in self.parts]
         chunked = [(part, cuts) for part, cuts in zip(self.parts, own, strict=True) if cuts is not None]
@@ -215,11 +276,11 @@ class _Joined(Tiled):
             return None
         if axis != self.axis:
             return max(chunked, key=lambda pair: pair[0].nbytes)[1]
-        shifted = [
+        moved = [
             start + (regular_cuts(part.shape[axis], 64) if cuts is None else cuts)
             for start, part, cuts in zip(self.edges[axis], self.parts, own, strict=False)
         ]
-        return np.unique(np.concatenate(shifted))
+        return np.unique(np.concatenate(moved))
 
 
 def join(parts: Sequence[Matrix], axis: int) -> Matrix:
@@ -237,10 +298,18 @@ class Selection(Matrix):
         self.edges = np.cumsum([0, *map(length, spans)])
         self.shape = (matrix.shape[0], int(self.edges[-1]))
 
+    def _in_part(self, columns: np.ndarray) -> np.ndarray:
+        piece = self.edges.searchsorted(columns, "right") - 1
+        return np.asarray(columns + self.starts[piece] - self.edges[piece])
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        if not length(columns):
+            return self
+        first, last = self._in_part(np.array([columns.start, columns.stop - 1])).tolist()
+        return self.with_parts([self.parts[0].only(rows, slice(first, last + 1))])
+
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        wanted = np.arange(columns.start, columns.stop)
-        piece = self.edges.searchsorted(wanted, "right") - 1
-        wanted += self.starts[piece] - self.edges[piece]
+        wanted = self._in_part(np.arange(columns.start, columns.stop))
         # Short gaps are read over, since many short trajectories would otherwise mean many reads.
         blocks = []
         for run in np.split(wanted, np.flatnonzero(np.diff(wanted) > 2) + 1):
@@ -289,6 +358,11 @@ class Product(Matrix):
                 np.matmul(factor, right.read(inner, piece), out=block[down, across])
         return block
 
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        left, right = self.parts
+        inner = slice(0, left.shape[1])
+        return Product(left.only(rows, inner), right.only(inner, columns), self.dtype)
+
     def cuts(self, axis: int) -> np.ndarray | None:
         return self.parts[axis].cuts(axis)
 
@@ -316,9 +390,13 @@ class Elementwise(Matrix):
         self.dtype = working_dtype(*(part.dtype for part in parts))
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        one = slice(0, 1)
-        blocks = (
-            part.read(one if part.shape[0] == 1 else rows, one if part.shape[1] == 1 else columns)
-            for part in self.parts
-        )
+        blocks = (part.read(*_broadcast_from(part, rows, columns)) for part in self.parts)
         return np.asarray(self.function(*blocks), self.dtype)
+
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        return self.with_parts([part.only(*_broadcast_from(part, rows, columns)) for part in self.parts])
+
+
+def _broadcast_from(part: Matrix, rows: slice, columns: slice) -> tuple[slice, slice]:
+    one = slice(0, 1)
+    return one if part.shape[0] == 1 else rows, one if part.shape[1] == 1 else columns

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import copy
 import multiprocessing
 import time
 from collections.abc import Iterator
@@ -11,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.linalg.matrix import Dense, Matrix, leaves, with_leaves
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.task import overlapped
@@ -32,51 +31,37 @@ class _Elsewhere(Matrix):
         return np.asarray(self.pool.submit(self.parts[0].read, rows, columns).result())
 
 
-def _leaves(matrix: Matrix) -> list[Matrix]:
-    """The costly ones."""
-    if matrix.parts:
-        return [leaf for part in matrix.parts for leaf in _leaves(part)]
-    return [matrix] if matrix.costly else []
-
-
-def _replaced(matrix: Matrix, others: dict[int, Matrix]) -> Matrix:
-    if not matrix.parts:
-        return others.get(id(matrix), matrix)
-    matrix = copy.copy(matrix)
-    matrix.parts = [_replaced(part, others) for part in matrix.parts]
-    return matrix
-
-
-def _try_threads(leaves: list[Matrix], count: int) -> tuple[dict[int, Matrix], float]:
-    """A few leaves, read on `count` threads, and the seconds that as many processes would save on the others."""
-    rounds = max(1, int(min(_TRIAL_BYTES / leaves[0].nbytes, _TRIAL_SHARE * len(leaves)) / count))
-    sample = leaves[len(leaves) // 2 :][: rounds * count]
+def _try_threads(files: list[Matrix], count: int) -> tuple[dict[int, Matrix], float]:
+    """A few files, read on `count` threads, and the seconds that as many processes would save on the others."""
+    rounds = max(1, int(min(_TRIAL_BYTES / files[0].nbytes, _TRIAL_SHARE * len(files)) / count))
+    sample = files[len(files) // 2 :][: rounds * count]
     started, worked = time.perf_counter(), time.process_time()
     loaded = list(overlapped(lambda leaf: Dense(leaf.load()), sample, count))
     waited = time.perf_counter() - started - (time.process_time() - worked) / count
-    return dict(zip(map(id, sample), loaded, strict=True)), waited * (len(leaves) / len(sample) - 1)
+    return dict(zip(map(id, sample), loaded, strict=True)), waited * (len(files) / len(sample) - 1)
 
 
 @contextlib.contextmanager
 def on_all_cores(matrix: Matrix, job: Job) -> Iterator[Matrix]:
     """The same matrix, parsed by a pool if that repays starting it and the ceiling has room for it."""
-    leaves = _leaves(matrix)
+    files = [leaf for leaf in leaves(matrix) if leaf.costly]
     each_bytes = _PROCESS_BYTES + matrix.overhead
     count = int(min(job.threads, job.room // 2 // each_bytes))
     may_have_children = not multiprocessing.current_process().daemon  # a Pool's worker may not
-    if job.client is not None or not may_have_children or count < 2 or len(leaves) < 2 * count:
+    if job.client is not None or not may_have_children or count < 2 or len(files) < 2 * count:
         yield matrix
         return
-    others, saving = _try_threads(leaves, count)
+    others, saving = _try_threads(files, count)
     if saving < _START_SECONDS:
-        yield _replaced(matrix, others)
+        yield with_leaves(matrix, lambda leaf: others.get(id(leaf), leaf))
         return
     import loky  # unlike multiprocessing, it does not run the user's script again
 
     pool = loky.ProcessPoolExecutor(count, env={"OPENBLAS_NUM_THREADS": "1"})
     job.room -= count * each_bytes
     try:
-        yield _replaced(matrix, {id(leaf): _Elsewhere(leaf, pool) for leaf in leaves} | others)
+        others = {id(leaf): _Elsewhere(leaf, pool) for leaf in files} | others
+        yield with_leaves(matrix, lambda leaf: others.get(id(leaf), leaf))
     finally:
         job.room += count * each_bytes
         pool.shutdown(kill_workers=True)

@@ -1,23 +1,59 @@
-"""The second read of a tall matrix A: its image Y = A W goes to scratch, and what is wanted of Y is added up."""
+"""The second read of a tall matrix A: its image Y = A W goes to scratch, and what is wanted of Y is added up.
+
+A task that has whole rows does it all. With panels, the rows of Y are added up first, and each task then goes over
+its values again, from the copy that it has kept, for Yᴴ A.
+"""
 
 from __future__ import annotations
 
 import dataclasses
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_COPIES, read_ahead, split
-from bigdmd.linalg.matrix import Matrix, adjoint, length, spans_between, working_dtype
+from bigdmd.linalg.blocks import BLOCK_COPIES, read_ahead, split_span
+from bigdmd.linalg.grid import Grid, Traffic, bounds_of, cut, plan_grid
+from bigdmd.linalg.kept import Kept
+from bigdmd.linalg.matrix import Matrix, adjoint, length, shifted, working_dtype
 from bigdmd.linalg.stored import put_tile
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.scratch import Need, Scratch
 
 _TILE_VALUES = 2**19
+
+
+def projection_traffic(count: int, dtype: Any) -> Traffic:
+    """W comes, Yᴴ A goes, a band's part of Y goes and its sum comes back, and Y stays."""
+    size = count * np.dtype(dtype).itemsize
+    return Traffic(size + count * working_dtype(dtype).itemsize, 2 * size, size)
+
+
+class _Cell(NamedTuple):
+    """One band of one panel. `image` has the band's rows of Y, where other panels have added to them."""
+
+    matrix: Matrix
+    strips: list[int]
+    tiles: list[int]
+    image: Total | None = None
+
+    @property
+    def rows(self) -> slice:
+        return slice(self.strips[0], self.strips[-1])
+
+    @property
+    def columns(self) -> slice:
+        return slice(self.tiles[0], self.tiles[-1])
+
+    def by_strips(self) -> Iterator[tuple[slice, Iterator[tuple[slice, np.ndarray]]]]:
+        """Each strip with its blocks, and their columns counted from the panel's first."""
+        strips, tiles = cut(self.rows, self.strips), cut(self.columns, self.tiles)
+        blocks = read_ahead(self.matrix, [(strip, tile) for strip in strips for tile in tiles])
+        for strip in strips:
+            yield strip, ((shifted(tile, -self.tiles[0]), next(blocks)) for tile in tiles)
 
 
 @dataclass(frozen=True)
@@ -25,11 +61,9 @@ class Projection:
     """W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make Y.
 
     The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A; and with `weigh`,
-    "squares" = ‖A‖². Sums across strips are in double precision.
+    "squares", which add up to ‖A‖². Sums across strips are in double precision.
     """
 
-    matrix: Matrix
-    tiling: Tiling
     scratch: Scratch
     name: str
     kept: int
@@ -37,66 +71,133 @@ class Projection:
     weigh: bool = False
     holds_strips: bool = True
 
-    def run(self, count: int, dtype: Any, job: Job, label: str) -> Total:
-        """`count` and `dtype` are those of W."""
-        (_, width), item = self.matrix.shape, working_dtype(dtype).itemsize
-        tallest = max(int(np.diff(band).max()) for band in self.tiling.bands)
-        tile_cells = tallest * int(np.diff(self.tiling.columns).max())
+    def run(
+        self, matrix: Kept, tiling: Tiling, count: int, dtype: Any, job: Job, label: str, grid: Grid | None = None
+    ) -> Total:
+        """`count` and `dtype` are those of W. The tiles of Y, which is `name/image` in scratch, are the strips."""
+        strips, (_, width), item = np.array(tiling.strips), matrix.shape, working_dtype(dtype).itemsize
+        planned = grid or plan_grid(matrix, tiling.strips, projection_traffic(count, dtype), job)
+        grid = Grid(*(job.scratch.recall(f"{self.name}/grid") or planned))
+        job.scratch.note(f"{self.name}/grid", grid)
+        tallest = int(np.diff(strips).max())
+        tile_cells = tallest * int(np.diff(tiling.columns).max())
         small_cells = (1 + 2 * self.reflect) * width * count + 3 * count * (count + tallest)
-        task_bytes = self.matrix.overhead + item * (small_cells + BLOCK_COPIES * tile_cells)
+        task_bytes = matrix.overhead + item * (small_cells + BLOCK_COPIES * tile_cells)
+        across = [_tile_edges(matrix, tiling, panel, tallest) for panel in grid.panels]
+        down = [[band.start, *(strip.stop for strip in cut(band, strips))] for band in grid.bands]
+
+        def add(task: Any, cells: list[_Cell], size: int, step: str, trees: int) -> Total:
+            sent = [cell._replace(matrix=cell.matrix.only(cell.rows, cell.columns)) for cell in cells]
+            places = job.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
+            words = f"{label}: {step}" if step else label
+            details = {"trees": trees, "places": places, "needs": self._needs}
+            return add_up(task, sent, size, job, f"{self.name}/sums/{step or 'all'}", words, **details)
+
+        if len(across) > 1:
+            task_bytes += 3 * int(np.diff(grid.rows).max()) * count * np.dtype(dtype).itemsize
+            keeping = matrix.with_keeping(keeping=self.reflect)
+            cells = [_Cell(keeping, band, tiles) for band in down for tiles in across]
+            images = add(self.partial_image, cells, task_bytes, "image", len(down))
+            cells = [
+                _Cell(matrix, band, tiles, images.of_group(index))
+                for tiles in (across if self.reflect else across[:1])
+                for index, band in enumerate(down)
+            ]
+            return add(self.panel_sums, cells, task_bytes, "sums", len(cells) // len(down))
         projection = self
-        if self.reflect and len(self.tiling.columns) > 2:
+        if self.reflect and len(tiling.columns) > 2:
             # A strip that is too large to hold waits in scratch, which spares the source a third read.
             holding = task_bytes + tallest * width * np.dtype(dtype).itemsize
             if job.fits(holding) and job.slots(holding) == job.slots(task_bytes):
                 task_bytes = holding
             else:
                 projection = dataclasses.replace(self, holds_strips=False)
-        return add_up(projection.band_sums, self.tiling.bands, task_bytes, job, f"{self.name}/sums", label)
+        return add(projection.band_sums, [_Cell(matrix, band, across[0]) for band in down], task_bytes, "", 1)
 
-    @property
-    def edges(self) -> list[int]:
-        """Of the tiles of Y, which is `name/image` in scratch."""
-        return sorted({edge for band in self.tiling.bands for edge in band})
+    def _needs(self, numbered: tuple[int, _Cell]) -> list[Need]:
+        cell = numbered[1]
+        return [] if cell.image else [Need(f"{self.name}/directions", (cell.columns.start, cell.columns.stop))]
 
-    def band_sums(self, edges: list[int]) -> dict[str, np.ndarray]:
-        directions = np.asfortranarray(self.scratch.get(f"{self.name}/directions"))
-        (width, count), precise = directions.shape, working_dtype(directions.dtype)
-        sums = {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1))}
-        if self.reflect:
-            sums["reflected"] = np.zeros((self.kept, width), precise)
-        strips = spans_between(edges)
-        blocks = read_ahead(self.matrix, [(strip, tile) for strip in strips for tile in self._tiles(strip)])
-        for strip in strips:
-            self._add_strip(strip, blocks, directions, sums)
+    def _directions(self, cell: _Cell) -> np.ndarray:
+        return np.asfortranarray(self.scratch.get(f"{self.name}/directions", cell.columns))
+
+    def band_sums(self, cell: _Cell) -> dict[str, np.ndarray]:
+        """For whole rows."""
+        directions = self._directions(cell)
+        sums = self._zero_sums(directions.shape[1], length(cell.columns), directions.dtype)
+        waiting = Scratch() if self.holds_strips else self.scratch
+        for strip, blocks in cell.by_strips():
+            tiles, folder = [], f"{self.name}/waiting/{strip.start}"
+            image = np.zeros((length(strip), directions.shape[1]), directions.dtype)
+            for tile, block in blocks:
+                block = block.astype(directions.dtype, copy=False)
+                self._add_image(block, directions[tile], image, sums["squares"])
+                if self.reflect:
+                    waiting.put(f"{folder}/{tile.start}", block)
+                    tiles.append(tile)
+                del block
+            self._save_image(strip, image, sums)
+            if self.reflect:
+                self._add_reflection(
+                    image, ((tile, waiting.get(f"{folder}/{tile.start}")) for tile in tiles[::-1]), sums
+                )
+                waiting.drop(folder)
         return sums
 
-    def _tiles(self, strip: slice) -> list[slice]:
-        """Chunk by chunk if they are at hand, so that each is used while it is in the cache."""
-        if len(self.tiling.columns) == 2 and self.matrix.cuts(1) is not None and not self.matrix.remote:
-            return split(self.matrix, 1, _TILE_VALUES // length(strip))
-        return spans_between(self.tiling.columns)
+    def partial_image(self, cell: _Cell) -> dict[str, np.ndarray]:
+        """A panel's part of a band of A W."""
+        directions, squares = self._directions(cell), np.zeros((1, 1))
+        image = np.zeros((length(cell.rows), directions.shape[1]), directions.dtype)
+        for strip, blocks in cell.by_strips():
+            own = image[shifted(strip, -cell.rows.start)]
+            for tile, block in blocks:
+                self._add_image(block.astype(directions.dtype, copy=False), directions[tile], own, squares)
+                del block
+        return {"image": image, "squares": squares}
 
-    def _add_strip(
-        self, strip: slice, blocks: Iterator[np.ndarray], directions: np.ndarray, sums: dict[str, np.ndarray]
-    ) -> None:
-        tiles, folder = self._tiles(strip), f"{self.name}/waiting/{strip.start}"
-        waiting = Scratch() if self.holds_strips else self.scratch
-        image = np.zeros((length(strip), directions.shape[1]), directions.dtype)
-        for tile in tiles:
-            block = next(blocks).astype(directions.dtype, copy=False)
-            image += block @ directions[tile]
-            if self.weigh:
-                lines = block if block.flags.c_contiguous else block.T
-                sums["squares"] += np.vecdot(lines, lines).real.sum(dtype=float)
+    def panel_sums(self, cell: _Cell) -> dict[str, np.ndarray]:
+        """From the whole band of A W. What does not depend on the panel falls to the first."""
+        assert cell.image is not None
+        image, is_first = cell.image["image"], cell.columns.start == 0
+        sums = self._zero_sums(image.shape[1], length(cell.columns), image.dtype)
+        sums["squares"] += cell.image["squares"]
+        for strip, blocks in cell.by_strips():
+            own = image[shifted(strip, -cell.rows.start)]
+            if is_first:
+                self._save_image(strip, own, sums)
             if self.reflect:
-                waiting.put(f"{folder}/{tile.start}", block)
-            del block
+                self._add_reflection(own, blocks, sums)
+        return sums if is_first else {"reflected": sums["reflected"]}
+
+    def _zero_sums(self, count: int, width: int, dtype: np.dtype) -> dict[str, np.ndarray]:
+        precise = working_dtype(dtype)
+        reflected = {"reflected": np.zeros((self.kept, width), precise)} if self.reflect else {}
+        return {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1)), **reflected}
+
+    def _add_image(self, block: np.ndarray, directions: np.ndarray, image: np.ndarray, squares: np.ndarray) -> None:
+        image += block @ directions
+        if self.weigh:
+            lines = block if block.strides[0] >= block.strides[1] else block.T
+            squares += np.vecdot(lines, lines).real.sum(dtype=float)
+
+    def _save_image(self, strip: slice, image: np.ndarray, sums: dict[str, np.ndarray]) -> None:
         put_tile(self.scratch, f"{self.name}/image", strip.start, 0, image[:, : self.kept])
         widened = image.astype(sums["gram"].dtype, copy=False)
         sums["gram"] += adjoint(widened) @ widened
-        if self.reflect:
-            mirrored = np.ascontiguousarray(adjoint(image[:, : self.kept]))
-            for tile in reversed(tiles):
-                sums["reflected"][:, tile] += mirrored @ waiting.get(f"{folder}/{tile.start}")
-            waiting.drop(folder)
+
+    def _add_reflection(
+        self, image: np.ndarray, blocks: Iterator[tuple[slice, np.ndarray]], sums: dict[str, np.ndarray]
+    ) -> None:
+        mirrored = np.ascontiguousarray(adjoint(image[:, : self.kept]))
+        for tile, block in blocks:
+            sums["reflected"][:, tile] += mirrored @ block.astype(image.dtype, copy=False)
+            del block
+
+
+def _tile_edges(matrix: Matrix, tiling: Tiling, panel: slice, strip_height: int) -> list[int]:
+    """Chunk by chunk if they are at hand, so that each is used while it is in the cache."""
+    if len(tiling.columns) == 2 and (cuts := matrix.cuts(1)) is not None and not matrix.remote:
+        tiles = split_span(panel, cuts, _TILE_VALUES // strip_height)
+    else:
+        tiles = cut(panel, tiling.columns)
+    return [panel.start, *(tile.stop for tile in tiles)]

@@ -6,7 +6,7 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, Sweep, read_ahead
+from bigdmd.linalg.blocks import BLOCK_BYTES, Part, Sweep
 from bigdmd.linalg.householder import householder
 from bigdmd.linalg.matrix import Matrix, adjoint, regular_cuts, spans_between, working_dtype
 from bigdmd.linalg.tiling import plan_tiling
@@ -28,17 +28,17 @@ def triangle(matrix: Matrix, job: Job, label: str) -> np.ndarray:
     if tiling.staged or not job.fits(task_bytes):
         task_bytes = least_triangle_bytes(width, item)
         bands = [regular_cuts(matrix.shape[0], max(width // 3, BLOCK_BYTES // (4 * width * item))).tolist()]
-    task = functools.partial(_band_triangle, matrix)
-    return job.map(label, task, bands, task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
+    parts = [Part.of_strips(matrix, spans_between(band)) for band in bands]
+    return job.map(label, _band_triangle, parts, task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
 
 
 def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:
     return householder(pieces).triangle
 
 
-def _band_triangle(matrix: Matrix, edges: list[int]) -> np.ndarray:
-    result = np.zeros((0, matrix.shape[1]))
-    for block in read_ahead(matrix, [(strip, slice(0, matrix.shape[1])) for strip in spans_between(edges)]):
+def _band_triangle(part: Part) -> np.ndarray:
+    result = np.zeros((0, part.matrix.shape[1]))
+    for block in part.blocks():
         result = stack_triangles([result, block])
         del block
     return result

@@ -38,6 +38,11 @@ class Reordered(Matrix):
             block[piece] = self.parts[0].read(slice(top, bottom), columns)[source[piece] - top]
         return block
 
+    def only(self, rows: slice, columns: slice) -> Matrix:
+        source = self._source_rows(rows)
+        reach = slice(int(source.min(initial=self.shape[0])), int(source.max(initial=-1)) + 1)
+        return self.with_parts([self.parts[0].only(reach, columns)]) if length(rows) else self
+
     def cuts(self, axis: int) -> np.ndarray | None:
         """Where neighbouring rows come from all over the source, a read should take whole columns."""
         cuts, first = self.parts[0].cuts(axis), self.picks[0]

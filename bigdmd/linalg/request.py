@@ -13,6 +13,7 @@ from bigdmd.runtime.job import Job
 _ALWAYS_EXACT_WIDTH = 192
 # The basis that is tried first where nothing is known of the rank.
 FIRST_LIMIT = 288
+OPERATIONS_PER_CORE_SECOND = 2e10
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,25 @@
 """What a walk that outgrew its basis has read, so that the next method need not read it again.
 
-The rows that it took in are made again from its factors, and the strip on which it gave up waits in scratch.
+The rows that it took in are made again from its factors, and the strip on which it gave up is among its copies.
 """
 
 from __future__ import annotations
 
 import functools
+import math
 from collections.abc import Iterator
 
 import numpy as np
 
-from bigdmd.linalg.matrix import Matrix, Product, join, own_dtype
+from bigdmd.linalg.matrix import Matrix, Product, join, own_dtype, working_dtype
+from bigdmd.linalg.request import OPERATIONS_PER_CORE_SECOND
 from bigdmd.linalg.stored import Stored, put_tile
 from bigdmd.linalg.tree import Summary
 from bigdmd.linalg.walk import unwind
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.scratch import Need, Scratch
+
+_WORTH_SECONDS = 1
 
 
 def _bands(node: Summary) -> Iterator[Summary]:
@@ -34,24 +38,30 @@ def _expand(scratch: Scratch, band: Summary) -> int:
     return len(basis)
 
 
+def _expand_needs(band: Summary) -> list[Need]:
+    return [Need(f"{band['name']}/factor"), Need(f"{band['name']}/steps")]
+
+
 def stand_in(matrix: Matrix, root: Summary, task_bytes: int, job: Job, label: str) -> Matrix:
-    """The matrix again, to the walk's tolerance. Only what no band has read comes from the matrix itself."""
+    """The matrix again, to the walk's tolerance. Only what no band has walked comes from the matrix itself."""
     width, dtype, scratch = matrix.shape[1], own_dtype(matrix.dtype), job.scratch
-    begun = [band for band in _bands(root) if band["rows"] or band["held"]]
-    walked = [band for band in begun if band["rows"]]
-    ranks = iter(job.map(label, functools.partial(_expand, scratch), walked, task_bytes) if walked else ())
+    walked = [band for band in _bands(root) if band["rows"]]
+    if not walked:
+        return matrix
+    ranks = job.map(label, functools.partial(_expand, scratch), walked, task_bytes, needs=_expand_needs)
     parts: list[Matrix] = []
-    unread = 0
-    for band in begun:
-        name, held = band["name"], band["held"]
-        parts.append(matrix[unread : band["top"], :])
+    unread, precise = 0, working_dtype(dtype)
+    for band, rank in zip(walked, ranks, strict=True):
+        name, edges = band["name"], np.cumsum([0, *band["steps"]])
+        coefficients = Stored(scratch, f"{name}/coefficients", edges, [0, rank], precise)
+        basis = Stored(scratch, f"{name}/basis", [0, rank], [0, width], precise)
+        parts += [matrix[unread : band["top"], :], Product(coefficients, basis, dtype)]
         unread = band["top"] + band["rows"]
-        if band["rows"]:
-            rank, precise = next(ranks), np.result_type(dtype, float)
-            coefficients = Stored(scratch, f"{name}/coefficients", np.cumsum([0, *band["steps"]]), [0, rank], precise)
-            parts.append(Product(coefficients, Stored(scratch, f"{name}/basis", [0, rank], [0, width], precise), dtype))
-        if held:
-            saved = Stored(scratch, f"{name}/held", [0, held["rows"]], held["columns"], dtype)
-            parts.append(join([saved, matrix[unread : unread + held["rows"], saved.shape[1] :]], 1))
-            unread += held["rows"]
     return join([*parts, matrix[unread:, :]], 0)
+
+
+def is_slow(matrix: Matrix, root: Summary, directions: int, job: Job) -> bool:
+    """Whether a second fetch is worth avoiding: over a network, or if the walk's took longer than the arithmetic."""
+    pace = min((pace for band in _bands(root) for pace in band["paces"]), default=0.0)
+    arithmetic = 2 * directions / OPERATIONS_PER_CORE_SECOND
+    return matrix.remote or (pace > arithmetic and pace * math.prod(matrix.shape) / job.workers > _WORTH_SECONDS)

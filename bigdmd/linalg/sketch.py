@@ -15,11 +15,13 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, read_ahead, split
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, Part, grain, split_span
+from bigdmd.linalg.grid import Grid, Traffic, bounds_of
 from bigdmd.linalg.householder import dense_svd, householder, norm
-from bigdmd.linalg.matrix import Matrix, adjoint, length, own_dtype
+from bigdmd.linalg.matrix import Matrix, adjoint, length, own_dtype, shifted
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.runtime.job import Job
+from bigdmd.runtime.nearby import Copies
 from bigdmd.runtime.threads import stop_if_cancelled
 
 USUAL_HEIGHT = 2048
@@ -29,9 +31,6 @@ _COPIES = 3
 # The part of the sketch under a block this wide stays in the processor's cache.
 _BLOCK_WIDTH, _ROWS_TURNED = 256, 120
 _SMALLEST_BLOCK = BLOCK_BYTES // 8
-_MOST_TASKS_PER_WORKER = 16
-# Adding up the tasks' sketches must cost little beside reading what they stand for.
-_READ_PER_SKETCH = 64
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 2, 8
 _SETTLED = 2e-3
 # Values this close to the last one belong to the noise, whose directions never settle.
@@ -72,17 +71,19 @@ def _row_major(block: np.ndarray) -> np.ndarray:
     return turned
 
 
-def _sketch_blocks(matrix: Matrix, height: int, seed: int, blocks: list[tuple[slice, slice]]) -> dict[str, np.ndarray]:
-    sketch = np.zeros((height, matrix.shape[1]), own_dtype(matrix.dtype))
-    fetched = read_ahead(matrix, blocks)
-    for rows, across in itertools.groupby(blocks, lambda block: block[0]):
+def _sketch_blocks(height: int, seed: int, part: Part) -> dict[str, np.ndarray]:
+    """Of one band of one panel."""
+    matrix, left, right = part.matrix, part.boxes[0][1].start, part.boxes[-1][1].stop
+    sketch = np.zeros((height, right - left), own_dtype(matrix.dtype))
+    fetched = part.blocks()
+    for rows, across in itertools.groupby(part.boxes, lambda box: box[0]):
         met, signs = _signs(rows, height, seed, sketch.dtype)
         for _, columns in across:
             block = next(fetched).astype(sketch.dtype, copy=False)
             if height == matrix.shape[0]:  # it is short enough to be its own sketch
-                sketch[rows, columns] = block
+                sketch[rows, shifted(columns, -left)] = block
             else:
-                sketch[met, columns] += signs @ _row_major(block)
+                sketch[met, shifted(columns, -left)] += signs @ _row_major(block)
             del block
     return {"sketch": sketch}
 
@@ -93,7 +94,6 @@ class SketchPlan:
 
     height: int
     block: Sequence[int]
-    tasks: int
 
     @classmethod
     def of(cls, matrix: Matrix, directions: int, job: Job) -> SketchPlan:
@@ -102,9 +102,8 @@ class SketchPlan:
         width = min(matrix.shape[1], max(_BLOCK_WIDTH, grain(matrix, 1)))
         height, block_bytes = max(USUAL_HEIGHT, 4 * directions), BLOCK_BYTES
         while True:
-            per_worker = np.clip(rows // (job.workers * _READ_PER_SKETCH * height), 1, _MOST_TASKS_PER_WORKER)
             block = (min(rows, max(grain(matrix, 0), block_bytes // (item * width))), width)
-            plan = cls(min(height, rows), block, int(per_worker) * job.workers)
+            plan = cls(min(height, rows), block)
             task_bytes = plan.task_bytes(matrix)
             if job.fits(task_bytes) and job.slots(task_bytes) == job.threads:
                 return plan
@@ -114,6 +113,9 @@ class SketchPlan:
                 height //= 2
             else:
                 return plan
+
+    def traffic(self, matrix: Matrix) -> Traffic:
+        return Traffic(self.height * own_dtype(matrix.dtype).itemsize)
 
     def task_bytes(self, matrix: Matrix) -> int:
         """The sketch, with a block and its part while it is made, and a second sketch when they are added up."""
@@ -128,11 +130,15 @@ def _is_large(height: int, matrix: Matrix) -> bool:
     return height * matrix.shape[1] * own_dtype(matrix.dtype).itemsize > 4 * BLOCK_BYTES
 
 
-def make_sketch(matrix: Matrix, plan: SketchPlan, job: Job, name: str, label: str) -> Total:
-    down, across = (split(matrix, axis, plan.block[axis]) for axis in (0, 1))
-    bands = [list(itertools.product(band, across)) for band in group(down, plan.tasks)]
-    task = functools.partial(_sketch_blocks, matrix, plan.height, job.seed)
-    return add_up(task, bands, plan.task_bytes(matrix), job, name, label)
+def make_sketch(matrix: Matrix, plan: SketchPlan, grid: Grid, copies: Copies, job: Job, name: str, label: str) -> Total:
+    cells = [(band, panel) for panel in grid.panels for band in grid.bands]
+    row_cuts, column_cuts = matrix.cuts(0), matrix.cuts(1)
+    down = {band.start: split_span(band, row_cuts, plan.block[0]) for band in grid.bands}
+    across = {panel.start: split_span(panel, column_cuts, plan.block[1]) for panel in grid.panels}
+    parts = [Part.of(matrix, itertools.product(down[band.start], across[panel.start])) for band, panel in cells]
+    places = job.places_for(copies, [bounds_of(*cell) for cell in cells])
+    task = functools.partial(_sketch_blocks, plan.height, job.seed)
+    return add_up(task, parts, plan.task_bytes(matrix), job, name, label, trees=len(grid.panels), places=places)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,13 @@ import dataclasses
 from bigdmd.linalg.factor import Factorization, Unfinished, attempt, factor, prepare, staging_name
 from bigdmd.linalg.gram import GRAM_TOLERANCE, LeftVectors, by_gram, with_left_computed
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.linalg.request import FIRST_LIMIT, Request
+from bigdmd.linalg.request import FIRST_LIMIT, OPERATIONS_PER_CORE_SECOND, Request
 from bigdmd.linalg.row_space import RankExceeded
 from bigdmd.linalg.two_reads import recall_two_reads, two_reads
 from bigdmd.runtime.job import Job
 
 # An exact SVD is cheap with so short a side, and so many multiplications.
 _EXACT_SIDE, _EXACT_WORK = 1024, 2e10
-_OPERATIONS_PER_CORE_SECOND = 2e10
 _MINUTES_WORTH_A_WARNING = 10
 
 
@@ -65,6 +64,7 @@ def leading(matrix: Matrix, request: Request, job: Job, name: str, label: str, *
         found = with_left_computed(found, job, f"{own}-left", label)
     if not isinstance(found.left, LeftVectors):
         job.scratch.drop(staging_name(name))
+        job.release_copies()
     return found
 
 
@@ -84,7 +84,7 @@ def factor_work(shape: tuple[int, int], rank: int) -> float:
 
 
 def _announce(shape: tuple[int, int], rank: int, job: Job, label: str) -> None:
-    minutes = factor_work(shape, rank) / (job.workers * _OPERATIONS_PER_CORE_SECOND) / 60
+    minutes = factor_work(shape, rank) / (job.workers * OPERATIONS_PER_CORE_SECOND) / 60
     if minutes > _MINUTES_WORTH_A_WARNING:
         job.warn(
             f"{label}: a {shape[0]:,} × {shape[1]:,} matrix of rank up to {min(rank, *shape):,} may take about "

@@ -2,74 +2,83 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdmd.linalg.finite import checked_by_sums
 from bigdmd.runtime.job import Job
-from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.packing import ScratchReader
+from bigdmd.runtime.scratch import Need, Scratch
 
-# Which of the items a sum covers: the first and the last.
-Span = tuple[int, int]
+
+class _Sum(NamedTuple):
+    """Of the items from `first` to `last`: the names of the matrices that they gave."""
+
+    first: int
+    last: int
+    names: list[str]
+
+
+def _path(folder: str, first: int, last: int) -> str:
+    return f"{folder}/{first}-{last}"
 
 
 @dataclass(frozen=True)
-class Total:
-    """Sums in scratch, by name."""
+class Total(ScratchReader):
+    """Sums in scratch, by name. The sums of several groups stand side by side."""
 
     scratch: Scratch
     folder: str
+    sums: Sequence[_Sum]
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.scratch.get(f"{self.folder}/{name}")
+        paths = [_path(self.folder, each.first, each.last) for each in self.sums if name in each.names]
+        parts = [self.scratch.get(f"{path}/{name}") for path in paths]
+        return parts[0] if len(parts) == 1 else np.hstack(parts)
 
-    @property
-    def names(self) -> list[str] | None:
-        """None until all of it is there."""
-        return self.scratch.recall(f"{self.folder}-names")
+    def of_group(self, index: int) -> Total:
+        return Total(self.scratch, self.folder, [self.sums[index]])
 
-    def save(self, name: str, array: np.ndarray) -> None:
-        self.scratch.put(f"{self.folder}/{name}", array)
-
-    def finish(self, names: list[str]) -> None:
-        self.scratch.note(f"{self.folder}-names", names)
+    def needs(self) -> Iterator[Need]:
+        return (Need(_path(self.folder, each.first, each.last)) for each in self.sums)
 
 
 @dataclass(frozen=True)
 class _Adding:
-    terms_of: Callable[[Any], dict[str, np.ndarray]]
     scratch: Scratch
-    name: str
+    folder: str
 
-    def total(self, span: Span) -> Total:
-        return Total(self.scratch, f"{self.name}/{span[0]}-{span[1]}")
+    def _saved(self, first: int, last: int, make: Callable[[], Iterable[tuple[str, np.ndarray]]]) -> _Sum:
+        """The note of the names comes last, and says that the sum is done."""
+        path = _path(self.folder, first, last)
+        if (names := self.scratch.recall(f"{path}-names")) is None:
+            names = []
+            for name, array in make():
+                self.scratch.put(f"{path}/{name}", array)
+                names.append(name)
+            self.scratch.note(f"{path}-names", names)
+        return _Sum(first, last, names)
 
-    def leaf(self, numbered: tuple[int, Any]) -> Span:
+    def leaf(self, terms_of: Callable[[Any], dict[str, np.ndarray]], numbered: tuple[int, Any]) -> _Sum:
         index, item = numbered
-        total = self.total((index, index))
-        if total.names is None:
-            terms = checked_by_sums(lambda: self.terms_of(item))
-            for name, array in terms.items():
-                total.save(name, array)
-            total.finish(list(terms))
-        return index, index
+        return self._saved(index, index, lambda: checked_by_sums(lambda: terms_of(item)).items())
 
-    def merge(self, spans: list[Span]) -> Span:
-        whole, parts = (spans[0][0], spans[-1][1]), [self.total(span) for span in spans]
-        total = self.total(whole)
-        if total.names is None:
-            names = parts[0].names or []
-            for name in names:
-                array = parts[0][name].copy()
-                for part in parts[1:]:
-                    array += part[name]
-                total.save(name, array)
-            total.finish(names)
-        for part in parts:
-            self.scratch.drop(part.folder)
+    def merge(self, parts: list[_Sum]) -> _Sum:
+        paths = [_path(self.folder, part.first, part.last) for part in parts]
+
+        def added(name: str) -> np.ndarray:
+            array = self.scratch.get(f"{paths[0]}/{name}").copy()
+            for path in paths[1:]:
+                array += self.scratch.get(f"{path}/{name}")
+            return array
+
+        whole = self._saved(parts[0].first, parts[-1].last, lambda: ((name, added(name)) for name in parts[0].names))
+        for path in paths:
+            self.scratch.drop(path)
         return whole
 
 
@@ -80,12 +89,24 @@ def add_up(
     job: Job,
     name: str,
     label: str,
+    **details: Any,
 ) -> Total:
     """The sums over the items of each named matrix of `terms_of(item)`. A rerun with the same items resumes.
 
-    Every value that `terms_of` reads must go into its terms, which stand in for the check for NaN. The tasks follow
-    a walk over the same data, for which the job has planned.
+    With `trees`, as many even groups of the items are added up apart. Every value that `terms_of` reads must go into
+    its terms, which stand in for the check for NaN. The tasks follow a walk over the same data, for which the job has
+    planned.
     """
-    adding = _Adding(terms_of, job.scratch, name)
-    (whole,) = job.map(label, adding.leaf, list(enumerate(items)), task_bytes, merge=adding.merge, planned=True)
-    return adding.total(whole)
+    adding = _Adding(job.scratch, name)
+    sums = job.map(
+        label,
+        functools.partial(adding.leaf, terms_of),
+        list(enumerate(items)),
+        task_bytes,
+        merge=adding.merge,
+        merge_reads=f"{name}/",
+        planned=True,
+        well_conditioned=True,
+        **details,
+    )
+    return Total(job.scratch, name, sums)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -15,7 +16,9 @@ from bigdmd.linalg.factor import Factorization, doubt_about, factor
 from bigdmd.linalg.finite import Finite
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.linalg.request import FIRST_LIMIT, Request
-from bigdmd.linalg.stored import copied_bytes, share
+from bigdmd.linalg.running import resources_among, run_job
+from bigdmd.linalg.sharing import copied_bytes, share
+from bigdmd.linalg.stored import lasting
 from bigdmd.linalg.strategies import is_cheap, leading
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
@@ -60,6 +63,7 @@ def svd(
     client: Any = None,
     threads: int | None = None,
     scratch: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> SVD:
@@ -84,16 +88,8 @@ def svd(
     tolerance = max(cut / 1000, min(precision / 10 if precision <= 1e-13 else precision, cut / 4 or math.inf))
     limit = FIRST_LIMIT if rank is None else max(2 * rank, rank + 32) + 16
     request = Request(0, short, cut, rank) if method == "tsqr" else Request(tolerance, limit, cut, rank)
-
-    with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
-        whole = dataclasses.replace(request, limit=short)
-        if is_cheap(source.shape) and job.fits(whole.tiling(source, job).task_bytes):
-            request = whole
-        task_bytes = request.tiling(source, job).task_bytes
-        job.require(task_bytes, f"The {method} SVD of a {source.shape[0]:,} × {source.shape[1]:,} matrix")
-        job.reserve_scratch(request.leading_scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
-        source = share(source, job, "matrix")
-        found = factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
+    work = functools.partial(_factored, source, request, method)
+    found = run_job(work, source, resources_among(locals()))
     if rank is not None and len(found.values) < rank:
         warn(f"rank={rank} is more than the matrix holds; it is capped at {len(found.values)}.")
     if doubt := doubt_about(found):
@@ -101,6 +97,18 @@ def svd(
     result = SVD((to_dask(found.left), found.values, to_dask(found.right)))
     result.error = found.relative_error
     return result
+
+
+def _factored(source: Matrix, request: Request, method: str, job: Job) -> Factorization:
+    whole = dataclasses.replace(request, limit=min(source.shape))
+    if is_cheap(source.shape) and job.fits(whole.tiling(source, job).task_bytes):
+        request = whole
+    task_bytes = request.tiling(source, job).task_bytes
+    job.require(task_bytes, f"The {method} SVD of a {source.shape[0]:,} × {source.shape[1]:,} matrix")
+    job.reserve_scratch(request.leading_scratch_bytes(source, job) + copied_bytes(source, job), task_bytes)
+    source = share(source, job, "matrix")
+    found = factor(source, request, job, "svd", "TSQR") if method == "tsqr" else _adapt(source, request, job)
+    return dataclasses.replace(found, left=lasting(found.left, job, "left"), right=lasting(found.right, job, "right"))
 
 
 def _adapt(matrix: Matrix, request: Request, job: Job) -> Factorization:

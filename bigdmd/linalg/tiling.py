@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, split
+from bigdmd.linalg.grid import MOST_TASKS_PER_WORKER, SLIGHT_TRAFFIC
 from bigdmd.linalg.matrix import Filled, Matrix, length, working_dtype
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
@@ -13,7 +14,6 @@ from bigdmd.runtime.memory import MB
 _LARGEST_STRIP = 256 * MB
 # A band is the unit of parallel work and of resuming; each pays once to find its own basis.
 _BAND_BYTES = 512 * MB
-_MOST_BANDS_PER_WORKER = 16
 _SMALLEST_BAND = 2 * MB
 QR_BUFFER_BYTES = 4 * MB
 
@@ -29,6 +29,11 @@ class Tiling:
     columns: list[int]
     task_bytes: int
     staged: bool = False
+
+    @property
+    def strips(self) -> list[int]:
+        """The edges of all the strips."""
+        return sorted({edge for band in self.bands for edge in band})
 
 
 def factor_bytes(width: int, rank: int, item: int) -> int:
@@ -54,7 +59,7 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
         bands = [
             [band[0].start, *(strip.stop for strip in band)]
             for part in (kept, strips[len(kept) :])
-            for band in group(part, _band_count(sum(map(length, part)) * width * item, job))
+            for band in group(part, _band_count(sum(map(length, part)), width, rank, item, job))
         ]
         return Tiling(bands, columns, fixed + extra + per_row * max(map(length, strips)), staged)
 
@@ -78,5 +83,9 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
     return min(fitting, key=lambda option: -job.slots(option.task_bytes))
 
 
-def _band_count(size: int, job: Job) -> int:
-    return job.workers * min(max(1, round(size / (job.workers * _BAND_BYTES))), _MOST_BANDS_PER_WORKER)
+def _band_count(rows: int, width: int, rank: int, item: int, job: Job) -> int:
+    """On a cluster each band sends its basis, and leaves reflectors that must fit in a parcel."""
+    rounds = min(round(rows * width * item / (job.workers * _BAND_BYTES)), MOST_TASKS_PER_WORKER)
+    if job.client is not None:
+        rounds = min(rounds, int(SLIGHT_TRAFFIC * rows / (job.workers * rank)))
+    return job.workers * max(rounds, math.ceil(job.fewest_tasks(rows * rank * item) / job.workers))

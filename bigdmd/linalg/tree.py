@@ -4,25 +4,28 @@ from __future__ import annotations
 
 import itertools
 import math
+import time
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.blocks import read_ahead, split
+from bigdmd.linalg.blocks import read_ahead
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Matrix, length, own_dtype, spans_between, working_dtype
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.row_space import FINEST_TOLERANCE, RankExceeded, RowSpace
 from bigdmd.linalg.stored import put_tile
 from bigdmd.linalg.walk import Walk, unwind
-from bigdmd.runtime.scratch import Scratch
+from bigdmd.runtime.nearby import Copies
+from bigdmd.runtime.scratch import Need, Scratch
 from bigdmd.runtime.threads import stop_if_cancelled
 
 Summary = dict[str, Any]
-_HELD_TILE_WIDTH = 256
+# A merge reads what its children have under this name, and leaves their reflectors where they are.
+FACTORS = "/factor/"
 
 
 class _StripExceeded(RankExceeded):
@@ -35,20 +38,30 @@ class _StripExceeded(RankExceeded):
         return RankExceeded, ()
 
 
+class Band(NamedTuple):
+    """One task's rows of the matrix, between the `edges` of its strips."""
+
+    number: int
+    edges: list[int]
+    matrix: Matrix
+
+
 @dataclass
 class Tree:
-    """`matrix` is tall, and `columns` holds the edges of the tiles in a strip.
+    """For a tall matrix of this shape and type. `columns` holds the edges of the tiles in a strip.
 
-    With `salvage`, a band that outgrows its basis does not raise. It keeps what it has read, and the others stop.
+    Given `copies`, a band that outgrows its basis does not raise. It keeps there what it has read, and the others
+    stop if they learn of it.
     """
 
-    matrix: Matrix
+    shape: tuple[int, int]
+    dtype: np.dtype
     columns: list[int]
     request: Request
     scratch: Scratch
     name: str
     seed: int
-    salvage: bool = False
+    copies: Copies | None = None
 
     @property
     def tolerance(self) -> float:
@@ -57,69 +70,70 @@ class Tree:
     def _allowance(self, seen: float, rows: int) -> float:
         """The part of the whole matrix's permitted error that falls to some rows, however small they are."""
         known = max(seen, self.request.norm)
-        return self.tolerance * known * math.sqrt(rows / self.matrix.shape[0])
+        return self.tolerance * known * math.sqrt(rows / self.shape[0])
 
     def _start(self, node: str, rows: np.ndarray | None, keep: bool) -> Walk:
-        width, limit = self.matrix.shape[1], self.request.limit
+        width, limit = self.shape[1], self.request.limit
         space = None
         if not self.request.exact(width):
             if rows is None:
-                rows = np.zeros((0, width), working_dtype(self.matrix.dtype))
+                rows = np.zeros((0, width), working_dtype(self.dtype))
             generator = np.random.default_rng([self.seed, *node.encode()])
             space = RowSpace(rows, width // 3 if limit >= width else limit, generator)
         return Walk(self.scratch, f"{self.name}/nodes/{node}", space, keep=keep, may_go_exact=limit >= width)
 
     def _read(self, blocks: Iterator[np.ndarray]) -> np.ndarray:
-        return next(blocks).astype(working_dtype(self.matrix.dtype), copy=False)
+        return next(blocks).astype(working_dtype(self.dtype), copy=False)
 
-    def _blocks(self, edges: list[int]) -> Iterator[np.ndarray]:
-        """The first comes alone: it is the likeliest to end the walk, and then what was read ahead is read again."""
-        boxes = list(itertools.product(spans_between(edges), spans_between(self.columns)))
-        yield from read_ahead(self.matrix, boxes[:1])
-        yield from read_ahead(self.matrix, boxes[1:])
+    def _blocks(self, band: Band, paces: list[float]) -> Iterator[np.ndarray]:
+        """The first comes alone: it is the likeliest to end the walk, and then what was read ahead is read again.
 
-    def walk_band(self, numbered: tuple[int, list[int]]) -> Summary:
-        band, edges = numbered
-        if done := self.scratch.recall(f"{self.name}/nodes/{band}/summary"):
+        The seconds that it takes for each value are added to `paces`.
+        """
+        boxes = list(itertools.product(spans_between(band.edges), spans_between(self.columns)))
+        started = time.perf_counter()
+        for first in read_ahead(band.matrix, boxes[:1]):
+            paces.append((time.perf_counter() - started) / first.size)
+            yield first
+            del first
+        yield from read_ahead(band.matrix, boxes[1:])
+
+    def walk_band(self, band: Band) -> Summary:
+        number, edges, _ = band
+        if done := self.scratch.recall(f"{self.name}/nodes/{number}/summary"):
             return dict(done)
         kept_rows = self.request.kept_rows
-        walk = self._start(str(band), None, kept_rows is None or edges[0] < kept_rows)
+        walk = self._start(str(number), None, kept_rows is None or edges[0] < kept_rows)
         walk_strip = self._walk_strip if len(self.columns) == 2 else self._walk_tiles
-        reached, held, blocks = edges[0], None, self._blocks(edges)
+        paces: list[float] = []
+        reached, blocks = edges[0], self._blocks(band, paces)
         for strip in spans_between(edges):
-            if self.salvage and self.scratch.recall(f"{self.name}/exceeded"):
+            if self.copies and self.scratch.recall(f"{self.name}/exceeded"):
                 break
             try:
                 walk.add(walk_strip(walk, strip, blocks, self._allowance(walk.norm, length(strip))))
             except _StripExceeded as exceeded:
-                if not self.salvage:
+                if not self.copies:
                     raise
                 self.scratch.note(f"{self.name}/exceeded", True)
-                held = {"rows": length(strip), "columns": self._hold(walk, exceeded.tiles)}
+                for columns, values in exceeded.tiles:
+                    self.copies.keep(strip.start, columns.start, values.astype(own_dtype(self.dtype), copy=False))
                 break
             reached = strip.stop
-        place = {"bands": [band, band], "top": edges[0], "rows": reached - edges[0]}
-        return walk.finish(**place, norm=walk.norm, exceeded=reached < edges[-1], held=held)
-
-    def _hold(self, walk: Walk, tiles: Iterable[tuple[slice, np.ndarray]]) -> list[int]:
-        """Put tiles in scratch, and return their edges."""
-        edges = [0]
-        for columns, values in tiles:
-            put_tile(self.scratch, f"{walk.name}/held", 0, columns.start, values.astype(own_dtype(self.matrix.dtype)))
-            edges.append(columns.stop)
-        return edges
+        place = {"bands": [number, number], "top": edges[0], "rows": reached - edges[0]}
+        return walk.finish(**place, norm=walk.norm, exceeded=reached < edges[-1], paces=paces)
 
     def _walk_strip(self, walk: Walk, strip: slice, blocks: Iterator[np.ndarray], allowance: float) -> np.ndarray:
         block = self._read(blocks)
         try:
             return walk.coefficients(block, self.tolerance, allowance)
         except RankExceeded:
-            raise _StripExceeded((tile, block[:, tile]) for tile in split(self.matrix, 1, _HELD_TILE_WIDTH)) from None
+            raise _StripExceeded([(slice(0, self.shape[1]), block)]) from None
 
     def _walk_tiles(self, walk: Walk, strip: slice, blocks: Iterator[np.ndarray], allowance: float) -> np.ndarray:
         """A strip too large to hold is first compressed tile by tile, with a basis for its columns."""
         assert walk.space is not None
-        dtype, width = working_dtype(self.matrix.dtype), self.matrix.shape[1]
+        dtype, width = working_dtype(self.dtype), self.shape[1]
         columns = RowSpace(np.zeros((0, length(strip)), dtype), self.request.limit, walk.space.generator)
         short = np.zeros((self.request.limit, width), dtype)
         seen = 0.0
@@ -159,7 +173,7 @@ class Tree:
             try:
                 return self._merged(node, bands, children)
             except RankExceeded:
-                if not self.salvage:
+                if not self.copies:
                     raise
         return {"bands": bands, "exceeded": True, "children": children}
 
@@ -176,6 +190,9 @@ class Tree:
         walk.error = math.hypot(walk.error, *(child["error"] for child in children))
         rows = sum(child["rows"] for child in children)
         return walk.finish(bands=bands, rows=rows, norm=total, exceeded=False, children=children)
+
+    def decompose_needs(self, root: Summary) -> list[Need]:
+        return [Need(f"{root['name']}/factor")]
 
     def decompose(self, root: Summary) -> dict[str, Any]:
         if done := self.scratch.recall(f"{self.name}/values"):
@@ -196,6 +213,11 @@ class Tree:
         result = {"values": values.tolist(), "count": count}
         self.scratch.note(f"{self.name}/values", result)
         return result
+
+    def expand_needs(self, path: tuple[Any, Summary]) -> list[Need]:
+        above, band = path
+        nodes = [band, *(node for node, _ in above)]
+        return [Need(f"{self.name}/nodes/root"), *(Need(f"{node['name']}/steps") for node in nodes)]
 
     def expand_band(self, path: tuple[Any, Summary]) -> list[int]:
         """Write a band's rows of the left factor, and return their edges."""

@@ -16,9 +16,10 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factor import VALUE_ERROR, Factorization, Unfinished
+from bigdmd.linalg.grid import Grid, plan_grid
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
-from bigdmd.linalg.projection import Projection
+from bigdmd.linalg.projection import Projection, projection_traffic
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.sketch import Directions, SketchPlan, leading_directions, make_sketch, outside_probes
 from bigdmd.linalg.stored import Stored, put_tile
@@ -47,12 +48,15 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
         setting = _first_read(unfinished, request, job, name, f"{label}, first read")
         scratch.note(f"{name}/setting", setting)
         scratch.drop(f"{name}/sketch")
-    count = setting["count"]
-    projection = Projection(matrix, unfinished.tiling, scratch, name, count, reflect=True, weigh=not setting["probes"])
-    sums = projection.run(count + setting["probes"], setting["dtype"], job, f"{label}, second read")
-    finish = functools.partial(_decompose, sums, setting, request.cut, name)
+    count, tiling = setting["count"], unfinished.tiling
+    projection = Projection(scratch, name, count, reflect=True, weigh=not setting["probes"])
+    grid = Grid(*setting["grid"]) if setting["grid"] else None
+    sums = projection.run(
+        matrix, tiling, count + setting["probes"], setting["dtype"], job, f"{label}, second read", grid
+    )
+    finish = functools.partial(_decompose, sums, {**setting, "grid": None}, request.cut, name)
     result = job.map(label, finish, [None], _basis_bytes(matrix, count), planned=True)[0]
-    scratch.note(f"{name}/result", {**setting, **result, "edges": projection.edges, "width": matrix.shape[1]})
+    scratch.note(f"{name}/result", {**setting, **result, "edges": tiling.strips, "width": matrix.shape[1]})
     scratch.drop(f"{name}/sums")
     found = recall_two_reads(job, name)
     assert found is not None
@@ -78,16 +82,37 @@ def _basis_bytes(matrix: Matrix, count: int) -> int:
 def _first_read(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> dict[str, Any]:
     """Sketch, and leave the directions for the second read in scratch. Returns how that is to go."""
     matrix, planned = unfinished.stand_in, job.scratch.recall(f"{name}/sketch/plan")
-    plan = SketchPlan(**planned) if planned else SketchPlan.of(matrix, request.limit, job)
-    job.scratch.note(f"{name}/sketch/plan", dataclasses.asdict(plan))
-    sketch = make_sketch(matrix, plan, job, f"{name}/sketch", label)
+    if planned:
+        plan, grid = SketchPlan(**planned["sketch"]), Grid(*planned["grid"])
+    else:
+        plan = SketchPlan.of(matrix, request.limit, job)
+        traffic = plan.traffic(matrix)
+        if unfinished.slow:  # both reads take one grid, so that each task of the second finds its copy
+            traffic += projection_traffic(_usual_count(request), _single(matrix.dtype))
+        grid = plan_grid(matrix, unfinished.tiling.strips, traffic, job)
+    job.scratch.note(f"{name}/sketch/plan", {"sketch": dataclasses.asdict(plan), "grid": grid})
+    sketch = make_sketch(matrix, plan, grid, unfinished.matrix.copies, job, f"{name}/sketch", label)
     large = math.prod(unfinished.matrix.shape) * request.limit > _WORTH_SAVING
     sketch_bytes = plan.height * matrix.shape[1] * own_dtype(matrix.dtype).itemsize
     more = _basis_bytes(matrix, request.widest) - _basis_bytes(matrix, request.limit)
     widest = request.widest if job.fits(unfinished.tiling.task_bytes + more) else request.limit
     task_bytes = sketch_bytes + _basis_bytes(matrix, widest)
     choose = functools.partial(_choose_directions, sketch, request, widest, large, job.seed, name)
-    return dict(job.map(label, choose, [None], task_bytes, planned=True)[0])
+    (setting,) = job.map(label, choose, [None], task_bytes, planned=True)
+    return {**setting, "grid": grid if unfinished.slow else None}
+
+
+def _single(dtype: np.dtype) -> np.dtype:
+    return np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+
+
+def _needed(request: Request) -> int:
+    return min(request.needed or request.limit, request.rank or request.limit)
+
+
+def _usual_count(request: Request) -> int:
+    """The directions that are tried first for large data."""
+    return min(request.limit, 2 * _needed(request) + 2 * _STEP)
 
 
 def _choose_directions(
@@ -104,13 +129,13 @@ def _choose_directions(
     in_range = _SINGLE_RANGE[0] < values[0] < _SINGLE_RANGE[1]
     dtype = vectors.dtype
     if large and in_range and values[-1] > _SINGLE_FLOOR * values[0]:
-        dtype = np.dtype(np.complex64 if dtype.kind == "c" else np.float32)
+        dtype = _single(dtype)
     real = np.finfo(dtype)
     probed = not in_range or (remainder / norm(values)) ** 2 < _RESOLVED[real.bits // 8] * real.eps
     directions = vectors / values
     if probed:
         directions = np.hstack([directions, outside_probes(vectors, seed) / values[-1]])
-    total.scratch.put(f"{name}/directions", directions.astype(dtype))
+    total.scratch.put(f"{name}/directions", np.ascontiguousarray(directions, dtype))
     doubtful = (number for number in range(1, len(values) + 1) if found.value_error(number, count) > VALUE_ERROR)
     return {
         "accurate": next(doubtful, len(values) + 1) - 1,
@@ -126,8 +151,8 @@ def _enough_directions(
     sketch: np.ndarray, request: Request, widest: int, large: bool, seed: int
 ) -> tuple[Directions, int]:
     """The sketch's leading directions, and how many of them make the values that matter accurate."""
-    needed = min(request.needed or request.limit, request.rank or request.limit)
-    count, found = min(request.limit, 2 * needed + 2 * _STEP) if large else request.limit, None
+    needed, found = _needed(request), None
+    count = _usual_count(request) if large else request.limit
     while True:
         found = leading_directions(sketch, count, needed, seed, found)
         fewer = range(needed + 2 * _STEP, count, _STEP) if large else ()
@@ -151,7 +176,7 @@ def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: N
         held = norm(adjoint(to_basis) @ gram[:count, count:])
         missed = setting["unit"] * math.sqrt(max(0.0, np.trace(gram[count:, count:]).real - held**2))
     else:
-        missed = math.sqrt(max(0.0, sums["squares"].item() - norm(values) ** 2))
+        missed = math.sqrt(max(0.0, sums["squares"].sum() - norm(values) ** 2))
     kept = int(np.sum(values[: setting["most"]] > cut * values[0]))
     scratch.put(f"{name}/mixing", to_basis @ left[:, :kept])
     put_tile(scratch, f"{name}/right", 0, 0, right[:kept].T)

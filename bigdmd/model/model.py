@@ -12,6 +12,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, facts_of
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.running import is_written_here
 from bigdmd.model import conversion, driving, equations, export, forecasting
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
@@ -242,7 +243,7 @@ class Model(Described):
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         """Write a zarr store, which appears whole or not at all."""
-        with Job(memory, client, progress=progress) as job:
+        with Job(memory, client, progress=progress, local=is_written_here(self._reduced.frame.vectors)) as job:
             write_model(self._reduced, Folder(path, storage_options), overwrite, job)
 
     def export(self, path: PathLike, *, overwrite: bool = False, memory: Size | None = None) -> None:

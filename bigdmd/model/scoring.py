@@ -15,7 +15,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
-from bigdmd.linalg.stored import untangled
+from bigdmd.linalg.sharing import untangled
 from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import after_delays, reduced_at
 from bigdmd.model.reduced import ReducedModel

@@ -6,11 +6,12 @@ import contextlib
 import logging
 import sys
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from typing import Any
 
 from bigdmd import checks, version
-from bigdmd.errors import BigDMDError, require
+from bigdmd.errors import BigDMDError, Unavailable, require
 from bigdmd.runtime.forking import in_forked_children
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.memory import Size, default_ceiling, parse_size
@@ -33,7 +34,12 @@ in_forked_children(lambda: _inherited.append(_default_client()))
 def current_client() -> Any:
     """Inside a task there is none, as work that was sent to a worker is done there. Nor does a parent's count."""
     client = _default_client() if current_worker() is None else None
-    return None if client in _inherited else client
+    return client if client not in _inherited and getattr(client, "status", None) == "running" else None
+
+
+def chosen_client(client: Any) -> Any:
+    """What a `client` argument stands for: False for threads, and None for the current client if there is one."""
+    return None if client is False else client or current_client()
 
 
 @contextlib.contextmanager
@@ -60,7 +66,8 @@ def compute(collection: Any, client: Any = None, threads: int | None = None) -> 
         client = own or client or current_client()
         if client is None or client.status != "running":
             raise BigDMDError("A dask array was persisted on a cluster whose client is closed. Make the array again.")
-        return client.compute(collection).result()
+        with explaining_failures(client):
+            return client.compute(collection).result()
 
 
 @contextlib.contextmanager
@@ -71,6 +78,10 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
         return
     distributed = require("distributed", "cluster", "A cluster")
     with contextlib.ExitStack() as stack:
+        # A client that loses its scheduler logs tracebacks, beside the error that we report.
+        log = logging.getLogger("distributed.client")
+        stack.callback(log.setLevel, log.level)
+        log.setLevel(logging.CRITICAL)
         address: Any = scheduler
         if workers is not None:
             checks.whole("workers", workers)
@@ -100,11 +111,12 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
 def survey(client: Any, demands: Demands, tell: Callable[[str], None]) -> list[Capacity]:
     """What each process with workers can give. Raises if one of them does not meet the demands."""
     if not hasattr(client, "wait_for_workers"):
-        raise BigDMDError(f"client must be a distributed.Client, not {type(client).__name__}.")
+        raise BigDMDError(f"client must be a distributed.Client, or False for threads, not {type(client).__name__}.")
     processes: dict[Any, Capacity] = {}
     while not processes:  # an adaptive cluster may let its only worker go at any time
-        _wait_for_a_worker(client, tell)
-        for found in _ask_workers(client, capacity, demands).values():
+        with explaining_failures(client):
+            _wait_for_a_worker(client, tell)
+        for found in ask_workers(client, capacity, demands).values():
             earlier = processes.get(found.process, found._replace(threads=0))
             processes[found.process] = min(found, earlier, key=lambda each: each.room)._replace(
                 threads=found.threads + earlier.threads
@@ -135,9 +147,15 @@ def planned_workers(client: Any) -> int:
     return len(getattr(client.cluster, "plan", ()))
 
 
-def _ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
+def threads_by_worker(client: Any) -> dict[str, int]:
+    with explaining_failures(client):
+        return dict(client.nthreads())
+
+
+def ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
     """Each worker's answer. Only one that has left may fail to give it."""
-    answers = client.run(question, *arguments, on_error="return")
+    with explaining_failures(client):
+        answers = client.run(question, *arguments, on_error="return")
     for worker, answer in list(answers.items()):
         if isinstance(answer, BigDMDError):
             raise answer
@@ -156,29 +174,83 @@ def _cannot_run(who: str, error: BaseException) -> BigDMDError:
 
 
 def blind_workers(client: Any, place: SharedPlace) -> list[str]:
-    return [worker for worker, seen in _ask_workers(client, place.is_seen).items() if not seen]
+    return [worker for worker, seen in ask_workers(client, place.is_seen).items() if not seen]
 
 
-def run_on_cluster(client: Any, graph: Graph, on_task_done: Callable[[], Any]) -> list[Any]:
+@contextlib.contextmanager
+def explaining_failures(client: Any) -> Iterator[None]:
+    """Turn what dask raises when a worker or the scheduler fails into errors that say what to do."""
     import distributed
 
-    keys = list(graph.tasks)
-    futures = dict(zip(keys, client.get(graph.tasks, keys, sync=False), strict=True))
-    wanted = [futures[key] for key in graph.results]
-    watched = distributed.as_completed(futures.values(), loop=client.loop)
-    futures.clear()  # a worker may forget a result as soon as it is merged
     try:
-        with waiting_for_tasks():
-            for future in watched:
-                if future.status == "error":
-                    future.result()
-                on_task_done()
-            return list(client.gather(wanted))
+        yield
+    except BigDMDError:
+        raise
     except ImportError as error:
         raise _cannot_run("A worker", error) from error
     except distributed.KilledWorker as error:
         raise BigDMDError(
             "Several workers died on the same task. If they ran out of memory, give a lower `memory`."
         ) from error
-    finally:
-        client.cancel([*wanted, *watched.futures])
+    except Exception as error:
+        if client.status == "running" and not isinstance(error, CancelledError | distributed.comm.CommClosedError):
+            raise
+        raise Unavailable(
+            "The connection to the dask scheduler was lost, or it dropped this job's tasks. Check the cluster and "
+            "run the job again, or give `client=False` to work on this machine."
+        ) from error
+
+
+def release(futures: Iterable[Any]) -> None:
+    """Let the cluster forget these, even while a traceback refers to them.
+
+    `Client.cancel` would make the scheduler fail, and drop the client, at any dependent task without a future.
+    """
+    for future in futures:
+        future.release()
+
+
+def wait(client: Any, futures: Sequence[Any]) -> None:
+    with waiting_for_tasks():
+        list(sys.modules["distributed"].as_completed(futures, loop=client.loop))
+
+
+def gather(client: Any, futures: Sequence[Any]) -> list[Any]:
+    with waiting_for_tasks():
+        return list(client.gather(list(futures)))
+
+
+def _submit(client: Any, graph: Graph, keys: list[Any]) -> dict[Any, Any]:
+    from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+
+    free = {key: task for key, task in graph.tasks.items() if key not in graph.places}
+    wishes = {"workers": graph.places.get, "allow_other_workers": True}
+    layers = {
+        "free": MaterializedLayer(free),
+        "placed": MaterializedLayer({key: graph.tasks[key] for key in graph.places}, annotations=wishes),
+    }
+    whole = HighLevelGraph(layers, {name: set() for name in layers})
+    return dict(zip(keys, client.get(whole, keys, sync=False), strict=True))
+
+
+def run_graph(
+    client: Any, graph: Graph, fetched: list[Any], kept: list[Any], on_task_done: Callable[[], Any]
+) -> tuple[list[Any], list[Any]]:
+    """The values of the keys in `fetched`, and futures for those in `kept`."""
+    import distributed
+
+    with explaining_failures(client):
+        futures = _submit(client, graph, list(dict.fromkeys([*graph.steps, *fetched])))
+        wanted, staying = [futures[key] for key in fetched], [futures[key] for key in kept]
+        watched = distributed.as_completed([futures[key] for key in graph.steps], loop=client.loop)
+        futures.clear()  # a worker may forget a result as soon as it is merged
+        try:
+            with waiting_for_tasks():
+                for future in watched:
+                    if future.status in ("error", "cancelled"):
+                        future.result()
+                    on_task_done()
+            return gather(client, wanted), staying
+        except BaseException:
+            release([*wanted, *staying, *watched.futures])
+            raise

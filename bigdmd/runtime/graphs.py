@@ -1,23 +1,42 @@
-"""The two dask graphs that every stage is made of: a map, and a map followed by a tree."""
+"""The two dask graphs that every stage is made of: a map, and a map followed by trees."""
 
 from __future__ import annotations
 
 import math
 import re
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from bigdmd.display import spelled_out
+from bigdmd.runtime.scratch import Need
 
 FAN_IN = 4
 
 
-@dataclass
-class Graph:
-    tasks: dict[Any, Any]
-    results: list[Any]
+@dataclass(frozen=True)
+class Stage:
+    """`function` of each item and, with `merge`, the results merged in `trees` trees over even runs of the items.
+
+    The rest matters where dask holds the scratch. `needs` tells what an item's task reads from there, besides what
+    its matrices do. A merge reads those of its children's matrices that have `merge_reads` in their names. `places`
+    names a worker for each item. If `well_conditioned`, a task that runs again may round differently without harm.
+    """
+
+    label: str
+    function: Callable[[Any], Any]
+    items: Sequence[Any]
+    merge: Callable[[list[Any]], Any] | None = None
+    trees: int = 1
+    needs: Callable[[Any], Iterable[Need]] | None = None
+    merge_reads: str | None = None
+    places: Sequence[str | None] | None = None
+    well_conditioned: bool = False
+
+    @property
+    def task_count(self) -> int:
+        return self.trees * tree_tasks(len(self.items) // self.trees) if self.merge else len(self.items)
 
 
 @dataclass
@@ -32,37 +51,47 @@ def tree_tasks(leaves: int) -> int:
     return leaves + math.ceil(max(0, leaves - 1) / (FAN_IN - 1))
 
 
-def _prefix(label: str) -> str:
-    """A dashboard groups tasks by the words with which their keys begin."""
-    return "-".join(["bigdmd", *re.findall(r"[^\W\d_]+", spelled_out(label).lower())])
+class Graph:
+    """`steps` are the keys of the leaves and merges, and `places` names the worker that a task should go to."""
+
+    def __init__(self, label: str) -> None:
+        self.tasks: dict[Any, Any] = {}
+        self.steps: list[Any] = []
+        self.places: dict[Any, str] = {}
+        # A dashboard groups tasks by the words with which their keys begin.
+        self._words = ["bigdmd", *re.findall(r"[^\W\d_]+", spelled_out(label).lower())]
+        self._token = uuid.uuid4().hex
+
+    def add(self, kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
+        """The key of a new task. Arguments may be keys, lists of keys or futures."""
+        key = ("-".join(filter(None, [*self._words, kind, self._token])), len(self.tasks))
+        # The function rides in each task. As a key of its own it would draw them all to the worker that holds it.
+        self.tasks[key] = (_run, _Opaque(function), *arguments)
+        return key
+
+    def add_leaf(self, function: Callable[..., Any], item: Any, inputs: Sequence[Any] = ()) -> Any:
+        self.steps.append(self.add("", function, _Opaque(item), *inputs))
+        return self.steps[-1]
+
+    def add_trees(
+        self, merge: Callable[..., Any], leaves: list[Any], count: int, passing: Callable[[Any], Any] | None = None
+    ) -> list[Any]:
+        """The roots of `count` trees over as many even runs of the leaves. `passing` picks what a merge is sent."""
+        size = len(leaves) // count
+        return [self._add_tree(merge, leaves[first : first + size], passing) for first in range(0, len(leaves), size)]
+
+    def _add_tree(self, merge: Callable[..., Any], level: list[Any], passing: Callable[[Any], Any] | None) -> Any:
+        while len(level) > 1:
+            groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
+            level = [self._add_merge(merge, group, passing) if len(group) > 1 else group[0] for group in groups]
+        return level[0]
+
+    def _add_merge(self, merge: Callable[..., Any], children: list[Any], passing: Callable[[Any], Any] | None) -> Any:
+        if passing is not None:
+            children = [self.add("pass", passing, child) for child in children]
+        self.steps.append(self.add("merge", merge, children))
+        return self.steps[-1]
 
 
-def build_graph(
-    label: str,
-    call: Callable[..., Any],
-    leaf: Callable[[Any], Any],
-    items: Sequence[Any],
-    merge: Callable[[list[Any]], Any] | None = None,
-) -> Graph:
-    """Tasks that run `call(leaf, item)` for each item, and `call(merge, results)` up a tree."""
-    token = uuid.uuid4().hex
-    name, merging = f"{_prefix(label)}-{token}", f"{_prefix(label)}-merge-{token}"
-    # The work rides in each task. As a key of its own it would draw them all to the worker that holds it.
-    leaf_work, merge_work = _Opaque((call, leaf)), _Opaque((call, merge))
-    tasks: dict[Any, Any] = {}
-    level = [(name, 0, index) for index in range(len(items))]
-    for key, item in zip(level, items, strict=True):
-        tasks[key] = (_run, leaf_work, _Opaque(item))
-    while merge is not None and len(level) > 1:
-        groups = [level[start : start + FAN_IN] for start in range(0, len(level), FAN_IN)]
-        depth = max(key[1] for key in level) + 1
-        level = [(merging, depth, index) if len(group) > 1 else group[0] for index, group in enumerate(groups)]
-        for key, group in zip(level, groups, strict=True):
-            if len(group) > 1:
-                tasks[key] = (_run, merge_work, group)
-    return Graph(tasks, level)
-
-
-def _run(work: _Opaque, argument: Any) -> Any:
-    call, function = work.value
-    return call(function, argument.value if isinstance(argument, _Opaque) else argument)
+def _run(function: _Opaque, *arguments: Any) -> Any:
+    return function.value(*(each.value if isinstance(each, _Opaque) else each for each in arguments))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import os
+import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -13,8 +13,10 @@ from bigdmd import checks, version
 from bigdmd.errors import BigDMDError, Unavailable, warn
 from bigdmd.runtime import cluster
 from bigdmd.runtime.blas import blas_threads
+from bigdmd.runtime.dispatch import Dispatch
 from bigdmd.runtime.folder import Folder, PathLike
-from bigdmd.runtime.graphs import build_graph, tree_tasks
+from bigdmd.runtime.graphs import Stage
+from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.memory import (
     MB,
     RESERVE,
@@ -26,7 +28,9 @@ from bigdmd.runtime.memory import (
     release_freed,
     resident,
 )
-from bigdmd.runtime.scratch import DiskScratch, Identity, Scratch, scratch_root
+from bigdmd.runtime.nearby import Bounds, Copies, holders
+from bigdmd.runtime.scratch import DiskScratch, Identity, RemoteScratch, Scratch
+from bigdmd.runtime.scratch_folders import given_place, local_root, scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
 from bigdmd.runtime.threads import ThreadedRun, compute_on_threads, usual_threads
 from bigdmd.runtime.worker import (
@@ -42,6 +46,7 @@ from bigdmd.runtime.worker import (
 # On a cluster the work is cut for at least so many threads, so that workers that join late find some.
 _FEWEST_CLUSTER_THREADS = 8
 _MOST_SCRATCH_IN_MEMORY = 256 * MB
+_PARCEL_BYTES = (4 * MB, 128 * MB)
 # On smaller tasks the threads of NumPy's and SciPy's BLAS spend longer waiting for each other than working.
 _WORTH_BLAS_THREADS, _WORTH_BLAS_MULTIPLICATIONS = 100 * MB, 1e9
 
@@ -53,7 +58,8 @@ class OverBudget(BigDMDError):
 class Job:
     """A memory ceiling, threads or a cluster, scratch space, and the warnings so far.
 
-    `room` is what the tasks of one process may use together.
+    `room` is what the tasks of one process may use together. With `local` it leaves a cluster unused, and without
+    `share_scratch` it does not try whether the workers see its scratch folder.
     """
 
     def __init__(
@@ -63,17 +69,22 @@ class Job:
         *,
         threads: int | None = None,
         scratch: PathLike | None = None,
+        storage_options: dict[str, Any] | None = None,
         seed: int = 0,
         progress: bool = False,
         local: bool = False,
+        share_scratch: bool = True,
     ) -> None:
         self.seed = checks.whole("seed", seed, 0)
         self.progress = progress
         self.warnings: list[str] = []
         self._held_back: list[str] | None = None
         self.scratch = Scratch()
-        self._scratch_place = scratch
-        self.client = None if local else client or cluster.current_client()
+        self._scratch_place, self._storage_options = given_place(scratch), storage_options
+        self._share_scratch, self._reserved = share_scratch, 0.0
+        self._copies: list[Copies] = []
+        self.client = None if local else cluster.chosen_client(client)
+        self._beside_a_cluster = self.client is None and cluster.chosen_client(client or None) is not None
         # A job inside another's task has that one thread, and its part of the worker's memory.
         hosted = current_worker() if self.client is None else None
         if threads is None:
@@ -114,6 +125,8 @@ class Job:
         for place in self._demands.places:
             with contextlib.suppress(OSError, BigDMDError):  # the error that ended the job matters more
                 self.unshare(place.folder)
+        self.release_copies()
+        self.scratch.close()
         if error is not None:
             # Bad data or a full disk would fail again; an interruption, an outage or a tight ceiling need not.
             self.scratch.abandon(
@@ -193,31 +206,81 @@ class Job:
 
         `identify` tells under what unfinished work can be found again. That on `remote` data is always worth keeping.
         """
-        place = self._scratch_place or os.environ.get("BIGDMD_SCRATCH")
+        self._reserved = size
         spare = (self.room - self.threads * (task_bytes + THREAD_RESERVE)) / 2
-        if self.client is None and place is None and not remote and size <= min(_MOST_SCRATCH_IN_MEMORY, spare):
+        small = not remote and size <= min(_MOST_SCRATCH_IN_MEMORY, spare)
+        if self.client is None and self._scratch_place is None and small:
             self.room -= int(size)
-            return
-        root = scratch_root(place)
-        self.scratch = disk = DiskScratch(root, identify() if identify else None)
-        if disk.resumed:
-            self.tell(f"Resuming from the finished work in {disk.folder}")
+        elif not ((self._share_scratch or self.client is None) and self._use_folder(size, identify)):
+            self._let_dask_hold(self.room - task_bytes - THREAD_RESERVE)
+
+    def _use_folder(self, size: float, identify: Callable[[], Identity | None] | None) -> bool:
+        """False if some worker cannot see it."""
+        root = scratch_root(self._scratch_place, self._storage_options)
+        self.scratch = files = RemoteScratch(root) if root.remote else DiskScratch(root, identify and identify())
+        resumed = isinstance(files, DiskScratch) and files.resumed
+        if self.client is not None and self.share(files.folder):
+            self.unshare(files.folder)
+            files.close()
+            files.abandon(keep=resumed)
+            self.scratch = Scratch()
+            return False
+        files.shared, files.private = self.client is not None, self._beside_a_cluster
+        if resumed:
+            self.tell(f"Resuming from the finished work in {files.folder}")
         else:
             self.require_disk(size)
-        if self.client is not None:
-            if blind := self.share(disk.folder):
-                raise BigDMDError(
-                    f"Worker {blind[0]} cannot see {root}. Set `scratch` to a folder or URL that all share."
-                )
-            disk.shared = True
+        return True
+
+    def _let_dask_hold(self, spare: float) -> None:
+        """A worker may be sending one parcel and receiving another, beside its tasks."""
+        if self._scratch_place is not None:
+            self.warn(
+                f"Not every worker sees the scratch folder {self._scratch_place}, so each uses its own disk, and this "
+                "job cannot be resumed. Mount the folder on all, or leave `scratch` out."
+            )
+        smallest, largest = _PARCEL_BYTES
+        parcel = int(max(smallest, min(largest, self.room / 8, spare / 2)))
+        self.room -= int(max(0, min(2 * parcel, spare)))
+        self.scratch = HeldScratch(self.client, DiskScratch(local_root(self._scratch_place)), parcel)
+
+    @property
+    def held(self) -> HeldScratch | None:
+        """The scratch space, if dask holds it."""
+        return self.scratch if isinstance(self.scratch, HeldScratch) else None
+
+    def fewest_tasks(self, scratch_bytes: float) -> int:
+        """For a stage that puts so much in scratch."""
+        return max(1, math.ceil(scratch_bytes / self.scratch.largest_parcel))
 
     def require_disk(self, size: float) -> None:
-        root = scratch_root(self._scratch_place)
+        """Workers that have their own disks report a full one themselves."""
+        if self.held is not None:
+            return
+        root = scratch_root(self._scratch_place, self._storage_options)
         if size > (free := root.free_space()):
             raise BigDMDError(
                 f"This job needs up to {format_size(size)} of scratch disk, and {root} has "
                 f"{format_size(free)} free. Set `scratch` to a larger disk, or lower `state_rank`."
             )
+
+    def new_copies(self) -> Copies:
+        """Room for a matrix's values near the tasks that fetch them, until `release_copies` or the job's end."""
+        share = 1 if self.held is None else self.threads / self.workers
+        self._copies.append(Copies(self._scratch_place, self._reserved * share))
+        return self._copies[-1]
+
+    def places_for(self, copies: Copies, rectangles: list[Bounds]) -> list[str | None] | None:
+        """The worker that has kept the most of each."""
+        return self.client and holders(cluster.ask_workers(self.client, copies.bounds_here), rectangles)
+
+    def release_copies(self) -> None:
+        while self._copies:
+            copies = self._copies.pop()
+            copies.release_here()
+            if self.client is not None:
+                with contextlib.suppress(BigDMDError):  # the error that ended the job matters more
+                    cluster.ask_workers(self.client, copies.release_here)
 
     def tell(self, message: str) -> None:
         if self.progress:
@@ -239,11 +302,11 @@ class Job:
         items: Sequence[Any],
         task_bytes: float,
         *,
-        merge: Callable[[list[Any]], Any] | None = None,
         local: bool = False,
         planned: bool = False,
+        **details: Any,
     ) -> list[Any]:
-        """`function` of each item; or, with `merge`, the one result left after merging those in a tree.
+        """`function` of each item; or, with `merge`, what is left after merging those. `Stage` has the `details`.
 
         `local` keeps the work in this process, for data that only it can reach. If the job's plan has allowed for
         one such task already (`planned`), `task_bytes` only decides how many run together.
@@ -251,23 +314,28 @@ class Job:
         if planned:
             task_bytes = min(task_bytes, self.room - THREAD_RESERVE)
         self.require(task_bytes, label)
-        bar = self._bar(label, tree_tasks(len(items)) if merge else len(items))
+        stage = Stage(label, function, items, **details)
+        bar = self._bar(label, stage.task_count)
         advance = (lambda: None) if bar is None else bar.update
         try:
             resumable = self.scratch if self.scratch.resumable else None
             if self.client is not None and not local:
-                call = functools.partial(call_within, self._demands, task_bytes, resumable)
-                return cluster.run_on_cluster(self.client, build_graph(label, call, function, items, merge), advance)
+                return self._on_cluster(
+                    stage, functools.partial(call_within, self._demands, task_bytes, resumable), advance
+                )
             slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(items)))
             spare = min(self.room, self._local_ceiling - resident() - RESERVE) / slots - task_bytes - THREAD_RESERVE
             blas = self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1
             run = ThreadedRun(slots, blas, Task(min(spare, MOST_SPARE_BYTES), resumable), advance)
-            return run.run(build_graph(label, run.call, function, items, merge))
+            return run.run(stage)
         finally:
             if bar is not None:
                 bar.close()
             if self.room < 8 * self.threads * task_bytes:
                 release_freed()
+
+    def _on_cluster(self, stage: Stage, call: Callable[..., Any], advance: Callable[[], Any]) -> list[Any]:
+        return Dispatch(stage, call, self.held, cluster.threads_by_worker(self.client)).run(self.client, advance)
 
     def _slots_now(self, task_bytes: float, wanted: int) -> int:
         """`room` dates from the start, and what earlier stages still hold has taken some of it since."""

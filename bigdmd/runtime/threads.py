@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -9,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from bigdmd.runtime.blas import blas_threads
-from bigdmd.runtime.graphs import Graph
+from bigdmd.runtime.graphs import Graph, Stage
 from bigdmd.runtime.task import Task, running
 
 _current = threading.local()
@@ -50,7 +51,7 @@ def _users_callbacks() -> list[Any]:
 
 
 class ThreadedRun:
-    """One graph on `slots` threads, each with `blas` BLAS threads. No task outlives `run`, whatever ends it."""
+    """One stage on `slots` threads, each with `blas` BLAS threads. No task outlives `run`, whatever ends it."""
 
     def __init__(self, slots: int, blas: int, task: Task, on_task_done: Callable[[], Any]) -> None:
         self.slots, self.blas, self.task, self.on_task_done = slots, blas, task, on_task_done
@@ -65,15 +66,19 @@ class ThreadedRun:
     def _start_thread(self) -> None:
         _current.cancelled = self.cancelled
 
-    def run(self, graph: Graph) -> list[Any]:
+    def run(self, stage: Stage) -> list[Any]:
         import dask.local
         import dask.threaded
 
+        graph = Graph(stage.label)
+        results = [graph.add_leaf(functools.partial(self.call, stage.function), item) for item in stage.items]
+        if stage.merge is not None:
+            results = graph.add_trees(functools.partial(self.call, stage.merge), results, stage.trees)
         with blas_threads(self.blas):
             if self.slots == 1:
-                return list(dask.local.get_sync(graph.tasks, graph.results, callbacks=_users_callbacks()))
+                return list(dask.local.get_sync(graph.tasks, results, callbacks=_users_callbacks()))
             with ThreadPoolExecutor(self.slots, initializer=self._start_thread) as pool:
                 try:
-                    return list(dask.threaded.get(graph.tasks, graph.results, pool=pool, callbacks=_users_callbacks()))
+                    return list(dask.threaded.get(graph.tasks, results, pool=pool, callbacks=_users_callbacks()))
                 finally:
                     self.cancelled.set()

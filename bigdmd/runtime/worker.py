@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import collections
 import contextlib
 import dataclasses
 import os
 import socket
 import sys
+import tempfile
 import threading
 import uuid
 from collections.abc import Callable, Iterator, Sequence
@@ -14,10 +16,12 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bigdmd import version
-from bigdmd.errors import BigDMDError
+from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.memory import RESERVE, THREAD_RESERVE, default_ceiling, format_size, release_freed, resident
+from bigdmd.runtime.scratch import DiskScratch
+from bigdmd.runtime.scratch_folders import scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task, running
 
 # A nanny pauses its worker at 80% of the worker's own limit.
@@ -28,6 +32,10 @@ _REMEMBERED_JOBS = 64
 
 class UnfitWorker(BigDMDError):
     """A worker fails a check. That says nothing against the work that others have finished."""
+
+
+class BlindWorker(UnfitWorker):
+    """A worker cannot see a folder that those before it shared."""
 
 
 def current_worker() -> Any:
@@ -42,6 +50,21 @@ def current_worker() -> Any:
 
 def this_process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
+
+
+_disks: dict[str, DiskScratch] = {}
+_choosing_disk = threading.Lock()
+
+
+def own_disk() -> DiskScratch:
+    """Scratch space on this machine: in the worker's own folder, once one of its tasks has shown where that is."""
+    worker = current_worker()
+    with _choosing_disk:
+        known = (place for place in reversed(_disks) if os.path.isdir(place))
+        place = worker.local_directory if worker else next(known, tempfile.gettempdir())
+        if place not in _disks:
+            _disks[place] = DiskScratch(scratch_root(place))
+        return _disks[place]
 
 
 def _own_ceiling(worker: Any) -> int:
@@ -139,7 +162,7 @@ def capacity(demands: Demands, dask_worker: Any) -> Capacity:
         found, seen = _admitted[key]
     for place in demands.places:
         if place.token not in seen and not place.is_seen():
-            raise UnfitWorker(
+            raise BlindWorker(
                 f"{who} cannot see {place.folder}. Set `scratch`, and any path to write, to a folder or URL "
                 "that all share."
             )
@@ -174,5 +197,18 @@ def call_within(
     with _budget.claiming(needed + spare, found.room), blas_threads(1), running(Task(spare, scratch)):
         try:
             return function(argument)
+        except Unavailable:
+            _hand_back_once(worker)
+            raise
         finally:
             release_freed()
+
+
+_handed_back: collections.deque[Any] = collections.deque(maxlen=1024)
+
+
+def _hand_back_once(worker: Any) -> None:
+    """It may be only this worker that was cut off from the data, and only for a while."""
+    if (key := worker.get_current_task()) not in _handed_back:
+        _handed_back.append(key)
+        raise sys.modules["distributed"].Reschedule

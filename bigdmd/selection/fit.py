@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.fitting.compression import Compression
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.planning import Plan, Problem
+from bigdmd.linalg.running import RESOURCES, job_settings, resources_among, run_job
 from bigdmd.model.model import Model
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 from bigdmd.selection.pipeline import Pipeline, holdout_for
-
-_RESOURCES = ("memory", "client", "threads", "scratch", "seed", "progress")
 
 
 def fit(
@@ -46,6 +46,7 @@ def fit(
     client: Any = None,
     threads: int | None = None,
     scratch: PathLike | None = None,
+    storage_options: dict[str, Any] | None = None,
     seed: int = 0,
     progress: bool = False,
 ) -> Model:
@@ -62,27 +63,25 @@ def fit(
     `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
     docs/reference.md describes every argument.
     """
-    options = Options.among(locals())
+    options, resources = Options.among(locals()), resources_among(locals())
     problem = _checked_problem(data, options, client)
-    with Job(memory, client, threads=threads, scratch=scratch, seed=seed, progress=progress) as job:
-        remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
-        job.require(problem.least_task_bytes(job), "This fit", remedy)
-        task_bytes, scratch_bytes = problem.needs(job)
-        stage = problem.stage
-        job.reserve_scratch(
-            scratch_bytes,
-            task_bytes,
-            lambda: stage.identify(job) if stage else None,
-            remote=problem.record.states.remote,
-        )
-        return Pipeline(problem, job).run()
+    return run_job(functools.partial(_fitted, problem), problem.record.states, resources, heavy=problem.is_heavy)
+
+
+def _fitted(problem: Problem, job: Job) -> Model:
+    remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
+    job.require(problem.least_task_bytes(job), "This fit", remedy)
+    task_bytes, scratch_bytes = problem.needs(job)
+    stage, remote = problem.stage, problem.record.states.remote
+    job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)
+    return Pipeline(problem, job).run()
 
 
 def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:
     """What `fit` would do and need with the same arguments. It reads no snapshots."""
-    resources = {name: arguments.pop(name) for name in _RESOURCES if name in arguments}
-    options = Options(structure=structure, rank=rank, **arguments)
-    return _checked_problem(data, options, resources.get("client")).plan(Job(**resources))
+    resources = {name: arguments.pop(name) for name in RESOURCES if name in arguments}
+    problem = _checked_problem(data, Options(structure=structure, rank=rank, **arguments), resources.get("client"))
+    return problem.plan(Job(**job_settings(problem.record.states, resources, heavy=problem.is_heavy)))
 
 
 def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:

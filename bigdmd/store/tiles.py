@@ -18,7 +18,7 @@ import numpy as np
 from numcodecs import blosc
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, read_ahead
+from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, Part, grain, group, read_ahead
 from bigdmd.linalg.matrix import Matrix, join, length, overlaps, regular_cuts, spans_between
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
@@ -211,20 +211,20 @@ class TileArray(Matrix):
             for size, count, chunk in zip(source.shape, counts, self.chunks, strict=True)
         )
         blocks = list(itertools.product(down, across))
-        task = functools.partial(longer.write_blocks, source, first, durable)
+        task = functools.partial(longer.write_blocks, first, durable)
         if job is None:
-            task(blocks)
+            task(Part(source, blocks))
         else:
             task_bytes = source.overhead + self.overhead + BLOCK_COPIES * counts[0] * counts[1] * chunk_bytes
             groups = group(blocks, (2 if self.remote or source.remote else 32) * job.workers)
-            job.map(label, task, groups, task_bytes, local=not source.portable)
+            job.map(label, task, [Part.of(source, boxes) for boxes in groups], task_bytes, local=not source.portable)
         return longer
 
-    def write_blocks(self, source: Matrix, first: int, durable: bool, blocks: list[tuple[slice, slice]]) -> None:
+    def write_blocks(self, first: int, durable: bool, part: Part) -> None:
         def write(chunk: tuple[str, bytes]) -> None:
             self.folder.write(*chunk, _checksum(chunk[1]), durable=durable)
 
-        list(overlapped(write, self._encoded(source, first, blocks), self._requests_within(0)))
+        list(overlapped(write, self._encoded(part.matrix, first, part.boxes), self._requests_within(0)))
 
     def _encoded(self, source: Matrix, first: int, blocks: list[tuple[slice, slice]]) -> Iterator[tuple[str, bytes]]:
         # The writes under way have the spare memory if there are any, and the reads otherwise.

@@ -1,7 +1,6 @@
 """The checks behind the claims on memory, noise and clusters. scripts/scale runs them large, the tests small."""
 
 import contextlib
-import pickle
 import subprocess
 import sys
 
@@ -9,15 +8,7 @@ import numpy as np
 
 import bigdmd
 from bigdmd.fitting.compression import expansion_of
-from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, request_for
-from bigdmd.linalg.tree import Tree
-from bigdmd.runtime.folder import Folder
-from bigdmd.runtime.graphs import build_graph
-from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import parse_size
-from bigdmd.runtime.scratch import Scratch
-from bigdmd.runtime.worker import call_within
-from bigdmd.store.tiles import TileArray, choose_chunks
 from scripts.measure.processes import measured, separate_cluster, wait_until
 
 PINNED = ("--lift-tol", 1e-10, "--overwrite")
@@ -98,29 +89,3 @@ def schedulers_agree(source, folder, *flags):
 def _has_begun(scratch):
     with contextlib.suppress(OSError):  # files come and go under the search
         return any(scratch.glob("*/*/states/*/nodes/*/steps/*"))
-
-
-def first_pass_graph(rows, columns, workers, memory, rank):
-    """The real graph of a compression, for a store that need not exist, and the bytes that its tasks move."""
-    job = Job(local=True)
-    job.workers, job.threads, job.room = workers, 1, parse_size(memory) - parse_size("200MB")
-    store = TileArray(Folder("unwritten.zarr"), (rows, columns), choose_chunks((rows, columns), 8, 2**28), float)
-    request = request_for(DEFAULT_STATE_RANK, 1e-13)
-    tiling = request.tiling(store, job)
-    assert job.fits(tiling.task_bytes) and not tiling.staged
-    tree = Tree(store, tiling.columns, request, Scratch(), "states", 0)
-    graph = build_graph("Compressing", call_within, tree.walk_band, list(enumerate(tiling.bands)), tree.merge)
-    return {
-        "bands": len(tiling.bands),
-        "merges": len(graph.tasks) - len(tiling.bands),
-        "depth": graph.results[0][1],
-        "task memory": tiling.task_bytes,
-        "graph": len(pickle.dumps(graph.tasks)),
-        "one task": len(pickle.dumps(next(iter(graph.tasks.values())))),
-        "store read": store.nbytes,
-        # Each node writes its factors, and its parent reads them.
-        "factors moved": 2 * len(graph.tasks) * 8 * rank * (columns + rank),
-        # The reflectors are written and read, and the basis is written.
-        "basis moved": 3 * 8 * rank * rows,
-        "scratch reserved": request.scratch_bytes(store, job),
-    }

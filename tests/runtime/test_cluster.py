@@ -1,3 +1,5 @@
+import time
+
 import dask.array as da
 import numpy as np
 import psutil
@@ -8,8 +10,10 @@ import bigdmd
 from bigdmd import BigDMDError, Snapshots
 from bigdmd.data import frames
 from bigdmd.formats.foam_lists import FoamFile
+from bigdmd.linalg import running
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.scratch_folders import scratch_root
 from bigdmd.store.tiles import TileArray
 from scripts.measure import checks
 from scripts.measure.synthetic import Gapless, Oscillations
@@ -36,6 +40,21 @@ def client():
 
 
 class TestOnALocalCluster:
+    @pytest.fixture(autouse=True)
+    def as_if_large(self, monkeypatch):
+        monkeypatch.setattr(running, "_WORTH_A_CLUSTER", 0)
+
+    def test_client_false_leaves_the_current_client_unused(self, client, arrays, tmp_path, monkeypatch):
+        monkeypatch.setattr(client, "get", lambda *_, **__: pytest.fail("the cluster was used"))
+        monkeypatch.setattr(client, "compute", client.get)
+        data = Snapshots(da.from_array(arrays[0], 700), *arrays[1:])
+        data.to_zarr(tmp_path / "data.zarr", client=False)
+        compression = bigdmd.compress(bigdmd.open_snapshots(tmp_path / "data.zarr"), 4, client=False)
+        compression.append(data, client=False).save(tmp_path / "compression.zarr", client=False)
+        bigdmd.fit(data, rank=4, ridge=1e-6, client=False).save(tmp_path / "model.zarr", client=False)
+        assert bigdmd.svd(arrays[0], rank=4, client=False)[1] == pytest.approx(compression.singular_values)
+        assert bigdmd.plan(data, client=False).tasks < bigdmd.plan(data).tasks
+
     def test_it_listens_on_loopback_only(self, client):
         processes = [psutil.Process(), *map(psutil.Process, client.run(__import__("os").getpid).values())]
         listening = {each.laddr.ip for p in processes for each in p.net_connections() if each.status == "LISTEN"}
@@ -101,11 +120,6 @@ class TestOnALocalCluster:
         with pytest.raises(BigDMDError, match=r"needs .* of memory"):
             bigdmd.fit(Snapshots(*arrays), memory="60MB")
 
-    def test_scratch_that_workers_cannot_see_is_refused(self, client, arrays, monkeypatch):
-        monkeypatch.setattr(Folder, "write", lambda *_: None)
-        with pytest.raises(BigDMDError, match="cannot see .* Set `scratch`"):
-            bigdmd.fit(Snapshots(*arrays))
-
 
 @pytest.fixture(scope="class")
 def options():
@@ -167,7 +181,24 @@ class TestOnS3:
             monkeypatch.setenv(name, value)
         Snapshots(*arrays).to_zarr("s3://bucket/cli.zarr", **options)
         command = ("fit", "s3://bucket/cli.zarr", "-o", "s3://bucket/cli-model.zarr", *checks.PINNED)
-        assert checks.measured(*command, "--workers", 2, "--scratch", "s3://bucket/scratch")["rank"] == 4
+        result = checks.measured(*command, "--workers", 2, "--scratch", "s3://bucket/scratch")
+        assert result["rank"] == 4 and "Traceback" not in result["stderr"]
+        assert not Folder("s3://bucket/scratch", options["storage_options"]).names()
+
+    @pytest.mark.parametrize("source", ["a store there", "memory"])
+    def test_scratch_there_goes_when_the_job_ends_and_the_model_stays(self, options, arrays, source):
+        data, root = Snapshots(*arrays), scratch_root("s3://bucket/room", options["storage_options"])
+        given = options
+        if source == "a store there":  # whose options then serve the scratch too
+            data.to_zarr("s3://bucket/source.zarr", **options)
+            data, given = bigdmd.open_snapshots("s3://bucket/source.zarr", **options), {}
+        alive, dead = (f"job-{int(time.time() - days * 86400)}-{32 * 'a'}" for days in (1, 8))
+        for name in (alive, dead):
+            root.write(f"{name}/tile", b"")
+        model = bigdmd.fit(data, "bilinear", 4, ridge=1e-6, scratch="s3://bucket/room", **given)
+        assert root.names() == [alive]
+        assert model.score(data) == pytest.approx(bigdmd.fit(data, "bilinear", 4, ridge=1e-6).score(data))
+        root.remove()
 
 
 def test_other_fsspec_urls(arrays):

@@ -49,6 +49,18 @@ def test_a_rerun_does_not_repeat_finished_work(interrupted, tmp_path, options):
     assert not list(tmp_path.glob("scratch/*/*"))
 
 
+def test_a_fit_resumes_while_an_earlier_model_of_the_same_data_is_alive(interrupted, monkeypatch):
+    fit, reads, truth = interrupted
+    earlier = fit()
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(Tree, "decompose", lambda *_: 1 / 0)
+        fit()
+    assert reads
+    reads.clear()
+    later = fit()
+    assert not reads and truth.eigenvalue_error(later) < 1e-8 and equal(earlier.basis, later.basis)
+
+
 def test_changed_options_are_noticed(interrupted):
     fit, reads, _ = interrupted
     with pytest.warns(bigdmd.BigDMDWarning, match="changed since an unfinished fit"):

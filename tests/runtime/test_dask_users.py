@@ -138,9 +138,9 @@ class TestDaskArrays:
             with pytest.warns(BigDMDWarning, match="cannot be sent to the workers"):
                 assert TRUTH.eigenvalue_error(bigdmd.fit(Snapshots(array), client=client, **PINNED)) < 1e-8
 
-    def test_stages_have_their_names_in_the_dashboard(self, client, data):
+    def test_stages_have_their_names_in_the_dashboard(self, client):
         with get_task_stream(client) as stream:
-            bigdmd.fit(data, client=client, **PINNED)
+            bigdmd.fit(Snapshots(TRUTH.lazy((500, 200))), client=client, **PINNED)
         assert {"bigdmd-compressing", "bigdmd-preparing-omega"} <= {key_split(task["key"]) for task in stream.data}
 
     @pytest.mark.parametrize("nested", [False, True], ids=["in its task", "on the cluster"])
@@ -196,14 +196,14 @@ def test_a_late_worker_gets_work_and_the_same_checks(tmp_path):
             )
         client.run(lambda: setattr(bigdmd.version, "VERSION", "0.0.1"), workers=list(client.nthreads())[:1])
         with pytest.raises(BigDMDError, match="has bigdmd 0.0.1, and the client"):
-            bigdmd.fit(Snapshots(TRUTH[:9, :]))
+            bigdmd.fit(Snapshots(TRUTH.lazy((500, 200))))
 
 
-def test_a_check_that_fails_for_any_reason_is_not_ignored(monkeypatch, data):
+def test_a_check_that_fails_for_any_reason_is_not_ignored(monkeypatch):
     with cluster_of(2, processes=False):
         monkeypatch.setattr(worker, "_measure", lambda _, each: 1 / 0)
         with pytest.raises(BigDMDError, match="cannot run bigdmd .*ZeroDivisionError"):
-            bigdmd.fit(data)
+            bigdmd.fit(Snapshots(TRUTH.lazy((500, 200))))
 
 
 RUNNING = []

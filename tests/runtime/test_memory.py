@@ -9,7 +9,7 @@ from numpy.linalg import norm
 import bigdmd
 from bigdmd.runtime import memory
 from bigdmd.runtime.folder import Folder
-from scripts.measure import checks
+from scripts.measure import checks, graphs
 from scripts.measure.processes import measured
 from scripts.measure.synthetic import Gapless, Oscillations
 
@@ -127,7 +127,9 @@ def test_the_default_ceiling_follows_the_container(data, monkeypatch):
     assert bigdmd.plan(data).ceiling == 10**10 + 8 * 10**7
 
 
-def test_ten_terabytes_make_a_small_shallow_graph():
-    small, large = (checks.first_pass_graph(rows, 10_000, 1000, "4GB", 100) for rows in (12_500_000, 125_000_000))
-    assert large["bands"] + large["merges"] < 25_000 and large["depth"] <= 7 and large["graph"] < 10**7
-    assert large["task memory"] == small["task memory"] and large["one task"] < 10**4
+@pytest.mark.parametrize("snapshots", [2500, 10_000, 100_000])
+@pytest.mark.parametrize(("count", "noisy", "slow"), [(40, False, False), (96, True, False), (96, True, True)])
+def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slow):
+    stages = graphs.stages((10**12 // (4 * snapshots), snapshots), "f4", 1024, "4GB", count, noisy=noisy, slow=slow)
+    found = graphs.summary(stages, 10**12)
+    assert found["fewest tasks in a read"] >= 1024 and found["largest task"] < 20_000 and found["moved"] < 0.1

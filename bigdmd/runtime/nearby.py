@@ -1,0 +1,137 @@
+"""Rectangles of the data, kept on the disk of the process that fetched them, so that a second read need not.
+
+A copy is only ever a short cut. What a process has not kept, or has lost, it fetches again.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import threading
+import time
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+import numpy as np
+import psutil
+
+from bigdmd.errors import BigDMDError
+from bigdmd.runtime.folder import Folder, PathLike
+from bigdmd.runtime.scratch import DiskScratch
+from bigdmd.runtime.scratch_folders import local_root
+from bigdmd.runtime.worker import current_worker
+
+# Top, bottom, left and right.
+Bounds = tuple[int, int, int, int]
+# Files are read by rows, so a narrow one wastes little on a read of few columns.
+_FILE_WIDTH = 256
+# The copies of a job whose client was killed go after this long.
+_IDLE_SECONDS = 6 * 3600
+
+
+class _Shelf:
+    """One matrix's rectangles in this process. They take at most half of the disk that the job leaves free."""
+
+    def __init__(self, root: Folder, reserved: float) -> None:
+        self.disk, self.used = DiskScratch(root), time.monotonic()
+        self.room = 0.0 if _is_in_memory(root) else (root.free_space() - reserved) / 2
+        self.bounds = np.zeros((0, 4), np.int64)
+        # Fetching's lead over writing. A disk that is no faster than the source would only slow the job.
+        self.lead = 1.0
+
+
+def _is_in_memory(folder: Folder) -> bool:
+    mounts = psutil.disk_partitions(all=True)
+    above = [mount for mount in mounts if f"{folder}/".startswith(f"{mount.mountpoint.rstrip('/')}/")]
+    return bool(above) and max(reversed(above), key=lambda mount: len(mount.mountpoint)).fstype in ("tmpfs", "ramfs")
+
+
+_shelves: dict[str, _Shelf] = {}
+_lock = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Copies:
+    """Stands for one matrix's copies in every process. `place` and `reserved` are the job's scratch and its size."""
+
+    place: PathLike | None
+    reserved: float
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+
+    def _shelf(self) -> _Shelf:
+        with _lock:
+            if self.name not in _shelves:
+                for name in [name for name, shelf in _shelves.items() if time.monotonic() > shelf.used + _IDLE_SECONDS]:
+                    del _shelves[name]
+                worker = current_worker()
+                _shelves[self.name] = _Shelf(
+                    local_root(worker.local_directory if worker else self.place), self.reserved
+                )
+            _shelves[self.name].used = time.monotonic()
+            return _shelves[self.name]
+
+    def keep(self, top: int, left: int, values: np.ndarray, fetch_seconds: float | None = None) -> None:
+        """Given the time that they took to fetch, values are kept only while that has room and saves time."""
+        with contextlib.suppress(BigDMDError):  # the disk is full, or not ours
+            shelf, started = self._shelf(), time.perf_counter()
+            if fetch_seconds is not None and (shelf.room < values.nbytes or shelf.lead < 0):
+                return
+            for start in range(-(left % _FILE_WIDTH), values.shape[1], _FILE_WIDTH):
+                part = np.ascontiguousarray(values[:, max(0, start) : start + _FILE_WIDTH])
+                bounds = (top, top + len(part), left + max(0, start), left + max(0, start) + part.shape[1])
+                shelf.disk.put(_file_name(bounds), part)
+                with _lock:
+                    shelf.bounds = np.vstack([shelf.bounds, bounds])
+            with _lock:
+                shelf.room -= values.nbytes
+                if fetch_seconds is not None:
+                    shelf.lead += fetch_seconds - (time.perf_counter() - started)
+
+    def within(self, wanted: Bounds) -> Iterator[tuple[Bounds, np.ndarray]]:
+        """What this process has kept of a rectangle, piece by piece."""
+        if (shelf := _shelves.get(self.name)) is None:
+            return
+        kept, shelf.used = shelf.bounds, time.monotonic()
+        common = intersections(kept, wanted)
+        for index in np.flatnonzero(areas(common)):
+            (first_row, _, first_column, _), (top, bottom, left, right) = kept[index].tolist(), common[index].tolist()
+            try:
+                rows = shelf.disk.get(_file_name(kept[index]), slice(top - first_row, bottom - first_row))
+            except BigDMDError:  # something cleaned the disk
+                continue
+            yield (top, bottom, left, right), rows[:, left - first_column : right - first_column]
+
+    def bounds_here(self) -> np.ndarray:
+        return _shelves[self.name].bounds if self.name in _shelves else np.zeros((0, 4), np.int64)
+
+    def release_here(self) -> None:
+        with _lock:
+            shelf = _shelves.pop(self.name, None)
+        if shelf is not None:
+            shelf.disk.abandon(keep=False)
+
+
+def _file_name(bounds: Bounds | np.ndarray) -> str:
+    return "-".join(str(int(each)) for each in bounds)
+
+
+def intersections(bounds: np.ndarray, other: Bounds) -> np.ndarray:
+    """Of each row's rectangle with another."""
+    top, bottom, left, right = other
+    return np.clip(bounds, [top, top, left, left], [bottom, bottom, right, right])
+
+
+def areas(bounds: np.ndarray) -> np.ndarray:
+    return np.asarray((bounds[:, 1] - bounds[:, 0]) * (bounds[:, 3] - bounds[:, 2]))
+
+
+def holders(kept: dict[str, np.ndarray], wanted: list[Bounds]) -> list[str | None]:
+    """For each rectangle, the worker that has kept the most of it, if any has."""
+    workers, bounds = list(kept), np.vstack([np.zeros((0, 4), np.int64), *kept.values()])
+    owners = np.repeat(np.arange(len(workers)), [len(each) for each in kept.values()])
+    found: list[str | None] = []
+    for rectangle in wanted:
+        near = np.flatnonzero((bounds[:, 0] < rectangle[1]) & (bounds[:, 1] > rectangle[0]))
+        shares = np.bincount(owners[near], areas(intersections(bounds[near], rectangle)))
+        found.append(workers[int(shares.argmax())] if shares.any() else None)
+    return found

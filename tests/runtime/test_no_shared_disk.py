@@ -1,0 +1,229 @@
+import subprocess
+import sys
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import bigdmd
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.linalg import projection, strategies, two_reads
+from bigdmd.linalg.grid import Grid
+from bigdmd.runtime import cluster
+from bigdmd.runtime.held import HeldScratch
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.scratch import Need
+from bigdmd.store.tiles import TileArray
+from scripts.measure import graphs
+from scripts.measure.processes import wait_until
+from scripts.measure.synthetic import Gapless, Oscillations
+from tests.reference import System, relative
+from tests.runtime.apart import cluster_apart
+
+NOISY = {"rank": 10, "ridge": 1e-3, "state_rank": 40, "center": True}
+CLEAN = {"lift_tol": 1e-10}
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    """Every host reads these, as it would an object store."""
+    folder = tmp_path_factory.mktemp("stores")
+    Gapless(16_000, 1100).write_store(folder / "noisy.zarr")
+    Oscillations(20_000, 400, 20).write_store(folder / "clean.zarr")
+    (x,), (u,), (y,) = System("quadratic-bilinear").trajectories(3000)
+    Snapshots(np.random.default_rng(0).standard_normal((300, 4)) @ x, u, y).to_zarr(folder / "driven.zarr")
+    return {name: bigdmd.open_snapshots(folder / f"{name}.zarr") for name in ("noisy", "clean", "driven")}
+
+
+@pytest.fixture(scope="class")
+def apart(tmp_path_factory):
+    with cluster_apart(tmp_path_factory.mktemp("apart"), 3) as hosts:
+        yield hosts
+
+
+def run_of(model):
+    inputs = {"inputs": np.full((model.B.shape[1], 20), 0.1)} if model.B is not None else {"steps": 20}
+    return model.simulate(**inputs).states.compute(scheduler="synchronous")
+
+
+def assert_as_on_threads(model, data, options):
+    threaded = bigdmd.fit(data, client=False, **options)
+    assert relative(run_of(model), run_of(threaded)) < 1e-5
+
+
+@pytest.fixture
+def stages(monkeypatch):
+    """The labels of the stages that go to a cluster, each with whether dask held the scratch."""
+    seen, on_cluster = [], Job._on_cluster
+
+    def noting(job, stage, *arguments):
+        seen.append((stage.label, job.held is not None))
+        return on_cluster(job, stage, *arguments)
+
+    monkeypatch.setattr(Job, "_on_cluster", noting)
+    return seen
+
+
+class TestWorkersThatShareNothing:
+    @pytest.mark.parametrize(
+        ("name", "options"),
+        [
+            ("clean", CLEAN),
+            ("noisy", NOISY),
+            ("noisy", {"rank": 10, "ridge": 1e-3, "state_rank": 1100}),
+            ("driven", {"structure": "quadratic-bilinear"}),
+            ("driven", {"structure": "bilinear", "rank": 4, "method": "direct", "lift_tol": 1e-10, "scale": True}),
+            ("driven", {"rank": 4, "delays": 2}),
+        ],
+    )
+    def test_a_store_gives_the_model_that_threads_give(self, apart, stores, stages, monkeypatch, name, options):
+        with monkeypatch.context() as patch:
+            patch.setattr(TileArray, "_decode", lambda *_: pytest.fail("the client read a chunk"))
+            model = bigdmd.fit(stores[name], client=apart.client, **options)
+        assert stages and all(held for _, held in stages)
+        assert_as_on_threads(model, stores[name], options)
+        wait_until(lambda: not apart.files_left(), 30)
+
+    @pytest.mark.parametrize(("name", "options"), [("clean", CLEAN), ("noisy", NOISY)])
+    def test_so_does_a_persisted_array(self, apart, stores, stages, name, options):
+        data = Snapshots(apart.client.persist(stores[name].states.rechunk((3000, 300))))
+        model = bigdmd.fit(data, client=apart.client, **options)
+        assert stages and all(held for _, held in stages)
+        assert_as_on_threads(model, stores[name], options)
+
+    def test_so_do_panels_of_columns(self, apart, stores, stages, monkeypatch):
+        def in_panels(matrix, strips, *_):
+            return Grid([0, strips[len(strips) // 2], strips[-1]], [0, 256, 768, 1100])
+
+        with monkeypatch.context() as patch:
+            for module in (two_reads, projection):
+                patch.setattr(module, "plan_grid", in_panels)
+            model = bigdmd.fit(stores["noisy"], client=apart.client, **NOISY)
+        assert ("Compressing, second read: sums", True) in stages
+        assert_as_on_threads(model, stores["noisy"], NOISY)
+
+    @pytest.mark.parametrize("method", ["randomized", "tsqr"])
+    @pytest.mark.parametrize("wide", [False, True])
+    def test_svd(self, apart, method, wide):
+        matrix = da.random.default_rng(0).standard_normal((9000, 60), chunks=(1000, 60))
+        matrix = matrix.T if wide else matrix
+        left, values, right = bigdmd.svd(matrix, method=method, client=apart.client)
+        whole = matrix.compute(scheduler="synchronous")
+        assert values == pytest.approx(np.linalg.svd(whole, compute_uv=False))
+        assert relative(apart.client.compute(left * values @ right).result(), whole) < 1e-12
+
+    @pytest.mark.parametrize(("name", "count"), [("clean", 20), ("noisy", 288)])
+    def test_the_dry_run_of_a_graph_counts_what_real_tasks_leave(self, apart, stores, monkeypatch, name, count):
+        put, adopt, states = [], HeldScratch.adopt, stores[name].states
+
+        def noting(scratch, futures, receipts):
+            put.append(sum(listing.size(None) for each in receipts for listing in each.listings.values()))
+            adopt(scratch, futures, receipts)
+
+        monkeypatch.setattr(HeldScratch, "adopt", noting)
+        monkeypatch.setattr(two_reads, "_WORTH_SAVING", 0)
+        monkeypatch.setattr(strategies, "_EXACT_WORK", 0)
+        bigdmd.compress(stores[name], client=apart.client)
+        monkeypatch.undo()
+        monkeypatch.setattr(strategies, "_EXACT_WORK", 0)
+        dry = graphs.stages(states.shape, states.dtype, 8, "1.5GB", count, noisy=name == "noisy")
+        assert sum(stage.put for stage in dry) == pytest.approx(sum(put), rel=0.02)
+
+    def test_a_compression_grows_and_is_fitted(self, apart, stores):
+        data, options = stores["driven"], {"structure": "bilinear", "rank": 4, "ridge": 1e-6}
+        made = bigdmd.compress(data, scale=True, client=apart.client).append(data, client=apart.client)
+        threaded = bigdmd.compress(data, scale=True, client=False).append(data, client=False)
+        assert made.singular_values == pytest.approx(threaded.singular_values)
+        assert_as_on_threads(bigdmd.fit(made, client=apart.client, **options), threaded, options)
+
+    @pytest.mark.parametrize("shape", [(3, 50), (400_000, 50)])
+    def test_data_in_the_clients_memory_stay_there(self, apart, stages, shape):
+        states = np.random.default_rng(0).standard_normal((shape[0], 2)) @ (np.array([[0.9], [0.8]]) ** np.arange(50))
+        model = bigdmd.fit(Snapshots(states), client=apart.client, lift_tol=1e-10)
+        assert np.sort(np.linalg.eigvals(model.A).real) == pytest.approx([0.8, 0.9]) and not stages
+
+    def test_an_error_is_worded_with_the_clients_names(self, apart):
+        states = da.where(da.arange(5000 * 40).reshape(5000, 40).rechunk(1000) == 4321 * 40 + 7, np.nan, 1.0)
+        with pytest.raises(BigDMDError, match="NaN in .*4321.*snapshot 7"):
+            bigdmd.fit(Snapshots(states), client=apart.client)
+
+    def test_scratch_that_only_the_client_sees_is_announced(self, apart, stores):
+        with pytest.warns(BigDMDWarning, match="Not every worker sees the scratch folder .* cannot be resumed"):
+            bigdmd.compress(stores["clean"], client=apart.client, scratch=apart.hidden)
+
+    def test_a_store_is_written_from_a_persisted_array(self, apart, stores):
+        states = apart.client.persist(stores["clean"].states)
+        for folder in (apart.folder, apart.hidden):
+            Snapshots(states).to_zarr(folder / "copy.zarr", client=apart.client)
+            copy = bigdmd.open_snapshots(folder / "copy.zarr").states
+            assert np.array_equal(*da.compute(copy, stores["clean"].states, scheduler="synchronous"))
+
+    def test_a_result_that_changes_when_it_is_made_again_is_noticed(self, apart):
+        with Job(client=apart.client) as job, pytest.raises(BigDMDError, match="came out differently"):
+            job.reserve_scratch(0)
+            scratch = job.scratch
+            job.map("Drawing", lambda _: scratch.put("a/b", np.random.default_rng().random((3, 3))), [0], 1)
+            apart.kill(apart.names()[scratch.holding("a/b").worker])
+            job.map("Using", lambda _: scratch.get("a/b"), [0], 1, needs=lambda _: [Need("a/b")])
+
+
+@pytest.mark.parametrize(("name", "options"), [("clean", CLEAN), ("noisy", NOISY)])
+def test_a_worker_lost_after_each_stage_costs_only_its_own_tasks(tmp_path, stores, monkeypatch, name, options):
+    """Each time the victim is the worker that holds the newest result."""
+    adopt, jobs = HeldScratch.adopt, set()
+    with cluster_apart(tmp_path, 2) as apart:
+
+        def then_kill(scratch, futures, receipts):
+            adopt(scratch, futures, receipts)
+            jobs.add(scratch)
+            if receipts and receipts[-1].listings and len(apart._started) < 8:
+                apart.kill(apart.names().get(receipts[-1].worker, next(iter(apart.workers))))
+                apart.add_workers(1)
+
+        monkeypatch.setattr(HeldScratch, "adopt", then_kill)
+        model = bigdmd.fit(stores[name], client=apart.client, **options)
+        assert len(apart._started) == 8 and len(jobs) == 1
+    assert_as_on_threads(model, stores[name], options)
+
+
+def test_a_model_outlives_its_cluster_and_saves_where_either_side_sees(tmp_path, stores):
+    with cluster_apart(tmp_path, 1) as apart:
+        model = bigdmd.fit(stores["noisy"], client=apart.client, **NOISY)
+        compression = bigdmd.compress(stores["clean"], client=apart.client)
+        basis = apart.client.compute(model.basis).result()
+        for folder in (apart.folder, apart.hidden):
+            model.save(folder / "model.zarr", client=apart.client)
+    model.save(tmp_path / "later.zarr")
+    for path in (apart.folder / "model.zarr", apart.hidden / "model.zarr", tmp_path / "later.zarr"):
+        assert relative(bigdmd.load_model(path).basis.compute(), basis) < 1e-15
+    assert_as_on_threads(bigdmd.fit(compression, **CLEAN), stores["clean"], CLEAN)
+
+
+def test_a_late_worker_that_sees_no_scratch_makes_the_job_start_over(tmp_path, stores, stages, monkeypatch):
+    with cluster_apart(tmp_path, 0) as apart:
+        apart.add_workers(1, private=False)
+        threads = cluster.threads_by_worker
+
+        def after_a_change_of_workers(client):
+            if len(stages) == 2:
+                apart.kill(next(iter(apart.workers)))
+                apart.add_workers(1)
+            return threads(client)
+
+        monkeypatch.setattr(cluster, "threads_by_worker", after_a_change_of_workers)
+        model = bigdmd.fit(stores["clean"], client=apart.client, **CLEAN)
+    assert [held for _, held in stages[:3]] == [False, False, True]
+    assert_as_on_threads(model, stores["clean"], CLEAN)
+
+
+def test_a_lost_scheduler_is_a_clear_error(tmp_path, stores, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "5s")
+    stores["noisy"].to_zarr(tmp_path / "data.zarr", client=False)
+    with cluster_apart(tmp_path, 1) as apart:
+        command = ["fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--scheduler", apart.address]
+        with subprocess.Popen([sys.executable, "-m", "bigdmd", *command], stderr=subprocess.PIPE, text=True) as fit:
+            wait_until(lambda: fit.poll() is not None or any(apart.client.processing().values()))
+            apart.scheduler.kill()
+            said = fit.communicate(timeout=120)[1]
+    assert fit.returncode == 2 and "error: The connection to the dask scheduler was lost" in said, said
+    assert "Traceback" not in said, said
