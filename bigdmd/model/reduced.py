@@ -177,14 +177,26 @@ class ReducedModel:
             "simulate fewer steps",
         )
 
+    def limits(self, starts: np.ndarray, drives: Sequence[np.ndarray]) -> np.ndarray:
+        """For each run, the size past which it has blown up."""
+        return np.array([self.training.envelope.limit(*run) for run in zip(starts.T, drives, strict=True)])
+
     def paths(
-        self, starts: np.ndarray, drives: list[np.ndarray], job: Job, signals: Sequence[Any] = ()
+        self,
+        starts: np.ndarray,
+        drives: list[np.ndarray],
+        job: Job,
+        signals: Sequence[Any] = (),
+        *,
+        limits: np.ndarray | None = None,
+        compile_: bool | None = None,
     ) -> list[simulation.Path]:
+        """Give `limits` and `compile_` for parts of longer runs, since both depend on the whole."""
         self.require_history(job, max(drive.shape[1] for drive in drives), len(drives))
         polynomial = self.polynomial()
-        limits = [self.training.envelope.limit(*run) for run in zip(starts.T, drives, strict=True)]
+        limits = self.limits(starts, drives) if limits is None else limits
         if not self.continuous:
-            return simulation.iterate(*polynomial, starts, drives, np.array(limits), job)
+            return simulation.iterate(*polynomial, starts, drives, limits, job, compile_)
         functions = [each if callable(each) else None for each in signals or drives]
         return [
             simulation.integrate(*polynomial, start, drive, limit, self.dt, function)

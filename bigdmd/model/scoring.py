@@ -4,29 +4,25 @@ from __future__ import annotations
 
 import functools
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
 
-from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record
-from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.data.snapshots import Snapshots
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
-from bigdmd.linalg.sharing import untangled
-from bigdmd.model.feedthrough import with_inputs_ahead
-from bigdmd.model.history import after_delays, reduced_at
+from bigdmd.model.predicting import Aligned, Prediction, along_trajectories, forecasts
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.stepping import evaluate
+from bigdmd.model.windows import Windows
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
 # Forecasts start from every snapshot, unless that is more than these allow: starts, multiplications, values held.
 _FEWEST_STARTS, _MOST_STARTS, _MOST_WORK, _MOST_START_VALUES = 64, 20_000, 2e10, 2**21
 _WORK_OF_ANY_STEP = 400
-_BATCH_VALUES = 2**20
 _MOST_VARIABLES_LISTED = 24
 
 
@@ -50,15 +46,27 @@ def score_facts(score: Score) -> dict[str, str]:
 
 
 @dataclass
-class Comparison:
-    """Predictions that line up with the record's columns, and the squared norms of each column."""
+class Compared:
+    """One window of a record beside its prediction. The errors are squared norms, of each column and of each step.
+
+    `measured` and `output_errors` are None unless both the model and the data have outputs.
+    """
 
     record: Record
-    reduced: np.ndarray
-    outputs: np.ndarray
+    prediction: Prediction
     state_errors: np.ndarray
-    state_norms: np.ndarray
+    measured: np.ndarray | None = None
+    output_errors: np.ndarray | None = None
+
+
+@dataclass
+class Comparison:
+    """A score, with the mean squared norm of the record's states and that of its outputs."""
+
+    record: Record
     score: Score
+    state_power: float
+    output_power: float
 
 
 def relative(squared_error: float, squared_norm: float) -> float:
@@ -67,67 +75,73 @@ def relative(squared_error: float, squared_norm: float) -> float:
     return math.sqrt(squared_error / squared_norm) if squared_norm else (math.inf if squared_error else 0.0)
 
 
-class _Scored:
-    """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take."""
+class _Tally:
+    """The squared errors and the squared data so far: (2, variables) of the states, and the two of the outputs."""
 
-    def __init__(self, model: ReducedModel, data: Snapshots, job: Job) -> None:
-        whole = matched(record_of(data), model.layout, "the model", optional=["outputs"]).checked()
-        whole = with_inputs_ahead(whole) if model.feedthrough else whole
-        self.frame, self.job, self.whole = model.frame, job, whole.replace(states=untangled(whole.states, job))
-        self.record, self.shifts = after_delays(self.whole, model.delay_count)
+    def __init__(self, model: ReducedModel, record: Record, job: Job) -> None:
+        self.model, self.record, self.job = model, record, job
+        self.edges = np.cumsum([0, *(variable.size for variable in model.layout.variables)])
+        self.has_outputs = bool(model.output_names and record.outputs.shape[0])
+        self.of_variables, self.of_outputs = np.zeros((2, len(self.edges) - 1)), np.zeros(2)
 
-    def starts(self, spans: list[slice]) -> np.ndarray:
-        shifts = self.shifts[self.record.starts.searchsorted([span.start for span in spans], "right") - 1].tolist()
-        moved = [slice(span.start + by, span.stop + by) for span, by in zip(spans, shifts, strict=True)]
-        return reduced_at(self.whole, moved, self.frame, self.job)
+    def add(self, prediction: Prediction) -> Compared:
+        visit = functools.partial(_squares, self.model.frame.decode(prediction.reduced, gaps=False), self.edges)
+        states = Selection(self.record.states, prediction.columns)
+        sums = Sweep(states, self.job, copies=6).run("Scoring", visit, sum, result_bytes=16 * states.shape[1])
+        by_variable, by_column = np.split(sums, [len(self.edges) - 1], axis=1)
+        self.of_variables += by_variable
+        if not self.has_outputs:
+            return Compared(self.record, prediction, by_column[0])
+        measured = Selection(self.record.outputs, prediction.steps).load()
+        errors, norms = (
+            np.square(np.abs(values), dtype=float).sum(axis=0) for values in (prediction.outputs - measured, measured)
+        )
+        self.of_outputs += errors.sum(), norms.sum()
+        return Compared(self.record, prediction, by_column[0], measured, errors)
+
+    def score(self) -> Score:
+        of_states = relative(*self.of_variables.sum(axis=1))
+        of_outputs = relative(*self.of_outputs) if self.has_outputs else None
+        score = Score(of_states if of_outputs is None else of_outputs)
+        score.states, score.outputs = of_states, of_outputs
+        named = zip(self.model.layout.variables, self.of_variables.T, strict=True)
+        score.variables = {variable.name: relative(*own) for variable, own in named}
+        return score
 
 
-def _measure(
-    model: ReducedModel, reduced: np.ndarray, states: Matrix, outputs: np.ndarray, measured: Matrix, job: Job
-) -> tuple[Score, np.ndarray]:
-    """The score of predictions that line up with the data, and (2, columns): each squared error and norm."""
-    variables = model.layout.variables
-    edges = np.cumsum([0, *(variable.size for variable in variables)])
-    visit = functools.partial(_squares, model.frame.decode(reduced, gaps=False), edges)
-    sums = Sweep(states, job, copies=6).run("Scoring", visit, sum, result_bytes=16 * reduced.shape[1])
-    by_variable, by_column = np.split(sums, [len(variables)], axis=1)
-    of_states, of_outputs = relative(*by_variable.sum(axis=1)), None
-    if len(outputs) and measured.shape[0]:
-        wanted = measured.load()
-        of_outputs = relative(float(np.sum(np.abs(outputs - wanted) ** 2)), float(np.sum(np.abs(wanted) ** 2)))
-    score = Score(of_states if of_outputs is None else of_outputs)
-    score.states, score.outputs = of_states, of_outputs
-    score.variables = {each.name: relative(*own) for each, own in zip(variables, by_variable.T, strict=True)}
-    return score, by_column
-
-
-def compare(model: ReducedModel, data: Snapshots, memory: Size | None) -> Comparison:
+def compare(
+    model: ReducedModel,
+    data: Snapshots,
+    memory: Size | None,
+    watch: Callable[[Compared], None] = lambda _: None,
+    later_bytes: int = 0,
+) -> Comparison:
+    """Of whole runs. `watch` sees each window in turn, and `later_bytes` are what the caller will need afterwards."""
     with Job(memory, local=True) as job:
-        scored = _Scored(model, data, job)
-        record, (reduced, outputs) = scored.record, _predict(model, scored, job)
-        score, by_column = _measure(model, reduced, record.states, outputs, record.before(record.outputs), job)
-    return Comparison(record, reduced, outputs, by_column[0], by_column[1], score)
+        aligned = Aligned(model, data, job)
+        record = aligned.record
+        longest = max((segment.steps for segment in record.segments if not segment.paired), default=0)
+        windows, tally = Windows(model, record, job, longest, later_bytes), _Tally(model, record, job)
+        for prediction in along_trajectories(aligned, windows):
+            watch(tally.add(prediction))
+    state_power = tally.of_variables[1].sum() / record.states.shape[1]
+    return Comparison(record, tally.score(), state_power, tally.of_outputs[1] / max(1, record.steps))
 
 
 def score_forecasts(model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None) -> Score:
     """Of the last state and the last outputs of runs of `horizon` steps."""
-
-    def columns(matrix: Matrix, steps_on: int) -> Matrix:
-        shifted = ((span, steps_on * shift) for span, shift in groups)
-        return Selection(matrix, [slice(span.start + by, span.stop + by) for span, by in shifted])
-
     with Job(memory, local=True) as job:
-        scored = _Scored(model, data, job)
-        record = scored.record
+        aligned = Aligned(model, data, job)
+        record = aligned.record
         groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
-        starts = scored.starts([span for span, _ in groups])
-        inputs = (record.inputs[:, span.start : span.stop + horizon - 1].load() for span, _ in groups)
-        drives = [drive for each in inputs for drive in sliding_window_view(each, horizon, axis=1).swapaxes(0, 1)]
-        reduced, outputs = _ends_of_runs(model, starts, drives, job)
-        if blown := int(np.isnan(reduced[0]).sum()):
-            warn(f"The model blew up in {blown:,} of {len(drives):,} forecasts, so its score is infinite.")
-        truth, measured = columns(record.states, horizon), columns(record.outputs, horizon - 1)
-        return _measure(model, reduced, truth, outputs, measured, job)[0]
+        count, blown = sum(length(span) for span, _ in groups), 0
+        windows, tally = Windows(model, record, job, count * horizon), _Tally(model, record, job)
+        for prediction in forecasts(aligned, groups, horizon, windows):
+            blown += int(np.isnan(prediction.reduced[0]).sum())
+            tally.add(prediction)
+    if blown:
+        warn(f"The model blew up in {blown:,} of {count:,} forecasts, so its score is infinite.")
+    return tally.score()
 
 
 def _affordable_starts(model: ReducedModel, horizon: int) -> int:
@@ -158,50 +172,6 @@ def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, 
             span, shift = spans[index]
             groups.append((slice(span.start + inside.start, span.start + inside.stop), shift))
     return groups
-
-
-def _ends_of_runs(
-    model: ReducedModel, starts: np.ndarray, drives: list[np.ndarray], job: Job
-) -> tuple[np.ndarray, np.ndarray]:
-    """The last state and the last outputs of each run; NaN if it blew up."""
-    rows = model.rank + len(model.output_names)
-    count, ends = max(1, _BATCH_VALUES // (drives[0].shape[1] * (rows + len(model.input_names)))), []
-    for first in range(0, len(drives), count):
-        for path in model.paths(starts[:, first : first + count], drives[first : first + count], job):
-            survived = path.failed_at is None
-            ends.append(np.append(path.reduced[:, -1], path.outputs[:, -1]) if survived else np.full(rows, np.nan))
-    reduced, outputs = np.split(np.array(ends).T, [model.rank])
-    return reduced, outputs
-
-
-def _predict(model: ReducedModel, scored: _Scored, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """Reduced states for every column and outputs for every step; NaN after a run has blown up."""
-    record = scored.record
-    model.require_history(job, record.states.shape[1], 3)
-    spans = [
-        slice(int(at), int(at) + segment.shift) for at, segment in zip(record.starts, record.segments, strict=False)
-    ]
-    encoded = scored.starts(spans)
-    firsts = np.split(encoded, np.cumsum([segment.shift for segment in record.segments])[:-1], axis=1)
-    inputs = record.before(record.inputs).load()
-    drives = np.split(inputs, np.cumsum([segment.steps for segment in record.segments])[:-1], axis=1)
-    reduced, outputs = [], []
-    for index, (segment, first, drive) in enumerate(zip(record.segments, firsts, drives, strict=True)):
-        if segment.paired:
-            if model.continuous:
-                following, measured = _ends_of_runs(model, first, list(drive.T[..., None]), job)
-            else:
-                following, measured = np.split(evaluate(*model.polynomial(), drive, first), [model.rank])
-            reduced += [first, following]
-            outputs.append(measured)
-            continue
-        path = model.paths(first, [drive], job)[0]
-        if path.failed_at is not None:
-            warn(f"The model blew up at step {path.failed_at} of trajectory {index}, so its score is infinite.")
-        lost = ((0, 0), (0, segment.steps - path.outputs.shape[1]))
-        reduced.append(np.pad(path.reduced, lost, constant_values=np.nan))
-        outputs.append(np.pad(path.outputs, lost, constant_values=np.nan))
-    return np.hstack(reduced), np.hstack(outputs)
 
 
 def _squares(predicted: Matrix, edges: np.ndarray, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:

@@ -34,15 +34,17 @@ def iterate(
     inputs: Sequence[np.ndarray],
     limits: np.ndarray,
     job: Job,
+    compile_: bool | None = None,
 ) -> list[Path]:
-    """Step a discrete model from each column of `starts`, all runs together."""
+    """Step a discrete model from each column of `starts`, all runs together. By default it compiles if that pays."""
     sizes, lengths = Sizes(len(inputs[0]), len(starts)), [each.shape[1] for each in inputs]
     dtype = working_dtype(coefficients.dtype, starts.dtype, *(each.dtype for each in inputs))
     drive = np.zeros((len(inputs), max(lengths), sizes.inputs), dtype)
     for run, each in enumerate(inputs):
         drive[run, : lengths[run]] = each.T
     history = new_history(starts.T[None], drive, len(coefficients) - sizes.states, dtype)
-    compile_ = dtype.kind == "f" and may_compile(sum(lengths), job, history.nbytes)
+    if compile_ is None:
+        compile_ = dtype.kind == "f" and may_compile(sum(lengths), job, history.nbytes)
     stepper = Stepper(coefficients[None], factors, sizes, compile_=compile_)
     states = slice(1 + sizes.inputs, 1 + sizes.inputs + sizes.states)
     failed_at = np.full(len(inputs), -1)

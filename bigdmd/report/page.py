@@ -12,12 +12,12 @@ from bigdmd import version
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.display import facts_of, html_table
 from bigdmd.errors import ignoring_warnings
-from bigdmd.model.model import Model, reduced_of
-from bigdmd.model.scoring import compare, score_facts
+from bigdmd.model.model import Model
+from bigdmd.model.scoring import score_facts
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.fields import plot_modes
 from bigdmd.report.plots import plot_eigenvalues, plot_horizon, plot_search, plot_singular_values
-from bigdmd.report.prediction import draw_comparison
+from bigdmd.report.prediction import draw_comparison, traced_comparison
 from bigdmd.report.spectrum import percent, plot_amplitudes, ranked_modes
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
@@ -51,14 +51,14 @@ def write_html(
     report, messages = model.report, list(model.report.warnings)
     prediction = "<p>Give the report data (<code>--data</code>) to see the model simulated beside them.</p>"
     if data is not None:
-        found = compare(reduced_of(model), data, memory)
+        found, traces = traced_comparison(model, data, memory)
         score = found.score
         if score == float("inf"):
             messages.append("The model blows up on the data of this report.")
         prediction = (
             "<p>Each trajectory is simulated from its first snapshot. The errors are relative, in the L2 norm.</p>"
             + html_table(score_facts(score))
-            + _image(draw_comparison(model, found, blank_figure()), "Prediction against data")
+            + _image(draw_comparison(model, found, traces, blank_figure()), "Prediction against data")
         )
     search = "<p>The regularisation was given, so there was no search.</p>"
     outlook = "<p>Only a fit that searches measures this. <code>bigdmd score --horizon</code> does so on any data.</p>"
