@@ -7,15 +7,18 @@ import asyncio
 import contextlib
 import functools
 import http.server
+import math
 import random
 import socket
 import subprocess
 import sys
 import threading
+import time
 
 from aiohttp import ClientSession, TCPConnector, web
 from yarl import URL
 
+from bigdmd.runtime.folder import Folder
 from scripts.measure.processes import ROOT, wait_until
 
 _OF_ONE_CONNECTION = {"connection", "content-length", "expect", "keep-alive", "transfer-encoding"}
@@ -25,6 +28,19 @@ _CODES = {403: "AccessDenied", 500: "InternalError", 503: "ServiceUnavailable"}
 def s3_options(endpoint):
     """For fsspec, with dummy keys."""
     return {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint, "client_kwargs": {"region_name": "eu-west-1"}}
+
+
+def upload(store, options):
+    """Copy a local store to S3, file for file. Returns its URL."""
+    filesystem = Folder("s3://bucket", options).filesystem
+    filesystem.makedirs("bucket", exist_ok=True)
+    files = [file for file in store.rglob("*") if file.is_file()]
+    filesystem.put(list(map(str, files)), [f"bucket/{file.relative_to(store.parent)}" for file in files], batch_size=8)
+    return f"s3://bucket/{store.name}"
+
+
+def stored_bytes(store):
+    return sum(file.stat().st_size for file in store.rglob("*") if file.is_file())
 
 
 @contextlib.contextmanager
@@ -49,24 +65,33 @@ def moto_process():
 class Proxy:
     """Delays each request by `seconds`. `refuse(request)` may give a status to answer with instead.
 
+    The bodies of all requests and replies share one line of `bandwidth` bytes a second. `fetched` counts the replies'.
     `requests` lists (method, path), and `waves` is the longest chain of requests that each waited for the last.
     """
 
-    def __init__(self, upstream, seconds=0.0):
-        self.upstream, self.seconds = upstream, seconds
+    def __init__(self, upstream, seconds=0.0, bandwidth=math.inf):
+        self.upstream, self.seconds, self.bandwidth = upstream, seconds, bandwidth
+        self._line_free_at = 0.0
         self.reset()
 
     def reset(self):
-        self.refuse, self.requests, self.waves = lambda request: None, [], 0
+        self.refuse, self.requests, self.waves, self.fetched = lambda request: None, [], 0, 0
 
     def fail_at_random(self, share, seed=0):
         chance = random.Random(seed)
         self.refuse = lambda request: chance.choice((500, 503)) if chance.random() < share else None
 
+    async def _carry(self, body):
+        """Bodies take their turns, and time in which the line was idle is not made up for."""
+        if body:
+            self._line_free_at = max(self._line_free_at, time.monotonic()) + len(body) / self.bandwidth
+            await asyncio.sleep(self._line_free_at - time.monotonic())
+
     async def _answer(self, request):
         wave, body = self.waves + 1, await request.read()
         self.requests.append((request.method, request.path))
         await asyncio.sleep(self.seconds)
+        await self._carry(body)
         try:
             if status := self.refuse(request):
                 return web.Response(status=status, text=f"<Error><Code>{_CODES[status]}</Code></Error>")
@@ -75,7 +100,10 @@ class Proxy:
             async with self._session.request(request.method, url, headers=headers, data=body or None) as reply:
                 dropped = _OF_ONE_CONNECTION - ({"content-length"} if request.method == "HEAD" else set())
                 headers = {name: value for name, value in reply.headers.items() if name.lower() not in dropped}
-                return web.Response(status=reply.status, headers=headers, body=await reply.read() or None)
+                content = await reply.read()
+            await self._carry(content)
+            self.fetched += len(content)
+            return web.Response(status=reply.status, headers=headers, body=content or None)
         finally:
             self.waves = max(self.waves, wave)
 
