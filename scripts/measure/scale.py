@@ -1,6 +1,7 @@
 """Check the memory ceiling, scaling, noise, clusters and crashes at full size. It needs 40 GB of free disk."""
 
 import argparse
+import functools
 import os
 import shutil
 import tempfile
@@ -14,7 +15,7 @@ import xarray
 
 import bigdmd
 from bigdmd.runtime.memory import format_size
-from scripts.measure import checks, crashes, ingest, sources
+from scripts.measure import bandwidth, checks, crashes, ingest, sources, speed_up
 from scripts.measure.contenders import cached
 from scripts.measure.synthetic import Oscillations
 
@@ -169,17 +170,20 @@ PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, 
 PARTS |= {
     part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing, ingest.ingesting)
 }
+PARTS |= {part.__name__: part for part in (bandwidth.slow_storage, speed_up.many_workers)}
 
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/scale", description=__doc__)
     parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--folder", help="where the data go for the time of each part")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="that of scripts/bench, for slow_storage")
     options = parser.parse_args()
+    parts = PARTS | {"slow_storage": functools.partial(bandwidth.slow_storage, kept=options.data)}
     for name in options.only:
         print(f"== {name}", flush=True)
         with tempfile.TemporaryDirectory(dir=options.folder) as folder:
-            PARTS[name](Path(folder))
+            parts[name](Path(folder))
 
 
 if __name__ == "__main__":
