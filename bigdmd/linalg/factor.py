@@ -123,7 +123,7 @@ def attempt(
     result = job.scratch.recall(f"{name}/result")
     if result is None:
         matrix, tiling = prepare(matrix, request, job, name)
-        copies = job.new_copies() if salvage else None
+        copies = job.nearby.new_copies() if salvage else None
         tree = Tree(matrix.shape, matrix.dtype, tiling.columns, request, job.scratch, name, job.seed, copies)
         across = slice(0, matrix.shape[1])
         bands = [

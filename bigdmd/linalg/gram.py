@@ -70,7 +70,7 @@ def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label
         task_bytes = matrix.overhead + item * width * (2 * width + 2 * max(map(length, strips)))
         bands = group(strips, count)
         rectangles = [(band[0].start, band[-1].stop, 0, width) for band in bands]
-        places = job.places_for(unfinished.matrix.copies, rectangles)
+        places = job.nearby.places_for(unfinished.matrix.copies, rectangles)
         parts = [Part.of_strips(matrix, band) for band in bands]
         total = add_up(_band_gram, parts, task_bytes, job, f"{name}/sums", f"{label}, first read", places=places)
         result = job.map(label, functools.partial(_decompose, total, request, name), [None], 5 * item * width**2)[0]

@@ -88,7 +88,7 @@ class Projection:
 
         def add(task: Any, cells: list[_Cell], size: int, step: str, trees: int) -> Total:
             sent = [cell._replace(matrix=cell.matrix.only(cell.rows, cell.columns)) for cell in cells]
-            places = job.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
+            places = job.nearby.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
             words = f"{label}: {step}" if step else label
             details = {"trees": trees, "places": places, "needs": self._needs}
             return add_up(task, sent, size, job, f"{self.name}/sums/{step or 'all'}", words, **details)

@@ -136,7 +136,7 @@ def make_sketch(matrix: Matrix, plan: SketchPlan, grid: Grid, copies: Copies, jo
     down = {band.start: split_span(band, row_cuts, plan.block[0]) for band in grid.bands}
     across = {panel.start: split_span(panel, column_cuts, plan.block[1]) for panel in grid.panels}
     parts = [Part.of(matrix, itertools.product(down[band.start], across[panel.start])) for band, panel in cells]
-    places = job.places_for(copies, [bounds_of(*cell) for cell in cells])
+    places = job.nearby.places_for(copies, [bounds_of(*cell) for cell in cells])
     task = functools.partial(_sketch_blocks, plan.height, job.seed)
     return add_up(task, parts, plan.task_bytes(matrix), job, name, label, trees=len(grid.panels), places=places)
 

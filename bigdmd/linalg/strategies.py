@@ -64,7 +64,7 @@ def leading(matrix: Matrix, request: Request, job: Job, name: str, label: str, *
         found = with_left_computed(found, job, f"{own}-left", label)
     if not isinstance(found.left, LeftVectors):
         job.scratch.drop(staging_name(name))
-        job.release_copies()
+        job.nearby.release()
     return found
 
 

@@ -7,9 +7,9 @@ import dataclasses
 import functools
 import heapq
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime import cluster
@@ -49,65 +49,72 @@ class _Work:
         return scratch.parcel(value, scratch.checksums) if self.in_parcels else value
 
 
+class _Input(NamedTuple):
+    """A task that picks pieces from one parcel: its key, the worker that holds them, and their size and checksums."""
+
+    key: Any
+    worker: str
+    size: int
+    checksums: dict[str, int]
+
+
 class Dispatch:
     """The graph of a stage. `held` is the job's scratch if dask holds it, and `threads` are each worker's."""
 
     def __init__(self, stage: Stage, call: Callable[..., Any], held: HeldScratch | None, threads: dict[str, int]):
         self.stage, self.held, self.graph, self.packer = stage, held, Graph(stage.label), Packer(held)
-        self.selections: dict[tuple[Need, ...], Any] = {}
+        self._picked: dict[tuple[Need, ...], _Input] = {}
+        self.inputs: dict[Any, list[_Input]] = {}  # by the key of each leaf
         # Tasks that only merge values leave nothing in scratch.
         self.in_parcels = held is not None and (stage.merge is None or stage.merge_reads is not None)
         function = self.packer.pack(stage.function)
         work = _Work(call, function.content, self.in_parcels, checked=not stage.well_conditioned)
-        leaves, wanted = [], []
-        for item in stage.items:
-            packed = self.packer.pack(item)
-            needs = [*function.needs, *packed.needs, *(stage.needs(item) if stage.needs else ())]
-            groups = held.by_parcel(needs) if held else []
-            inputs = [self._selection(tuple(group)) for group in groups]
-            leaves.append(self.graph.add_leaf(work.on_item, (packed.content, self._checksum(groups)), inputs))
-            wanted.append(groups)
-        places = stage.places or [None] * len(leaves)
-        homes = [place or self._home(groups) for place, groups in zip(places, self._own(wanted), strict=True)]
-        self.graph.places |= _spread(leaves, homes, [bool(groups) for groups in wanted], threads)
-        self.roots = leaves
+        self.roots = [self._add_leaf(work, function.needs, item) for item in stage.items]
+        if any(self.inputs.values()) or any(stage.places or ()):
+            self.graph.places |= _spread(self._homes(), threads)
         if stage.merge is not None:
             merge = dataclasses.replace(work, function=self.packer.pack(stage.merge).content).on_children
             passing = functools.partial(pass_up, stage.merge_reads) if self.in_parcels else None
-            self.roots = self.graph.add_trees(merge, leaves, stage.trees, passing)
+            self.roots = self.graph.add_trees(merge, self.roots, stage.trees, passing)
 
-    def _selection(self, needs: tuple[Need, ...]) -> Any:
-        """The key of a task that picks these from their parcel, where that is."""
-        if needs not in self.selections:
-            assert self.held is not None
-            if len(self.selections) >= _MOST_PIECES:
+    def _add_leaf(self, work: _Work, common_needs: list[Need], item: Any) -> Any:
+        packed, inputs = self.packer.pack(item), []
+        if self.held is not None:
+            needs = [*common_needs, *packed.needs, *(self.stage.needs(item) if self.stage.needs else ())]
+            inputs = [self._pick(tuple(group), self.held) for group in self.held.by_parcel(needs)]
+        checksum = sum(checksum for each in inputs for checksum in each.checksums.values())
+        key = self.graph.add_leaf(work.on_item, (packed.content, checksum), [each.key for each in inputs])
+        self.inputs[key] = inputs
+        return key
+
+    def _pick(self, needs: tuple[Need, ...], held: HeldScratch) -> _Input:
+        """It runs where the parcel is, so that only the pieces travel."""
+        if needs not in self._picked:
+            if len(self._picked) >= _MOST_PIECES:
                 raise BigDMDError(
                     f"{self.stage.label}: the chunks would have to be rearranged in over {_MOST_PIECES:,} pieces, "
                     "too many to pass through dask. Set `scratch` to a folder or URL that all workers share."
                 )
-            source = self.held.holding(needs[0].name)
-            self.selections[needs] = key = self.graph.add("select", functools.partial(select, needs), source.future)
+            source, listings = held.holding(needs[0].name), {name: held.holding(name).listing for name, _ in needs}
+            key = self.graph.add("select", functools.partial(select, needs), source.future)
             self.graph.places[key] = source.worker
-        return self.selections[needs]
+            size = sum(listings[name].size(rows) for name, rows in needs)
+            checksums = {name: listing.checksum for name, listing in listings.items()}
+            self._picked[needs] = _Input(key, source.worker, size, checksums)
+        return self._picked[needs]
 
-    def _checksum(self, groups: list[list[Need]]) -> int:
-        names = {need.name for group in groups for need in group}
-        return sum(self.held.holding(name).listing.checksum for name in names) if self.held else 0
-
-    @staticmethod
-    def _own(wanted: list[list[list[Need]]]) -> list[list[list[Need]]]:
-        """Each task's needs without those that it shares with another, which must travel anyhow."""
-        users = collections.Counter(tuple(group) for groups in wanted for group in groups)
-        return [[group for group in groups if users[tuple(group)] == 1] for groups in wanted]
-
-    def _home(self, groups: list[list[Need]]) -> str | None:
-        """The worker that holds the most of these."""
-        sizes: collections.Counter[str] = collections.Counter()
-        for name, rows in (need for group in groups for need in group):
-            assert self.held is not None
-            holding = self.held.holding(name)
-            sizes[holding.worker] += holding.listing.size(rows)
-        return sizes.most_common(1)[0][0] if sizes else None
+    def _homes(self) -> dict[Any, str | None]:
+        """For each leaf, the worker that has the most of its data. What leaves share must travel anyhow."""
+        users = collections.Counter(each.key for inputs in self.inputs.values() for each in inputs)
+        homes = {}
+        for index, (key, inputs) in enumerate(self.inputs.items()):
+            sizes: collections.Counter[str] = collections.Counter()
+            for each in inputs:
+                if users[each.key] == 1:
+                    sizes[each.worker] += each.size
+            given = self.stage.places[index] if self.stage.places else None
+            homes[key] = given or max(sizes, key=sizes.__getitem__, default=None)
+        return homes
 
     def run(self, client: Any, on_task_done: Callable[[], Any]) -> list[Any]:
         graph, results, parcels = self.graph, self.roots, []
@@ -124,24 +131,23 @@ class Dispatch:
         return values[: len(results)]
 
 
-def _spread(
-    keys: list[Any], homes: Sequence[str | None], has_inputs: list[bool], threads: dict[str, int]
-) -> dict[Any, str]:
+def _spread(homes: dict[Any, str | None], threads: dict[str, int]) -> dict[Any, str]:
     """A worker for each task: its home, unless that has too many, and otherwise the least busy one.
 
     Left to itself, dask would send every task to the one worker that holds an input that they all share.
     """
-    if not threads or not (any(homes) or any(has_inputs)):
+    if not threads:
         return {}
-    most = _MOST_SHARES * math.ceil(len(keys) / sum(threads.values()))
+    most = _MOST_SHARES * math.ceil(len(homes) / sum(threads.values()))
     places: dict[Any, str] = {}
     loads = dict.fromkeys(threads, 0.0)
-    for key, home in zip(keys, homes, strict=True):
+    for key, home in homes.items():
         if home in loads and loads[home] < most:
             places[key] = home
             loads[home] += 1 / threads[home]
     by_load = sorted((load, worker) for worker, load in loads.items())
-    for key in (key for key in keys if key not in places):
-        load, places[key] = by_load[0]
-        heapq.heapreplace(by_load, (load + 1 / threads[places[key]], places[key]))
+    for key in [key for key in homes if key not in places]:
+        load, worker = by_load[0]
+        places[key] = worker
+        heapq.heapreplace(by_load, (load + 1 / threads[worker], worker))
     return places

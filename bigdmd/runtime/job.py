@@ -28,7 +28,8 @@ from bigdmd.runtime.memory import (
     release_freed,
     resident,
 )
-from bigdmd.runtime.nearby import Bounds, Copies, holders
+from bigdmd.runtime.nearby import Nearby
+from bigdmd.runtime.progress import counting
 from bigdmd.runtime.scratch import DiskScratch, Identity, RemoteScratch, Scratch
 from bigdmd.runtime.scratch_folders import given_place, local_root, scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
@@ -81,10 +82,10 @@ class Job:
         self._held_back: list[str] | None = None
         self.scratch = Scratch()
         self._scratch_place, self._storage_options = given_place(scratch), storage_options
-        self._share_scratch, self._reserved = share_scratch, 0.0
-        self._copies: list[Copies] = []
+        self._share_scratch = share_scratch
         self.client = None if local else cluster.chosen_client(client)
         self._beside_a_cluster = self.client is None and cluster.chosen_client(client or None) is not None
+        self.nearby = Nearby(self.client, self._scratch_place)
         # A job inside another's task has that one thread, and its part of the worker's memory.
         hosted = current_worker() if self.client is None else None
         if threads is None:
@@ -125,7 +126,7 @@ class Job:
         for place in self._demands.places:
             with contextlib.suppress(OSError, BigDMDError):  # the error that ended the job matters more
                 self.unshare(place.folder)
-        self.release_copies()
+        self.nearby.release()
         self.scratch.close()
         if error is not None:
             # Bad data or a full disk would fail again; an interruption, an outage or a tight ceiling need not.
@@ -206,7 +207,7 @@ class Job:
 
         `identify` tells under what unfinished work can be found again. That on `remote` data is always worth keeping.
         """
-        self._reserved = size
+        self.nearby.reserved = size
         spare = (self.room - self.threads * (task_bytes + THREAD_RESERVE)) / 2
         small = not remote and size <= min(_MOST_SCRATCH_IN_MEMORY, spare)
         if self.client is None and self._scratch_place is None and small:
@@ -239,6 +240,7 @@ class Job:
                 f"Not every worker sees the scratch folder {self._scratch_place}, so each uses its own disk, and this "
                 "job cannot be resumed. Mount the folder on all, or leave `scratch` out."
             )
+        self.nearby.reserved *= self.threads / self.workers
         smallest, largest = _PARCEL_BYTES
         parcel = int(max(smallest, min(largest, self.room / 8, spare / 2)))
         self.room -= int(max(0, min(2 * parcel, spare)))
@@ -264,36 +266,16 @@ class Job:
                 f"{format_size(free)} free. Set `scratch` to a larger disk, or lower `state_rank`."
             )
 
-    def new_copies(self) -> Copies:
-        """Room for a matrix's values near the tasks that fetch them, until `release_copies` or the job's end."""
-        share = 1 if self.held is None else self.threads / self.workers
-        self._copies.append(Copies(self._scratch_place, self._reserved * share))
-        return self._copies[-1]
-
-    def places_for(self, copies: Copies, rectangles: list[Bounds]) -> list[str | None] | None:
-        """The worker that has kept the most of each."""
-        return self.client and holders(cluster.ask_workers(self.client, copies.bounds_here), rectangles)
-
-    def release_copies(self) -> None:
-        while self._copies:
-            copies = self._copies.pop()
-            copies.release_here()
-            if self.client is not None:
-                with contextlib.suppress(BigDMDError):  # the error that ended the job matters more
-                    cluster.ask_workers(self.client, copies.release_here)
-
     def tell(self, message: str) -> None:
         if self.progress:
             print(message, file=sys.stderr)
 
     def track(self, label: str, items: Sequence[Any]) -> Iterator[Any]:
         """The items of a loop in this thread, with a bar if it takes long."""
-        bar = self._bar(label, len(items))
-        with contextlib.nullcontext() if bar is None else bar:
+        with counting(label, len(items), shown=self.progress) as advance:
             for item in items:
                 yield item
-                if bar is not None:
-                    bar.update()
+                advance()
 
     def map(
         self,
@@ -315,27 +297,27 @@ class Job:
             task_bytes = min(task_bytes, self.room - THREAD_RESERVE)
         self.require(task_bytes, label)
         stage = Stage(label, function, items, **details)
-        bar = self._bar(label, stage.task_count)
-        advance = (lambda: None) if bar is None else bar.update
+        run = self._on_threads if local or self.client is None else self._on_cluster
         try:
-            resumable = self.scratch if self.scratch.resumable else None
-            if self.client is not None and not local:
-                return self._on_cluster(
-                    stage, functools.partial(call_within, self._demands, task_bytes, resumable), advance
-                )
-            slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(items)))
-            spare = min(self.room, self._local_ceiling - resident() - RESERVE) / slots - task_bytes - THREAD_RESERVE
-            blas = self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1
-            run = ThreadedRun(slots, blas, Task(min(spare, MOST_SPARE_BYTES), resumable), advance)
-            return run.run(stage)
+            with counting(label, stage.task_count, shown=self.progress) as advance:
+                return run(stage, task_bytes, advance)
         finally:
-            if bar is not None:
-                bar.close()
             if self.room < 8 * self.threads * task_bytes:
                 release_freed()
 
-    def _on_cluster(self, stage: Stage, call: Callable[..., Any], advance: Callable[[], Any]) -> list[Any]:
+    def _on_threads(self, stage: Stage, task_bytes: float, advance: Callable[[], Any]) -> list[Any]:
+        slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(stage.items)))
+        spare = min(self.room, self._local_ceiling - resident() - RESERVE) / slots - task_bytes - THREAD_RESERVE
+        blas = self.cores // slots if task_bytes > _WORTH_BLAS_THREADS else 1
+        return ThreadedRun(slots, blas, Task(min(spare, MOST_SPARE_BYTES), self._resumable), advance).run(stage)
+
+    def _on_cluster(self, stage: Stage, task_bytes: float, advance: Callable[[], Any]) -> list[Any]:
+        call = functools.partial(call_within, self._demands, task_bytes, self._resumable)
         return Dispatch(stage, call, self.held, cluster.threads_by_worker(self.client)).run(self.client, advance)
+
+    @property
+    def _resumable(self) -> Scratch | None:
+        return self.scratch if self.scratch.resumable else None
 
     def _slots_now(self, task_bytes: float, wanted: int) -> int:
         """`room` dates from the start, and what earlier stages still hold has taken some of it since."""
@@ -355,15 +337,3 @@ class Job:
         """A graph that another library built, on as many of this process's threads as fit."""
         with blas_threads(1):
             return compute_on_threads(collection, self.slots(task_bytes), progress=self.progress)
-
-    def _bar(self, label: str, total: int) -> Any:
-        if not self.progress:
-            return None
-        from tqdm import tqdm
-
-        class Bar(tqdm):
-            def __del__(self) -> None:
-                """We close it ourselves, and tqdm's own attempt fails loudly if Ctrl-C came while it was made."""
-
-        interval = 0.2 if sys.stderr.isatty() else 10
-        return Bar(desc=label, total=total, delay=1, leave=False, mininterval=interval)

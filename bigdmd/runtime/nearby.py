@@ -11,11 +11,13 @@ import time
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 import psutil
 
 from bigdmd.errors import BigDMDError
+from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.scratch import DiskScratch
 from bigdmd.runtime.scratch_folders import local_root
@@ -109,6 +111,33 @@ class Copies:
             shelf = _shelves.pop(self.name, None)
         if shelf is not None:
             shelf.disk.abandon(keep=False)
+
+
+class Nearby:
+    """One job's copies. `reserved` is the disk that its scratch may take where they are."""
+
+    def __init__(self, client: Any, place: PathLike | None) -> None:
+        self.client, self.place, self.reserved = client, place, 0.0
+        self._in_use: list[Copies] = []
+
+    def new_copies(self) -> Copies:
+        """Room for one matrix, until `release`."""
+        self._in_use.append(Copies(self.place, self.reserved))
+        return self._in_use[-1]
+
+    def places_for(self, copies: Copies, rectangles: list[Bounds]) -> list[str | None] | None:
+        """The worker that has kept the most of each."""
+        if self.client is None:
+            return None
+        return holders(cluster.ask_workers(self.client, copies.bounds_here), rectangles)
+
+    def release(self) -> None:
+        while self._in_use:
+            copies = self._in_use.pop()
+            copies.release_here()
+            if self.client is not None:
+                with contextlib.suppress(BigDMDError):  # the error that ended the job matters more
+                    cluster.ask_workers(self.client, copies.release_here)
 
 
 def _file_name(bounds: Bounds | np.ndarray) -> str:

@@ -25,6 +25,7 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import parse_size
 from bigdmd.runtime.nearby import holders
 from bigdmd.runtime.parcels import Listing, Receipt
+from bigdmd.runtime.worker import call_within
 from bigdmd.store.tiles import TileArray, choose_chunks
 
 
@@ -141,21 +142,18 @@ class _DryJob(Job):
         self.client, self.workers, self.threads = True, workers, 1
         self.room = parse_size(memory) - parse_size("200MB")
         self._let_dask_hold(self.room / 2)
-        self.scratch.get = lambda _: np.eye(outputs.count)
+        self.scratch.get, self.nearby.places_for = lambda _: np.eye(outputs.count), self._places_for
         self.outputs, self.figures, self.kept = outputs, [], {}
         self.addresses, self._keys = (
             [f"tcp://10.0.{n // 256}.{n % 256}:40000" for n in range(workers)],
             itertools.count(),
         )
 
-    def release_copies(self):
-        pass
-
-    def places_for(self, _, rectangles):
+    def _places_for(self, _, rectangles):
         return holders({worker: np.array(bounds) for worker, bounds in self.kept.items()}, rectangles)
 
-    def _on_cluster(self, stage, call, _):
-        started = time.perf_counter()
+    def _on_cluster(self, stage, task_bytes, _):
+        started, call = time.perf_counter(), functools.partial(call_within, self._demands, task_bytes, None)
         dispatch = Dispatch(stage, call, self.held, dict.fromkeys(self.addresses, 1))
         graph, seconds = dispatch.graph, time.perf_counter() - started
         leaves, turns = graph.steps[: len(stage.items)], itertools.cycle(self.addresses)
@@ -175,18 +173,13 @@ class _DryJob(Job):
 
     def _inputs_moved(self, dispatch, leaves, workers):
         """A worker receives each piece once, however many of its tasks need it."""
-        needs_of = {key: needs for needs, key in dispatch.selections.items()}
-        sent = {
-            (key, worker)
+        arrivals = {
+            (each.key, worker): each.size
             for leaf, worker in zip(leaves, workers, strict=True)
-            for key in dispatch.graph.tasks[leaf][3:]
+            for each in dispatch.inputs[leaf]
+            if each.worker != worker
         }
-        return sum(
-            self.held.holding(name).listing.size(rows)
-            for key, worker in sent
-            for name, rows in needs_of[key]
-            if self.held.holding(name).worker != worker
-        )
+        return sum(arrivals.values())
 
     def _note_read(self, item, worker):
         """Whether the task reads the data. If it keeps a copy, that is noted."""

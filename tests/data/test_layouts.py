@@ -15,7 +15,7 @@ import xarray as xr
 
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
 from bigdmd.formats import numpy_files
-from bigdmd.runtime.job import Job
+from bigdmd.runtime import job
 from tests.data.test_readers import write_hdf5, write_matlab_73
 
 X, T = np.arange(6) / 5, np.arange(12) / 10
@@ -294,7 +294,10 @@ def test_a_long_series_holds_no_files_open_and_shows_progress(monkeypatch):
     for k in range(300):
         np.save(f"in/u{k}.npy", F[:, k % 12])
     bars = []
-    monkeypatch.setattr(Job, "_bar", lambda job, *shown: bars.append((job.progress, *shown)))
+    counting = job.counting
+    monkeypatch.setattr(
+        job, "counting", lambda *what, shown: bars.append((shown, *what)) or counting(*what, shown=False)
+    )
     before = len(psutil.Process().open_files())
     data = open_snapshots("in", dt=0.1, progress=True)
     assert len(psutil.Process().open_files()) == before

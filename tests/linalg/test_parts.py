@@ -79,7 +79,7 @@ class Counting(Dense):
 def test_whatever_is_read_no_value_is_fetched_twice(boxes):
     source = Counting(np.tile(VALUES, 20))
     with Job(local=True) as job:
-        kept = Kept(source, job.new_copies(), keeping=True)
+        kept = Kept(source, job.nearby.new_copies(), keeping=True)
         for box in boxes:
             assert np.array_equal(kept.read(*box), source.array[box])
     assert source.fetched.max() == 1 and not nearby._shelves
@@ -87,7 +87,7 @@ def test_whatever_is_read_no_value_is_fetched_twice(boxes):
 
 def test_a_copy_that_has_gone_is_fetched_again():
     with Job(local=True) as job:
-        kept = Kept(Dense(VALUES), job.new_copies(), keeping=True)
+        kept = Kept(Dense(VALUES), job.nearby.new_copies(), keeping=True)
         kept.load()
         nearby._shelves[kept.copies.name].disk.folder.remove()
         assert np.array_equal(kept.load(), VALUES)
