@@ -7,10 +7,11 @@ import math
 import numpy as np
 
 from bigdmd.linalg.householder import dense_svd, householder, norm, orthonormal_rows
-from bigdmd.linalg.matrix import adjoint
+from bigdmd.linalg.matrix import adjoint, working_dtype
 
 _PROBES = 8
 _SKETCH, _WIDEST_SKETCH = 32, 128
+_ROWS_PER_GUESS = 8
 # What a sketch would leave over, in tolerances, when there is no use in filling the basis up.
 _BEYOND_DOUBT = 4
 # Under this, a probe sees its own rounding.
@@ -44,16 +45,16 @@ class RowSpace:
 
     def coefficients(self, block: np.ndarray, tolerance: float, allowance: float = 0.0) -> np.ndarray:
         """Grow until the residual is under `tolerance` times the block's norm, or under `allowance`."""
+        if not len(self.rows):
+            self._give_up_early(block, max(tolerance * norm(block), allowance))
+        block = block.astype(working_dtype(block.dtype), copy=False)
         found: list[np.ndarray] = []
-        before, known, width, looked = len(self.rows), 0, _SKETCH, False
+        before, known, width = len(self.rows), 0, _SKETCH
         # After a block that had news the next one is likely to, and then a look before growing is wasted.
         must_grow, may_grow = False, self._growing and before < self.limit
         while True:
-            if width > _SKETCH and not looked:
-                looked = True
-                self._give_up_early(block, max(tolerance * norm(block), allowance))
             if must_grow or may_grow:
-                sketch = self._random(width, len(block)) @ block
+                sketch = self._sketch(block, width, guess=not must_grow)
                 added = self._grow(sketch, max(tolerance * norm(sketch), allowance), int(must_grow))
                 # A sketch that was all news means that much more is missing.
                 may_grow = added == width and len(self.rows) < self.limit
@@ -71,13 +72,25 @@ class RowSpace:
         # In Fortran order, as the QR that follows wants it.
         return (found[0] if len(found) == 1 else np.vstack(found)).T
 
+    def _sketch(self, block: np.ndarray, width: int, *, guess: bool) -> np.ndarray:
+        """A guess mixes only some of the rows, which mostly show the news. The probes then judge it on all."""
+        step = max(1, len(block) // (_ROWS_PER_GUESS * width)) if guess else 1
+        sample = block[::step].copy("K") if step > 1 else block
+        return np.asarray((self._random(width, len(sample)) * math.sqrt(step)) @ sample)
+
     def _give_up_early(self, block: np.ndarray, allowed: float) -> None:
-        """No basis leaves less of a block than the best one does of a sample of it, which is far cheaper to find."""
-        size = self.limit + _SKETCH
-        if min(block.shape) >= 2 * size:
-            sample = block[np.ix_(*(np.linspace(0, count - 1, size).astype(int) for count in block.shape))]
-            if norm(np.linalg.svd(sample, compute_uv=False)[self.limit :]) > allowed:
-                raise RankExceeded
+        """No basis leaves less of a block than the best one does of a sample of it, which is far cheaper to find.
+
+        A small sample comes first, and spares most data of low rank the large one.
+        """
+        if min(block.shape) < 2 * (self.limit + _SKETCH):
+            return
+        for rank in (min(self.limit, 3 * _SKETCH), self.limit):
+            picks = (np.linspace(0, count - 1, rank + _SKETCH).astype(int) for count in block.shape)
+            sample = block[np.ix_(*picks)].astype(working_dtype(block.dtype))
+            if not np.isfinite(sample).all() or norm(np.linalg.svd(sample, compute_uv=False)[rank:]) <= allowed:
+                return
+        raise RankExceeded
 
     def _remainder(self, sketch: np.ndarray) -> np.ndarray:
         return sketch - (sketch @ adjoint(self.rows)) @ self.rows

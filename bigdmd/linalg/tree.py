@@ -83,7 +83,7 @@ class Tree:
         return Walk(self.scratch, f"{self.name}/nodes/{node}", space, keep=keep, may_go_exact=limit >= width)
 
     def _read(self, blocks: Iterator[np.ndarray]) -> np.ndarray:
-        return next(blocks).astype(working_dtype(self.dtype), copy=False)
+        return next(blocks).astype(own_dtype(self.dtype), copy=False)
 
     def _blocks(self, band: Band, paces: list[float]) -> Iterator[np.ndarray]:
         """The first comes alone: it is the likeliest to end the walk, and then what was read ahead is read again.

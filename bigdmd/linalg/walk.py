@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.linalg.householder import Householder, householder, norm
+from bigdmd.linalg.matrix import working_dtype
 from bigdmd.linalg.row_space import RankExceeded, RowSpace
 from bigdmd.linalg.tiling import QR_BUFFER_BYTES
 from bigdmd.runtime.scratch import Scratch
@@ -36,7 +37,7 @@ class Walk:
                 if not self.may_go_exact:
                     raise
                 self.go_exact()
-        return block
+        return block.astype(working_dtype(block.dtype), copy=False)
 
     def go_exact(self) -> None:
         """Drop the basis, once it is so large that projecting on it costs more than it saves."""

@@ -97,6 +97,6 @@ def test_state_rank_caps_the_compression():
 
 
 def test_long_work_is_announced(monkeypatch, data):
-    monkeypatch.setattr(strategies, "_OPERATIONS_PER_CORE_SECOND", 1)
+    monkeypatch.setattr(strategies, "OPERATIONS_PER_CORE_SECOND", 1)
     with pytest.warns(BigDMDWarning, match="may take about [\\d,]+ minutes"):
         bigdmd.fit(data, lift_tol=1e-10, method="direct")
