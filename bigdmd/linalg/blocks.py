@@ -105,8 +105,8 @@ class Sweep:
         self.matrix, self.job = matrix, job
         most = max(MB, min(256 * MB, (job.room - matrix.overhead - 32 * MB) // copies))
         wanted = min(BLOCK_BYTES, max(MB, most // job.threads))
-        if matrix.costly:  # a few large blocks would leave cores idle at the end
-            wanted = min(wanted, max(MB, matrix.nbytes // (16 * job.workers)))
+        # A few large blocks would leave cores idle at the end, most of all where they are costly.
+        wanted = min(wanted, max(MB, matrix.nbytes // ((16 if matrix.costly else 1) * job.workers)))
         self.rows, self.columns = block_spans(matrix, int(min(wanted, job.scratch.largest_parcel)), most)
         if whole_columns:
             self.rows = [slice(0, matrix.shape[0])]

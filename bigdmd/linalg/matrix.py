@@ -358,6 +358,13 @@ class Product(Matrix):
                 np.matmul(factor, right.read(inner, piece), out=block[down, across])
         return block
 
+    def __getitem__(self, key: tuple[slice, slice]) -> Matrix:
+        """Of a small factor only the wanted part is kept, so that it can still take in the next one."""
+        left, right = self.parts
+        if isinstance(right, Dense) and key[1] != slice(None):
+            return Product(left, Dense(right.array[:, key[1]]), self.dtype)[key[0], :]
+        return super().__getitem__(key)
+
     def only(self, rows: slice, columns: slice) -> Matrix:
         left, right = self.parts
         inner = slice(0, left.shape[1])
