@@ -6,10 +6,15 @@ import collections
 import contextlib
 import contextvars
 import dataclasses
+import functools
+import queue
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, wait
 from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from bigdmd.runtime.forking import one_for_each_process
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -42,6 +47,42 @@ def running(task: Task) -> Iterator[None]:
         _task.reset(token)
 
 
+class _Threads:
+    """Gives each call a thread at once, so that calls may wait for others inside them.
+
+    Threads are kept for the next call. Before Python 3.11.9, one that starts or ends while a dask worker profiles
+    itself can freeze the process.
+    """
+
+    def __init__(self) -> None:
+        self._idle: list[queue.SimpleQueue[Any]] = []
+
+    def submit(self, call: Callable[[], Result]) -> Future[Result]:
+        future: Future[Result] = Future()
+        try:
+            inbox = self._idle.pop()
+        except IndexError:
+            inbox = queue.SimpleQueue()
+            threading.Thread(target=self._serve, args=[inbox], name="bigdmd-overlapped", daemon=True).start()
+        inbox.put((call, future))
+        return future
+
+    def _serve(self, inbox: queue.SimpleQueue[Any]) -> None:
+        while True:
+            _settle(*inbox.get())
+            self._idle.append(inbox)
+
+
+def _settle(call: Callable[[], Result], future: Future[Result]) -> None:
+    try:
+        future.set_result(call())
+    except BaseException as error:  # it is raised in the thread that waits
+        future.set_exception(error)
+
+
+_threads = one_for_each_process(_Threads)
+
+
 def overlapped(
     function: Callable[[Item], Result], items: Iterable[Item], depth: float, spare: float = 0
 ) -> Iterator[Result]:
@@ -60,13 +101,15 @@ def overlapped(
             return function(item)
 
     waiting: collections.deque[Future[Result]] = collections.deque()
-    with ThreadPoolExecutor(depth) as pool:
+    try:
         for item in items:
-            waiting.append(pool.submit(call, item))
+            waiting.append(_threads().submit(functools.partial(call, item)))
             if len(waiting) == depth:
                 yield waiting.popleft().result()
         while waiting:
             yield waiting.popleft().result()
+    finally:
+        wait(waiting)
 
 
 def together(*calls: Callable[[], Any]) -> list[Any]:

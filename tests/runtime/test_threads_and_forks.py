@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 import bigdmd
 from bigdmd.errors import ignoring_warnings
 from bigdmd.runtime.blas import blas_threads
+from bigdmd.runtime.task import overlapped
 from scripts.measure.processes import ROOT
 from tests.reference import equal
 
@@ -76,7 +77,9 @@ import dask.array as da, distributed, numpy as np, xarray as xr
 import bigdmd
 from bigdmd.data import frames
 from bigdmd.linalg import parsing
+from bigdmd.runtime.task import overlapped
 from scripts.measure.network import web_server
+from bigdmd.runtime.task import overlapped
 from scripts.measure.synthetic import Oscillations
 from tests.formats.foam_cases import write_case
 from pathlib import Path
@@ -112,3 +115,11 @@ with web_server(folder) as url:
 def test_fits_in_a_forked_pool_after_the_parent_has_read_the_same(tmp_path):
     done = subprocess.run([sys.executable, "-c", FORKING, tmp_path], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
+
+
+def test_overlapped_calls_reuse_their_threads_and_may_nest():
+    def inner(_):
+        return set(overlapped(lambda _: threading.current_thread(), range(4), 4))
+
+    used = set().union(*overlapped(inner, range(200), 4))
+    assert all(thread.is_alive() for thread in used)
