@@ -21,7 +21,7 @@ from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.scratch import DiskScratch
 from bigdmd.runtime.scratch_folders import local_root
-from bigdmd.runtime.worker import current_worker
+from bigdmd.runtime.worker import workers_folder
 
 # Top, bottom, left and right.
 Bounds = tuple[int, int, int, int]
@@ -29,6 +29,7 @@ Bounds = tuple[int, int, int, int]
 _FILE_WIDTH = 256
 # The copies of a job whose client was killed go after this long.
 _IDLE_SECONDS = 6 * 3600
+_PATIENCE_SECONDS = 5
 
 
 class _Shelf:
@@ -65,10 +66,7 @@ class Copies:
             if self.name not in _shelves:
                 for name in [name for name, shelf in _shelves.items() if time.monotonic() > shelf.used + _IDLE_SECONDS]:
                     del _shelves[name]
-                worker = current_worker()
-                _shelves[self.name] = _Shelf(
-                    local_root(worker.local_directory if worker else self.place), self.reserved
-                )
+                _shelves[self.name] = _Shelf(local_root(workers_folder() or self.place), self.reserved)
             _shelves[self.name].used = time.monotonic()
             return _shelves[self.name]
 
@@ -132,12 +130,22 @@ class Nearby:
         return holders(cluster.ask_workers(self.client, copies.bounds_here), rectangles)
 
     def release(self) -> None:
-        while self._in_use:
-            copies = self._in_use.pop()
-            copies.release_here()
-            if self.client is not None:
-                with contextlib.suppress(BigDMDError):  # the error that ended the job matters more
-                    cluster.ask_workers(self.client, copies.release_here)
+        """It does not wait for a worker that has stopped answering, since it is also what follows Ctrl-C."""
+        copies, self._in_use = self._in_use, []
+        _release_all(copies)
+        if copies and self.client is not None:
+            asking = threading.Thread(target=self._release_on_workers, args=[copies], daemon=True)
+            asking.start()
+            asking.join(_PATIENCE_SECONDS)
+
+    def _release_on_workers(self, copies: list[Copies]) -> None:
+        with contextlib.suppress(BigDMDError):  # the cluster has gone, and its disks with it
+            cluster.ask_workers(self.client, _release_all, copies)
+
+
+def _release_all(copies: list[Copies]) -> None:
+    for each in copies:
+        each.release_here()
 
 
 def _file_name(bounds: Bounds | np.ndarray) -> str:

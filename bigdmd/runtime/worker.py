@@ -52,16 +52,20 @@ def this_process() -> tuple[str, int]:
     return socket.gethostname(), os.getpid()
 
 
+_own_folders: list[str] = []
 _disks: dict[str, DiskScratch] = {}
 _choosing_disk = threading.Lock()
 
 
+def workers_folder() -> str | None:
+    """The local directory of a worker in this process, once one has run a task of ours."""
+    return next((folder for folder in reversed(_own_folders) if os.path.isdir(folder)), None)
+
+
 def own_disk() -> DiskScratch:
-    """Scratch space on this machine: in the worker's own folder, once one of its tasks has shown where that is."""
-    worker = current_worker()
+    """Scratch space on this machine, for as long as the process lives."""
+    place = workers_folder() or tempfile.gettempdir()
     with _choosing_disk:
-        known = (place for place in reversed(_disks) if os.path.isdir(place))
-        place = worker.local_directory if worker else next(known, tempfile.gettempdir())
         if place not in _disks:
             _disks[place] = DiskScratch(scratch_root(place))
         return _disks[place]
@@ -158,6 +162,8 @@ def capacity(demands: Demands, dask_worker: Any) -> Capacity:
         if key not in _admitted:
             if len(_admitted) >= _REMEMBERED_JOBS:
                 del _admitted[next(iter(_admitted))]
+            if dask_worker.local_directory not in _own_folders:
+                _own_folders.append(dask_worker.local_directory)
             _admitted[key] = (_measure(demands, dask_worker), set())
         found, seen = _admitted[key]
     for place in demands.places:
