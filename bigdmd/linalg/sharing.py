@@ -109,16 +109,17 @@ def _computed_by_dask(field: DaskField, job: Job, name: str) -> Matrix:
 
 
 def _hold_chunks(array: Any, row_edges: np.ndarray, column_edges: np.ndarray, held: HeldScratch, name: str) -> None:
-    """Each chunk becomes a parcel, on the worker that has computed it."""
+    """Each chunk becomes a parcel. Neighbours along the long side go to one worker, as a task will want them so."""
     import dask
 
-    parcels = [
-        dask.delayed(functools.partial(parcel_of, tile_name(name, row_edges[i], column_edges[j])))(
-            chunk, dask_key_name=f"bigdmd-taking-in-the-array-{uuid.uuid4().hex}"
-        )
-        for (i, j), chunk in np.ndenumerate(array.to_delayed())
-        if array.chunks[0][i] and array.chunks[1][j]
-    ]
+    long, workers, parcels = int(array.shape[1] > array.shape[0]), list(cluster.threads_by_worker(held.client)), []
+    for (i, j), chunk in np.ndenumerate(array.to_delayed()):
+        if array.chunks[0][i] and array.chunks[1][j]:
+            corner = int(row_edges[i]), int(column_edges[j])
+            making = dask.delayed(functools.partial(parcel_of, tile_name(name, *corner)))
+            index = corner[long] * len(workers) // array.shape[long]
+            with dask.annotate(workers=workers[index : index + 1], allow_other_workers=True):
+                parcels.append(making(chunk, dask_key_name=f"bigdmd-taking-in-the-array-{uuid.uuid4().hex}"))
     with cluster.explaining_failures(held.client):
         held.adopt_when_made(held.client.compute(parcels))
 
