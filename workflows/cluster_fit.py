@@ -19,7 +19,7 @@ def main():
         loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
         cluster = options.scheduler or stack.enter_context(LocalCluster(n_workers=2, threads_per_worker=1, **loopback))
         client = stack.enter_context(Client(cluster))
-        arguments = {"rank": 40, "lift_tol": 1e-10, "memory": "1GB", "client": client, "scratch": folder / "scratch"}
+        arguments = {"rank": 40, "lift_tol": 1e-10, "memory": "1GB", "client": client}
         print(bigdmd.plan(data, "quadratic-bilinear", **arguments))
         model = bigdmd.fit(data, "quadratic-bilinear", **arguments)
         model.save(folder / "cluster-model.zarr", overwrite=True, client=client)

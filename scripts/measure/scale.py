@@ -14,8 +14,7 @@ import psutil
 import xarray
 
 import bigdmd
-from bigdmd.runtime.memory import format_size
-from scripts.measure import bandwidth, checks, crashes, ingest, sources, speed_up
+from scripts.measure import bandwidth, checks, crashes, ingest, sources, speed_up, terabyte
 from scripts.measure.contenders import cached
 from scripts.measure.synthetic import Oscillations
 
@@ -156,21 +155,11 @@ def kills(folder):
         shutil.rmtree(folder / action)
 
 
-def graphs(folder):
-    for rows, columns in ((125_000_000, 10_000), (10_000_000, 125_000)):
-        figures = checks.first_pass_graph(rows, columns, 1000, "4GB", 100)
-        counts = ("bands", "merges", "depth")
-        shown = (
-            f"{name} {f'{value:,}' if name in counts else format_size(value, round)}" for name, value in figures.items()
-        )
-        print(f"{rows:,} × {columns:,}, rank 100, 1,000 workers of 4 GB: {'; '.join(shown)}")
-
-
-PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, clusters, kills, graphs)}
+PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, clusters, kills)}
 PARTS |= {
     part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing, ingest.ingesting)
 }
-PARTS |= {part.__name__: part for part in (bandwidth.slow_storage, speed_up.many_workers)}
+PARTS |= {part.__name__: part for part in (bandwidth.slow_storage, speed_up.many_workers, terabyte.graphs)}
 
 
 def main():
