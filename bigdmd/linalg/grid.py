@@ -73,7 +73,10 @@ def plan_grid(matrix: Matrix, strips: Sequence[int], traffic: Traffic, job: Job)
     panels = min(costs, key=lambda panels: max(costs[panels], min(costs.values()) + SLIGHT_TRAFFIC))
     bands = job.workers // panels
     rounds = int(np.clip(SLIGHT_TRAFFIC / sent_for_columns(bands), 1, MOST_TASKS_PER_WORKER))
-    rounds = max(rounds, math.ceil(job.fewest_tasks(height * traffic.kept_per_row) / bands))
+    fewest = job.fewest_tasks(height * traffic.kept_per_row)
+    if panels > 1:  # a task then holds all its rows' values at once, in up to three copies
+        fewest = max(fewest, math.ceil(8 * height * traffic.kept_per_row / job.room))
+    rounds = max(rounds, math.ceil(fewest / bands))
     return Grid(_even_runs(strips, rounds * bands), _even_runs(tiles, panels))
 
 

@@ -7,7 +7,7 @@ its values again, from the copy that it has kept, for Yᴴ A.
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -75,35 +75,17 @@ class Projection:
         self, matrix: Kept, tiling: Tiling, count: int, dtype: Any, job: Job, label: str, grid: Grid | None = None
     ) -> Total:
         """`count` and `dtype` are those of W. The tiles of Y, which is `name/image` in scratch, are the strips."""
+        grid = self._grid(matrix, tiling, projection_traffic(count, dtype), job, grid)
         strips, (_, width), item = np.array(tiling.strips), matrix.shape, working_dtype(dtype).itemsize
-        planned = grid or plan_grid(matrix, tiling.strips, projection_traffic(count, dtype), job)
-        grid = Grid(*(job.scratch.recall(f"{self.name}/grid") or planned))
-        job.scratch.note(f"{self.name}/grid", grid)
         tallest = int(np.diff(strips).max())
         tile_cells = tallest * int(np.diff(tiling.columns).max())
         small_cells = (1 + 2 * self.reflect) * width * count + 3 * count * (count + tallest)
         task_bytes = matrix.overhead + item * (small_cells + BLOCK_COPIES * tile_cells)
-        across = [_tile_edges(matrix, tiling, panel, tallest) for panel in grid.panels]
-        down = [[band.start, *(strip.stop for strip in cut(band, strips))] for band in grid.bands]
-
-        def add(task: Any, cells: list[_Cell], size: int, step: str, trees: int) -> Total:
-            sent = [cell._replace(matrix=cell.matrix.only(cell.rows, cell.columns)) for cell in cells]
-            places = job.nearby.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
-            words = f"{label}: {step}" if step else label
-            details = {"trees": trees, "places": places, "needs": self._needs}
-            return add_up(task, sent, size, job, f"{self.name}/sums/{step or 'all'}", words, **details)
-
-        if len(across) > 1:
+        panels = [_tile_edges(matrix, tiling, panel, tallest) for panel in grid.panels]
+        bands = [[band.start, *(strip.stop for strip in cut(band, strips))] for band in grid.bands]
+        if len(panels) > 1:
             task_bytes += 3 * int(np.diff(grid.rows).max()) * count * np.dtype(dtype).itemsize
-            keeping = matrix.with_keeping(keeping=self.reflect)
-            cells = [_Cell(keeping, band, tiles) for band in down for tiles in across]
-            images = add(self.partial_image, cells, task_bytes, "image", len(down))
-            cells = [
-                _Cell(matrix, band, tiles, images.of_group(index))
-                for tiles in (across if self.reflect else across[:1])
-                for index, band in enumerate(down)
-            ]
-            return add(self.panel_sums, cells, task_bytes, "sums", len(cells) // len(down))
+            return self._in_two_steps(matrix, bands, panels, task_bytes, job, label)
         projection = self
         if self.reflect and len(tiling.columns) > 2:
             # A strip that is too large to hold waits in scratch, which spares the source a third read.
@@ -112,7 +94,41 @@ class Projection:
                 task_bytes = holding
             else:
                 projection = dataclasses.replace(self, holds_strips=False)
-        return add(projection.band_sums, [_Cell(matrix, band, across[0]) for band in down], task_bytes, "", 1)
+        cells = [_Cell(matrix, band, panels[0]) for band in bands]
+        return self._add_up(projection.band_sums, [cells], matrix, task_bytes, job, label)
+
+    def _grid(self, matrix: Matrix, tiling: Tiling, traffic: Traffic, job: Job, wanted: Grid | None) -> Grid:
+        """That of an unfinished job, unless this one has other strips."""
+        earlier = self.scratch.recall(f"{self.name}/sums/plan")
+        if earlier is not None and earlier["strips"] == tiling.strips:
+            return Grid(*earlier["grid"])
+        grid = wanted
+        if grid is None or not set(grid.rows) <= set(tiling.strips):
+            grid = plan_grid(matrix, tiling.strips, traffic, job)
+        self.scratch.drop(f"{self.name}/sums")
+        self.scratch.note(f"{self.name}/sums/plan", {"strips": tiling.strips, "grid": grid})
+        return grid
+
+    def _in_two_steps(
+        self, matrix: Kept, bands: list[list[int]], panels: list[list[int]], task_bytes: int, job: Job, label: str
+    ) -> Total:
+        keeping = matrix.with_keeping(keeping=self.reflect)
+        by_band = [[_Cell(keeping, band, panel) for panel in panels] for band in bands]
+        images = self._add_up(self.partial_image, by_band, matrix, task_bytes, job, f"{label}: image")
+        by_panel = [
+            [_Cell(matrix, band, panel, images.of_group(index)) for index, band in enumerate(bands)]
+            for panel in (panels if self.reflect else panels[:1])
+        ]
+        return self._add_up(self.panel_sums, by_panel, matrix, task_bytes, job, f"{label}: sums")
+
+    def _add_up(
+        self, task: Callable[..., Any], groups: list[list[_Cell]], matrix: Kept, task_bytes: int, job: Job, label: str
+    ) -> Total:
+        """Each group of cells apart, with each task near its copy of the matrix."""
+        cells = [cell._replace(matrix=cell.matrix.only(cell.rows, cell.columns)) for group in groups for cell in group]
+        places = job.nearby.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
+        folder = f"{self.name}/sums/{task.__name__}"
+        return add_up(task, cells, task_bytes, job, folder, label, trees=len(groups), places=places, needs=self._needs)
 
     def _needs(self, numbered: tuple[int, _Cell]) -> list[Need]:
         cell = numbered[1]

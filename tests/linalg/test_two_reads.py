@@ -1,6 +1,7 @@
 """Matrices with no small rank. The sizes are small, so the tests lower the bounds that keep small ones exact."""
 
 import collections
+import dataclasses
 
 import dask.array as da
 import numpy as np
@@ -9,7 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bigdmd
-from bigdmd.linalg import strategies, tiling, two_reads
+from bigdmd.fitting.compression import expansion_of
+from bigdmd.linalg import factor, strategies, tiling, two_reads
 from bigdmd.linalg.gram import all_left_vectors
 from bigdmd.linalg.projection import Projection
 from scripts.measure.synthetic import Gapless, local_field
@@ -38,8 +40,8 @@ def check(matrix, result, accuracy=1e-3):
     left, values, right = (np.asarray(part) for part in result)
     true = np.linalg.svd(matrix.astype(left.dtype), compute_uv=False)
     assert values == pytest.approx(true[: len(values)], rel=accuracy)
-    for factor in (left, right.conj().T):
-        assert np.abs(factor.conj().T @ factor - np.eye(len(values))).max() < 1e-12
+    for vectors in (left, right.conj().T):
+        assert np.abs(vectors.conj().T @ vectors - np.eye(len(values))).max() < 1e-12
     residual = relative(left * (values / true[0]) @ right, matrix / true[0])
     assert residual < 1.01 * np.linalg.norm(true[len(values) :] / true[0]) / np.linalg.norm(true / true[0])
     assert result.error == pytest.approx(residual, rel=0.02)
@@ -185,6 +187,23 @@ def test_a_rank_lets_a_fit_keep_fewer_directions_unless_told():
     assert lean.score(data, horizon=1) == pytest.approx(told.score(data, horizon=1), rel=1e-3)
     assert bigdmd.fit(data, rank=10, lift_rank=90).report.lift_rank == 90
     assert bigdmd.plan(data, rank=10).passes == (1, 2) and lean.report.passes == 2
+
+
+def test_a_rerun_with_other_strips_does_not_mix_the_two(tmp_path, monkeypatch):
+    truth = Gapless(9000, 400)
+    truth.write_store(tmp_path / "data.zarr")
+    data, prepare = bigdmd.open_snapshots(tmp_path / "data.zarr"), factor.prepare
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(two_reads, "_decompose", lambda *_: 1 / 0)
+        bigdmd.compress(data, 15, scratch=tmp_path)
+
+    def in_other_strips(*arguments):
+        matrix, earlier = prepare(*arguments)
+        return matrix, dataclasses.replace(earlier, bands=[[0, 1000, 4500], [4500, 9000]])
+
+    monkeypatch.setattr(factor, "prepare", in_other_strips)
+    basis = expansion_of(bigdmd.compress(data, 15, scratch=tmp_path)).vectors.load()
+    assert np.abs(basis.T @ basis - np.eye(15)).max() < 1e-12
 
 
 @pytest.mark.parametrize("stage", ["_choose_directions", "_decompose"])
