@@ -117,29 +117,42 @@ class Sweep:
     def run(
         self,
         label: str,
-        visit: Callable[[np.ndarray, slice, slice], Any],
+        visit: Callable[..., Any],
         combine: Callable[[list[Any]], Any] | None = None,
         *,
         result_bytes: int = 0,
         fewest_tasks: int = 1,
+        beside: Matrix | None = None,
     ) -> Any:
-        """Call `visit(block, rows, columns)` on each block, and `combine` the results in a tree."""
+        """Call `visit(block, rows, columns)` on each block, and `combine` the results in a tree.
+
+        `beside` is a matrix with the same rows. It is then `visit`'s fourth argument, and those rows can be read.
+        """
         blocks = list(itertools.product(self.rows, self.columns))
         tasks = max(fewest_tasks, (2 if self.matrix.remote else 16) * self.job.workers)
+        others = [] if beside is None else [beside]
+
+        def item(boxes: list[tuple[slice, slice]]) -> tuple[Part, list[Matrix]]:
+            rows = slice(boxes[0][0].start, boxes[-1][0].stop)
+            return Part.of(self.matrix, boxes), [other.only(rows, slice(0, other.shape[1])) for other in others]
+
         return self.job.map(
             label,
             functools.partial(_visit_blocks, visit, combine),
-            [Part.of(self.matrix, boxes) for boxes in group(blocks, tasks)],
+            list(map(item, group(blocks, tasks))),
             self.task_bytes + 6 * result_bytes,
             merge=combine,
-            local=not self.matrix.portable,
+            local=not all(each.portable for each in (self.matrix, *others)),
             well_conditioned=True,
         )[0]
 
 
-def _visit_blocks(visit: Callable[..., Any], combine: Callable[..., Any] | None, part: Part) -> Any:
+def _visit_blocks(
+    visit: Callable[..., Any], combine: Callable[..., Any] | None, item: tuple[Part, list[Matrix]]
+) -> Any:
+    part, others = item
     total, blocks = None, part.blocks()
     for index, (rows, columns) in enumerate(part.boxes):
-        result = visit(next(blocks), rows, columns)
+        result = visit(next(blocks), rows, columns, *others)
         total = combine([total, result]) if combine and index else result
     return total

@@ -52,12 +52,11 @@ def project(basis: Matrix, matrix: Matrix, job: Job, label: str) -> np.ndarray:
     sweep.task_bytes += basis.overhead + 3 * min(basis.nbytes, 8 * _BASIS_VALUES)
     for columns in sweep.columns:
         sweep.columns = [columns]
-        visit = functools.partial(_project_block, basis)
-        result[:, columns] = sweep.run(label, visit, sum, result_bytes=result[:, columns].nbytes)
+        result[:, columns] = sweep.run(label, _project_block, sum, result_bytes=result[:, columns].nbytes, beside=basis)
     return result
 
 
-def _project_block(basis: Matrix, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
+def _project_block(block: np.ndarray, rows: slice, columns: slice, basis: Matrix) -> np.ndarray:
     total = np.zeros((basis.shape[1], block.shape[1]), working_dtype(basis.dtype, block.dtype))
     step = max(1, _BASIS_VALUES // basis.shape[1])
     for top in range(0, len(block), step):

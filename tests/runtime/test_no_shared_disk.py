@@ -91,6 +91,10 @@ class TestWorkersThatShareNothing:
         assert stages and all(held for _, held in stages)
         assert_as_on_threads(model, stores[name], options)
 
+    def test_so_does_a_search_with_validation_data(self, apart, stores):
+        options = {"rank": 10, "state_rank": 20, "validation": stores["noisy"], "horizon": 5}
+        assert_as_on_threads(bigdmd.fit(stores["noisy"], client=apart.client, **options), stores["noisy"], options)
+
     def test_so_do_panels_of_columns(self, apart, stores, stages, monkeypatch):
         def in_panels(matrix, strips, *_):
             return Grid([0, strips[len(strips) // 2], strips[-1]], [0, 256, 768, 1100])
