@@ -26,6 +26,7 @@ from bigdmd.runtime.memory import (
     format_size,
     parse_size,
     release_freed,
+    release_if_tight,
     resident,
 )
 from bigdmd.runtime.nearby import Nearby
@@ -35,6 +36,7 @@ from bigdmd.runtime.scratch_folders import given_place, local_root, scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task
 from bigdmd.runtime.threads import ThreadedRun, compute_on_threads, usual_threads
 from bigdmd.runtime.worker import (
+    BlindWorker,
     Demands,
     SharedPlace,
     UnfitWorker,
@@ -130,9 +132,8 @@ class Job:
         self.scratch.close()
         if error is not None:
             # Bad data or a full disk would fail again; an interruption, an outage or a tight ceiling need not.
-            self.scratch.abandon(
-                keep=isinstance(error, OverBudget | Unavailable | UnfitWorker) or not isinstance(error, BigDMDError)
-            )
+            may_pass = isinstance(error, OverBudget | Unavailable | UnfitWorker) or not isinstance(error, BigDMDError)
+            self.scratch.abandon(keep=may_pass and not isinstance(error, BlindWorker))  # that job starts over
 
     def share(self, folder: Folder) -> list[str]:
         """Have every worker, also one that joins later, prove that it sees a folder. Returns those that do not."""
@@ -302,8 +303,7 @@ class Job:
             with counting(label, stage.task_count, shown=self.progress) as advance:
                 return run(stage, task_bytes, advance)
         finally:
-            if self.room < 8 * self.threads * task_bytes:
-                release_freed()
+            release_if_tight(self.room, self.threads * task_bytes)
 
     def _on_threads(self, stage: Stage, task_bytes: float, advance: Callable[[], Any]) -> list[Any]:
         slots = self._slots_now(task_bytes, min(self.slots(task_bytes), self.cores, len(stage.items)))

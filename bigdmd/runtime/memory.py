@@ -94,3 +94,9 @@ def release_freed() -> None:
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # musl has no such call
             ctypes.CDLL(None).malloc_trim(0)
+
+
+def release_if_tight(room: float, used: float) -> None:
+    """The same after tasks, unless there is ample room: the next ones would have to fault the pages in again."""
+    if room < 8 * used:
+        release_freed()

@@ -19,7 +19,15 @@ from bigdmd import version
 from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.folder import Folder
-from bigdmd.runtime.memory import RESERVE, THREAD_RESERVE, default_ceiling, format_size, release_freed, resident
+from bigdmd.runtime.memory import (
+    RESERVE,
+    THREAD_RESERVE,
+    default_ceiling,
+    format_size,
+    release_freed,
+    release_if_tight,
+    resident,
+)
 from bigdmd.runtime.scratch import DiskScratch
 from bigdmd.runtime.scratch_folders import scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task, running
@@ -207,7 +215,7 @@ def call_within(
             _hand_back_once(worker)
             raise
         finally:
-            release_freed()
+            release_if_tight(found.room, found.threads * needed)
 
 
 _handed_back: collections.deque[Any] = collections.deque(maxlen=1024)
