@@ -16,7 +16,8 @@ from scripts.measure.synthetic import Oscillations
 WORKERS, LEAST_SPEED_UP = 32, 24
 # The shape is about the smallest that is still cut into a band for each worker.
 SHAPE, CHUNK_ROWS, RANK, STATE_RANK = (32_768, 256), 256, 4, 8
-CHUNKS, READ_SECONDS = SHAPE[0] // CHUNK_ROWS, 120
+# The 32 workers' own arithmetic takes two cores up to 2 s, which hosts of their own would do side by side.
+CHUNKS, READ_SECONDS = SHAPE[0] // CHUNK_ROWS, 300
 NOISES = {"clean": 0.0, "noisy": 0.01}
 # Idle workers that watch themselves as often as usual would take much of the two cores.
 _QUIET_WORKERS = {
