@@ -17,7 +17,7 @@ import zarr
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
 from bigdmd.data.snapshots import record_of
-from bigdmd.runtime import scratch
+from bigdmd.runtime import scratch_folders
 from tests.reference import equal
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*onsolidated metadata")
@@ -188,11 +188,11 @@ def test_all_is_on_the_disk_before_the_rename_that_commits_it(path, data, model,
 
 
 def test_scratch_that_is_a_link_or_anothers_is_refused(tmp_path, data, monkeypatch):
-    own = scratch.scratch_root(tmp_path).path
+    own = scratch_folders.scratch_root(tmp_path).path
     assert os.stat(own).st_mode & 0o077 == 0
     with monkeypatch.context() as patch, pytest.raises(BigDMDError, match="belongs to another user"):
         patch.setattr(os, "geteuid", lambda: 54321)
-        patch.setattr(scratch, "_owner_of_new_files", lambda _: 54321)
+        patch.setattr(scratch_folders, "_owner_of_new_files", lambda _: 54321)
         bigdmd.fit(data, scratch=tmp_path)
     shutil.move(own, tmp_path / "elsewhere")
     os.symlink(tmp_path / "elsewhere", own)
