@@ -15,13 +15,13 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
 from bigdmd.linalg.blocks import split
-from bigdmd.linalg.matrix import Dense, Matrix, Selection, Spans, length, overlaps, working_dtype
+from bigdmd.linalg.matrix import Dense, Matrix, Selection, Spans, length, overlaps, shifted, working_dtype
 from bigdmd.linalg.sharing import tangled_bytes, untangle
 from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import after_delays, reduced_at
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
-from bigdmd.model.windows import OngoingRuns, Windows, moved, portions
+from bigdmd.model.windows import OngoingRuns, Windows, portions
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
@@ -44,7 +44,7 @@ class Aligned:
     def starts(self, spans: Spans, windows: Windows) -> np.ndarray:
         """The reduced states at some columns of `record`."""
         shifts = self.shifts[self.record.starts.searchsorted([span.start for span in spans], "right") - 1].tolist()
-        in_whole = [moved(span, by) for span, by in zip(spans, shifts, strict=True)]
+        in_whole = [shifted(span, by) for span, by in zip(spans, shifts, strict=True)]
         count = windows.width
         if (delays := self.frame.delays) is not None:  # the stack may be far taller than the reduced state
             count = windows.bytes // (_STACK_COPIES * delays.rows_within(delays.count) * windows.dtype.itemsize)
@@ -100,7 +100,7 @@ def along_trajectories(aligned: Aligned, windows: Windows) -> Iterator[Predictio
             segment = record.segments[piece.segment]
             if segment.paired:
                 following, measured = _one_step_on(start, drive, windows)
-                columns += [piece.snapshots, moved(piece.snapshots, segment.shift)]
+                columns += [piece.snapshots, shifted(piece.snapshots, segment.shift)]
                 reduced += [start, following]
             else:
                 if start.size:
@@ -125,7 +125,7 @@ def _cut_into_windows(record: Record, width: int) -> Iterator[list[_Piece]]:
         pieces = []
         for index, inside, _ in overlaps(walked.edges, window):
             stepped = slice(inside.start, min(inside.stop, record.segments[index].steps))
-            pieces.append(_Piece(index, moved(inside, firsts[index]), moved(stepped, firsts[index])))
+            pieces.append(_Piece(index, shifted(inside, firsts[index]), shifted(stepped, firsts[index])))
         yield pieces
 
 
@@ -168,8 +168,8 @@ def forecasts(
     for portion in portions([span for span, _ in groups], windows.width):
         spans = [span for _, span in portion]
         reduced, outputs = _ends_of_runs(aligned.starts(spans, windows), aligned.record.inputs, spans, horizon, windows)
-        columns = [moved(span, horizon * groups[group][1]) for group, span in portion]
-        steps = [moved(span, (horizon - 1) * groups[group][1]) for group, span in portion]
+        columns = [shifted(span, horizon * groups[group][1]) for group, span in portion]
+        steps = [shifted(span, (horizon - 1) * groups[group][1]) for group, span in portion]
         yield Prediction(columns, reduced, steps, outputs)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.linalg.blocks import grain
-from bigdmd.linalg.matrix import Spans, length, overlaps, regular_cuts, spans_between, working_dtype
+from bigdmd.linalg.matrix import Spans, length, overlaps, regular_cuts, shifted, spans_between, working_dtype
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.simulation import Path
 from bigdmd.model.stepping import may_compile
@@ -85,10 +85,6 @@ def portions(spans: Sequence[slice], size: int) -> list[list[tuple[int, slice]]]
     """The columns of some spans, at most `size` at a time. Each part comes with the index of its span."""
     edges = np.cumsum([0, *map(length, spans)])
     return [
-        [(index, moved(inside, spans[index].start)) for index, inside, _ in overlaps(edges, portion)]
+        [(index, shifted(inside, spans[index].start)) for index, inside, _ in overlaps(edges, portion)]
         for portion in spans_between(regular_cuts(int(edges[-1]), max(1, size)))
     ]
-
-
-def moved(span: slice, by: int) -> slice:
-    return slice(span.start + by, span.stop + by)
