@@ -60,8 +60,12 @@ def block_spans(matrix: Matrix, target_bytes: int, most_bytes: int | None = None
 
 def group(items: list[Any], count: int) -> list[list[Any]]:
     """At most `count` runs of consecutive items, as even as they come."""
-    edges = np.linspace(0, len(items), min(count, len(items)) + 1).round().astype(int)
-    return [items[span] for span in spans_between(edges)]
+    return [items[span] for span in spans_between(even_cuts(len(items), count))]
+
+
+def even_cuts(size: int, count: int) -> np.ndarray:
+    """The edges of at most `count` nearly equal parts of so many items."""
+    return np.linspace(0, size, min(count, size) + 1).round().astype(int)
 
 
 def read_ahead(matrix: Matrix, boxes: Sequence[tuple[slice, slice]]) -> Iterator[np.ndarray]:

@@ -18,7 +18,7 @@ from bigdmd.linalg.dask_tasks import LazyTasks
 from bigdmd.linalg.fields import Box, Field, plain_values
 from bigdmd.linalg.guarding import guarded
 from bigdmd.linalg.guarding import is_dask as is_dask
-from bigdmd.linalg.matrix import Matrix, overlaps
+from bigdmd.linalg.matrix import Matrix, leaves, overlaps
 from bigdmd.runtime import cluster
 
 # A chunk may need this many times its part of the graph, as with the neighbours in a finite difference.
@@ -151,6 +151,4 @@ def as_rows_and_columns(field: DaskField) -> Any:
 
 
 def dask_fields_in(matrix: Matrix) -> list[DaskField]:
-    return (
-        [matrix] if isinstance(matrix, DaskField) else [each for part in matrix.parts for each in dask_fields_in(part)]
-    )
+    return [leaf for leaf in leaves(matrix) if isinstance(leaf, DaskField)]

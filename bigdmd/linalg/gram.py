@@ -44,9 +44,8 @@ class LeftVectors(Product):
         directions = self.directions if combinations is None else self.directions @ combinations
         count = directions.shape[1]
         job.scratch.put(f"{name}/directions", directions)
-        gram = Projection(job.scratch, name, count).run(self.matrix, self.tiling, count, directions.dtype, job, label)[
-            "gram"
-        ]
+        projection = Projection(job.scratch, name, count)
+        gram = projection.run(self.matrix, self.tiling, count, directions.dtype, job, label)["gram"]
         # A triangular correction leaves the strong columns as they are, and moves the others by their rounding.
         triangle = adjoint(np.linalg.cholesky(gram[:orthonormal, :orthonormal]))
         correction = np.eye(count, dtype=directions.dtype)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.linalg.blocks import split
+from bigdmd.linalg.blocks import even_cuts, split
 from bigdmd.linalg.matrix import Matrix, own_dtype, spans_between
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.nearby import Bounds
@@ -82,8 +82,7 @@ def plan_grid(matrix: Matrix, strips: Sequence[int], traffic: Traffic, job: Job)
 
 def _even_runs(edges: Sequence[int], count: int) -> list[int]:
     """The edges of at most `count` runs of the pieces between `edges`."""
-    picks = np.linspace(0, len(edges) - 1, min(count, len(edges) - 1) + 1).round().astype(int)
-    return [int(edges[pick]) for pick in picks]
+    return [int(edges[pick]) for pick in even_cuts(len(edges) - 1, count)]
 
 
 def cut(span: slice, edges: Sequence[int] | np.ndarray) -> list[slice]:

@@ -7,6 +7,7 @@ import time
 import numpy as np
 
 from bigdmd.linalg.finite import all_finite
+from bigdmd.linalg.grid import bounds_of
 from bigdmd.linalg.matrix import Matrix, length, own_dtype
 from bigdmd.runtime.nearby import Bounds, Copies
 
@@ -25,7 +26,7 @@ class Kept(Matrix):
         return self.with_parts([self.parts[0].only(rows, columns)])
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        wanted = (rows.start, rows.stop, columns.start, columns.stop)
+        wanted = bounds_of(rows, columns)
         missing, block = [wanted], None
 
         def inside(bounds: Bounds) -> tuple[slice, slice]:

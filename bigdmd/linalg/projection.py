@@ -16,7 +16,7 @@ import numpy as np
 from bigdmd.linalg.blocks import BLOCK_COPIES, read_ahead, split_span
 from bigdmd.linalg.grid import Grid, Traffic, bounds_of, cut, plan_grid
 from bigdmd.linalg.kept import Kept
-from bigdmd.linalg.matrix import Matrix, adjoint, length, shifted, working_dtype
+from bigdmd.linalg.matrix import Matrix, adjoint, length, shifted, spans_between, working_dtype
 from bigdmd.linalg.stored import put_tile
 from bigdmd.linalg.sums import Total, add_up
 from bigdmd.linalg.tiling import Tiling
@@ -50,7 +50,7 @@ class _Cell(NamedTuple):
 
     def by_strips(self) -> Iterator[tuple[slice, Iterator[tuple[slice, np.ndarray]]]]:
         """Each strip with its blocks, and their columns counted from the panel's first."""
-        strips, tiles = cut(self.rows, self.strips), cut(self.columns, self.tiles)
+        strips, tiles = spans_between(self.strips), spans_between(self.tiles)
         blocks = read_ahead(self.matrix, [(strip, tile) for strip in strips for tile in tiles])
         for strip in strips:
             yield strip, ((shifted(tile, -self.tiles[0]), next(blocks)) for tile in tiles)

@@ -85,7 +85,7 @@ class RowSpace:
         """
         if min(block.shape) < 2 * (self.limit + _SKETCH):
             return
-        for rank in (min(self.limit, 3 * _SKETCH), self.limit):
+        for rank in sorted({min(self.limit, 3 * _SKETCH), self.limit}):
             picks = (np.linspace(0, count - 1, rank + _SKETCH).astype(int) for count in block.shape)
             sample = block[np.ix_(*picks)].astype(working_dtype(block.dtype))
             if not np.isfinite(sample).all() or norm(np.linalg.svd(sample, compute_uv=False)[rank:]) <= allowed:

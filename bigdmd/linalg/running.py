@@ -47,7 +47,7 @@ def _remedy(error: Exception, settings: dict[str, Any]) -> dict[str, Any] | None
     if isinstance(error, BlindWorker):  # it joined late
         return {"share_scratch": False}
     if isinstance(error, OnlyOnClient):  # `memory` was meant for the workers
-        return {"local": True, "memory": None, "share_scratch": True}
+        return {"local": True, "memory": None}
     if isinstance(error, OverBudget):  # so it was here, where the client takes more of it than a worker does
         return {"local": False} if settings["local"] and settings.get("memory") else None
     return {}

@@ -117,7 +117,7 @@ class HeldScratch(Scratch):
                 futures = [self._ask_for(needs) for needs in self.by_parcel(map(Need, batch))]
                 fetched = cluster.gather(self.client, futures)
             for name, array in (each for matrices in fetched for each in matrices.items()):
-                if self.holding(name).listing.checksum not in (0, checksum_of(array)):
+                if (expected := self.holding(name).listing.checksum) and expected != checksum_of(array):
                     raise Inconsistent
                 self.home.put(name, array)
                 self._at_home.add(name)

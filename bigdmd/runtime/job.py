@@ -231,7 +231,7 @@ class Job:
         if resumed:
             self.tell(f"Resuming from the finished work in {files.folder}")
         else:
-            self.require_disk(size)
+            _require_disk(root, size)
         return True
 
     def _let_dask_hold(self, spare: float) -> None:
@@ -255,17 +255,6 @@ class Job:
     def fewest_tasks(self, scratch_bytes: float) -> int:
         """For a stage that puts so much in scratch."""
         return max(1, math.ceil(scratch_bytes / self.scratch.largest_parcel))
-
-    def require_disk(self, size: float) -> None:
-        """Workers that have their own disks report a full one themselves."""
-        if self.held is not None:
-            return
-        root = scratch_root(self._scratch_place, self._storage_options)
-        if size > (free := root.free_space()):
-            raise BigDMDError(
-                f"This job needs up to {format_size(size)} of scratch disk, and {root} has "
-                f"{format_size(free)} free. Set `scratch` to a larger disk, or lower `state_rank`."
-            )
 
     def tell(self, message: str) -> None:
         if self.progress:
@@ -337,3 +326,11 @@ class Job:
         """A graph that another library built, on as many of this process's threads as fit."""
         with blas_threads(1):
             return compute_on_threads(collection, self.slots(task_bytes), progress=self.progress)
+
+
+def _require_disk(root: Folder, size: float) -> None:
+    if size > (free := root.free_space()):
+        raise BigDMDError(
+            f"This job needs up to {format_size(size)} of scratch disk, and {root} has "
+            f"{format_size(free)} free. Set `scratch` to a larger disk, or lower `state_rank`."
+        )
