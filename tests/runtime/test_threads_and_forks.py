@@ -77,9 +77,7 @@ import dask.array as da, distributed, numpy as np, xarray as xr
 import bigdmd
 from bigdmd.data import frames
 from bigdmd.linalg import parsing
-from bigdmd.runtime.task import overlapped
 from scripts.measure.network import web_server
-from bigdmd.runtime.task import overlapped
 from scripts.measure.synthetic import Oscillations
 from tests.formats.foam_cases import write_case
 from pathlib import Path
