@@ -46,19 +46,27 @@ def listed(errors):
     return "; ".join(f"{error:.2g}" for error in errors)
 
 
+def training_data(case, clean):
+    training = clean[:, : case.training]
+    return bigdmd.Snapshots(chaos.with_noise(training, case.noise) if case.noise else training)
+
+
+def unseen_fluctuation(case, clean):
+    return clean[:, case.training :] - clean[:, : case.training].mean(axis=1, keepdims=True, dtype=float)
+
+
+def errors_of(model, case, clean):
+    """At each horizon, as a share of the unseen data's fluctuation about the training mean."""
+    unseen, fluctuation = clean[:, case.training :], unseen_fluctuation(case, clean)
+    for horizon in case.horizons:
+        share = np.linalg.norm(unseen[:, horizon:].astype(float)) / np.linalg.norm(fluctuation[:, horizon:])
+        yield float(share * model.score(bigdmd.Snapshots(unseen), horizon=horizon))
+
+
 def row_for(case, folder):
-    """Errors are shares of the unseen data's fluctuation about the training mean."""
     clean = case.make(folder)
-    training, unseen = clean[:, : case.training], clean[:, case.training :]
-    data = bigdmd.Snapshots(chaos.with_noise(training, case.noise) if case.noise else training)
+    data, fluctuation = training_data(case, clean), unseen_fluctuation(case, clean)
     model, plain = (bigdmd.fit(data, case.structure, center=True, lift_tol=cut) for cut in (None, 1e-10))
-    fluctuation = unseen - training.mean(axis=1, keepdims=True, dtype=float)
-
-    def errors(fitted):
-        for horizon in case.horizons:
-            share = np.linalg.norm(unseen[:, horizon:].astype(float)) / np.linalg.norm(fluctuation[:, horizon:])
-            yield share * fitted.score(bigdmd.Snapshots(unseen), horizon=horizon)
-
     report, curves = model.report, model.report.horizon_errors
     expected = np.interp(case.horizons, curves["steps"], np.divide(curves["model"], curves["mean"]))
     repeating = (
@@ -69,7 +77,7 @@ def row_for(case, folder):
         f"{case.name}, {case.structure}",
         "; ".join(map(str, case.horizons)),
         f"{model.rank}; {report.horizon}; {report.useful_steps}",
-        *map(listed, (errors(model), expected, errors(plain), repeating)),
+        *map(listed, (errors_of(model, case, clean), expected, errors_of(plain, case, clean), repeating)),
     )
 
 
