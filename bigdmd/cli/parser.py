@@ -85,7 +85,9 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     group.add_argument("--refine", action=switch, help="go on to minimise the error of simulation")
     group.add_argument("--continuous", action="store_true", help="identify a differential equation")
     group.add_argument("--B", metavar="FILE[:NAME]", help="the known input matrix, with a column for each input")
-    group.add_argument("--stable", action="store_true", help="keep the eigenvalues of A inside the unit circle")
+    group.add_argument("--stable", action="store_true", help="let no mode of A grow")
+    group.add_argument("--bounded", action=switch, help="hold the state near the data, so that no run can blow up")
+    group.add_argument("--feedthrough", action=switch, help="let an input act within its own sample")
     group.add_argument("--method", choices=("auto", "compressed", "direct"), default="auto")
     group = command.add_argument_group("regularisation (chosen by simulation unless one of the first three is given)")
     group.add_argument("--lift-tol", type=float, metavar="TOL", help="cut the SVD of Ω here; 1e-10 is the paper's")
@@ -94,6 +96,9 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     group.add_argument("--prior", choices=("zero", "identity"), help="what A shrinks toward")
     for block in ("quadratic", "bilinear", "input"):
         group.add_argument(f"--{block}-weight", type=float, metavar="W", help=f"hold the {block} term W times harder")
+    group.add_argument(
+        "--input-scales", type=float, nargs="+", metavar="S", help="divide each input, then the constant, by these in Ω"
+    )
     group.add_argument("--horizon", type=int, metavar="H", help="choose for H steps ahead; default: by the data")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
 

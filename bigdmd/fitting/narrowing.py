@@ -6,8 +6,8 @@ import dataclasses
 
 import numpy as np
 
-from bigdmd.fitting.design import Design
-from bigdmd.fitting.regression import Penalty, count_above
+from bigdmd.fitting.penalty import Penalty, count_above
+from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.matrix import adjoint
 from bigdmd.model.delays import Delays
@@ -17,17 +17,17 @@ from bigdmd.model.form import Form
 class Narrowing:
     """The combinations of the stack that say most about what a linear `form` forecasts from it, with their `values`."""
 
-    def __init__(self, design: Design, form: Form, penalty: Penalty) -> None:
+    def __init__(self, regression: Regression, form: Form, penalty: Penalty) -> None:
         assert form.delays is not None
-        self.delays, size, omega = form.delays, form.sizes.states, design.factor(form)[0]
-        self._stack, self._ones = omega[:, :size] * design.series.unit, omega[:, -1:] * form.constant
-        transition = design.coefficients(form, [penalty])[0, :size, :size]
+        self.delays, size, products = form.delays, form.sizes.states, regression.sample(form)[0].T
+        self._stack, self._ones = products[:, :size], products[:, -1:] * form.constant
+        transition = dataclasses.replace(regression, stable=False).solve(form, [penalty]).linear_part
         forecasts = [np.eye(form.coordinates, size)]
         for _ in range(self.delays.count):
             forecasts.append(forecasts[-1] @ transition)
         ahead = np.vstack(forecasts) / np.sqrt(len(forecasts))
         vectors, values, _ = dense_svd(ahead @ self._stack.T)
-        self.values = values[: count_above(values, design.cut)]
+        self.values = values[: count_above(values, regression.cut.tolerance or regression.cut.without_ridge)]
         self._encoder = adjoint(vectors[:, : len(self.values)]) @ ahead
 
     def to(self, rank: int) -> Delays:

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.regression import Penalty
+from bigdmd.fitting.penalty import Penalty
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.terms import STRUCTURES
 
@@ -46,6 +46,9 @@ class Options:
     refine: bool | None = None
     continuous: bool = False
     B: Any = None
+    bounded: bool | None = None
+    feedthrough: bool | None = None
+    input_scales: list[float] | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -67,9 +70,12 @@ class Options:
             for name in names:
                 if (value := getattr(self, name)) is not None:
                     setattr(self, name, check(name, value))
-        for name in ("stable", "center", "refine", "continuous"):
-            if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and name in OPEN):
+        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough"):
+            may_be_open = name not in ("stable", "continuous")
+            if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and may_be_open):
                 raise BigDMDError(f"{name} must be True or False, not {value!r}.")
+        if self.input_scales is not None:
+            self.input_scales = [checks.positive("input_scales", each) for each in np.ravel(self.input_scales).tolist()]
         if isinstance(self.delays, str):
             checks.one_of("delays, if it is no number,", self.delays, ["auto"])
         elif self.delays is not None:
@@ -82,17 +88,16 @@ class Options:
                 setattr(self, name, usual)
 
     def _check_together(self) -> None:
-        choosing, direct = "auto" in (self.structure, self.delays), self.method == "direct"
+        direct = self.method == "direct"
         for clash, reason in (
             (direct and self.state_rank, "state_rank caps the compression, and method='direct' has none"),
-            (choosing and self.pinned, "'auto' chooses by a search, which lift_tol, lift_rank and ridge turn off"),
             (
-                direct and (choosing or self.delays),
+                direct and (self.choosing or self.delays),
                 "delays and 'auto' act on the compression, and method='direct' has none",
             ),
-            (self.delays and self.lift_rank, "With delays, Ω is cut by lift_tol or ridge, and not by lift_rank"),
             (self.delays and self.continuous, "A differential equation has no delays, so continuous=True takes none"),
-            (self.stable and self.continuous, "stable bounds a discrete model, so continuous=True cannot keep it"),
+            (self.feedthrough and self.continuous, "In a differential equation no input acts on the state at once"),
+            (self.delays and self.input_scales, "Delays bring their own input_scales"),
             (
                 self.delays and self.rank and self.B is not None,
                 "With delays, rank mixes in the past, where B does not act",
@@ -103,7 +108,13 @@ class Options:
 
     @property
     def pinned(self) -> bool:
+        """Whether the regularisation is given, and not searched for."""
         return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))
+
+    @property
+    def choosing(self) -> bool:
+        """Whether the structure or the delays are open."""
+        return "auto" in (self.structure, self.delays)
 
     @property
     def penalty(self) -> Penalty:

@@ -22,7 +22,6 @@ from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import factor_work, most_reads
-from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import check_long_enough
 from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, Sizes, Term, terms_of, width_of
 from bigdmd.runtime.graphs import tree_tasks
@@ -83,11 +82,22 @@ def solve_cells(reduced_rows: int, rank: int, lift_rank: int) -> int:
     return 4 * reduced_rows * (lift_rank + rank) + 8 * lift_rank**2
 
 
+def _check_history(record: Record, options: Options, what: str) -> None:
+    """Some trajectory must have a step with all the snapshots and inputs around it that the options ask for."""
+    if options.feedthrough and any(segment.paired for segment in record.segments):
+        raise BigDMDError("feedthrough needs the input at the end of each step, which pairs (X, Xs) do not have.")
+    if options.delays or options.feedthrough:
+        longest = max(record.segments, key=lambda segment: (segment.paired, segment.steps))
+        steps = 1 + bool(options.feedthrough and not longest.last_input)
+        count = options.delays if isinstance(options.delays, int) else 0
+        check_long_enough(record.replace(segments=(longest,)), count, steps, what)
+
+
 class Problem:
     """A fit's data and options, and the decisions that follow from their shapes alone."""
 
     def __init__(self, data: Any, options: Options, client: Any = None) -> None:
-        self.asked, self.feedthrough = options, False
+        self.asked = options
         if options.structure == "auto":  # it starts from the simplest
             options = dataclasses.replace(options, structure="linear", center=options.center is not False)
         self.options = options
@@ -103,8 +113,8 @@ class Problem:
         self.validation = self._validation(client)
         # Under 1e-11 the compression can no longer stay three digits below the cut.
         too_fine = options.lift_tol is not None and options.lift_tol < 1e-11 and self.direct_work <= _CHEAP_WORK
-        may_choose = (
-            options.method == "auto" and not self.expansion and options.state_rank is None and not options.delays
+        may_choose = options.method == "auto" and not (
+            self.expansion or options.state_rank or options.delays or self.asked.choosing
         )
         self.direct = options.method == "direct" or (may_choose and too_fine)
         self.stage: CompressionStage | None = None
@@ -137,12 +147,11 @@ class Problem:
         problem.options = dataclasses.replace(self.options, **changes)
         return problem
 
-    def ahead(self) -> Problem:
-        """The same with the inputs acting within their own sample."""
-        problem = copy.copy(self)
-        problem.feedthrough, problem.record = True, with_inputs_ahead(self.record)
-        problem.validation = self.validation and with_inputs_ahead(self.validation)
-        return problem
+    @property
+    def needs_folds(self) -> bool:
+        """Whether anything is to be chosen or checked on held-out data."""
+        asked = self.asked
+        return not asked.pinned or asked.choosing or bool(asked.refine) or asked.continuous
 
     def _directions_needed(self) -> int | None:
         """Of data with no small rank. The directions past `rank` are orthogonal in time to those within, so they
@@ -159,10 +168,14 @@ class Problem:
         if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
             raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
-        if isinstance(options.delays, int) and options.delays:
-            check_long_enough(record, options.delays, 1)
-        elif options.delays:
-            check_long_enough(record, 0, 1)
+        _check_history(record, options, "The data")
+        if options.feedthrough and not self.sizes.inputs:
+            raise BigDMDError("feedthrough says when the inputs act, and these data have none. Leave it out.")
+        if options.input_scales is not None and len(options.input_scales) != self.sizes.inputs + 1:
+            raise BigDMDError(
+                f"input_scales needs a value for each of the {self.sizes.inputs} inputs and one for the constant, "
+                f"not {len(options.input_scales)} in all."
+            )
         if self.expansion and options.method == "direct":
             raise BigDMDError("method='direct' needs the raw snapshots, not a compression.")
         if self.expansion and (scaling.is_on(options.scale) or options.weights is not None):
@@ -177,13 +190,12 @@ class Problem:
         held = matched(held, self.record.layout, "the training data", optional=["outputs"])
         if any(segment.steps < 1 for segment in held.segments):
             raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
-        if self.options.delays:
-            check_long_enough(held, self.options.delays if isinstance(self.options.delays, int) else 0, 1, "validation")
+        _check_history(held, self.options, "validation")
         return held
 
     @property
     def exact_side(self) -> int:
-        return EXACT_LIFT_SIDE if self.options.pinned else SEARCH_LIFT_SIDE
+        return EXACT_LIFT_SIDE if self.options.pinned and not self.asked.choosing else SEARCH_LIFT_SIDE
 
     def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0, states: int = 0) -> Request:
         """Ω has at least the rank of its `states`. If that is much of its side, a plain QR is fastest."""
@@ -212,17 +224,18 @@ class Problem:
         if options.delays:  # the stored coordinates are all that grows with the data
             return DELAYED_BYTES, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
         widest = self.cap if options.state_rank else self.states_within(WIDEST_LIFT_SIDE)
-        if CUBIC in self.terms and not options.state_rank:
-            widest = min(widest, max(self.most_cubed, options.rank or 0))
         sizes = {widest, self.states_within(self.exact_side)}
+        if CUBIC in self.terms and not options.state_rank:
+            sizes = {min(size, max(self.most_cubed, options.rank or 0)) for size in sizes}
         if self.direct:
-            sizes = {self.sizes.states} | (set() if options.pinned else sizes)
+            sizes = {self.sizes.states} | (sizes if self.needs_folds else set())
         needs = []
         for size in sizes:
             omega: Matrix = Filled((width_of(self.terms, Sizes(self.sizes.inputs, size)), steps), 0, self.dtype)
             rank = min(size, options.rank or self.cap)
             kept = width_of(self.terms, Sizes(self.sizes.inputs, rank))
-            request = self.lift_request(min(omega.shape), kept if options.pinned or size > self.cap else None)
+            is_solved_once = options.B is None and (not self.needs_folds or size > self.cap)
+            request = self.lift_request(min(omega.shape), kept if is_solved_once else None)
             lift_rank, item = min(request.limit, *omega.shape), self.dtype.itemsize
             task = max(
                 request.tiling(omega, job).task_bytes + 16 * MB,
@@ -232,7 +245,7 @@ class Problem:
             w = (1 + self.sizes.inputs + size) * steps * self.dtype.itemsize
             needs.append(
                 (
-                    task + (0 if options.pinned else min(_SEARCH_BYTES, 200 * w)),
+                    task + (min(_SEARCH_BYTES, 200 * w) if self.needs_folds else 0),
                     request.scratch_bytes(omega, job) + w,
                 )
             )

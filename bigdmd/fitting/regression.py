@@ -1,292 +1,234 @@
-"""G = Γ Ω⁺ from one factorisation of the lazy Ω, for any cut, ridge, prior and weights."""
+"""The one linear solver: G = Γ Ω⁺ from a small factor of Ω and Γ, for any cut, ridge, prior and weights."""
 
 from __future__ import annotations
 
-import functools
+import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.data.record import Record
-from bigdmd.errors import BigDMDError
-from bigdmd.fitting.lift import Lifted, augmented, reduced_products, remaining_products, without_negligible
-from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.factor import Factorization
-from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join, spans_between
-from bigdmd.linalg.reductions import stack_triangles, triangle
-from bigdmd.linalg.stored import store
-from bigdmd.model.envelope import Envelope, as_real
-from bigdmd.model.stability import stabilised
-from bigdmd.model.terms import (
-    BILINEAR,
-    CONSTANT,
-    CUBIC,
-    INPUT,
-    LINEAR,
-    QUADRATIC,
-    Sizes,
-    Term,
-    factors_of,
-    term_of_each,
-    width_of,
-)
-from bigdmd.runtime.job import Job
+from bigdmd.fitting.penalty import Cut, Penalty, count_above
+from bigdmd.fitting.units import Units, input_slopes, shifted_inputs, with_handed_down_rows
+from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.matrix import adjoint
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
+from bigdmd.model.terms import INPUT, LINEAR
+from bigdmd.runtime.memory import MB
 
-_CONDENSED_ROWS = 400
+_SPECTRA_BYTES = 4 * MB
+# With a known B, what the states explain of the outputs as well as the inputs do goes to C, by so large a weight on D.
+_RELUCTANCE = 1e4
 
 
-@dataclass(frozen=True)
-class Penalty:
-    """A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder."""
+class Basis(NamedTuple):
+    """Ω, weighted by `penalty`, is left @ diag(values) @ orthonormal rows of `steps` columns, but for `error`.
 
-    ridge: float = 0.0
-    prior: str = "zero"
-    quadratic_weight: float = 1.0
-    bilinear_weight: float = 1.0
-    input_weight: float = 1.0
-
-    def weight(self, term: Term) -> float:
-        """The constant is an input that is always 1. The cubic weight is what the quadratic one's units imply."""
-        if term is CUBIC:
-            return self.quadratic_weight**2
-        return float(getattr(self, "input_weight" if term is CONSTANT else f"{term.name}_weight", 1.0))
-
-
-class LiftedData:
-    """w = [1; u; x] in scratch, and what one pass over it shows. The first `rank` states are the reduced ones.
-
-    `known` are the inputs' coefficients in [those states; the outputs], where the `terms` leave them out.
+    If no other weights or steps will be asked for, `left` has only the rows of the model's own products.
     """
 
-    def __init__(
-        self,
-        record: Record,
-        states: Matrix,
-        terms: Sequence[Term],
-        rank: int,
-        job: Job,
-        name: str,
-        *,
-        prune: bool,
-        known: np.ndarray | None = None,
-    ) -> None:
-        self.known = known
-        self.record, self.terms, self.rank, self.prune = record, terms, rank, prune
-        self.sizes = Sizes(record.inputs.shape[0], states.shape[0])
-        self.reduced_sizes = Sizes(self.sizes.inputs, rank)
-        w = augmented(record, states)
-        # Stored along the side of Ω that the factorisation walks.
-        tall = width_of(terms, self.sizes) >= record.steps
-        self.w = store(w, job, name, "Preparing Ω") if tall else store(w.T, job, name, "Preparing Ω").T
-        first_state = self.sizes.span("state").start
-        self.targets = join([record.after(states[:rank, :]), record.before(record.outputs)], 0)
-        if known is not None:
-            driven = Product(Dense(known), record.before(record.inputs))
-            self.targets = Elementwise(np.subtract, self.targets, driven)
-        seen = self.w if prune else self.w[: first_state + rank, :]
-        visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in terms else first_state, first_state)
-        sweep = Sweep(seen, job, copies=6, whole_columns=True)
-        self.squared_norms, self._cubes, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
-        if not np.isfinite(self.squared_norms).all() or (CUBIC in terms and not np.isfinite(self._cubes)):
-            raise BigDMDError("The values are so large that their products overflow. Rescale the data, or use `scale`.")
-        if not self.squared_norms[0, 1:].any():
-            raise BigDMDError(
-                "The states are all zero before the last snapshot, or too small to square (under 1e-160), so there "
-                "is nothing to fit. Check the data, or rescale them."
-            )
-        kept = slice(1, first_state + rank)
-        self.envelope = Envelope(low[:, kept], high[:, kept], self.sizes.inputs)
-
-    def block_norm(self, term: Term) -> float:
-        """The Frobenius norm of a term's block, or of its reduced rows if the others were not surveyed."""
-        if term is CUBIC:
-            return math.sqrt(self._cubes)
-        *_, left, right = range(1), range(1), *map(self.sizes.span, term.parts)
-        return math.sqrt(self.squared_norms[left.start : left.stop, right.start : right.stop].sum())
-
-    def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[slice]]:
-        """Ω with the reduced rows first, and where each term's other rows are."""
-        groups = [
-            group
-            for term in self.terms
-            for group in reduced_products(term, self.reduced_sizes, 1 / penalty.weight(term))
-        ]
-        edges = [width_of(self.terms, self.reduced_sizes)]
-        for term in self.terms:
-            others = remaining_products(term, self.sizes, self.rank, 1 / penalty.weight(term))
-            if self.prune and term is QUADRATIC:
-                others = without_negligible(others, self.squared_norms, (tolerance * self.block_norm(term)) ** 2)
-            groups += others
-            edges.append(edges[-1] + sum(group.stop - group.start for group in others))
-        return Lifted(self.w, groups), spans_between(edges)
-
-    def norm(self, penalty: Penalty) -> float:
-        return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.terms))
+    left: np.ndarray
+    values: np.ndarray
+    penalty: Penalty
+    steps: int
+    error: float
 
 
-def balanced_penalty(data: LiftedData) -> Penalty:
-    """The weights that give every block of Ω the norm of the linear one, whatever the units."""
-    norms = {term: data.block_norm(term) for term in data.terms}
-    if INPUT not in norms and CONSTANT in norms:
-        norms[INPUT] = norms[CONSTANT]
-    linear = norms[LINEAR] or math.inf
-    weights = {f"{term.name}_weight": norms.get(term, 0) / linear or 1.0 for term in (INPUT, BILINEAR, QUADRATIC)}
-    return Penalty(0.0, "zero", **weights)
+class Known(NamedTuple):
+    """The user's B in the coordinates, and where in those the user's state is zero. There it is ∂z'/∂u."""
+
+    matrix: np.ndarray
+    origin: np.ndarray
+
+    def slopes(self, form: Form, offsets: np.ndarray) -> np.ndarray:
+        """(products, inputs), which turns a model's coefficients on products of u − offsets into the user's B."""
+        state = self.origin[None, : form.coordinates]
+        if (delays := form.delays) is not None:
+            past = np.repeat(state[:, None], delays.count, axis=1)
+            state = delays.start(state, past, np.zeros((1, delays.count, len(offsets))))
+        return input_slopes(form, np.concatenate([[1], -offsets, state[0]]))
 
 
-def _survey(left_rows: int, first_state: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:
-    """The squared norm of every product's row and of the cubic block, and the bounds of w."""
-    block = np.ascontiguousarray(w)
-    with np.errstate(over="ignore", invalid="ignore"):
-        squares = np.abs(block) ** 2
-        squared_norms = squares[:left_rows] @ squares.T
-        cubes = np.sum(squares[first_state:].sum(axis=0) ** 3)
-    bounds, parts = np.zeros((2, 2, len(block))), as_real(block)
-    bounds[:, : len(parts)] = parts.min(axis=2), parts.max(axis=2)
-    return squared_norms, cubes, *bounds
+class Spectrum(NamedTuple):
+    """The SVD U Σ Wᴴ of a weighted Ω. `left` is U at a form's products, and `gains` is Γ W.
 
-
-def _merge_surveys(surveys: list[tuple[np.ndarray, ...]]) -> tuple[np.ndarray, ...]:
-    squared_norms, cubes, low, high = zip(*surveys, strict=True)
-    return np.sum(squared_norms, axis=0), np.sum(cubes), np.min(low, axis=0), np.max(high, axis=0)
-
-
-class Columns(NamedTuple):
-    """Ω and its targets Γ = [Xs; Y], in stretches that a search may hold out."""
-
-    omega: Matrix
-    targets: Matrix
-    stretches: list[slice]
-
-    def condensed(self, job: Job) -> Columns:
-        """The same least-squares problems on a few columns, if Ω is so short that one QR of it all is fastest."""
-        stacked, height = join([self.omega, self.targets], 0), self.omega.shape[0]
-        if stacked.shape[0] > min(_CONDENSED_ROWS, stacked.shape[1] / (4 * len(self.stretches))):
-            return self
-        parts = [triangle(stacked[:, span].T, job, "Factoring Ω") for span in self.stretches]
-        small = np.vstack(parts).T
-        return Columns(Dense(small[:height]), Dense(small[height:]), spans_between(np.cumsum([0, *map(len, parts)])))
-
-
-@dataclass(frozen=True)
-class Spectrum:
-    """The SVD U Σ Wᴴ of a weighted Ω, as far as a reduced model needs it.
-
-    `left` is U at the reduced rows, `gains` is Γ W, and `row_factors` turn the coefficient of a
-    weighted row into that of the plain product.
+    A ridge is relative to `scale`. `to_plain` turns the coefficient of a weighted row into that of the plain product.
+    `known` is the inputs' known effect on the targets, which `gains` leave out.
     """
 
     left: np.ndarray
     values: np.ndarray
     gains: np.ndarray
-    row_factors: np.ndarray
+    scale: float
+    to_plain: np.ndarray
+    known: np.ndarray | None = None
+
+    def retained(self, ridge: float, count: int) -> np.ndarray:
+        """σ² / (σ² + λ²): how much of each of the first directions the ridge lets through."""
+        return np.asarray(1 / (1 + (ridge * self.scale / self.values[:count]) ** 2))
 
 
+@dataclass(frozen=True, eq=False)
 class Regression:
-    """The least-squares problem in the coordinates of Ω's factorisation, split into stretches of columns."""
+    """The least-squares problem of a `form`, and of every form within it, on some of the steps.
 
-    def __init__(self, data: LiftedData, found: Factorization, penalty: Penalty, columns: Columns, job: Job) -> None:
-        self.data, self.penalty, self.found = data, penalty, found
-        self.factors = factors_of(data.terms, data.reduced_sizes)
-        self.term_of_row = term_of_each(data.terms, data.reduced_sizes)
-        self._row_weights = np.concatenate([term.row_weights(data.reduced_sizes) for term in data.terms])
-        self.left = np.array(found.left[: self.factors.shape[1], :].load())
-        stacked = join([found.right, columns.targets], 0)
-        self.triangles = [triangle(stacked[:, span].T, job, "Projecting Γ") for span in columns.stretches]
-        self._others: list[np.ndarray] = []
+    `factor` is the triangular factor of [Ω; Γ]ᵀ or, with a `basis`, of its orthonormal rows and Γ. Ω starts with the
+    form's products. Without delays it goes on with those of the coordinates that the model drops, whose terms are
+    `other_terms`: the regression sees them all, and the model is its projection.
+    """
 
-    def allow_reweighting(self, other_rows: list[slice], job: Job) -> None:
-        """Of the rows that no reduced model uses, a new SVD needs only each term's triangular factor."""
-        blocks = (self.found.left[span, :] for span in other_rows)
-        self._others = [b.load() if b.shape[0] <= b.shape[1] else triangle(b, job, "Condensing Ω") for b in blocks]
+    form: Form
+    factor: np.ndarray
+    steps: int
+    units: Units
+    cut: Cut
+    balanced: Penalty
+    other_terms: np.ndarray
+    basis: Basis | None = None
+    known: Known | None = None
+    stable: bool = False
+    _spectra: dict[Any, Spectrum] = field(default_factory=dict, init=False)
 
-    def _columns(self, without: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Wᴴ and the targets on a few columns that stand for all, or for all but one stretch."""
-        kept = [each for index, each in enumerate(self.triangles) if index != without]
-        factor = (kept[0] if len(kept) == 1 else stack_triangles(kept)).T
-        return factor[: len(self.found.values)], factor[len(self.found.values) :]
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_spectra": {}}
 
-    def _row_factors(self, penalty: Penalty) -> np.ndarray:
-        weights = np.array([penalty.weight(term) for term in self.data.terms])[self.term_of_row]
-        return np.asarray(self._row_weights / weights)
+    @property
+    def size(self) -> int:
+        """The columns of `factor` that stand for Ω."""
+        return self.form.factors.shape[1] + len(self.other_terms) if self.basis is None else len(self.basis.values)
 
-    def spectrum(self, penalty: Penalty, without: int | None = None) -> Spectrum:
-        right, targets = self._columns(without)
-        change = np.array([self.penalty.weight(term) / penalty.weight(term) for term in self.data.terms])
-        if without is None and np.all(change == 1):
-            return Spectrum(self.left, self.found.values, targets @ adjoint(right), self._row_factors(penalty))
-        size = len(self.found.values)
-        others = (factor * block for factor, block in zip(change, self._others, strict=True))
-        rows = np.vstack([change[self.term_of_row, None] * self.left, *others])
-        left, values, turned = dense_svd((rows * self.found.values) @ right[:, :size])
-        return Spectrum(
-            left[: len(self.left)].copy(), values, targets[:, :size] @ adjoint(turned), self._row_factors(penalty)
-        )
+    def solve(self, form: Form, penalties: Sequence[Penalty]) -> Dynamics:
+        """A model for each penalty."""
+        paths = [self._ridge_path(form, list(alike)) for _, alike in itertools.groupby(penalties, lambda p: p.weights)]
+        coefficients = shifted_inputs(np.concatenate(paths), form, self.units.offsets)
+        models = Dynamics(form, with_handed_down_rows(coefficients, form))
+        return models.stabilised() if self.stable else models
 
-    def rows_for(self, rank: int) -> np.ndarray:
-        return np.flatnonzero(self.factors.max(axis=0) <= self.data.sizes.inputs + rank)
-
-    def _at_rank(self, targets: np.ndarray, rank: int) -> np.ndarray:
-        """[Xs; Y] at a rank, out of that at the largest."""
-        return np.vstack([targets[:rank], targets[self.data.rank :]])
-
-    def solve(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int, stable: bool) -> np.ndarray:
-        """The coefficients [state rows; output rows] × products, from the first `count` singular values."""
-        return self.solve_for_ridges(spectrum, [penalty.ridge], penalty.prior, rank, count, stable)[0]
-
-    def solve_for_ridges(
-        self, spectrum: Spectrum, ridges: Sequence[float], prior: str, rank: int, count: int, stable: bool
-    ) -> np.ndarray:
-        """The same with a first axis for the ridges."""
-        rows, values = self.rows_for(rank), spectrum.values[:count]
-        gains = self._at_rank(spectrum.gains[:, :count], rank)
-        if prior == "identity":
-            gains[:rank] -= spectrum.left[:rank, :count] * values  # X W, as X leads Ω
-        inverses = retained(values, np.array(ridges)[:, None, None]) / values
-        coefficients = (gains * inverses) @ adjoint(spectrum.left[rows, :count]) * spectrum.row_factors[rows]
-        linear = coefficients[:, :rank, :rank]
-        if prior == "identity":
-            linear += np.eye(rank)
-        if stable:
-            linear[:] = [stabilised(each) for each in linear]
+    def _ridge_path(self, form: Form, penalties: list[Penalty]) -> np.ndarray:
+        """(penalties, targets, products) for penalties with the same weights, which only filter one spectrum."""
+        spectrum, moved = self.spectrum(form, penalties[0]), form.moved
+        count = self.cut.count(spectrum.values, penalties[0].ridge)
+        left, values = spectrum.left[:, :count], spectrum.values[:count]
+        directions = adjoint(left) * spectrum.to_plain
+        models = []
+        for penalty in penalties:
+            gains, toward_identity = spectrum.gains[:, :count].copy(), penalty.prior == "identity"
+            if toward_identity:  # the change in a step is regressed, and the state leads Ω
+                gains[:moved] -= left[:moved] * values / spectrum.to_plain[:moved, None]
+            model = (gains * spectrum.retained(penalty.ridge, count) / values) @ directions
+            model[:moved, :moved] += np.eye(moved) * toward_identity
+            models.append(model)
+        coefficients = np.array(models)
+        if self.known is not None:
+            effect = coefficients @ self.known.slopes(form, self.units.offsets)
+            coefficients[..., form.columns_of(INPUT)] += spectrum.known - effect
         return coefficients
 
-    def with_known(self, coefficients: np.ndarray, rank: int) -> np.ndarray:
-        """With the inputs' columns put back after A's, if those were known."""
-        if self.data.known is None:
-            return coefficients
-        known = self._at_rank(self.data.known, rank)
-        known = np.broadcast_to(known, (*coefficients.shape[:-2], *known.shape))
-        return np.concatenate([coefficients[..., :rank], known, coefficients[..., rank:]], axis=-1)
+    def spectrum(self, form: Form, penalty: Penalty) -> Spectrum:
+        """Without delays or a known B, all ranks share one."""
+        decomposed = form if form.delays is not None or self.known is not None else self.form
+        key = (decomposed, penalty.weights)
+        if (spectrum := self._spectra.get(key)) is None:
+            spectrum = self._decompose(decomposed, penalty.weights)
+            while self._spectra and sum(each.left.nbytes for each in self._spectra.values()) > _SPECTRA_BYTES:
+                del self._spectra[next(iter(self._spectra))]
+            self._spectra[key] = spectrum
+        if decomposed is form:
+            return spectrum
+        rows, gains = self._rows_of(form), spectrum.gains[self._targets_of(form)]
+        return spectrum._replace(left=spectrum.left[rows], gains=gains, to_plain=spectrum.to_plain[rows])
 
-    def one_step_residual(self, coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, float, float]:
-        """A factor of the reduced model's residual in the states, the norm of that in the outputs, and the outputs'."""
-        rows, (right, targets) = self.rows_for(rank), self._columns()
-        wanted = self._at_rank(targets, rank)
-        weighted = coefficients / self._row_factors(self.penalty)[rows]
-        residual = wanted - (weighted @ self.left[rows] * self.found.values) @ right
-        return stack_triangles([residual[:rank].T]).T, norm(residual[rank:]), norm(wanted[rank:])
+    def _decompose(self, form: Form, penalty: Penalty) -> Spectrum:
+        rows, basis = self._rows_of(form), self.basis
+        to_plain = self.units.row_factors(form) / penalty.row_weights(form)
+        if basis is not None and self.known is None and (basis.penalty, basis.steps) == (penalty, self.steps):
+            gains = self.factor[:, self.size :].T @ self.factor[:, : self.size].conj()
+            return Spectrum(basis.left[: len(rows)], basis.values, gains, basis.values[0], to_plain)
+        regressed = rows
+        if form.delays is None:
+            regressed = np.append(rows, np.delete(np.arange(len(self._weights(penalty))), rows))
+        omega, targets = self._sample(regressed, self._targets_of(form), self.size)
+        known = None
+        if self.known is not None:
+            known = self._take_out_known(form, omega, targets, regressed)
+        omega /= self._weights(penalty)[regressed, None]
+        left, values, right = dense_svd(omega)
+        count = count_above(values, self.cut.rounding)
+        scale = values[0]
+        if form.delays is not None and form.nonlinear_width:  # so that products do not change what a ridge means
+            scale = np.linalg.norm(omega[~form.factors[:-1].any(axis=0)], 2)
+        gains = targets @ adjoint(right[:count])
+        return Spectrum(left[: len(rows), :count].copy(), values[:count], gains, float(scale), to_plain, known)
 
-    def stiffness(self, penalty: Penalty, rank: int) -> np.ndarray:
-        """How hard the ridge holds each product's coefficient, about."""
-        held = penalty.ridge * self.data.norm(penalty) / self._row_factors(penalty)[self.rows_for(rank)]
-        return np.insert(held, rank, np.zeros(0 if self.data.known is None else self.data.sizes.inputs))
+    def _take_out_known(self, form: Form, omega: np.ndarray, targets: np.ndarray, regressed: np.ndarray) -> np.ndarray:
+        """Eliminate the inputs' coefficients from Ω and Γ, in place. Returns their effect, [B; D]."""
+        assert self.known is not None
+        factors, is_input = self.units.row_factors(form), np.flatnonzero(form.columns_of(INPUT))
+        slopes = self.known.slopes(form, self.units.offsets) * factors[:, None]
+        weights = self._weights(self.balanced)[regressed]
+        weights[is_input] *= _RELUCTANCE
+        effect = self.known.matrix[: form.moved]
+        if len(targets) > form.moved:
+            outputs = np.linalg.lstsq(omega.T / weights, targets[form.moved :].T, self.cut.without_ridge)[0].T / weights
+            effect = np.vstack([effect, outputs[:, : len(slopes)] @ slopes])
+        inputs = omega[is_input] / factors[is_input, None]
+        omega[: len(slopes)] -= slopes @ inputs
+        omega[is_input] = 0
+        targets -= effect @ inputs
+        return effect
 
-    def leverage(self, spectrum: Spectrum, penalty: Penalty, rank: int, count: int) -> dict[str, np.ndarray]:
+    def _weights(self, penalty: Penalty) -> np.ndarray:
+        """Of every row of Ω."""
+        of_terms = np.array([penalty.weight(term) for term in self.form.terms])
+        return np.append(penalty.row_weights(self.form), of_terms[self.other_terms])
+
+    def _rows_of(self, form: Form) -> np.ndarray:
+        """Where in Ω the products of a form are."""
+        wanted, last_factor = np.zeros(self.form.factors.shape[1], bool), self.form.factors.max(axis=0)
+        for term in form.terms:
+            stop = form.sizes.span("state" if term is LINEAR else "recent").stop
+            wanted |= self.form.columns_of(term) & (last_factor < stop)
+        return np.flatnonzero(wanted)
+
+    def _targets_of(self, form: Form) -> np.ndarray:
+        return np.r_[: form.moved, self.form.moved : self.factor.shape[1] - self.size]
+
+    def _sample(self, rows: np.ndarray, targets: np.ndarray, most: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Rows of the unweighted Ω and of Γ, on a few columns that have the inner products of all the steps.
+
+        The first `size` columns hold all of Ω, and all of Γ that Ω can explain.
+        """
+        factor = self.factor[:most]
+        if self.basis is None:
+            omega = factor[:, rows].T
+        else:
+            left = self.basis.left[rows] * self._weights(self.basis.penalty)[rows, None]
+            omega = (left * self.basis.values) @ factor[:, : self.size].T
+        return omega, factor[:, self.size + targets].T
+
+    def sample(self, form: Form) -> tuple[np.ndarray, np.ndarray]:
+        """A form's products of u − offsets and z, and its targets, on a few columns that stand for all the steps."""
+        omega, targets = self._sample(self._rows_of(form), self._targets_of(form))
+        return omega / self.units.row_factors(form)[:, None], targets
+
+    def residuals(self, model: Dynamics) -> np.ndarray:
+        """One model's one-step errors in its targets, on those columns."""
+        form, (products, targets) = model.form, self.sample(model.form)
+        predicting = np.delete(model.coefficients[0], np.s_[form.moved : form.sizes.states], axis=0)
+        return np.asarray(targets - shifted_inputs(predicting, form, -self.units.offsets) @ products)
+
+    def stiffness(self, form: Form, penalty: Penalty) -> np.ndarray:
+        """How hard the ridge holds each product's coefficient, for each step of the data."""
+        spectrum = self.spectrum(form, penalty)
+        return np.asarray(penalty.ridge * spectrum.scale / spectrum.to_plain / math.sqrt(self.steps))
+
+    def leverage(self, form: Form, penalty: Penalty) -> dict[str, np.ndarray]:
         """For each term's coefficients, the share that the data determine; the prior supplies the rest."""
-        rows = self.rows_for(rank)
-        shares = np.abs(spectrum.left[rows, :count]) ** 2 @ retained(spectrum.values[:count], penalty.ridge)
-        return {term.name: shares[self.term_of_row[rows] == index] for index, term in enumerate(self.data.terms)}
-
-
-def retained(values: np.ndarray, ridge: float | np.ndarray) -> np.ndarray:
-    """σ² / (σ² + λ²σ₁²): how much of each direction the ridge lets through."""
-    return 1 / (1 + (ridge * values[:1] / values) ** 2)
-
-
-def count_above(values: np.ndarray, tolerance: float) -> int:
-    return int(np.sum(values > tolerance * values[:1]))
+        spectrum = self.spectrum(form, penalty)
+        count = self.cut.count(spectrum.values, penalty.ridge)
+        shares = np.abs(spectrum.left[:, :count]) ** 2 @ spectrum.retained(penalty.ridge, count)
+        terms = (term for term in form.terms if term is not INPUT or self.known is None)
+        return {term.name: shares[form.columns_of(term)] for term in terms}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -13,8 +14,9 @@ from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import adjoint, working_dtype
 from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
-from bigdmd.model.stepping import RungeKutta, Stepper, new_history, products_of
+from bigdmd.model.stepping import new_history, products_of
 from bigdmd.runtime.threads import stop_if_cancelled
 
 # The values that a batch of runs may hold, and all the runs of a large model.
@@ -43,19 +45,13 @@ class Windows(NamedTuple):
         return Windows(*(each[runs] for each in self))
 
 
-def stepper_for(form: Form, coefficients: np.ndarray, substeps: int = 1, *, compile_: bool = False) -> Stepper:
-    if form.dt is None:
-        return Stepper(coefficients, form.factors, form.sizes, compile_=compile_)
-    return RungeKutta(coefficients, form.factors, form.sizes, form.dt, substeps)
-
-
 def run_windows(form: Form, coefficients: np.ndarray, windows: Windows, substeps: int, compile_: bool) -> np.ndarray:
     """The history, (runs, steps × substeps + 1, width)."""
     dtype = working_dtype(coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.states.dtype)
     inputs = np.repeat(windows.inputs, substeps, axis=1)
     history = new_history(windows.start[None], inputs, len(coefficients) - form.sizes.states, dtype)
-    short = form if form.dt is None else Form(form.structure, form.constant, form.sizes, None, form.dt / substeps)
-    stepper_for(short, coefficients[None], compile_=compile_).advance(history)
+    short = form if form.dt is None else dataclasses.replace(form, dt=form.dt / substeps)
+    Dynamics(short, coefficients[None]).stepper(compile_=compile_).advance(history)
     history[0, :, 1:][~np.repeat(windows.valid[:, 1:], substeps, axis=1)] = 0
     return history[0]
 

@@ -33,6 +33,11 @@ _WITH_DELAYS = (
     "; with delays, c = encoder' (x - mean) and z = stacking [c(k); c(k-1); u(k-1); ...; c(k-delays); u(k-delays); 1], "
     "and each kron takes only the first `recent` rows of z, after u if `driven`"
 )
+_WITH_HOLD = (
+    "; the model is bounded: with h = z[hold_rows] (counted from 0) and d = norm(hold_whitening (h - hold_centre)), "
+    "every z on the right is s, which is z with h replaced by hold_centre + (h - hold_centre) / max(d, 1); "
+    "if continuous, dz/dt also has -(z - s) / dt"
+)
 _MOST_OPINF_ENTRIES = 2**25
 
 
@@ -62,6 +67,9 @@ def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Siz
         small |= {"delays": delays.count, "recent": delays.recent or model.rank, "stacking": _stacking(delays)}
         small["driven"] = model.sizes.driven
         small["equations"] += _WITH_DELAYS
+    if (hold := model.hold) is not None:
+        small |= {"hold_rows": hold.rows, "hold_centre": hold.centre, "hold_whitening": hold.whitening}
+        small["equations"] += _WITH_HOLD
     if layout.missing is not None:
         small["missing"] = layout.missing
     mean = Filled((layout.size, 1), 0) if frame.mean is None else frame.unweighted(frame.mean)
@@ -78,6 +86,14 @@ def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Siz
 def _tell_of_feedthrough(model: ReducedModel) -> None:
     if model.feedthrough:
         warn("The inputs of this model act within their own sample, so drive step k of the export with input k + 1.")
+
+
+def _tell_of_lost_hold(model: ReducedModel, export: str) -> None:
+    if model.hold is not None:
+        warn(
+            f"{export} cannot keep this model's hold, so it can blow up far from the training data. "
+            "to_control(nonlinear=True) and .npz and .mat files keep it."
+        )
 
 
 def _stacking(delays: Delays) -> np.ndarray:
@@ -148,15 +164,21 @@ def to_control(model: ReducedModel, nonlinear: bool | None) -> Any:
     outputs = model.output_names or [f"z[{index}]" for index in range(rank)]
     names = {"inputs": _signal_names(model.input_names), "outputs": _signal_names(outputs)}
     if nonlinear or not is_linear(model.terms):
-        polynomial = model.polynomial()
+        polynomial, hold = model.polynomial(), model.hold
+
+        def right_side(state: np.ndarray, drive: np.ndarray) -> np.ndarray:
+            acting = state if hold is None else hold.held(state)
+            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], acting[:, None])[:, 0]
 
         def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
-            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[:rank, 0]
+            pull = hold.pull(state, model.dt) if hold is not None and model.continuous else 0
+            return right_side(state, drive)[:rank] + pull
 
         def output(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
-            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], state[:, None])[rank:, 0]
+            return right_side(state, drive)[rank:]
 
         return control.nlsys(update, output if model.output_names else None, states=rank, dt=dt, **names)
+    _tell_of_lost_hold(model, "A linear state-space system")
     operators = model.operators
     a, c = operators["A"], operators.get("C", np.eye(rank))
     b, d = operators.get("B", np.zeros((rank, inputs))), operators.get("D", np.zeros((len(c), inputs)))
@@ -178,6 +200,7 @@ def to_opinf(model: ReducedModel) -> Any:
         raise BigDMDError(
             "opinf has no products of inputs, which this model has. Export to .npz or .mat, or use to_control."
         )
+    _tell_of_lost_hold(model, "An opinf model")
     rank, operators = model.rank, model.operators
     size = rank + (0 if model.continuous else len(model.output_names))
     kinds = {

@@ -52,6 +52,7 @@ class FitReport(Described):
     horizon_errors: dict[str, list[float]] = field(default_factory=dict)
     chosen: dict[str, Any] = field(default_factory=dict)
     refinement: dict[str, Any] = field(default_factory=dict)
+    input_scales: list[float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -77,7 +78,7 @@ class FitReport(Described):
         if self.validation_error is not None:
             facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
         if len(self.validation_errors) > 1:
-            facts["held-out error"] += f" (geometric mean; the worst is {max(self.validation_errors):.2e})"
+            facts["held-out error"] += f" (the worst fold has {max(self.validation_errors):.2e})"
         if self.horizon is not None:
             facts["horizon"] = count_of_steps(self.horizon)
         if self.horizon_errors:

@@ -13,20 +13,24 @@ from bigdmd.model.terms import BILINEAR, Sizes, Term, factors_of, term_of_each, 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Its coefficients are [state rows; output rows] × the products of `factors`. With a `dt`, they give rates."""
+    """Its coefficients are [state rows; output rows] × the products of `factors`. With a `dt`, they give rates.
+
+    With `feedthrough`, a step takes the input at its end.
+    """
 
     structure: str
     constant: bool
     sizes: Sizes
     delays: Delays | None = None
     dt: float | None = None
+    feedthrough: bool = False
 
     @classmethod
-    def with_delays(cls, delays: Delays, structure: str, constant: bool) -> Form:
+    def with_delays(cls, delays: Delays, structure: str, constant: bool, feedthrough: bool = False) -> Form:
         """The remembered inputs are multiplied with each other, so the newest is too where inputs take part at all."""
         inputs = len(delays.gains)
         driven = bool(inputs) and delays.encoder is None and structure in ("quadratic-bilinear", "cubic")
-        return cls(structure, constant, Sizes(inputs, delays.rank, delays.recent, driven), delays)
+        return cls(structure, constant, Sizes(inputs, delays.rank, delays.recent, driven), delays, None, feedthrough)
 
     @property
     def terms(self) -> tuple[Term, ...]:
@@ -41,9 +45,14 @@ class Form:
     def factors(self) -> np.ndarray:
         return factors_of(self.terms, self.sizes)
 
+    @functools.cached_property
+    def term_of_each(self) -> np.ndarray:
+        """For each product, the index of its term."""
+        return term_of_each(self.terms, self.sizes)
+
     def columns_of(self, term: Term) -> np.ndarray:
         """A flag for each product."""
-        return np.array([each is term for each in self.terms])[term_of_each(self.terms, self.sizes)]
+        return np.array([each is term for each in self.terms])[self.term_of_each]
 
     @property
     def moved(self) -> int:

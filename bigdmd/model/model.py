@@ -34,7 +34,8 @@ class Model(Described):
         x  = basis @ z + mean
 
     z' is the next state, or the rate of change if `continuous`. An absent operator is None. With `delays`, z also
-    holds the past, and the products may take only its first rows.
+    holds the past, and the products may take only its first rows. If `bounded`, a z that has left the region of the
+    training data is drawn back to its edge before the step.
     """
 
     A: np.ndarray
@@ -57,15 +58,20 @@ class Model(Described):
         self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
         self.feedthrough = reduced.feedthrough
         self._frame, self._training = reduced.frame, reduced.training
+        self._hold = reduced.hold
 
     @property
     def _reduced(self) -> ReducedModel:
         """Made anew each time, since the user may have changed an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-        return ReducedModel(
-            self.structure, operators, self._frame, self._training, self.report, self.continuous, self.feedthrough
-        )
+        kind = (self.continuous, self.feedthrough, self._hold)
+        return ReducedModel(self.structure, operators, self._frame, self._training, self.report, *kind)
+
+    @property
+    def bounded(self) -> bool:
+        """Whether the state is held to a region around the training data, so that no run can blow up."""
+        return self._hold is not None
 
     @property
     def rank(self) -> int:
@@ -261,8 +267,9 @@ class Model(Described):
     def _facts(self) -> dict[str, str]:
         layout = self._frame.layout
         timing = "; each acts within its own sample" if self.feedthrough else ""
+        bounded = ", bounded" if self.bounded else ""
         return {
-            "structure": f"{self.structure}, {'continuous' if self.continuous else 'discrete'} time",
+            "structure": f"{self.structure}, {'continuous' if self.continuous else 'discrete'} time{bounded}",
             "rank": str(self.rank),
             **({"delays": str(self.delays)} if self.delays else {}),
             "states": layout.describe(),

@@ -23,9 +23,11 @@ from bigdmd.model.forecasting import checked_history
 from bigdmd.model.form import Form
 from bigdmd.model.frame import Frame
 from bigdmd.model.history import reduced_at
+from bigdmd.model.hold import Hold
 from bigdmd.model.modal import ModalForm
 from bigdmd.model.results import Run
-from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, to_coefficients
+from bigdmd.model.stability import spectral_radius
+from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, is_linear, to_coefficients
 from bigdmd.runtime.job import Job
 
 
@@ -55,6 +57,7 @@ class ReducedModel:
     report: FitReport
     continuous: bool = False
     feedthrough: bool = False
+    hold: Hold | None = None
 
     @property
     def layout(self) -> Layout:
@@ -153,21 +156,37 @@ class ReducedModel:
             )
             acting = [drive_ahead(each, drive.shape[1]) for each, drive in zip(known, drives, strict=True)]
         paths = self.paths(starts, acting, job, inputs)
-        runs = [Run(frame, drive, path) for drive, path in zip(drives, paths, strict=True)]
+        runs = [Run(frame, drive, path, self.hold) for drive, path in zip(drives, paths, strict=True)]
         for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):
             which = "The run" if len(runs) == 1 else f"Run {index}"
             departure = self.training.envelope.departure(drive, frame.newest(path.reduced), self.input_names)
             if path.failed_at is not None:
-                raise DivergenceError(
-                    f"{which} blew up at step {path.failed_at} of {drive.shape[1]}"
-                    f"{f' ({departure})' if departure else ''}. Fit with more regularisation, or on data that "
-                    "cover this run. Leaving out lift_tol, lift_rank and ridge lets fit choose it.",
-                    path.failed_at,
-                    run,
-                )
+                where = f"at step {path.failed_at} of {drive.shape[1]}{f' ({departure})' if departure else ''}"
+                raise DivergenceError(f"{which} blew up {where}. {self._advice()}", path.failed_at, run)
             if departure:
                 warn(f"{which} leaves the range that the model was trained on: {departure}.")
+            if run.held.any():
+                warn(
+                    f"{which} was held near the training data at {run.held.sum():,} of its {len(run.held):,} steps, "
+                    f"first at step {run.held.argmax():,}. There it is bounded, but no prediction; run.held marks them."
+                )
         return runs
+
+    def _advice(self) -> str:
+        """For a run that blew up."""
+        if self.hold is not None:
+            return "The model is held, so the start or the inputs are too large for floating point. Check their units."
+        radius = spectral_radius(self.operators["A"], self.dt if self.continuous else None)
+        if is_linear(self.terms):
+            advice = (
+                f"A mode of this linear model grows {radius:.6g} times in a step. If the system does not, fit with "
+                "stable=True; if it does, keep the run short, or give inputs that keep it in check."
+            )
+        else:
+            advice = "Fit with bounded=True, so that no run can, or on data that cover this run."
+        if not self.report.candidates:
+            advice += " Leaving out lift_tol, lift_rank and ridge lets fit choose the regularisation by simulation."
+        return advice
 
     def require_history(self, job: Job, steps: int, runs: int) -> None:
         rows = 1 + 3 * len(self.input_names) + self.rank + len(self.output_names)
@@ -196,9 +215,9 @@ class ReducedModel:
         polynomial = self.polynomial()
         limits = self.limits(starts, drives) if limits is None else limits
         if not self.continuous:
-            return simulation.iterate(*polynomial, starts, drives, limits, job, compile_)
+            return simulation.iterate(*polynomial, starts, drives, limits, job, compile_, self.hold)
         functions = [each if callable(each) else None for each in signals or drives]
         return [
-            simulation.integrate(*polynomial, start, drive, limit, self.dt, function)
+            simulation.integrate(*polynomial, start, drive, limit, self.dt, function, self.hold)
             for start, drive, limit, function in zip(starts.T, drives, limits, functions, strict=True)
         ]

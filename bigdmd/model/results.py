@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import Described
+from bigdmd.linalg.matrix import regular_cuts, spans_between
 from bigdmd.model.frame import Frame
+from bigdmd.model.hold import Hold
 from bigdmd.model.simulation import Path
 from bigdmd.model.tables import ResultTable, write_table
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.memory import Size
+
+_STEPS_AT_ONCE = 8192
 
 
 class Result(Described):
@@ -38,10 +42,17 @@ class Result(Described):
 
 
 class Run(Result):
-    """`reduced` is (r, steps+1). `inputs` (ℓ, steps) and `outputs` (q, steps) are None if the model has none."""
+    """`reduced` is (r, steps+1). `inputs` (ℓ, steps) and `outputs` (q, steps) are None if the model has none.
 
-    def __init__(self, frame: Frame, inputs: np.ndarray, path: Path) -> None:
+    `held` (steps,) is True for each step that a bounded model took from the edge of its region, not from its state.
+    """
+
+    def __init__(self, frame: Frame, inputs: np.ndarray, path: Path, hold: Hold | None = None) -> None:
         self._frame, self.reduced = frame, path.reduced
+        self.held = np.zeros(max(0, path.reduced.shape[1] - 1), bool)
+        if hold is not None:
+            for span in spans_between(regular_cuts(len(self.held), _STEPS_AT_ONCE)):
+                self.held[span] = hold.distance(path.reduced[:, span].T) > 1
         self.inputs = inputs[:, : path.outputs.shape[1]] if len(inputs) else None
         self.outputs = path.outputs if len(path.outputs) else None
 
@@ -70,6 +81,7 @@ class Run(Result):
         shapes["states"] = f"{(*self._frame.layout.shape, self.reduced.shape[1])}, lazy"
         return {
             "steps": f"{self.reduced.shape[1] - 1:,}",
+            **({"held": f"at {self.held.sum():,} steps"} if self.held.any() else {}),
             **{name: str(shape) for name, shape in shapes.items()},
         }
 

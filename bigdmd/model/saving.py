@@ -9,6 +9,7 @@ from bigdmd.model.delays import Delays
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.fit_report import SPECTRA, report_from
 from bigdmd.model.frame import Frame
+from bigdmd.model.hold import Hold
 from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.terms import OPERATORS
 from bigdmd.runtime.folder import Folder
@@ -26,6 +27,8 @@ def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) 
         optional |= {"encoder": delays.encoder, "readout": delays.readout}
         optional["remembering"] = np.array([delays.offsets, delays.gains]) if len(delays.gains) else None
         about_delays = {"count": delays.count, "coordinates": delays.coordinates, "recent": delays.recent}
+    if (hold := model.hold) is not None:
+        optional |= {"hold_centre": hold.centre[:, None], "hold_whitening": hold.whitening}
     small |= {name: array for name, array in optional.items() if array is not None}
     large = {"basis": frame.vectors, "mean": frame.mean, "multiplier": frame.multiplier}
     with drafting(folder, "model", overwrite, job) as draft:
@@ -39,6 +42,7 @@ def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) 
             continuous=model.continuous,
             feedthrough=model.feedthrough,
             delays=about_delays,
+            held_rows=None if hold is None else hold.rows.tolist(),
             steps=training.steps,
             layout=frame.layout.save(draft),
             report=report,
@@ -59,6 +63,9 @@ def read_model(folder: Folder) -> ReducedModel:
         if about := metadata.get("delays"):
             offsets, gains = np.zeros((2, 0)) if remembering is None else remembering
             delays = Delays(about["count"], about["coordinates"], offsets, gains, about["recent"], encoder, readout)
+        hold = None
+        if rows := metadata.get("held_rows"):
+            hold = Hold(np.array(rows), archive.array("hold_centre")[:, 0], archive.array("hold_whitening"))
         spectra = {name: archive.array(name)[0] for name in SPECTRA if name in archive}  # arrays in version 1
         return ReducedModel(
             metadata["structure"],
@@ -68,4 +75,5 @@ def read_model(folder: Folder) -> ReducedModel:
             report_from({**metadata["report"], **spectra}),
             metadata["continuous"],
             metadata.get("feedthrough", False),
+            hold,
         )

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.linalg.matrix import working_dtype
+from bigdmd.model.hold import Hold
 from bigdmd.model.stepping import Stepper, evaluate, may_compile, new_history, products_of
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
@@ -35,6 +36,7 @@ def iterate(
     limits: np.ndarray,
     job: Job,
     compile_: bool | None = None,
+    hold: Hold | None = None,
 ) -> list[Path]:
     """Step a discrete model from each column of `starts`, all runs together. By default it compiles if that pays."""
     sizes, lengths = Sizes(len(inputs[0]), len(starts)), [each.shape[1] for each in inputs]
@@ -45,8 +47,10 @@ def iterate(
     history = new_history(starts.T[None], drive, len(coefficients) - sizes.states, dtype)
     if compile_ is None:
         compile_ = dtype.kind == "f" and may_compile(sum(lengths), job, history.nbytes)
-    stepper = Stepper(coefficients[None], factors, sizes, compile_=compile_)
+    stepper = Stepper(coefficients[None], factors, sizes, compile_=compile_, hold=hold)
     states = slice(1 + sizes.inputs, 1 + sizes.inputs + sizes.states)
+    if hold is not None:  # however large it gets, it comes back, unless the numbers overflow
+        limits = np.full(len(inputs), np.finfo(float).max)
     failed_at = np.full(len(inputs), -1)
     count = int(np.clip(_WORK_BETWEEN_CHECKS // (len(inputs) * coefficients.size), *_STEPS_BETWEEN_CHECKS))
     for first in job.track("Simulating", range(0, max(lengths), count)):
@@ -75,6 +79,7 @@ def integrate(
     limit: float,
     dt: float,
     signal: Callable[[float], Any] | None,
+    hold: Hold | None = None,
 ) -> Path:
     """Integrate a continuous model. Sampled inputs are held over each step; `signal` gives them between."""
     from scipy.integrate import solve_ivp
@@ -88,8 +93,8 @@ def integrate(
     def slope(time: float, state: np.ndarray) -> np.ndarray:
         if signal is not None:
             w[1:-rank] = np.ravel(signal(time))
-        w[-rank:] = state
-        return coefficients[:rank] @ products_of(w, factors)
+        w[-rank:] = held = state if hold is None else hold.held(state)
+        return coefficients[:rank] @ products_of(w, factors) + (held - state) / dt
 
     def blown_up(time: float, state: np.ndarray) -> float:
         return float(limit - np.abs(state).max())
@@ -106,7 +111,7 @@ def integrate(
             (times[0], times[-1]),
             reduced[:, reached],
             t_eval=times[1:],
-            events=blown_up,
+            events=blown_up if hold is None else None,
             first_step=min(dt, times[-1] - times[0]),
             max_step=dt if signal else np.inf,
             rtol=_RELATIVE_TOLERANCE,
@@ -116,5 +121,6 @@ def integrate(
         reached += len(solution.t)
         if reached < stop:
             break
-    outputs = evaluate(coefficients[rank:], factors, inputs[:, :reached], reduced[:, :reached])
+    acting = reduced[:, :reached] if hold is None else hold.held(reduced[:, :reached].T).T
+    outputs = evaluate(coefficients[rank:], factors, inputs[:, :reached], acting)
     return Path(reduced[:, : reached + 1], outputs, None if reached == steps else reached + 1)

@@ -5,23 +5,29 @@ from __future__ import annotations
 import numpy as np
 
 
-def spectral_radius(matrix: np.ndarray) -> float:
-    return float(np.abs(np.linalg.eigvals(matrix)).max())
+def spectral_radius(matrix: np.ndarray, dt: float | None = None) -> float:
+    """The most that a mode grows in a step. With a `dt`, the matrix is that of a differential equation."""
+    values = np.linalg.eigvals(matrix)
+    with np.errstate(over="ignore"):
+        return float(np.abs(values).max() if dt is None else np.exp(dt * values.real.max()))
 
 
-def stabilised(matrix: np.ndarray) -> np.ndarray:
-    """Pull the eigenvalues on or outside the unit circle just inside it, at their own angles."""
+def stabilised(matrix: np.ndarray, dt: float | None = None) -> np.ndarray:
+    """Make the modes that do not decay just do so, at their own frequencies."""
     from scipy.linalg import schur
 
     margin = 1e-9
     # Nearly repeated eigenvalues move under rounding, so the margin grows until the result checks.
-    while spectral_radius(matrix) >= 1:
+    while spectral_radius(matrix, dt) >= 1:
         triangular, vectors = schur(matrix)
         row = 0
         while row < len(matrix):
             size = 2 if row + 1 < len(matrix) and triangular[row + 1, row] != 0 else 1
             block = triangular[row : row + size, row : row + size]
-            block *= (1 - margin) / max(spectral_radius(block), 1 - margin)
+            if dt is None:
+                block *= (1 - margin) / max(spectral_radius(block), 1 - margin)
+            else:
+                block -= np.eye(size) * max(np.trace(block).real / size + margin / dt, 0)
             row += size
         matrix, margin = vectors @ triangular @ vectors.conj().T, min(10 * margin, 0.5)
     return matrix

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.model import compiled
+from bigdmd.model.hold import Hold
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 
@@ -16,6 +17,8 @@ BLOW_UP = 1e8
 _WORTH_COMPILING = 2000
 # The compiled loop takes runs one by one. Past this size a matrix product over all of them is faster.
 _MOST_COMPILED_COEFFICIENTS, _MANY_RUNS = 2**14, 16
+# A held model runs freely for so many steps at a time. Where it left its region, so many are taken again one by one.
+_FREE_STEPS, _HELD_STEPS = 256, 16
 
 
 def may_compile(steps: int, job: Job, held_bytes: float = 0) -> bool:
@@ -44,9 +47,12 @@ def new_history(start: np.ndarray, inputs: np.ndarray, outputs: int, dtype: np.d
 class Stepper:
     """Steps some models of one shape. `coefficients` is (models, states + outputs, products)."""
 
-    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, *, compile_: bool) -> None:
-        self.coefficients, self.factors, self.sizes = coefficients, factors, sizes
+    def __init__(
+        self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, *, compile_: bool, hold: Hold | None = None
+    ) -> None:
+        self.coefficients, self.factors, self.sizes, self.hold = coefficients, factors, sizes, hold
         self.first_state = 1 + sizes.inputs
+        self.states = slice(self.first_state, self.first_state + sizes.states)
         self._loop = None
         if compile_ and coefficients.dtype == float:
             self._loop = compiled.CompiledLoop(coefficients, factors, self.first_state)
@@ -54,44 +60,76 @@ class Stepper:
     def advance(self, history: np.ndarray, models: np.ndarray | None = None) -> None:
         """Fill in a history from its first step. It holds the `models` with these indices, by default all."""
         models = np.arange(len(self.coefficients)) if models is None else models
-        if not history[:, :, 1:].size:
-            return
+        if history[:, :, 1:].size:
+            with np.errstate(all="ignore"):
+                self._advance(history, models)
+
+    def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
+        if self.hold is None:
+            return self._advance_freely(history, models)
+        step, last = 0, history.shape[2] - 1
+        while step < last:
+            if (self.hold.distance(history[:, :, step, self.states]) <= 1).all():
+                ahead = history[:, :, step : step + _FREE_STEPS + 1]
+                self._advance_freely(ahead, models)
+                inside = self.hold.distance(ahead[:, :, :-1, self.states]).max(axis=(0, 1)) <= 1
+                step += len(inside) if inside.all() else max(1, int(inside.argmin()))
+            else:
+                self._advance_held(history[:, :, step : step + _HELD_STEPS + 1], models)
+                step += _HELD_STEPS
+        return None
+
+    def _advance_freely(self, history: np.ndarray, models: np.ndarray) -> None:
         loop = self._loop if history.dtype == float else None
         if loop and (loop.multiplications <= _MOST_COMPILED_COEFFICIENTS or history.shape[1] < _MANY_RUNS):
-            loop.advance(history, models)
-        else:
-            with np.errstate(all="ignore"):
-                self._advance_with_numpy(self.coefficients[models].astype(history.dtype, copy=False), history)
-
-    def _advance_with_numpy(self, coefficients: np.ndarray, history: np.ndarray) -> None:
-        by_step, columns = np.moveaxis(history, 2, 0), coefficients.transpose(0, 2, 1)
+            return loop.advance(history, models)
+        by_step, columns = np.moveaxis(history, 2, 0), self._columns(models, history.dtype)
         multiply = np.matmul
         if history.shape[:2] == (1, 1):  # with vectors, each call below costs a microsecond less
             by_step, columns, multiply = by_step[:, 0, 0], columns[0], np.dot  # type: ignore[assignment]
         factors = [row for row in self.factors if row.any()]
         for w, result in zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True):
             multiply(products_of(w, factors), columns, result)
+        return None
+
+    def _advance_held(self, history: np.ndarray, models: np.ndarray) -> None:
+        columns = self._columns(models, history.dtype)
+        for step in range(history.shape[2] - 1):
+            history[:, :, step + 1, self.first_state :] = self._held_products(history[:, :, step]) @ columns
+
+    def _columns(self, models: np.ndarray, dtype: np.dtype) -> np.ndarray:
+        return self.coefficients[models].astype(dtype, copy=False).transpose(0, 2, 1)
+
+    def _held_products(self, w: np.ndarray) -> np.ndarray:
+        if self.hold is not None:
+            w = w.copy()
+            w[..., self.states] = self.hold.held(w[..., self.states])
+        return products_of(w, self.factors)
 
 
 class RungeKutta(Stepper):
     """Steps continuous models by `dt`, in so many `substeps` of the classical fourth-order rule, holding the input."""
 
-    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, dt: float, substeps: int) -> None:
-        super().__init__(coefficients, factors, sizes, compile_=False)
-        self.step, self.substeps = dt / substeps, substeps
+    def __init__(
+        self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, dt: float, substeps: int, hold: Hold | None
+    ) -> None:
+        super().__init__(coefficients, factors, sizes, compile_=False, hold=hold)
+        self.dt, self.substeps = dt, substeps
 
-    def _advance_with_numpy(self, coefficients: np.ndarray, history: np.ndarray) -> None:
-        rank, columns = self.sizes.states, coefficients.transpose(0, 2, 1)
-        rates, states = columns[..., :rank], slice(self.first_state, self.first_state + rank)
+    def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
+        rates, outputs = np.split(self._columns(models, history.dtype), [self.sizes.states], axis=-1)
+        states, substep = self.states, self.dt / self.substeps
         for step in range(history.shape[2] - 1):
             w = history[:, :, step].copy()
-            history[:, :, step + 1, states.stop :] = products_of(w, self.factors) @ columns[..., rank:]
+            history[:, :, step + 1, states.stop :] = self._held_products(w) @ outputs
             for _ in range(self.substeps):
                 start, change = w[..., states].copy(), 0
                 for share, onward in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1), (1 / 6, 0)):
-                    slope = self.step * (products_of(w, self.factors) @ rates)
-                    change = change + share * slope
-                    w[..., states] = start + (onward * slope if onward else change)
+                    slope = self._held_products(w) @ rates
+                    if self.hold is not None:
+                        slope += self.hold.pull(w[..., states], self.dt)
+                    change = change + share * substep * slope
+                    w[..., states] = start + (onward * substep * slope if onward else change)
             history[:, :, step + 1, states] = w[..., states]
 
 

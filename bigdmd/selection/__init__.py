@@ -1,1 +1,1 @@
-"""Choosing a model: hold out, judge, search, diagnose; and the pipeline on top."""
+"""Choosing a model: folds, candidates, a scorer, a search and a rule for picking; and the pipeline on top."""

@@ -4,44 +4,59 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
+from bigdmd.linalg.householder import norm
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.terms import BILINEAR, INPUT, LINEAR, is_linear
-from bigdmd.selection.finalist import Finalist
+from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
+from bigdmd.selection import tuning
+from bigdmd.selection.choice import Choice
+from bigdmd.selection.finishing import Solved
 from bigdmd.selection.outlook import Outlook
-from bigdmd.selection.search import Choice
-
-# A model that leaves this share of the error of a constant guess does not predict.
-_POOR = 0.5
-# Under this share of leverage, an input's coefficients come mostly from the prior.
-_UNEXCITED = 0.05
-# Likewise for A, where each coordinate counts by its size.
-_MOSTLY_PRIOR = 0.5
-# A basis does not carry over if it misses this share of new snapshots, and so many times what it does of its own.
-_UNSEEN_LOSS, _OVER_SEEN_LOSS = 0.25, 1.5
+from bigdmd.selection.picking import Endurance
+from bigdmd.selection.scorer import Scorer
 
 
-class Searched(NamedTuple):
-    choice: Choice
-    outlook: Outlook
+def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
+    """What holds whether or not data were held out."""
+    model, lifter = solved.model, choice.fitter.lifter
+    options = lifter.options
+    if options.rank is not None and model.rank < options.rank:
+        data = "the data and their delays" if model.delay_count else "the data"
+        yield f"rank={options.rank} is more than {data} hold; it is capped at {model.rank}."
+    if options.lift_rank is not None and model.report.lift_rank < options.lift_rank:
+        yield f"lift_rank={options.lift_rank} is more than Ω holds; it is capped at {model.report.lift_rank}."
+    yield from _about_short_trajectories(model, choice)
+    if model.feedthrough and options.feedthrough is None:
+        yield (
+            "Each snapshot follows the input of its own sample, so the model lets an input act at once. If instead "
+            "a controller set that input from the snapshot, this is wrong: give feedthrough=False."
+        )
+    if INPUT.name in solved.leverage:
+        yield from _about_inputs(model, solved.leverage[INPUT.name])
+        if not model.feedthrough:
+            yield from _about_feedback(solved, choice)
 
 
-def diagnose(
-    model: ReducedModel, finalist: Finalist, leverage: dict[str, np.ndarray], searched: Searched | None
-) -> Iterator[str]:
-    report = model.report
-    if INPUT.name in leverage and finalist.problem.known is None:
-        yield from _about_inputs(model, leverage[INPUT.name])
-    if searched is not None:
-        yield from _about_prediction(*searched)
-        yield from _about_basis(searched.outlook)
-        if is_linear(model.terms) and not model.delay_count and not report.refinement.get("kept"):
-            yield from _about_spectrum(report, leverage[LINEAR.name])
-        yield from _about_endurance(searched.choice, report)
+def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook, endurance: Endurance) -> Iterator[str]:
+    model, report = solved.model, solved.model.report
+    assert choice.scorer is not None
+    yield from _about_prediction(report, choice.scorer, outlook)
+    yield from _about_the_most_delays(choice, choice.scorer)
+    yield from _about_basis(outlook)
+    if is_linear(model.terms) and not model.delay_count and not choice.candidate.revision and choice.search:
+        yield from _about_spectrum(report, solved.leverage[LINEAR.name])
+    yield from _about_endurance(endurance, model)
+
+
+def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[str]:
+    segments = choice.fitter.folds.record.segments
+    if short := [index for index, segment in enumerate(segments) if segment.steps <= model.delay_count]:
+        which = f"Trajectory {short[0]} is" if len(short) == 1 else f"{len(short)} short trajectories are"
+        count = model.delay_count
+        yield f"{which} left out: a step with {count} delays takes {count + 2} snapshots."
 
 
 def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
@@ -55,37 +70,75 @@ def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
             )
         elif np.array_equal(low[:, row], high[:, row]):
             yield f"The input {name} never changes, so {operators} can be trusted only at its value in training."
-        elif leverage[row] < _UNEXCITED:
+        elif leverage[row] < tuning.NO_SKILL:
             yield (
                 f"The data say little about the input {name}: it is too small beside the states, or follows them, so "
                 f"its part of {operators} is not identified. Rescale it, or train with an input that varies freely."
             )
 
 
-def _about_prediction(choice: Choice, outlook: Outlook) -> Iterator[str]:
-    error, worst = choice.validation_error, max(choice.validation_errors)
-    poor = error > max(_POOR * choice.baseline, 1e-6) if choice.whole_runs else not outlook.useful_steps
-    if poor and not choice.whole_runs:
+def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
+    """An input follows the state if what a regression on the main coordinates leaves of it is no more than noise."""
+    model, regression, values = solved.model, solved.lift.regressions[None], solved.model.report.state_singular_values
+    assert model.training.misfit is not None
+    form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
+    size = min(int(np.sum(values > values[0] / tuning.FAR**3)), regression.steps // tuning.FOLDS, tuning.QUICK_LIFT)
+    products = regression.sample(form)[0].T
+    states, inputs = form.newest(products[:, form.columns_of(LINEAR)])[:, :size], products[:, form.columns_of(INPUT)]
+    regressors = np.hstack([states, products[:, form.columns_of(CONSTANT)]])
+    gains = np.linalg.lstsq(regressors, inputs)[0]
+    left = np.linalg.norm(inputs - regressors @ gains, axis=0)
+    noise = np.linalg.norm(form.newest(model.training.misfit.T)[:, :size] @ gains[: states.shape[1]], axis=0)
+    moving = choice.fitter.lifter.series.input_moments[1] * math.sqrt(regression.steps)
+    for name, own, change, noisy in zip(model.input_names, left, moving, noise, strict=True):
+        explained_by_noise = max(tuning.ACCURATE / tuning.FAR * change, tuning.HARDLY_GROWN * noisy)
+        if change > 1e-9 * norm(inputs) and own <= min(tuning.FOLLOWING * change, explained_by_noise):
+            yield (
+                f"The input {name} follows the state to within {max(own / change, 1e-16):.1g} of its size, as under "
+                "feedback or one steady sine. So A and B cannot be told apart: the eigenvalues may be those of the "
+                "closed loop, and other inputs will be predicted wrongly, whatever the held-out error says. Give the "
+                "known `B` to identify A, or train with an input that also varies freely."
+            )
+
+
+def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> Iterator[str]:
+    assert report.validation_error is not None
+    error, baseline, worst = report.validation_error, scorer.pooled_guessing(), max(report.validation_errors)
+    whole_runs = scorer.horizons[-1] == scorer.longest
+    poor = error > max(tuning.POOR * baseline, tuning.ACCURATE) if whole_runs else not outlook.useful_steps
+    if poor and not whole_runs:
         error, baseline = (outlook.errors[name][0] for name in ("model", "mean"))
-    else:
-        baseline = choice.baseline
-    if poor or math.isinf(choice.training_error):
+    is_one_fold = worst > tuning.POOR > tuning.FAR * min(report.validation_errors)
+    if (poor and not is_one_fold) or report.training_error == math.inf:
         yield (
             f"The data do not support a model of this structure and rank that predicts well: the best has a held-out "
             f"error of {error:.2g}, where guessing the mean has {baseline:.2g}. Try another structure or rank, "
             "`center`, or more data. Chaotic data cannot be followed far by any model."
         )
-    elif math.isinf(worst) or (choice.whole_runs and worst > _POOR):
+    elif poor or math.isinf(worst) or (whole_runs and worst > tuning.POOR):
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"
         yield (
-            f"Part {choice.validation_errors.index(worst) + 1} of {len(choice.validation_errors)} of the data is "
+            f"Part {report.validation_errors.index(worst) + 1} of {len(report.validation_errors)} of the data is "
             f"unlike the rest: a model fitted without it {how} there. Expect the same in conditions that the data "
             "do not cover."
         )
 
 
+def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:
+    """The limit binds if the best model is at it, or if none predicts although there are inputs."""
+    search, spec = choice.search, choice.candidate.spec
+    if search is None or search.stacks is None or len(search.counts) == 1:
+        return
+    most, share = search.stacks.counts_for(spec.size)[-1], scorer.share_left(choice.candidate)
+    if (spec.delays == most and share > tuning.NO_SKILL) or (share > tuning.POOR and scorer.whole.inputs.shape[-1]):
+        yield (
+            f"The search stopped at its limit of {most} delays for these data. If the system has a longer dead time "
+            "or memory, give `delays` a larger number, or sample more coarsely."
+        )
+
+
 def _about_basis(outlook: Outlook) -> Iterator[str]:
-    if outlook.unseen_loss > max(_UNSEEN_LOSS, _OVER_SEEN_LOSS * outlook.seen_loss):
+    if outlook.unseen_loss > max(tuning.POOR**2, tuning.HARDLY_GROWN * outlook.seen_loss):
         yield (
             f"New snapshots leave the span of the old ones: a basis made without them misses {outlook.unseen_loss:.2g} "
             f"of their fluctuation, against {outlook.seen_loss:.2g} of those that it was made from. So expect the "
@@ -94,21 +147,24 @@ def _about_basis(outlook: Outlook) -> Iterator[str]:
 
 
 def _about_spectrum(report: FitReport, leverage: np.ndarray) -> Iterator[str]:
-    """Only a linear model's eigenvalues are read as those of the data."""
+    """Only a linear model's eigenvalues are read as those of the data. Each coordinate counts by its size."""
     sizes = report.state_singular_values[: len(leverage)]
     determined = np.average(leverage, weights=(sizes / sizes[0]) ** 2)
-    if determined < _MOSTLY_PRIOR:
+    if determined < tuning.POOR:
         yield (
             f"The ridge that forecasts best lets the data determine only {determined:.0%} of A, so its frequencies and "
             "growth rates are mostly the prior's. For the spectrum of this record, fit with ridge=0 and a rank."
         )
 
 
-def _about_endurance(choice: Choice, report: FitReport) -> Iterator[str]:
-    if not choice.bounded:
+def _about_endurance(endurance: Endurance, model: ReducedModel) -> Iterator[str]:
+    if model.hold is not None:  # a run says so itself if it needs the hold
+        return
+    remedy = "`stable`" if is_linear(model.terms) else "`bounded`"
+    if not endurance.bounded:
         yield (
             f"The model does not stay bounded over a run longer than in training (spectral radius "
-            f"{report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set `stable`."
+            f"{model.report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set {remedy}."
         )
-    elif not choice.robust:
+    elif not endurance.robust:
         yield "The model blows up under slower inputs of the training size. If you need those, train on some."

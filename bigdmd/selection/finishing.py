@@ -1,55 +1,152 @@
-"""Bringing a solved model up to date with what came after the solve."""
+"""From a choice to a model: the solve on all the data, and what the report says of that."""
 
 from __future__ import annotations
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.lifting import Block, Lift
+from bigdmd.fitting.regression import Regression
 from bigdmd.fitting.shooting import Windows, run_windows, with_best_starts
-from bigdmd.fitting.solver import one_step_error
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.reductions import stack_triangles
-from bigdmd.model.form import Form
-from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.envelope import Envelope
+from bigdmd.model.feedthrough import drive_ahead
+from bigdmd.model.fit_report import FitReport
+from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.scoring import relative
-from bigdmd.model.terms import to_operators
-from bigdmd.selection.contenders import Contender
-from bigdmd.selection.trials import Trial
+from bigdmd.model.stability import spectral_radius
+from bigdmd.model.terms import to_operators, width_of
+from bigdmd.selection.choice import Choice
+from bigdmd.selection.trials import MOST_VALUES, Trial
 
-_MOST_STEPS, _MOST_VALUES = 4096, 2**20
+
+class Solved(NamedTuple):
+    """The model, whose frame may still lean on the raw data, and what it came from.
+
+    `leverage` is the share of each coefficient that the data determine, by the name of its term.
+    """
+
+    model: ReducedModel
+    dynamics: Dynamics
+    lift: Lift
+    leverage: dict[str, np.ndarray]
 
 
-def with_coefficients(model: ReducedModel, refined: Contender, whole: Trial, coordinates: Coordinates) -> ReducedModel:
-    """Its one-step errors are then measured on a sample of the training data."""
-    form, coefficients, rank = refined.form, refined.coefficients(), model.rank
-    windows = whole.cut(1, min(_MOST_STEPS, _MOST_VALUES // form.factors.shape[1])).windows(form)
-    after = run_windows(form, coefficients, windows, refined.family.substeps, False)[:, :, 1 + form.sizes.inputs :]
-    errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
-    misfit = stack_triangles([errors]).T * math.sqrt(coordinates.expansion.record.steps / len(errors))
-    model = dataclasses.replace(
-        model, operators=to_operators(coefficients, form.terms, form.sizes), continuous=form.dt is not None
+class _Misfit(NamedTuple):
+    """A factor of the one-step errors in the reduced state, and the relative error of the outputs."""
+
+    states: np.ndarray
+    outputs: float | None
+
+
+def solve(choice: Choice) -> Solved:
+    lifter, (spec, penalty, revision) = choice.fitter.lifter, choice.candidate
+    coordinates, record, lift = lifter.coordinates, lifter.record, _final_lift(choice)
+    regression = lift.regressions[None]
+    if spec.delays is None:
+        spec = spec._replace(size=min(spec.size, regression.form.sizes.states))
+    solved_form = choice.fitter.form(spec)
+    if revision:
+        assert choice.scorer is not None
+        dynamics = choice.fitter.model(choice.candidate)
+        misfit = _sampled_misfit(dynamics, choice.scorer.whole, record.steps)
+    else:
+        dynamics = regression.solve(solved_form, [penalty])
+        misfit = _misfit(dynamics, regression)
+    form, spectrum = dynamics.form, regression.spectrum(solved_form, penalty)
+    leverage, problem = regression.leverage(solved_form, penalty), lifter.problem.varied(structure=form.structure)
+    size, spread = lift.size, None
+    lift_shape = [problem.lift_shape[0], regression.steps]
+    if form.delays is not None:
+        size, lift_shape[0] = form.coordinates, width_of(form.terms, form.sizes, distinct=False)
+        states = regression.sample(solved_form)[0][: form.sizes.states]
+        spread = stack_triangles([states.T]).T * math.sqrt(record.steps / regression.steps)
+    report = FitReport(
+        method="direct" if problem.direct else "compressed",
+        lift_shape=lift_shape,
+        lift_rank=regression.cut.count(spectrum.values, penalty.ridge),
+        lift_singular_values=spectrum.values,
+        lift_error=regression.basis.error if regression.basis else 0.0,
+        state_singular_values=coordinates.state_values,
+        target_singular_values=coordinates.target_values,
+        data_singular_values=coordinates.expansion.values,
+        state_rank=size,
+        compression_error=0.0 if problem.direct else coordinates.error_with(size),
+        passes=coordinates.expansion.passes + problem.direct if problem.stage else 0,
+        **dataclasses.asdict(penalty),
+        input_scales=lifter.input_scales if form.delays is None else None,
+        one_step_error=_one_step_error(coordinates, form.coordinates, form.newest(misfit.states.T)),
+        one_step_output_error=misfit.outputs,
+        spectral_radius=spectral_radius(dynamics.linear_part, form.dt),
+        excitation={name: float(shares.mean()) for name, shares in leverage.items()},
+        refinement=choice.refinement,
     )
-    report, values = model.report, model.modal().values
-    report.one_step_error = one_step_error(coordinates, form.coordinates, misfit)
-    report.spectral_radius = float(np.abs(np.exp(values * form.dt) if form.dt else values).max())
-    if model.output_names:
-        measured = windows.outputs[:, 0]
-        report.one_step_output_error = relative(norm(measured - after[:, 1, rank:]) ** 2, norm(measured) ** 2)
-    misfit = np.linalg.pinv(model.frame.newest(np.eye(rank))) @ misfit
-    return dataclasses.replace(model, training=dataclasses.replace(model.training, misfit=misfit))
+    kept = form.sizes.inputs + form.coordinates
+    envelope = Envelope(lift.envelope.low[:, :kept], lift.envelope.high[:, :kept], form.sizes.inputs)
+    training = Training(_first_state(dynamics, coordinates), record.segments[0].steps, envelope, misfit.states, spread)
+    frame = dataclasses.replace(coordinates.frame(form.coordinates), delays=form.delays)
+    operators = to_operators(dynamics.coefficients[0], form.terms, form.sizes)
+    model = ReducedModel(form.structure, operators, frame, training, report, form.dt is not None, form.feedthrough)
+    return Solved(model, dynamics, lift, leverage)
 
 
-def with_start(model: ReducedModel, form: Form, coordinates: Coordinates) -> ReducedModel:
+def _final_lift(choice: Choice) -> Lift:
+    """The search's own, unless that left out steps or directions."""
+    fitter, lifter, (spec, penalty, _) = choice.fitter, choice.fitter.lifter, choice.candidate
+    has_everything = (
+        spec.delays is None and not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
+    )
+    if choice.search is None or not has_everything:
+        every_step = Block(fitter.folds.usable(spec.delays or 0, spec.feedthrough))
+        return lifter.lift(fitter.form(spec), [every_step], penalty)
+    lift = fitter.lift(spec)
+    for message in fitter.warnings[fitter.widest(spec)]:
+        lifter.job.warn(message)
+    return lift
+
+
+def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
+    form, errors = model.form, regression.residuals(model)
+    states = np.pad(stack_triangles([errors[: form.moved].T]).T, ((0, form.sizes.states - form.moved), (0, 0)))
+    return _Misfit(states, _output_error(errors[form.moved :], regression.sample(form)[1][form.moved :]))
+
+
+def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
+    """For coefficients that no regression gave, from a sample of the training data."""
+    form, rank = model.form, model.form.sizes.states
+    windows = whole.cut(1, MOST_VALUES // (form.factors.shape[1] * model.substeps)).windows(form)
+    after = run_windows(form, model.coefficients[0], windows, model.substeps, False)[:, :, 1 + form.sizes.inputs :]
+    errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
+    factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))
+    states, measured = np.linalg.pinv(form.newest(np.eye(rank)).T) @ factor, windows.outputs[:, 0]
+    return _Misfit(states, _output_error(measured - after[:, 1, rank:], measured))
+
+
+def _output_error(errors: np.ndarray, outputs: np.ndarray) -> float | None:
+    return relative(norm(errors) ** 2, norm(outputs) ** 2) if outputs.size else None
+
+
+def _one_step_error(coordinates: Coordinates, rank: int, misfit: np.ndarray) -> float:
+    """From a factor of the errors in the first `rank` coordinates."""
+    values, lost = coordinates.state_values, coordinates.expansion.lost
+    return math.hypot(norm(misfit), norm(values[rank:]), lost) / math.hypot(norm(values), lost)
+
+
+def _first_state(model: Dynamics, coordinates: Coordinates) -> np.ndarray:
     """What came before the first snapshot is not in the data, so it is the past from which the model follows them."""
-    delays, record = form.delays, coordinates.expansion.record
-    assert delays is not None
-    steps = min(record.segments[0].steps, 2 * delays.count + 1)
+    form, delays, record = model.form, model.form.delays, coordinates.expansion.record
+    steps = 0 if delays is None else min(record.segments[0].steps, 2 * delays.count + 1)
     states = coordinates.compressed(form.coordinates)[:, : steps + 1].load().T[None]
-    inputs = record.inputs[:, :steps].load().T[None]
+    if delays is None:
+        return np.asarray(states[0, 0])
+    known = record.inputs[:, : min(steps + 1, record.segments[0].steps + record.segments[0].last_input)].load()
+    inputs = (drive_ahead(known, steps) if form.feedthrough else known[:, :steps]).T[None]
     at_rest = delays.start(states[:, 0], *(np.repeat(each[:, :1], delays.count, axis=1) for each in (states, inputs)))
     window = Windows(at_rest, states, np.ones((1, steps + 1), bool), inputs, np.zeros((1, steps, 0)))
-    start = with_best_starts(form, model.polynomial()[0], window).start[0]
-    return dataclasses.replace(model, training=dataclasses.replace(model.training, start=start))
+    return np.asarray(with_best_starts(form, model.coefficients[0], window).start[0])

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Sequence
 from typing import Any
 
 from bigdmd.data.snapshots import Snapshots
@@ -14,7 +15,7 @@ from bigdmd.model.model import Model
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-from bigdmd.selection.pipeline import Pipeline, holdout_for
+from bigdmd.selection.pipeline import Pipeline, folds_for
 
 
 def fit(
@@ -30,12 +31,15 @@ def fit(
     quadratic_weight: float | None = None,
     bilinear_weight: float | None = None,
     input_weight: float | None = None,
+    input_scales: Sequence[float] | None = None,
     validation: Snapshots | None = None,
     horizon: int | None = None,
     stable: bool = False,
     delays: int | str | None = None,
     refine: bool | None = None,
     continuous: bool = False,
+    bounded: bool | None = None,
+    feedthrough: bool | None = None,
     B: Any = None,
     center: bool | None = None,
     scale: Any = None,
@@ -58,7 +62,8 @@ def fit(
     Give `lift_rank`, `lift_tol` or `ridge`, and it solves once, exactly as told: `lift_tol=1e-10` is the
     estimator of Gosea and Pontes Duff. Give none, and it chooses the regularisation, and the rank if that is
     open too, by simulating data that it holds out, or `validation`. Those runs are `horizon` steps long; by
-    default, as long as the data can be predicted.
+    default, as long as the data can be predicted. A nonlinear model that was chosen so is `bounded`: no run of it
+    can blow up.
 
     `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
     docs/reference.md describes every argument.
@@ -86,5 +91,5 @@ def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | N
 
 def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:
     problem = Problem(data, options, client)
-    holdout_for(problem).check_horizon()
+    folds_for(problem, problem.record)[0].check_horizon(options.horizon)
     return problem

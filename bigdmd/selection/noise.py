@@ -8,13 +8,8 @@ import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.linalg.householder import householder
-from bigdmd.linalg.matrix import Filled, join
-
-_MOST_STEPS, _SPANS = 8192, 8
-# A direction holds signal if this share of it, beyond chance, follows linearly from the step before.
-_PREDICTABLE = 0.05
-# Two noise directions stay, for what hides just under the noise; and cutting only a few would gain nothing.
-_MARGIN, _FEWEST_CUT = 2, 8
+from bigdmd.linalg.matrix import Filled, join, length
+from bigdmd.selection import tuning
 
 
 def directions_above_noise(record: Record, values: np.ndarray) -> int:
@@ -23,28 +18,35 @@ def directions_above_noise(record: Record, values: np.ndarray) -> int:
     The others are both unpredictable and as flat as white noise is. Either alone could be signal.
     """
     count = len(values)
-    if record.steps < 4 * (1 + record.inputs.shape[0] + count):  # chance alone would explain much
+    if count <= tuning.SPARE_DIRECTIONS + tuning.FEWEST_CUT:
         return count
-    predictable = np.flatnonzero(_predictable_shares(record) > _PREDICTABLE)
-    if not len(predictable) or predictable[-1] + 1 + _MARGIN + _FEWEST_CUT > count:
+    predictable = np.flatnonzero(_predictable_shares(record) > tuning.NO_SKILL)
+    if not len(predictable) or predictable[-1] + 1 == count:
         return count
     short, long = sorted((record.layout.size, record.states.shape[1]))
-    edge = 1.25 * (1 + math.sqrt(short / long)) * np.median(values[predictable[-1] + 1 :])
-    kept = int(max(predictable[-1] + 1, np.sum(values > edge))) + _MARGIN
-    return kept if kept + _FEWEST_CUT <= count else count
+    edge = tuning.NOISE_EDGE * (1 + math.sqrt(short / long)) * np.median(values[predictable[-1] + 1 :])
+    kept = int(max(predictable[-1] + 1, np.sum(values > edge))) + tuning.SPARE_DIRECTIONS
+    return kept if kept + tuning.FEWEST_CUT <= count else count
+
+
+def unpredictable_share(record: Record, values: np.ndarray) -> float:
+    """The share of the states, in norm, that does not follow linearly from the step before."""
+    return math.sqrt(1 - np.average(np.clip(_predictable_shares(record), 0, 1), weights=(values / values[0]) ** 2))
 
 
 def _predictable_shares(record: Record) -> np.ndarray:
-    before = join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(record.states)], 0)
+    """Of each direction's square, beyond chance. Only the leading ones predict, so that few snapshots will do."""
+    leading = record.states[: max(1, record.steps // (2 * tuning.FOLDS)), :]
+    before = join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(leading)], 0)
     both, size = join([before, record.after(record.states)], 0), before.shape[0]
     spans = [slice(0, record.steps)]
-    if record.steps > (most := max(_MOST_STEPS, 8 * size)):
-        firsts = np.linspace(0, record.steps - most // _SPANS, _SPANS).astype(int)
-        spans = [slice(int(first), int(first) + most // _SPANS) for first in firsts]
+    if record.steps > (most := 2 * max(tuning.TRIAL_STEPS, tuning.FOLDS * size)):
+        firsts = np.linspace(0, record.steps - most // tuning.STARTS, tuning.STARTS).astype(int)
+        spans = [slice(int(first), int(first) + most // tuning.STARTS) for first in firsts]
     triangle = np.zeros((0, both.shape[0]))
     for span in spans:
         triangle = householder([triangle, both[:, span].load().T]).triangle
     squares = np.abs(triangle[:, size:]) ** 2
     explained = squares[:size].sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-    chance = size / sum(span.stop - span.start for span in spans)
-    return np.asarray(explained - chance * (1 + 5 * math.sqrt(2 / size)))
+    chance = min(size / sum(map(length, spans)) * (1 + 5 * math.sqrt(2 / size)), 1 - tuning.NO_SKILL)
+    return np.asarray((explained - chance) / (1 - chance))

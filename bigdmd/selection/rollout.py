@@ -1,72 +1,70 @@
-"""Simulating many candidate models on one trial at once."""
+"""Simulating many models of one form on the same runs at once."""
 
 from __future__ import annotations
 
 import numpy as np
 
+from bigdmd.fitting.shooting import Windows
 from bigdmd.linalg.matrix import working_dtype
-from bigdmd.model.delays import Delays
+from bigdmd.model.form import Form
 from bigdmd.model.stepping import Stepper, new_history
 from bigdmd.runtime.threads import stop_if_cancelled
-from bigdmd.selection.trials import Trial, squared_norms
+from bigdmd.selection import tuning
+from bigdmd.selection.trials import squared_norms
 
-_HISTORY_VALUES = 2**18
-_MOST_STEPS_AT_ONCE = 512
+# So much of the history stays in the processor's cache. Failed models are dropped after so many steps at the latest.
+_HISTORY_VALUES, _MOST_STEPS_AT_ONCE = 2**18, 512
 
 
-def rollout_errors(stepper: Stepper, trial: Trial, bound: float, delays: Delays | None = None) -> np.ndarray:
+def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: float) -> np.ndarray:
     """The relative error of each model: that of the states, or its RMS with the outputs'.
 
-    With `delays`, only the newest snapshot counts.
-    A model is dropped, with an infinite error, as soon as it is sure to end above `bound`.
+    `outside` is the squared norm of what the states have beyond the form's coordinates, all of which is missed.
+    A model is dropped, with an infinite error, as soon as it is sure to be useless.
     """
-    (inputs, size, *_), (models, rows, _) = stepper.sizes, stepper.coefficients.shape
-    runs, outputs, rank = len(trial.valid), rows - size, size if delays is None else delays.coordinates
-    reduced = slice(stepper.first_state, stepper.first_state + size)
-    states = np.zeros((1, trial.steps, rank)) if trial.states is None else trial.states
-    unmodelled = trial.beyond.sum() + squared_norms(states[..., rank:]).sum()
-    state_norm = squared_norms(states[..., :rank]).sum() + unmodelled
-    output_norm = squared_norms(trial.outputs).sum() if outputs else 0.0
-    parts = bool(state_norm) + bool(output_norm)
-    state_share, output_share = (1 / (parts * total) if total else 0.0 for total in (state_norm, output_norm))
-    totals, alive = np.full(models, state_share * unmodelled), np.arange(models)
-    dtype = working_dtype(stepper.coefficients.dtype, trial.start.dtype, trial.inputs.dtype, trial.outputs.dtype)
-    state = np.broadcast_to(trial.start_for(delays)[:, :size], (models, runs, size))
-    weights = np.sqrt(np.repeat([0, state_share, output_share], [1 + inputs, rank, outputs]))
-    first = 0
-    while first < trial.steps and len(alive):
+    models, rows, _ = stepper.coefficients.shape
+    (runs, steps, _), outputs = windows.inputs.shape, rows - form.sizes.states
+    valid, states = windows.valid[:, 1:], windows.states[:, 1:]
+    norms = [squared_norms(states[valid]).sum() + outside, squared_norms(windows.outputs).sum() if outputs else 0]
+    state_share, output_share = (1 / (np.count_nonzero(norms) * total) if total else 0.0 for total in norms)
+    totals, alive = np.full(models, state_share * outside), np.arange(models)
+    dtype = working_dtype(stepper.coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.outputs.dtype)
+    state, first = np.broadcast_to(windows.start, (models, runs, form.sizes.states)), 0
+    while first < steps and len(alive):
         stop_if_cancelled()
         count = min(_MOST_STEPS_AT_ONCE, max(1, _HISTORY_VALUES // state.size))
         span, first = slice(first, first + count), first + count
-        history = new_history(state, trial.inputs[:, span], outputs, dtype)
+        history = new_history(state, windows.inputs[:, span], outputs, dtype)
         stepper.advance(history, alive)
-        state = history[:, :, -1, reduced].copy()
-        if delays is not None:
-            with np.errstate(all="ignore"):
-                newest = delays.newest(history[..., reduced])
-            history = np.concatenate([history[..., : reduced.start], newest, history[..., reduced.stop :]], axis=-1)
-        # Whole rows of the history are compared, since NumPy is slow along an axis as short as a small rank.
-        wanted = np.zeros(history.shape[1:], dtype)
-        wanted[:, 1:, stepper.first_state :][..., :rank] = states[:, span, :rank]
-        if output_share:
-            wanted[:, 1:, -outputs:] = trial.outputs[:, span]
-        counted = np.column_stack([np.zeros(runs, bool), trial.valid[:, span]])
-        history[:, ~counted] = 0
+        reduced = history[:, :, 1:, stepper.states]
         with np.errstate(all="ignore"):
-            history -= wanted
-            history *= counted[..., None] * weights
-            missed = history.reshape(len(alive), -1)
-            totals[alive] += np.vecdot(missed, missed).real
-        going = totals[alive] <= bound**2
+            totals[alive] += state_share * _squared_error(form.newest(reduced), states[:, span], valid[:, span])
+            if output_share:
+                found = history[:, :, 1:, -outputs:]
+                totals[alive] += output_share * _squared_error(found, windows.outputs[:, span], valid[:, span])
+        going = totals[alive] <= tuning.USELESS**2
         totals[alive[~going]] = np.inf
-        alive, state = alive[going], state[going]
+        alive, state = alive[going], reduced[going, :, -1]
     return np.sqrt(totals)
 
 
-def final_states(stepper: Stepper, start: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """(runs, rank): where the one model is after (runs, steps, inputs), from (runs, at least rank)."""
-    rank, rows = stepper.sizes.states, stepper.coefficients.shape[1]
+def _squared_error(found: np.ndarray, wanted: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    missed = found - wanted
+    if not valid.all():
+        missed[:, ~valid] = 0
+    missed = missed.reshape(len(missed), -1)
+    return np.asarray(np.vecdot(missed, missed).real)
+
+
+def reduced_states(stepper: Stepper, start: np.ndarray, inputs: np.ndarray, every: int = 1) -> np.ndarray:
+    """(runs, snapshots, rank): of one model from `start` under (runs, steps, inputs), `every` so many steps."""
+    outputs = stepper.coefficients.shape[1] - stepper.sizes.states
     dtype = working_dtype(stepper.coefficients.dtype, start.dtype, inputs.dtype)
-    history = new_history(start[None, :, :rank], inputs, rows - rank, dtype)
-    stepper.advance(history)
-    return history[0, :, -1, stepper.first_state : stepper.first_state + rank]
+    count, kept = every * max(1, _HISTORY_VALUES // (start.size * every)), []
+    for first in range(0, inputs.shape[1], count):
+        stop_if_cancelled()
+        history = new_history(start[None], inputs[:, first : first + count], outputs, dtype)
+        stepper.advance(history)
+        start = history[0, :, -1, stepper.states]
+        kept.append(history[0, :, every::every, stepper.states].copy())
+    return np.concatenate(kept, axis=1)

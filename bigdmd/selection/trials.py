@@ -1,20 +1,25 @@
-"""The runs that a search simulates."""
+"""Trials: the runs from the data that candidates are to reproduce."""
 
 from __future__ import annotations
 
+import dataclasses
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
+from bigdmd.data.record import Record
+from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting import Windows
-from bigdmd.model.delays import Delays
-from bigdmd.model.envelope import Envelope
+from bigdmd.linalg.matrix import Matrix, Selection, length, regular_cuts, spans_between
+from bigdmd.linalg.reductions import column_squares
 from bigdmd.model.form import Form
+from bigdmd.runtime.job import Job
+from bigdmd.selection import tuning
+from bigdmd.selection.folds import Folds, Piece
 
-# A shorter horizon is tried from this many starts, or from enough to make up so many steps.
-_STARTS, _STEPS_FROM_ALL_STARTS = 16, 256
-_ENDURANCE_RUNS, _SHORTEST_ENDURANCE, _SLOWING = 4, 50, 3
+# The most values that a trial holds, whatever its rows.
+MOST_VALUES = 2**20
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
@@ -35,118 +40,144 @@ def ladder(longest: int, step: int = 4) -> list[int]:
 
 @dataclass(frozen=True)
 class Trial:
-    """Runs to reproduce, as (runs, steps, rows) and padded with zeros; `valid` marks the real steps.
-
-    `start` is (runs, rows), and `states` what should follow, or None for zeros. `beyond` is the squared norm
-    of each of those states outside the rows. `without` is the stretch of the training data that a model must
-    not have seen, if any. For models with delays, `past` has the states and the inputs before each start.
+    """Runs as (runs, snapshots, rows), padded with zeros. Each has `lead` snapshots of history, then its start, then
+    as many more as it has steps in `lengths`. `beyond` is the squared norm of each state outside the rows.
     """
 
-    start: np.ndarray
-    states: np.ndarray | None
+    states: np.ndarray
     inputs: np.ndarray
     outputs: np.ndarray
-    valid: np.ndarray
     beyond: np.ndarray
-    without: int | None
-    past: tuple[np.ndarray, np.ndarray] | None = None
+    lengths: np.ndarray
+    lead: int
 
     @property
     def steps(self) -> int:
-        return self.valid.shape[1]
+        return self.states.shape[1] - self.lead - 1
+
+    @property
+    def valid(self) -> np.ndarray:
+        """(runs, steps): which steps are real."""
+        return np.arange(self.steps) < self.lengths[:, None]
+
+    def scored(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What is to be predicted, with a row for each real step: the states, the outputs, and `beyond`."""
+        later, valid = slice(self.lead + 1, None), self.valid
+        return self.states[:, later][valid], self.outputs[:, self.lead : -1][valid], self.beyond[:, later][valid]
 
     def means(self) -> list[np.ndarray]:
         """Of the states and of the outputs."""
-        assert self.states is not None
-        return [values[self.valid].mean(axis=0) for values in (self.states, self.outputs)]
+        return [values.mean(axis=0) for values in self.scored()[:2]]
+
+    def outside(self, coordinates: int) -> float:
+        """The squared norm of all that a model on so many coordinates cannot predict."""
+        states, _, beyond = self.scored()
+        return float(beyond.sum() + squared_norms(states[:, coordinates:]).sum())
 
     def guessing(self, constants: list[np.ndarray]) -> float:
         """The relative error, measured as a model's is, of always predicting these states and outputs."""
-        assert self.states is not None
+        *parts, beyond = self.scored()
         shares = []
-        for values, constant, beyond in zip(
-            (self.states, self.outputs), constants, (self.beyond.sum(), 0), strict=True
-        ):
-            rows = values[self.valid]
-            if total := squared_norms(rows).sum() + beyond:
-                shares.append((squared_norms(rows - constant).sum() + beyond) / total)
+        for rows, constant, outside in zip(parts, constants, (beyond.sum(), 0), strict=True):
+            if total := squared_norms(rows).sum() + outside:
+                shares.append((squared_norms(rows - constant).sum() + outside) / total)
         return float(np.sqrt(np.mean(shares or 0)))
 
-    def start_for(self, delays: Delays | None) -> np.ndarray:
-        return self.start if delays is None or self.past is None else delays.start(self.start, *self.past)
-
-    def windows(self, form: Form) -> Windows:
-        assert self.states is not None
-        states = np.concatenate([self.start[:, None], self.states], axis=1)[..., : form.coordinates]
-        valid = np.column_stack([np.ones(len(self.valid), bool), self.valid])
-        return Windows(self.start_for(form.delays)[:, : form.sizes.states], states, valid, self.inputs, self.outputs)
-
-    def with_past(self, form: Form) -> Windows:
-        """Windows that begin where the past does. Their starts are still those of its end."""
-        assert self.past is not None
-        windows, (states, inputs) = self.windows(form), self.past
-        earlier = (states[..., : form.coordinates], np.ones(inputs.shape[:2], bool), inputs)
-        longer = [np.concatenate(pair, axis=1) for pair in zip(earlier, windows[1:4], strict=True)]
-        return Windows(
-            windows.start, longer[0], longer[1], longer[2], np.pad(self.outputs, ((0, 0), (inputs.shape[1], 0), (0, 0)))
-        )
-
-    def after(self, lead: int) -> Trial:
-        """With the first steps of each run as its past."""
-        assert self.states is not None
-        snapshots = np.concatenate([self.start[:, None], self.states[:, :lead]], axis=1)
-        later = {name: getattr(self, name)[:, lead:] for name in ("states", "inputs", "outputs", "valid", "beyond")}
-        return Trial(snapshots[:, -1], **later, without=self.without, past=(snapshots[:, :-1], self.inputs[:, :lead]))
+    def windows(self, form: Form, first: int | None = None) -> Windows:
+        """The runs as a model of this form takes them. They keep their starts, but may begin `first` in the history."""
+        lead, first = self.lead, self.lead if first is None else first
+        states = self.states[..., : form.coordinates]
+        inputs = self.inputs[:, 1:] if form.feedthrough else self.inputs[:, :-1]
+        start = states[:, lead]
+        if form.delays is not None:
+            start = form.delays.start(start, states[:, :lead], inputs[:, :lead])
+        valid = np.arange(first, states.shape[1]) <= lead + self.lengths[:, None]
+        outputs = self.outputs[:, first:-1] * valid[:, 1:, None]
+        return Windows(start, states[:, first:], valid, inputs[:, first:], outputs)
 
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """Runs of `horizon` steps, from at `most` so many starts all along these."""
         if horizon >= self.steps:
             return self
-        assert self.states is not None
-        lengths = self.valid.sum(axis=1)
-        starts = [
-            (run, first)
-            for run, length in enumerate(lengths)
-            for first in np.linspace(0, max(0, length - horizon), -(-length // horizon)).astype(int)
+        counts = -(-self.lengths // horizon)
+        chosen = spread_out(counts.sum(), most or max(tuning.STARTS, tuning.STARTS**2 // horizon))
+        runs = np.cumsum(counts).searchsorted(chosen, "right")
+        places = chosen - (np.cumsum(counts) - counts)[runs]
+        firsts = places * np.maximum(self.lengths - horizon, 0)[runs] // np.maximum(counts - 1, 1)[runs]
+        snapshots = (runs[:, None], firsts[:, None] + np.arange(self.lead + horizon + 1))
+        parts = {name: getattr(self, name)[snapshots] for name in ("states", "inputs", "outputs", "beyond")}
+        return dataclasses.replace(self, **parts, lengths=np.minimum(self.lengths[runs], horizon))
+
+
+@dataclass(frozen=True)
+class TrialReader:
+    """Makes trials with the first `rows` coordinates, of `size` that are looked at. Runs allow for the `horizon`."""
+
+    folds: Folds
+    coordinates: Coordinates
+    size: int
+    rows: int
+    horizon: int | None
+    job: Job
+
+    def held_out(self, fold: int | None) -> Trial:
+        return self._trial(*self.folds.scored(fold), tuning.TRIAL_STEPS)
+
+    def training(self, without: int | None = None, most_steps: int = 2 * tuning.TRIAL_STEPS) -> Trial:
+        return self._trial(self.folds.record, self.folds.training(without), most_steps)
+
+    def _runs(self, pieces: list[Piece], most_steps: int) -> list[np.ndarray]:
+        """The columns of each run, from the first of its history. Long data are sampled evenly."""
+        lead, shortest = self.folds.lead, self.horizon or 1
+        most_steps = max(min(most_steps, MOST_VALUES // self.rows), shortest)
+        runs = []
+        for steps, column, _, paired in pieces:
+            firsts = () if paired else range(0, length(steps), most_steps)
+            runs += [(column + first, min(most_steps, length(steps) - first)) for first in firsts]
+        if not runs:
+            pairs = np.hstack(
+                [np.add.outer([0, each.shift], each.column + np.arange(length(each.steps))) for each in pieces]
+            )
+            return list(pairs.T[spread_out(pairs.shape[1], most_steps)])
+        runs = [run for run in runs if run[1] >= shortest] or runs
+        longest = max(steps for _, steps in runs)
+        chosen = spread_out(len(runs), max(1, round(most_steps / (lead + longest))))
+        return [np.arange(first - lead, first + steps + 1) for first, steps in np.array(runs)[chosen]]
+
+    def _trial(self, record: Record, pieces: list[Piece], most_steps: int) -> Trial:
+        runs = self._runs(pieces, most_steps)
+        columns, places = np.unique(np.concatenate(runs), return_inverse=True)
+        spans = [
+            slice(int(run[0]), int(run[-1]) + 1) for run in np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 1))
         ]
-        chosen = spread_out(len(starts), most or max(_STARTS, _STEPS_FROM_ALL_STARTS // horizon))
-        runs, firsts = np.array(starts)[chosen].T
-        start = np.where(firsts[:, None] == 0, self.start[runs], self.states[runs, firsts - 1])
-        steps = (runs[:, None], firsts[:, None] + np.arange(horizon))
-        parts = (self.states, self.inputs, self.outputs, self.valid, self.beyond)
-        states, inputs, outputs, valid, beyond = (part[steps] for part in parts)
-        past = None
-        if self.past is not None:
-            before = (runs[:, None], firsts[:, None] + np.arange(self.past[0].shape[1]))
-            snapshots = np.concatenate([self.past[0], self.start[:, None], self.states], axis=1)
-            past = snapshots[before], np.concatenate([self.past[1], self.inputs], axis=1)[before]
-        return Trial(start, states, inputs, outputs, valid, beyond, self.without, past)
+        counts = np.array(list(map(len, runs)))
+        present = np.arange(counts.max()) < counts[:, None]
 
+        def padded(by_column: np.ndarray) -> np.ndarray:
+            block = np.zeros((*present.shape, *by_column.shape[:-1]), by_column.dtype)
+            block[present] = by_column.T[places]
+            return block
 
-def endurance_trials(whole: Trial, envelope: Envelope, swing: float = 1) -> list[Trial]:
-    """Runs of twice the length with nothing to match, whose error is the state's size over that in training.
+        if record is self.folds.validation:
+            record = record.checked()
+            states, beyond = self._projected(Selection(record.states, spans))
+        else:
+            states, beyond = self._loaded(Selection(self.coordinates.compressed(self.size), spans))
+        inputs, outputs = (padded(Selection(each, spans).load()) for each in (record.inputs, record.outputs))
+        return Trial(padded(states), inputs, outputs, padded(beyond), counts - self.folds.lead - 1, self.folds.lead)
 
-    The first has the training inputs, forth and back, `swing` times as far from their mean. The second, if there are
-    inputs, has them slowed, and also mirrored within their range: a model that is about to blow up does so under a
-    sustained push.
-    """
-    runs = spread_out(len(whole.valid), _ENDURANCE_RUNS)
-    lengths, steps = whole.valid.sum(axis=1)[runs, None], max(2 * whole.steps, _SHORTEST_ENDURANCE)
+    def _loaded(self, compressed: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        lost = self.coordinates.left_out(self.size) ** 2 / self.folds.record.states.shape[1]
+        states, beyond = [], []
+        for span in spans_between(regular_cuts(compressed.shape[1], MOST_VALUES // self.size)):
+            block = compressed[:, span].load()
+            states.append(block[: self.rows].copy())
+            beyond.append(squared_norms(block[self.rows :].T) + lost)
+        return np.hstack(states), np.hstack(beyond)
 
-    def replayed(slowing: int) -> np.ndarray:
-        phase = (np.arange(steps) // slowing) % (2 * lengths)
-        return whole.inputs[runs[:, None], np.minimum(phase, 2 * lengths - 1 - phase)]
-
-    def trial(inputs: np.ndarray) -> Trial:
-        count = len(inputs)
-        each = np.tile(runs, count // len(runs))
-        past = None if whole.past is None else (whole.past[0][each], whole.past[1][each])
-        valid, size = np.ones((count, steps), bool), np.full((count, steps), envelope.state_reach**2)
-        return Trial(whole.start[each], None, inputs, np.zeros((count, steps, 0)), valid, size, None, past)
-
-    if not envelope.inputs:
-        return [trial(replayed(1))]
-    slow, ends = replayed(_SLOWING), (envelope.low + envelope.high)[:, : envelope.inputs]
-    mirrored = (ends[0] + 1j * ends[1] if slow.dtype.kind == "c" else ends[0]) - slow
-    mean = whole.inputs[whole.valid].mean(axis=0)
-    return [trial(replayed(1) + (swing - 1) * (replayed(1) - mean)), trial(np.concatenate([slow, mirrored]))]
+    def _projected(self, raw: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        frame = self.coordinates.frame(self.size)
+        encoded, squares = frame.encode(raw, self.job), column_squares(frame.centred(raw), self.job)
+        outside = squares - squared_norms(encoded.T)
+        outside[outside < 1e-12 * squares] = 0  # a difference of squares, which may be only rounding
+        return encoded[: self.rows], outside + squared_norms(encoded[self.rows :].T)

@@ -1,66 +1,130 @@
-"""How much each variable of the state moves, and how much of that a basis keeps."""
+"""How much each variable of the state moves, how much of that a basis keeps, and whether "auto" should scale them."""
 
 from __future__ import annotations
 
+import dataclasses
+import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from bigdmd.data.layout import Layout
-from bigdmd.fitting.expansion import Expansion
-from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.matrix import Filled, adjoint, join, length
+from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for
+from bigdmd.fitting.planning import Problem
+from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.gram import LeftVectors
+from bigdmd.linalg.matrix import Dense, Filled, Product, adjoint, join
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.runtime.job import Job
+from bigdmd.selection import tuning
+from bigdmd.selection.noise import directions_above_noise, unpredictable_share
+from bigdmd.selection.trials import MOST_VALUES
 
-# The rows of a plain array this short are variables, not the points of a field.
-_MOST_PLAIN_ROWS, _STEPS_SAMPLED = 16, 1024
-_BANDS, _ROWS_IN_A_BAND, _MOST_VARIABLES = 8, 256, 256
-
-
-def variable_rows(layout: Layout) -> dict[str, slice]:
-    """What `scale=True` would scale apart, if that is a few things."""
-    if len(layout.variables) > 1:
-        return {variable.name: rows for variable, rows in list(layout.spans())[:_MOST_VARIABLES]}
-    is_plain = 1 < layout.size <= _MOST_PLAIN_ROWS and len(layout.shape) == 1
-    return {layout.name_of(row): slice(row, row + 1) for row in range(layout.size if is_plain else 0)}
+# Norms along the compression's directions are taken on so many random combinations of them, if there are more.
+_PROBES = 32
+# The rows of a plain array are grouped by their spread, in quarters of a decade from the largest possible.
+_BINS_IN_A_DECADE, _BINS = 4, 64
 
 
-class Variables:
-    """From the compression, at a sample of each variable's points. `spreads` are of those that move at all."""
+class Movement(NamedTuple):
+    """Of a variable, or of plain rows of one size: its standard deviation, and two shares of that.
 
-    def __init__(self, expansion: Expansion, job: Job) -> None:
-        columns = expansion.record.states.shape[1]
-        factor = triangle(join([Filled((1, columns), 1), expansion.coefficients], 0).T, job, "Measuring")
-        self._changes = factor[1:, 1:].T / math.sqrt(columns)
-        self._expansion = expansion
-        self._rows, self._sizes, self.spreads = {}, {}, {}
-        for name, rows in variable_rows(expansion.record.layout).items():
-            size = min(_ROWS_IN_A_BAND, math.ceil(length(rows) / _BANDS))
-            tops = np.unique(np.linspace(rows.start, rows.stop - size, _BANDS).astype(int)).tolist()
-            if length(rows) <= _BANDS * _ROWS_IN_A_BAND:
-                tops, size = [rows.start], length(rows)
-            sample = stack_triangles([expansion.vectors[top : top + size, :].load() for top in tops])
-            sample = sample / math.sqrt(size * len(tops))
-            spread, level = (float(np.linalg.norm(sample @ each)) for each in (self._changes, factor[:, 1:].T))
-            moves = spread > max(expansion.tolerance, 1e-10) * level / math.sqrt(columns)
-            is_resolved = level > 1e-14 * expansion.values[0] / math.sqrt(length(rows))
-            if moves and is_resolved:
-                self._rows[name], self._sizes[name], self.spreads[name] = sample, length(rows), spread
+    `lost` lies outside a basis. `roughness` is the change in a step, which for white noise is √2.
+    """
 
-    def is_smooth(self, name: str) -> bool:
-        """Whether a variable changes less in a step than white noise would."""
-        series = self._rows[name] @ self._expansion.coefficients[:, :_STEPS_SAMPLED].load()
-        return bool(np.var(np.diff(series, axis=1), axis=1).sum() < 1.5 * np.var(series, axis=1).sum())
+    name: str
+    spread: float
+    lost: float
+    roughness: float
 
-    def losses(self, basis: np.ndarray) -> dict[str, float]:
-        """The share of each one's movement that lies outside some orthonormal columns, in the compression's basis."""
-        outside = self._changes - basis @ (adjoint(basis) @ self._changes)
-        return {name: float(np.linalg.norm(rows @ outside)) / self.spreads[name] for name, rows in self._rows.items()}
 
-    def losses_if_scaled(self) -> dict[str, np.ndarray]:
-        """The same for the best basis of the scaled variables, by its rank from 0 on."""
-        parts = {name: rows @ self._changes / self.spreads[name] for name, rows in self._rows.items()}
-        right = dense_svd(stack_triangles([part * math.sqrt(self._sizes[name]) for name, part in parts.items()]))[2]
-        energies = {name: np.linalg.norm(part @ adjoint(right), axis=0) ** 2 for name, part in parts.items()}
-        return {name: np.sqrt(np.append(np.cumsum(each[::-1])[::-1], 0)) for name, each in energies.items()}
+def movements(expansion: Expansion, basis: np.ndarray, job: Job) -> list[Movement]:
+    """Of those that move at all, from the largest. `basis` has orthonormal columns in the compression's directions."""
+    layout, coefficients, columns = expansion.record.layout, expansion.coefficients, expansion.record.states.shape[1]
+    factor = triangle(join([Filled((1, columns), 1), coefficients], 0).T, job, "Measuring") / math.sqrt(columns)
+    steps = np.diff(coefficients[:, : max(2, MOST_VALUES // expansion.rank)].load(), axis=1)
+    changes, steps = _probed(factor[1:, 1:]), _probed(stack_triangles([steps.T]) / math.sqrt(steps.shape[1]))
+    parts = [changes, changes - basis @ (adjoint(basis) @ changes), steps, factor[:1, 1:].T]
+    named = np.array([rows.stop for _, rows in layout.spans()]) if len(layout.variables) > 1 else None
+    largest, edges = float(expansion.values[0]) / math.sqrt(columns), np.cumsum([0, *(each.shape[1] for each in parts)])
+    visit = functools.partial(_sums_by_group, edges[:-1], named, largest, max(expansion.tolerance, 1e-10))
+    by_row = Product(expansion.vectors, Dense(np.hstack(parts))).T
+    sums = Sweep(by_row, job, whole_columns=True).run("Measuring", visit, sum)
+    found = []
+    for group in np.flatnonzero(sums[:, 0]):
+        count, rows, spread, lost, step = sums[group]
+        name = _name_of_rows(layout, count, rows) if named is None else layout.variables[group].name
+        found.append(Movement(name, math.sqrt(spread / count), math.sqrt(lost / spread), math.sqrt(step / spread)))
+    return sorted(found, key=lambda each: -each.spread)
+
+
+def _probed(factor: np.ndarray) -> np.ndarray:
+    """A few columns whose rows have about the inner products of a factor's columns."""
+    if len(factor) <= _PROBES:
+        return factor.T
+    return np.asarray(factor.T @ np.random.default_rng(0).standard_normal((len(factor), _PROBES)) / math.sqrt(_PROBES))
+
+
+def _sums_by_group(
+    edges: np.ndarray, named: np.ndarray | None, largest: float, rounding: float, block: np.ndarray, _: slice, at: slice
+) -> np.ndarray:
+    """For each group: its rows that move, the sum of their indices, and of their squared spreads, losses and steps."""
+    spread, lost, step, mean = np.add.reduceat(np.abs(block) ** 2, edges)
+    moves, rows = spread > np.maximum(rounding**2 * mean, (1e-14 * largest) ** 2), np.arange(at.start, at.stop)
+    if named is None:
+        groups = np.clip(-_BINS_IN_A_DECADE * np.log10(np.sqrt(spread[moves]) / largest), 0, _BINS - 1).astype(int)
+    else:
+        groups = named.searchsorted(rows[moves], "right")
+    terms, size = (np.ones(len(rows)), rows, spread, lost, step), _BINS if named is None else len(named)
+    return np.column_stack([np.bincount(groups, each[moves], size) for each in terms]).astype(float)
+
+
+def _name_of_rows(layout: Layout, count: float, sum_of_indices: float) -> str:
+    return layout.name_of(round(sum_of_indices)) if count == 1 else f"a group of {count:,.0f} rows"
+
+
+def small_ones(found: list[Movement], layout: Layout) -> list[Movement]:
+    """Those far smaller than the largest. A field fades gradually, so plain rows must also lie past a clear gap."""
+    for index in range(1, len(found)):
+        below_largest, gap = (found[other].spread / found[index].spread for other in (0, index - 1))
+        if below_largest > tuning.FAR and (len(layout.variables) > 1 or gap >= max(tuning.FAR, below_largest / gap)):
+            return found[index:]
+    return []
+
+
+def _calls_for_scaling(expansion: Expansion, job: Job) -> bool:
+    """Rows that are all independent are variables of their own, whose units should not matter."""
+    layout = expansion.record.layout
+    if layout.size == 1:
+        return False
+    is_flat = len(layout.variables) > 1 or len(layout.shape) == 1
+    if is_flat and expansion.rank == layout.size == directions_above_noise(expansion.record, expansion.values):
+        return True
+    if len(layout.variables) == 1 and isinstance(expansion.vectors, LeftVectors):  # measuring would read the data again
+        return False
+    found = movements(expansion, np.zeros((expansion.rank, 0)), job)
+    if len(layout.variables) == 1:
+        return bool(small_ones(found, layout))
+    return len(found) < len(layout.variables) or found[0].spread > tuning.HARDLY_GROWN**2 * found[-1].spread
+
+
+def rescaled(problem: Problem, expansion: Expansion, job: Job) -> Expansion | None:
+    """The compression of the scaled variables, if they call for that and scaling does not bring up mere noise."""
+    if (problem.expansion and expansion.multiplier) or not _calls_for_scaling(expansion, job):
+        return None
+    stage, layout = problem.stage, expansion.record.layout
+    if stage is None:  # what the compression holds is all that there is to scale
+        record = expansion.record.replace(states=layout.with_gaps(Product(expansion.vectors, expansion.coefficients)))
+        stage = CompressionStage(record, request_for(expansion.rank, expansion.tolerance), None, True, None)
+    with job.holding_warnings() as warnings:
+        scaled = dataclasses.replace(stage, scale=True, prefix="scaled-", defer=False).run(job)[0]
+    with_scale, without = (unpredictable_share(each.record, each.values) for each in (scaled, expansion))
+    if with_scale > max(tuning.POOR, without / tuning.POOR):
+        return None
+    for message in warnings[:1] if scaled.error > scaled.tolerance * tuning.FAR**2 else ():
+        job.warn(message)
+    lost = scaled.lost
+    if problem.expansion:
+        lost = max(lost, expansion.error * float(np.linalg.norm(scaled.values)))
+    return dataclasses.replace(scaled, passes=scaled.passes + expansion.passes, lost=lost)

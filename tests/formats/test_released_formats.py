@@ -103,3 +103,11 @@ def test_each_kind_of_store_keeps_its_mesh(released):
         assert equal(vtk_to_numpy(grid.GetPoints().GetData()), POINTS) and grid.GetNumberOfCells() == 3
         assert relative(vtk_to_numpy(grid.GetPointData().GetArray("u")), U[..., 2]) < 1e-6
         assert relative(vtk_to_numpy(grid.GetCellData().GetArray("p")), P[:, 2]) < 1e-6
+
+
+@pytest.mark.parametrize("released", ARCHIVES[2:], ids=lambda path: path.stem, indirect=True)
+def test_a_bounded_model_is_held_as_before(released):
+    folder, expected = released
+    with pytest.warns(bigdmd.BigDMDWarning, match="was held|leaves the range"):
+        run = bigdmd.load_model(folder / "bounded.zarr").simulate(expected["large_inputs"])
+    assert relative(run.states, expected["held_states"]) < 1e-8 and equal(run.held, expected["held"])

@@ -1,0 +1,67 @@
+"""How a regression is regularised: the ridge with its prior and weights, and the cut of Ω's singular values."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.model.form import Form
+from bigdmd.model.terms import CONSTANT, CUBIC, QUADRATIC, Term
+
+
+@dataclass(frozen=True)
+class Penalty:
+    """A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder."""
+
+    ridge: float = 0.0
+    prior: str = "zero"
+    quadratic_weight: float = 1.0
+    bilinear_weight: float = 1.0
+    input_weight: float = 1.0
+
+    def replace(self, **changes: float | str) -> Penalty:
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+
+    @property
+    def weights(self) -> Penalty:
+        """Without the ridge and the prior. Penalties with the same weights share one SVD."""
+        return Penalty(0.0, "zero", self.quadratic_weight, self.bilinear_weight, self.input_weight)
+
+    def weight(self, term: Term) -> float:
+        """The constant is an input that is always 1. The cubic weight is what the quadratic one's units imply."""
+        if term is CUBIC:
+            return self.quadratic_weight**2
+        return float(getattr(self, "input_weight" if term is CONSTANT else f"{term.name}_weight", 1.0))
+
+    def row_weights(self, form: Form) -> np.ndarray:
+        """The weight of each of a form's products."""
+        weights = np.array([self.weight(term) for term in form.terms])[form.term_of_each]
+        if form.delays is None:
+            return weights
+        weights[form.columns_of(CUBIC)] = self.quadratic_weight  # a stack has no units
+        if form.sizes.driven:  # the products of an input and a state are among the quadratic ones
+            is_state = np.isin(form.factors, form.sizes.span("state").start + form.delays.state_rows)
+            weights[form.columns_of(QUADRATIC) & (is_state.sum(axis=0) == 1)] = self.bilinear_weight
+        return weights
+
+
+@dataclass(frozen=True)
+class Cut:
+    """How many singular values count: `rank`, or those above `tolerance`, or above the data's `rounding`."""
+
+    rounding: float
+    without_ridge: float
+    tolerance: float | None = None
+    rank: int | None = None
+
+    def count(self, values: np.ndarray, ridge: float) -> int:
+        if self.rank is not None:
+            return min(self.rank, len(values))
+        usual = self.rounding if ridge else self.without_ridge
+        return count_above(values, usual if self.tolerance is None else self.tolerance)
+
+
+def count_above(values: np.ndarray, tolerance: float) -> int:
+    return int(np.sum(values > tolerance * values[:1]))

@@ -1,0 +1,128 @@
+"""The compressed data step by step, and stacks of their past. Delays never touch the raw data."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import math
+from typing import Any
+
+import numpy as np
+
+from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.units import Units
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, Selection, Spans, join, length
+from bigdmd.linalg.reductions import triangle
+from bigdmd.linalg.stored import store_along_long_side
+from bigdmd.model.delays import Delays
+from bigdmd.model.form import Form
+from bigdmd.runtime.job import Job
+
+# An input whose changes are under this share of its size is constant.
+_STEADY = 1e-10
+
+
+class Series:
+    """Lazy matrices with a column for each step in some `spans`. Steps are counted through all the trajectories.
+
+    A stack of delays holds up to `size` coordinates, and needs as many steps of its own trajectory before each.
+    """
+
+    def __init__(self, coordinates: Coordinates, size: int, job: Job) -> None:
+        self.coordinates, self.record, self.size, self.job = coordinates, coordinates.expansion.record, size, job
+        self.folder = f"fit/{digest_of(coordinates.rotation, coordinates.mean)}"
+        self.unit = norm(coordinates.state_values) / math.sqrt(self.record.steps)
+
+    @functools.cached_property
+    def stored(self) -> Matrix:
+        return store_along_long_side(self.coordinates.compressed(self.size), self.job, f"{self.folder}/{self.size}")
+
+    @functools.cached_property
+    def input_moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The mean of each input, and its standard deviation."""
+        record = self.record
+        if not record.inputs.shape[0]:
+            return np.zeros(0), np.zeros(0)
+        with_ones = join([Filled((1, record.steps), 1), record.before(record.inputs)], 0)
+        factor = triangle(with_ones.T, self.job, "Measuring")
+        return factor[0, 1:] / factor[0, 0], np.linalg.norm(factor[1:, 1:], axis=0) / math.sqrt(record.steps)
+
+    def input_scales(self) -> list[float] | None:
+        """The powers of ten that give each input, and then the constant 1, about the size of the largest input.
+
+        None if they are alike already, so that the weights alone then say how a model was regularised.
+        """
+        means, spreads = self.input_moments
+        sizes = np.append(np.hypot(np.abs(means), spreads), self.coordinates.mean is not None)
+        if not (largest := sizes[:-1].max(initial=0)):
+            return None
+        decades = np.round(np.log10(np.where(sizes > 0, sizes / largest, 1)))
+        return [10.0**each for each in decades.tolist()] if decades.any() else None
+
+    def delays(self, count: int, coordinates: int, centred: bool, recent: int | None = None) -> Delays:
+        """With gains that make the inputs as large as the states."""
+        means, spreads = self.input_moments
+        whole = np.hypot(spreads, np.abs(means))
+        sizes = np.where(centred & (spreads > _STEADY * whole), spreads, whole)
+        gains = self.unit / np.where(sizes > 0, sizes, 1) / math.sqrt(max(1, len(sizes)))
+        return Delays(count, coordinates, means * centred, gains, recent)
+
+    def inputs(self, spans: Spans, feedthrough: bool) -> Matrix:
+        """Those that drive each step."""
+        return _select((self.record.after if feedthrough else self.record.before)(self.record.inputs), spans)
+
+    def augmented(self, form: Form, units: Units, states: Matrix, spans: Spans) -> Matrix:
+        """w = [1; u; z] in the regression's units, for `states` at these steps."""
+        inputs = _measured(self.inputs(spans, form.feedthrough), units.offsets, units.inputs)
+        states = _measured(states, np.zeros(1), np.full(1, units.state))
+        return join([Filled((1, states.shape[1]), 1), inputs, states], 0)
+
+    def before(self, states: Matrix, spans: Spans) -> Matrix:
+        return _select(self.record.before(states), spans)
+
+    def targets(self, states: Matrix, spans: Spans) -> Matrix:
+        """Γ: the states after each step, and the outputs."""
+        return _select(join([self.record.after(states), self.record.before(self.record.outputs)], 0), spans)
+
+    def reduced(self, form: Form, spans: Spans, *, after: bool = False) -> Matrix:
+        """z at the start of each step, or `after` it."""
+        if (delays := form.delays) is None:
+            states = self.coordinates.compressed(form.coordinates)
+            return _select(self.record.after(states), spans) if after else self.before(states, spans)
+        states = self.stored[: delays.coordinates, :]
+        parts = [_select(self.record.after(states), spans) if after else self.before(states, spans)]
+        for lag in range(1 - after, delays.count + 1 - after):
+            earlier = [slice(span.start - lag, span.stop - lag) for span in spans]
+            remembered = _measured(self.inputs(earlier, form.feedthrough), delays.offsets, 1 / delays.gains)
+            parts += [self.before(states, earlier), remembered]
+        if delays.encoder is None:
+            return join(parts, 0)
+        return Product(Dense(delays.encoder), join([*parts, Filled((1, parts[0].shape[1]), 1)], 0))
+
+    def stacked_targets(self, form: Form, spans: Spans) -> Matrix:
+        """Γ of a form with delays: the rows of z that it predicts, and the outputs."""
+        outputs = self.before(self.record.outputs, spans)
+        return join([self.reduced(form, spans, after=True)[: form.moved, :], outputs], 0)
+
+
+def _select(matrix: Matrix, spans: Spans) -> Matrix:
+    start, stop = spans[0].start, spans[-1].stop
+    return matrix[:, start:stop] if sum(map(length, spans)) == stop - start else Selection(matrix, spans)
+
+
+def _measured(rows: Matrix, offsets: np.ndarray, units: np.ndarray) -> Matrix:
+    if not offsets.any() and np.all(units == 1):
+        return rows
+    return Elementwise(_in_units, rows, Dense(offsets[:, None]), Dense(units[:, None]))
+
+
+def _in_units(values: np.ndarray, offsets: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return np.asarray((values - offsets) / units)
+
+
+def digest_of(*parts: Any) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part.tobytes() if isinstance(part, np.ndarray) else repr(part).encode())
+    return digest.hexdigest()[:24]

@@ -1,0 +1,82 @@
+"""Between the products that a regression sees and those that a model steps with."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.model.form import Form
+from bigdmd.model.terms import CONSTANT
+
+
+@dataclass(frozen=True, eq=False)
+class Units:
+    """Ω is made of (u − `offsets`) / `inputs` and z / `state`, and its row of ones is divided by `constant`."""
+
+    offsets: np.ndarray
+    inputs: np.ndarray
+    state: float = 1.0
+    constant: float = 1.0
+
+    def row_factors(self, form: Form) -> np.ndarray:
+        """Each row of an unweighted Ω, over the plain product of u − offsets and z."""
+        sizes = np.concatenate([[1], self.inputs, np.full(form.sizes.states, self.state)])
+        factors = np.concatenate([term.row_weights(form.sizes) for term in form.terms])
+        factors[form.columns_of(CONSTANT)] /= self.constant
+        return np.asarray(factors / sizes[form.factors].prod(axis=0))
+
+
+def shifted_inputs(coefficients: np.ndarray, form: Form, offsets: np.ndarray) -> np.ndarray:
+    """From the coefficients of products of u − offsets to those of products of u, along the last axis."""
+    if not offsets.any():
+        return coefficients
+    flat = coefficients.reshape(-1, coefficients.shape[-1])
+    return np.asarray(flat @ _expansion(form, tuple(offsets.tolist()))).reshape(coefficients.shape)
+
+
+@functools.lru_cache(maxsize=16)
+def _expansion(form: Form, offsets: tuple[complex, ...]) -> Any:
+    """A sparse matrix whose row for each product multiplies out its factors u − offset."""
+    from scipy.sparse import csr_array
+
+    products = form.factors.T.tolist()
+    column_of = {tuple(sorted(factors)): column for column, factors in enumerate(products)}
+    entries = []
+    for row, factors in enumerate(products):
+        choices = [[(at, 1), (0, -offsets[at - 1])] if 0 < at <= len(offsets) else [(at, 1)] for at in factors]
+        for choice in itertools.product(*choices):
+            lower, multipliers = zip(*choice, strict=True)
+            entries.append((math.prod(multipliers), row, column_of[tuple(sorted(lower))]))
+    values, rows, columns = zip(*entries, strict=True)
+    return csr_array((values, (rows, columns)), shape=(len(products),) * 2)
+
+
+def with_handed_down_rows(coefficients: np.ndarray, form: Form) -> np.ndarray:
+    """Between the predicted rows and the outputs' go those that move the past one place down the stack."""
+    rank, moved, inputs = form.sizes.states, form.moved, form.sizes.inputs
+    if form.delays is None or rank == moved:
+        return coefficients
+    whole = np.zeros(
+        (len(coefficients), coefficients.shape[1] + rank - moved, coefficients.shape[2]), coefficients.dtype
+    )
+    whole[:, :moved], whole[:, rank:] = coefficients[:, :moved], coefficients[:, moved:]
+    newest, remembered, older = np.split(np.arange(moved, rank), [moved, moved + inputs])
+    whole[:, newest, newest - moved] = whole[:, older, older - moved - inputs] = 1
+    whole[:, remembered, rank + np.arange(inputs)] = form.delays.gains
+    if form.constant:
+        whole[:, remembered, -1] = -form.delays.gains * form.delays.offsets
+    return whole
+
+
+def input_slopes(form: Form, w: np.ndarray) -> np.ndarray:
+    """(products, inputs): the derivative of each product by each input, at one w = [1; u; z]."""
+    slopes = np.zeros((form.factors.shape[1], form.sizes.inputs), w.dtype)
+    for which, factor in enumerate(form.factors):
+        others = w[np.delete(form.factors, which, axis=0)].prod(axis=0)
+        slopes += others[:, None] * (factor[:, None] == np.array(form.sizes.span("input")))
+    return slopes

@@ -1,0 +1,45 @@
+"""A form with its coefficients, ready to run."""
+
+from __future__ import annotations
+
+import dataclasses
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.model.form import Form
+from bigdmd.model.hold import Hold
+from bigdmd.model.stability import stabilised
+from bigdmd.model.stepping import RungeKutta, Stepper
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Some models of one form. `coefficients` is (models, state rows + output rows, products).
+
+    A continuous form takes each step in so many `substeps`.
+    """
+
+    form: Form
+    coefficients: np.ndarray
+    substeps: int = 1
+    hold: Hold | None = None
+
+    @property
+    def linear_part(self) -> np.ndarray:
+        """A of the first model."""
+        rank = self.form.sizes.states
+        return self.coefficients[0, :rank, :rank]
+
+    def stepper(self, *, compile_: bool = False) -> Stepper:
+        form = self.form
+        if form.dt is None:
+            return Stepper(self.coefficients, form.factors, form.sizes, compile_=compile_, hold=self.hold)
+        return RungeKutta(self.coefficients, form.factors, form.sizes, form.dt, self.substeps, self.hold)
+
+    def stabilised(self) -> Dynamics:
+        """With each A changed so that none of its modes grows."""
+        coefficients, rank = self.coefficients.copy(), self.form.sizes.states
+        for model in coefficients:
+            model[:rank, :rank] = stabilised(model[:rank, :rank], self.form.dt)
+        return dataclasses.replace(self, coefficients=coefficients)

@@ -1,0 +1,113 @@
+"""The region to which a model is held: the training data's ellipsoid, as wide as the polynomial alone can bear."""
+
+from __future__ import annotations
+
+import itertools
+import math
+
+import numpy as np
+
+from bigdmd.fitting.series import Series
+from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.matrix import Dense, Filled, Product, Spans, adjoint, join
+from bigdmd.linalg.reductions import column_squares, triangle
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
+from bigdmd.model.hold import Hold
+from bigdmd.model.stability import spectral_radius
+from bigdmd.selection import tuning
+from bigdmd.selection.choice import Choice
+from bigdmd.selection.picking import endurance_runs
+from bigdmd.selection.rollout import reduced_states
+from bigdmd.selection.trials import Trial, TrialReader, squared_norms
+
+
+def hold_for(model: Dynamics, choice: Choice) -> Hold:
+    fitter, lifter, scorer, form = choice.fitter, choice.fitter.lifter, choice.scorer, model.form
+    if scorer is None:
+        whole = TrialReader(
+            fitter.folds, lifter.coordinates, lifter.size, form.coordinates, None, lifter.job
+        ).training()
+    else:
+        whole = scorer.whole
+    spans = fitter.folds.usable(choice.candidate.spec.delays or 0, form.feedthrough)
+    smallest = _smallest_hold(lifter.series, form, _held_rows(form, lifter.options.stable), spans)
+    if choice.may_grow or _keeps_growing(model, whole):
+        lifter.job.warn(
+            f"The system itself grows, so the model follows it to {tuning.HOLD_SIZES[-1]:.0e} times the size of the "
+            "data before it is held."
+        )
+        return smallest.widened(tuning.HOLD_SIZES[-1])
+    if scorer is not None and scorer.pooled_error(choice.candidate) <= tuning.ACCURATE:  # it is the system, then
+        return smallest.widened(tuning.HOLD_SIZES[-1])
+    edge = _EdgeRuns(model, smallest, whole, scorer is not None and scorer.compiles)
+    size = max(itertools.takewhile(edge.bears_size, tuning.HOLD_SIZES), default=1.0)
+    margin = max(itertools.takewhile(edge.bears_margin, tuning.HOLD_MARGINS), default=0.0)
+    return smallest.widened(size).padded(margin * smallest.longest_axis)
+
+
+def _held_rows(form: Form, stabilised: bool) -> np.ndarray:
+    """The states that are predicted or multiplied. A stack's others are only copies of those, unless A was changed."""
+    if form.delays is None or stabilised:
+        return np.arange(form.sizes.states)
+    rows = form.delays.state_rows
+    return np.asarray(rows[rows < max(form.moved, len(form.sizes.span("recent")))])
+
+
+def _smallest_hold(series: Series, form: Form, rows: np.ndarray, spans: Spans) -> Hold:
+    """The smallest ellipsoid of the covariance's shape that has every training state in it."""
+    states = series.reduced(form, spans)[: int(rows[-1]) + 1, :]
+    with_ones = join([Filled((1, states.shape[1]), 1), states], 0)
+    factor = triangle(with_ones.T, series.job, "Measuring")
+    centre = factor[0, 1 + rows] / factor[0, 0]
+    changes = np.pad(factor[1:, 1 + rows], ((0, len(rows)), (0, 0)))
+    axes, lengths, _ = dense_svd(changes.T)
+    thinnest = tuning.ACCURATE * np.linalg.norm(factor[:, 1 + rows])  # or rounding alone would leave the region
+    whitening = adjoint(axes) / np.maximum(lengths, thinnest)[:, None]
+    from_centre = np.zeros((len(rows), with_ones.shape[0]), np.result_type(whitening, centre))
+    from_centre[:, 0], from_centre[:, 1 + rows] = -whitening @ centre, whitening
+    radius = math.sqrt(column_squares(Product(Dense(from_centre), with_ones), series.job).max())
+    return Hold(rows, centre, whitening / (tuning.CLEARLY_BETTER * radius or 1))
+
+
+def _keeps_growing(model: Dynamics, whole: Trial) -> bool:
+    """Whether a mode grows, and most training runs get further from their start in each eighth of their length."""
+    if spectral_radius(model.linear_part, model.form.dt) <= 1:
+        return False
+    growing = []
+    for states, steps in zip(whole.states[:, whole.lead :], whole.lengths, strict=True):
+        distances = squared_norms(states[1 : steps + 1] - states[0])
+        reaches = [part.max(initial=0) for part in np.array_split(distances, 2 * tuning.FOLDS)]
+        growing.append(np.all(np.diff(reaches) > 0) and reaches[-1] - reaches[-2] >= reaches[-2] - reaches[-3])
+    return bool(np.mean(growing) > 0.5)
+
+
+class _EdgeRuns:
+    """Runs of the polynomial alone under the training inputs, from training states that are moved outwards."""
+
+    def __init__(self, model: Dynamics, smallest: Hold, whole: Trial, compiles: bool) -> None:
+        self.smallest, self.stepper = smallest, model.stepper(compile_=compiles)
+        self.starts = whole.cut(1, tuning.FOLDS * tuning.STARTS).windows(model.form).start
+        replayed = endurance_runs(whole, model.form, 1)[0].inputs
+        runs, steps = np.arange(len(self.starts))[:, None], np.arange(tuning.EDGE_STEPS)
+        self.inputs = replayed[runs % len(replayed), (runs * tuning.EDGE_STEPS + steps) % replayed.shape[1]]
+
+    def bears_size(self, size: float) -> bool:
+        """From the edge of a region so many times the smallest."""
+        hold, distances = self.smallest, np.maximum(self.smallest.distance(self.starts), 1e-9)
+        return self._stay_bounded((self.starts[:, hold.rows] - hold.centre) * size / distances[:, None])
+
+    def bears_margin(self, margin: float) -> bool:
+        """Moved in any direction by this share of the longest axis. New inputs reach where the data are thin."""
+        hold = self.smallest
+        moves = np.random.default_rng(0).standard_normal((len(self.starts), len(hold.rows)))
+        moves *= margin * hold.longest_axis / np.linalg.norm(moves, axis=1, keepdims=True)
+        return self._stay_bounded(self.starts[:, hold.rows] - hold.centre + moves)
+
+    def _stay_bounded(self, from_centre: np.ndarray) -> bool:
+        hold, starts = self.smallest, self.starts.astype(np.result_type(self.starts, from_centre))
+        starts[:, hold.rows] = hold.centre + from_centre
+        reach = tuning.FAR**2 * max(squared_norms(from_centre).max(), hold.longest_axis**2)
+        with np.errstate(all="ignore"):
+            ends = reduced_states(self.stepper, starts, self.inputs, tuning.EDGE_STEPS)[:, -1, hold.rows]
+            return bool(np.all(squared_norms(ends - hold.centre) <= reach))

@@ -1,0 +1,198 @@
+"""What names a model that a search may try, and the fitter that solves for it without each fold."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from bigdmd.fitting.lifting import Block, Lift, Lifter
+from bigdmd.fitting.narrowing import Narrowing
+from bigdmd.fitting.penalty import Penalty
+from bigdmd.fitting.regression import Regression
+from bigdmd.linalg.matrix import length
+from bigdmd.model.delays import Delays
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
+from bigdmd.model.terms import Sizes
+from bigdmd.selection import tuning
+from bigdmd.selection.folds import Folds
+
+# The factors of so many lifts stay in memory. An older one is made again if it is needed.
+_LIFTS_KEPT = 3
+_T = TypeVar("_T")
+
+
+class Spec(NamedTuple):
+    """A model's shape. It has `size` coordinates of a snapshot and, unless `delays` is None, a stack of earlier ones.
+
+    Its products take the stack's first `recent` rows. With a `rank`, the stack is narrowed to so many states, by the
+    linear model that has the penalty `guide`.
+    """
+
+    structure: str
+    size: int
+    constant: bool
+    feedthrough: bool = False
+    delays: int | None = None
+    recent: int | None = None
+    rank: int | None = None
+    guide: Penalty | None = None
+
+    @property
+    def unnarrowed(self) -> Spec:
+        return self._replace(structure="linear", rank=None, guide=None)
+
+
+class Candidate(NamedTuple):
+    """A `revision` other than 0 stands for coefficients that came from this spec and penalty, and were changed."""
+
+    spec: Spec
+    penalty: Penalty
+    revision: int = 0
+
+
+class Fitted(NamedTuple):
+    """A candidate's models, by the fold that each was fitted without. `stiffness` is its ridge on each product."""
+
+    models: dict[int | None, Dynamics]
+    stiffness: np.ndarray
+
+
+class Fitter:
+    """Specs that differ only in their rank, their delays or their products' rows share one lift, that of the widest."""
+
+    def __init__(self, lifter: Lifter, folds: Folds) -> None:
+        self.lifter, self.folds = lifter, folds
+        self.warnings: dict[Spec, list[str]] = {}  # of each lift, which hold only for a model that comes from it
+        self._widest: dict[Spec, Spec] = {}
+        self._kept: dict[Candidate, Fitted] = {}
+        self._revisions = itertools.count(1)
+        self._lifts: dict[tuple[Spec], Lift] = {}
+        self._forms: dict[tuple[Spec, int | None], Form] = {}
+        self._narrowings: dict[tuple[Spec, Penalty | None, int | None], Narrowing] = {}
+        self._narrowed: dict[tuple[Spec, int | None], Regression] = {}
+
+    def form(self, spec: Spec, without: int | None = None) -> Form:
+        """Only a narrowed one depends on the fold."""
+        return _remembered(self._forms, (spec, without if spec.rank else None), self._new_form)
+
+    def _new_form(self, spec: Spec, without: int | None) -> Form:
+        if spec.delays is None:
+            sizes = Sizes(self.lifter.problem.sizes.inputs, spec.size)
+            return Form(spec.structure, spec.constant, sizes, feedthrough=spec.feedthrough)
+        delays: Delays = self.lifter.series.delays(spec.delays, spec.size, spec.constant, spec.recent)
+        if spec.rank is not None:
+            delays = self.narrowing(spec.unnarrowed, spec.guide, without).to(spec.rank)
+        return Form.with_delays(delays, spec.structure, spec.constant, spec.feedthrough)
+
+    def narrowing(self, wide: Spec, guide: Penalty | None, without: int | None) -> Narrowing:
+        def new(*_: object) -> Narrowing:
+            return Narrowing(self.regression(wide, without), self.form(wide), guide or Penalty())
+
+        return _remembered(self._narrowings, (wide, guide, without), new, tuning.FOLDS + 1)
+
+    def prepare(self, specs: Iterable[Spec]) -> None:
+        """Plan as few lifts as serve these specs, beside those that are planned already."""
+
+        def kind(spec: Spec) -> tuple[object, ...]:
+            stack = spec.delays is not None and (spec.size, spec.delays > tuning.USUAL_DELAYS)
+            return (spec.structure, spec.constant, spec.feedthrough, stack)
+
+        def covers(wide: Spec, spec: Spec) -> bool:
+            extents = ((wide.size, spec.size), (wide.delays, spec.delays), (wide.recent, spec.recent))
+            return kind(wide) == kind(spec) and all((outer or 0) >= (inner or 0) for outer, inner in extents)
+
+        fresh = [spec for spec in dict.fromkeys(specs) if spec.rank is None and spec not in self._widest]
+        for spec in fresh:
+            alike = [other for other in fresh if kind(other) == kind(spec)]
+            most: dict[str, Any] = {
+                name: max(getattr(each, name) or 0 for each in alike) for name in ("size", "delays", "recent")
+            }
+            widest = spec._replace(**{name: value for name, value in most.items() if value})
+            self._widest[spec] = next((wide for wide in self._widest.values() if covers(wide, spec)), widest)
+
+    def widest(self, spec: Spec) -> Spec:
+        self.prepare([spec := spec.unnarrowed if spec.rank else spec])
+        return self._widest[spec]
+
+    def lift(self, spec: Spec) -> Lift:
+        return _remembered(self._lifts, (self.widest(spec),), self._new_lift, _LIFTS_KEPT)
+
+    def _new_lift(self, spec: Spec) -> Lift:
+        with self.lifter.job.holding_warnings() as self.warnings[spec]:
+            return self.lifter.lift(self.form(spec), self._blocks(spec), size=self.lifter.searched_size(spec.size))
+
+    def _blocks(self, spec: Spec) -> list[Block]:
+        if not (self.lifter.problem.needs_folds and self.folds.possible):
+            return [Block(self.folds.usable(spec.delays or 0, spec.feedthrough))]
+        blocks = self.folds.blocks(spec.delays or 0, spec.feedthrough)
+        return blocks if spec.delays is None else [_sampled(block, len(self.folds.names)) for block in blocks]
+
+    def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
+        spans = [span for block in self._blocks(spec) if without not in block.folds for span in block.spans]
+        return self.lifter.lift(self.form(spec, without), [Block(spans)]).regressions[None]
+
+    def regression(self, spec: Spec, without: int | None) -> Regression:
+        if spec.rank:
+            return _remembered(self._narrowed, (spec, without), self._narrowed_regression)
+        return self.lift(spec).regressions[without]
+
+    def recipe(self, candidates: Sequence[Candidate], without: int | None) -> Callable[[], Dynamics]:
+        """What solves for some candidates of one spec, here or on a worker."""
+        spec = candidates[0].spec
+        if all(each in self._kept for each in candidates):
+            models = [self._kept[each].models[without] for each in candidates]
+            return functools.partial(_together, models)
+        form = self.form(spec, without)
+        return functools.partial(self.regression(spec, without).solve, form, [each.penalty for each in candidates])
+
+    def model(self, candidate: Candidate, without: int | None = None) -> Dynamics:
+        return self.recipe([candidate], without)()
+
+    def keep(self, candidate: Candidate) -> Fitted:
+        """Solve for a candidate without each fold, so that it no longer needs its lift."""
+        if candidate not in self._kept:
+            models = {without: self.model(candidate, without) for without in {None, *self.folds.names}}
+            stiffness = self.regression(candidate.spec, None).stiffness(models[None].form, candidate.penalty)
+            self._kept[candidate] = Fitted(models, stiffness)
+        return self._kept[candidate]
+
+    def revised(self, candidate: Candidate, models: dict[int | None, Dynamics]) -> Candidate:
+        """A new candidate with these models in place of the old one's."""
+        revised = candidate._replace(revision=next(self._revisions))
+        self._kept[revised] = self.keep(candidate)._replace(models=models)
+        return revised
+
+    def forget(self, revisions: Iterable[Candidate]) -> None:
+        for each in revisions:
+            del self._kept[each]
+
+
+def _remembered(cache: dict[Any, _T], key: tuple[Any, ...], make: Callable[..., _T], most: float = math.inf) -> _T:
+    """`functools.lru_cache` on a method would make a cycle, which keeps the fit's scratch until it is collected."""
+    if key not in cache and len(cache) >= most:
+        del cache[next(iter(cache))]
+    cache[key] = cache.pop(key) if key in cache else make(*key)
+    return cache[key]
+
+
+def _together(models: list[Dynamics]) -> Dynamics:
+    return dataclasses.replace(models[0], coefficients=np.concatenate([each.coefficients for each in models]))
+
+
+def _sampled(block: Block, folds: int) -> Block:
+    """Evenly spread pieces of a block that is longer than a search needs."""
+    most = tuning.TRIAL_STEPS * tuning.FOLDS // folds
+    if block.steps <= most:
+        return block
+    size = most // tuning.STARTS
+    spans = [slice(at, min(at + size, span.stop)) for span in block.spans for at in range(span.start, span.stop, size)]
+    count = round(most * len(spans) / sum(map(length, spans)))
+    chosen = np.unique(np.linspace(0, len(spans) - 1, count).astype(int))
+    return block._replace(spans=[spans[index] for index in chosen])

@@ -1,0 +1,143 @@
+"""The folds of a fit: which steps each holds out, which a model that is scored on it may use, and its trial."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdmd.data.record import Record
+from bigdmd.display import count_of_steps
+from bigdmd.errors import BigDMDError
+from bigdmd.fitting.lifting import Block
+from bigdmd.linalg.matrix import Spans, length, spans_between
+from bigdmd.selection import tuning
+
+
+class Piece(NamedTuple):
+    """Steps in one trajectory, or one set of pairs. The first is at `column`, and ends `shift` columns on."""
+
+    steps: slice
+    column: int
+    shift: int
+    paired: bool
+
+
+def pieces(record: Record, span: slice, lead: int, feedthrough: bool) -> Iterator[Piece]:
+    """The steps of a span that have `lead` others before them and, for `feedthrough`, an input at their end."""
+    first = 0
+    for column, segment in zip(record.starts.tolist(), record.segments, strict=False):
+        usable = segment.steps - (feedthrough and not segment.last_input)
+        start, stop = max(span.start, first + lead), min(span.stop, first + usable)
+        if stop > start:
+            yield Piece(slice(start, stop), column + start - first, segment.shift, segment.paired)
+        first += segment.steps
+
+
+class Folds:
+    """Splits the steps into groups of whole trajectories if there are several, else into spans of time.
+
+    Only steps that have `lead` others before them are scored and, with `feedthrough`, an input at their end. So
+    models with and without delays meet the same data. With `validation`, that is the one fold, and its name is None.
+    """
+
+    def __init__(self, record: Record, validation: Record | None, lead: int = 0, feedthrough: bool = False) -> None:
+        self.record, self.validation, self.lead, self.feedthrough = record, validation, lead, feedthrough
+        self.everything = slice(0, record.steps)
+        scored = [piece.steps for piece in pieces(record, self.everything, lead, feedthrough)]
+        ends = np.cumsum([0, *map(length, scored)])
+        self.possible = validation is not None or ends[-1] >= 2 * tuning.FOLDS
+        even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
+        whole = np.unique(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
+        by_trajectory = len(whole) > 2 and np.diff(whole).max() <= tuning.LARGEST_FOLD * ends[-1]
+        edges = [0]
+        for edge in (whole if by_trajectory else np.unique(even))[1:-1] if validation is None else ():
+            index = int(ends.searchsorted(edge)) - 1
+            edges.append(scored[index].start + int(edge - ends[index]))
+        self.spans = spans_between([*edges, record.steps])
+        self.names: list[int | None] = list(range(len(self.spans))) if validation is None else [None]
+        kind = "groups of trajectories" if by_trajectory else "stretches of time"
+        if any(segment.paired for segment in record.segments):
+            kind = "groups of pairs (one step ahead)"
+        self.description = "the validation data" if validation else f"{len(self.spans)} {kind}, each held out in turn"
+
+    def with_lead(self, lead: int) -> Folds:
+        """The same folds, for models with more delays than were foreseen."""
+        folds = copy.copy(self)
+        folds.lead = lead
+        return folds
+
+    def scored(self, fold: int | None) -> tuple[Record, list[Piece]]:
+        """The record that has a fold's steps, and those steps."""
+        record = self.validation or self.record
+        span = slice(0, record.steps) if fold is None else self.spans[fold]
+        return record, list(pieces(record, span, self.lead, self.feedthrough))
+
+    def usable(self, delays: int, feedthrough: bool, span: slice | None = None) -> Spans:
+        """The steps on which a model with so many delays can be fitted."""
+        return [piece.steps for piece in pieces(self.record, span or self.everything, delays, feedthrough)]
+
+    def _border(self, fold: int, delays: int) -> slice:
+        """The first steps of a fold, as far as they start from a snapshot of an earlier fold, or remember one."""
+        span, ends = self.spans[fold], np.cumsum([0, *(segment.steps for segment in self.record.segments)])
+        index = int(ends.searchsorted(span.start, "right")) - 1
+        if span.start == ends[index] or self.record.segments[index].paired:
+            return slice(span.start, span.start)
+        return slice(span.start, min(span.start + delays + 1, int(ends[index + 1])))
+
+    def blocks(self, delays: int, feedthrough: bool) -> list[Block]:
+        """All the usable steps, parted so that a model can leave out every one that touches a fold's snapshots."""
+        if self.validation is not None:
+            return [Block(self.usable(delays, feedthrough))]
+        reaches = [span.stop for span in self.spans]
+        for fold in range(1, len(self.spans)):
+            reaches[fold - 1] = self._border(fold, delays).stop
+        blocks = []
+        for span in spans_between(sorted({0, *reaches, *(span.stop for span in self.spans)})):
+            touched = (fold for fold, own in enumerate(self.spans) if own.start <= span.start < reaches[fold])
+            blocks.append(Block(self.usable(delays, feedthrough, span), frozenset(touched)))
+        return [block for block in blocks if block.spans]
+
+    def training(self, without: int | None) -> list[Piece]:
+        """The steps of runs on the training data, which touch no snapshot of the fold `without`."""
+        spans = [self.everything]
+        if without is not None:
+            end = self.record.steps if without + 1 == len(self.spans) else self._border(without + 1, self.lead).stop
+            spans = [slice(0, self.spans[without].start), slice(end, self.record.steps)]
+        return [piece for span in spans for piece in pieces(self.record, span, self.lead, self.feedthrough)]
+
+    def longest_run(self) -> int:
+        """In any fold."""
+        found = (piece for fold in self.names for piece in self.scored(fold)[1])
+        return max((1 if piece.paired else length(piece.steps) for piece in found), default=0)
+
+    def check_horizon(self, horizon: int | None) -> None:
+        if horizon is not None and (not self.possible or horizon > self.longest_run()):
+            cause = f"the longest run in {self.description} has {count_of_steps(self.longest_run())} to judge on"
+            raise BigDMDError(
+                f"horizon={horizon} is longer than the data allow: "
+                f"{cause if self.possible else 'they are too short to hold any out'}. "
+                "Give a shorter horizon, longer trajectories, or longer ones as `validation`."
+            )
+
+
+def delay_counts(record: Record, validation: Record | None, horizon: int | None) -> list[int]:
+    """The numbers of delays to try: 1, 2, 3, 4, 6, 8, 12, …, up to the most that the data and a stack have room for."""
+    records = [record] if validation is None else [record, validation]
+    if any(segment.paired for each in records for segment in each.segments):
+        return []
+
+    def has_room(count: int) -> bool:
+        for each in records:
+            spent = sum(min(count, segment.steps) for segment in each.segments)
+            if spent > 2 * tuning.MOST_HISTORY * each.steps:
+                return False
+        return horizon is None or Folds(record, validation, count, True).longest_run() >= horizon
+
+    most = min(int(tuning.MOST_HISTORY * record.steps), (tuning.MOST_STACKED - 1) // (1 + record.inputs.shape[0]))
+    ladder = {base * 2**power for base in (1, 3) for power in range(most.bit_length())}
+    if most > tuning.USUAL_DELAYS:
+        ladder.add(most)
+    return [count for count in sorted(ladder) if count <= most and has_room(count)]

@@ -1,0 +1,205 @@
+"""The moves of a search. Each proposes candidates near the best so far. A given argument removes its move."""
+
+from __future__ import annotations
+
+import bisect
+import math
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
+from bigdmd.fitting.penalty import Penalty
+from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
+from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
+from bigdmd.selection import tuning
+from bigdmd.selection.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scorer import Scorer
+
+Move = Callable[[Candidate], list[Candidate]]
+
+
+def candidate_ranks(values: np.ndarray, largest: int) -> list[int]:
+    """Halving steps down from the largest, and the ranks at the spectrum's widest gaps, such as onto noise."""
+    largest = min(largest, DEFAULT_STATE_RANK)
+    ladder = {round(largest * 2 ** (-step / 2)) for step in range(2 * largest.bit_length())}
+    gaps = values[: largest - 1] / values[1:largest]
+    # White noise has nearly equal singular values, so the last clear step down marks its edge.
+    edge = np.flatnonzero(gaps > tuning.NEARLY)[-1:]
+    return sorted(int(rank) for rank in (ladder | {*(1 + np.argsort(-gaps)[:2]), *(1 + edge)}) - {0})
+
+
+def most_recent(fitter: Fitter, spec: Spec, products: int) -> int:
+    """The most rows of a stack that make no more than so many products."""
+    rows = range(1, fitter.form(spec).sizes.states + 1)
+    return max(1, bisect.bisect(rows, products, key=lambda row: fitter.form(spec._replace(recent=row)).nonlinear_width))
+
+
+def most_stacked(fitter: Fitter, count: int, rows: int = SEARCH_LIFT_SIDE) -> int:
+    """The most coordinates whose stack with `count` delays has no more than so many rows."""
+    lifter = fitter.lifter
+    return max(1, min(lifter.held, (rows - count * lifter.problem.sizes.inputs) // (count + 1)))
+
+
+class PenaltyMoves:
+    """Ridges go from a tenth of the default cut to 1, and weights start where they balance the blocks of Ω."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self.fitter, self.options = scorer, scorer.fitter, scorer.fitter.lifter.options
+        self.priors = [self.options.prior] if self.options.prior else ["identity", "zero"]
+        self.lowest = math.log10(self.fitter.lifter.cut.without_ridge / 10)
+
+    def candidates(self, spec: Spec, penalty: Penalty, exponents: Iterable[float]) -> list[Candidate]:
+        """With these powers of ten as ridges, and whatever the user gave in place of the penalty's own."""
+        if self.options.pinned:
+            return [Candidate(spec, self.options.penalty)]
+        names = ("prior", "quadratic_weight", "bilinear_weight", "input_weight")
+        penalty = penalty.replace(**{name: given for name in names if (given := getattr(self.options, name))})
+        ridges = (float(f"{10.0 ** np.clip(exponent, self.lowest, 0):.3g}") for exponent in exponents)
+        return [Candidate(spec, penalty.replace(ridge=ridge)) for ridge in dict.fromkeys(ridges)]
+
+    def near(self, spec: Spec, penalty: Penalty, shifts: Sequence[float]) -> list[Candidate]:
+        """With the ridge moved by so many decades."""
+        return self.candidates(spec, penalty, math.log10(penalty.ridge or 1) + np.array(shifts))
+
+    def _grid(self, spec: Spec, step: float, decades: Sequence[float]) -> list[Candidate]:
+        balanced = self.fitter.regression(spec, None).balanced
+        grid = []
+        for decade in decades if QUADRATIC in STRUCTURES[spec.structure] else [0]:
+            for prior in self.priors:
+                penalty = balanced.replace(prior=prior, quadratic_weight=balanced.quadratic_weight * 10**decade)
+                grid += self.candidates(spec, penalty, np.arange(self.lowest, 0, step))
+        return list(dict.fromkeys(grid))
+
+    def grid(self, specs: Sequence[Spec]) -> list[Candidate]:
+        """The finest grid at each spec that stays within the work allowed. One spec gets several weights regardless."""
+        for step, decades in tuning.GRIDS if len(specs) > 1 else tuning.GRIDS[:-2]:
+            grid = [each for spec in specs for each in self._grid(spec, step, decades)]
+            if self.scorer.work(grid) <= tuning.GRID_WORK:
+                break
+        return sorted(grid, key=lambda each: each.penalty.quadratic_weight)
+
+    def own_grid(self, best: Candidate) -> list[Candidate]:
+        return self.grid([best.spec])
+
+    def ridges(self, best: Candidate) -> list[Candidate]:
+        """Every decade, with each prior."""
+        exponents = [self.lowest, *range(-6, 0)]
+        penalties = (best.penalty.replace(prior=prior) for prior in self.priors)
+        return [each for penalty in penalties for each in self.candidates(best.spec, penalty, exponents)]
+
+    def weights(self, best: Candidate) -> list[Candidate]:
+        """One block's weight at a time. Holding one harder may let the ridge as a whole go lower."""
+
+        def changed(name: str, shift: float) -> list[Candidate]:
+            penalty = best.penalty.replace(**{name: getattr(best.penalty, name) * 10**shift})
+            return self.near(best.spec, penalty, (-1, -0.5, 0, 0.5))
+
+        terms, moved = STRUCTURES[best.spec.structure], []
+        if QUADRATIC in terms:
+            moved += [*changed("quadratic_weight", -0.5), *changed("quadratic_weight", 0.5)]
+        if BILINEAR in terms and self.fitter.lifter.problem.sizes.inputs:
+            # A looser N is what new inputs suffer from, and folds with the same inputs show little of that.
+            self.scorer.score(looser := changed("bilinear_weight", -1))
+            moved += [each for each in looser if tuning.NEARLY * self.scorer.error(each) < self.scorer.error(best)]
+            moved += [*changed("bilinear_weight", 1), *changed("bilinear_weight", 3)]
+        return moved
+
+    def finer_ridges(self) -> list[Move]:
+        """Steps to either side that halve, from half a decade."""
+        steps = 0.5 ** np.arange(1, 1 - math.log2(tuning.FINEST_STEP))
+        return [lambda best, step=step: self.near(best.spec, best.penalty, (-step, step)) for step in steps]  # type: ignore[misc]
+
+
+class StackMoves:
+    """For models with one of these `counts` of delays: first the linear one, then products of the latest snapshots."""
+
+    def __init__(self, penalties: PenaltyMoves, counts: list[int]) -> None:
+        self.penalties, self.counts, self.scorer, self.fitter = penalties, counts, penalties.scorer, penalties.fitter
+        options, self.values = penalties.options, self.fitter.lifter.coordinates.state_values
+        self.sizes = [most_stacked(self.fitter, counts[0])]
+        if options.rank is None and options.rank_tol is None:
+            self.sizes = candidate_ranks(self.values, most_stacked(self.fitter, counts[0], tuning.MOST_STACKED))
+
+    def _rows(self, size: int, count: int) -> int:
+        return size + count * (size + self.fitter.lifter.problem.sizes.inputs)
+
+    def counts_for(self, size: int) -> list[int]:
+        """Those for which a stack of so many coordinates has room."""
+        return [count for count in self.counts if self._rows(size, count) <= tuning.MOST_STACKED] or self.counts[:1]
+
+    def linear(self, spec: Spec, counts: Sequence[int] | None = None) -> list[Candidate]:
+        """The usual numbers of delays, each with no ridge to speak of and with a firm one."""
+        fitting = self.counts_for(spec.size)
+        counts = counts or [count for count in fitting if count <= tuning.USUAL_DELAYS] or fitting[:1]
+        specs, exponents = [spec._replace(delays=count) for count in counts], (self.penalties.lowest, -2)
+        return [each for spec in specs for each in self.penalties.candidates(spec, Penalty(), exponents)]
+
+    def fewer_coordinates(self, best: Candidate) -> list[Candidate]:
+        """Down to where what they leave out is already more than the best one's error, even with perfect outputs."""
+        most = 2 * tuning.CLEARLY_BETTER * max(self.scorer.error(best), tuning.ACCURATE) * np.linalg.norm(self.values)
+        sizes = [size for size in self.sizes[:-1] if np.linalg.norm(self.values[size:]) <= most]
+        return [each for size in sizes for each in self.linear(best.spec._replace(size=size))]
+
+    def other_counts(self, best: Candidate) -> list[Candidate]:
+        """With the best penalty. Only a linear model tries more than the usual numbers."""
+        spec, counts = best.spec, self.counts_for(best.spec.size)
+        if spec.structure != "linear":
+            most = self.fitter.widest(spec).delays or 0
+            counts = [count for count in counts if count <= most and self._rows(spec.size, count) >= (spec.recent or 0)]
+        return [Candidate(spec._replace(delays=count), best.penalty) for count in counts if spec.rank is None]
+
+    def narrowed(self, wide: Candidate, ranks: Iterable[int]) -> list[Candidate]:
+        """Linear models on so many combinations of a wide one's stack, with no ridge to speak of."""
+        specs = (wide.spec._replace(rank=rank, guide=wide.penalty) for rank in ranks)
+        return [each for spec in specs for each in self.penalties.candidates(spec, Penalty(), [self.penalties.lowest])]
+
+    def few_states(self, linear: Candidate) -> list[Candidate]:
+        """From a stack about twice as long. They have fewer coefficients, and no spurious modes."""
+        spec, count = linear.spec, linear.spec.delays or 0
+        spec = spec._replace(
+            delays=max([count, *(each for each in self.counts_for(spec.size) if each <= 2 * count + 4)])
+        )
+        values = self.fitter.narrowing(spec, linear.penalty, None).values
+        return self.narrowed(linear._replace(spec=spec), candidate_ranks(values, min(len(values), tuning.USUAL_DELAYS)))
+
+    def with_products(self, linear: Candidate, structure: str) -> list[Candidate]:
+        """Of the latest 1, 2, 3, 4, 6 or 8 snapshots, as far as there is room."""
+        spec = linear.spec._replace(structure=structure)
+        if spec.rank is not None:
+            return self._product_ridges(spec, linear.penalty)
+        counts = [count for count in self.counts_for(spec.size) if count <= max(spec.delays or 0, tuning.USUAL_DELAYS)]
+        most = most_recent(self.fitter, spec._replace(delays=counts[-1]), tuning.MOST_PRODUCTS)
+        recents = [rows for lags in (0, 1, 2, 3, 5, 7) if (rows := self._rows(spec.size, lags)) <= most] or [most]
+        enough = (next(count for count in counts if self._rows(spec.size, count) >= recent) for recent in recents)
+        specs = [
+            spec._replace(delays=max(count, spec.delays or 0), recent=recent)
+            for count, recent in zip(enough, recents, strict=True)
+        ]
+        self.fitter.prepare([specs[-1]._replace(delays=counts[-1])])
+        return [each for spec in specs for each in self._product_ridges(spec, linear.penalty)]
+
+    def _product_ridges(self, spec: Spec, linear: Penalty) -> list[Candidate]:
+        weight = tuning.PRODUCT_WEIGHT
+        penalty = linear.replace(quadratic_weight=weight, bilinear_weight=weight)
+        return self.penalties.candidates(
+            spec, penalty, [self.penalties.lowest, *(np.arange(-5, 0) - math.log10(weight))]
+        )
+
+    def firmer_linear_part(self, best: Candidate) -> list[Candidate]:
+        """The same ridge on the products, with more on the linear part."""
+        penalty, moved = best.penalty, []
+        for factor in (tuning.PRODUCT_WEIGHT / tuning.FAR, tuning.PRODUCT_WEIGHT):
+            weights = {name: getattr(penalty, name) / factor for name in ("quadratic_weight", "bilinear_weight")}
+            moved += self.penalties.near(
+                best.spec, penalty.replace(ridge=penalty.ridge * factor, **weights), (-0.5, 0, 0.5)
+            )
+        return moved
+
+    def other_products(self, best: Candidate) -> list[Candidate]:
+        """The numbers of rows that were tried at first, now with the best delays and penalty."""
+        spec = best.spec
+        recents = {each.spec.recent for each in self.scorer.scored() if each.spec.structure == spec.structure} - {None}
+        rows = self._rows(spec.size, spec.delays or 0)
+        specs = (spec._replace(recent=recent) for recent in sorted(recents) if spec.recent and recent <= rows)  # type: ignore[type-var,operator]
+        return [each for spec in specs for each in self.penalties.near(spec, best.penalty, (-0.5, 0, 0.5))]

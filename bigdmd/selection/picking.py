@@ -1,0 +1,124 @@
+"""The one rule for picking among scored candidates: the simplest that none clearly beats, if it stays bounded."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdmd.fitting.shooting import Windows
+from bigdmd.model.form import Form
+from bigdmd.selection import tuning
+from bigdmd.selection.candidates import Candidate, Spec
+from bigdmd.selection.rollout import rollout_errors
+from bigdmd.selection.scorer import Scorer
+from bigdmd.selection.trials import Trial, spread_out, squared_norms
+
+
+class Endurance(NamedTuple):
+    """Of a model of all the data: its error there, and whether it stays near them on a longer and a slower run."""
+
+    training_error: float
+    bounded: bool
+    robust: bool
+
+
+def endurance_runs(whole: Trial, form: Form, swing: float) -> list[Windows]:
+    """Runs of twice the training length from its starts, with nothing to match.
+
+    The first have the training inputs, forth and back, `swing` times as far from their mean. The second, if there are
+    inputs, have them slowed, and also mirrored within their range: a model that is about to blow up does so under a
+    sustained push.
+    """
+    windows, chosen = whole.windows(form), spread_out(len(whole.lengths), tuning.FOLDS)
+    lengths, steps = whole.lengths[chosen, None], max(2 * whole.steps, tuning.STARTS * tuning.SLOWING)
+
+    def replayed(slowing: int) -> np.ndarray:
+        phase = (np.arange(steps) // slowing) % (2 * lengths)
+        return windows.inputs[chosen[:, None], np.minimum(phase, 2 * lengths - 1 - phase)]
+
+    def runs(inputs: np.ndarray) -> Windows:
+        count = len(inputs)
+        nothing = np.broadcast_to(0.0, (count, steps + 1, form.coordinates))
+        starts, valid = windows.start[np.resize(chosen, count)], np.ones((count, steps + 1), bool)
+        return Windows(starts, nothing, valid, inputs, np.zeros((count, steps, 0)))
+
+    if not form.sizes.inputs:
+        return [runs(replayed(1))]
+    seen, slow = windows.inputs[whole.valid], replayed(tuning.SLOWING)
+    ends = np.ptp(seen.real, axis=0) + 2 * seen.real.min(axis=0) if np.isrealobj(seen) else 2 * seen.mean(axis=0)
+    stronger = seen.mean(axis=0) + swing * (replayed(1) - seen.mean(axis=0))
+    return [runs(stronger), runs(np.concatenate([slow, ends - slow]))]
+
+
+def endurance(scorer: Scorer, candidate: Candidate, swing: float = tuning.SWING) -> Endurance:
+    model = scorer.fitter.model(candidate)
+    form, stepper = model.form, model.stepper(compile_=scorer.compiles)
+    reach = squared_norms(np.abs(scorer.whole.states).max(axis=(0, 1)))
+    stays = [
+        bool(rollout_errors(stepper, form, runs, reach * runs.valid[:, 1:].sum())[0] < tuning.USELESS)
+        for runs in endurance_runs(scorer.whole, form, swing)
+    ]
+    return Endurance(scorer.training_error(candidate), stays[0], all(stays[1:]))
+
+
+def merit(scorer: Scorer, candidate: Candidate) -> float:
+    """Its error, a little less for each decade by which its penalty holds the products harder."""
+    penalty = candidate.penalty
+    caution = math.log10(penalty.ridge * penalty.quadratic_weight) if penalty.ridge else 0
+    return scorer.error(candidate) * math.exp(-tuning.TILT * caution)
+
+
+def simplest_good(
+    scorer: Scorer, candidates: Sequence[Candidate], prices: Mapping[Candidate, float] | None = None
+) -> Candidate:
+    """Of each spec's best, the one with the fewest unknowns that none clearly beats. Prices multiply the errors."""
+    scorer.score(candidates)
+    prices = prices or {}
+    leaders: dict[Spec, Candidate] = {}
+    for each in sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1)):
+        leaders.setdefault(each.spec, each)
+    errors = {
+        each: scorer.error(each) * prices.get(each, 1) * (tuning.FEEDTHROUGH_MARGIN if spec.feedthrough else 1)
+        for spec, each in leaders.items()
+    }
+    limit = max(tuning.CLEARLY_BETTER * min(errors.values()), tuning.ACCURATE)
+    good = [each for each, error in errors.items() if error <= limit]
+    return min(good, key=lambda each: (scorer.fitter.form(each.spec).unknowns, each.spec.feedthrough, errors[each]))
+
+
+class Picker:
+    """It remembers what each candidate's endurance costs it. With `may_grow`, that is nothing."""
+
+    def __init__(self, scorer: Scorer) -> None:
+        self.scorer, self.may_grow = scorer, False
+        self._prices: dict[tuple[Candidate, int], float] = {}
+
+    def _price(self, candidate: Candidate) -> float:
+        """A model of all the data should be as good there as it was on its worst fold, and stay bounded."""
+        scorer = self.scorer
+        if (key := (candidate, scorer.horizons[-1])) not in self._prices:
+            found = endurance(scorer, candidate)
+            worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
+            price = max(1, min(found.training_error, tuning.USELESS**2) / worst)
+            if not self.may_grow:
+                price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
+                price *= 1 if found.robust else tuning.PRICE_OF_FRAGILE
+            self._prices[key] = price
+        return self._prices[key]
+
+    def pick(self, candidates: Sequence[Candidate]) -> Candidate:
+        """Only those in the lead are given the endurance runs, until one keeps it."""
+        scorer, prices = self.scorer, dict[Candidate, float]()
+        scorer.score(candidates)
+        waiting = sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each))
+        while len(waiting) + len(prices) > 1 and len(prices) < tuning.MOST_CHECKED:
+            if (best := simplest_good(scorer, [*prices, *waiting], prices)) in prices:
+                break
+            prices[best] = self._price(best)
+            # Near-twins of a loser lose too, so later rounds pass over more of them.
+            twins = [each for each in waiting if each.spec == best.spec][: 1 + len(prices) // tuning.PATIENCE]
+            waiting = [each for each in waiting if each not in twins]
+        return simplest_good(scorer, list(prices) or waiting, prices)

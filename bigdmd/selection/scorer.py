@@ -1,0 +1,161 @@
+"""The scorer: a table of each candidate's error at each horizon on each fold, which it was fitted without."""
+
+from __future__ import annotations
+
+import copy
+import functools
+import itertools
+import math
+from collections.abc import Callable, Iterable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdmd.model import compiled
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.stepping import may_compile
+from bigdmd.runtime.memory import MB
+from bigdmd.selection import tuning
+from bigdmd.selection.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.rollout import rollout_errors
+from bigdmd.selection.trials import Trial, TrialReader, squared_norms
+
+# The coefficients that are stepped together, and what a task holds besides its SVD.
+_BATCH_VALUES, _TASK_BYTES = 2**19, 48 * MB
+# Less work than the first is done before threads have started, and less than the second before a cluster has.
+_WORTH_THREADS, _WORTH_A_CLUSTER = 1e7, 2e9
+
+
+class _Task(NamedTuple):
+    recipes: list[Callable[[], Dynamics]]
+    trial: Trial
+
+
+class Scorer:
+    """`horizons` are those that count, and `whole` is a trial of the training data."""
+
+    def __init__(self, fitter: Fitter, reader: TrialReader, folds: Sequence[int | None] | None = None) -> None:
+        self.fitter, self.reader, self.job = fitter, reader, reader.job
+        self.trials = {fold: reader.held_out(fold) for fold in folds or reader.folds.names}
+        self.whole = reader.training()
+        self.longest = max(trial.steps for trial in self.trials.values())
+        self.horizons = [reader.horizon or self.longest]
+        # Errors near the data's rounding count alike.
+        self._floor = 10 * fitter.lifter.problem.tolerance
+        self._table: dict[Candidate, dict[int, np.ndarray]] = {}
+        self._logarithms: dict[Candidate, dict[int, float]] = {}
+        self._steps = sum(trial.valid.size for trial in self.trials.values())
+        is_real = self.whole.states.dtype.kind == "f"
+        self.compiles = is_real and may_compile(tuning.STARTS * self._steps, self.job, 2 * _TASK_BYTES)
+
+    def on_last_fold(self) -> Scorer:
+        """For candidates that are too dear to fit without each."""
+        scorer, last = copy.copy(self), list(self.trials)[-1]
+        scorer.trials, scorer._table, scorer._logarithms = {last: self.trials[last]}, {}, {}  # noqa: SLF001
+        return scorer
+
+    def scored(self) -> list[Candidate]:
+        """All that have an error at the horizons that count."""
+        return [each for each, row in self._table.items() if row.keys() >= set(self.horizons)]
+
+    def score(self, candidates: Iterable[Candidate], horizons: Sequence[int] | None = None) -> None:
+        """Fill in what the table lacks of these candidates."""
+        horizons = horizons or self.horizons
+        fresh = [each for each in dict.fromkeys(candidates) if not self._table.get(each, {}).keys() >= set(horizons)]
+        self.fitter.prepare(each.spec for each in fresh if not each.revision)
+        by_lift: dict[Spec, list[Candidate]] = {}
+        for each in fresh:
+            by_lift.setdefault(self.fitter.widest(each.spec), []).append(each)
+        for alike in by_lift.values():
+            lacking = [horizon for horizon in horizons if any(horizon not in self._table.get(c, ()) for c in alike)]
+            errors = self._simulate(alike, lacking)
+            logarithms = np.log(np.clip(errors, self._floor, tuning.USELESS)).mean(axis=-1).tolist()
+            for candidate, row, means in zip(alike, errors, logarithms, strict=True):
+                self._table.setdefault(candidate, {}).update(zip(lacking, row, strict=True))
+                self._logarithms.setdefault(candidate, {}).update(zip(lacking, means, strict=True))
+
+    def _simulate(self, candidates: list[Candidate], horizons: list[int]) -> np.ndarray:
+        """(candidates, horizons, folds), with a task for each fold."""
+        batches: list[list[Candidate]] = []
+        for (spec, _), alike in itertools.groupby(candidates, lambda each: (each.spec, each.revision)):
+            form = self.fitter.form(spec)
+            size = max(1, _BATCH_VALUES // (form.sizes.states * form.factors.shape[1]))
+            while batch := list(itertools.islice(alike, size)):
+                batches.append(batch)
+        tasks = [
+            _Task([self.fitter.recipe(each, fold) for each in batches], trial) for fold, trial in self.trials.items()
+        ]
+        run, work = functools.partial(_errors, horizons, self.compiles), self.work(candidates)
+        if work < _WORTH_THREADS or len(candidates) == 1:
+            return np.stack(list(map(run, tasks)), axis=-1)
+        task_bytes = _TASK_BYTES + 80 * max(self._svd_size(batch[0].spec) for batch in batches) ** 2
+        local = work < _WORTH_A_CLUSTER
+        return np.stack(self.job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=-1)
+
+    def _svd_size(self, spec: Spec) -> int:
+        if spec.delays is None:
+            return self.fitter.regression(spec, None).size
+        return int(self.fitter.form(spec).factors.shape[1])
+
+    def work(self, candidates: Sequence[Candidate]) -> float:
+        """Roughly the multiplications that scoring takes: for the runs, and for an SVD of each weighting."""
+        if candidates[0].revision or len(candidates) == 1:
+            return 0
+        forms = [self.fitter.form(each.spec) for each in candidates]
+        runs = sum((form.factors.shape[1] + 20) * (form.moved + 8) for form in forms) * self._steps
+        weightings = {(each.spec.delays is not None and each.spec, each.penalty.weights): each for each in candidates}
+        return runs + sum(3.0 * len(self.trials) * self._svd_size(each.spec) ** 3 for each in weightings.values())
+
+    def by_fold(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> np.ndarray:
+        """(horizons, folds); infinite where a run was stopped."""
+        return np.array([self._table[candidate][horizon] for horizon in horizons or self.horizons])
+
+    def error(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
+        """For comparing: a geometric mean, so that the hardest fold or horizon does not drown what the others say."""
+        logarithms = [self._logarithms[candidate][horizon] for horizon in horizons or self.horizons]
+        return math.exp(sum(logarithms) / len(logarithms))
+
+    def pooled_error(self, candidate: Candidate) -> float:
+        """For reporting: that of all the folds together at the longest horizon, which no lucky fold can hide."""
+        errors = self.by_fold(candidate)[-1]
+        return math.inf if np.isinf(errors).all() else self.pooled(np.minimum(errors, tuning.USELESS))
+
+    def pooled(self, errors: np.ndarray) -> float:
+        """From a relative error for each fold, that of all together."""
+        energies = self._energies
+        return math.sqrt(np.average(errors**2, weights=[energies[fold] or 1e-300 for fold in self.trials]))
+
+    @functools.cached_property
+    def _energies(self) -> dict[int | None, float]:
+        return {fold: squared_norms(trial.scored()[0]).sum() for fold, trial in self.trials.items()}
+
+    def guessing(self, horizons: Sequence[int] | None = None) -> float:
+        """The `error` of always predicting the mean of the training data."""
+        means, trials = self.whole.means(), self.trials.values()
+        errors = [trial.cut(horizon).guessing(means) for trial in trials for horizon in horizons or self.horizons]
+        return float(np.exp(np.log(np.maximum(errors, self._floor)).mean()))
+
+    def pooled_guessing(self) -> float:
+        """The `pooled_error` of the same."""
+        cuts = (trial.cut(self.horizons[-1]) for trial in self.trials.values())
+        return self.pooled(np.array([cut.guessing(self.whole.means()) for cut in cuts]))
+
+    def share_left(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
+        """A candidate's error over that of guessing the mean."""
+        self.score([candidate], horizons)
+        return self.error(candidate, horizons) / self.guessing(horizons)
+
+    def training_error(self, candidate: Candidate) -> float:
+        """Of the model of all the data, on those data, at the longest horizon."""
+        whole = self.whole if self.horizons[-1] == self.longest else self.whole.cut(self.horizons[-1])
+        return float(_errors([whole.steps], self.compiles, _Task([self.fitter.recipe([candidate], None)], whole))[0, 0])
+
+
+def _errors(horizons: Sequence[int], compiles: bool, task: _Task) -> np.ndarray:
+    """(candidates, horizons) on one fold."""
+    cuts, errors = [task.trial.cut(horizon) for horizon in horizons], []
+    for recipe in task.recipes:
+        models = recipe()
+        form, stepper = models.form, models.stepper(compile_=compiles and compiled.is_available())
+        errors.append([rollout_errors(stepper, form, cut.windows(form), cut.outside(form.coordinates)) for cut in cuts])
+    return np.concatenate(errors, axis=1).T

@@ -1,0 +1,96 @@
+"""Every tuned number in the choice of a model, each with its reason.
+
+All are relative to the data's own sizes, and effort is counted in multiplications, not by a clock, so a choice repeats.
+"""
+
+# ---- Folds and trials
+
+# Each model is fitted on three quarters of the data, which is near enough to all for its error to carry over.
+FOLDS = 4
+# One fold of whole trajectories may hold this share of the steps at most, or too little would be left to fit.
+LARGEST_FOLD = 0.75
+# A fold is scored on so many steps at most, and the training data on twice as many. More only cost time.
+TRIAL_STEPS = 5000
+# A short horizon is run from so many starts, or from its square of steps in all, so that no one start decides.
+STARTS = 16
+
+# ---- Comparing errors
+
+# Past this relative error a run is stopped, and all such runs count alike.
+USELESS = 10.0
+# No more states or terms are added for the sake of an error under this.
+ACCURATE = 1e-5
+# Held-out errors vary about so much by chance. Whatever is more involved must be better by more.
+CLEARLY_BETTER = 1.03
+# Inputs that act at once are a strong claim, which feedback can mimic, so it takes more.
+FEEDTHROUGH_MARGIN = 1.15
+# So many times better is another kind of answer: an easy horizon, a remedy worth naming, a variable of another size.
+FAR = 10.0
+# Among equals the more cautious candidate wins: this much error is forgiven for each decade of penalty.
+TILT = 0.003
+# A model that leaves this share of the error of guessing the mean does not predict. The same share of a horizon's
+# skill, of a variable's movement or of A's coefficients, when lost, is likewise too much.
+POOR = 0.5
+# To predict less than this share of the variance is to predict nothing. The same share of leverage is none.
+NO_SKILL = 0.05
+# A forecast is useful up to this share of the error of guessing the mean: a correlation of 0.6, as for weather.
+USEFUL = 0.8
+
+# ---- Endurance, and the hold
+
+# Endurance runs are twice as long as in training, with the inputs so many times as far from their mean, or as slow.
+SWING, SLOWING = 1.25, 3
+# How many times its held-out error it costs a candidate to blow up in the first run, and in the slow one.
+PRICE_OF_UNBOUNDED, PRICE_OF_FRAGILE = 30, 3
+# So many candidates at most are given those runs before one is picked.
+MOST_CHECKED = 32
+# The sizes of a hold's region to try, over the smallest that holds the data. The last is as good as none.
+HOLD_SIZES = (1.5, 2.0, 4.0, 16.0, 256.0, 1e6)
+# The least lengths to try for the region's thin axes, over its longest.
+HOLD_MARGINS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
+# Runs from the edge of a region must not blow up in so many steps.
+EDGE_STEPS = 512
+
+# ---- The search
+
+# Multiplications for a grid of penalties, and for refining: a few seconds each on one core.
+GRID_WORK, REFINING_WORK = 2e10, 1e11
+# From fine to coarse: the step of the ridge, and the quadratic weights over the balanced one, both in decades.
+GRIDS = ((0.5, (-1, 0, 1, 2, 3, 4)), (1, (-1, 0, 1, 2, 3, 4)), (1, (0, 2, 4)), (2, (0, 2, 4)), (1, (2,)), (2, (2,)))
+# The ridge is found to this many decades. Finer steps change the error by less than chance does.
+FINEST_STEP = 0.125
+# The most rows that a search gives a stack of delays, and its products. Their SVDs then take a tenth of a second.
+MOST_STACKED, MOST_PRODUCTS = 400, 500
+# Up to so many delays share one factorisation. More are for dead times, and cost each fold as many steps.
+USUAL_DELAYS = 24
+# The past that delays need may take this share of the steps at most.
+MOST_HISTORY = 1 / 8
+# A stack's products start out held so many times harder than its linear part, which seldom needs a ridge.
+PRODUCT_WEIGHT = 1e3
+# An Ω this short is quick to search: its noise need not be cut, and remedies can be tried on it.
+QUICK_LIFT = 128
+
+# ---- Refinement
+
+# Candidates within so many times the best error are refined too, since noise may have biased them more.
+WITHIN_REACH = 2.5
+# A stage has so many iterations at most, and ends after so many that do not help.
+MOST_ITERATIONS, PATIENCE = 25, 4
+# An iteration that takes less than this share off the error has converged.
+CONVERGED = 1e-4
+# Longer windows undo more of the noise, so they are kept if their held-out error is within the first factor of the
+# best, and their own error within the second of the shorter ones'. For an equation the second serves for both.
+NEARLY, HARDLY_GROWN = 1.1, 1.5
+# Windows for a stack of delays are so many time constants long. On shorter ones a model would be free to drift.
+TIME_CONSTANTS = 5
+
+# ---- Telling noise
+
+# White noise reaches this far past the edge that theory gives its singular values, in a finite sample.
+NOISE_EDGE = 1.25
+# So many noise directions stay, for what hides just under the noise; and cutting fewer than so many gains nothing.
+SPARE_DIRECTIONS, FEWEST_CUT = 2, 8
+# An input may be mere feedback if the state explains all but this share of its changes.
+FOLLOWING = 0.2
+# Noise on the states makes each one-step error undo the one before. Their correlation is then under this.
+UNDOING = -0.15
