@@ -10,8 +10,10 @@ from bigdmd.fitting.penalty import Penalty, count_above
 from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.matrix import adjoint
+from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
+from bigdmd.model.terms import INPUT
 
 
 class Narrowing:
@@ -19,7 +21,8 @@ class Narrowing:
 
     def __init__(self, regression: Regression, form: Form, penalty: Penalty) -> None:
         assert form.delays is not None
-        self.delays, size, products = form.delays, form.sizes.states, regression.sample(form)[0].T
+        self.wide, self.form, self.delays, size = regression, form, form.delays, form.sizes.states
+        products = regression.sample(form)[0].T
         self._stack, self._ones = products[:, :size], products[:, -1:] * form.constant
         transition = dataclasses.replace(regression, stable=False).solve(form, [penalty]).linear_part
         forecasts = [np.eye(form.coordinates, size)]
@@ -36,3 +39,15 @@ class Narrowing:
         fitted = np.linalg.lstsq(np.hstack([self._stack @ encoder.T, self._ones]), newest)[0].T
         shift = np.linalg.lstsq(fitted[:, :-1], fitted[:, -1], rcond=1e-3)[0]
         return dataclasses.replace(self.delays, encoder=np.column_stack([encoder, shift]), readout=fitted[:, :-1])
+
+    def regression(self, narrowed: Form) -> Regression:
+        """Of a linear form on these states. All of it is linear in the wide one's Ω and Γ, so it takes no pass."""
+        assert narrowed.delays is not None and narrowed.delays.encoder is not None
+        (products, targets), encoder, form = self.wide.sample(self.form), narrowed.delays.encoder, self.form
+        inputs, ones = products[form.columns_of(INPUT)], self._ones.T
+        stack, newest = self._stack.T, self._stack.T[: form.moved]
+        following = np.vstack([targets[: form.moved], newest, self.delays.gains[:, None] * inputs, stack[form.moved :]])
+        before, after = (encoder @ np.vstack([each[: len(stack)], ones]) for each in (stack, following))
+        omega = np.vstack([before, products[len(stack) :]]) * self.wide.units.row_factors(narrowed)[:, None]
+        factor = stack_triangles([np.vstack([omega, after, targets[form.moved :]]).T])
+        return dataclasses.replace(self.wide, form=narrowed, factor=factor)

@@ -135,6 +135,8 @@ class Fitter:
         return blocks if spec.delays is None else [_sampled(block, len(self.folds.names)) for block in blocks]
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
+        if spec.structure == "linear":
+            return self.narrowing(spec.unnarrowed, spec.guide, without).regression(self.form(spec, without))
         spans = [span for block in self._blocks(spec) if without not in block.folds for span in block.spans]
         return self.lifter.lift(self.form(spec, without), [Block(spans)]).regressions[None]
 

@@ -97,7 +97,7 @@ def _refined(choice: Choice, scorer: Scorer) -> Choice:
     shortlist = choice.search.shortlist(choice.candidate) if choice.search and asked.choosing else [choice.candidate]
     for candidate in shortlist:
         try:
-            if not refiner.is_spent:
+            if not refiner.is_spent or (asked.continuous and not any(each.about["kept"] for each in results)):
                 results.append(refiner.refine(candidate))
         except OverBudget:
             if (asked.refine or asked.continuous) and not results:
@@ -111,7 +111,7 @@ def _refined(choice: Choice, scorer: Scorer) -> Choice:
     best = next(each for each in results if each.candidate == winner)
     if not best.about["kept"]:
         best = best._replace(scorer=scorer)
-    if asked.refine or asked.continuous or tuning.CLEARLY_BETTER * best.about["after"] < best.about["before"]:
+    if asked.refine or asked.continuous or tuning.AS_GOOD * best.about["after"] < best.about["before"]:
         return choice.with_refinement(best)
     return dataclasses.replace(choice, candidate=best.candidate._replace(revision=0))
 
@@ -129,7 +129,7 @@ def _without_needless_centring(choice: Choice) -> Choice:
     )
     other.scorer.horizons, other.picker.may_grow = search.scorer.horizons, choice.may_grow
     uncentred = other.like(winner._replace(spec=winner.spec._replace(constant=False)))
-    allowed = max(tuning.CLEARLY_BETTER * search.scorer.share_left(winner), tuning.ACCURATE)
+    allowed = max(tuning.AS_GOOD * search.scorer.share_left(winner), tuning.ACCURATE)
     is_simpler = other.fitter.form(uncentred.spec).unknowns < choice.fitter.form(winner.spec).unknowns
     if is_simpler and other.scorer.share_left(uncentred) <= allowed:
         return Choice(other.fitter, uncentred, other.scorer, other)

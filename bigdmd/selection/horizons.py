@@ -6,11 +6,13 @@ every model is good, and the least regularised one wins by digits that do not la
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 
 from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate
+from bigdmd.selection.picking import Picker, endurance
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.trials import ladder
 
@@ -35,25 +37,30 @@ def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:
     return None
 
 
-def is_unstable_plant(scorer: Scorer, candidates: Sequence[Candidate]) -> bool:
-    """Whether only feedback kept the data bounded. If so, the horizons are cut to those that a true model can follow.
+def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate]) -> None:
+    """If only feedback kept the data bounded, let models grow, and score them only as far as a true one can follow.
 
     Without its controller such a plant turns any noise into a blow-up, so long runs would prefer a false, damped model.
-    The sign of it is an unstable model that is far better at a short horizon than the best one at the longest.
+    The sign of it is that this one is poor, while an unstable one is far better for some steps.
     """
-    if not scorer.whole.inputs.shape[-1] or scorer.reader.horizon:
-        return False
-    *shorter, longest = ladder(scorer.horizons[-1])
-    leader = min(candidates, key=lambda each: scorer.error(each, [longest]))
-    plainest = min((each for each in candidates if each.spec == leader.spec), key=lambda each: each.penalty.ridge)
-    if not shorter or spectral_radius(scorer.fitter.model(plainest).linear_part) ** longest < tuning.FAR:
-        return False
-    scorer.score([leader, plainest], shorter)
-    ahead = [each for each in shorter if tuning.FAR * scorer.error(plainest, [each]) < scorer.error(leader, [each])]
-    return bool(ahead) and _cut_to(scorer, candidates, ahead[-1])
+    scorer = picker.scorer
+    if not scorer.whole.inputs.shape[-1]:
+        return
 
+    def grows(candidate: Candidate) -> bool:
+        return math.log(spectral_radius(scorer.fitter.model(candidate).linear_part) or 1) * scorer.longest > 1
 
-def _cut_to(scorer: Scorer, candidates: Sequence[Candidate], horizon: int) -> bool:
-    scorer.horizons = [horizon]
-    scorer.score(candidates)
-    return True
+    def is_good(candidate: Candidate) -> bool:
+        return scorer.share_left(candidate, scorer.horizons[-1:]) < 1 / tuning.FAR
+
+    leader = min(candidates, key=scorer.error)
+    if (is_good(leader) and not grows(leader)) or is_good(damped := picker.pick(candidates)):
+        return
+    scorer.score(candidates, [1])
+    sharpest, horizons = min(candidates, key=lambda each: scorer.error(each, [1])), ladder(scorer.horizons[-1])
+    if not grows(sharpest) or endurance(scorer, sharpest).bounded:
+        return
+    scorer.score([damped, sharpest], horizons)
+    if ahead := [h for h in horizons if tuning.WITHIN_REACH * scorer.error(sharpest, [h]) < scorer.error(damped, [h])]:
+        picker.may_grow, scorer.horizons = True, scorer.horizons if scorer.reader.horizon else ahead
+        scorer.score(candidates)

@@ -11,10 +11,12 @@ import numpy as np
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
+from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scorer import Scorer
+from bigdmd.selection.trials import MOST_VALUES
 
 Move = Callable[[Candidate], list[Candidate]]
 
@@ -62,6 +64,11 @@ class PenaltyMoves:
         """With the ridge moved by so many decades."""
         return self.candidates(spec, penalty, math.log10(penalty.ridge or 1) + np.array(shifts))
 
+    def well_ahead(self, proposed: list[Candidate], best: Candidate) -> list[Candidate]:
+        """For a move that may cost more on new data than the folds show."""
+        self.scorer.score(proposed)
+        return [each for each in proposed if tuning.NEARLY * self.scorer.error(each) < self.scorer.error(best)]
+
     def _grid(self, spec: Spec, step: float, decades: Sequence[float]) -> list[Candidate]:
         balanced = self.fitter.regression(spec, None).balanced
         grid = []
@@ -78,6 +85,10 @@ class PenaltyMoves:
             if self.scorer.work(grid) <= tuning.GRID_WORK:
                 break
         return sorted(grid, key=lambda each: each.penalty.quadratic_weight)
+
+    def coarse_grid(self, specs: Sequence[Spec]) -> list[Candidate]:
+        """Enough to see whether these specs are worth a search."""
+        return [each for spec in specs for each in self._grid(spec, *tuning.GRIDS[-1])]
 
     def own_grid(self, best: Candidate) -> list[Candidate]:
         return self.grid([best.spec])
@@ -98,10 +109,11 @@ class PenaltyMoves:
         terms, moved = STRUCTURES[best.spec.structure], []
         if QUADRATIC in terms:
             moved += [*changed("quadratic_weight", -0.5), *changed("quadratic_weight", 0.5)]
+        if best.spec.constant or self.fitter.lifter.problem.sizes.inputs:
+            moved += self.well_ahead([*changed("input_weight", 0.5), *changed("input_weight", 1)], best)
         if BILINEAR in terms and self.fitter.lifter.problem.sizes.inputs:
             # A looser N is what new inputs suffer from, and folds with the same inputs show little of that.
-            self.scorer.score(looser := changed("bilinear_weight", -1))
-            moved += [each for each in looser if tuning.NEARLY * self.scorer.error(each) < self.scorer.error(best)]
+            moved += self.well_ahead(changed("bilinear_weight", -1), best)
             moved += [*changed("bilinear_weight", 1), *changed("bilinear_weight", 3)]
         return moved
 
@@ -142,12 +154,38 @@ class StackMoves:
         return [each for size in sizes for each in self.linear(best.spec._replace(size=size))]
 
     def other_counts(self, best: Candidate) -> list[Candidate]:
-        """With the best penalty. Only a linear model tries more than the usual numbers."""
-        spec, counts = best.spec, self.counts_for(best.spec.size)
-        if spec.structure != "linear":
-            most = self.fitter.widest(spec).delays or 0
-            counts = [count for count in counts if count <= most and self._rows(spec.size, count) >= (spec.recent or 0)]
+        """With the best penalty, as far as its lift reaches."""
+        spec, most = best.spec, self.fitter.widest(best.spec).delays or 0
+        counts = (
+            count for count in self.counts if count <= most and self._rows(spec.size, count) >= (spec.recent or 0)
+        )
         return [Candidate(spec._replace(delays=count), best.penalty) for count in counts if spec.rank is None]
+
+    def longer_memory(self, best: Candidate) -> list[Candidate]:
+        """The next two numbers of delays if the best has nearly the most, and those that span a dead time."""
+        spec, counts = best.spec, self.counts_for(best.spec.size)
+        longer = [count for count in counts if count > (self.fitter.widest(spec).delays or 0)]
+        chosen = longer[:2] if longer and 2 * (spec.delays or 0) >= longer[0] else []
+        if longer and (lag := self._lag_in_errors(best, counts[-1])):
+            chosen += [count for count in longer if count >= lag][:2]
+        return [
+            each for count in chosen for each in self.penalties.near(spec._replace(delays=count), best.penalty, [0])
+        ]
+
+    def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
+        """Where a model's one-step errors follow an input that it no longer remembers, beyond chance."""
+        whole, model, count = self.scorer.whole, self.fitter.model(linear), linear.spec.delays or 0
+        steps = whole.cut(1, MOST_VALUES // ((most + 1) * (model.form.coordinates + whole.inputs.shape[-1])))
+        windows = steps.windows(model.form)
+        errors = errors_of(model.form, run_windows(model.form, model.coefficients[0], windows, 1, False), windows)[:, 1]
+        past = steps.inputs[:, steps.lead - most : steps.lead - count][:, ::-1]
+        errors, past = (each - each.mean(axis=0) for each in (errors, past))
+        sizes = np.linalg.norm(errors, axis=0) * np.linalg.norm(past, axis=0)[..., None]
+        correlations = (np.abs(np.tensordot(past.conj(), errors, (0, 0))) / np.maximum(sizes, 1e-300)).max(
+            (1, 2), initial=0
+        )
+        is_clear = correlations.max() > tuning.BEYOND_CHANCE / math.sqrt(len(errors))
+        return count + 1 + int(correlations.argmax()) if is_clear else None
 
     def narrowed(self, wide: Candidate, ranks: Iterable[int]) -> list[Candidate]:
         """Linear models on so many combinations of a wide one's stack, with no ridge to speak of."""
@@ -179,22 +217,20 @@ class StackMoves:
         self.fitter.prepare([specs[-1]._replace(delays=counts[-1])])
         return [each for spec in specs for each in self._product_ridges(spec, linear.penalty)]
 
-    def _product_ridges(self, spec: Spec, linear: Penalty) -> list[Candidate]:
-        weight = tuning.PRODUCT_WEIGHT
+    def _product_ridges(self, spec: Spec, linear: Penalty, weight: float = tuning.PRODUCT_WEIGHT) -> list[Candidate]:
         penalty = linear.replace(quadratic_weight=weight, bilinear_weight=weight)
-        return self.penalties.candidates(
-            spec, penalty, [self.penalties.lowest, *(np.arange(-5, 0) - math.log10(weight))]
-        )
+        exponents = [self.penalties.lowest, *(np.arange(-4, 0) - math.log10(weight))]
+        return self.penalties.candidates(spec, penalty, exponents)
 
     def firmer_linear_part(self, best: Candidate) -> list[Candidate]:
-        """The same ridge on the products, with more on the linear part."""
+        """The same ridge on the products, with more on the linear part, whose bias the products then take up."""
         penalty, moved = best.penalty, []
         for factor in (tuning.PRODUCT_WEIGHT / tuning.FAR, tuning.PRODUCT_WEIGHT):
             weights = {name: getattr(penalty, name) / factor for name in ("quadratic_weight", "bilinear_weight")}
             moved += self.penalties.near(
                 best.spec, penalty.replace(ridge=penalty.ridge * factor, **weights), (-0.5, 0, 0.5)
             )
-        return moved
+        return self.penalties.well_ahead(moved, best)
 
     def other_products(self, best: Candidate) -> list[Candidate]:
         """The numbers of rows that were tried at first, now with the best delays and penalty."""

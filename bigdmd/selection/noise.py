@@ -48,5 +48,5 @@ def _predictable_shares(record: Record) -> np.ndarray:
         triangle = householder([triangle, both[:, span].load().T]).triangle
     squares = np.abs(triangle[:, size:]) ** 2
     explained = squares[:size].sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
-    chance = min(size / sum(map(length, spans)) * (1 + 5 * math.sqrt(2 / size)), 1 - tuning.NO_SKILL)
+    chance = min(size / sum(map(length, spans)) * (1 + tuning.BEYOND_CHANCE * math.sqrt(2 / size)), 1 - tuning.NO_SKILL)
     return np.asarray((explained - chance) / (1 - chance))

@@ -68,7 +68,8 @@ def merit(scorer: Scorer, candidate: Candidate) -> float:
     """Its error, a little less for each decade by which its penalty holds the products harder."""
     penalty = candidate.penalty
     caution = math.log10(penalty.ridge * penalty.quadratic_weight) if penalty.ridge else 0
-    return scorer.error(candidate) * math.exp(-tuning.TILT * caution)
+    tilt = tuning.STACK_TILT if candidate.spec.recent else tuning.TILT
+    return scorer.error(candidate) * math.exp(-tilt * caution)
 
 
 def simplest_good(
@@ -99,14 +100,14 @@ class Picker:
     def _price(self, candidate: Candidate) -> float:
         """A model of all the data should be as good there as it was on its worst fold, and stay bounded."""
         scorer = self.scorer
+        if self.may_grow:
+            return 1.0
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
             found = endurance(scorer, candidate)
             worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
             price = max(1, min(found.training_error, tuning.USELESS**2) / worst)
-            if not self.may_grow:
-                price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
-                price *= 1 if found.robust else tuning.PRICE_OF_FRAGILE
-            self._prices[key] = price
+            price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
+            self._prices[key] = price * (1 if found.robust else tuning.PRICE_OF_FRAGILE)
         return self._prices[key]
 
     def pick(self, candidates: Sequence[Candidate]) -> Candidate:

@@ -51,8 +51,8 @@ class Refiner:
 
     @property
     def is_spent(self) -> bool:
-        """Whether it has done the work of refining one large model."""
-        return self.spent > tuning.REFINING_WORK / 2
+        """Whether it has done too much work to take on another candidate."""
+        return self.spent > tuning.SHORTLIST_WORK
 
     def refine(self, start: Candidate) -> Refined:
         fitter = self.scorer.fitter
@@ -191,11 +191,11 @@ class _Descents:
         if self.dt is not None:
             return next(iter(ranked), None)
         # Where the errors are all noise, a tie will do: a model that damps too much also damps the noise of its start.
-        tie = tuning.CLEARLY_BETTER**2
-        better = [each for each in ranked if each.error < before * (tie if each.consistent else 1)]
+        better = [each for each in ranked if each.error < before * (nearly if each.consistent else 1)]
         start = endurance(self.scorer, self.start)
         for each in better[: tuning.MOST_CHECKED // 2]:
             own = endurance(self.scorer, each.candidate)
-            if own.training_error <= tie * start.training_error and (own.bounded or not start.bounded):
+            stays = own.bounded or not start.bounded
+            if stays and own.training_error <= tuning.CLEARLY_BETTER**2 * start.training_error:
                 return each
         return None

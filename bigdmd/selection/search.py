@@ -11,7 +11,7 @@ from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.folds import Folds
-from bigdmd.selection.horizons import choose_horizons, is_unstable_plant
+from bigdmd.selection.horizons import allow_for_an_unstable_plant, choose_horizons
 from bigdmd.selection.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
 from bigdmd.selection.picking import Picker, merit, simplest_good
 from bigdmd.selection.scorer import Scorer
@@ -21,7 +21,7 @@ from bigdmd.selection.trials import TrialReader
 class Search:
     """In one system of coordinates. `counts` are the numbers of delays to try, where 0 is a model without any.
 
-    `winners` has the result of each climb, and `runners_up` the best of each other reach of the products.
+    `winners` has the result of each climb, and `runners_up` the last one's best for each reach of the products.
     """
 
     def __init__(self, lifter: Lifter, folds: Folds, counts: list[int]) -> None:
@@ -51,8 +51,10 @@ class Search:
         return winner
 
     def _set_horizons(self, candidates: Sequence[Candidate]) -> None:
-        choose_horizons(self.scorer, candidates)
-        self.picker.may_grow |= is_unstable_plant(self.scorer, candidates)
+        if not self.picker.may_grow:
+            choose_horizons(self.scorer, candidates)
+            allow_for_an_unstable_plant(self.picker, candidates)
+        self.scorer.score(candidates)
 
     def _spec(self, structure: str, size: int) -> Spec:
         return Spec(structure, size, bool(self.lifter.options.center), self.feedthrough)
@@ -66,13 +68,26 @@ class Search:
             lifter.coordinates.state_values, min(lifter.held, problem.states_within(problem.exact_side))
         )
 
+    def _plain_specs(self, structure: str) -> list[Spec]:
+        ranks = self._ranks(structure)
+        lifted = self.fitter.regression(self._spec(structure, ranks[-1]), None).form.sizes.states
+        return [self._spec(structure, rank) for rank in sorted({min(rank, lifted) for rank in ranks})]
+
     def without_delays(self, structure: str) -> Candidate:
         """A grid of penalties at each rank, and then finer ones at the best."""
-        ranks, penalties = self._ranks(structure), self.penalties
-        lifted = self.fitter.regression(self._spec(structure, ranks[-1]), None).form.sizes.states
-        grid = penalties.grid([self._spec(structure, rank) for rank in sorted({min(rank, lifted) for rank in ranks})])
-        self._set_horizons(grid)
+        penalties = self.penalties
+        self._set_horizons(grid := penalties.grid(self._plain_specs(structure)))
         return self._win(self.climb(grid, [penalties.own_grid, penalties.weights, *penalties.finer_ridges()]))
+
+    def _is_promising(self, first_look: Sequence[Candidate]) -> bool:
+        """Whether a structure's first candidates clearly beat the winners of their kind, and are not far behind any."""
+        if self.asked.structure != "auto" or not self.winners:
+            return True
+        self.scorer.score([*first_look, *self.winners])
+        own, is_plain = min(map(self.scorer.error, first_look)), first_look[0].spec.delays is None
+        alike = [self.scorer.error(each) for each in self.winners if (each.spec.delays is None) == is_plain]
+        best = min(map(self.scorer.error, self.winners))
+        return tuning.CLEARLY_BETTER * own < min(alike, default=math.inf) and own < tuning.FAR * best
 
     def linear_with_delays(self) -> Candidate:
         """Models with products start from this one, and are scored on its horizons."""
@@ -84,6 +99,7 @@ class Search:
                 self.feedthrough, spec = True, spec._replace(feedthrough=True)
             self._set_horizons(start := stacks.linear(spec))
             tried = self.climb(start, [stacks.fewer_coordinates, penalties.ridges, stacks.other_counts])
+            tried = self.climb(tried, [stacks.longer_memory])
             if (best := simplest_good(self.scorer, tried)).spec.delays not in {each.spec.delays for each in start}:
                 self._set_horizons(tried := [*start, *penalties.ridges(best)])  # a dead time hid what can be predicted
             if self.asked.rank is not None:
@@ -103,21 +119,21 @@ class Search:
         """By the errors of a few linear models after one step."""
         assert self.stacks is not None
         counts = sorted({each.spec.delays or 0 for each in self.stacks.linear(spec)})[::3]
-        both = [self.stacks.linear(spec._replace(feedthrough=ahead), counts) for ahead in (False, True)]
+        usual, at_once = (self.stacks.linear(spec._replace(feedthrough=ahead), counts) for ahead in (False, True))
         self.scorer.horizons = [1]
-        return simplest_good(self.scorer, [*both[0], *both[1]]).spec.feedthrough
+        self.scorer.score([*usual, *at_once])
+        without, with_it = (min(map(self.scorer.error, each)) for each in (usual, at_once))
+        return without > max(tuning.NEARLY * with_it, tuning.ACCURATE)
 
-    def with_delays(self, structure: str) -> Candidate:
+    def with_products(self, structure: str) -> None:
         stacks, penalties, linear = self.stacks, self.penalties, self.linear_with_delays()
         assert stacks is not None
-        if structure == "linear":
-            return self._win([linear])
-        start = stacks.with_products(linear, structure)
-        moves = [stacks.other_counts, stacks.firmer_linear_part, stacks.other_products, *penalties.finer_ridges()[:1]]
-        winner = self._win(tried := self.climb(start, moves))
+        tried = self.climb(stacks.with_products(linear, structure), [stacks.firmer_linear_part])
+        if self._is_promising(tried):
+            moves = [stacks.other_counts, stacks.other_products, *penalties.finer_ridges()[:1]]
+            self._win(tried := self.climb(tried, moves))
         by_reach = {each.spec.recent: each for each in sorted(tried, key=lambda each: -merit(self.scorer, each))}
-        self.runners_up = [each for each in by_reach.values() if each.spec.recent != winner.spec.recent]
-        return winner
+        self.runners_up = list(by_reach.values())
 
     def is_settled(self) -> bool:
         """Whether a winner is accurate enough over whole runs."""
@@ -128,16 +144,20 @@ class Search:
     def _try(self, structure: str) -> None:
         asked = self.asked
         self.job.tell(f"Trying the structure {structure!r}")
-        if 0 in self.counts:
+        if 0 in self.counts and (
+            not self.winners or self._is_promising(self.penalties.coarse_grid(self._plain_specs(structure)))
+        ):
             self.without_delays(structure)
         # A stack's quadratic products include the remembered inputs, so the bilinear ones add little to choose.
         is_redundant = asked.structure == "auto" and structure == "quadratic" and self.lifter.problem.sizes.inputs
         if self.stacks is None or is_redundant or self.is_settled():
             return
-        winner = self.with_delays(structure)
-        may_narrow = asked.structure == "auto" and asked.rank is None and asked.B is None
-        if structure == "linear" and may_narrow and not self.is_settled():
-            self._win(self.stacks.few_states(winner))
+        if structure != "linear":
+            return self.with_products(structure)
+        linear = self._win([self.linear_with_delays()])
+        if asked.structure == "auto" and asked.rank is None and asked.B is None and not self.is_settled():
+            self._win(self.stacks.few_states(linear))
+        return None
 
     def best(self) -> Candidate:
         """Each structure, from the simplest, until one is accurate enough."""
@@ -157,17 +177,30 @@ class Search:
                 )
         if len(self.winners) > 1:
             self._set_horizons(self.winners)
+            self._add_whole_runs()
         best = self.picker.pick(self.winners)
         if best.spec.feedthrough and self._may_choose_feedthrough:
             best = self.picker.pick([best, self.like(best._replace(spec=best.spec._replace(feedthrough=False)))])
         return best
 
+    def _add_whole_runs(self) -> None:
+        """Inputs keep some skill however long the run, and a model that loses it should not win by a tie."""
+        scorer, longest = self.scorer, [self.scorer.longest]
+        is_open = scorer.whole.inputs.shape[-1] and not (self.asked.horizon or self.picker.may_grow)
+        if is_open and min(scorer.share_left(each, longest) for each in self.winners) < 1 - tuning.NO_SKILL:
+            scorer.horizons = sorted({*scorer.horizons, *longest})
+
     def shortlist(self, best: Candidate) -> list[Candidate]:
-        """The best, and then the other winners and the runners-up that are within reach of it."""
-        others = [each for each in dict.fromkeys([*self.winners, *self.runners_up]) if each != best]
+        """The best, then any that lost with a smaller error, then the others within reach from the simplest."""
+        by_spec = {each.spec: each for each in (*self.runners_up, *self.winners) if each.spec != best.spec}
+        others = [each for each in by_spec.values() if each.spec.feedthrough == best.spec.feedthrough]
         self.scorer.score(others)
-        reach = math.inf if self.asked.continuous else tuning.WITHIN_REACH * self.scorer.error(best)
-        return [best, *sorted((each for each in others if self.scorer.error(each) <= reach), key=self.scorer.error)]
+        if self.asked.continuous:
+            return [best, *sorted(others, key=self.scorer.error)]
+        shares = {each: self.scorer.error(each) / self.scorer.error(best) for each in others}
+        near = [each for each in others if shares[each] <= tuning.WITHIN_REACH]
+        ahead = [each for each in near if tuning.AS_GOOD * shares[each] < 1]
+        return [best, *sorted(near, key=lambda each: (each not in ahead, self.fitter.form(each.spec).unknowns))]
 
     def like(self, other: Candidate) -> Candidate:
         """The best with the spec of a candidate that was found elsewhere, and a ridge near its own."""

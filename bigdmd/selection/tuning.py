@@ -22,12 +22,15 @@ USELESS = 10.0
 ACCURATE = 1e-5
 # Held-out errors vary about so much by chance. Whatever is more involved must be better by more.
 CLEARLY_BETTER = 1.03
+# The same model, unrefined or uncentred, meets the same chances. It is as good within a narrower margin.
+AS_GOOD = 1.01
 # Inputs that act at once are a strong claim, which feedback can mimic, so it takes more.
 FEEDTHROUGH_MARGIN = 1.15
 # So many times better is another kind of answer: an easy horizon, a remedy worth naming, a variable of another size.
 FAR = 10.0
 # Among equals the more cautious candidate wins: this much error is forgiven for each decade of penalty.
-TILT = 0.003
+# A stack's products are nearly dependent, so that a loose fit goes wild just outside the data. They get more.
+TILT, STACK_TILT = 0.003, 0.01
 # A model that leaves this share of the error of guessing the mean does not predict. The same share of a horizon's
 # skill, of a variable's movement or of A's coefficients, when lost, is likewise too much.
 POOR = 0.5
@@ -45,7 +48,7 @@ PRICE_OF_UNBOUNDED, PRICE_OF_FRAGILE = 30, 3
 # So many candidates at most are given those runs before one is picked.
 MOST_CHECKED = 32
 # The sizes of a hold's region to try, over the smallest that holds the data. The last is as good as none.
-HOLD_SIZES = (1.5, 2.0, 4.0, 16.0, 256.0, 1e6)
+HOLD_SIZES = (1.25, 1.5, 2.0, 4.0, 16.0, 256.0, 1e6)
 # The least lengths to try for the region's thin axes, over its longest.
 HOLD_MARGINS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
 # Runs from the edge of a region must not blow up in so many steps.
@@ -72,6 +75,8 @@ QUICK_LIFT = 128
 
 # ---- Refinement
 
+# "auto" takes on further candidates until it has spent so many multiplications: about a second.
+SHORTLIST_WORK = 3e9
 # Candidates within so many times the best error are refined too, since noise may have biased them more.
 WITHIN_REACH = 2.5
 # A stage has so many iterations at most, and ends after so many that do not help.
@@ -88,6 +93,8 @@ TIME_CONSTANTS = 5
 
 # White noise reaches this far past the edge that theory gives its singular values, in a finite sample.
 NOISE_EDGE = 1.25
+# Chance seldom reaches so many standard deviations, even in hundreds of tries.
+BEYOND_CHANCE = 5
 # So many noise directions stay, for what hides just under the noise; and cutting fewer than so many gains nothing.
 SPARE_DIRECTIONS, FEWEST_CUT = 2, 8
 # An input may be mere feedback if the state explains all but this share of its changes.

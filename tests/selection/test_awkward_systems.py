@@ -1,0 +1,133 @@
+"""Systems and records on which a search could go wrong in silence."""
+
+import numpy as np
+import pytest
+import scipy.signal
+
+import bigdmd
+from bigdmd import BigDMDWarning, Snapshots
+from scripts.measure.equations import lotka_volterra, noisy, oscillation
+from tests.reference import relative, same_set
+from tests.selection.test_delays import forecast_error, measured
+from tests.selection.test_remedies import CLOSED_LOOP, GAIN, A, B
+
+
+def said(model):
+    return " ".join(model.report.warnings)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"structure": "auto"},
+        {"structure": "bilinear", "center": True},
+        {"structure": "bilinear", "center": True, "ridge": 0},
+        {"structure": "quadratic-bilinear", "center": True, "scale": True, "refine": True},
+    ],
+)
+def test_a_known_input_matrix_stays_as_given_beside_products_about_a_mean(options):
+    known, product = np.array([[0.5], [0.1]]), np.array([[0.1, -0.1], [0.05, 0.1]])
+    u, x = 1 + 0.5 * np.random.default_rng(0).standard_normal((1, 300)), np.zeros((2, 301))
+    for k in range(300):
+        x[:, k + 1] = ([[0.6, 0.1], [-0.1, 0.5]] + u[0, k] * product) @ x[:, k] + known @ u[:, k]
+    found = bigdmd.fit(Snapshots(x, u), B=known, **options).operators(original=True)
+    assert relative(found["B"], known) < 1e-10 and relative(found["N"], product) < 1e-6
+    noisy_fit = bigdmd.fit(Snapshots(noisy(x, 0.02), u), B=known, **{"delays": 0, **options})
+    assert relative(noisy_fit.operators(original=True)["B"], known) < 1e-10
+
+
+def test_an_unstable_plant_under_feedback_keeps_its_poles():
+    random, x, u = np.random.default_rng(0), np.zeros((2, 1001)), np.zeros((1, 1000))
+    for k in range(1000):
+        u[:, k] = random.standard_normal() - GAIN @ x[:, k]
+        x[:, k + 1] = A @ x[:, k] + B @ u[:, k]
+    data = Snapshots(x + 1e-3 * random.standard_normal(x.shape), u)
+    model = bigdmd.fit(data)
+    assert same_set(model.eigs, bigdmd.fit(data, ridge=0).eigs) < 2e-3 and same_set(model.eigs, [1.05, 0.98]) < 5e-3
+    assert "offset" not in said(model)
+
+
+@pytest.mark.parametrize("options", [{"ridge": 0}, {"ridge": 1e-4}, {"lift_tol": 1e-10}, {"lift_rank": 2}])
+def test_pure_feedback_is_named_with_a_fixed_ridge_or_cut(options):
+    assert "follows the state" in said(bigdmd.fit(Snapshots(CLOSED_LOOP, -GAIN @ CLOSED_LOOP), **options))
+
+
+def test_auto_gives_a_continuous_model_even_without_refinement():
+    for states in (lotka_volterra()[0], oscillation(0.01)):
+        assert bigdmd.fit(Snapshots(states), "auto", continuous=True, refine=False).continuous
+
+
+@pytest.mark.parametrize("rows", [16, 17, 400])
+def test_small_rows_are_kept_beside_any_number_of_large_ones(rows):
+    t, mixing = 0.1 * np.arange(400), np.random.default_rng(0).standard_normal((rows - 2, 2))
+    x = np.vstack([1e5 * mixing @ [np.sin(t), np.cos(t)], np.sin(2.3 * t), np.cos(2.3 * t)])
+    model = bigdmd.fit(Snapshots(x), "auto")
+    assert relative(model.simulate(steps=399).states[-2:], x[-2:]) < 1e-4
+    plain = bigdmd.fit(Snapshots(x), rank=2)
+    assert "scale=True" in said(plain)
+
+
+def with_dead_time(samples, steps):
+    random = np.random.default_rng(0)
+    u = random.standard_normal(steps)
+    y = scipy.signal.lfilter([0] * samples + [0.3], [1, -0.8], u)
+    return noisy(y[None], 0.01), u[None]
+
+
+def test_a_long_dead_time_is_found():
+    y, u = with_dead_time(70, 3000)
+    model = bigdmd.fit(Snapshots(y[:, :2400], u[:, :2400]), delays="auto")
+    assert model.delays >= 69 and forecast_error(model, y[:, 2400:], u[:, 2400:], known=200) < 0.03
+
+
+def test_a_limit_on_the_delays_that_binds_is_named():
+    assert "limit of 49 delays" in said(bigdmd.fit(Snapshots(*with_dead_time(70, 400)), delays="auto"))
+
+
+@pytest.mark.parametrize("delays", ["auto", 4])
+def test_a_scrap_of_a_run_is_left_out(delays):
+    runs = [measured(steps, seed) for seed, steps in enumerate((300, 300, 3))]
+    model = bigdmd.fit(Snapshots(*map(list, zip(*runs, strict=True))), delays=delays, center=True)
+    assert forecast_error(model, *measured(200, 5)) < 1e-6
+    assert ("Trajectory 2 is left out" in said(model)) == (model.delays > 1)
+
+
+def test_noise_is_recognised_in_few_snapshots():
+    random, t = np.random.default_rng(0), np.arange(500)
+    waves = np.array([each(rate * t) for rate in (0.05, 0.13, 0.31) for each in (np.sin, np.cos)])
+    clean = random.standard_normal((2000, 6)) @ waves
+    with pytest.warns(BigDMDWarning, match="Past the first 8 directions the states hold only noise"):
+        model = bigdmd.fit(Snapshots(noisy(clean, 0.01)), "cubic", 6, memory="1GB")
+    assert model.score(Snapshots(clean)) < 0.01
+
+
+@pytest.mark.parametrize("given", [{"ridge": 1e-8}, {"lift_tol": 1e-9}, {"lift_rank": 5}])
+@pytest.mark.parametrize(
+    "options", [{"structure": "auto"}, {"delays": "auto", "center": True}, {"delays": 1, "center": True}]
+)
+def test_a_fixed_ridge_or_cut_goes_with_delays_and_auto(given, options):
+    model = bigdmd.fit(Snapshots(*measured(300)), **options, **given)
+    assert forecast_error(model, *measured(200, 5)) < 1e-5 and model.report.ridge == given.get("ridge", 0)
+
+
+def test_a_differential_equation_can_be_kept_stable():
+    t = 0.2 * np.arange(100)
+    data = Snapshots(np.exp(0.02 * t) * np.array([np.cos(t), np.sin(t)]), dt=0.2)
+    free, stable = (bigdmd.fit(data, continuous=True, stable=each) for each in (False, True))
+    assert free.growth_rates == pytest.approx([0.02] * 2) and stable.continuous and stable.growth_rates.max() < 0
+    assert abs(stable.frequencies) == pytest.approx([1 / (2 * np.pi)] * 2, rel=0.02)
+
+
+@pytest.mark.parametrize("options", [{"delays": 2}, {"delays": 2, "ridge": 0}, {"structure": "auto"}])
+def test_feedthrough_can_be_asked_for_or_ruled_out(options):
+    data, later = Snapshots(*measured(300, direct=0.3)), measured(200, 5, direct=0.3)
+    with_it, without = (bigdmd.fit(data, center=True, feedthrough=each, **options) for each in (True, False))
+    assert with_it.feedthrough and forecast_error(with_it, *later) < 1e-6 and "at once" not in said(with_it)
+    assert not without.feedthrough and forecast_error(without, *later) > 1e-3
+
+
+def test_feedthrough_without_delays():
+    u = np.random.default_rng(0).standard_normal(200)
+    y = scipy.signal.lfilter([0.5], [1, -0.8], u)
+    model = bigdmd.fit(Snapshots(y, u), feedthrough=True)
+    assert relative(model.simulate(u, steps=199).states, y[None]) < 1e-8 and model.score(Snapshots(y, u)) < 1e-8
