@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigdmd.display import count_of_steps
 from bigdmd.linalg.householder import norm
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.reduced import ReducedModel
@@ -48,7 +49,14 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook, endu
     yield from _about_basis(outlook)
     if is_linear(model.terms) and not model.delay_count and not choice.candidate.revision and choice.search:
         yield from _about_spectrum(report, solved.leverage[LINEAR.name])
-    yield from _about_endurance(endurance, model)
+    if choice.may_grow:
+        yield (
+            f"The plant is unstable (spectral radius {report.spectral_radius:.6g}), and only feedback kept the data "
+            f"bounded. So the model was chosen for {count_of_steps(choice.scorer.horizons[-1])} ahead, and longer runs "
+            "need the controller."
+        )
+    else:
+        yield from _about_endurance(endurance, model)
 
 
 def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[str]:

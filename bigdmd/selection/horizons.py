@@ -61,6 +61,8 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
     if not grows(sharpest) or endurance(scorer, sharpest).bounded:
         return
     scorer.score([damped, sharpest], horizons)
-    if ahead := [h for h in horizons if tuning.WITHIN_REACH * scorer.error(sharpest, [h]) < scorer.error(damped, [h])]:
-        picker.may_grow, scorer.horizons = True, scorer.horizons if scorer.reader.horizon else ahead
+    errors = {horizon: scorer.error(sharpest, [horizon]) for horizon in horizons}
+    followed = [horizon for horizon, error in errors.items() if error < tuning.WITHIN_REACH * errors[horizons[0]]]
+    if any(tuning.WITHIN_REACH * errors[horizon] < scorer.error(damped, [horizon]) for horizon in followed):
+        picker.may_grow, scorer.horizons = True, scorer.horizons if scorer.reader.horizon else followed
         scorer.score(candidates)

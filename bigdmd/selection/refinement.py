@@ -107,8 +107,8 @@ class _Descents:
 
     def _windows(self, without: int | None, length: int, substeps: int) -> Windows:
         descent, trial = self.descents[without], self.trials[without]
-        # A run whose start is free needs no past, so the last stage on all the data also learns from that.
-        is_last = without is None and length >= trial.steps and not trial.outputs.shape[-1]
+        # A run whose start is free needs no past, so the last stage also learns from that.
+        is_last = length >= trial.steps and not trial.outputs.shape[-1]
         if is_last and self.free_starts and descent.form.delays is not None:
             return with_best_starts(descent.form, descent.coefficients, trial.windows(descent.form, first=0))
         most = max(1, self.most_steps // (length * substeps) * (1 if substeps == 1 else 2))

@@ -44,7 +44,7 @@ def test_an_unstable_plant_under_feedback_keeps_its_poles():
     data = Snapshots(x + 1e-3 * random.standard_normal(x.shape), u)
     model = bigdmd.fit(data)
     assert same_set(model.eigs, bigdmd.fit(data, ridge=0).eigs) < 2e-3 and same_set(model.eigs, [1.05, 0.98]) < 5e-3
-    assert "offset" not in said(model)
+    assert len(model.report.warnings) == 1 and "The plant is unstable" in said(model)
 
 
 @pytest.mark.parametrize("options", [{"ridge": 0}, {"ridge": 1e-4}, {"lift_tol": 1e-10}, {"lift_rank": 2}])
