@@ -7,38 +7,34 @@ import math
 
 import numpy as np
 
-from bigdmd.fitting.series import Series
 from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.matrix import Dense, Filled, Product, Spans, adjoint, join
+from bigdmd.linalg.matrix import Dense, Filled, Product, adjoint, join
 from bigdmd.linalg.reductions import column_squares, triangle
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
 from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
-from bigdmd.selection.choice import Choice
+from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.picking import endurance_runs
 from bigdmd.selection.rollout import reduced_states
+from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.trials import Trial, TrialReader, squared_norms
 
 
-def hold_for(model: Dynamics, choice: Choice) -> Hold:
-    fitter, lifter, scorer, form = choice.fitter, choice.fitter.lifter, choice.scorer, model.form
-    if scorer is None:
-        whole = TrialReader(
-            fitter.folds, lifter.coordinates, lifter.size, form.coordinates, None, lifter.job
-        ).training()
-    else:
-        whole = scorer.whole
-    spans = fitter.folds.usable(choice.candidate.spec.delays or 0, form.feedthrough)
-    smallest = _smallest_hold(lifter.series, form, _held_rows(form, lifter.options.stable), spans)
-    if choice.may_grow or _keeps_growing(model, whole):
+def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:
+    """`model` is the candidate's on all the data. With `may_grow`, those are known to come from an unstable plant."""
+    lifter, rows = fitter.lifter, model.form.coordinates
+    reader = TrialReader(fitter.folds, lifter.coordinates, lifter.size, rows, None, lifter.job)
+    whole = reader.training() if scorer is None else scorer.whole
+    smallest = smallest_hold(fitter, candidate.spec._replace(size=rows))
+    if may_grow or _keeps_growing(model, whole):
         lifter.job.warn(
             f"The system itself grows, so the model follows it to {tuning.HOLD_SIZES[-1]:.0e} times the size of the "
             "data before it is held."
         )
         return smallest.widened(tuning.HOLD_SIZES[-1])
-    if scorer is not None and scorer.pooled_error(choice.candidate) <= tuning.ACCURATE:  # it is the system, then
+    if scorer is not None and scorer.pooled_error(candidate) <= tuning.ACCURATE:  # it is the system, then
         return smallest.widened(tuning.HOLD_SIZES[-1])
     edge = _EdgeRuns(model, smallest, whole, scorer is not None and scorer.compiles)
     size = max(itertools.takewhile(edge.bears_size, tuning.HOLD_SIZES), default=1.0)
@@ -54,8 +50,13 @@ def _held_rows(form: Form, stabilised: bool) -> np.ndarray:
     return np.asarray(rows[rows < max(form.moved, len(form.sizes.span("recent")))])
 
 
-def _smallest_hold(series: Series, form: Form, rows: np.ndarray, spans: Spans) -> Hold:
+def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
     """The smallest ellipsoid of the covariance's shape that has every training state in it."""
+    form, series = fitter.form(spec), fitter.lifter.series
+    rows, spans = (
+        _held_rows(form, fitter.lifter.options.stable),
+        fitter.folds.usable(spec.delays or 0, spec.feedthrough),
+    )
     states = series.reduced(form, spans)[: int(rows[-1]) + 1, :]
     with_ones = join([Filled((1, states.shape[1]), 1), states], 0)
     factor = triangle(with_ones.T, series.job, "Measuring")

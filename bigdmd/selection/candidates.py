@@ -19,6 +19,7 @@ from bigdmd.linalg.matrix import length
 from bigdmd.model.delays import Delays
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
+from bigdmd.model.hold import Hold
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
 from bigdmd.selection.folds import Folds
@@ -170,6 +171,13 @@ class Fitter:
         revised = candidate._replace(revision=next(self._revisions))
         self._kept[revised] = self.keep(candidate)._replace(models=models)
         return revised
+
+    def held(self, candidate: Candidate, hold: Hold | None) -> Candidate:
+        """With a hold on each of its models, unless they are narrowed, and so have states of their own."""
+        if hold is None or candidate.spec.rank:
+            return candidate
+        models = self.keep(candidate).models
+        return self.revised(candidate, {fold: dataclasses.replace(model, hold=hold) for fold, model in models.items()})
 
     def forget(self, revisions: Iterable[Candidate]) -> None:
         for each in revisions:

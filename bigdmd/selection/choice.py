@@ -14,6 +14,7 @@ from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.climate import with_the_variance_of_the_data
 from bigdmd.selection.folds import Folds
 from bigdmd.selection.horizons import choose_horizons
 from bigdmd.selection.moves import most_recent, most_stacked
@@ -39,6 +40,13 @@ class Choice:
         """Whether the data come from an unstable plant, which feedback kept bounded."""
         return self.search is not None and self.search.picker.may_grow
 
+    @property
+    def is_bounded(self) -> bool:
+        """Whether the model is to be held."""
+        if (asked := self.fitter.lifter.options.bounded) is not None:
+            return asked
+        return self.search is not None and bool(self.fitter.form(self.candidate.spec).nonlinear_width)
+
     def with_refinement(self, refined: Refined) -> Choice:
         return dataclasses.replace(self, candidate=refined.candidate, scorer=refined.scorer, refinement=refined.about)
 
@@ -56,7 +64,17 @@ def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
     is_open = asked.refine is None and choice.search is not None and not choice.search.is_settled()
     if asked.refine or asked.continuous or is_open:
         choice = _refined(choice, choice.scorer)
-    return _without_needless_centring(choice) if asked.center is None and not choice.refinement else choice
+    if asked.center is None and not choice.refinement:
+        choice = _without_needless_centring(choice)
+    if choice.search and choice.scorer and choice.is_bounded and _is_chaotic(choice.scorer):
+        candidate = with_the_variance_of_the_data(choice.search, choice.scorer, choice.candidate)
+        return dataclasses.replace(choice, candidate=candidate)
+    return choice
+
+
+def _is_chaotic(scorer: Scorer) -> bool:
+    """Whether the data have no inputs, and still cannot be predicted far."""
+    return not (scorer.whole.inputs.shape[-1] or scorer.reader.horizon) and scorer.horizons[-1] < scorer.longest
 
 
 def _as_given(fitter: Fitter, delays: int) -> Choice:

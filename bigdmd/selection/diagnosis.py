@@ -16,7 +16,7 @@ from bigdmd.selection import tuning
 from bigdmd.selection.choice import Choice
 from bigdmd.selection.finishing import Solved
 from bigdmd.selection.outlook import Outlook
-from bigdmd.selection.picking import Endurance
+from bigdmd.selection.picking import Endurance, endurance
 from bigdmd.selection.scorer import Scorer
 
 
@@ -41,7 +41,7 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
             yield from _about_feedback(solved, choice)
 
 
-def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook, endurance: Endurance) -> Iterator[str]:
+def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> Iterator[str]:
     model, report = solved.model, solved.model.report
     assert choice.scorer is not None
     yield from _about_prediction(report, choice.scorer, outlook)
@@ -55,8 +55,8 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook, endu
             f"bounded. So the model was chosen for {count_of_steps(choice.scorer.horizons[-1])} ahead, and longer runs "
             "need the controller."
         )
-    else:
-        yield from _about_endurance(endurance, model)
+    elif model.hold is None:  # otherwise a run says so itself if it needs the hold
+        yield from _about_endurance(endurance(choice.scorer, choice.candidate, swing=1), model)
 
 
 def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[str]:
@@ -165,14 +165,12 @@ def _about_spectrum(report: FitReport, leverage: np.ndarray) -> Iterator[str]:
         )
 
 
-def _about_endurance(endurance: Endurance, model: ReducedModel) -> Iterator[str]:
-    if model.hold is not None:  # a run says so itself if it needs the hold
-        return
+def _about_endurance(found: Endurance, model: ReducedModel) -> Iterator[str]:
     remedy = "`stable`" if is_linear(model.terms) else "`bounded`"
-    if not endurance.bounded:
+    if not found.bounded:
         yield (
             f"The model does not stay bounded over a run longer than in training (spectral radius "
             f"{model.report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set {remedy}."
         )
-    elif not endurance.robust:
+    elif not found.robust:
         yield "The model blows up under slower inputs of the training size. If you need those, train on some."

@@ -18,9 +18,8 @@ from bigdmd.selection.trials import Trial, spread_out, squared_norms
 
 
 class Endurance(NamedTuple):
-    """Of a model of all the data: its error there, and whether it stays near them on a longer and a slower run."""
+    """Whether a model of all the data stays near them on a longer run, and on a slower one."""
 
-    training_error: float
     bounded: bool
     robust: bool
 
@@ -61,7 +60,7 @@ def endurance(scorer: Scorer, candidate: Candidate, swing: float = tuning.SWING)
         bool(rollout_errors(stepper, form, runs, reach * runs.valid[:, 1:].sum())[0] < tuning.USELESS)
         for runs in endurance_runs(scorer.whole, form, swing)
     ]
-    return Endurance(scorer.training_error(candidate), stays[0], all(stays[1:]))
+    return Endurance(stays[0], all(stays[1:]))
 
 
 def merit(scorer: Scorer, candidate: Candidate) -> float:
@@ -105,7 +104,7 @@ class Picker:
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
             found = endurance(scorer, candidate)
             worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
-            price = max(1, min(found.training_error, tuning.USELESS**2) / worst)
+            price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
             price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
             self._prices[key] = price * (1 if found.robust else tuning.PRICE_OF_FRAGILE)
         return self._prices[key]

@@ -19,7 +19,7 @@ from bigdmd.fitting.series import digest_of
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.fit_report import describe_choices
 from bigdmd.model.model import Model
-from bigdmd.model.terms import Sizes, is_linear, terms_of, width_of
+from bigdmd.model.terms import Sizes, terms_of, width_of
 from bigdmd.runtime.job import Job
 from bigdmd.selection import diagnosis, tuning
 from bigdmd.selection.bounding import hold_for
@@ -29,7 +29,6 @@ from bigdmd.selection.finishing import Solved, solve
 from bigdmd.selection.folds import Folds, delay_counts
 from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.outlook import measure_outlook
-from bigdmd.selection.picking import endurance
 from bigdmd.selection.remedies import remedies
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.variables import rescaled
@@ -85,14 +84,15 @@ class Pipeline:
         choice = choose(Lifter(self.problem, coordinates, job, self.raw_states), folds, counts)
         self._check_refinement(choice.refinement)
         solved = solve(choice)
-        is_searched_and_nonlinear = choice.search is not None and not is_linear(solved.model.terms)
-        if is_searched_and_nonlinear if asked.bounded is None else asked.bounded:
-            solved = solved._replace(model=dataclasses.replace(solved.model, hold=hold_for(solved.dynamics, choice)))
+        if choice.is_bounded:
+            hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
+            solved = solved._replace(model=dataclasses.replace(solved.model, hold=hold))
         messages = list(diagnosis.about_the_fit(solved, choice))
         if choice.scorer is not None:
-            messages += self._report_held_out_errors(solved, choice, choice.scorer)
-        if choice.search is not None and not asked.choosing and not choice.refinement:
-            messages += remedies(solved.model, choice.search, choice.candidate)
+            as_returned = choice.fitter.held(choice.candidate, solved.model.hold)
+            messages += _report_held_out_errors(solved, choice, choice.scorer, as_returned)
+            if choice.search is not None and not asked.choosing and not choice.refinement:
+                messages += remedies(solved.model, choice.search, as_returned)
         for message in messages:
             job.warn(message)
         frame = choice.fitter.lifter.coordinates.lasting_frame(solved.dynamics.form.coordinates, job)
@@ -147,21 +147,6 @@ class Pipeline:
                 f"{about['before']:.2g}), so the model is the one-step fit."
             )
 
-    def _report_held_out_errors(self, solved: Solved, choice: Choice, scorer: Scorer) -> list[str]:
-        """Fill in the report, and return the warnings that follow from it."""
-        report, candidate, folds = solved.model.report, choice.candidate, choice.fitter.folds
-        scorer.score([candidate])
-        size = min(solved.lift.size, choice.fitter.lifter.searched_size(candidate.spec.size))
-        outlook, endured = measure_outlook(scorer, candidate, size), endurance(scorer, candidate, swing=1)
-        has_all_folds = len(scorer.trials) == len(folds.names)
-        report.validation = folds.description if has_all_folds else "the last part of the data, held out"
-        report.validation_error, report.training_error = scorer.pooled_error(candidate), endured.training_error
-        report.validation_errors, report.horizon = scorer.by_fold(candidate)[-1].tolist(), scorer.horizons[-1]
-        report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.errors
-        if choice.search is not None:
-            report.candidates = _table(choice.search.scorer, candidate._replace(revision=0))
-        return list(diagnosis.about_held_out_errors(solved, choice, outlook, endured))
-
     def _complete_report(self, model: Model, refined: bool) -> None:
         asked, report = self.asked, model.report
         report.data_singular_values = self.expansion.values
@@ -181,6 +166,25 @@ class Pipeline:
         if asked.structure == "auto":
             print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
+
+
+def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, candidate: Candidate) -> list[str]:
+    """Fill in the report for the `candidate` with its hold, and return the warnings that follow."""
+    report, folds = solved.model.report, choice.fitter.folds
+    scorer.score([candidate])
+    size = min(solved.lift.size, choice.fitter.lifter.searched_size(candidate.spec.size))
+    outlook = measure_outlook(scorer, candidate, size)
+    has_all_folds = len(scorer.trials) == len(folds.names)
+    report.validation = folds.description if has_all_folds else "the last part of the data, held out"
+    report.validation_error, report.training_error = scorer.pooled_error(candidate), scorer.training_error(candidate)
+    report.validation_errors, report.horizon = scorer.by_fold(candidate)[-1].tolist(), scorer.horizons[-1]
+    report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.errors
+    if choice.search is not None:
+        report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
+    for row in report.candidates:
+        if row["chosen"] and not choice.candidate.revision:
+            row["error"] = report.validation_error
+    return list(diagnosis.about_held_out_errors(solved, choice, outlook))
 
 
 def _table(scorer: Scorer, chosen: Candidate) -> list[dict[str, Any]]:

@@ -192,10 +192,14 @@ class _Descents:
             return next(iter(ranked), None)
         # Where the errors are all noise, a tie will do: a model that damps too much also damps the noise of its start.
         better = [each for each in ranked if each.error < before * (nearly if each.consistent else 1)]
-        start = endurance(self.scorer, self.start)
+        scorer = self.scorer
+        allowed, bounded = (
+            tuning.CLEARLY_BETTER**2 * scorer.training_error(self.start),
+            endurance(scorer, self.start).bounded,
+        )
         for each in better[: tuning.MOST_CHECKED // 2]:
-            own = endurance(self.scorer, each.candidate)
-            stays = own.bounded or not start.bounded
-            if stays and own.training_error <= tuning.CLEARLY_BETTER**2 * start.training_error:
+            if scorer.training_error(each.candidate) <= allowed and (
+                not bounded or endurance(scorer, each.candidate).bounded
+            ):
                 return each
         return None

@@ -51,6 +51,8 @@ MOST_CHECKED = 32
 HOLD_SIZES = (1.25, 1.5, 2.0, 4.0, 16.0, 256.0, 1e6)
 # The least lengths to try for the region's thin axes, over its longest.
 HOLD_MARGINS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
+# The variance of long runs may be off by this share.
+CLIMATE = 0.2
 # Runs from the edge of a region must not blow up in so many steps.
 EDGE_STEPS = 512
 

@@ -98,7 +98,7 @@ def test_a_system_that_grows_is_followed(noise):
 
 
 def test_chaos_keeps_its_variance_in_long_runs_from_far_away():
-    x = chaos.kuramoto_sivashinsky(4000)
+    x = chaos.kuramoto_sivashinsky(3000)
     model = bigdmd.fit(Snapshots(x), "quadratic", 18, center=True)
     for run in model.simulate_batch([None] * 2, [x[:, -1], 100 * x[:, 500]], steps=20_000):
         variance = np.linalg.norm(
@@ -117,3 +117,12 @@ def test_the_advice_after_a_blow_up_suits_the_fit():
         with pytest.raises(DivergenceError, match=wanted) as caught:
             model.simulate(inputs, steps=400)
         assert unwanted not in str(caught.value)
+
+
+@pytest.mark.parametrize("stride", [1, 2])
+def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(stride):
+    x = chaos.lorenz_96(3000 * stride, dt=0.05)[:, ::stride]
+    model = bigdmd.fit(Snapshots(x), "quadratic", 10, center=True)
+    share = model.simulate(steps=20_000).reduced[:, 5000:].var(axis=1).sum() / x.var(axis=1).sum()
+    is_warned = any("of the data's variance" in each for each in model.report.warnings)
+    assert (abs(share - 1) < 0.2, is_warned) == (stride == 1, stride == 2)
