@@ -165,7 +165,7 @@ class Lifter:
         units = Units(np.zeros(inputs), np.array(scales), 1.0, constant if CONSTANT in form.terms else 1.0)
         spans = [span for block in blocks for span in block.spans]
         w = series.augmented(form, units, series.before(states, spans), spans)
-        name = f"{series.folder}/{digest_of(form.terms, form.sizes, form.feedthrough, w.shape, scales, prune)}"
+        name = f"{series.folder}/{digest_of(form.terms, form.sizes, form.feedthrough, w.shape, spans, scales, prune)}"
         # Stored along the side of Ω that the factorisation walks.
         is_tall = width_of(form.terms, Sizes(inputs, states.shape[0])) >= w.shape[1]
         w = store(w, job, name, "Preparing Ω") if is_tall else store(w.T, job, name, "Preparing Ω").T

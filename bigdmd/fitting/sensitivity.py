@@ -16,7 +16,7 @@ def remembered_rows(form: Form) -> np.ndarray:
 
 
 def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """(…, moved, remembered rows): the derivative of the right-hand side at each w."""
+    """(…, moved, remembered rows): the derivative of the right-hand side at each w, or just one if it is the same."""
     columns = form.sizes.span("state").start + remembered_rows(form).ravel()
     place = np.full(w.shape[-1], -1)
     place[columns] = np.arange(len(columns))
@@ -28,7 +28,7 @@ def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
     np.add.at(table, (index.ravel(), by[by >= 0]), coefficients[: form.moved, product[by >= 0]].T)
     table = table.transpose(0, 2, 1)
     if not lower.any():
-        return np.broadcast_to(table[0], (*w.shape[:-1], *table.shape[1:]))
+        return table[0]
     return np.asarray(np.tensordot(products_of(w, lower), table, 1))
 
 
@@ -54,6 +54,7 @@ class Sensitivity:
             change = step * self.transitions
             integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2
             self.transitions, self.gains = unit + change @ integral, step * integral
+        self.transitions = np.broadcast_to(self.transitions, (*w.shape[:-1], *self.transitions.shape[-2:]))
 
     def _observed(self, changes: np.ndarray) -> np.ndarray:
         """Run (runs, lags + steps, moved, columns) of starts and pushes through the transitions, in place."""

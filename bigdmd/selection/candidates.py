@@ -133,7 +133,9 @@ class Fitter:
         if not (self.lifter.problem.needs_folds and self.folds.possible):
             return [Block(self.folds.usable(spec.delays or 0, spec.feedthrough))]
         blocks = self.folds.blocks(spec.delays or 0, spec.feedthrough)
-        return blocks if spec.delays is None else [_sampled(block, len(self.folds.names)) for block in blocks]
+        if spec.delays is None and self.lifter.problem.asked.structure != "auto":  # the one lift serves the final solve
+            return blocks
+        return [_sampled(block, len(self.folds.names)) for block in blocks]
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.structure == "linear":

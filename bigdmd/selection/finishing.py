@@ -99,11 +99,10 @@ def solve(choice: Choice) -> Solved:
 def _final_lift(choice: Choice) -> Lift:
     """The search's own, unless that left out steps or directions."""
     fitter, lifter, (spec, penalty, _) = choice.fitter, choice.fitter.lifter, choice.candidate
-    has_everything = (
-        spec.delays is None and not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
-    )
-    if choice.search is None or not has_everything:
-        every_step = Block(fitter.folds.usable(spec.delays or 0, spec.feedthrough))
+    every_step = Block(fitter.folds.usable(spec.delays or 0, spec.feedthrough))
+    has_all_directions = not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
+    is_reusable = choice.search is not None and spec.delays is None and has_all_directions
+    if not is_reusable or fitter.regression(spec, None).steps < every_step.steps:
         return lifter.lift(fitter.form(spec), [every_step], penalty)
     lift = fitter.lift(spec)
     for message in fitter.warnings[fitter.widest(spec)]:

@@ -77,7 +77,10 @@ class _Descents:
         self.lifter, self.fitted = self.fitter.lifter, self.fitter.keep(start)
         self.dt = self.lifter.record.layout.clock.dt if self.lifter.options.continuous else None
         form = self.fitted.models[None].form
-        in_a_step = 2 * form.factors.shape[1] + (0 if is_linear(form.terms) else form.moved * form.sizes.states)
+        slopes = 0 if is_linear(form.terms) else form.moved * form.sizes.states
+        in_a_step = 2 * form.factors.shape[1] + slopes
+        if self.dt is not None:  # it has up to twice as many substeps, each with a few matrices of slopes
+            in_a_step = 2 * (in_a_step + 2 * slopes)
         self.most_steps = min(tuning.FOLDS * tuning.TRIAL_STEPS, HELD_VALUES // in_a_step)
         self.trials: dict[int | None, Trial] = {}
         self.descents: dict[int | None, Descent] = {}
@@ -117,6 +120,8 @@ class _Descents:
     def _begin(self, length: int) -> bool:
         leading = self.descents[None]
         substeps = substeps_for(leading.form, leading.coefficients, self.trials[None].cut(1).windows(leading.form))
+        if length * substeps > 2 * self.most_steps:
+            return False
         for without, descent in self.descents.items():
             descent.substeps, descent.free_starts = substeps, self.free_starts and length > 1
             if not descent.begin(self._windows(without, length, substeps)):
@@ -149,7 +154,10 @@ class _Descents:
     def _lengths(self) -> list[int]:
         """Of the windows in each stage."""
         leading, horizon = self.descents[None], self.scorer.horizons[-1]
-        lengths = [1] if self.lifter.problem.asked.refine is False else ladder(self.trials[None].steps)
+        steps, longest = self.trials[None].steps, tuning.TRIAL_STEPS // tuning.FOLDS  # a few long windows are slow
+        lengths = (
+            [1] if self.lifter.problem.asked.refine is False else ladder(min(steps, longest) if self.dt else steps)
+        )
         if self.dt is not None:  # the second time, with the substeps that the equation then needs
             return [1, *lengths]
         if self.free_starts and leading.form.delays is not None:  # the past has taken out most of the noise already
@@ -158,7 +166,7 @@ class _Descents:
             return lengths[1:] or lengths
         radius = np.clip(spectral_radius(self.fitted.models[None].linear_part), 0.1, 1 - 1e-6)
         memory = round(-tuning.TIME_CONSTANTS / math.log(radius)) + (self.start.spec.delays or 0)
-        return [min(max(memory, 2 * tuning.USUAL_DELAYS), horizon, tuning.TRIAL_STEPS // tuning.FOLDS)]
+        return [min(max(memory, 2 * tuning.USUAL_DELAYS), horizon, longest)]
 
     def run(self) -> Refined:
         scorer, lengths = self.scorer, self._lengths()

@@ -133,3 +133,8 @@ def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slo
     stages = graphs.stages((10**12 // (4 * snapshots), snapshots), "f4", 1024, "4GB", count, noisy=noisy, slow=slow)
     found = graphs.summary(stages, 10**12)
     assert found["fewest tasks in a read"] >= 1024 and found["largest task"] < 20_000 and found["moved"] < 0.1
+
+
+def test_a_differential_equation_of_a_long_record_keeps_to_it(tmp_path):
+    Oscillations(20, 100_000, 20).write_store(tmp_path / "data.zarr")
+    checks.within("400MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--continuous", "--no-refine")

@@ -13,6 +13,7 @@ from bigdmd.runtime import cluster
 from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
+from bigdmd.selection import scorer
 from bigdmd.store.tiles import TileArray
 from scripts.measure import graphs
 from scripts.measure.processes import wait_until
@@ -231,3 +232,19 @@ def test_a_lost_scheduler_is_a_clear_error(tmp_path, stores, monkeypatch):
             said = fit.communicate(timeout=120)[1]
     assert fit.returncode == 2 and "error: The connection to the dask scheduler was lost" in said, said
     assert "Traceback" not in said, said
+
+
+@pytest.mark.parametrize("options", [{"structure": "quadratic-bilinear", "rank": 4}, {"delays": 3, "center": True}])
+def test_candidates_are_scored_on_the_workers_when_that_repays(tmp_path, stores, monkeypatch, options):
+    data, labels, on_cluster = stores["driven"], [], Job._on_cluster
+    monkeypatch.setattr(
+        Job, "_on_cluster", lambda job, stage, *more: labels.append(stage.label) or on_cluster(job, stage, *more)
+    )
+    here = bigdmd.fit(data, **options).report
+    with cluster_apart(tmp_path, 2) as apart:
+        bigdmd.fit(data, client=apart.client, **options)
+        assert labels and "Scoring candidates" not in labels
+        monkeypatch.setattr(scorer, "_WORTH_A_CLUSTER", 0)
+        monkeypatch.setattr(scorer, "_WORTH_THREADS", 0)
+        there = bigdmd.fit(data, client=apart.client, **options).report
+    assert "Scoring candidates" in labels and there.validation_errors == pytest.approx(here.validation_errors)
