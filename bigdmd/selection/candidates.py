@@ -181,6 +181,11 @@ class Fitter:
         models = self.keep(candidate).models
         return self.revised(candidate, {fold: dataclasses.replace(model, hold=hold) for fold, model in models.items()})
 
+    def drop_lifts(self) -> None:
+        """To make room. Any that is needed again is made again."""
+        for cache in (self._lifts, self._narrowings, self._narrowed):
+            cache.clear()
+
     def forget(self, revisions: Iterable[Candidate]) -> None:
         for each in revisions:
             del self._kept[each]

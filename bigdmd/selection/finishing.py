@@ -55,7 +55,7 @@ def solve(choice: Choice) -> Solved:
     if revision:
         assert choice.scorer is not None
         dynamics = choice.fitter.model(choice.candidate)
-        misfit = _sampled_misfit(dynamics, choice.scorer.whole, record.steps)
+        misfit = _sampled_misfit(dynamics, choice.scorer.whole.remembering(spec.delays), record.steps)
     else:
         dynamics = regression.solve(solved_form, [penalty])
         misfit = _misfit(dynamics, regression)
@@ -119,7 +119,9 @@ def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
 def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
     """For coefficients that no regression gave, from a sample of the training data."""
     form, rank = model.form, model.form.sizes.states
-    windows = whole.cut(1, MOST_VALUES // (form.factors.shape[1] * model.substeps)).windows(form)
+    windows = whole.cut(
+        1, MOST_VALUES // max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
+    ).windows(form)
     after = run_windows(form, model.coefficients[0], windows, model.substeps, False)[:, :, 1 + form.sizes.inputs :]
     errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
     factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))

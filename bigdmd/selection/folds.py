@@ -58,6 +58,7 @@ class Folds:
             edges.append(scored[index].start + int(edge - ends[index]))
         self.spans = spans_between([*edges, record.steps])
         self.names: list[int | None] = list(range(len(self.spans))) if validation is None else [None]
+        self.in_time = validation is None and not by_trajectory
         kind = "groups of trajectories" if by_trajectory else "stretches of time"
         if any(segment.paired for segment in record.segments):
             kind = "groups of pairs (one step ahead)"

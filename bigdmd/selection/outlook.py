@@ -56,8 +56,9 @@ def measure_outlook(scorer: Scorer, candidate: Candidate, size: int) -> Outlook:
     for fold, basis in zip(reader.folds.names, _bases_without(reader, candidate.spec.size), strict=True):
         if fold in scorer.trials:
             model = scorer.fitter.model(candidate, fold)
-            forecasts = _Forecasts(reader.held_out(fold), basis, mean, model, scorer.compiles)
-            steps = ladder(min(forecasts.trial.steps, *(trial.steps for trial in scorer.trials.values())), step=2)
+            trial = reader.held_out(fold).remembering(candidate.spec.delays)
+            forecasts = _Forecasts(trial, basis, mean, model, scorer.compiles)
+            steps = ladder(min(trial.steps, *(each.steps for each in scorer.trials.values())), step=2)
             squares.append(({horizon: forecasts.squared_errors(horizon) for horizon in steps}, forecasts.mean_square))
             losses.append(forecasts.losses())
     steps = [horizon for horizon in steps if all(horizon in errors for errors, _ in squares)]

@@ -15,7 +15,7 @@ from bigdmd.fitting.shooting import HELD_VALUES, Descent, Windows, substeps_for,
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import INPUT, is_linear
-from bigdmd.runtime.memory import MB
+from bigdmd.runtime.memory import MB, release_if_tight
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.picking import endurance
@@ -56,8 +56,11 @@ class Refiner:
 
     def refine(self, start: Candidate) -> Refined:
         fitter = self.scorer.fitter
-        form = fitter.form(start.spec)
-        self.scorer.job.require_here(_BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
+        job, form = self.scorer.job, fitter.keep(start).models[None].form
+        job.require_here(size := _BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
+        if not job.claim_here(0, beside=size):
+            fitter.drop_lifts()
+            release_if_tight(job.room, job.room)
         ways_to_start = [True] if fitter.lifter.options.continuous else [True, False]
         if form.moved < form.sizes.states:  # each delay would be an unknown, and forecasts do not have those
             ways_to_start = [False]
@@ -78,7 +81,8 @@ class _Descents:
         self.dt = self.lifter.record.layout.clock.dt if self.lifter.options.continuous else None
         form = self.fitted.models[None].form
         slopes = 0 if is_linear(form.terms) else form.moved * form.sizes.states
-        in_a_step = 2 * form.factors.shape[1] + slopes
+        stack = form.delays.rows_within(form.delays.count) if form.delays else 0
+        in_a_step = 2 * max(form.factors.shape[1], stack) + slopes
         if self.dt is not None:  # it has up to twice as many substeps, each with a few matrices of slopes
             in_a_step = 2 * (in_a_step + 2 * slopes)
         self.most_steps = min(tuning.FOLDS * tuning.TRIAL_STEPS, HELD_VALUES // in_a_step)
@@ -98,7 +102,7 @@ class _Descents:
             rank = form.sizes.states
             coefficients[:rank] = (coefficients[:rank] - np.eye(rank, coefficients.shape[1])) / self.dt
         reader = dataclasses.replace(self.scorer.reader, rows=form.coordinates, horizon=None)
-        self.trials[without] = trial = reader.training(without, self.most_steps)
+        self.trials[without] = trial = reader.training(without, self.most_steps).remembering(self.start.spec.delays)
         is_known = form.columns_of(INPUT) & (known is not None)
         single_steps = trial.cut(1, self.most_steps).windows(form)
         directions = whitened_directions(form, single_steps, self.fitted.stiffness, ~is_known)

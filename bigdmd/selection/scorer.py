@@ -82,8 +82,10 @@ class Scorer:
             size = max(1, _BATCH_VALUES // (form.sizes.states * form.factors.shape[1]))
             while batch := list(itertools.islice(alike, size)):
                 batches.append(batch)
+        delays = max(each.spec.delays or 0 for each in candidates)
         tasks = [
-            _Task([self.fitter.recipe(each, fold) for each in batches], trial) for fold, trial in self.trials.items()
+            _Task([self.fitter.recipe(batch, fold) for batch in batches], trial.remembering(delays))
+            for fold, trial in self.trials.items()
         ]
         run, work = functools.partial(_errors, horizons, self.compiles), self.work(candidates)
         if work < _WORTH_THREADS or len(candidates) == 1:
@@ -116,9 +118,15 @@ class Scorer:
         return math.exp(sum(logarithms) / len(logarithms))
 
     def pooled_error(self, candidate: Candidate) -> float:
-        """For reporting: that of all the folds together at the longest horizon, which no lucky fold can hide."""
+        """For reporting: that of all the folds together at the longest horizon, which no lucky fold can hide.
+
+        Of stretches of time, only the last is predicted from its past alone, as new data will be. It counts if worse.
+        """
         errors = self.by_fold(candidate)[-1]
-        return math.inf if np.isinf(errors).all() else self.pooled(np.minimum(errors, tuning.USELESS))
+        if np.isinf(errors).all():
+            return math.inf
+        errors = np.minimum(errors, tuning.USELESS)
+        return max(self.pooled(errors), float(errors[-1]) if self.reader.folds.in_time else 0)
 
     def pooled(self, errors: np.ndarray) -> float:
         """From a relative error for each fold, that of all together."""
@@ -132,12 +140,16 @@ class Scorer:
     def guessing(self, horizons: Sequence[int] | None = None) -> float:
         """The `error` of always predicting the mean of the training data."""
         means, trials = self.whole.means(), self.trials.values()
-        errors = [trial.cut(horizon).guessing(means) for trial in trials for horizon in horizons or self.horizons]
+        errors = [
+            trial.remembering(0).cut(horizon).guessing(means)
+            for trial in trials
+            for horizon in horizons or self.horizons
+        ]
         return float(np.exp(np.log(np.maximum(errors, self._floor)).mean()))
 
     def pooled_guessing(self) -> float:
         """The `pooled_error` of the same."""
-        cuts = (trial.cut(self.horizons[-1]) for trial in self.trials.values())
+        cuts = (trial.remembering(0).cut(self.horizons[-1]) for trial in self.trials.values())
         return self.pooled(np.array([cut.guessing(self.whole.means()) for cut in cuts]))
 
     def share_left(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
@@ -147,7 +159,8 @@ class Scorer:
 
     def training_error(self, candidate: Candidate) -> float:
         """Of the model of all the data, on those data, at the longest horizon."""
-        whole = self.whole if self.horizons[-1] == self.longest else self.whole.cut(self.horizons[-1])
+        whole = self.whole.remembering(candidate.spec.delays)
+        whole = whole if self.horizons[-1] == self.longest else whole.cut(self.horizons[-1])
         return float(_errors([whole.steps], self.compiles, _Task([self.fitter.recipe([candidate], None)], whole))[0, 0])
 
 

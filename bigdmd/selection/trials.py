@@ -20,6 +20,7 @@ from bigdmd.selection.folds import Folds, Piece
 
 # The most values that a trial holds, whatever its rows.
 MOST_VALUES = 2**20
+_BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond")
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
@@ -95,6 +96,12 @@ class Trial:
         outputs = self.outputs[:, first:-1] * valid[:, 1:, None]
         return Windows(start, states[:, first:], valid, inputs[:, first:], outputs)
 
+    def remembering(self, delays: int | None) -> Trial:
+        """With only the history that so many delays need, which each cut then has to copy."""
+        first = self.lead - (delays or 0)
+        parts = {name: getattr(self, name)[:, first:] for name in _BY_SNAPSHOT}
+        return dataclasses.replace(self, **parts, lead=delays or 0)
+
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """Runs of `horizon` steps, from at `most` so many starts all along these."""
         if horizon >= self.steps:
@@ -105,7 +112,7 @@ class Trial:
         places = chosen - (np.cumsum(counts) - counts)[runs]
         firsts = places * np.maximum(self.lengths - horizon, 0)[runs] // np.maximum(counts - 1, 1)[runs]
         snapshots = (runs[:, None], firsts[:, None] + np.arange(self.lead + horizon + 1))
-        parts = {name: getattr(self, name)[snapshots] for name in ("states", "inputs", "outputs", "beyond")}
+        parts = {name: getattr(self, name)[snapshots] for name in _BY_SNAPSHOT}
         return dataclasses.replace(self, **parts, lengths=np.minimum(self.lengths[runs], horizon))
 
 
