@@ -15,7 +15,7 @@ from bigdmd.fitting.shooting import HELD_VALUES, Descent, Windows, substeps_for,
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import INPUT, is_linear
-from bigdmd.runtime.memory import MB, release_if_tight
+from bigdmd.runtime.memory import MB, release_freed
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.picking import endurance
@@ -60,7 +60,7 @@ class Refiner:
         job.require_here(size := _BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
         if not job.claim_here(0, beside=size):
             fitter.drop_lifts()
-            release_if_tight(job.room, job.room)
+            release_freed()
         ways_to_start = [True] if fitter.lifter.options.continuous else [True, False]
         if form.moved < form.sizes.states:  # each delay would be an unknown, and forecasts do not have those
             ways_to_start = [False]

@@ -157,16 +157,18 @@ def long_run_rows():
             yield name, size, f"{run.held.mean():.2%}", f"{errors[0]:+.1%}", f"{np.abs(errors[1]).max():.1%}"
 
 
-def show(*_):
-    from common import print_table
+def print_rows(header, rows):
+    print(f"| {' | '.join(header)} |\n{'|---' * len(header)}|")
+    for row in rows:
+        print(f"| {' | '.join(map(str, row))} |", flush=True)
 
+
+def show(*_):
     warnings.simplefilter("ignore")
     rows, ratios = [], []
     for name, reported, fresh, said in held_out_rows():
         ratios.append(fresh / reported)
         rows.append([name, f"{reported:.2g}", f"{fresh:.2g}", f"{ratios[-1]:.2f}", said[0][:40] if said else ""])
-    print_table(["System", "Held out", "Fresh", "Ratio", "Its first warning"], rows)
+    print_rows(["System", "Held out", "Fresh", "Ratio", "Its first warning"], rows)
     print(f"Within a factor of two: {sum(0.5 <= ratio <= 2 for ratio in ratios)} of {len(ratios)}")
-    print_table(
-        ["System", "Start, times the data", "Steps held", "Variance", "Worst wavenumber"], list(long_run_rows())
-    )
+    print_rows(["System", "Start, times the data", "Steps held", "Variance", "Worst wavenumber"], long_run_rows())
