@@ -13,7 +13,7 @@ from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.units import Units
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, Selection, Spans, join, length
-from bigdmd.linalg.reductions import triangle
+from bigdmd.linalg.reductions import mean_and_spread
 from bigdmd.linalg.stored import store_along_long_side
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
@@ -44,9 +44,8 @@ class Series:
         record = self.record
         if not record.inputs.shape[0]:
             return np.zeros(0), np.zeros(0)
-        with_ones = join([Filled((1, record.steps), 1), record.before(record.inputs)], 0)
-        factor = triangle(with_ones.T, self.job, "Measuring")
-        return factor[0, 1:] / factor[0, 0], np.linalg.norm(factor[1:, 1:], axis=0) / math.sqrt(record.steps)
+        means, spread = mean_and_spread(record.before(record.inputs), self.job)
+        return means, np.linalg.norm(spread, axis=0)
 
     def input_scales(self) -> list[float] | None:
         """The powers of ten that give each input, and then the constant 1, about the size of the largest input.
@@ -86,10 +85,9 @@ class Series:
         return _select(join([self.record.after(states), self.record.before(self.record.outputs)], 0), spans)
 
     def reduced(self, form: Form, spans: Spans, *, after: bool = False) -> Matrix:
-        """z at the start of each step, or `after` it."""
+        """z at the start of each step or, for a form with delays, `after` it."""
         if (delays := form.delays) is None:
-            states = self.coordinates.compressed(form.coordinates)
-            return _select(self.record.after(states), spans) if after else self.before(states, spans)
+            return self.before(self.coordinates.compressed(form.coordinates), spans)
         states = self.stored[: delays.coordinates, :]
         parts = [_select(self.record.after(states), spans) if after else self.before(states, spans)]
         for lag in range(1 - after, delays.count + 1 - after):

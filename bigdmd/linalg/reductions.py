@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, Part, Sweep
 from bigdmd.linalg.householder import householder
-from bigdmd.linalg.matrix import Matrix, adjoint, regular_cuts, spans_between, working_dtype
+from bigdmd.linalg.matrix import Filled, Matrix, adjoint, join, regular_cuts, spans_between, working_dtype
 from bigdmd.linalg.tiling import plan_tiling
 from bigdmd.runtime.job import Job
 
@@ -30,6 +30,14 @@ def triangle(matrix: Matrix, job: Job, label: str) -> np.ndarray:
         bands = [regular_cuts(matrix.shape[0], max(width // 3, BLOCK_BYTES // (4 * width * item))).tolist()]
     parts = [Part.of_strips(matrix, spans_between(band)) for band in bands]
     return job.map(label, _band_triangle, parts, task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
+
+
+def mean_and_spread(matrix: Matrix, job: Job) -> tuple[np.ndarray, np.ndarray]:
+    """The mean of the columns, and a square factor F of their covariance, which is Fᵀ F̄."""
+    rows, columns = matrix.shape
+    factor = triangle(join([Filled((1, columns), 1), matrix], 0).T, job, "Measuring")
+    spread = np.pad(factor[1:, 1:], ((0, rows + 1 - len(factor)), (0, 0)))
+    return factor[0, 1:] / factor[0, 0], spread / np.sqrt(columns)
 
 
 def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:

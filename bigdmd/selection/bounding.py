@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.matrix import Dense, Filled, Product, adjoint, join
-from bigdmd.linalg.reductions import column_squares, triangle
+from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.matrix import Dense, Elementwise, Product, adjoint
+from bigdmd.linalg.reductions import column_squares, mean_and_spread
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
@@ -19,17 +19,16 @@ from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.picking import endurance_runs
 from bigdmd.selection.rollout import reduced_states
 from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import Trial, TrialReader, squared_norms
+from bigdmd.selection.trials import Trial, squared_norms
 
 
 def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:
     """`model` is the candidate's on all the data. With `may_grow`, those are known to come from an unstable plant."""
-    lifter, rows = fitter.lifter, model.form.coordinates
-    reader = TrialReader(fitter.folds, lifter.coordinates, lifter.size, rows, None, lifter.job)
-    whole = reader.training() if scorer is None else scorer.whole
+    rows = model.form.coordinates
+    whole = fitter.reader(rows).training() if scorer is None else scorer.whole
     smallest = smallest_hold(fitter, candidate.spec._replace(size=rows))
     if may_grow or _keeps_growing(model, whole):
-        lifter.job.warn(
+        fitter.lifter.job.warn(
             f"The system itself grows, so the model follows it to {tuning.HOLD_SIZES[-1]:.0e} times the size of the "
             "data before it is held."
         )
@@ -53,21 +52,15 @@ def _held_rows(form: Form, stabilised: bool) -> np.ndarray:
 def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
     """The smallest ellipsoid of the covariance's shape that has every training state in it."""
     form, series = fitter.form(spec), fitter.lifter.series
-    rows, spans = (
-        _held_rows(form, fitter.lifter.options.stable),
-        fitter.folds.usable(spec.delays or 0, spec.feedthrough),
-    )
-    states = series.reduced(form, spans)[: int(rows[-1]) + 1, :]
-    with_ones = join([Filled((1, states.shape[1]), 1), states], 0)
-    factor = triangle(with_ones.T, series.job, "Measuring")
-    centre = factor[0, 1 + rows] / factor[0, 0]
-    changes = np.pad(factor[1:, 1 + rows], ((0, len(rows)), (0, 0)))
-    axes, lengths, _ = dense_svd(changes.T)
-    thinnest = tuning.ACCURATE * np.linalg.norm(factor[:, 1 + rows])  # or rounding alone would leave the region
+    rows = _held_rows(form, fitter.lifter.options.stable)
+    leading = series.reduced(form, fitter.every_step(spec).spans)[: int(rows[-1]) + 1, :]
+    states = Product(Dense(np.eye(leading.shape[0])[rows]), leading)
+    centre, spread = mean_and_spread(states, series.job)
+    axes, lengths, _ = dense_svd(spread.T)
+    thinnest = tuning.ACCURATE * math.hypot(norm(centre), norm(spread))  # or rounding alone would leave the region
     whitening = adjoint(axes) / np.maximum(lengths, thinnest)[:, None]
-    from_centre = np.zeros((len(rows), with_ones.shape[0]), np.result_type(whitening, centre))
-    from_centre[:, 0], from_centre[:, 1 + rows] = -whitening @ centre, whitening
-    radius = math.sqrt(column_squares(Product(Dense(from_centre), with_ones), series.job).max())
+    whitened = Product(Dense(whitening), Elementwise(np.subtract, states, Dense(centre[:, None])))
+    radius = math.sqrt(column_squares(whitened, series.job).max())
     return Hold(rows, centre, whitening / (tuning.CLEARLY_BETTER * radius or 1))
 
 

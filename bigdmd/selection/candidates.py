@@ -23,6 +23,7 @@ from bigdmd.model.hold import Hold
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
 from bigdmd.selection.folds import Folds
+from bigdmd.selection.trials import TrialReader, spread_out
 
 # The factors of so many lifts stay in memory. An older one is made again if it is needed.
 _LIFTS_KEPT = 3
@@ -43,11 +44,11 @@ class Spec(NamedTuple):
     delays: int | None = None
     recent: int | None = None
     rank: int | None = None
-    guide: Penalty | None = None
+    guide: Penalty = Penalty()
 
     @property
     def unnarrowed(self) -> Spec:
-        return self._replace(structure="linear", rank=None, guide=None)
+        return self._replace(structure="linear", rank=None, guide=Penalty())
 
 
 class Candidate(NamedTuple):
@@ -76,7 +77,7 @@ class Fitter:
         self._revisions = itertools.count(1)
         self._lifts: dict[tuple[Spec], Lift] = {}
         self._forms: dict[tuple[Spec, int | None], Form] = {}
-        self._narrowings: dict[tuple[Spec, Penalty | None, int | None], Narrowing] = {}
+        self._narrowings: dict[tuple[Spec, Penalty, int | None], Narrowing] = {}
         self._narrowed: dict[tuple[Spec, int | None], Regression] = {}
 
     def form(self, spec: Spec, without: int | None = None) -> Form:
@@ -89,14 +90,25 @@ class Fitter:
             return Form(spec.structure, spec.constant, sizes, feedthrough=spec.feedthrough)
         delays: Delays = self.lifter.series.delays(spec.delays, spec.size, spec.constant, spec.recent)
         if spec.rank is not None:
-            delays = self.narrowing(spec.unnarrowed, spec.guide, without).to(spec.rank)
+            delays = self.narrowing(spec, without).to(spec.rank)
         return Form.with_delays(delays, spec.structure, spec.constant, spec.feedthrough)
 
-    def narrowing(self, wide: Spec, guide: Penalty | None, without: int | None) -> Narrowing:
-        def new(*_: object) -> Narrowing:
-            return Narrowing(self.regression(wide, without), self.form(wide), guide or Penalty())
+    def narrowing(self, spec: Spec, without: int | None) -> Narrowing:
+        """Of the spec's whole stack, by its guide."""
 
-        return _remembered(self._narrowings, (wide, guide, without), new, tuning.FOLDS + 1)
+        def new(wide: Spec, guide: Penalty, without: int | None) -> Narrowing:
+            return Narrowing(self.regression(wide, without), self.form(wide), guide)
+
+        return _remembered(self._narrowings, (spec.unnarrowed, spec.guide, without), new, tuning.FOLDS + 1)
+
+    def every_step(self, spec: Spec) -> Block:
+        """All the steps on which a model of this spec can be fitted."""
+        return Block(self.folds.usable(spec.delays or 0, spec.feedthrough))
+
+    def reader(self, rows: int) -> TrialReader:
+        """It makes trials with so many coordinates."""
+        lifter = self.lifter
+        return TrialReader(self.folds, lifter.coordinates, lifter.size, rows, lifter.options.horizon, lifter.job)
 
     def prepare(self, specs: Iterable[Spec]) -> None:
         """Plan as few lifts as serve these specs, beside those that are planned already."""
@@ -131,7 +143,7 @@ class Fitter:
 
     def _blocks(self, spec: Spec) -> list[Block]:
         if not (self.lifter.problem.needs_folds and self.folds.possible):
-            return [Block(self.folds.usable(spec.delays or 0, spec.feedthrough))]
+            return [self.every_step(spec)]
         blocks = self.folds.blocks(spec.delays or 0, spec.feedthrough)
         if spec.delays is None and self.lifter.problem.asked.structure != "auto":  # the one lift serves the final solve
             return blocks
@@ -139,7 +151,7 @@ class Fitter:
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.structure == "linear":
-            return self.narrowing(spec.unnarrowed, spec.guide, without).regression(self.form(spec, without))
+            return self.narrowing(spec, without).regression(self.form(spec, without))
         spans = [span for block in self._blocks(spec) if without not in block.folds for span in block.spans]
         return self.lifter.lift(self.form(spec, without), [Block(spans)]).regressions[None]
 
@@ -174,9 +186,9 @@ class Fitter:
         self._kept[revised] = self.keep(candidate)._replace(models=models)
         return revised
 
-    def held(self, candidate: Candidate, hold: Hold | None) -> Candidate:
+    def held(self, candidate: Candidate, hold: Hold) -> Candidate:
         """With a hold on each of its models, unless they are narrowed, and so have states of their own."""
-        if hold is None or candidate.spec.rank:
+        if candidate.spec.rank:
             return candidate
         models = self.keep(candidate).models
         return self.revised(candidate, {fold: dataclasses.replace(model, hold=hold) for fold, model in models.items()})
@@ -211,5 +223,4 @@ def _sampled(block: Block, folds: int) -> Block:
     size = most // tuning.STARTS
     spans = [slice(at, min(at + size, span.stop)) for span in block.spans for at in range(span.start, span.stop, size)]
     count = round(most * len(spans) / sum(map(length, spans)))
-    chosen = np.unique(np.linspace(0, len(spans) - 1, count).astype(int))
-    return block._replace(spans=[spans[index] for index in chosen])
+    return block._replace(spans=[spans[index] for index in spread_out(len(spans), count)])

@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
+from bigdmd.model.hold import Hold
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
@@ -22,18 +23,30 @@ from bigdmd.selection.picking import simplest_good
 from bigdmd.selection.refinement import Refined, Refiner
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.search import Search
-from bigdmd.selection.trials import TrialReader
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`scorer` has its held-out errors, if data were held out, and `search` the other candidates, if there were any."""
+    """`scorer` has its held-out errors, if data were held out, and `search` the other candidates, if there were any.
+
+    `held` is the candidate with the hold that its model was given in the end.
+    """
 
     fitter: Fitter
     candidate: Candidate
     scorer: Scorer | None = None
     search: Search | None = None
     refinement: dict[str, Any] = field(default_factory=dict)
+    held: Candidate | None = None
+
+    @property
+    def as_returned(self) -> Candidate:
+        """The candidate whose errors the report gives."""
+        return self.held or self.candidate
+
+    @property
+    def is_refined(self) -> bool:
+        return bool(self.candidate.revision)
 
     @property
     def may_grow(self) -> bool:
@@ -46,6 +59,10 @@ class Choice:
         if (asked := self.fitter.lifter.options.bounded) is not None:
             return asked
         return self.search is not None and bool(self.fitter.form(self.candidate.spec).nonlinear_width)
+
+    def with_hold(self, hold: Hold) -> Choice:
+        """Without held-out data, there is nothing to score with it."""
+        return self if self.scorer is None else dataclasses.replace(self, held=self.fitter.held(self.candidate, hold))
 
     def with_refinement(self, refined: Refined) -> Choice:
         return dataclasses.replace(self, candidate=refined.candidate, scorer=refined.scorer, refinement=refined.about)
@@ -86,8 +103,7 @@ def _as_given(fitter: Fitter, delays: int) -> Choice:
         return Choice(fitter, Candidate(spec, options.penalty))
     if not delays:
         spec = spec._replace(size=fitter.regression(spec, None).form.sizes.states)
-    reader = TrialReader(fitter.folds, lifter.coordinates, lifter.size, spec.size, options.horizon, lifter.job)
-    scorer, candidate = Scorer(fitter, reader), Candidate(spec, options.penalty)
+    scorer, candidate = Scorer(fitter, fitter.reader(spec.size)), Candidate(spec, options.penalty)
     choose_horizons(scorer, [candidate])
     return Choice(fitter, candidate, scorer)
 

@@ -47,7 +47,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_the_most_delays(choice, choice.scorer)
     yield from _about_basis(outlook)
-    if is_linear(model.terms) and not model.delay_count and not choice.candidate.revision and choice.search:
+    if is_linear(model.terms) and not model.delay_count and not choice.is_refined and choice.search:
         yield from _about_spectrum(report, solved.leverage[LINEAR.name])
     if choice.may_grow:
         yield (

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.lifting import Block, Lift
+from bigdmd.fitting.lifting import Lift
 from bigdmd.fitting.regression import Regression
 from bigdmd.fitting.shooting import Windows, run_windows, with_best_starts
 from bigdmd.linalg.householder import norm
@@ -45,7 +45,8 @@ class _Misfit(NamedTuple):
     outputs: float | None
 
 
-def solve(choice: Choice) -> Solved:
+def solve(choice: Choice, data_values: np.ndarray) -> Solved:
+    """`data_values` are the singular values of the whole compression, for the report."""
     lifter, (spec, penalty, revision) = choice.fitter.lifter, choice.candidate
     coordinates, record, lift = lifter.coordinates, lifter.record, _final_lift(choice)
     regression = lift.regressions[None]
@@ -75,7 +76,7 @@ def solve(choice: Choice) -> Solved:
         lift_error=regression.basis.error if regression.basis else 0.0,
         state_singular_values=coordinates.state_values,
         target_singular_values=coordinates.target_values,
-        data_singular_values=coordinates.expansion.values,
+        data_singular_values=data_values,
         state_rank=size,
         compression_error=0.0 if problem.direct else coordinates.error_with(size),
         passes=coordinates.expansion.passes + problem.direct if problem.stage else 0,
@@ -99,7 +100,7 @@ def solve(choice: Choice) -> Solved:
 def _final_lift(choice: Choice) -> Lift:
     """The search's own, unless that left out steps or directions."""
     fitter, lifter, (spec, penalty, _) = choice.fitter, choice.fitter.lifter, choice.candidate
-    every_step = Block(fitter.folds.usable(spec.delays or 0, spec.feedthrough))
+    every_step = fitter.every_step(spec)
     has_all_directions = not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
     is_reusable = choice.search is not None and spec.delays is None and has_all_directions
     if not is_reusable or fitter.regression(spec, None).steps < every_step.steps:

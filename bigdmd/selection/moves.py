@@ -198,7 +198,7 @@ class StackMoves:
         spec = spec._replace(
             delays=max([count, *(each for each in self.counts_for(spec.size) if each <= 2 * count + 4)])
         )
-        values = self.fitter.narrowing(spec, linear.penalty, None).values
+        values = self.fitter.narrowing(spec._replace(guide=linear.penalty), None).values
         return self.narrowed(linear._replace(spec=spec), candidate_ranks(values, min(len(values), tuning.USUAL_DELAYS)))
 
     def with_products(self, linear: Candidate, structure: str) -> list[Candidate]:
@@ -217,7 +217,8 @@ class StackMoves:
         self.fitter.prepare([specs[-1]._replace(delays=counts[-1])])
         return [each for spec in specs for each in self._product_ridges(spec, linear.penalty)]
 
-    def _product_ridges(self, spec: Spec, linear: Penalty, weight: float = tuning.PRODUCT_WEIGHT) -> list[Candidate]:
+    def _product_ridges(self, spec: Spec, linear: Penalty) -> list[Candidate]:
+        weight = tuning.PRODUCT_WEIGHT
         penalty = linear.replace(quadratic_weight=weight, bilinear_weight=weight)
         exponents = [self.penalties.lowest, *(np.arange(-4, 0) - math.log10(weight))]
         return self.penalties.candidates(spec, penalty, exponents)

@@ -50,7 +50,7 @@ class Pipeline:
     def __init__(self, problem: Problem, job: Job) -> None:
         self.problem, self.asked, self.job = problem, problem.asked, job
         self.started = time.perf_counter()
-        self._check_for_folds()
+        self._check_for_folds(folds_for(problem, problem.record)[0].possible)
         self.raw_states: Matrix | None = None
         expansion: Expansion | None = problem.expansion
         if problem.stage is not None:
@@ -58,8 +58,8 @@ class Pipeline:
         assert expansion is not None
         self.expansion, self.scaled = expansion, scaling.is_on(self.asked.scale)
 
-    def _check_for_folds(self) -> None:
-        asked, possible = self.asked, folds_for(self.problem, self.problem.record)[0].possible
+    def _check_for_folds(self, possible: bool) -> None:
+        asked = self.asked
         if (asked.choosing or asked.refine or asked.continuous) and not possible:
             raise BigDMDError(
                 "'auto', refine and continuous judge on held-out data, and there are too few snapshots to hold any "
@@ -83,23 +83,22 @@ class Pipeline:
         self._claim_scratch(coordinates)
         choice = choose(Lifter(self.problem, coordinates, job, self.raw_states), folds, counts)
         self._check_refinement(choice.refinement)
-        solved = solve(choice)
+        solved = solve(choice, self.expansion.values)
         if choice.is_bounded:
             hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
-            solved = solved._replace(model=dataclasses.replace(solved.model, hold=hold))
+            choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
         messages = list(diagnosis.about_the_fit(solved, choice))
         if choice.scorer is not None:
-            as_returned = choice.fitter.held(choice.candidate, solved.model.hold)
-            messages += _report_held_out_errors(solved, choice, choice.scorer, as_returned)
-            if choice.search is not None and not asked.choosing and not choice.refinement:
-                messages += remedies(solved.model, choice.search, as_returned)
+            messages += _report_held_out_errors(solved, choice, choice.scorer)
+        if choice.search is not None and not asked.choosing and not choice.refinement:
+            messages += remedies(solved.model, choice.search, choice.as_returned)
         for message in messages:
             job.warn(message)
         frame = choice.fitter.lifter.coordinates.lasting_frame(solved.dynamics.form.coordinates, job)
         frame = dataclasses.replace(frame, delays=solved.model.frame.delays)
         model = Model(dataclasses.replace(solved.model, frame=frame))
         job.scratch.drop("fit")
-        self._complete_report(model, bool(choice.candidate.revision))
+        self._complete_report(model, choice.is_refined)
         return model
 
     def _without_noise(self, expansion: Expansion) -> Expansion:
@@ -149,7 +148,6 @@ class Pipeline:
 
     def _complete_report(self, model: Model, refined: bool) -> None:
         asked, report = self.asked, model.report
-        report.data_singular_values = self.expansion.values
         if asked.validation is not None and report.validation is None:
             score = model.score(asked.validation, horizon=asked.horizon, memory=self.job.ceiling)
             report.validation, report.horizon = "the validation data", asked.horizon
@@ -168,9 +166,9 @@ class Pipeline:
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
 
 
-def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, candidate: Candidate) -> list[str]:
-    """Fill in the report for the `candidate` with its hold, and return the warnings that follow."""
-    report, folds = solved.model.report, choice.fitter.folds
+def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer) -> list[str]:
+    """Fill in the report, and return the warnings that follow."""
+    report, folds, candidate = solved.model.report, choice.fitter.folds, choice.as_returned
     scorer.score([candidate])
     size = min(solved.lift.size, choice.fitter.lifter.searched_size(candidate.spec.size))
     outlook = measure_outlook(scorer, candidate, size)
@@ -182,7 +180,7 @@ def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, cand
     if choice.search is not None:
         report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
     for row in report.candidates:
-        if row["chosen"] and not choice.candidate.revision:
+        if row["chosen"] and not choice.is_refined:
             row["error"] = report.validation_error
     return list(diagnosis.about_held_out_errors(solved, choice, outlook))
 

@@ -14,7 +14,7 @@ from bigdmd.fitting import scaling
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.matrix import adjoint
+from bigdmd.linalg.matrix import adjoint, length
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import relative
@@ -130,7 +130,7 @@ class _Remedies:
 
     def _with_delays(self, needed: float) -> _Remedy | None:
         folds, spec, width = self.search.fitter.folds, self.candidate.spec, self.form.moved + self.form.sizes.inputs
-        shortest = min(piece.steps.stop - piece.steps.start for fold in folds.names for piece in folds.scored(fold)[1])
+        shortest = min(length(piece.steps) for fold in folds.names for piece in folds.scored(fold)[1])
         most = min(tuning.QUICK_LIFT / width - 1, shortest / 2, folds.record.steps / (tuning.FOLDS * (width + 1)))
         if not (counts := [count for count in (1, 2, 4, 8, 16) if count <= most]):
             return None

@@ -44,6 +44,7 @@ class Scorer:
         self._floor = 10 * fitter.lifter.problem.tolerance
         self._table: dict[Candidate, dict[int, np.ndarray]] = {}
         self._logarithms: dict[Candidate, dict[int, float]] = {}
+        self._guesses: dict[int, np.ndarray] = {}
         self._steps = sum(trial.valid.size for trial in self.trials.values())
         is_real = self.whole.states.dtype.kind == "f"
         self.compiles = is_real and may_compile(tuning.STARTS * self._steps, self.job, 2 * _TASK_BYTES)
@@ -51,7 +52,7 @@ class Scorer:
     def on_last_fold(self) -> Scorer:
         """For candidates that are too dear to fit without each."""
         scorer, last = copy.copy(self), list(self.trials)[-1]
-        scorer.trials, scorer._table, scorer._logarithms = {last: self.trials[last]}, {}, {}  # noqa: SLF001
+        vars(scorer).update(trials={last: self.trials[last]}, _table={}, _logarithms={}, _guesses={})
         return scorer
 
     def scored(self) -> list[Candidate]:
@@ -137,20 +138,21 @@ class Scorer:
     def _energies(self) -> dict[int | None, float]:
         return {fold: squared_norms(trial.scored()[0]).sum() for fold, trial in self.trials.items()}
 
+    def _guessing_at(self, horizon: int) -> np.ndarray:
+        """For each fold, the error of always predicting the mean of the training data."""
+        if horizon not in self._guesses:
+            means, cuts = self.whole.means(), (trial.remembering(0).cut(horizon) for trial in self.trials.values())
+            self._guesses[horizon] = np.array([cut.guessing(means) for cut in cuts])
+        return self._guesses[horizon]
+
     def guessing(self, horizons: Sequence[int] | None = None) -> float:
-        """The `error` of always predicting the mean of the training data."""
-        means, trials = self.whole.means(), self.trials.values()
-        errors = [
-            trial.remembering(0).cut(horizon).guessing(means)
-            for trial in trials
-            for horizon in horizons or self.horizons
-        ]
+        """The `error` of always predicting the mean."""
+        errors = [self._guessing_at(horizon) for horizon in horizons or self.horizons]
         return float(np.exp(np.log(np.maximum(errors, self._floor)).mean()))
 
     def pooled_guessing(self) -> float:
         """The `pooled_error` of the same."""
-        cuts = (trial.remembering(0).cut(self.horizons[-1]) for trial in self.trials.values())
-        return self.pooled(np.array([cut.guessing(self.whole.means()) for cut in cuts]))
+        return self.pooled(self._guessing_at(self.horizons[-1]))
 
     def share_left(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
         """A candidate's error over that of guessing the mean."""

@@ -15,7 +15,6 @@ from bigdmd.selection.horizons import allow_for_an_unstable_plant, choose_horizo
 from bigdmd.selection.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
 from bigdmd.selection.picking import Picker, merit, simplest_good
 from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import TrialReader
 
 
 class Search:
@@ -28,8 +27,7 @@ class Search:
         self.lifter, self.job, self.asked, self.counts = lifter, lifter.job, lifter.problem.asked, counts
         self.fitter = Fitter(lifter, folds)
         rows = lifter.held if any(counts) else self._ranks(lifter.options.structure)[-1]
-        reader = TrialReader(folds, lifter.coordinates, lifter.size, rows, self.asked.horizon, self.job)
-        self.scorer = Scorer(self.fitter, reader)
+        self.scorer = Scorer(self.fitter, self.fitter.reader(rows))
         self.picker, self.penalties = Picker(self.scorer), PenaltyMoves(self.scorer)
         self.stacks = StackMoves(self.penalties, [count for count in counts if count]) if any(counts) else None
         self.feedthrough = bool(self.asked.feedthrough)
@@ -61,7 +59,7 @@ class Search:
 
     def _ranks(self, structure: str) -> list[int]:
         asked, lifter = self.asked, self.lifter
-        if asked.rank is not None or asked.rank_tol is not None or (asked.pinned and not asked.choosing):
+        if asked.rank is not None or asked.rank_tol is not None:
             return [lifter.held]
         problem = lifter.problem.varied(structure=structure)
         return candidate_ranks(

@@ -14,8 +14,8 @@ from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for
 from bigdmd.fitting.planning import Problem
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.gram import LeftVectors
-from bigdmd.linalg.matrix import Dense, Filled, Product, adjoint, join
-from bigdmd.linalg.reductions import stack_triangles, triangle
+from bigdmd.linalg.matrix import Dense, Product, adjoint
+from bigdmd.linalg.reductions import mean_and_spread, stack_triangles
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share
@@ -42,10 +42,10 @@ class Movement(NamedTuple):
 def movements(expansion: Expansion, basis: np.ndarray, job: Job) -> list[Movement]:
     """Of those that move at all, from the largest. `basis` has orthonormal columns in the compression's directions."""
     layout, coefficients, columns = expansion.record.layout, expansion.coefficients, expansion.record.states.shape[1]
-    factor = triangle(join([Filled((1, columns), 1), coefficients], 0).T, job, "Measuring") / math.sqrt(columns)
+    mean, spread = mean_and_spread(coefficients, job)
     steps = np.diff(coefficients[:, : max(2, MOST_VALUES // expansion.rank)].load(), axis=1)
-    changes, steps = _probed(factor[1:, 1:]), _probed(stack_triangles([steps.T]) / math.sqrt(steps.shape[1]))
-    parts = [changes, changes - basis @ (adjoint(basis) @ changes), steps, factor[:1, 1:].T]
+    changes, steps = _probed(spread), _probed(stack_triangles([steps.T]) / math.sqrt(steps.shape[1]))
+    parts = [changes, changes - basis @ (adjoint(basis) @ changes), steps, mean[:, None]]
     named = np.array([rows.stop for _, rows in layout.spans()]) if len(layout.variables) > 1 else None
     largest, edges = float(expansion.values[0]) / math.sqrt(columns), np.cumsum([0, *(each.shape[1] for each in parts)])
     visit = functools.partial(_sums_by_group, edges[:-1], named, largest, max(expansion.tolerance, 1e-10))
@@ -53,9 +53,9 @@ def movements(expansion: Expansion, basis: np.ndarray, job: Job) -> list[Movemen
     sums = Sweep(by_row, job, whole_columns=True).run("Measuring", visit, sum)
     found = []
     for group in np.flatnonzero(sums[:, 0]):
-        count, rows, spread, lost, step = sums[group]
+        count, rows, moved, lost, step = sums[group]
         name = _name_of_rows(layout, count, rows) if named is None else layout.variables[group].name
-        found.append(Movement(name, math.sqrt(spread / count), math.sqrt(lost / spread), math.sqrt(step / spread)))
+        found.append(Movement(name, math.sqrt(moved / count), math.sqrt(lost / moved), math.sqrt(step / moved)))
     return sorted(found, key=lambda each: -each.spread)
 
 
