@@ -1,0 +1,118 @@
+"""Welch's method: Hann windows that overlap by half, in the units of `scipy.signal.welch`."""
+
+from __future__ import annotations
+
+import functools
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.data.record import Record
+from bigdmd.fitting.expansion import Expansion
+from bigdmd.linalg.blocks import BLOCK_BYTES
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB
+
+# A default segment is about an eighth of the record, so that 15 or so are averaged, and has at most 513 frequencies.
+_PARTS, _SHORTEST_DEFAULT, _LONGEST_DEFAULT = 8, 16, 1024
+# So many segments stand for a record that is too long to load.
+_FEWEST_SAMPLED, _MOST_SAMPLED = 16, 64
+
+
+@dataclass(frozen=True)
+class Welch:
+    """Segments of `length` snapshots, `dt` apart. The spectrum of complex data is `two_sided`."""
+
+    length: int
+    dt: float
+    two_sided: bool
+
+    @classmethod
+    def of(cls, record: Record, length: int) -> Welch:
+        return cls(length, record.layout.clock.dt, record.states.dtype.kind == "c")
+
+    @property
+    def hop(self) -> int:
+        """The snapshots from the start of one segment to that of the next."""
+        return self.length - self.length // 2
+
+    @property
+    def frequencies(self) -> np.ndarray:
+        """In cycles per unit of time, rising."""
+        if self.two_sided:
+            return np.fft.fftshift(np.fft.fftfreq(self.length, self.dt))
+        return np.fft.rfftfreq(self.length, self.dt)
+
+    @functools.cached_property
+    def window(self) -> np.ndarray:
+        """The periodic Hann window, with unit norm."""
+        window = np.sin(np.pi * np.arange(self.length) / self.length) ** 2
+        return np.asarray(window / np.linalg.norm(window))
+
+    @property
+    def to_density(self) -> np.ndarray:
+        """For each frequency, the factor from a segment's squared transform to its spectral density."""
+        factors = np.full(len(self.frequencies), self.dt, float)
+        if not self.two_sided:  # each frequency between zero and Nyquist's also stands for its negative
+            factors[1 : (self.length + 1) // 2] *= 2
+        return factors
+
+    def starts(self, record: Record) -> list[range]:
+        """For each trajectory, the first column of each of its segments."""
+        edges = record.starts.tolist()
+        return [range(first, end - self.length + 1, self.hop) for first, end in itertools.pairwise(edges)]
+
+    def transform(self, segment: np.ndarray) -> np.ndarray:
+        """The Fourier transform of each row of a segment, under the window: rows × frequencies."""
+        if self.two_sided:
+            return np.fft.fftshift(np.fft.fft(segment * self.window), axes=-1)
+        return np.fft.rfft(segment * self.window)
+
+
+def default_length(record: Record) -> int:
+    """A power of two near an eighth of the record, but no longer than the trajectories that hold half of it."""
+    snapshots = record.states.shape[1]
+    longest = _LONGEST_DEFAULT // 2 if record.states.dtype.kind == "c" else _LONGEST_DEFAULT
+    wanted = min(longest, max(_SHORTEST_DEFAULT, 2 ** round(math.log2(snapshots / _PARTS))))
+    lengths = np.sort(np.diff(record.starts))
+    typical = lengths[np.cumsum(lengths).searchsorted(snapshots / 2)]
+    return int(min(wanted, typical))
+
+
+def total_density(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:
+    """The frequencies, and the spectral density about the mean summed over the expansion's directions.
+
+    It is quick, for a picture: a long record is represented by evenly spread segments. What the compression left out
+    is not counted. None if the record is pairs, or too short.
+    """
+    record = expansion.record
+    if any(segment.paired for segment in record.segments) or default_length(record) < _SHORTEST_DEFAULT:
+        return None
+    column_bytes = expansion.coefficients[:, :1].nbytes
+    most_columns = min(BLOCK_BYTES, max(MB, job.room // 4)) // column_bytes
+    if record.states.shape[1] <= most_columns:
+        welch = Welch.of(record, default_length(record))
+        coefficients = expansion.coefficients.load()
+        segments = [coefficients[:, start : start + welch.length] for start in _spread(welch.starts(record), None)]
+        mean = coefficients.mean(axis=1)
+    else:
+        affordable = max(_SHORTEST_DEFAULT, most_columns // _FEWEST_SAMPLED)
+        welch = Welch.of(record, min(default_length(record), affordable))
+        starts = _spread(welch.starts(record), min(_MOST_SAMPLED, max(1, most_columns // welch.length)))
+        segments = [expansion.coefficients[:, start : start + welch.length].load() for start in starts]
+        mean = np.mean([segment.mean(axis=1) for segment in segments], axis=0)
+    power = sum(np.sum(np.abs(welch.transform(segment - mean[:, None])) ** 2, axis=0) for segment in segments)
+    return welch.frequencies, welch.to_density * power / len(segments)
+
+
+def _spread(starts: list[range], most: int | None) -> list[int]:
+    """At most so many of the starts of all trajectories, evenly spread."""
+    edges = np.cumsum([0, *map(len, starts)])
+    count = int(edges[-1])
+    chosen = np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
+    trajectories = edges.searchsorted(chosen, "right") - 1
+    return [
+        starts[trajectory][index - edges[trajectory]] for trajectory, index in zip(trajectories, chosen, strict=True)
+    ]
