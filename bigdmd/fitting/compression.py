@@ -14,6 +14,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for, state_rank_cap
+from bigdmd.linalg.leftover import Leftover
 from bigdmd.linalg.matrix import Elementwise
 from bigdmd.linalg.running import is_written_here, resources_among, run_job
 from bigdmd.runtime.folder import Folder, PathLike
@@ -90,12 +91,16 @@ class Compression(Described):
                     draft.write_matrix(name, Elementwise(np.asarray, signal), (ARRAYS[name], "time"))
             if expansion.multiplier is not None:
                 draft.write_matrix("multiplier", expansion.multiplier)
+            if (leftover := expansion.leftover) is not None:
+                draft.write_matrix("leftover_rows", leftover.rows, ("probe", "time"))
+                draft.write_matrix("leftover_columns", leftover.columns, ("state", "probe"))
             draft.commit(
                 layout=record.layout.save(draft),
                 segments=[segment._asdict() for segment in record.segments],
                 precision=record.precision,
                 source=record.store_id,
                 lost=expansion.lost,
+                leftover_norm=leftover and leftover.norm,
                 tolerance=expansion.tolerance,
                 state_rank=expansion.state_rank,
             )
@@ -113,7 +118,10 @@ class Compression(Described):
 def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Compression:
     """Open what `Compression.save` wrote."""
     with Archive.opening(store_at(path, storage_options), "compression") as archive:
-        metadata = archive.metadata
+        metadata, leftover = archive.metadata, None
+        if "leftover_rows" in archive:  # since version 3
+            samples = (archive.lazy_if_large(name) for name in ("leftover_rows", "leftover_columns"))
+            leftover = Leftover(next(samples), next(samples), metadata["leftover_norm"])
         expansion = Expansion(
             Record.load(archive, "coefficients").replace(store_id=metadata["source"]),
             archive.lazy_if_large("basis"),
@@ -122,6 +130,7 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
             metadata["lost"],
             metadata["tolerance"],
             metadata["state_rank"],
+            leftover=leftover,
         )
     return Compression(expansion)
 

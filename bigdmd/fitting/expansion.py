@@ -23,7 +23,8 @@ from bigdmd.fitting import scaling
 from bigdmd.linalg.factor import Factorization, doubt_about
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
+from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.running import run_job
 from bigdmd.linalg.sharing import copied_bytes, sent, share, untangle
@@ -58,6 +59,7 @@ class Expansion:
     """Snapshots as coefficients in a basis. `Compression` is its public face."""
 
     # multiplier · X ≈ vectors @ diag(values) @ record.states, where record.states has orthonormal rows.
+    # The difference has the norm `lost`. `leftover` is a sample of it, or of a part of it.
     record: Record
     vectors: Matrix
     values: np.ndarray
@@ -66,6 +68,7 @@ class Expansion:
     tolerance: float
     state_rank: int | None
     passes: int = 0
+    leftover: Leftover | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
@@ -74,6 +77,7 @@ class Expansion:
             "record": self.record.replace(**matrices, identify=None),
             "vectors": in_own_memory(self.vectors),
             "multiplier": None if self.multiplier is None else in_own_memory(self.multiplier),
+            "leftover": self.leftover and self.leftover.map(lambda sample, _: in_own_memory(sample)),
         }
 
     @property
@@ -96,7 +100,15 @@ class Expansion:
             vectors=vectors.first(rank) if isinstance(vectors, LeftVectors) else vectors[:, :rank],
             values=self.values[:rank],
             lost=math.hypot(self.lost, norm(self.values[rank:])),
+            leftover=self._leftover_past(rank),
         )
+
+    def _leftover_past(self, rank: int) -> Leftover:
+        """A sample of what is left out if only so many directions are kept."""
+        down, across = (random_combinations(self.values[rank:], seed) for seed in (1, 2))
+        rows = Product(Dense(down.T), self.record.states[rank:, :])
+        columns = Product(self.vectors, Dense(np.pad(across, ((rank, 0), (0, 0)))))
+        return Leftover(rows, columns, norm(self.values[rank:])).plus(self.leftover)
 
     def lasting(self, job: Job) -> Expansion:
         """The same, in a form that outlives the job's cluster."""
@@ -106,6 +118,7 @@ class Expansion:
             record=self.record.replace(**matrices),
             vectors=lasting(self.vectors, job, "vectors"),
             multiplier=self.multiplier and lasting(self.multiplier, job, "multiplier"),
+            leftover=self.leftover and self.leftover.map(lambda sample, name: lasting(sample, job, name)),
         )
 
     def extended(
@@ -155,7 +168,19 @@ class Expansion:
         precision = max(old.precision, added.precision)
         record = old.replace(**copies, segments=added.segments, precision=precision, store_id=added.store_id)
         details = (multiplier, math.hypot(self.lost, found.error), request.tolerance, self.state_rank)
-        return Expansion(record, found.left, found.values, *details).lasting(job)
+        leftover = self._joined_leftover(found.leftover, added.states.shape[1], job)
+        return Expansion(record, found.left, found.values, *details, leftover=leftover).lasting(job)
+
+    def _joined_leftover(self, new: Leftover | None, added: int, job: Job) -> Leftover | None:
+        """Over all the snapshots, from that of the old ones and the `new` one of [V Σ, X_new]."""
+        joined = None
+        if (old := self.leftover) is not None:
+            rows = join([sent(old.rows.T, job, "old-rows").T, Filled((PROBES, added), 0)], 1)
+            joined = Leftover(rows, sent(old.columns, job, "old-columns"), old.norm)
+        if new is not None:
+            of_old = Product(Dense(new.rows[:, : self.rank].load()), self.record.states)
+            joined = dataclasses.replace(new, rows=join([of_old, new.rows[:, self.rank :]], 1)).plus(joined)
+        return joined and joined.map(lambda sample, name: store_along_long_side(sample, job, f"joined-{name}"))
 
 
 @dataclass(frozen=True)
@@ -218,7 +243,7 @@ class CompressionStage:
             found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
         _warn_if_cut(found, request, job)
         record = record.replace(states=found.right, identify=None, **signals)
-        details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)
+        details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes, found.leftover)
         return Expansion(record, found.left, found.values, *details), states
 
 

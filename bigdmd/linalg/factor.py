@@ -17,6 +17,7 @@ import numpy as np
 
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.kept import Kept
+from bigdmd.linalg.leftover import Leftover
 from bigdmd.linalg.matrix import Matrix, working_dtype
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.row_space import RankExceeded
@@ -35,7 +36,7 @@ class Factorization:
 
     `dropped` holds the singular values that were computed and cut, and `missed` the estimated Frobenius
     norm of what lies outside both. If only the first values are within VALUE_ERROR of the true ones, `accurate`
-    counts those.
+    counts those. `leftover` is a sample of all that is left out, if one was taken.
     """
 
     left: Matrix
@@ -45,6 +46,7 @@ class Factorization:
     missed: float
     passes: int = 1
     accurate: int | None = None
+    leftover: Leftover | None = None
 
     @property
     def error(self) -> float:
@@ -56,7 +58,9 @@ class Factorization:
 
     @property
     def T(self) -> Factorization:
-        return dataclasses.replace(self, left=self.right.T, right=self.left.T)
+        return dataclasses.replace(
+            self, left=self.right.T, right=self.left.T, leftover=self.leftover and self.leftover.T
+        )
 
 
 def doubt_about(found: Factorization) -> str:

@@ -59,6 +59,7 @@ class _Cell(NamedTuple):
 @dataclass(frozen=True)
 class Projection:
     """W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make Y.
+    The image of so many further `probes` is stored beside Y.
 
     The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A; and with `weigh`,
     "squares", which add up to ‖A‖². Sums across strips are in double precision.
@@ -69,6 +70,7 @@ class Projection:
     kept: int
     reflect: bool = False
     weigh: bool = False
+    probes: int = 0
     holds_strips: bool = True
 
     def run(
@@ -197,7 +199,7 @@ class Projection:
             squares += np.vecdot(lines, lines).real.sum(dtype=float)
 
     def _save_image(self, strip: slice, image: np.ndarray, sums: dict[str, np.ndarray]) -> None:
-        put_tile(self.scratch, f"{self.name}/image", strip.start, 0, image[:, : self.kept])
+        put_tile(self.scratch, f"{self.name}/image", strip.start, 0, image[:, : self.kept + self.probes])
         widened = image.astype(sums["gram"].dtype, copy=False)
         sums["gram"] += adjoint(widened) @ widened
 

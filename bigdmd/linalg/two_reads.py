@@ -18,6 +18,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factor import VALUE_ERROR, Factorization, Unfinished
 from bigdmd.linalg.grid import Grid, plan_grid
 from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
 from bigdmd.linalg.projection import Projection, projection_traffic
 from bigdmd.linalg.request import Request
@@ -26,6 +27,7 @@ from bigdmd.linalg.stored import Stored, put_tile
 from bigdmd.linalg.sums import Total
 from bigdmd.linalg.tiling import factor_bytes
 from bigdmd.runtime.job import Job
+from bigdmd.runtime.scratch import Need
 
 # Under this many multiplications, neither fewer directions nor single precision would save noticeable time.
 _WORTH_SAVING = 1e10
@@ -49,13 +51,14 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
         scratch.note(f"{name}/setting", setting)
         scratch.drop(f"{name}/sketch")
     count, tiling = setting["count"], unfinished.tiling
-    projection = Projection(scratch, name, count, reflect=True, weigh=not setting["probes"])
+    projection = Projection(scratch, name, count, reflect=True, weigh=not setting["probed"], probes=PROBES)
     grid = Grid(*setting["grid"]) if setting["grid"] else None
     sums = projection.run(
         matrix, tiling, count + setting["probes"], setting["dtype"], job, f"{label}, second read", grid
     )
     finish = functools.partial(_decompose, sums, {**setting, "grid": None}, request.cut, name)
-    result = job.map(label, finish, [None], _basis_bytes(matrix, count), planned=True)[0]
+    sample = [Need(f"{name}/sketch-sample")]
+    (result,) = job.map(label, finish, [None], _basis_bytes(matrix, count), planned=True, needs=lambda _: sample)
     scratch.note(f"{name}/result", {**setting, **result, "edges": tiling.strips, "width": matrix.shape[1]})
     scratch.drop(f"{name}/sums")
     found = recall_two_reads(job, name)
@@ -69,10 +72,13 @@ def recall_two_reads(job: Job, name: str) -> Factorization | None:
     if (result := scratch.recall(f"{name}/result")) is None:
         return None
     values, kept = np.array(result["values"]), result["kept"]
-    image = Stored(scratch, f"{name}/image", result["edges"], [0, result["count"]], result["dtype"])
+    image = Stored(scratch, f"{name}/image", result["edges"], [0, result["count"] + PROBES], result["dtype"])
     left = Product(image, Dense(scratch.get(f"{name}/mixing")))
     right = Stored(scratch, f"{name}/right", [0, result["width"]], [0, kept], left.dtype)
-    return Factorization(left, values[:kept], right.T, values[kept:], result["missed"], 2, result["accurate"])
+    found = Factorization(left, values[:kept], right.T, values[kept:], result["missed"], 2, result["accurate"])
+    rows = Stored(scratch, f"{name}/leftover-rows", [0, result["width"]], [0, PROBES], left.dtype).T
+    columns = Product(image, Dense(scratch.get(f"{name}/leftover-mixing")))
+    return dataclasses.replace(found, leftover=Leftover(rows, columns, found.error))
 
 
 def _basis_bytes(matrix: Matrix, count: int) -> int:
@@ -132,9 +138,10 @@ def _choose_directions(
         dtype = _single(dtype)
     real = np.finfo(dtype)
     probed = not in_range or (remainder / norm(values)) ** 2 < _RESOLVED[real.bits // 8] * real.eps
-    directions = vectors / values
-    if probed:
-        directions = np.hstack([directions, outside_probes(vectors, seed) / values[-1]])
+    probes = outside_probes(vectors, seed) if probed else outside_probes(vectors, seed, PROBES)
+    directions = np.hstack([vectors / values, probes / values[-1]])
+    combining = random_combinations(np.ones(len(sketch)), seed).T.astype(sketch.dtype)
+    total.scratch.put(f"{name}/sketch-sample", combining @ sketch)
     total.scratch.put(f"{name}/directions", np.ascontiguousarray(directions, dtype))
     doubtful = (number for number in range(1, len(values) + 1) if found.value_error(number, count) > VALUE_ERROR)
     return {
@@ -142,7 +149,8 @@ def _choose_directions(
         "count": len(values),
         "most": most,
         "dtype": dtype.str,
-        "probes": directions.shape[1] - len(values),
+        "probed": bool(probed),
+        "probes": probes.shape[1],
         "unit": float(values[-1]),
     }
 
@@ -171,13 +179,33 @@ def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: N
     independent = sizes > _DEPENDENT * sizes[-1]
     to_basis = turn[:, independent] / np.sqrt(sizes[independent])
     left, values, right = dense_svd(adjoint(to_basis) @ sums["reflected"])
-    if setting["probes"]:
+    if setting["probed"]:
         # Of the probes' image, what the basis does not hold.
         held = norm(adjoint(to_basis) @ gram[:count, count:])
         missed = setting["unit"] * math.sqrt(max(0.0, np.trace(gram[count:, count:]).real - held**2))
     else:
         missed = math.sqrt(max(0.0, sums["squares"].sum() - norm(values) ** 2))
     kept = int(np.sum(values[: setting["most"]] > cut * values[0]))
-    scratch.put(f"{name}/mixing", to_basis @ left[:, :kept])
+    to_left = np.pad(to_basis @ left, ((0, PROBES), (0, 0)))
+    scratch.put(f"{name}/mixing", to_left[:, :kept])
     put_tile(scratch, f"{name}/right", 0, 0, right[:kept].T)
+    columns = to_left[:, kept:] @ random_combinations(values[kept:], 0) + _missed_columns(gram, to_basis, missed)
+    scratch.put(f"{name}/leftover-mixing", columns)
+    rows = _outside(scratch.get(f"{name}/sketch-sample"), right[:kept], math.hypot(missed, norm(values[kept:])))
+    put_tile(scratch, f"{name}/leftover-rows", 0, 0, rows.T)
     return {"values": values.tolist(), "kept": kept, "missed": missed}
+
+
+def _missed_columns(gram: np.ndarray, to_basis: np.ndarray, missed: float) -> np.ndarray:
+    """The combinations of the stored image that are the probes' part outside the basis, with the norm `missed`."""
+    count = len(to_basis)
+    probes = slice(count, count + PROBES)
+    held = adjoint(to_basis) @ gram[:count, probes]
+    size = math.sqrt(max(0.0, np.trace(gram[probes, probes]).real - norm(held) ** 2))
+    return np.vstack([-to_basis @ held, np.eye(PROBES)]) * (missed / size if size else 0.0)
+
+
+def _outside(rows: np.ndarray, right: np.ndarray, size: float) -> np.ndarray:
+    """The part of some rows that is orthogonal to the orthonormal rows `right`, scaled to this norm."""
+    rows = rows - rows @ adjoint(right) @ right
+    return np.asarray(rows / (norm(rows) or 1) * size)
