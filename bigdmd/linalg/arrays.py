@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import block_spans
 from bigdmd.linalg.dask_arrays import DaskField, dense_chunks, is_dask
+from bigdmd.linalg.dask_pickles import packed
 from bigdmd.linalg.fields import Field, mapping_of, plain_values
 from bigdmd.linalg.matrix import Dense, Matrix, length
 from bigdmd.runtime import cluster
@@ -40,11 +41,14 @@ def as_array(array: Any, name: str) -> Any:
 
 
 def in_memory(array: Any) -> Any:
-    """A dask array, or an xarray around one, computed. Anything else stays as it is."""
+    """A dask array, or an xarray around one, computed where the call's `client` says. Anything else stays as it is."""
     lazy = _unwrapped(array)
     if not is_dask(lazy):
         return array
-    values = plain_values(cluster.compute(dense_chunks(lazy), cluster.current_client()))
+    client = cluster.client_of_this_call()
+    if cluster.futures_in(lazy) or (client is not None and not packed(lazy).possible):
+        client = None  # only the cluster that holds its chunks can compute it, or only this process
+    values = plain_values(cluster.compute(dense_chunks(lazy), client))
     return values if lazy is array else array.copy(data=values)
 
 

@@ -32,7 +32,7 @@ def run_job(work: Callable[[Job], Result], data: Matrix, resources: dict[str, An
     tried: set[type] = set()
     while True:
         try:
-            with Job(**settings) as job:
+            with cluster.called_with(resources.get("client")), Job(**settings) as job:
                 return work(job)
         except (BlindWorker, Inconsistent, OnlyOnClient, OverBudget) as error:
             changes = _remedy(error, settings)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import contextvars
 import logging
 import sys
 import uuid
@@ -40,6 +41,24 @@ def current_client() -> Any:
 def chosen_client(client: Any) -> Any:
     """What a `client` argument stands for: False for threads, and None for the current client if there is one."""
     return None if client is False else client or current_client()
+
+
+_given: contextvars.ContextVar[Any] = contextvars.ContextVar("client", default=None)
+
+
+@contextlib.contextmanager
+def called_with(client: Any) -> Iterator[None]:
+    """Let a call's `client` argument also decide where its other lazy arguments, such as weights, are computed."""
+    token = _given.set(client)
+    try:
+        yield
+    finally:
+        _given.reset(token)
+
+
+def client_of_this_call() -> Any:
+    """The client that the enclosing `called_with` chose, or else the current one. None stands for threads."""
+    return chosen_client(_given.get())
 
 
 @contextlib.contextmanager
