@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import functools
 import io
-import os
 import pickle
 import zlib
 from typing import Any, NamedTuple
 
-from bigdmd.errors import BigDMDError
 from bigdmd.linalg.dask_tasks import without_cached_tasks
 from bigdmd.linalg.guarding import local_root
 from bigdmd.linalg.progressions import Progression, folded, unfolded
@@ -53,9 +51,9 @@ class _TooLarge(Exception):
 
 
 class _Pickled(io.BytesIO):
-    """An array's pickle, in which a local zarr store has its absolute path, and must exist when it is loaded.
+    """An array's pickle. `remote` says if one of its zarr stores is at a URL.
 
-    dask lists every chunk's size and start, so such lists are folded. `remote` says if a store is at a URL.
+    dask lists every chunk's size and start, so such lists are folded.
     """
 
     def __init__(self, array: Any) -> None:
@@ -76,9 +74,7 @@ class _Pickled(io.BytesIO):
                     layers = {name: without_cached_tasks(layer) for name, layer in value.layers.items()}
                     return HighLevelGraph, (layers, value.dependencies)
                 if type(value).__module__.startswith("zarr.storage"):
-                    if (root := local_root(value)) is not None:
-                        return _local_store, (root,)
-                    pickled.remote |= hasattr(value, "fs")
+                    pickled.remote |= hasattr(value, "fs") and local_root(value) is None
                 return super().reducer_override(value)
 
         Pickler(self, protocol=pickle.HIGHEST_PROTOCOL).dump(array)
@@ -95,11 +91,3 @@ def _folded_if_shorter(numbers: tuple[int, ...]) -> Progression | None:
     progression = folded(numbers)
     # Only so are its own two tuples short enough to be pickled as they are.
     return progression if len(progression[0]) < _SHORTEST_FOLDED else None
-
-
-def _local_store(root: str) -> Any:
-    from zarr.storage import LocalStore
-
-    if not os.path.isdir(root):
-        raise BigDMDError(f"A worker cannot see {root}, which a dask array reads. Put it where all workers can.")
-    return LocalStore(root, read_only=True)
