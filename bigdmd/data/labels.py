@@ -14,8 +14,8 @@ from bigdmd.data.trajectory import Signal, Trajectory, common_stamps, numbered, 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, View
 from bigdmd.linalg.arrays import as_array, as_matrix
-from bigdmd.linalg.dask_arrays import is_dask
 from bigdmd.linalg.fields import Box, plain_values
+from bigdmd.linalg.guarding import is_dask
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.names import hints_at_time, is_time_name
 from bigdmd.store.archive import own_states_behind

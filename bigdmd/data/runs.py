@@ -12,8 +12,8 @@ from bigdmd.data.labels import axis_named, time_dimension
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, View
-from bigdmd.linalg.dask_arrays import is_dask
 from bigdmd.linalg.fields import Box, plain_values
+from bigdmd.linalg.guarding import is_dask
 from bigdmd.linalg.matrix import length, spans_between
 from bigdmd.names import is_run_name
 

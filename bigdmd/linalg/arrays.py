@@ -10,9 +10,10 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import block_spans
-from bigdmd.linalg.dask_arrays import DaskField, dense_chunks, is_dask
+from bigdmd.linalg.dask_arrays import DaskField, dense_chunks
 from bigdmd.linalg.dask_pickles import packed
 from bigdmd.linalg.fields import Field, mapping_of, plain_values
+from bigdmd.linalg.guarding import is_dask
 from bigdmd.linalg.matrix import Dense, Matrix, length
 from bigdmd.runtime import cluster
 from bigdmd.runtime.memory import MB

@@ -17,7 +17,6 @@ from bigdmd.linalg.dask_pickles import Sending, packed, unpacked
 from bigdmd.linalg.dask_tasks import LazyTasks
 from bigdmd.linalg.fields import Box, Field, plain_values
 from bigdmd.linalg.guarding import guarded
-from bigdmd.linalg.guarding import is_dask as is_dask
 from bigdmd.linalg.matrix import Matrix, leaves, overlaps
 from bigdmd.runtime import cluster
 

@@ -18,8 +18,9 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import BLOCK_COPIES, grain
-from bigdmd.linalg.dask_arrays import is_dask, zarr_behind
-from bigdmd.linalg.fields import Field, local_root
+from bigdmd.linalg.dask_arrays import zarr_behind
+from bigdmd.linalg.fields import Field
+from bigdmd.linalg.guarding import is_dask, local_root
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
