@@ -8,6 +8,7 @@ import time
 from pathlib import Path
 
 ROOT = Path(__file__).resolve().parents[2]
+_LOOPBACK = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"]
 # The kernel's figure for the child. A small process in between keeps the caller's own peak out of it.
 _MEASURE = """
 import resource, subprocess, sys
@@ -41,29 +42,65 @@ def wait_until(condition, seconds=120):
         time.sleep(0.005)
 
 
+class SeparateCluster:
+    """`dask scheduler` in a process of its own, and a client of it. `workers` holds the living processes by name."""
+
+    def __init__(self, folder):
+        import distributed
+
+        self.folder, self.workers, self.started, self.client = Path(folder).resolve(), {}, [], None
+        card = self.folder / "scheduler.json"
+        card.unlink(missing_ok=True)
+        self.scheduler = self._start([], "scheduler", "--port", 0, "--scheduler-file", card)
+        try:
+            wait_until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
+            self.address = json.loads(card.read_text())["address"]
+            self.client = distributed.Client(self.address, set_as_default=False, timeout=10)
+        except BaseException:
+            self.close()
+            raise
+
+    def _start(self, launcher, *arguments):
+        command = map(str, [*launcher, sys.executable, "-m", "dask", *arguments, *_LOOPBACK])
+        process = subprocess.Popen(list(command), cwd=ROOT, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+        self.started.append(process)
+        return process
+
+    def start_worker(self, name, *options, launcher=()):
+        """A `dask worker` of one thread, whose command begins with `launcher`. It is not waited for."""
+        usual = "--nthreads", 1, "--no-nanny", "--name", name
+        self.workers[name] = self._start(launcher, "worker", self.address, *usual, *options)
+
+    def wait_for_workers(self):
+        """Until the scheduler has all the living workers, and no others."""
+        if self.workers:
+            self.client.wait_for_workers(len(self.workers), timeout=120)
+        wait_until(lambda: set(self.names().values()) == set(self.workers))
+
+    def names(self):
+        """Of the scheduler's workers, by address."""
+        return self.client.run_on_scheduler(
+            lambda dask_scheduler: {address: each.name for address, each in dask_scheduler.workers.items()}
+        )
+
+    def kill(self, name):
+        process = self.workers.pop(name)
+        process.kill()
+        process.wait()
+
+    def close(self):
+        if self.client is not None:
+            self.client.close()
+        for process in self.started:
+            process.kill()
+            process.wait()
+
+
 @contextlib.contextmanager
 def separate_cluster(folder, workers=2):
     """`dask scheduler` and some `dask worker` processes. Yields the address and the workers."""
-    import distributed
-
-    card, started = Path(folder) / "scheduler.json", []
-    card.unlink(missing_ok=True)
-    loopback = ["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0", "--scheduler-file", str(card)]
-
-    def start(*arguments):
-        command = [sys.executable, "-m", "dask", *arguments, *loopback]
-        started.append(subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL))
-
-    try:
-        start("scheduler", "--port", "0")
-        wait_until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
-        for _ in range(workers):
-            start("worker", "--nthreads", "1", "--no-nanny", "--local-directory", str(folder))
-        address = json.loads(card.read_text())["address"]
-        with distributed.Client(address, set_as_default=False) as client:
-            client.wait_for_workers(workers, timeout=120)
-        yield address, started[1:]
-    finally:
-        for process in started:
-            process.kill()
-            process.wait()
+    with contextlib.closing(SeparateCluster(folder)) as cluster:
+        for number in range(workers):
+            cluster.start_worker(f"worker-{number}", "--local-directory", cluster.folder)
+        cluster.wait_for_workers()
+        yield cluster.address, list(cluster.workers.values())

@@ -181,13 +181,13 @@ def test_a_worker_lost_after_each_stage_costs_only_its_own_tasks(tmp_path, store
         def then_kill(scratch, futures, receipts):
             adopt(scratch, futures, receipts)
             jobs.add(scratch)
-            if receipts and receipts[-1].listings and len(apart._started) < 7:
+            if receipts and receipts[-1].listings and len(apart.started) < 7:
                 apart.kill(apart.names().get(receipts[-1].worker, next(iter(apart.workers))))
                 apart.add_workers(1)
 
         monkeypatch.setattr(HeldScratch, "adopt", then_kill)
         model = bigdmd.fit(stores[name], client=apart.client, **options)
-        assert len(apart._started) == 7 and len(jobs) == 1
+        assert len(apart.started) == 7 and len(jobs) == 1
     assert_as_on_threads(model, stores[name], options)
 
 

@@ -1,10 +1,7 @@
 """zarr reads a missing chunk as the fill value. A store that cannot be seen must not be read so."""
 
-import contextlib
 import itertools
 import shutil
-import subprocess
-import sys
 
 import dask
 import dask.array as da
@@ -12,15 +9,14 @@ import numpy as np
 import pytest
 import xarray as xr
 import zarr
-from distributed import Client, LocalCluster
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots
 from bigdmd.linalg.arrays import as_matrix, in_memory
 from bigdmd.runtime.folder import Folder
 from scripts.measure import network
-from scripts.measure.processes import ROOT
 from tests.reference import equal
+from tests.runtime.apart import cluster_apart
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 
@@ -122,31 +118,11 @@ def test_the_guard_copies_no_store(tmp_path):
         assert equal(as_matrix(zarr.create_array(store, data=X, chunks=(100, 6))).load(), X)
 
 
-@contextlib.contextmanager
-def workers_started_by(*launchers):
-    """A client of one worker process for each launcher, which is the start of its command."""
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp", "silence_logs": 50}
-    with contextlib.ExitStack() as stack:
-        cluster = stack.enter_context(LocalCluster(n_workers=0, **loopback))
-        client = stack.enter_context(Client(cluster, set_as_default=False))
-        worker = [sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler_address, "--host=127.0.0.1"]
-        worker += ["--nthreads=1", "--memory-limit=2GB", "--no-nanny", "--dashboard-address=127.0.0.1:0"]
-        for launcher in launchers:
-            process = subprocess.Popen([*launcher, *worker], cwd=ROOT, stderr=subprocess.DEVNULL)
-            stack.callback(stack.enter_context(process).kill)
-        client.wait_for_workers(len(launchers), timeout=120)
-        yield client
-
-
 @pytest.fixture(scope="module")
 def blind(tmp_path_factory):
-    """A client, and a folder over which its only worker has mounted an empty one."""
-    hidden = tmp_path_factory.mktemp("hidden")
-    launcher = ["unshare", "-rm", "sh", "-c", 'mount -t tmpfs tmpfs "$0" && exec "$@"', str(hidden)]
-    if not shutil.which("unshare") or subprocess.run([*launcher, "true"], capture_output=True, check=False).returncode:
-        pytest.skip("private mounts are not permitted here")
-    with workers_started_by(launcher) as client:
-        yield client, hidden
+    """A client, and a folder over which its only worker has mounted another."""
+    with cluster_apart(tmp_path_factory.mktemp("blind"), 1) as apart:
+        yield apart.client, apart.hidden
 
 
 @pytest.mark.parametrize(("way", "zarr_format"), list(zip(READ_BY_WORKERS, itertools.cycle([2, 3]))))
