@@ -59,9 +59,14 @@ class _Input(NamedTuple):
 
 
 class Dispatch:
-    """The graph of a stage. `held` is the job's scratch if dask holds it, and `threads` are each worker's."""
+    """The graph of a stage. `held` is the job's scratch if dask holds it.
 
-    def __init__(self, stage: Stage, call: Callable[..., Any], held: HeldScratch | None, threads: dict[str, int]):
+    `threads` asks the scheduler for each worker's, which only a stage whose tasks are placed needs to know.
+    """
+
+    def __init__(
+        self, stage: Stage, call: Callable[..., Any], held: HeldScratch | None, threads: Callable[[], dict[str, int]]
+    ) -> None:
         self.stage, self.held, self.graph, self.packer = stage, held, Graph(stage.label), Packer(held)
         self._picked: dict[tuple[Need, ...], _Input] = {}
         self.inputs: dict[Any, list[_Input]] = {}  # by the key of each leaf
@@ -71,7 +76,7 @@ class Dispatch:
         work = _Work(call, function.content, self.in_parcels, checked=not stage.well_conditioned)
         self.roots = [self._add_leaf(work, function.needs, item) for item in stage.items]
         if any(self.inputs.values()) or any(stage.places or ()):
-            self.graph.places |= _spread(self._homes(), threads)
+            self.graph.places |= _spread(self._homes(), threads())
         if stage.merge is not None:
             merge = dataclasses.replace(work, function=self.packer.pack(stage.merge).content).on_children
             passing = functools.partial(pass_up, stage.merge_reads) if self.in_parcels else None

@@ -302,7 +302,8 @@ class Job:
 
     def _on_cluster(self, stage: Stage, task_bytes: float, advance: Callable[[], Any]) -> list[Any]:
         call = functools.partial(call_within, self._demands, task_bytes, self._resumable)
-        return Dispatch(stage, call, self.held, cluster.threads_by_worker(self.client)).run(self.client, advance)
+        threads = functools.partial(cluster.threads_by_worker, self.client)
+        return Dispatch(stage, call, self.held, threads).run(self.client, advance)
 
     @property
     def _resumable(self) -> Scratch | None:

@@ -154,7 +154,7 @@ class _DryJob(Job):
 
     def _on_cluster(self, stage, task_bytes, _):
         started, call = time.perf_counter(), functools.partial(call_within, self._demands, task_bytes, None)
-        dispatch = Dispatch(stage, call, self.held, dict.fromkeys(self.addresses, 1))
+        dispatch = Dispatch(stage, call, self.held, lambda: dict.fromkeys(self.addresses, 1))
         graph, seconds = dispatch.graph, time.perf_counter() - started
         leaves, turns = graph.steps[: len(stage.items)], itertools.cycle(self.addresses)
         workers = [graph.places.get(key) or next(turns) for key in leaves]

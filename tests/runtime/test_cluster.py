@@ -55,6 +55,10 @@ class TestOnALocalCluster:
         assert bigdmd.svd(arrays[0], rank=4, client=False)[1] == pytest.approx(compression.singular_values)
         assert bigdmd.plan(data, client=False).tasks < bigdmd.plan(data).tasks
 
+    def test_stages_that_are_not_placed_do_not_ask_for_the_workers(self, client, monkeypatch):
+        monkeypatch.setattr(cluster, "threads_by_worker", lambda _: pytest.fail("the scheduler was asked"))
+        assert len(bigdmd.compress(Snapshots(Oscillations(3000, 100, 6)[:, :])).singular_values) == 6
+
     def test_it_listens_on_loopback_only(self, client):
         processes = [psutil.Process(), *map(psutil.Process, client.run(__import__("os").getpid).values())]
         listening = {each.laddr.ip for p in processes for each in p.net_connections() if each.status == "LISTEN"}

@@ -9,7 +9,6 @@ import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.linalg import projection, strategies, two_reads
 from bigdmd.linalg.grid import Grid
-from bigdmd.runtime import cluster
 from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
@@ -207,15 +206,15 @@ def test_a_model_outlives_its_cluster_and_saves_where_either_side_sees(tmp_path,
 def test_a_late_worker_that_sees_no_scratch_makes_the_job_start_over(tmp_path, stores, stages, monkeypatch):
     with cluster_apart(tmp_path, 0) as apart:
         apart.add_workers(1, private=False)
-        threads = cluster.threads_by_worker
+        on_cluster = Job._on_cluster
 
-        def after_a_change_of_workers(client):
-            if len(stages) == 2:
+        def after_a_change_of_workers(*arguments):
+            if len(stages) == 1:
                 apart.kill(next(iter(apart.workers)))
                 apart.add_workers(1)
-            return threads(client)
+            return on_cluster(*arguments)
 
-        monkeypatch.setattr(cluster, "threads_by_worker", after_a_change_of_workers)
+        monkeypatch.setattr(Job, "_on_cluster", after_a_change_of_workers)
         model = bigdmd.fit(stores["clean"], client=apart.client, **CLEAN)
     assert [held for _, held in stages[:3]] == [False, False, True]
     assert_as_on_threads(model, stores["clean"], CLEAN)
