@@ -139,6 +139,8 @@ def attempt(
             slow = is_slow(matrix, root, request.limit, job)
             again = stand_in(Kept(matrix, copies, keeping=slow), root, tiling.task_bytes, job, label)
             return Unfinished(Kept(matrix, copies, keeping=False), tiling, again, slow)
+        if copies:  # only a band that outgrows its basis keeps any
+            job.nearby.give_back(copies)
         root_bytes = factor_bytes(matrix.shape[1], root["height"], working_dtype(matrix.dtype).itemsize)
         top = {"name": root["name"], "exact": root["exact"]}
         (values,) = job.map(

@@ -123,6 +123,10 @@ class Nearby:
         self._in_use.append(Copies(self.place, self.reserved))
         return self._in_use[-1]
 
+    def give_back(self, copies: Copies) -> None:
+        """For room in which nothing was kept, so that no worker need be told to release it."""
+        self._in_use.remove(copies)
+
     def places_for(self, copies: Copies, rectangles: list[Bounds]) -> list[str | None] | None:
         """The worker that has kept the most of each."""
         if self.client is None:

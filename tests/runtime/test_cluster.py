@@ -10,9 +10,10 @@ import bigdmd
 from bigdmd import BigDMDError, Snapshots
 from bigdmd.data import frames
 from bigdmd.formats.foam_lists import FoamFile
-from bigdmd.linalg import running
+from bigdmd.linalg import running, strategies
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.nearby import Nearby
 from bigdmd.runtime.scratch_folders import scratch_root
 from bigdmd.store.tiles import TileArray
 from scripts.measure import checks
@@ -58,6 +59,14 @@ class TestOnALocalCluster:
     def test_stages_that_are_not_placed_do_not_ask_for_the_workers(self, client, monkeypatch):
         monkeypatch.setattr(cluster, "threads_by_worker", lambda _: pytest.fail("the scheduler was asked"))
         assert len(bigdmd.compress(Snapshots(Oscillations(3000, 100, 6)[:, :])).singular_values) == 6
+
+    @pytest.mark.parametrize(("data", "releases"), [(Oscillations(3000, 300, 6), 0), (Gapless(3000, 300), 1)])
+    def test_workers_are_told_to_release_copies_only_if_some_were_made(self, client, monkeypatch, data, releases):
+        told = []
+        monkeypatch.setattr(strategies, "_EXACT_WORK", 0)
+        monkeypatch.setattr(Nearby, "_release_on_workers", lambda _, copies: told.append(copies))
+        bigdmd.compress(Snapshots(data[:, :]), 20)
+        assert len(told) == releases
 
     def test_it_listens_on_loopback_only(self, client):
         processes = [psutil.Process(), *map(psutil.Process, client.run(__import__("os").getpid).values())]
