@@ -15,7 +15,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.runtime import cluster
 from bigdmd.runtime.graphs import Graph, Stage
 from bigdmd.runtime.held import HeldScratch
-from bigdmd.runtime.packing import Packer, Unworded, unpack
+from bigdmd.runtime.packing import Content, Packer, Unworded, unpack
 from bigdmd.runtime.parcels import Inconsistent, Parcel, TaskScratch, pass_up, receipt_for, select, value_of
 from bigdmd.runtime.scratch import Need
 
@@ -30,11 +30,11 @@ class _Work:
     """A packed function, and the `call` that runs it on a worker. With `in_parcels`, its results are parcels."""
 
     call: Callable[[Callable[[Any], Any], Any], Any]
-    function: bytes
+    function: Content
     in_parcels: bool
     checked: bool
 
-    def on_item(self, sent: tuple[bytes, int], *parcels: Parcel) -> Any:
+    def on_item(self, sent: tuple[Content, int], *parcels: Parcel) -> Any:
         item, checksum = sent
         scratch = TaskScratch(parcels, checked=self.checked)
         if sum(scratch.checksums.values()) != checksum:

@@ -43,22 +43,37 @@ class _WordingOnClient(NamedTuple):
         return Unworded(self.number, facts)
 
 
+class Content(NamedTuple):
+    """A pickle, and apart from it the values of its arrays."""
+
+    pickled: bytes
+    buffers: tuple[bytes, ...]
+
+
 class Packed(NamedTuple):
-    content: bytes
+    content: Content
     needs: list[Need]
 
 
 class Packer:
-    """Packs the parts of one graph. If dask holds the scratch (`held`), each task gets its own view of that."""
+    """Packs the parts of one graph. If dask holds the scratch (`held`), each task gets its own view of that.
+
+    Arrays with the same values become one object, so that the graph carries them to the scheduler once.
+    """
 
     def __init__(self, held: Scratch | None) -> None:
         self.held = held
         self._wordings: dict[int, Wording] = {}
+        self._buffers: dict[bytes, bytes] = {}
 
     def pack(self, value: Any) -> Packed:
         import cloudpickle
 
-        content, readers = io.BytesIO(), {}
+        pickled, readers, buffers = io.BytesIO(), {}, []
+
+        def set_aside(buffer: pickle.PickleBuffer) -> None:
+            values = buffer.raw().tobytes()
+            buffers.append(self._buffers.setdefault(values, values))
 
         def left_behind(part: Any) -> Any:
             if isinstance(part, ScratchReader) and part.scratch is self.held:
@@ -71,8 +86,9 @@ class Packer:
         class Pickler(cloudpickle.Pickler):
             persistent_id = staticmethod(left_behind)
 
-        Pickler(content, protocol=pickle.HIGHEST_PROTOCOL).dump(value)
-        return Packed(content.getvalue(), [need for reader in readers.values() for need in reader.needs()])
+        Pickler(pickled, protocol=pickle.HIGHEST_PROTOCOL, buffer_callback=set_aside).dump(value)
+        needs = [need for reader in readers.values() for need in reader.needs()]
+        return Packed(Content(pickled.getvalue(), tuple(buffers)), needs)
 
     def worded(self, error: Unworded) -> Exception:
         number, facts = error.args
@@ -86,8 +102,9 @@ class _Unpickler(pickle.Unpickler):
         return self.scratch if mark == _SCRATCH else _WordingOnClient(mark)
 
 
-def unpack(content: bytes, scratch: Scratch | None) -> Any:
+def unpack(content: Content, scratch: Scratch | None) -> Any:
     """What this job's own client packed."""
-    unpickler = _Unpickler(io.BytesIO(content))
+    buffers = map(bytearray, content.buffers)  # copies, since a task may write to its arrays
+    unpickler = _Unpickler(io.BytesIO(content.pickled), buffers=buffers)
     unpickler.scratch = scratch
     return unpickler.load()
