@@ -29,7 +29,7 @@ _TILE_VALUES = 2**19
 def projection_traffic(count: int, dtype: Any) -> Traffic:
     """W comes, Yᴴ A goes, a band's part of Y goes and its sum comes back, and Y stays."""
     size = count * np.dtype(dtype).itemsize
-    return Traffic(size + count * working_dtype(dtype).itemsize, 2 * size, size)
+    return Traffic(2 * size, 2 * size, size)
 
 
 class _Cell(NamedTuple):
@@ -62,7 +62,8 @@ class Projection:
     The image of so many further `probes` is stored beside Y.
 
     The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A; and with `weigh`,
-    "squares", which add up to ‖A‖². Sums across strips are in double precision.
+    "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then travels in W's
+    type, as its products have been rounded to that already.
     """
 
     scratch: Scratch
@@ -160,7 +161,7 @@ class Projection:
                     image, ((tile, waiting.get(f"{folder}/{tile.start}")) for tile in tiles[::-1]), sums
                 )
                 waiting.drop(folder)
-        return sums
+        return _for_sending(sums, directions.dtype)
 
     def partial_image(self, cell: _Cell) -> dict[str, np.ndarray]:
         """A panel's part of a band of A W."""
@@ -185,7 +186,7 @@ class Projection:
                 self._save_image(strip, own, sums)
             if self.reflect:
                 self._add_reflection(own, blocks, sums)
-        return sums if is_first else {"reflected": sums["reflected"]}
+        return _for_sending(sums if is_first else {"reflected": sums["reflected"]}, image.dtype)
 
     def _zero_sums(self, count: int, width: int, dtype: np.dtype) -> dict[str, np.ndarray]:
         precise = working_dtype(dtype)
@@ -210,6 +211,13 @@ class Projection:
         for tile, block in blocks:
             sums["reflected"][:, tile] += mirrored @ block.astype(image.dtype, copy=False)
             del block
+
+
+def _for_sending(sums: dict[str, np.ndarray], dtype: np.dtype) -> dict[str, np.ndarray]:
+    """The one sum that is as wide as the data is rounded to the type of its products."""
+    if "reflected" not in sums:
+        return sums
+    return {**sums, "reflected": sums["reflected"].astype(dtype, copy=False)}
 
 
 def _tile_edges(matrix: Matrix, tiling: Tiling, panel: slice, strip_height: int) -> list[int]:

@@ -119,7 +119,7 @@ class _Outputs:
 
     def projection_band_sums(self, projection, cell):
         k = self.count
-        reflected = {"reflected": (k, length(cell.columns), float)}
+        reflected = {"reflected": (k, length(cell.columns), self.single)}
         if cell.columns.start:
             return reflected, {}
         pairs = itertools.pairwise(cell.strips)

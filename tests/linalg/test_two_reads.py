@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd.fitting.compression import expansion_of
-from bigdmd.linalg import factor, strategies, tiling, two_reads
+from bigdmd.linalg import factor, projection, strategies, tiling, two_reads
 from bigdmd.linalg.gram import all_left_vectors
+from bigdmd.linalg.grid import Grid
 from bigdmd.linalg.projection import Projection
 from scripts.measure.synthetic import Gapless, local_field
 from tests.reference import relative, with_spectrum
@@ -134,6 +135,17 @@ def test_chunks_and_threads_change_only_the_rounding():
     first, second = (bigdmd.svd(da.from_array(matrix, c), rank=15, threads=t) for c, t in ((333, 2), ((-1, 50), 1)))
     assert first[1] == pytest.approx(second[1], rel=1e-6)
     assert first[1] != pytest.approx(bigdmd.svd(matrix, rank=15, seed=1)[1], rel=1e-6)
+
+
+def test_sums_that_travel_in_single_precision_cost_no_accuracy(monkeypatch):
+    matrix = with_spectrum(20_000, 400, np.concatenate([np.logspace(0, -3, 15), np.full(385, 1.5e-4)]))
+    monkeypatch.setattr(tiling, "BLOCK_BYTES", 2**18)
+    monkeypatch.setattr(projection, "plan_grid", lambda _, strips, *__: Grid(strips, [0, 400]))  # a deep tree
+    rounded = bigdmd.svd(matrix, rank=15)
+    monkeypatch.setattr(projection, "_for_sending", lambda sums, _: sums)
+    unrounded = bigdmd.svd(matrix, rank=15)
+    assert 0 < np.abs(rounded[1] / unrounded[1] - 1).max() < 1e-6
+    assert rounded.error == pytest.approx(unrounded.error, rel=1e-4)
 
 
 def test_values_in_the_noise_are_said_to_be_doubtful():

@@ -128,7 +128,9 @@ def test_the_default_ceiling_follows_the_container(data, monkeypatch):
 
 
 @pytest.mark.parametrize("snapshots", [2500, 10_000, 100_000])
-@pytest.mark.parametrize(("count", "noisy", "slow"), [(40, False, False), (96, True, False), (96, True, True)])
+@pytest.mark.parametrize(
+    ("count", "noisy", "slow"), [(40, False, False), (96, True, False), (96, True, True), (288, True, False)]
+)
 def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slow):
     stages = graphs.stages((10**12 // (4 * snapshots), snapshots), "f4", 1024, "4GB", count, noisy=noisy, slow=slow)
     found = graphs.summary(stages, 10**12)
