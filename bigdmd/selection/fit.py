@@ -12,6 +12,7 @@ from bigdmd.fitting.options import Options
 from bigdmd.fitting.planning import Plan, Problem
 from bigdmd.linalg.running import RESOURCES, job_settings, resources_among, run_job
 from bigdmd.model.model import Model
+from bigdmd.runtime.cluster import called_with
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
@@ -90,6 +91,7 @@ def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | N
 
 
 def _checked_problem(data: Snapshots | Compression, options: Options, client: Any) -> Problem:
-    problem = Problem(data, options, client)
+    with called_with(client):  # a lazy B is computed here
+        problem = Problem(data, options, client)
     folds_for(problem, problem.record)[0].check_horizon(options.horizon)
     return problem

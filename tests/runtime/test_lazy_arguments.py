@@ -24,6 +24,7 @@ CALLS = {
     "scale": lambda lazy, client: fit(client, scale=lazy(SIZES)),
     "weights in an xarray": lambda lazy, client: fit(client, weights=xr.DataArray(lazy(SIZES))),
     "weights by name": lambda lazy, client: fit(client, weights={"states": lazy(SIZES)}),
+    "B": lambda lazy, client: fit(client, B=lazy(np.outer(SIZES, np.ones(len(U))))),
     "compress": lambda lazy, client: fit(client, bigdmd.compress(Snapshots(X, U), scale=lazy(SIZES), client=client)),
 }
 # These are streamed, as the states are.
