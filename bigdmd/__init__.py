@@ -15,6 +15,7 @@ if _TYPE_CHECKING:
     from bigdmd.linalg.svd import svd
     from bigdmd.model.model import Model, load_model
     from bigdmd.selection.fit import fit, plan
+    from bigdmd.spectral.spod import spectrum
 
 __version__ = _VERSION
 
@@ -33,6 +34,7 @@ __all__ = [
     "load_model",
     "open_snapshots",
     "plan",
+    "spectrum",
     "svd",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "fitting.lift": ("lift",),
     "linalg.svd": ("svd",),
     "model.model": ("Model", "load_model"),
+    "spectral.spod": ("spectrum",),
 }
 
 

@@ -6,10 +6,12 @@ import functools
 import itertools
 import math
 from dataclasses import dataclass
+from numbers import Real
 
 import numpy as np
 
 from bigdmd.data.record import Record
+from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.runtime.job import Job
@@ -52,6 +54,11 @@ class Welch:
         return np.asarray(window / np.linalg.norm(window))
 
     @property
+    def overlap(self) -> float:
+        """The inner product of the windows of two consecutive segments."""
+        return float(self.window[self.hop :] @ self.window[: self.length - self.hop])
+
+    @property
     def to_density(self) -> np.ndarray:
         """For each frequency, the factor from a segment's squared transform to its spectral density."""
         factors = np.full(len(self.frequencies), self.dt, float)
@@ -59,16 +66,33 @@ class Welch:
             factors[1 : (self.length + 1) // 2] *= 2
         return factors
 
+    def nearest(self, frequency: float) -> int:
+        """The index of the frequency that is nearest to one that a user asks for."""
+        frequencies, nyquist = self.frequencies, 0.5 / self.dt
+        lowest = -nyquist if self.two_sided else 0
+        # The margin lets a user give an end of the range as it is printed.
+        margin = nyquist / self.length
+        if not isinstance(frequency, Real) or not lowest - margin <= float(frequency) <= nyquist + margin:
+            raise BigDMDError(
+                f"A frequency must be a number from {lowest:.6g} to {nyquist:.6g}, in cycles per unit of time, not "
+                f"{frequency}. Choose one in that range, or check dt, which is {self.dt:.6g}."
+            )
+        return int(np.abs(frequencies - float(frequency)).argmin())
+
     def starts(self, record: Record) -> list[range]:
         """For each trajectory, the first column of each of its segments."""
         edges = record.starts.tolist()
         return [range(first, end - self.length + 1, self.hop) for first, end in itertools.pairwise(edges)]
 
-    def transform(self, segment: np.ndarray) -> np.ndarray:
-        """The Fourier transform of each row of a segment, under the window: rows × frequencies."""
+    def count(self, record: Record) -> int:
+        """The number of segments in all trajectories."""
+        return sum(map(len, self.starts(record)))
+
+    def transform(self, segments: np.ndarray) -> np.ndarray:
+        """The Fourier transform under the window, along the last axis."""
         if self.two_sided:
-            return np.fft.fftshift(np.fft.fft(segment * self.window), axes=-1)
-        return np.fft.rfft(segment * self.window)
+            return np.fft.fftshift(np.fft.fft(segments * self.window), axes=-1)
+        return np.fft.rfft(segments * self.window)
 
 
 def default_length(record: Record) -> int:
