@@ -24,9 +24,11 @@ from bigdmd.model.fit_report import to_json
 from bigdmd.model.model import reduced_of
 from bigdmd.model.scoring import score_facts
 from bigdmd.model.tables import format_of
+from bigdmd.model.xdmf_results import values_file
 from bigdmd.runtime.cluster import connect
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import peak_resident
+from bigdmd.spectral.spod import checked_welch, record_in
 from bigdmd.store.publishing import check_target
 
 Result = tuple[str, dict[str, Any]]
@@ -136,6 +138,31 @@ def fit(options: Namespace) -> Result:
 
 def _check_result_target(options: Namespace) -> None:
     check_target(Folder(options.output), options.overwrite, as_file=format_of(options.output) != ".zarr")
+
+
+def spectrum(options: Namespace) -> Result:
+    _check_result_target(options)
+    if format_of(options.output) == ".xdmf":
+        if not options.fields:
+            raise BigDMDError("XDMF holds the modes on their mesh. With --no-states, write .csv, .nc or .zarr.")
+        check_target(Folder(values_file(options.output)), options.overwrite, as_file=True)
+    data = open_data(options.source, options)
+    compressing = options.state_rank is not None or options.scale or options.weights
+    if compressing and isinstance(data, bigdmd.Compression):
+        raise BigDMDError("A compression keeps the --state-rank, --scale and --weights that it was made with.")
+    with connect(options.workers, options.scheduler, options.memory) as client:
+        welch = checked_welch(record_in(data, client), options.segment, options.modes)
+        for frequency in options.frequencies or ():
+            welch.nearest(frequency)  # refused now, not after the long work
+        resources = {**flags_named(options, _RESOURCES), "client": client}
+        if compressing:
+            weights = read_weights(options, data)
+            data = bigdmd.compress(data, options.state_rank, scale=options.scale, weights=weights, **resources)
+        found = bigdmd.spectrum(data, options.segment, options.modes, **resources)
+    writing = {**flags_named(options, _WRITING), "frequencies": options.frequencies, "states": options.fields}
+    _save(found, options.output, **writing)
+    facts = ("segment", "segment_count", "frequencies", "total", "energies", "total_errors", "energy_errors", "held")
+    return repr(found), {name: getattr(found, name) for name in facts}
 
 
 def simulate(options: Namespace) -> Result:

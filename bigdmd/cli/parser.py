@@ -153,6 +153,17 @@ def build_parser() -> argparse.ArgumentParser:
     for flags in (_fitting, _compressing, _reading, _cluster):
         flags(fit)
 
+    spectrum = command(
+        "spectrum", "find the spectrum of a record, and its spectral POD modes", "the result: .zarr, .nc, .csv or .xdmf"
+    )
+    spectrum.add_argument("source", nargs="+", metavar="SOURCE", help=f"a compression, or {_SOURCE}")
+    spectrum.add_argument("--segment", type=int, metavar="N", help="snapshots in a window; default: by the record")
+    spectrum.add_argument("--modes", type=int, default=3, metavar="M", help="at each frequency (default 3)")
+    spectrum.add_argument("--frequencies", type=float, nargs="+", metavar="F", help="write only those nearest to these")
+    spectrum.add_argument("--no-states", dest="fields", action="store_false", help="leave the modes out")
+    for flags in (_compressing, _reading, _cluster):
+        flags(spectrum)
+
     simulate = command("simulate", "run a model", "the result: .zarr, .nc, .csv or .xdmf")
     simulate.add_argument("--inputs", metavar="FILE[:NAME]", help=_DRIVE)
     simulate.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the training")
