@@ -28,6 +28,8 @@ _BATCH_BYTES, _MOST_BAND_BYTES = BLOCK_BYTES // 4, 64 * MB
 _BATCH_COPIES = 5
 # A merge has four triangles, their stack, and QR's copy of that. Others wait for it meanwhile.
 _BAND_COPIES = 16
+# Tasks that filled the room exactly would lose a thread as soon as the process grew a little.
+_SHARE_OF_ROOM = 0.75
 
 
 class Decomposition(NamedTuple):
@@ -73,7 +75,7 @@ def decompose(expansion: Expansion, welch: Welch, modes: int, job: Job) -> Decom
     mean, parts = mean_column(coefficients, job), _parts(expansion, welch, job)
 
     reading = coefficients.overhead + _batch_bytes(welch, rank)
-    band_bytes = min(_MOST_BAND_BYTES, (job.room / job.threads - reading) / (_BAND_COPIES + 1))
+    band_bytes = min(_MOST_BAND_BYTES, (_SHARE_OF_ROOM * job.room / job.threads - reading) / _BAND_COPIES)
     width = max(1, min(size, int(band_bytes // _triangle_bytes(rank, count))))
     merging = _BAND_COPIES * width * _triangle_bytes(rank, count)
     for band in spans_between(regular_cuts(size, width)):
