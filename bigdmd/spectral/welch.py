@@ -14,6 +14,7 @@ from bigdmd.data.record import Record
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import BLOCK_BYTES
+from bigdmd.linalg.matrix import join
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
@@ -106,26 +107,29 @@ def default_length(record: Record) -> int:
 
 
 def total_density(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:
-    """The frequencies, and the spectral density about the mean summed over the expansion's directions.
+    """The frequencies, and the spectral density about the mean summed over the states.
 
     It is quick, for a picture: a long record is represented by evenly spread segments. What the compression left out
-    is not counted. None if the record is pairs, or too short.
+    is estimated from its sample of that, if it has one. None if the record is pairs, or too short.
     """
     record = expansion.record
     if any(segment.paired for segment in record.segments) or default_length(record) < _SHORTEST_DEFAULT:
         return None
-    column_bytes = expansion.coefficients[:, :1].nbytes
+    series = expansion.coefficients
+    if expansion.leftover is not None:
+        series = join([series, expansion.leftover.rows], 0)
+    column_bytes = series[:, :1].nbytes
     most_columns = min(BLOCK_BYTES, max(MB, job.room // 4)) // column_bytes
     if record.states.shape[1] <= most_columns:
         welch = Welch.of(record, default_length(record))
-        coefficients = expansion.coefficients.load()
-        segments = [coefficients[:, start : start + welch.length] for start in _spread(welch.starts(record), None)]
-        mean = coefficients.mean(axis=1)
+        whole = series.load()
+        segments = [whole[:, start : start + welch.length] for start in _spread(welch.starts(record), None)]
+        mean = whole.mean(axis=1)
     else:
         affordable = max(_SHORTEST_DEFAULT, most_columns // _FEWEST_SAMPLED)
         welch = Welch.of(record, min(default_length(record), affordable))
         starts = _spread(welch.starts(record), min(_MOST_SAMPLED, max(1, most_columns // welch.length)))
-        segments = [expansion.coefficients[:, start : start + welch.length].load() for start in starts]
+        segments = [series[:, start : start + welch.length].load() for start in starts]
         mean = np.mean([segment.mean(axis=1) for segment in segments], axis=0)
     power = sum(np.sum(np.abs(welch.transform(segment - mean[:, None])) ** 2, axis=0) for segment in segments)
     return welch.frequencies, welch.to_density * power / len(segments)

@@ -10,8 +10,8 @@ from bigdmd.runtime.job import Job
 from bigdmd.spectral.welch import total_density
 
 
-def density_of(data):
-    expansion = expansion_of(bigdmd.compress(data))
+def density_of(data, state_rank=None):
+    expansion = expansion_of(bigdmd.compress(data, state_rank))
     with warnings.catch_warnings(action="error"), Job() as job:
         return total_density(expansion, job)
 
@@ -35,6 +35,12 @@ def test_a_long_record_is_sampled():
     assert len(frequencies) == 513
     assert frequencies[total.argmax()] == 1 / 8
     assert total.sum() * frequencies[1] == pytest.approx(states.var(axis=1).sum(), rel=0.03)
+
+
+def test_it_counts_the_noise_that_the_compression_left_out():
+    states = np.random.default_rng(0).normal(size=(300, 1000))
+    total = density_of(bigdmd.Snapshots(states), state_rank=10)[1]
+    assert total.mean() == pytest.approx(2 * 300, rel=0.1)
 
 
 def test_pairs_and_short_records_have_none():
