@@ -172,7 +172,7 @@ def simulate(options: Namespace) -> Result:
     if options.x0:
         x0 = read_state(reference_to(options.x0), "x0", reduced_of(model).layout, reading)
     result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)
-    result.save(options.output, states=options.states, **flags_named(options, _WRITING))
+    result.save(options.output, states=options.states, interval=options.interval, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
@@ -181,8 +181,15 @@ def forecast(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
     inputs = read_drive(options.drive, model, Reading(options.memory))
     history = open_data_for(model, options)
-    result = model.forecast(history, options.steps, inputs, memory=options.memory, progress=options.progress)
-    result.save(options.output, states=options.fields, **flags_named(options, _WRITING))
+    result = model.forecast(history, options.steps, inputs, **flags_named(options, ("blend", "memory", "progress")))
+    result.save(options.output, states=options.fields, interval=options.interval, **flags_named(options, _WRITING))
+    return repr(result), {"steps": result.reduced.shape[1] - 1}
+
+
+def reconstruct(options: Namespace) -> Result:
+    _check_result_target(options)
+    result = bigdmd.load_model(options.model).reconstruct(options.modes, memory=options.memory)
+    result.save(options.output, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
@@ -203,7 +210,10 @@ def modes(options: Namespace) -> Result:
         "growth_rates": model.growth_rates,
         "amplitudes": np.abs(model.amplitudes),
         "shares": properties["share"],
-        "residuals": [None if np.isnan(each) else each for each in properties["residual"]],
+        **{
+            f"{name}s": [None if np.isnan(each) else each for each in properties[name]]
+            for name in ("residual", "frequency_error", "growth_rate_error")
+        },
     }
 
 

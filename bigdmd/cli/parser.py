@@ -9,7 +9,7 @@ import bigdmd
 
 STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear", "cubic", "auto")
 _SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
-_DRIVE = "a data file, or a store whose inputs to use"
+_DRIVE = "a data file, a store whose inputs to use or, with --steps, values to hold such as 0.5,2"
 
 
 class _Parser(argparse.ArgumentParser):
@@ -175,7 +175,20 @@ def build_parser() -> argparse.ArgumentParser:
     forecast.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the horizon")
     forecast.add_argument("--inputs", dest="drive", metavar="FILE[:NAME]", help=f"from that snapshot on: {_DRIVE}")
     forecast.add_argument("--no-states", dest="fields", action="store_false", help="leave the full states out")
+    forecast.add_argument(
+        "--blend", action=argparse.BooleanOptionalAction, help="also draw on the latest snapshots, where that helps"
+    )
     _reading(forecast, signals=False)
+    for each in (simulate, forecast):
+        each.add_argument(
+            "--interval", nargs="?", const=0.9, type=float, metavar="LEVEL",
+            help="also write the bounds that hold this share of the values (default 0.9)",
+        )  # fmt: skip
+
+    reconstruct = command("reconstruct", "run some of a model's modes alone", "the result: .zarr, .nc, .csv or .xdmf")
+    reconstruct.add_argument(
+        "--modes", nargs="+", type=int, required=True, metavar="I", help="their numbers, as `bigdmd modes` lists them"
+    )
 
     score = command("score", "measure a model's error on some data")
     score.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=_SOURCE)
@@ -191,6 +204,6 @@ def build_parser() -> argparse.ArgumentParser:
     report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")
     _reading(report)
     export = command("export", "write a model's matrices for other tools", "the file: .mat or .npz")
-    for each in (simulate, forecast, score, modes, report, export):
+    for each in (simulate, forecast, reconstruct, score, modes, report, export):
         each.add_argument("model", metavar="MODEL", help="what `bigdmd fit` wrote")
     return parser

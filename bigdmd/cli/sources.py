@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 import sys
 from argparse import Namespace
 from typing import Any
@@ -73,5 +74,8 @@ def read_drive(source: str | None, model: Any, reading: Reading) -> Any:
         return None
     if not model.input_names:
         raise BigDMDError("This model has no inputs. Leave --inputs out and give --steps.")
+    if not os.path.exists(source):
+        with contextlib.suppress(ValueError):
+            return [float(value) for value in source.split(",")]
     signals = read_signals(reference_to(source), "inputs", [None], reading, model.input_names)[0]
     return signals[0]

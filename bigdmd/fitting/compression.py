@@ -94,6 +94,8 @@ class Compression(Described):
             if (leftover := expansion.leftover) is not None:
                 draft.write_matrix("leftover_rows", leftover.rows, ("probe", "time"))
                 draft.write_matrix("leftover_columns", leftover.columns, ("state", "probe"))
+            if expansion.watched is not None:
+                draft.write_matrix("watched", expansion.watched, ("watched_state", "time"))
             draft.commit(
                 layout=record.layout.save(draft),
                 segments=[segment._asdict() for segment in record.segments],
@@ -131,6 +133,7 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
             metadata["tolerance"],
             metadata["state_rank"],
             leftover=leftover,
+            watched=archive.lazy_if_large("watched") if "watched" in archive else None,
         )
     return Compression(expansion)
 

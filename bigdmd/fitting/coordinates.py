@@ -10,6 +10,7 @@ import dataclasses
 import functools
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factor import staging_name
 from bigdmd.linalg.gram import LeftVectors, all_left_vectors
 from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.leftover import PROBES, random_combinations, shares_by_row
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
 from bigdmd.linalg.reductions import triangle
 from bigdmd.linalg.stored import lasting, store_along_long_side
@@ -70,27 +72,43 @@ class Coordinates:
         vectors = Product(expansion.vectors, Dense(np.ascontiguousarray(self.rotation[:, :rank])))
         return Frame(expansion.record.layout, vectors, mean, expansion.multiplier)
 
-    def lasting_frame(self, rank: int, job: Job) -> Frame:
+    def lasting_frame(self, rank: int, job: Job, *, with_missed: bool) -> Frame:
         """The same, but never dependent on the raw data or on a cluster."""
-        frame = self._computed_frame(rank, job)
-        return dataclasses.replace(
-            frame,
-            vectors=lasting(frame.vectors, job, "vectors"),
-            mean=frame.mean and lasting(frame.mean, job, "mean"),
-            multiplier=frame.multiplier and lasting(frame.multiplier, job, "multiplier"),
-        )
+        frame = self._computed_frame(rank, job, with_missed)
+        names = ("vectors", "mean", "multiplier", "missed")
+        kept: dict[str, Any] = {name: lasting(matrix, job, name) for name in names if (matrix := getattr(frame, name))}
+        return dataclasses.replace(frame, **kept)
 
-    def _computed_frame(self, rank: int, job: Job) -> Frame:
+    def _computed_frame(self, rank: int, job: Job, with_missed: bool) -> Frame:
         frame, vectors = self.frame(rank), self.expansion.vectors
-        if not isinstance(vectors, LeftVectors):
+        is_deferred, probes = isinstance(vectors, LeftVectors), np.zeros((len(self.rotation), 0))
+        if with_missed:  # each is one more column to compute in the second read, if that is still to come
+            probes = self._probes_past(rank, PROBES if is_deferred else 4 * PROBES)
+        weak: Matrix = Product(vectors, Dense(probes))
+        if isinstance(vectors, LeftVectors):
+            wanted = np.hstack([self.rotation[:, :rank], *([] if self.mean is None else [self.mean]), probes])
+            job.scratch.drop("basis")  # an unfinished fit's may be of other coordinates
+            found = vectors.computed(wanted, rank, job, "basis", "Finding the basis")
+            job.scratch.drop(staging_name("states"))
+            first_probe = wanted.shape[1] - probes.shape[1]
+            mean, weak = None if self.mean is None else found[:, rank:first_probe], found[:, first_probe:]
+            frame = dataclasses.replace(frame, vectors=found[:, :rank], mean=mean)
+        if not with_missed:
             return frame
-        wanted = np.hstack([self.rotation[:, :rank], *([] if self.mean is None else [self.mean])])
-        job.scratch.drop("basis")  # an unfinished fit's may be of other coordinates
-        found = vectors.computed(wanted, rank, job, "basis", "Finding the basis")
-        job.scratch.drop(staging_name("states"))
-        columns = np.eye(wanted.shape[1])
-        mean = None if self.mean is None else Product(found, Dense(columns[:, rank:]))
-        return dataclasses.replace(frame, vectors=Product(found, Dense(columns[:, :rank])), mean=mean)
+        leftover = None if is_deferred else self.expansion.leftover
+        return dataclasses.replace(frame, missed=shares_by_row(weak, norm(probes), leftover, self.expansion.lost))
+
+    def _probes_past(self, rank: int, most: int) -> np.ndarray:
+        """At `most` so many combinations of the basis, which have the covariance of the coordinates past `rank`."""
+        sizes = self.state_values[rank:]
+        mixing = np.diag(sizes) if len(sizes) <= most else random_combinations(sizes, 0, most)
+        return np.asarray(self.rotation[:, rank : rank + len(sizes)] @ mixing)
+
+    def turned(self, basis: np.ndarray, values: np.ndarray) -> Coordinates:
+        """With an orthonormal `basis` in place of the first coordinates, along which the data have these sizes."""
+        size = len(basis)
+        rotation = np.hstack([self.rotation[:, :size] @ basis, self.rotation[:, size:]])
+        return dataclasses.replace(self, rotation=rotation, state_values=np.append(values, self.state_values[size:]))
 
     def compressed(self, size: int) -> Matrix:
         """The first `size` coordinates of every snapshot."""

@@ -60,6 +60,7 @@ class Expansion:
 
     # multiplier · X ≈ vectors @ diag(values) @ record.states, where record.states has orthonormal rows.
     # The difference has the norm `lost`. `leftover` is a sample of it, or of a part of it.
+    # `watched` is multiplier · X itself at a few rows.
     record: Record
     vectors: Matrix
     values: np.ndarray
@@ -69,6 +70,7 @@ class Expansion:
     state_rank: int | None
     passes: int = 0
     leftover: Leftover | None = None
+    watched: Matrix | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
@@ -78,6 +80,7 @@ class Expansion:
             "vectors": in_own_memory(self.vectors),
             "multiplier": None if self.multiplier is None else in_own_memory(self.multiplier),
             "leftover": self.leftover and self.leftover.map(lambda sample, _: in_own_memory(sample)),
+            "watched": self.watched and in_own_memory(self.watched),
         }
 
     @property
@@ -119,6 +122,7 @@ class Expansion:
             vectors=lasting(self.vectors, job, "vectors"),
             multiplier=self.multiplier and lasting(self.multiplier, job, "multiplier"),
             leftover=self.leftover and self.leftover.map(lambda sample, name: lasting(sample, job, name)),
+            watched=self.watched and lasting(self.watched, job, "watched"),
         )
 
     def extended(
@@ -169,7 +173,11 @@ class Expansion:
         record = old.replace(**copies, segments=added.segments, precision=precision, store_id=added.store_id)
         details = (multiplier, math.hypot(self.lost, found.error), request.tolerance, self.state_rank)
         leftover = self._joined_leftover(found.leftover, added.states.shape[1], job)
-        return Expansion(record, found.left, found.values, *details, leftover=leftover).lasting(job)
+        watched = None
+        if self.watched is not None and found.watched is not None:
+            parts_watched = [sent(self.watched, job, "old-watched"), found.watched[:, self.rank :]]
+            watched = store_along_long_side(join(parts_watched, 1), job, "joined-watched")
+        return Expansion(record, found.left, found.values, *details, leftover=leftover, watched=watched).lasting(job)
 
     def _joined_leftover(self, new: Leftover | None, added: int, job: Job) -> Leftover | None:
         """Over all the snapshots, from that of the old ones and the `new` one of [V Σ, X_new]."""
@@ -243,8 +251,8 @@ class CompressionStage:
             found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
         _warn_if_cut(found, request, job)
         record = record.replace(states=found.right, identify=None, **signals)
-        details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes, found.leftover)
-        return Expansion(record, found.left, found.values, *details), states
+        details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)
+        return Expansion(record, found.left, found.values, *details, found.leftover, found.watched), states
 
 
 def _factor(

@@ -36,7 +36,8 @@ class Factorization:
 
     `dropped` holds the singular values that were computed and cut, and `missed` the estimated Frobenius
     norm of what lies outside both. If only the first values are within VALUE_ERROR of the true ones, `accurate`
-    counts those. `leftover` is a sample of all that is left out, if one was taken.
+    counts those. `leftover` is a sample of all that is left out, and `watched` the matrix at its
+    `watched_rows`, if those were taken.
     """
 
     left: Matrix
@@ -47,6 +48,7 @@ class Factorization:
     passes: int = 1
     accurate: int | None = None
     leftover: Leftover | None = None
+    watched: Matrix | None = None
 
     @property
     def error(self) -> float:
@@ -58,9 +60,8 @@ class Factorization:
 
     @property
     def T(self) -> Factorization:
-        return dataclasses.replace(
-            self, left=self.right.T, right=self.left.T, leftover=self.leftover and self.leftover.T
-        )
+        leftover = self.leftover and self.leftover.T
+        return dataclasses.replace(self, left=self.right.T, right=self.left.T, leftover=leftover, watched=None)
 
 
 def doubt_about(found: Factorization) -> str:

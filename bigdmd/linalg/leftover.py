@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.linalg.matrix import Elementwise, Matrix
+from bigdmd.linalg.matrix import Elementwise, Filled, Matrix, Product, join
 
 # So many random combinations give inner products that are averaged over many rows or columns to a few percent.
 PROBES = 8
+# So many whole rows show how the values at a single point are distributed, which mixtures of rows do not.
+_WATCHED = 16
 
 
 @dataclass(frozen=True)
@@ -45,3 +48,32 @@ def random_combinations(sizes: np.ndarray, seed: int, count: int = PROBES) -> np
     """(directions, count): weights that mix orthonormal directions of these sizes into a sample of the same norm."""
     signs = np.random.default_rng([seed, len(sizes)]).choice([-1.0, 1.0], (len(sizes), count))
     return np.asarray(signs * sizes[:, None] / math.sqrt(count))
+
+
+def watched_rows(height: int) -> list[int]:
+    """A few rising row numbers that stand for all. Steps of the golden ratio fall in with no grid's period."""
+    if height <= _WATCHED:
+        return list(range(height))
+    places = (0.5 + np.arange(_WATCHED) * (math.sqrt(5) - 1) / 2) % 1
+    return sorted({int(place * height) for place in places})
+
+
+def unsampled_square(lost: float, leftover: Leftover | None) -> float:
+    """Of what was left out, with the norm `lost`: the squared norm of the part that has no sample."""
+    return max(0.0, lost**2 - (leftover.norm if leftover else 0) ** 2)
+
+
+def shares_by_row(weak: Matrix, size: float, leftover: Leftover | None, lost: float) -> Matrix | None:
+    """Each row's share of the squares of the columns `weak`, whose norm is `size`, and of what was left out.
+
+    What has no sample is shared evenly. None if there is no sample at all.
+    """
+    samples, rows = join([weak, *([leftover.columns] if leftover else [])], 1), weak.shape[0]
+    if not samples.shape[1] or not (total := math.hypot(size, lost)):
+        return None
+    samples = join([samples, Filled((rows, 1), math.sqrt(unsampled_square(lost, leftover) / rows))], 1)
+    return Product(Elementwise(functools.partial(_squared_share, total), samples), Filled((samples.shape[1], 1), 1))
+
+
+def _squared_share(total: float, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(values / total) ** 2)

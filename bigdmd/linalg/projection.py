@@ -61,9 +61,9 @@ class Projection:
     """W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make Y.
     The image of so many further `probes` is stored beside Y.
 
-    The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A; and with `weigh`,
-    "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then travels in W's
-    type, as its products have been rounded to that already.
+    The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A with A's rows `watched` under it;
+    and with `weigh`, "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then
+    travels in W's type, as its products have been rounded to that already.
     """
 
     scratch: Scratch
@@ -72,6 +72,7 @@ class Projection:
     reflect: bool = False
     weigh: bool = False
     probes: int = 0
+    watched: tuple[int, ...] = ()
     holds_strips: bool = True
 
     def run(
@@ -157,9 +158,8 @@ class Projection:
                 del block
             self._save_image(strip, image, sums)
             if self.reflect:
-                self._add_reflection(
-                    image, ((tile, waiting.get(f"{folder}/{tile.start}")) for tile in tiles[::-1]), sums
-                )
+                again = ((tile, waiting.get(f"{folder}/{tile.start}")) for tile in tiles[::-1])
+                self._add_reflection(strip, image, again, sums)
                 waiting.drop(folder)
         return _for_sending(sums, directions.dtype)
 
@@ -185,12 +185,12 @@ class Projection:
             if is_first:
                 self._save_image(strip, own, sums)
             if self.reflect:
-                self._add_reflection(own, blocks, sums)
+                self._add_reflection(strip, own, blocks, sums)
         return _for_sending(sums if is_first else {"reflected": sums["reflected"]}, image.dtype)
 
     def _zero_sums(self, count: int, width: int, dtype: np.dtype) -> dict[str, np.ndarray]:
         precise = working_dtype(dtype)
-        reflected = {"reflected": np.zeros((self.kept, width), precise)} if self.reflect else {}
+        reflected = {"reflected": np.zeros((self.kept + len(self.watched), width), precise)} if self.reflect else {}
         return {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1)), **reflected}
 
     def _add_image(self, block: np.ndarray, directions: np.ndarray, image: np.ndarray, squares: np.ndarray) -> None:
@@ -205,11 +205,14 @@ class Projection:
         sums["gram"] += adjoint(widened) @ widened
 
     def _add_reflection(
-        self, image: np.ndarray, blocks: Iterator[tuple[slice, np.ndarray]], sums: dict[str, np.ndarray]
+        self, strip: slice, image: np.ndarray, blocks: Iterator[tuple[slice, np.ndarray]], sums: dict[str, np.ndarray]
     ) -> None:
         mirrored = np.ascontiguousarray(adjoint(image[:, : self.kept]))
         for tile, block in blocks:
-            sums["reflected"][:, tile] += mirrored @ block.astype(image.dtype, copy=False)
+            sums["reflected"][: self.kept, tile] += mirrored @ block.astype(image.dtype, copy=False)
+            for index, row in enumerate(self.watched, self.kept):
+                if strip.start <= row < strip.stop:
+                    sums["reflected"][index, tile] = block[row - strip.start]
             del block
 
 

@@ -18,7 +18,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factor import VALUE_ERROR, Factorization, Unfinished
 from bigdmd.linalg.grid import Grid, plan_grid
 from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations
+from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations, watched_rows
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
 from bigdmd.linalg.projection import Projection, projection_traffic
 from bigdmd.linalg.request import Request
@@ -51,7 +51,8 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
         scratch.note(f"{name}/setting", setting)
         scratch.drop(f"{name}/sketch")
     count, tiling = setting["count"], unfinished.tiling
-    projection = Projection(scratch, name, count, reflect=True, weigh=not setting["probed"], probes=PROBES)
+    watched = tuple(watched_rows(matrix.shape[0]))
+    projection = Projection(scratch, name, count, True, not setting["probed"], PROBES, watched)
     grid = Grid(*setting["grid"]) if setting["grid"] else None
     sums = projection.run(
         matrix, tiling, count + setting["probes"], setting["dtype"], job, f"{label}, second read", grid
@@ -59,7 +60,10 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
     finish = functools.partial(_decompose, sums, {**setting, "grid": None}, request.cut, name)
     sample = [Need(f"{name}/sketch-sample")]
     (result,) = job.map(label, finish, [None], _basis_bytes(matrix, count), planned=True, needs=lambda _: sample)
-    scratch.note(f"{name}/result", {**setting, **result, "edges": tiling.strips, "width": matrix.shape[1]})
+    scratch.note(
+        f"{name}/result",
+        {**setting, **result, "watched": len(watched), "edges": tiling.strips, "width": matrix.shape[1]},
+    )
     scratch.drop(f"{name}/sums")
     found = recall_two_reads(job, name)
     assert found is not None
@@ -78,7 +82,8 @@ def recall_two_reads(job: Job, name: str) -> Factorization | None:
     found = Factorization(left, values[:kept], right.T, values[kept:], result["missed"], 2, result["accurate"])
     rows = Stored(scratch, f"{name}/leftover-rows", [0, result["width"]], [0, PROBES], left.dtype).T
     columns = Product(image, Dense(scratch.get(f"{name}/leftover-mixing")))
-    return dataclasses.replace(found, leftover=Leftover(rows, columns, found.error))
+    watched = Stored(scratch, f"{name}/watched", [0, result["width"]], [0, result["watched"]], result["dtype"]).T
+    return dataclasses.replace(found, leftover=Leftover(rows, columns, found.error), watched=watched)
 
 
 def _basis_bytes(matrix: Matrix, count: int) -> int:
@@ -178,7 +183,9 @@ def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: N
     sizes, turn = np.linalg.eigh(gram[:count, :count])
     independent = sizes > _DEPENDENT * sizes[-1]
     to_basis = turn[:, independent] / np.sqrt(sizes[independent])
-    left, values, right = dense_svd(adjoint(to_basis) @ sums["reflected"])
+    reflected, watched = np.split(sums["reflected"], [count])
+    left, values, right = dense_svd(adjoint(to_basis) @ reflected)
+    put_tile(scratch, f"{name}/watched", 0, 0, watched.T)
     if setting["probed"]:
         # Of the probes' image, what the basis does not hold.
         held = norm(adjoint(to_basis) @ gram[:count, count:])

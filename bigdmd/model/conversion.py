@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,7 +22,7 @@ def euler_form(model: ReducedModel) -> ReducedModel:
     operators["A"] -= np.eye(model.rank)
     for term in model.terms:
         operators[term.operators[0]] /= model.dt
-    converted = dataclasses.replace(model, operators=operators, continuous=True)
+    converted = _continuous(model, operators, lambda values: values - 1)
     departure, steps = _departure(model, converted)
     if departure > _TOLERATED:
         remedy = "method='exact' has no such error" if is_linear(model.terms) else "Fit with continuous=True instead"
@@ -69,6 +70,14 @@ def exact_form(model: ReducedModel) -> ReducedModel:
         rates = logm(np.vstack([top, np.eye(top.shape[1])[model.rank :]]))[: model.rank] / model.dt
     edges = np.cumsum([model.operators[name].shape[1] for name in names])[:-1]
     blocks = np.split(rates if top.dtype.kind == "c" else rates.real, edges, axis=1)
-    return dataclasses.replace(
-        model, operators=model.operators | dict(zip(names, blocks, strict=True)), continuous=True
-    )
+    return _continuous(model, model.operators | dict(zip(names, blocks, strict=True)), np.log)
+
+
+def _continuous(
+    model: ReducedModel, operators: dict[str, np.ndarray], times_dt: Callable[[np.ndarray], np.ndarray]
+) -> ReducedModel:
+    """With these operators. `times_dt` gives the new eigenvalues, times dt, from the old."""
+    training = model.training
+    if (modes := training.modes) is not None:
+        training = dataclasses.replace(training, modes=modes._replace(values=times_dt(modes.values) / model.dt))
+    return dataclasses.replace(model, operators=operators, training=training, continuous=True, held_out=None)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -19,7 +20,24 @@ from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.conventions import as_dates
 from bigdmd.formats.in_memory import is_pandas, is_xarray
 from bigdmd.linalg.arrays import as_array, in_memory
-from bigdmd.linalg.matrix import pick_rows
+from bigdmd.linalg.matrix import Dense, join, pick_rows
+
+
+def with_constants_held(inputs: Any, layout: Layout, steps: Any) -> Any:
+    """Where `steps` is given, one value for an input stands for that value at every snapshot of the run."""
+    if steps is None or inputs is None or callable(inputs) or not layout.input_names:
+        return inputs
+    count, samples = len(layout.input_names), checks.whole("steps", steps, 0) + 1
+    if is_pandas(inputs) and inputs.ndim == 1 and set(layout.input_names) <= set(inputs.index):  # one row of a table
+        inputs = inputs.to_dict()
+    if isinstance(inputs, Mapping):
+        samples = next((len(each) for each in inputs.values() if np.ndim(each) == 1), samples)
+        return {name: np.full(samples, each) if np.ndim(each) == 0 else each for name, each in inputs.items()}
+    if isinstance(inputs, numbers.Number | list | tuple | np.ndarray):
+        values = np.asarray(as_array(in_memory(inputs), "inputs"))
+        if values.size == count and values.shape in {(), (count,), (count, 1)}:
+            return np.broadcast_to(values.reshape(count, 1), (count, samples))
+    return inputs
 
 
 def read_inputs(inputs: Any, layout: Layout, steps: int | None, usual_steps: int) -> np.ndarray:
@@ -84,8 +102,11 @@ def _by_name(inputs: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
     }
 
 
-def from_the_start_of(signal: Signal, clock: Clock) -> Signal:
-    """Inputs with stamps, from the time at which a forecast starts. Those that count from 0 may be meant from there."""
+def from_the_start_of(signal: Signal, clock: Clock, at_start: np.ndarray | None) -> Signal:
+    """Inputs with stamps, from the time at which a forecast starts. Those that count from 0 may be meant from there.
+
+    If they begin one step later, the history's own last input, `at_start`, goes before them.
+    """
     stamps = signal.stamps
     if stamps is None or not (clock.known or clock.dated):
         return signal
@@ -97,11 +118,19 @@ def from_the_start_of(signal: Signal, clock: Clock) -> Signal:
     counts_from_zero = stamps.values.dtype.kind in "iufm" and not stamps.values[0]
     if abs(offsets[first]) <= leeway(offsets) and not (counts_from_zero and 0 < first == len(stamps) - 1):
         return Signal(signal.matrix[:, first:], signal.names)
-    start = as_dates(stamp_at(clock).values, clock.attrs)[0]
+    start, step = as_dates(stamp_at(clock).values, clock.attrs)[0], stamp_at(clock, 1).after(stamp_at(clock))
+    if step is not None and abs(offsets[0] - step[0]) <= leeway(np.append(0, step)):
+        if at_start is None:
+            raise BigDMDError(
+                f"The inputs begin one step after the history's last snapshot, at {start}, and the history has no "
+                "input there to drive the first step. Give the history its inputs, or begin these one step earlier."
+            )
+        if len(at_start) == signal.matrix.shape[0]:
+            return Signal(join([Dense(at_start), signal.matrix], 1), signal.names)
     if not counts_from_zero:
         raise BigDMDError(
             f"The inputs run from {stamps.values[0]} to {stamps.values[-1]}, and have no value at {start}, where the "
-            "forecast starts. Give them from that time on, or without their times."
+            "forecast starts. Give them from that time on, or from the step after it."
         )
     warn(f"The times of the inputs are taken to count from the start of the forecast, {start}.")
     return signal

@@ -53,6 +53,7 @@ class FitReport(Described):
     chosen: dict[str, Any] = field(default_factory=dict)
     refinement: dict[str, Any] = field(default_factory=dict)
     input_scales: list[float] | None = None
+    interval_coverage: list[float] = field(default_factory=list)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -106,7 +107,8 @@ class FitReport(Described):
         is_worse = [own > max(other, ROUNDING) for own, other in zip(model, last, strict=True)]
         beaten = [*is_worse, False].index(False)
         repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
-        return f"{reach}, with an error of {model[0]:.2g} after one{repeating}"
+        blended = "; they also draw on the latest snapshots" if "alone" in self.horizon_errors else ""
+        return f"{reach}, with an error of {model[0]:.2g} after one{repeating}{blended}"
 
 
 def describe_choices(chosen: dict[str, Any]) -> str:

@@ -1,20 +1,34 @@
-"""Where a forecast starts: the last snapshot of a history, and its time."""
+"""Where a forecast starts: the last snapshots of a history, their time, and the inputs from then on."""
 
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
 from bigdmd.data.alignment import matched
 from bigdmd.data.clock import Clock
+from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
-from bigdmd.model.fit_report import FitReport
+from bigdmd.linalg.blocks import BLOCK_BYTES
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.linalg.reductions import column_squares
+from bigdmd.model import driving
+from bigdmd.model.blend import LATEST
+from bigdmd.model.fit_report import FitReport, state_norm
 from bigdmd.model.frame import Frame
 from bigdmd.model.history import check_long_enough
 from bigdmd.names import abridge, folded
+from bigdmd.runtime.job import Job
+
+# A start is projected without a word if the basis misses less than this share of it.
+_MUCH_MISSED = 0.2
 
 
 def checked_history(history: Record, frame: Frame) -> Record:
@@ -48,6 +62,36 @@ def checked_history(history: Record, frame: Frame) -> Record:
     return history.checked()
 
 
+def latest_snapshots(history: Record) -> Matrix:
+    """Those that a blend draws on. Unless they are large they are copied, since the user may refill their array."""
+    columns = history.states.shape[1]
+    latest = history.states[:, columns - min(LATEST, history.segments[-1].columns) :]
+    return Dense(np.array(latest.load())) if latest.nbytes <= BLOCK_BYTES else latest
+
+
+def _last_input(history: Record) -> np.ndarray | None:
+    """The input at the history's last snapshot as a column, if it has one."""
+    if not (history.layout.input_names and history.segments[-1].last_input):
+        return None
+    return history.inputs[:, history.inputs.shape[1] - 1 :].load()
+
+
+def warn_if_missed(snapshot: Matrix, frame: Frame, report: FitReport, job: Job, encoded: np.ndarray | None) -> None:
+    """If the basis misses much of a start, and more than of a training snapshot. `encoded` is its coordinates."""
+    rows, rank = frame.vectors.shape
+    if rank == rows:
+        return
+    whole = float(column_squares(frame.centred(snapshot), job)[0])
+    missed = whole - norm(frame.encode(snapshot, job) if encoded is None else encoded) ** 2
+    in_training = (state_norm(report) ** 2 - norm(report.state_singular_values[:rank]) ** 2) / report.lift_shape[1]
+    if missed > max(_MUCH_MISSED**2 * whole, 2 * in_training):
+        about = " about the mean" if frame.mean is not None else ""
+        warn(
+            f"The model's basis misses {math.sqrt(missed / whole):.0%} of this start{about}, and the run begins from "
+            "the rest. Train on data that include such states, or raise the rank."
+        )
+
+
 def clock_after(history: Record, model_clock: Clock) -> Clock:
     """The clock that starts at the history's last snapshot. One with no step of its own has the model's."""
     clock = history.layout.clock
@@ -57,7 +101,21 @@ def clock_after(history: Record, model_clock: Clock) -> Clock:
     return clock.starting_at(history.segments[-1].steps)
 
 
-def on_clock(signal: Callable[[float], Any], clock: Clock, model_dt: float) -> Callable[[float], Any]:
+def inputs_from(history: Record, inputs: Any, clock: Clock, layout: Layout, steps: int | None) -> Any:
+    """A forecast's inputs as `simulate` takes them: from the history's last snapshot, at which `clock` starts."""
+    if callable(inputs):
+        return _on_clock(inputs, clock, layout.clock.dt)
+    if inputs is None and layout.input_names and steps:
+        warn(
+            f"No inputs were given, so this forecast takes {abridge(layout.input_names)} to be zero from now on. Give "
+            "`inputs`; with `steps`, one value for each is held."
+        )
+    if layout.input_names and (signal := driving.labelled_inputs(inputs, layout)) is not None:
+        return driving.from_the_start_of(signal, clock, _last_input(history)).matrix.load()
+    return inputs
+
+
+def _on_clock(signal: Callable[[float], Any], clock: Clock, model_dt: float) -> Callable[[float], Any]:
     """A function of the clock's time, as one of the time since the run began."""
     return lambda elapsed: signal(clock.start + elapsed * (clock.dt / model_dt))
 

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.layout import Layout
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, in_own_memory, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, in_own_memory, join
 from bigdmd.linalg.reductions import project
 from bigdmd.model.delays import Delays
 from bigdmd.runtime.job import Job
@@ -23,6 +23,7 @@ class Frame:
     """multiplier · x ≈ vectors @ z + mean, with orthonormal `vectors` (n × r) and the others n × 1.
 
     With `delays`, that holds for the newest snapshot's coordinates, which are a part of z or follow from it.
+    `missed` is each row's share of the squared norm that the vectors leave out.
     """
 
     layout: Layout
@@ -30,11 +31,20 @@ class Frame:
     mean: Matrix | None = None
     multiplier: Matrix | None = None
     delays: Delays | None = None
+    missed: Matrix | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
-        matrices = (self.vectors, self.mean, self.multiplier)
-        return Frame, (self.layout, *(None if each is None else in_own_memory(each) for each in matrices), self.delays)
+        vectors, mean, multiplier, missed = (
+            each and in_own_memory(each) for each in (self.vectors, self.mean, self.multiplier, self.missed)
+        )
+        return Frame, (self.layout, vectors, mean, multiplier, self.delays, missed)
+
+    @property
+    def missed_shares(self) -> Matrix:
+        """`missed`, or even shares if that is not known."""
+        rows = self.vectors.shape[0]
+        return self.missed or Filled((rows, 1), 1 / rows)
 
     def unweighted(self, matrix: Matrix) -> Matrix:
         return matrix if self.multiplier is None else Elementwise(np.divide, matrix, self.multiplier)

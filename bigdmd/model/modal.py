@@ -2,11 +2,31 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigdmd.model.delays import Delays
 
 _SHORTEST = 1e-100
+# Another machine finds an eigenvalue within this of the same, unless it is ill conditioned.
+_SAME_EIGENVALUE = 1e-7
+
+
+class ModeErrors(NamedTuple):
+    """What a fit measured of the modes with these eigenvalues: each one's residual, and its standard errors."""
+
+    values: np.ndarray
+    residual: np.ndarray
+    frequency_error: np.ndarray
+    growth_rate_error: np.ndarray
+
+    def of(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """For these eigenvalues, by name. NaN for any that is not the fit's, as after A has been changed."""
+        distances = np.abs(values[:, None] - self.values)
+        nearest = np.arange(len(values)) if np.array_equal(values, self.values) else distances.argmin(axis=1)
+        is_same = distances.min(axis=1) <= _SAME_EIGENVALUE * np.abs(self.values).max()
+        return {name: np.where(is_same, getattr(self, name)[nearest], np.nan) for name in self._fields[1:]}
 
 
 class ModalForm:
@@ -55,7 +75,7 @@ class ModalForm:
         return np.asarray(parts / parts.sum() * np.linalg.norm(snapshots) ** 2)
 
     def residuals(self, spread: np.ndarray, misfit: np.ndarray) -> np.ndarray:
-        """The relative error with which each mode's coordinate is predicted one step ahead.
+        """For modes whose residual the fit did not measure: the relative error of their coordinate after one step.
 
         `misfit` has the Gram matrix of the model's one-step errors on the data.
         """

@@ -14,6 +14,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.running import is_written_here
 from bigdmd.model import conversion, driving, equations, export, forecasting
+from bigdmd.model.reconstruction import reconstruction
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.saving import read_model, write_model
@@ -58,14 +59,14 @@ class Model(Described):
         self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
         self.feedthrough = reduced.feedthrough
         self._frame, self._training = reduced.frame, reduced.training
-        self._hold = reduced.hold
+        self._hold, self._held_out = reduced.hold, reduced.held_out
 
     @property
     def _reduced(self) -> ReducedModel:
         """Made anew each time, since the user may have changed an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-        kind = (self.continuous, self.feedthrough, self._hold)
+        kind = (self.continuous, self.feedthrough, self._hold, self._held_out)
         return ReducedModel(self.structure, operators, self._frame, self._training, self.report, *kind)
 
     @property
@@ -134,6 +135,25 @@ class Model(Described):
         reduced = self._reduced
         return Modes(self._frame, reduced.modal().vectors, reduced.mode_properties())
 
+    def reconstruct(self, modes: Any, *, memory: Size | None = None) -> Run:
+        """A run over the training times from some of the modes alone.
+
+        It is their part of the free run of the linear terms from the first training snapshot, with any mean added.
+
+        Parameters
+        ----------
+        modes : int, sequence of int, or boolean mask
+            Indices into `eigs`. In a real model, one of a conjugate pair brings the other along.
+        memory : int or str, optional
+            A ceiling on the resident memory.
+
+        Returns
+        -------
+        Run
+            As long as the first training trajectory.
+        """
+        return reconstruction(self._reduced, modes, Job(memory, local=True))
+
     def operators(self, original: bool = False) -> dict[str, np.ndarray]:
         """Those that the model has, by name. If `original`, they act on your own uncentred, unscaled variables."""
         found = equations.original_operators(self._reduced) if original else self._reduced.operators
@@ -160,7 +180,7 @@ class Model(Described):
 
     def reduce(self, state: Any) -> np.ndarray:
         """The reduced state z of a full-size state, or at the end of some `Snapshots`."""
-        return self._reduced.starts([state], Job(local=True))[:, 0]
+        return self._reduced.starts([state], Job(local=True), warns=False)[:, 0]
 
     def simulate(
         self,
@@ -173,8 +193,9 @@ class Model(Described):
     ) -> Run:
         """Run from the full-size state `x0`, by default the first training snapshot.
 
-        `inputs` is (ℓ, steps), 1-D, a dict by name, or a function of time. `steps` defaults to the length of
-        the inputs, or else of the first training trajectory. Raises DivergenceError if the run blows up.
+        `inputs` is (ℓ, steps), 1-D, a dict by name, a function of time or, with `steps`, a constant. `steps` defaults
+        to the length of the inputs, or else of the first training trajectory. Raises DivergenceError if the run
+        blows up.
         """
         job = Job(memory, local=True, progress=progress)
         return self._reduced.runs(
@@ -187,25 +208,37 @@ class Model(Described):
         steps: int | None = None,
         inputs: Any = None,
         *,
+        blend: bool | None = None,
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
         """Go on from the last snapshot of `history`, with its times. The run's first state is at that snapshot.
 
         `inputs` are as for `simulate`, and the first drives the step from that snapshot; a function gets the
-        run's `times`. `steps` defaults to their length, or else to the horizon that the model was chosen for.
+        run's `times`, and a table may begin one row after the history. `steps` defaults to their length, or else
+        to the horizon that the model was chosen for.
+
+        Where held-out data showed a clear gain, the states also draw on up to four of the latest snapshots.
+        `blend=False` gives the reduced model alone.
         """
-        record, layout, report = record_of(history, "history"), self._frame.layout, self.report
-        job = Job(memory, local=True, progress=progress)
+        if not (blend is None or isinstance(blend, bool | np.bool_)):
+            raise BigDMDError(f"blend must be True or False, not {blend!r}.")
+        model, layout, report = self._reduced, self._frame.layout, self.report
+        job, record = Job(memory, local=True, progress=progress), record_of(history, "history")
         clock = forecasting.clock_after(record, layout.clock)
-        if callable(inputs):
-            inputs = forecasting.on_clock(inputs, clock, self.dt)
-        elif layout.input_names and (signal := driving.labelled_inputs(inputs, layout)) is not None:
-            inputs = driving.from_the_start_of(signal, clock).matrix.load()
+        record = forecasting.checked_history(record, self._frame)
+        inputs = forecasting.inputs_from(
+            record, driving.with_constants_held(inputs, layout, steps), clock, layout, steps
+        )
         first = driving.read_inputs(inputs, layout, 1, 1) if self.feedthrough and steps != 0 else None
-        start = self._reduced.state_after(record, job, first)
+        start, latest = model.state_after(record, job, first), None
+        if model.blend is not None and (blend is None or blend):
+            latest = forecasting.latest_snapshots(record)
+        else:
+            snapshot = record.states[:, record.states.shape[1] - 1 :]
+            forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self.delays else start)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
-        (run,) = self._reduced.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job)
+        (run,) = model.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job, latest)
         if steps is not None or inputs is not None:
             forecasting.warn_if_too_far(run.reduced.shape[1] - 1, report)
         return run
@@ -231,8 +264,8 @@ class Model(Described):
     def score(self, data: Snapshots, horizon: int | None = None, *, memory: Size | None = None) -> Score:
         """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
 
-        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data. A model
-        with delays starts after the snapshots that it needs, and those do not count.
+        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data, blended as
+        `forecast` does. A model with delays starts after the snapshots that it needs, and those do not count.
         """
         if horizon is None:
             return compare(self._reduced, data, memory).score

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -15,8 +16,21 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
 from bigdmd.linalg.blocks import split
-from bigdmd.linalg.matrix import Dense, Matrix, Selection, Spans, length, overlaps, shifted, working_dtype
+from bigdmd.linalg.matrix import (
+    Dense,
+    Elementwise,
+    Filled,
+    Matrix,
+    Selection,
+    Spans,
+    join,
+    length,
+    overlaps,
+    shifted,
+    working_dtype,
+)
 from bigdmd.linalg.sharing import tangled_bytes, untangle
+from bigdmd.model.blend import LATEST
 from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import after_delays, reduced_at
 from bigdmd.model.reduced import ReducedModel
@@ -41,16 +55,19 @@ class Aligned:
         self.frame, self.whole = model.frame, with_inputs_ahead(whole) if model.feedthrough else whole
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
 
+    def in_whole(self, spans: Spans) -> Spans:
+        """Where some columns of `record` are in `whole`."""
+        shifts = self.shifts[self.record.starts.searchsorted([span.start for span in spans], "right") - 1].tolist()
+        return [shifted(span, by) for span, by in zip(spans, shifts, strict=True)]
+
     def starts(self, spans: Spans, windows: Windows) -> np.ndarray:
         """The reduced states at some columns of `record`."""
-        shifts = self.shifts[self.record.starts.searchsorted([span.start for span in spans], "right") - 1].tolist()
-        in_whole = [shifted(span, by) for span, by in zip(spans, shifts, strict=True)]
         count = windows.width
         if (delays := self.frame.delays) is not None:  # the stack may be far taller than the reduced state
             count = windows.bytes // (_STACK_COPIES * delays.rows_within(delays.count) * windows.dtype.itemsize)
         encoded = [
             reduced_at(self.whole, [span for _, span in portion], self.frame, windows.job)
-            for portion in portions(in_whole, count)
+            for portion in portions(self.in_whole(spans), count)
         ]
         return np.hstack(encoded) if encoded else np.zeros((windows.model.rank, 0))
 
@@ -70,13 +87,14 @@ def _quick_to_read(record: Record, job: Job) -> Record:
 class Prediction:
     """The reduced states at some `columns` of a record, and the outputs at some of its `steps`; NaN after a blow-up.
 
-    Both are spans of the record's columns.
+    Both are spans of the record's columns. `blended` has the full states, if they do not follow from `reduced` alone.
     """
 
     columns: Spans
     reduced: np.ndarray
     steps: Spans
     outputs: np.ndarray
+    blended: Matrix | None = None
 
 
 class _Piece(NamedTuple):
@@ -170,7 +188,38 @@ def forecasts(
         reduced, outputs = _ends_of_runs(aligned.starts(spans, windows), aligned.record.inputs, spans, horizon, windows)
         columns = [shifted(span, horizon * groups[group][1]) for group, span in portion]
         steps = [shifted(span, (horizon - 1) * groups[group][1]) for group, span in portion]
-        yield Prediction(columns, reduced, steps, outputs)
+        blended = None
+        if (blend := windows.model.blend) is not None:
+            blended = _blended(aligned, spans, reduced, blend.at(np.arange(1, LATEST + 1), horizon), windows.job)
+        yield Prediction(columns, reduced, steps, outputs, blended)
+
+
+def _blended(aligned: Aligned, spans: Spans, ends: np.ndarray, weights: np.ndarray, job: Job) -> Matrix:
+    """The `ends` of the runs from some spans, with the snapshots up to each start. `weights` is by their count."""
+    frame, whole, in_whole = aligned.frame, aligned.whole, aligned.in_whole(spans)
+    centred, rows = frame.centred(whole.states), whole.states.shape[0]
+    parts = []
+    for span, own in zip(in_whole, _apart(frame.newest(ends), spans), strict=True):
+        index = int(whole.starts.searchsorted(span.start, "right")) - 1
+        earlier = np.arange(span.start, span.stop) - whole.starts[index]
+        earlier = np.minimum(earlier, 0 if whole.segments[index].paired else LATEST - 1)
+        own_weights, first = weights[earlier].T, span.start - int(earlier[0])
+        # Snapshots before the trajectory's first have no weight, so zeros stand in for them.
+        absent = LATEST - 1 - int(earlier[0])
+        snapshots = join([Filled((rows, absent), 0), centred[:, first : span.stop]], 1)
+        encoded = np.pad(frame.encode(whole.states[:, first : span.stop], job), ((0, 0), (absent, 0)))
+        lags = [slice(LATEST - 1 - lag, LATEST - 1 - lag + length(span)) for lag in range(LATEST)]
+        within = own_weights[0] * own + sum(own_weights[2 + 2 * lag] * encoded[:, at] for lag, at in enumerate(lags))
+        part: Matrix = dataclasses.replace(frame, delays=None).decode(within, gaps=False)
+        for lag, at in enumerate(lags):
+            weight = Dense(own_weights[None, 1 + 2 * lag])
+            part = Elementwise(_plus_weighted, part, frame.unweighted(snapshots[:, at]), weight)
+        parts.append(part)
+    return join(parts, 1)
+
+
+def _plus_weighted(total: np.ndarray, values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    return np.asarray(total + values * weights)
 
 
 def _ends_of_runs(

@@ -14,17 +14,20 @@ from bigdmd.data.one_state import state_from
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, DivergenceError, warn
+from bigdmd.linalg.matrix import Matrix
 from bigdmd.model import simulation
-from bigdmd.model.driving import read_inputs
+from bigdmd.model.blend import Blend
+from bigdmd.model.driving import read_inputs, with_constants_held
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.feedthrough import drive_ahead, history_ahead
 from bigdmd.model.fit_report import FitReport, state_norm
-from bigdmd.model.forecasting import checked_history
+from bigdmd.model.forecasting import checked_history, warn_if_missed
 from bigdmd.model.form import Form
 from bigdmd.model.frame import Frame
+from bigdmd.model.held_out import HeldOut
 from bigdmd.model.history import reduced_at
 from bigdmd.model.hold import Hold
-from bigdmd.model.modal import ModalForm
+from bigdmd.model.modal import ModalForm, ModeErrors
 from bigdmd.model.results import Run
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, is_linear, to_coefficients
@@ -36,7 +39,8 @@ class Training:
     """What a model remembers of its data: the first reduced state, the first trajectory's length, the range.
 
     `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it. `spread`
-    has that of the reduced states, if delays make them other than orthogonal.
+    has that of the reduced states, if delays make them other than orthogonal. `spectrum` has a row of frequencies and
+    one of the record's spectral density. Formats before 4 kept neither that nor `modes`.
     """
 
     start: np.ndarray
@@ -44,6 +48,8 @@ class Training:
     envelope: Envelope
     misfit: np.ndarray | None
     spread: np.ndarray | None = None
+    modes: ModeErrors | None = None
+    spectrum: np.ndarray | None = None
 
 
 @dataclass(frozen=True)
@@ -58,6 +64,16 @@ class ReducedModel:
     continuous: bool = False
     feedthrough: bool = False
     hold: Hold | None = None
+    held_out: HeldOut | None = None
+
+    @property
+    def tried(self) -> HeldOut | None:
+        """`held_out`, unless the operators have been changed since."""
+        return self.held_out if self.held_out and self.held_out.holds_for(self.operators) else None
+
+    @property
+    def blend(self) -> Blend | None:
+        return tried.blend if (tried := self.tried) else None
 
     @property
     def layout(self) -> Layout:
@@ -106,47 +122,69 @@ class ReducedModel:
             spread = np.diag(self.report.state_singular_values[: self.rank])
         relative = spread / state_norm(self.report)
         growth_rates, frequencies = modal.rates(self.dt)
+        unknown = np.full(len(frequencies), np.nan)
+        measured = (self.training.modes or ModeErrors(modal.values, unknown, unknown, unknown)).of(modal.values)
+        if misfit is not None:
+            is_known = np.isfinite(measured["residual"])
+            measured["residual"] = np.where(is_known, measured["residual"], modal.residuals(spread, misfit))
         return {
             "eigenvalue": modal.values,
             "frequency": frequencies,
             "growth_rate": growth_rates,
             "amplitude": modal.duals @ self.training.start,
             "share": modal.shares(relative, self.frame.newest(relative)),
-            "residual": np.full(len(frequencies), np.nan) if misfit is None else modal.residuals(spread, misfit),
+            **measured,
         }
 
-    def starts(self, states: Sequence[Any], job: Job) -> np.ndarray:
-        """A column for each of the user's states or histories. None stands for the first in training."""
+    def starts(self, states: Sequence[Any], job: Job, *, warns: bool = True) -> np.ndarray:
+        """A column for each of the user's states or histories. None stands for the first in training.
+
+        It `warns` of a state that the basis largely misses.
+        """
 
         def encode(state: Any) -> np.ndarray:
             if state is None:
                 return self.training.start
             if isinstance(state, Snapshots):
-                return self.state_after(record_of(state), job)[:, 0]
-            if self.delay_count:
+                history = checked_history(record_of(state), self.frame)
+                snapshot, start = history.states[:, history.states.shape[1] - 1 :], self.state_after(history, job)
+            elif self.delay_count:
                 raise BigDMDError(
                     f"This model has {self.delay_count} delays, so one snapshot is not a state to start from. Give "
                     f"Snapshots of the last {self.delay_count + 1}, with their inputs, or use forecast."
                 )
-            return self.frame.encode(state_from(state, self.layout), job)[:, 0]
+            else:
+                snapshot = state_from(state, self.layout)
+                start = self.frame.encode(snapshot, job)
+            if warns:
+                warn_if_missed(snapshot, self.frame, self.report, job, None if self.frame.delays else start)
+            return start[:, 0]
 
         distinct = {id(state): state for state in states}
         encoded = {key: encode(state) for key, state in distinct.items()}
         return np.column_stack([encoded[id(state)] for state in states])
 
     def state_after(self, history: Record, job: Job, first_input: np.ndarray | None = None) -> np.ndarray:
-        """As a column. `first_input` is that of the run which goes on from there."""
-        history = checked_history(history, self.frame)
+        """As a column, of a history that is checked. `first_input` is that of the run which goes on from there."""
         if self.feedthrough and self.delay_count:
             history = history_ahead(history, first_input)
         columns = history.states.shape[1]
         return reduced_at(history, [slice(columns - 1, columns)], self.frame, job)
 
     def runs(
-        self, inputs: Sequence[Any], starts: np.ndarray, steps: Any, usual_steps: int, frame: Frame, job: Job
+        self,
+        inputs: Sequence[Any],
+        starts: np.ndarray,
+        steps: Any,
+        usual_steps: int,
+        frame: Frame,
+        job: Job,
+        latest: Matrix | None = None,
     ) -> list[Run]:
+        """With the `latest` snapshots before their start, the runs are blended with those."""
         if steps is not None:
             self.require_history(job, checks.whole("steps", steps, 0), len(inputs))
+        inputs = [with_constants_held(each, self.layout, steps) for each in inputs]
         drives = [read_inputs(each, self.layout, steps, usual_steps) for each in inputs]
         acting = drives
         if self.feedthrough:
@@ -156,7 +194,7 @@ class ReducedModel:
             )
             acting = [drive_ahead(each, drive.shape[1]) for each, drive in zip(known, drives, strict=True)]
         paths = self.paths(starts, acting, job, inputs)
-        runs = [Run(frame, drive, path, self.hold) for drive, path in zip(drives, paths, strict=True)]
+        runs = [self._run(frame, drive, path, latest, job) for drive, path in zip(drives, paths, strict=True)]
         for index, (run, drive, path) in enumerate(zip(runs, drives, paths, strict=True)):
             which = "The run" if len(runs) == 1 else f"Run {index}"
             departure = self.training.envelope.departure(drive, frame.newest(path.reduced), self.input_names)
@@ -171,6 +209,14 @@ class ReducedModel:
                     f"first at step {run.held.argmax():,}. There it is bounded, but no prediction; run.held marks them."
                 )
         return runs
+
+    def _run(self, frame: Frame, drive: np.ndarray, path: simulation.Path, latest: Matrix | None, job: Job) -> Run:
+        if (tried := self.tried) is None:
+            return Run(frame, drive, path, self.hold)
+        if latest is None or tried.blend is None:
+            return Run(frame, drive, path, self.hold, tried.errors[0])
+        blended = tried.blend.of_run(frame, path.reduced, latest, frame.encode(latest, job))
+        return Run(frame, drive, path, self.hold, tried.errors[latest.shape[1]], blended)
 
     def _advice(self) -> str:
         """For a run that blew up."""

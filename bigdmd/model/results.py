@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import Described
-from bigdmd.linalg.matrix import regular_cuts, spans_between
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_between
 from bigdmd.model.frame import Frame
 from bigdmd.model.hold import Hold
+from bigdmd.model.intervals import ForecastErrors, above, below, checked_level
 from bigdmd.model.simulation import Path
 from bigdmd.model.tables import ResultTable, write_table
 from bigdmd.runtime.folder import PathLike
@@ -45,10 +47,19 @@ class Run(Result):
     """`reduced` is (r, steps+1). `inputs` (ℓ, steps) and `outputs` (q, steps) are None if the model has none.
 
     `held` (steps,) is True for each step that a bounded model took from the edge of its region, not from its state.
+    In a blended forecast only `states` draws on the latest snapshots; `reduced` and `outputs` are the model's own.
     """
 
-    def __init__(self, frame: Frame, inputs: np.ndarray, path: Path, hold: Hold | None = None) -> None:
-        self._frame, self.reduced = frame, path.reduced
+    def __init__(
+        self,
+        frame: Frame,
+        inputs: np.ndarray,
+        path: Path,
+        hold: Hold | None = None,
+        errors: ForecastErrors | None = None,
+        blended: tuple[Frame, np.ndarray] | None = None,
+    ) -> None:
+        self._frame, self.reduced, self._errors, self._blended = frame, path.reduced, errors, blended
         self.held = np.zeros(max(0, path.reduced.shape[1] - 1), bool)
         if hold is not None:
             for span in spans_between(regular_cuts(len(self.held), _STEPS_AT_ONCE)):
@@ -64,17 +75,105 @@ class Run(Result):
     @property
     def states(self) -> Any:
         """The field's shape with time last, steps+1 long, lazy. Several variables come stacked."""
-        return self._frame.layout.field(self._frame.decode(self.reduced))
+        return self._frame.layout.field(self._decoded())
 
-    def _table(self) -> ResultTable:
+    def _decoded(self) -> Matrix:
+        frame, coordinates = self._blended or (self._frame, self.reduced)
+        return frame.decode(coordinates)
+
+    def interval(self, level: float = 0.9) -> tuple[Any, Any]:
+        """The bounds within which each state is expected, from the errors of forecasts on held-out data.
+
+        They count noise and what the basis misses, and hold for starts and inputs like those in training.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The share of the values that the interval is to hold, between 0 and 1.
+
+        Returns
+        -------
+        low, high : dask arrays, shaped like `states`
+            NaN past the longest horizon that held-out data could try, with a warning.
+
+        Raises
+        ------
+        BigDMDError
+            If the fit held no data out, or `level` is not between 0 and 1.
+        """
+        low, high = map(self._frame.layout.field, self._state_bounds(self._errors_for(level), level))
+        return low, high
+
+    def output_interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
+        """The same as `interval` for the outputs.
+
+        Returns
+        -------
+        low, high : NumPy arrays, shaped like `outputs`
+        """
+        if self.outputs is None:
+            raise BigDMDError("This model has no outputs. For its states, use `interval`.")
+        return self._output_bounds(self._errors_for(level), level)
+
+    def _errors_for(self, level: float) -> ForecastErrors:
+        checked_level(level)
+        if self._errors is None:
+            raise BigDMDError(
+                "This run has no intervals, since they come from a model's errors on held-out data. There are none "
+                "if lift_tol, lift_rank or ridge was given, the data were too few, the operators were changed, or an "
+                "older bigdmd saved the model. Fit again, and let the fit choose its regularisation."
+            )
+        if (steps := self.reduced.shape[1] - 1) > self._errors.longest:
+            warn(
+                f"This run has {steps:,} steps, but held-out data could try only {self._errors.longest:,}, so the "
+                "bounds are NaN from there on. Longer training or validation trajectories reach further."
+            )
+        return self._errors
+
+    def _state_bounds(self, errors: ForecastErrors, level: float) -> list[Matrix]:
+        half_width = errors.of_states(self._frame, self.reduced.shape[1] - 1, level)
+        return [Elementwise(side, self._decoded(), half_width) for side in (below, above)]
+
+    def _output_bounds(self, errors: ForecastErrors, level: float) -> tuple[np.ndarray, np.ndarray]:
+        assert self.outputs is not None
+        if not errors.output_bounds.size:
+            raise BigDMDError("The validation data had no outputs, so theirs have no intervals. Fit with some that do.")
+        half_width = errors.of_outputs(self.outputs.shape[1], level)
+        return below(self.outputs, half_width), above(self.outputs, half_width)
+
+    def to_xarray(self, *, interval: float | None = None) -> Any:
+        """A lazy Dataset of the variables. With the level of an `interval`, each `x` also has `x_low` and `x_high`."""
+        return self._table(interval).to_xarray()
+
+    def save(
+        self,
+        path: PathLike,
+        *,
+        states: bool = True,
+        interval: float | None = None,
+        overwrite: bool = False,
+        memory: Size | None = None,
+        progress: bool = False,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        """Write what `to_xarray` gives to .zarr, .nc, .csv or .xdmf. Without `states`, the fields are left out."""
+        table = self._table(interval)
+        write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
+
+    def _table(self, level: float | None = None) -> ResultTable:
         layout = self._frame.layout
         series = {}
         for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
             for name, row in zip(names, () if rows is None else rows, strict=True):
                 series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)
-        return ResultTable(
-            layout, self._frame.decode(self.reduced), layout.clock.name, self.times, series, layout.clock
-        )
+        table = ResultTable(layout, self._decoded(), layout.clock.name, self.times, series, layout.clock)
+        if level is None:
+            return table
+        errors, of_outputs = self._errors_for(level), {}
+        if self.outputs is not None and errors.output_bounds.size:
+            bounds = np.pad(self._output_bounds(errors, level), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
+            of_outputs = dict(zip(list(series)[-len(self.outputs) :], bounds.swapaxes(0, 1), strict=True))
+        return table.with_bounds(self._state_bounds(errors, level), of_outputs)
 
     def _facts(self) -> dict[str, str]:
         shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
@@ -82,12 +181,16 @@ class Run(Result):
         return {
             "steps": f"{self.reduced.shape[1] - 1:,}",
             **({"held": f"at {self.held.sum():,} steps"} if self.held.any() else {}),
+            **({"blend": "the states also draw on the latest snapshots"} if self._blended else {}),
             **{name: str(shape) for name, shape in shapes.items()},
         }
 
 
 class Modes(Result):
-    """The modes of a model, each with its eigenvalue, frequency, growth rate, amplitude, share and residual."""
+    """The modes of a model, each with its eigenvalue, frequency, growth rate, amplitude, share and residual.
+
+    `frequency_error` and `growth_rate_error` are standard errors, and NaN if the fit held no data out.
+    """
 
     def __init__(self, frame: Frame, vectors: np.ndarray, properties: dict[str, np.ndarray]) -> None:
         self._frame, self._vectors, self._properties = frame, vectors, properties
@@ -97,9 +200,20 @@ class Modes(Result):
         return ResultTable(self._frame.layout, self._frame.directions(self._vectors), "mode", labels, self._properties)
 
     def _facts(self) -> dict[str, str]:
-        rows = zip(*self._properties.values(), strict=True)
-        return {
-            f"mode {index}": f"eigenvalue {value:.6f}, frequency {frequency:.4g}, growth rate {rate:.4g}, "
-            f"amplitude {abs(amplitude):.3g}, share {share:.3g}, residual {residual:.2g}"
-            for index, (value, frequency, rate, amplitude, share, residual) in enumerate(rows)
-        }
+        facts = {f"mode {index}": self._describe(index) for index in range(self._vectors.shape[1])}
+        if np.isnan(self._properties["frequency_error"]).all():
+            facts["standard errors"] = "not known; only a fit that holds data out finds them"
+        return facts
+
+    def _describe(self, index: int) -> str:
+        mode = {name: values[index] for name, values in self._properties.items()}
+        rates = (with_error(mode[name], mode[f"{name}_error"]) for name in ("frequency", "growth_rate"))
+        return (
+            f"eigenvalue {mode['eigenvalue']:.6f}, frequency {next(rates)}, growth rate {next(rates)}, "
+            f"amplitude {abs(mode['amplitude']):.3g}, share {mode['share']:.3g}, residual {mode['residual']:.2g}"
+        )
+
+
+def with_error(value: float, error: float) -> str:
+    """With its standard error, if that is known."""
+    return f"{value:.4g}" if np.isnan(error) else f"{value:.4g} ± {error:.2g}"

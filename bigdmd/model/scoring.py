@@ -85,9 +85,10 @@ class _Tally:
         self.of_variables, self.of_outputs = np.zeros((2, len(self.edges) - 1)), np.zeros(2)
 
     def add(self, prediction: Prediction) -> Compared:
-        visit = functools.partial(_squares, self.model.frame.decode(prediction.reduced, gaps=False), self.edges)
+        predicted = prediction.blended or self.model.frame.decode(prediction.reduced, gaps=False)
+        visit, copies = functools.partial(_squares, predicted, self.edges), 9 if prediction.blended else 6
         states = Selection(self.record.states, prediction.columns)
-        sums = Sweep(states, self.job, copies=6).run("Scoring", visit, sum, result_bytes=16 * states.shape[1])
+        sums = Sweep(states, self.job, copies=copies).run("Scoring", visit, sum, result_bytes=16 * states.shape[1])
         by_variable, by_column = np.split(sums, [len(self.edges) - 1], axis=1)
         self.of_variables += by_variable
         if not self.has_outputs:

@@ -20,7 +20,7 @@ from bigdmd.errors import BigDMDError, require
 from bigdmd.formats.netcdf import write_netcdf
 from bigdmd.formats.zarr_arrays import write_zarr
 from bigdmd.linalg.blocks import BLOCK_BYTES
-from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
+from bigdmd.linalg.matrix import Matrix, join, regular_cuts, spans_between
 from bigdmd.model.xdmf_results import write_xdmf
 from bigdmd.runtime.folder import Folder, PathLike, explaining_write_errors
 from bigdmd.runtime.job import Job
@@ -45,6 +45,26 @@ class ResultTable:
 
     def without_fields(self) -> ResultTable:
         return dataclasses.replace(self, fields=None)
+
+    def with_bounds(self, of_fields: list[Matrix], of_series: dict[str, np.ndarray]) -> ResultTable:
+        """With `x_low` and `x_high` for each variable x, and for the series that have a pair of bounds."""
+        assert self.fields is not None
+        layout, series = self.layout, dict(self.series)
+        taken = {self.dim, *layout.coordinates, *series, *(variable.name for variable in layout.variables)}
+
+        def unused(name: str) -> str:
+            while name in taken:
+                name += "_"
+            taken.add(name)
+            return name
+
+        variables = list(layout.variables)
+        for index, side in enumerate(("low", "high")):
+            variables += [dataclasses.replace(each, name=unused(f"{each.name}_{side}")) for each in layout.variables]
+            series |= {unused(f"{name}_{side}"): bounds[index] for name, bounds in of_series.items()}
+        missing = None if layout.missing is None else np.tile(layout.missing, 3)
+        layout = dataclasses.replace(layout, variables=tuple(variables), missing=missing)
+        return dataclasses.replace(self, layout=layout, fields=join([self.fields, *of_fields], 0), series=series)
 
     def named_series(self) -> dict[str, np.ndarray]:
         """An input may also be a state variable, and both are kept."""

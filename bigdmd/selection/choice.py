@@ -17,6 +17,8 @@ from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.climate import with_the_variance_of_the_data
 from bigdmd.selection.folds import Folds
+from bigdmd.selection.forecasts import Forecaster
+from bigdmd.selection.frequencies import with_true_frequencies
 from bigdmd.selection.horizons import choose_horizons
 from bigdmd.selection.moves import most_recent, most_stacked
 from bigdmd.selection.picking import simplest_good
@@ -29,7 +31,8 @@ from bigdmd.selection.search import Search
 class Choice:
     """`scorer` has its held-out errors, if data were held out, and `search` the other candidates, if there were any.
 
-    `held` is the candidate with the hold that its model was given in the end.
+    `held` is the candidate with the hold that its model was given in the end. A `forecaster` that helped to choose is
+    kept for the report.
     """
 
     fitter: Fitter
@@ -38,6 +41,7 @@ class Choice:
     search: Search | None = None
     refinement: dict[str, Any] = field(default_factory=dict)
     held: Candidate | None = None
+    forecaster: Forecaster | None = None
 
     @property
     def as_returned(self) -> Candidate:
@@ -47,6 +51,12 @@ class Choice:
     @property
     def is_refined(self) -> bool:
         return bool(self.candidate.revision)
+
+    @property
+    def has_plain_modes(self) -> bool:
+        """Whether it is a linear one-step fit of the snapshots, whose eigenvalues are read as those of the data."""
+        spec = self.candidate.spec
+        return not (self.fitter.form(spec).nonlinear_width or spec.delays or self.is_refined)
 
     @property
     def may_grow(self) -> bool:
@@ -83,6 +93,11 @@ def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
         choice = _refined(choice, choice.scorer)
     if asked.center is None and not choice.refinement:
         choice = _without_needless_centring(choice)
+    if choice.search and choice.has_plain_modes:
+        search, rank = choice.search, choice.candidate.spec.size
+        forecaster = Forecaster(search.scorer, search.lifter.searched_size(rank), rank)
+        candidate = with_true_frequencies(search, forecaster, choice.candidate)
+        choice = dataclasses.replace(choice, candidate=candidate, forecaster=forecaster)
     if choice.search and choice.scorer and choice.is_bounded and _is_chaotic(choice.scorer):
         candidate = with_the_variance_of_the_data(choice.search, choice.scorer, choice.candidate)
         return dataclasses.replace(choice, candidate=candidate)

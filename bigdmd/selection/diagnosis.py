@@ -15,6 +15,7 @@ from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
 from bigdmd.selection.choice import Choice
 from bigdmd.selection.finishing import Solved
+from bigdmd.selection.frequencies import determined_share
 from bigdmd.selection.outlook import Outlook
 from bigdmd.selection.picking import Endurance, endurance
 from bigdmd.selection.scorer import Scorer
@@ -47,8 +48,8 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_the_most_delays(choice, choice.scorer)
     yield from _about_basis(outlook)
-    if is_linear(model.terms) and not model.delay_count and not choice.is_refined and choice.search:
-        yield from _about_spectrum(report, solved.leverage[LINEAR.name])
+    if choice.search and choice.has_plain_modes:
+        yield from _about_spectrum(determined_share(choice.fitter, choice.candidate))
     if choice.may_grow:
         yield (
             f"The plant is unstable (spectral radius {report.spectral_radius:.6g}), and only feedback kept the data "
@@ -115,7 +116,7 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
     whole_runs = scorer.horizons[-1] == scorer.longest
     poor = error > max(tuning.POOR * baseline, tuning.ACCURATE) if whole_runs else not outlook.useful_steps
     if poor and not whole_runs:
-        error, baseline = (outlook.errors[name][0] for name in ("model", "mean"))
+        error, baseline = (outlook.curves[name][0] for name in ("model", "mean"))
     is_one_fold = worst > tuning.POOR > tuning.FAR * min(report.validation_errors)
     if (poor and not is_one_fold) or report.training_error == math.inf:
         yield (
@@ -154,10 +155,7 @@ def _about_basis(outlook: Outlook) -> Iterator[str]:
         )
 
 
-def _about_spectrum(report: FitReport, leverage: np.ndarray) -> Iterator[str]:
-    """Only a linear model's eigenvalues are read as those of the data. Each coordinate counts by its size."""
-    sizes = report.state_singular_values[: len(leverage)]
-    determined = np.average(leverage, weights=(sizes / sizes[0]) ** 2)
+def _about_spectrum(determined: float) -> Iterator[str]:
     if determined < tuning.POOR:
         yield (
             f"The ridge that forecasts best lets the data determine only {determined:.0%} of A, so its frequencies and "

@@ -23,7 +23,9 @@ from bigdmd.model.scoring import relative
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import to_operators, width_of
 from bigdmd.selection.choice import Choice
+from bigdmd.selection.mode_errors import mode_errors
 from bigdmd.selection.trials import MOST_VALUES, Trial
+from bigdmd.spectral.welch import total_density
 
 
 class Solved(NamedTuple):
@@ -90,7 +92,16 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
     )
     kept = form.sizes.inputs + form.coordinates
     envelope = Envelope(lift.envelope.low[:, :kept], lift.envelope.high[:, :kept], form.sizes.inputs)
-    training = Training(_first_state(dynamics, coordinates), record.segments[0].steps, envelope, misfit.states, spread)
+    density = total_density(coordinates.expansion, lifter.job)
+    training = Training(
+        _first_state(dynamics, coordinates),
+        record.segments[0].steps,
+        envelope,
+        misfit.states,
+        spread,
+        mode_errors(dynamics, choice),
+        None if density is None else np.array(density),
+    )
     frame = dataclasses.replace(coordinates.frame(form.coordinates), delays=form.delays)
     operators = to_operators(dynamics.coefficients[0], form.terms, form.sizes)
     model = ReducedModel(form.structure, operators, frame, training, report, form.dt is not None, form.feedthrough)

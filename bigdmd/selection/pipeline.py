@@ -18,6 +18,7 @@ from bigdmd.fitting.planning import Problem
 from bigdmd.fitting.series import digest_of
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.fit_report import describe_choices
+from bigdmd.model.held_out import HeldOut, checksum_of
 from bigdmd.model.model import Model
 from bigdmd.model.terms import Sizes, terms_of, width_of
 from bigdmd.runtime.job import Job
@@ -27,8 +28,9 @@ from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.choice import Choice, choose
 from bigdmd.selection.finishing import Solved, solve
 from bigdmd.selection.folds import Folds, delay_counts
+from bigdmd.selection.forecasts import Forecaster
 from bigdmd.selection.noise import directions_above_noise
-from bigdmd.selection.outlook import measure_outlook
+from bigdmd.selection.outlook import Outlook, measure_outlook
 from bigdmd.selection.remedies import remedies
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.variables import rescaled
@@ -88,15 +90,22 @@ class Pipeline:
             hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
             choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
         messages = list(diagnosis.about_the_fit(solved, choice))
+        held_out = None
         if choice.scorer is not None:
-            messages += _report_held_out_errors(solved, choice, choice.scorer)
+            rank = solved.dynamics.form.coordinates
+            size = min(solved.lift.size, choice.fitter.lifter.searched_size(rank))
+            outlook = measure_outlook(choice.forecaster or Forecaster(choice.scorer, size, rank), choice.as_returned)
+            held_out = HeldOut(outlook.errors, outlook.blend, checksum_of(solved.model.operators))
+            messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
         if choice.search is not None and not asked.choosing and not choice.refinement:
             messages += remedies(solved.model, choice.search, choice.as_returned)
         for message in messages:
             job.warn(message)
-        frame = choice.fitter.lifter.coordinates.lasting_frame(solved.dynamics.form.coordinates, job)
+        frame = choice.fitter.lifter.coordinates.lasting_frame(
+            solved.dynamics.form.coordinates, job, with_missed=bool(held_out)
+        )
         frame = dataclasses.replace(frame, delays=solved.model.frame.delays)
-        model = Model(dataclasses.replace(solved.model, frame=frame))
+        model = Model(dataclasses.replace(solved.model, frame=frame, held_out=held_out))
         job.scratch.drop("fit")
         self._complete_report(model, choice.is_refined)
         return model
@@ -166,17 +175,16 @@ class Pipeline:
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
 
 
-def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer) -> list[str]:
+def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, outlook: Outlook) -> list[str]:
     """Fill in the report, and return the warnings that follow."""
     report, folds, candidate = solved.model.report, choice.fitter.folds, choice.as_returned
     scorer.score([candidate])
-    size = min(solved.lift.size, choice.fitter.lifter.searched_size(candidate.spec.size))
-    outlook = measure_outlook(scorer, candidate, size)
     has_all_folds = len(scorer.trials) == len(folds.names)
     report.validation = folds.description if has_all_folds else "the last part of the data, held out"
     report.validation_error, report.training_error = scorer.pooled_error(candidate), scorer.training_error(candidate)
     report.validation_errors, report.horizon = scorer.by_fold(candidate)[-1].tolist(), scorer.horizons[-1]
-    report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.errors
+    report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.curves
+    report.interval_coverage = outlook.coverage
     if choice.search is not None:
         report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
     for row in report.candidates:

@@ -11,7 +11,7 @@ import numpy as np
 from bigdmd.data.record import Record
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting import Windows
-from bigdmd.linalg.matrix import Matrix, Selection, length, regular_cuts, spans_between
+from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, regular_cuts, spans_between
 from bigdmd.linalg.reductions import column_squares
 from bigdmd.model.form import Form
 from bigdmd.runtime.job import Job
@@ -111,9 +111,13 @@ class Trial:
         runs = np.cumsum(counts).searchsorted(chosen, "right")
         places = chosen - (np.cumsum(counts) - counts)[runs]
         firsts = places * np.maximum(self.lengths - horizon, 0)[runs] // np.maximum(counts - 1, 1)[runs]
-        snapshots = (runs[:, None], firsts[:, None] + np.arange(self.lead + horizon + 1))
-        parts = {name: getattr(self, name)[snapshots] for name in _BY_SNAPSHOT}
-        return dataclasses.replace(self, **parts, lengths=np.minimum(self.lengths[runs], horizon))
+        return self.parts(runs, firsts, horizon)
+
+    def parts(self, runs: np.ndarray, firsts: np.ndarray, horizon: int) -> Trial:
+        """Of each of these runs, `horizon` steps that start after its first so many."""
+        columns = np.minimum(firsts[:, None] + np.arange(self.lead + horizon + 1), self.states.shape[1] - 1)
+        parts = {name: getattr(self, name)[runs[:, None], columns] for name in _BY_SNAPSHOT}
+        return dataclasses.replace(self, **parts, lengths=np.minimum(self.lengths[runs] - firsts, horizon))
 
 
 @dataclass(frozen=True)
@@ -129,6 +133,10 @@ class TrialReader:
 
     def held_out(self, fold: int | None) -> Trial:
         return self._trial(*self.folds.scored(fold), tuning.TRIAL_STEPS)
+
+    def longest_run(self, fold: int | None) -> int:
+        """The steps of that fold's trial."""
+        return max(map(len, self._runs(self.folds.scored(fold)[1], tuning.TRIAL_STEPS))) - self.folds.lead - 1
 
     def training(self, without: int | None = None, most_steps: int = 2 * tuning.TRIAL_STEPS) -> Trial:
         return self._trial(self.folds.record, self.folds.training(without), most_steps)
@@ -169,11 +177,13 @@ class TrialReader:
             record = record.checked()
             states, beyond = self._projected(Selection(record.states, spans))
         else:
-            states, beyond = self._loaded(Selection(self.coordinates.compressed(self.size), spans))
+            states, beyond = self._loaded(spans)
         inputs, outputs = (padded(Selection(each, spans).load()) for each in (record.inputs, record.outputs))
         return Trial(padded(states), inputs, outputs, padded(beyond), counts - self.folds.lead - 1, self.folds.lead)
 
-    def _loaded(self, compressed: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    def _loaded(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
+        """The rows of some training snapshots, and the squared norm of each beyond those."""
+        compressed = Selection(self.coordinates.compressed(self.size), spans)
         lost = self.coordinates.left_out(self.size) ** 2 / self.folds.record.states.shape[1]
         states, beyond = [], []
         for span in spans_between(regular_cuts(compressed.shape[1], MOST_VALUES // self.size)):
@@ -183,6 +193,7 @@ class TrialReader:
         return np.hstack(states), np.hstack(beyond)
 
     def _projected(self, raw: Matrix) -> tuple[np.ndarray, np.ndarray]:
+        """The same of validation snapshots."""
         frame = self.coordinates.frame(self.size)
         encoded, squares = frame.encode(raw, self.job), column_squares(frame.centred(raw), self.job)
         outside = squares - squared_norms(encoded.T)

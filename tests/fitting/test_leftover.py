@@ -7,6 +7,7 @@ import pytest
 
 import bigdmd
 from bigdmd.fitting.compression import expansion_of
+from bigdmd.linalg.leftover import watched_rows
 
 
 def drifting_field(rows, columns):
@@ -24,6 +25,8 @@ def assert_like_what_is_left_out(expansion, states):
     for sample in (rows, columns):
         assert np.linalg.norm(sample) == pytest.approx(leftover.norm, rel=0.1)
     assert np.linalg.norm(np.diff(rows)) == pytest.approx(np.linalg.norm(np.diff(left_out)), rel=0.15)
+    if states.shape[0] > states.shape[1]:
+        np.testing.assert_allclose(expansion.watched.load(), states[watched_rows(len(states))])
     weak = slice(len(states) // 2, None)
     assert np.linalg.norm(columns[weak]) == pytest.approx(np.linalg.norm(left_out[weak]), rel=0.15)
 

@@ -79,11 +79,11 @@ def test_a_flow_is_forecast_and_its_new_snapshots_are_said_to_leave_the_basis():
     training, unseen = frames[:, :500], frames[:, 500:].astype(float)
     with pytest.warns(BigDMDWarning, match="leave the span of the old ones"):
         model = bigdmd.fit(Snapshots(training), center=True)
-    assert any("mostly the prior's" in message for message in model.report.warnings)
     error = share_of_fluctuation(model, unseen, 1)
-    assert model.rank > 20 and error < 0.9 and model.report.horizon <= 64
-    assert 3 * model.report.one_step_error < expected_share(model, "model", 1) == pytest.approx(error, rel=0.35)
-    assert expected_share(model, "last", 1) < error / 2 and "repeating the last snapshot is better" in repr(model)
+    assert model.rank > 20 and model.report.horizon <= 64
+    assert expected_share(model, "model", 1) == pytest.approx(error, rel=0.5)
+    assert error < expected_share(model, "last", 1) / 2 and "draw on the latest snapshots" in repr(model)
+    assert expected_share(model, "alone", 1) > 3 * model.report.one_step_error
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,87 @@
+"""Intervals around a run, from the errors that forecasts made on held-out data."""
+
+from __future__ import annotations
+
+import numbers
+from dataclasses import dataclass
+from statistics import NormalDist
+
+import numpy as np
+
+from bigdmd.errors import BigDMDError
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
+from bigdmd.model.frame import Frame
+
+# The shares of the errors whose bounds are kept. Between and beyond them, bounds go as a normal distribution's do.
+LEVELS = (0.25, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
+
+
+def checked_level(level: float) -> float:
+    if not isinstance(level, numbers.Real) or not 0 < level < 1:
+        raise BigDMDError(f"level must lie between 0 and 1, not be {level!r}. For 90% of the values, give 0.9.")
+    return float(level)
+
+
+def normal_bound(level: float) -> float:
+    """The standard deviations within which this share of a normal distribution lies."""
+    return -NormalDist().inv_cdf((1 - level) / 2)
+
+
+def _at_level(bounds: np.ndarray, level: float) -> np.ndarray:
+    """From the bounds at LEVELS along the last axis."""
+    known, wanted = [0, *map(normal_bound, LEVELS)], normal_bound(level)
+    shares = [np.interp(wanted, known, unit) for unit in np.eye(len(known))[1:]]
+    return np.asarray(bounds @ shares * max(1, wanted / known[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class ForecastErrors:
+    """The held-out errors around each of some `steps`, which every other array has along its first axis.
+
+    Within the basis their covariance is F Fᴴ, where F is one of `factors`. Outside it, their mean squared norm is
+    `missed`. `state_bounds` has the bounds at LEVELS in standard deviations, and `output_bounds` those of each output.
+    None was tried past the step `longest`.
+    """
+
+    steps: np.ndarray
+    factors: np.ndarray
+    missed: np.ndarray
+    state_bounds: np.ndarray
+    output_bounds: np.ndarray
+    longest: int
+
+    def _shares(self, steps: np.ndarray) -> np.ndarray:
+        """(known steps, steps): the weights that interpolate between the known steps. NaN past the longest."""
+        shares = np.array([np.interp(steps, self.steps, unit) for unit in np.eye(len(self.steps))])
+        return np.where(steps <= self.longest, shares, np.nan)
+
+    def of_states(self, frame: Frame, steps: int, level: float) -> Matrix:
+        """(n, steps + 1), lazy: half the width of each state's interval."""
+        used = slice(0, int(self.steps.searchsorted(steps)) + 1)
+        shares = (_at_level(self.state_bounds, level)[:, None] ** 2 * self._shares(np.arange(steps + 1)))[used]
+        factors = self.factors[used]
+        squares = Elementwise(squared, Product(frame.vectors, Dense(np.hstack(list(factors)))))
+        summing = np.vstack([np.repeat(np.eye(len(factors)), factors.shape[2], axis=0), self.missed[used]])
+        variances = Product(join([squares, frame.missed_shares], 1), Dense(summing))
+        return frame.unweighted(Elementwise(_root, Product(variances, Dense(shares))))
+
+    def of_outputs(self, steps: int, level: float) -> np.ndarray:
+        """(outputs, steps): the same for the outputs, each of which comes with the step that starts from its state."""
+        return np.asarray(np.sqrt(_at_level(self.output_bounds, level).T ** 2 @ self._shares(np.arange(1, steps + 1))))
+
+
+def squared(values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(values) ** 2)
+
+
+def _root(variances: np.ndarray) -> np.ndarray:
+    return np.asarray(np.sqrt(variances.real))
+
+
+def below(centre: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+    """Complex values get the same interval for their real and their imaginary part."""
+    return np.asarray(centre - half_width.real * (1 + 1j if np.iscomplexobj(centre) else 1))
+
+
+def above(centre: np.ndarray, half_width: np.ndarray) -> np.ndarray:
+    return below(centre, -half_width)

@@ -1,0 +1,130 @@
+"""How far each mode of a fitted model can be trusted: its residual, and the standard errors of its eigenvalue."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.modal import ModalForm, ModeErrors
+from bigdmd.model.stepping import products_of
+from bigdmd.selection import tuning
+from bigdmd.selection.choice import Choice
+from bigdmd.selection.rollout import reduced_states
+from bigdmd.selection.trials import MOST_VALUES, Trial
+
+# The errors' spectrum is averaged over so many neighbouring frequencies, which gives it about 24 degrees of freedom.
+_SMOOTHED = 13
+# Two standard deviations of a normal distribution leave this share below them.
+_TWO_SIGMA = 0.97725
+
+
+class _Steps(NamedTuple):
+    """Training steps as (runs, steps, rows), zero where not `valid`: z before and after each, and the model's error."""
+
+    before: np.ndarray
+    after: np.ndarray
+    inputs: np.ndarray
+    errors: np.ndarray
+    valid: np.ndarray
+
+    @classmethod
+    def of(cls, model: Dynamics, trial: Trial) -> _Steps:
+        form, valid = model.form, trial.valid
+        present = np.arange(trial.steps + 1) <= trial.lengths[:, None]
+        runs, firsts = np.nonzero(present)
+        starts = trial.parts(runs, firsts, 0).windows(form).start
+        states = np.zeros((*present.shape, starts.shape[1]), starts.dtype)
+        states[present], inputs = starts, trial.windows(form).inputs * valid[..., None]
+        before, after = states[:, :-1] * valid[..., None], states[:, 1:]
+        predicted = reduced_states(model.stepper(), before[valid], inputs[valid][:, None])[:, 0]
+        errors = np.zeros(after.shape, predicted.dtype)
+        errors[valid] = after[valid] - predicted
+        return cls(before, after, inputs, errors, valid)
+
+
+def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors:
+    """`model` is the choice's on all the data. The standard errors are NaN unless data were held out."""
+    form, record = model.form, choice.fitter.folds.record
+    modal = ModalForm(model.linear_part, form.dt is not None, form.delays)
+    stack = form.delays.rows_within(form.delays.count) if form.delays else 0
+    most = min(2 * tuning.TRIAL_STEPS, MOST_VALUES // (4 * max(form.factors.shape[1], stack)))
+    trial = choice.fitter.reader(form.coordinates).training(most_steps=most).remembering(choice.candidate.spec.delays)
+    with np.errstate(all="ignore"):
+        steps, exponents = _Steps.of(model, trial), _exponents(modal.values, form.dt)
+        of_modes = steps.errors @ (duals := modal.duals).T
+        residuals = _residuals(steps.after @ duals.T, of_modes, steps.valid, exponents)
+        if choice.scorer is None:
+            errors = np.full((2, len(exponents)), np.nan)
+        elif form.nonlinear_width or choice.is_refined:
+            errors = _jackknife(choice, exponents)
+        else:
+            errors = _of_least_squares(model, modal, steps, of_modes, steps.valid.sum() / record.steps)
+    dt = record.layout.clock.dt
+    return ModeErrors(modal.values, residuals, errors[1] / (2 * np.pi * dt), errors[0] / dt)
+
+
+def _exponents(values: np.ndarray, dt: float | None) -> np.ndarray:
+    """The logarithm of the factor by which each mode changes in a step."""
+    return np.log(values.astype(complex) + np.finfo(float).tiny) if dt is None else values * dt
+
+
+def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, exponents: np.ndarray) -> np.ndarray:
+    """The relative error of each mode's coordinate after it has turned by a radian, or grown or decayed by e.
+
+    One step would say little: in finely sampled data, anything is predicted well for one step.
+    """
+    count = valid.shape[1]
+    spans = np.clip(np.round(1 / np.abs(exponents)), 1, max(1, count // tuning.FOLDS))
+    lags = np.arange(count)[:, None]
+    carrying = np.where(lags < spans, np.exp(np.minimum(lags, spans) * exponents), 0)
+    padded = count + int(spans.max())
+    summed = np.fft.ifft(np.fft.fft(errors, padded, axis=1) * np.fft.fft(carrying, padded, axis=0), axis=1)[:, :count]
+    counted = valid[..., None] & (lags >= spans - 1)
+    missed = np.sum(np.abs(summed) ** 2 * counted, axis=(0, 1)) / counted.sum(axis=(0, 1))
+    return np.asarray(np.sqrt(missed / np.mean(np.abs(coordinates[valid]) ** 2, axis=0)))
+
+
+def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: np.ndarray, share: float) -> np.ndarray:
+    """(2, modes): the errors of the real and the imaginary part of each exponent, in a linear one-step fit.
+
+    An eigenvalue is off by Σ eₖ gₖ, where e is its mode's one-step `errors` and g is Ω⁺ along the mode. The variance of
+    that follows from the spectra of e and g, whatever the errors' colour. The bias that noise on the states and the
+    ridge cause is added to it. The `steps` are this `share` of all.
+    """
+    from scipy.ndimage import uniform_filter1d
+
+    rank, valid = model.form.sizes.states, steps.valid
+    w = np.concatenate([valid[..., None], steps.inputs, steps.before], axis=2)
+    products = products_of(w, model.form.factors)
+    sizes = np.linalg.norm(products[valid], axis=0) + np.finfo(float).tiny
+    scaled = products[valid] / sizes
+    inverse = np.linalg.pinv(scaled.T @ scaled.conj(), 1e-13, hermitian=True)
+    along_modes = (inverse[:, :rank] / sizes[:rank] / sizes[:, None]) @ modal.vectors
+    weights, count = products.conj() @ along_modes, valid.shape[1]
+    density = uniform_filter1d(np.abs(np.fft.fft(errors, axis=1)) ** 2, min(_SMOOTHED, count), axis=1, mode="wrap")
+    by_run = np.sum(density * np.abs(np.fft.ifft(weights, axis=1)) ** 2, axis=1)
+    variance = share * np.sum(by_run * count / valid.sum(axis=1, keepdims=True), axis=0)
+    # Noise makes each error undo the one before, which is how it shows.
+    bias = -np.sum(errors[:, 1:] * (steps.errors[:, :-1].conj() @ along_modes[:rank]), axis=(0, 1))
+    bias += np.sum(errors * weights, axis=(0, 1)) * (share == 1)
+    in_real_part = np.where((modal.values.imag == 0) & np.isrealobj(model.coefficients), 1, 0.5)
+    variance, bias = variance / np.abs(modal.values) ** 2, bias / modal.values
+    return np.sqrt([in_real_part * variance + bias.real**2, (1 - in_real_part) * variance + bias.imag**2])
+
+
+def _jackknife(choice: Choice, exponents: np.ndarray) -> np.ndarray:
+    """The same from the models without each fold, widened so that two errors hold what two deviations would."""
+    from scipy.special import stdtrit
+
+    assert choice.scorer is not None
+    if (count := len(choice.scorer.trials)) < 2:
+        return np.full((2, len(exponents)), np.nan)
+    found = []
+    for fold in choice.scorer.trials:
+        model = choice.fitter.model(choice.candidate, fold)
+        own = _exponents(np.linalg.eigvals(model.linear_part), model.form.dt)
+        found.append(own[np.abs(np.exp(own) - np.exp(exponents)[:, None]).argmin(axis=1)])
+    spreads = np.array([np.std(np.real(found), axis=0), np.std(np.imag(found), axis=0)])
+    return np.asarray(spreads * np.sqrt(count - 1) * stdtrit(count - 1, _TWO_SIGMA) / 2)
