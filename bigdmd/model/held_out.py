@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class HeldOut:
     def holds_for(self, operators: dict[str, np.ndarray]) -> bool:
         return math.isclose(self.checksum, checksum_of(operators), rel_tol=1e-11)
 
-    def save(self, draft: Draft) -> dict[str, float]:
+    def save(self, draft: Draft) -> dict[str, Any]:
         """Write the arrays, and return what goes in the metadata."""
         for index, errors in enumerate(self.errors):
             count = len(errors.steps)
@@ -39,17 +40,21 @@ class HeldOut:
             draft.write_array(f"error_factors_{index}", errors.factors.reshape(count, -1))
         if self.blend is not None:
             draft.write_array("blend", np.hstack(list(self.blend.weights)))
-        return {"checksum": self.checksum, "longest": self.errors[0].longest}
+        return {
+            "checksum": self.checksum,
+            "longest": self.errors[0].longest,
+            "coverage": [each.coverage for each in self.errors],
+        }
 
     @classmethod
-    def load(cls, archive: Archive, about: dict[str, float], coordinates: int) -> HeldOut:
+    def load(cls, archive: Archive, about: dict[str, Any], coordinates: int) -> HeldOut:
         blend = Blend(np.array(np.hsplit(archive.array("blend"), LATEST))) if "blend" in archive else None
         errors = []
-        for index in range(1 if blend is None else 1 + LATEST):
+        for index, coverage in enumerate(about["coverage"]):
             steps, missed, state_bounds, outputs = np.hsplit(archive.array(f"errors_{index}"), [1, 2, 2 + len(LEVELS)])
             factors = archive.array(f"error_factors_{index}").reshape(len(steps), coordinates, -1)
             outputs = outputs.reshape(len(steps), outputs.shape[1] // len(LEVELS), len(LEVELS))
             errors.append(
-                ForecastErrors(steps[:, 0], factors, missed[:, 0], state_bounds, outputs, int(about["longest"]))
+                ForecastErrors(steps[:, 0], factors, missed[:, 0], state_bounds, outputs, about["longest"], coverage)
             )
         return cls(tuple(errors), blend, about["checksum"])

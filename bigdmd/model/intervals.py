@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Sequence
 from dataclasses import dataclass
 from statistics import NormalDist
 
@@ -14,6 +15,19 @@ from bigdmd.model.frame import Frame
 
 # The shares of the errors whose bounds are kept. Between and beyond them, bounds go as a normal distribution's do.
 LEVELS = (0.25, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
+# A fit checks its intervals at this level on each fold, where they may cover so much more or less.
+CHECKED_LEVEL, _TOLERATED = 0.9, 0.05
+
+
+def doubt_about(coverage: Sequence[float]) -> str | None:
+    """A warning, if the intervals of CHECKED_LEVEL covered far more or less than that of some held-out data."""
+    if all(abs(share - CHECKED_LEVEL) <= _TOLERATED for share in coverage):
+        return None
+    return (
+        f"The intervals are rough: those for {CHECKED_LEVEL:.0%} of the values held {min(coverage):.0%} to "
+        f"{max(coverage):.0%} of them in different parts of the held-out data. Expect the same on new data. A longer "
+        "record in steady conditions makes them surer."
+    )
 
 
 def checked_level(level: float) -> float:
@@ -40,7 +54,7 @@ class ForecastErrors:
 
     Within the basis their covariance is F Fᴴ, where F is one of `factors`. Outside it, their mean squared norm is
     `missed`. `state_bounds` has the bounds at LEVELS in standard deviations, and `output_bounds` those of each output.
-    None was tried past the step `longest`.
+    None was tried past the step `longest`. `coverage` is what such intervals held of each part of the held-out data.
     """
 
     steps: np.ndarray
@@ -49,6 +63,7 @@ class ForecastErrors:
     state_bounds: np.ndarray
     output_bounds: np.ndarray
     longest: int
+    coverage: list[float]
 
     def _shares(self, steps: np.ndarray) -> np.ndarray:
         """(known steps, steps): the weights that interpolate between the known steps. NaN past the longest."""

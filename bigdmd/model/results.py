@@ -11,7 +11,7 @@ from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_between
 from bigdmd.model.frame import Frame
 from bigdmd.model.hold import Hold
-from bigdmd.model.intervals import ForecastErrors, above, below, checked_level
+from bigdmd.model.intervals import ForecastErrors, above, below, checked_level, doubt_about
 from bigdmd.model.simulation import Path
 from bigdmd.model.tables import ResultTable, write_table
 from bigdmd.runtime.folder import PathLike
@@ -123,6 +123,8 @@ class Run(Result):
                 "if lift_tol, lift_rank or ridge was given, the data were too few, the operators were changed, or an "
                 "older bigdmd saved the model. Fit again, and let the fit choose its regularisation."
             )
+        if doubt := doubt_about(self._errors.coverage):
+            warn(doubt)
         if (steps := self.reduced.shape[1] - 1) > self._errors.longest:
             warn(
                 f"This run has {steps:,} steps, but held-out data could try only {self._errors.longest:,}, so the "

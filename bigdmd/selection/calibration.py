@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.reductions import stack_triangles
-from bigdmd.model.intervals import LEVELS, ForecastErrors, normal_bound
+from bigdmd.model.intervals import CHECKED_LEVEL, LEVELS, ForecastErrors, normal_bound
 from bigdmd.selection.forecasts import Forecasts
 from bigdmd.selection.trials import squared_norms
 from bigdmd.selection.whole_snapshots import WholeReader
@@ -21,7 +21,6 @@ from bigdmd.selection.whole_snapshots import WholeReader
 _MOST_DIRECTIONS = 64
 # The values that are kept of one part's errors in one band of steps, and the fewest errors.
 _KEPT_VALUES, _FEWEST_KEPT = 2**12, 32
-CHECKED_LEVEL = 0.9
 
 
 class _Errors(NamedTuple):
@@ -79,7 +78,7 @@ class Calibration:
         within = squared_norms(self.reader.watched_basis[:, : self.rank] @ errors.within.T) / len(errors.within)
         return np.asarray(np.sqrt(within + errors.outside.mean() * self._missed_at_watched / (self._missed or 1)))
 
-    def result(self, blend: int) -> ForecastErrors:
+    def result(self, blend: int, coverage: list[float]) -> ForecastErrors:
         """Of the blend with this index."""
         bands, kept = sorted(self._bands), min(self.rank, _MOST_DIRECTIONS)
         factors, missed, state_bounds, output_bounds = [], [], [], []
@@ -97,6 +96,7 @@ class Calibration:
             np.array(state_bounds),
             np.array(output_bounds),
             longest=bands[-1][1],
+            coverage=coverage,
         )
 
     def coverage(self, blend: int) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 from bigdmd.display import count_of_steps
 from bigdmd.linalg.householder import norm
 from bigdmd.model.fit_report import FitReport
+from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
@@ -153,6 +154,13 @@ def _about_basis(outlook: Outlook) -> Iterator[str]:
             f"of their fluctuation, against {outlook.seen_loss:.2g} of those that it was made from. So expect the "
             "forecast errors in report.horizon_errors, which count that, not the held-out error. More data would help."
         )
+
+
+def about_intervals(outlook: Outlook) -> Iterator[str]:
+    """Where the errors are slight, few will ask for intervals, and those are warned then."""
+    is_slight = outlook.curves["model"][0] < tuning.SLIGHT * outlook.curves["mean"][0] and outlook.blend is None
+    if not is_slight and (doubt := doubt_about(outlook.errors[-1].coverage)):
+        yield doubt
 
 
 def _about_spectrum(determined: float) -> Iterator[str]:

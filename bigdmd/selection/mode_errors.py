@@ -102,16 +102,27 @@ def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: 
     scaled = products[valid] / sizes
     inverse = np.linalg.pinv(scaled.T @ scaled.conj(), 1e-13, hermitian=True)
     along_modes = (inverse[:, :rank] / sizes[:rank] / sizes[:, None]) @ modal.vectors
-    weights, count = products.conj() @ along_modes, valid.shape[1]
-    density = uniform_filter1d(np.abs(np.fft.fft(errors, axis=1)) ** 2, min(_SMOOTHED, count), axis=1, mode="wrap")
-    by_run = np.sum(density * np.abs(np.fft.ifft(weights, axis=1)) ** 2, axis=1)
-    variance = share * np.sum(by_run * count / valid.sum(axis=1, keepdims=True), axis=0)
-    # Noise makes each error undo the one before, which is how it shows.
-    bias = -np.sum(errors[:, 1:] * (steps.errors[:, :-1].conj() @ along_modes[:rank]), axis=(0, 1))
-    bias += np.sum(errors * weights, axis=(0, 1)) * (share == 1)
+    weights = products.conj() @ along_modes
+    # Noise makes each error undo the one before, which is how its bias shows.
+    of_last_error = np.zeros_like(weights)
+    of_last_error[:, 1:] = -(steps.errors[:, :-1].conj() @ along_modes[:rank]) * valid[:, 1:, None]
+    bias = np.sum(errors * (of_last_error + weights * (share == 1)), axis=(0, 1)) / modal.values
+    unbiased = errors - bias * modal.values * (steps.before @ modal.duals.T)
+    density = uniform_filter1d(
+        np.abs(np.fft.fft(unbiased, axis=1)) ** 2, min(_SMOOTHED, valid.shape[1]), 1, mode="wrap"
+    )
+    variance, doubt = (_variance(density, each, valid) / np.abs(modal.values) ** 2 for each in (weights, of_last_error))
     in_real_part = np.where((modal.values.imag == 0) & np.isrealobj(model.coefficients), 1, 0.5)
-    variance, bias = variance / np.abs(modal.values) ** 2, bias / modal.values
-    return np.sqrt([in_real_part * variance + bias.real**2, (1 - in_real_part) * variance + bias.imag**2])
+    parts = np.array([in_real_part, 1 - in_real_part])
+    # Chance alone gives the measured bias some size, up to two deviations, which does not count.
+    beyond_chance = np.maximum(np.array([bias.real, bias.imag]) ** 2 - 2**2 * parts * doubt, 0)
+    return np.asarray(np.sqrt(parts * share * variance + beyond_chance))
+
+
+def _variance(density: np.ndarray, weights: np.ndarray, valid: np.ndarray) -> np.ndarray:
+    """Of the sum of errors times `weights` over all runs and steps, from the errors' smoothed periodogram."""
+    by_run = np.sum(density * np.abs(np.fft.ifft(weights, axis=1)) ** 2, axis=1)
+    return np.asarray(np.sum(by_run * valid.shape[1] / valid.sum(axis=1, keepdims=True), axis=0))
 
 
 def _jackknife(choice: Choice, exponents: np.ndarray) -> np.ndarray:

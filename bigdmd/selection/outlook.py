@@ -22,15 +22,13 @@ class Outlook:
     """`curves` has the relative error of the states after each number of "steps": of the "model" as it forecasts, of
     guessing the "mean", and of repeating the "last" snapshot. With a `blend`, "alone" is that of the model without it.
 
-    `errors` are for the intervals, and `coverage` is what those covered of each part of the held-out data.
-    `unseen_loss` is the share of a fold's fluctuation that a basis made without it misses, and `seen_loss` what the
-    model's own basis misses.
+    `errors` are for the intervals. `unseen_loss` is the share of a fold's fluctuation that a basis made without it
+    misses, and `seen_loss` what the model's own basis misses.
     """
 
     curves: dict[str, list[float]]
     blend: Blend | None
     errors: tuple[ForecastErrors, ...]
-    coverage: list[float]
     unseen_loss: float
     seen_loss: float
 
@@ -59,14 +57,14 @@ def measure_outlook(forecaster: Forecaster, candidate: Candidate) -> Outlook:
             losses.append([(squared_norms(each).mean() + found.unsampled) / fluctuation for each in missed])
     blend, errors = best_blend(moments)
     by_step = {"model": errors, **{name: moments.pooled(moments.squares[name]) for name in ("mean", "last")}}
-    if blend is None:
-        bounds, coverage = [alone.result(0)], alone.coverage(0)
-    else:
+    bounds = [alone.result(0, alone.coverage(0))]
+    if blend is not None:
         by_step["alone"], blended = moments.pooled(moments.squares["alone"]), Calibration(reader, rank)
         for found in forecaster.forecasts(candidate, longest, tuning.STARTS**2):
             blended.add(found, blend.weights[:, found.steps], found.blendable)
-        bounds, coverage = [alone.result(0), *map(blended.result, range(LATEST))], blended.coverage(LATEST - 1)
+        coverage = blended.coverage(LATEST - 1)
+        bounds += [blended.result(index, coverage) for index in range(LATEST)]
     steps, size = ladder(longest, step=2), moments.pooled(moments.squares["zero"])[1] or 1
     curves = {name: np.minimum(each[steps] / size, tuning.USELESS).tolist() for name, each in by_step.items()}
     unseen, seen = np.sqrt(np.mean(losses, axis=0)).tolist()
-    return Outlook({"steps": list(steps), **curves}, blend, tuple(bounds), coverage, unseen, seen)
+    return Outlook({"steps": list(steps), **curves}, blend, tuple(bounds), unseen, seen)

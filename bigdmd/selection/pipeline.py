@@ -92,13 +92,13 @@ class Pipeline:
         messages = list(diagnosis.about_the_fit(solved, choice))
         held_out = None
         if choice.scorer is not None:
-            rank = solved.dynamics.form.coordinates
-            size = min(solved.lift.size, choice.fitter.lifter.searched_size(rank))
-            outlook = measure_outlook(choice.forecaster or Forecaster(choice.scorer, size, rank), choice.as_returned)
+            outlook = _outlook_of(solved, choice, choice.scorer)
             held_out = HeldOut(outlook.errors, outlook.blend, checksum_of(solved.model.operators))
             messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
-        if choice.search is not None and not asked.choosing and not choice.refinement:
-            messages += remedies(solved.model, choice.search, choice.as_returned)
+            mending = []
+            if choice.search is not None and not asked.choosing and not choice.refinement:
+                mending = list(remedies(solved.model, choice.search, choice.as_returned))
+            messages += mending or diagnosis.about_intervals(outlook)  # a fit that is mended has other intervals
         for message in messages:
             job.warn(message)
         frame = choice.fitter.lifter.coordinates.lasting_frame(
@@ -175,6 +175,12 @@ class Pipeline:
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
 
 
+def _outlook_of(solved: Solved, choice: Choice, scorer: Scorer) -> Outlook:
+    rank = solved.dynamics.form.coordinates
+    size = min(solved.lift.size, choice.fitter.lifter.searched_size(rank))
+    return measure_outlook(choice.forecaster or Forecaster(scorer, size, rank), choice.as_returned)
+
+
 def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, outlook: Outlook) -> list[str]:
     """Fill in the report, and return the warnings that follow."""
     report, folds, candidate = solved.model.report, choice.fitter.folds, choice.as_returned
@@ -184,7 +190,7 @@ def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, outl
     report.validation_error, report.training_error = scorer.pooled_error(candidate), scorer.training_error(candidate)
     report.validation_errors, report.horizon = scorer.by_fold(candidate)[-1].tolist(), scorer.horizons[-1]
     report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.curves
-    report.interval_coverage = outlook.coverage
+    report.interval_coverage = outlook.errors[-1].coverage
     if choice.search is not None:
         report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
     for row in report.candidates:
