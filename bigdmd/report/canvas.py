@@ -7,7 +7,7 @@ from typing import Any
 from bigdmd.display import printable
 from bigdmd.errors import require
 
-BLUE, ORANGE, GREY = "#0072b2", "#d55e00", "#666666"
+BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#666666"
 
 
 def blank_figure() -> Any:

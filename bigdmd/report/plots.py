@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model, reduced_of
-from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_readable_ticks
+from bigdmd.report.canvas import BLUE, GREEN, GREY, ORANGE, per_time, prepared, with_readable_ticks
 
 
 def plot_singular_values(model: Model, figure: Any = None) -> Any:
@@ -92,17 +92,24 @@ def plot_search(model: Model, figure: Any = None) -> Any:
 
 
 def plot_horizon(model: Model, figure: Any = None) -> Any:
-    """The held-out error against the steps ahead, beside guessing the mean and repeating the last snapshot."""
+    """The held-out error against the steps ahead, beside guessing the mean and repeating the last snapshot.
+
+    Where forecasts are blended with the latest snapshots, the error of the model alone is drawn too.
+    """
     report = model.report
     if not report.horizon_errors:
         raise BigDMDError("This model has no errors by horizon. Fit it again, without lift_tol, lift_rank and ridge.")
     figure, steps = prepared(figure, 7, 4), report.horizon_errors["steps"]
     axes = figure.subplots()
-    for name, label, style, colour in (
-        ("model", "the model", "o-", BLUE),
+    is_blended = "alone" in report.horizon_errors
+    curves = [
+        ("model", "the forecast, blended with the latest snapshots" if is_blended else "the model", "o-", BLUE),
         ("mean", "guessing the mean", ".--", GREY),
         ("last", "repeating the last snapshot", ".:", ORANGE),
-    ):
+    ]
+    if is_blended:
+        curves.append(("alone", "the model alone", ".-.", GREEN))
+    for name, label, style, colour in curves:
         axes.plot(steps, np.maximum(report.horizon_errors[name], 1e-17), style, color=colour, label=label)
     if report.useful_steps and report.useful_steps < steps[-1]:
         axes.axvline(report.useful_steps, color=BLUE, linewidth=0.8, label=f"good for {report.useful_steps:,} steps")
