@@ -15,8 +15,9 @@ from bigdmd.errors import ignoring_warnings
 from bigdmd.model.model import Model
 from bigdmd.model.scoring import score_facts
 from bigdmd.report.canvas import blank_figure
+from bigdmd.report.eigenvalues import plot_eigenvalues
 from bigdmd.report.fields import plot_modes
-from bigdmd.report.plots import plot_eigenvalues, plot_horizon, plot_search, plot_singular_values
+from bigdmd.report.plots import plot_horizon, plot_search, plot_singular_values
 from bigdmd.report.prediction import draw_comparison, traced_comparison
 from bigdmd.report.spectrum import percent, plot_amplitudes, ranked_modes
 from bigdmd.runtime.folder import Folder, PathLike

@@ -1,4 +1,4 @@
-"""Plots of what a fit found: its spectra, its search, and how far ahead its model is good."""
+"""Plots of what a fit found: its singular values, its search, and how far ahead its model is good."""
 
 from __future__ import annotations
 
@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.model.model import Model, reduced_of
-from bigdmd.report.canvas import BLUE, GREEN, GREY, ORANGE, per_time, prepared, with_readable_ticks
+from bigdmd.model.model import Model
+from bigdmd.report.canvas import BLUE, GREEN, GREY, ORANGE, prepared, with_readable_ticks
 
 
 def plot_singular_values(model: Model, figure: Any = None) -> Any:
@@ -29,30 +29,6 @@ def plot_singular_values(model: Model, figure: Any = None) -> Any:
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.grid(alpha=0.3)
     axes.legend()
-    return figure
-
-
-def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
-    """The eigenvalues of one step on the unit circle, and their growth rates against their frequencies."""
-    figure = prepared(figure, 9, 4)
-    circle, rates = figure.subplots(1, 2)
-    values = np.exp(model.dt * model.eigs) if model.continuous else model.eigs
-    angles = np.linspace(0, 2 * np.pi, 400)
-    circle.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=0.8)
-    rates.axhline(0, color=GREY, linewidth=0.8)
-    for label, chosen, colour in (
-        ("decaying", np.abs(values) <= 1, BLUE),
-        ("growing", np.abs(values) > 1, ORANGE),
-    ):
-        if chosen.any():
-            circle.plot(values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label)
-            rates.plot(model.frequencies[chosen], model.growth_rates[chosen], "o", color=colour, markersize=4)
-    per = per_time(reduced_of(model).layout.clock.unit)
-    circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
-    figure.legend(loc="outside upper center", ncols=2, frameon=False)
-    rates.locator_params(axis="x", nbins=5)
-    rates.set(xlabel=f"frequency, cycles {per}", ylabel=f"growth rate, {per}")
-    rates.grid(alpha=0.3)
     return figure
 
 
