@@ -5,7 +5,6 @@ from __future__ import annotations
 import base64
 import html
 import io
-import math
 from typing import Any
 
 from bigdmd import version
@@ -17,9 +16,10 @@ from bigdmd.model.scoring import score_facts
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.eigenvalues import plot_eigenvalues
 from bigdmd.report.fields import plot_modes
+from bigdmd.report.mode_list import mode_list
 from bigdmd.report.plots import plot_horizon, plot_search, plot_singular_values
 from bigdmd.report.prediction import draw_comparison, traced_comparison
-from bigdmd.report.spectrum import percent, plot_amplitudes, ranked_modes
+from bigdmd.report.spectrum import plot_amplitudes
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
 from bigdmd.store.publishing import check_target, publishing_file
@@ -35,7 +35,6 @@ img { max-width: 100% }
 .warnings { background: #fff4e5; border-left: 4px solid #d55e00; padding: 0.6rem 1rem 0.6rem 2rem }
 footer { margin-top: 2rem; color: #666 }
 """
-_MOST_MODES_LISTED = 12
 
 
 def write_html(
@@ -77,7 +76,7 @@ def write_html(
         "Prediction": prediction,
         "Singular values": _image(plot_singular_values(model, blank_figure()), "Singular values of Ω and Γ"),
         "Eigenvalues of A": _image(plot_eigenvalues(model, blank_figure()), "Eigenvalues on the unit circle"),
-        "Leading modes": _mode_list(model)
+        "Leading modes": mode_list(model)
         + _image(plot_amplitudes(model, blank_figure()), "Amplitude and share against frequency")
         + _image(plot_modes(model, figure=blank_figure()), "Leading modes"),
         "Regularisation search": search,
@@ -95,22 +94,6 @@ def write_html(
         open(file, "w", encoding="utf-8", errors="replace") as stream,
     ):
         stream.write(page)
-
-
-def _mode_list(model: Model) -> str:
-    names = ("mode", "share", "frequency", "growth rate", "amplitude", "residual")
-    lines = ["".join(f"<th>{name}</th>" for name in names)]
-    for mode in ranked_modes(model)[:_MOST_MODES_LISTED]:
-        cells = [f"{mode.number} ±" if mode.paired else str(mode.number), percent(mode.share)]
-        cells += [f"{value:.3g}" for value in (mode.frequency, mode.growth_rate, mode.amplitude)]
-        cells.append("–" if math.isnan(mode.residual) else f"{mode.residual:.2g}")
-        lines.append("".join(f"<td>{html.escape(cell)}</td>" for cell in cells))
-    rows = "".join(f"<tr>{line}</tr>" for line in lines)
-    return (
-        "<p>By their share of the data; ± marks a conjugate pair, whose share is that of both. The amplitude is in "
-        "the first snapshot. The residual is the relative error with which a mode is predicted one step ahead: "
-        f'small for a real mode, and near 1 for one that fits noise.</p><table class="modes">{rows}</table>'
-    )
 
 
 def _image(figure: Any, description: str) -> str:

@@ -23,6 +23,8 @@ class Mode(NamedTuple):
     amplitude: float
     share: float
     residual: float
+    frequency_error: float
+    growth_rate_error: float
 
 
 def ranked_modes(model: Model) -> list[Mode]:
@@ -30,10 +32,9 @@ def ranked_modes(model: Model) -> list[Mode]:
     for number, value in enumerate(table["eigenvalue"]):
         paired = model.A.dtype.kind != "c" and value.imag != 0
         if not paired or value.imag > 0:
-            frequency, rate, amplitude, share, residual = (
-                table[name][number] for name in ("frequency", "growth_rate", "amplitude", "share", "residual")
-            )
-            modes.append(Mode(number, bool(paired), frequency, rate, abs(amplitude), share * (1 + paired), residual))
+            own = {name: column[number] for name, column in table.items() if name in Mode._fields}
+            own |= {"amplitude": abs(own["amplitude"]), "share": own["share"] * (1 + paired)}
+            modes.append(Mode(number, bool(paired), **own))
     return sorted(modes, key=lambda mode: -mode.share)
 
 

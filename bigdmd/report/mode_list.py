@@ -1,0 +1,81 @@
+"""The leading modes as an HTML table, with what its columns mean."""
+
+from __future__ import annotations
+
+import html
+import math
+
+from bigdmd.model.model import Model, reduced_of
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.spectrum import Mode, percent, ranked_modes
+
+_MOST_MODES = 12
+_FEWEST_DIGITS, _MOST_DIGITS = 2, 8
+
+
+def mode_list(model: Model) -> str:
+    """A paragraph and a table, of the modes of most share."""
+    reduced, modes = reduced_of(model), ranked_modes(model)[:_MOST_MODES]
+    names = ("mode", "share", "frequency", "growth rate", "amplitude", "residual")
+    lines = ["".join(f"<th>{name}</th>" for name in names)]
+    lines += ["".join(f"<td>{html.escape(cell)}</td>" for cell in _cells(mode)) for mode in modes]
+    rows = "".join(f"<tr>{line}</tr>" for line in lines)
+    return (
+        "<p>By their share of the data; ± after a mode's number marks a conjugate pair, whose share is that of both. "
+        f"The amplitude is in the first snapshot. {_about_errors(reduced, modes)} {_about_residuals(reduced)}</p>"
+        f'<table class="modes">{rows}</table>'
+    )
+
+
+def _cells(mode: Mode) -> list[str]:
+    return [
+        f"{mode.number} ±" if mode.paired else str(mode.number),
+        percent(mode.share),
+        _with_error(mode.frequency, mode.frequency_error),
+        _with_error(mode.growth_rate, mode.growth_rate_error),
+        f"{mode.amplitude:.3g}",
+        "–" if math.isnan(mode.residual) else f"{mode.residual:.2g}",
+    ]
+
+
+def _with_error(value: float, error: float) -> str:
+    """A value to as many digits as its standard error warrants, with that error."""
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.3g}" + (f" ± {error:.2g}" if error > 0 and math.isfinite(value) else "")
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:.{min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)}g} ± {error:.2g}"
+
+
+def _about_errors(model: ReducedModel, modes: list[Mode]) -> str:
+    if not all(math.isnan(mode.growth_rate_error) for mode in modes):
+        return "Frequencies and growth rates are given ± one standard error."
+    if model.report.validation is None:
+        reason = "the fit held no data out"
+    elif model.training.modes is None:
+        reason = "an older bigdmd saved the model"
+    elif _has_changed(model):
+        reason = "A was changed after the fit"
+    else:
+        reason = "this kind of model needs at least two held-out parts of the data for them"
+    return f"The standard errors of the frequencies and growth rates are not known, since {reason}."
+
+
+def _about_residuals(model: ReducedModel) -> str:
+    if model.training.modes is None and model.training.misfit is None:
+        return "The bigdmd that saved this model kept no residuals."
+    one_step = "relative error after one step, which in finely sampled data is small even for a mode that is not real."
+    if model.training.modes is None:
+        return f"As an older bigdmd saved this model, the residual is a mode's {one_step}"
+    measured = (
+        "The residual is the relative error with which a mode is predicted once it has turned by a radian, or grown "
+        "or decayed by a factor of e: small for a real mode, and near 1 for one that fits noise or broadband motion."
+    )
+    if _has_changed(model):
+        return f"{measured} For a mode that has changed since the fit, it is the {one_step}"
+    return measured
+
+
+def _has_changed(model: ReducedModel) -> bool:
+    """Whether A has an eigenvalue that the fit did not measure."""
+    assert model.training.modes is not None
+    return any(map(math.isnan, model.training.modes.of(model.modal().values)["residual"]))
