@@ -57,7 +57,7 @@ def _draw_errors(axes: Any, table: dict[str, np.ndarray]) -> None:
     axes.hlines(rates, frequencies - across, frequencies + across, alpha=np.where(fits_across, 0.8, 0.2), **style)
     axes.vlines(frequencies, rates - upward, rates + upward, alpha=np.where(fits_upward, 0.8, 0.2), **style)
     axes.set(xlim=xlim, ylim=ylim)
-    cut = "" if fits_across.all() and fits_upward.all() else "; faint ones may run off the plot"
+    cut = "" if fits_across.all() and fits_upward.all() else ", faint if too long"
     axes.set_title(f"bars: ± 2 standard errors{cut}", loc="left", fontsize=10)
 
 

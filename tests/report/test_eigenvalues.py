@@ -29,7 +29,7 @@ def test_a_huge_error_does_not_stretch_the_axes(noisy_tone):
     axes = rates_of(Model(dataclasses.replace(reduced, training=dataclasses.replace(reduced.training, modes=modes))))
     assert np.ptp(axes.get_xlim()) < 1.2 * np.ptp(noisy_tone.frequencies)
     assert np.ptp(axes.get_ylim()) < 1.2 * np.ptp([0, *noisy_tone.growth_rates])
-    assert "run off the plot" in axes.get_title("left")
+    assert "faint if too long" in axes.get_title("left")
 
 
 def test_without_held_out_data_there_are_no_bars(model):
