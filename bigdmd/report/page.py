@@ -77,7 +77,7 @@ def write_html(
         "Singular values": _image(plot_singular_values(model, blank_figure()), "Singular values of Ω and Γ"),
         "Eigenvalues of A": _image(plot_eigenvalues(model, blank_figure()), "Eigenvalues on the unit circle"),
         "Leading modes": mode_list(model)
-        + _image(plot_amplitudes(model, blank_figure()), "Amplitude and share against frequency")
+        + _image(plot_amplitudes(model, blank_figure()), "Spectrum, amplitude and share against frequency")
         + _image(plot_modes(model, figure=blank_figure()), "Leading modes"),
         "Regularisation search": search,
     }
