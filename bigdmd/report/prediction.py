@@ -9,6 +9,7 @@ import numpy as np
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.scoring import Comparison, compare
+from bigdmd.report.bands import about_bands, draw_band
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, blank_figure, literal, prepared
 from bigdmd.report.traces import Traces
 from bigdmd.runtime.memory import MB, Size, release_freed
@@ -20,7 +21,8 @@ _DRAWING_BYTES = 64 * MB
 def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory: Size | None = None) -> Any:
     """The outputs, or some states if there are none, simulated and measured; and the error over time.
 
-    A long record is drawn by its extremes in each of 2,000 stretches.
+    Bands show the 90% intervals, as far into each run as held-out data tried them. A long record is drawn by its
+    extremes in each of 2,000 stretches.
     """
     return draw_comparison(model, *traced_comparison(model, data, memory), figure)
 
@@ -42,19 +44,24 @@ def draw_comparison(model: Model, found: Comparison, traces: Traces, figure: Any
     def times(steps: np.ndarray) -> np.ndarray:
         return (0 if clock.dated else record.layout.clock.start) + clock.dt * steps
 
-    figure = prepared(figure, 9, 1.7 * len(traces.panels) + 2.2)
+    figure = prepared(figure, 9, 1.7 * len(traces.panels) + 2.4)
     *upper, lower = figure.subplots(len(traces.panels) + 1, 1, sharex=True)
     for axes, panel in zip(upper, traces.panels, strict=True):
         steps, truth = panel.truth.points()
         axes.plot(times(steps), truth, color=BLUE, linewidth=1.6, label="data")
         steps, predicted = panel.predicted.points()
         axes.plot(times(steps), predicted, "--", linewidth=1.2, label="model", **on_top)
+        if len(panel.half_widths):
+            steps, *bounds = panel.band()
+            draw_band(axes, times(steps), *bounds)
         axes.set_title(literal(panel.name) + part, loc="left", fontsize=10)
         low, high = truth.min(), truth.max()
         if high > low:  # a run that blows up must not flatten the data
             bottom, top = axes.get_ylim()
             axes.set_ylim(max(bottom, 2 * low - high), min(top, 2 * high - low))
-    figure.legend(*upper[0].get_legend_handles_labels(), loc="outside upper right", ncols=2, frameon=False)
+    figure.legend(*upper[0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
+    longest = max(1 if segment.paired else segment.steps for segment in record.segments)
+    figure.supxlabel(about_bands(reduced_of(model), has_outputs, longest), fontsize=9, color=GREY)
 
     steps, squares = traces.state_errors.points()
     lower.semilogy(times(steps), _relative(squares, found.state_power), color=GREY, linewidth=1, label="states")

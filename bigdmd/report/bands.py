@@ -1,0 +1,56 @@
+"""The intervals that the plots draw around a prediction, and the words that go with them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigdmd.display import count_of_steps
+from bigdmd.model.intervals import ForecastErrors
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.canvas import ORANGE
+
+LEVEL = 0.9
+
+
+def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> ForecastErrors | None:
+    """The held-out errors of forecasts that are blended with so many snapshots. None if they give no intervals."""
+    if (tried := model.tried) is None:
+        return None
+    errors = tried.errors[blended_with]
+    return None if of_outputs and not errors.output_bounds.size else errors
+
+
+def half_widths(model: ReducedModel, errors: ForecastErrors, rows: list[int], of_outputs: bool) -> np.ndarray:
+    """(rows, steps): for some outputs or states, at each step of a run as far as `errors` were tried."""
+    if of_outputs:
+        return errors.of_outputs(errors.longest, LEVEL)[rows]
+    of_states = errors.of_states(model.frame, errors.longest, LEVEL)
+    return np.vstack([of_states[row : row + 1, :].load().real for row in rows])
+
+
+def draw_band(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
+    """It has a gap wherever a bound is NaN."""
+    axes.fill_between(times, low, high, color=ORANGE, alpha=0.22, linewidth=0, label=f"{LEVEL:.0%} interval")
+
+
+def about_bands(model: ReducedModel, of_outputs: bool, steps: int) -> str:
+    """A sentence on where the bands of runs of so many steps end, or on why there are none."""
+    if (errors := errors_of(model, of_outputs)) is None:
+        return f"There are no intervals, since {_why_none(model)}."
+    if steps > errors.longest:
+        return f"The intervals end {count_of_steps(errors.longest)} into a run: held-out data could try no more."
+    return "The intervals come from the errors on held-out data."
+
+
+def _why_none(model: ReducedModel) -> str:
+    if model.tried is not None:
+        return "the validation data had no outputs"
+    if model.held_out is not None:
+        return "the operators were changed after the fit"
+    if model.report.validation is None:
+        return "the fit held no data out"
+    if model.training.modes is None:
+        return "an older bigdmd saved the model"
+    return "the model was converted after the fit"
