@@ -18,7 +18,7 @@ from bigdmd.report.eigenvalues import plot_eigenvalues
 from bigdmd.report.fields import plot_modes
 from bigdmd.report.mode_list import mode_list
 from bigdmd.report.plots import plot_horizon, plot_search, plot_singular_values
-from bigdmd.report.prediction import draw_comparison, traced_comparison
+from bigdmd.report.prediction import predict
 from bigdmd.report.spectrum import plot_amplitudes
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
@@ -51,14 +51,13 @@ def write_html(
     report, messages = model.report, list(model.report.warnings)
     prediction = "<p>Give the report data (<code>--data</code>) to see the model simulated beside them.</p>"
     if data is not None:
-        found, traces = traced_comparison(model, data, memory)
-        score = found.score
+        description, score, draw = predict(model, data, memory)
         if score == float("inf"):
             messages.append("The model blows up on the data of this report.")
         prediction = (
-            "<p>Each trajectory is simulated from its first snapshot. The errors are relative, in the L2 norm.</p>"
+            f"<p>{description} The errors are relative, in the L2 norm.</p>"
             + html_table(score_facts(score))
-            + _image(draw_comparison(model, found, traces, blank_figure()), "Prediction against data")
+            + _image(draw(blank_figure()), "Prediction against data")
         )
     search = "<p>The regularisation was given, so there was no search.</p>"
     outlook = "<p>Only a fit that searches measures this. <code>bigdmd score --horizon</code> does so on any data.</p>"
