@@ -62,7 +62,7 @@ def write_html(
     search = "<p>The regularisation was given, so there was no search.</p>"
     outlook = "<p>Only a fit that searches measures this. <code>bigdmd score --horizon</code> does so on any data.</p>"
     if report.horizon_errors:
-        outlook = f"<p>Forecasts of {html.escape(str(report.validation))}.</p>"
+        outlook = f"<p>Forecasts of {html.escape(str(report.validation))}.{_coverage(report.interval_coverage)}</p>"
         outlook += _image(plot_horizon(model, blank_figure()), "Held-out error against horizon")
     if len(report.candidates) > 1:
         search = f"<p>Candidates were judged by simulating {html.escape(str(report.validation))}.</p>"
@@ -93,6 +93,14 @@ def write_html(
         open(file, "w", encoding="utf-8", errors="replace") as stream,
     ):
         stream.write(page)
+
+
+def _coverage(shares: list[float]) -> str:
+    """A sentence on how well the intervals held, if that was measured."""
+    if not shares:
+        return ""
+    listed = ", ".join(f"{share:.0%}" for share in shares)
+    return f" Of each part's values, 90% intervals made from the other parts covered {listed}."
 
 
 def _image(figure: Any, description: str) -> str:

@@ -63,3 +63,14 @@ def test_a_decaying_mode_of_a_continuous_model_is_drawn_inside_the_circle():
     model = bigdmd.fit(bigdmd.Snapshots(np.array([turning.real, turning.imag]), dt=0.3)).to_continuous("exact")
     (drawn,) = report.plot_eigenvalues(model).axes[0].lines[1:]
     assert drawn.get_label() == "decaying" and np.hypot(*drawn.get_data()) == pytest.approx(np.exp(-0.015))
+
+
+def test_the_page_of_chaotic_data_says_what_was_scored_and_what_the_intervals_covered(
+    blended, eddies, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("bigdmd.report.page._image", lambda figure, description: "")  # rendering is slow
+    report.write_html(blended, tmp_path / "report.html", bigdmd.Snapshots(eddies))
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert "Here are 4 forecasts" in page and "simulated from its first snapshot" not in page
+    covered = re.findall(r"(\d+)%", re.search(r"other parts covered (.*?)\.", page)[1])
+    assert np.array(covered, float) / 100 == pytest.approx(blended.report.interval_coverage, abs=0.005)
