@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.errors import BigDMDError, warn
@@ -24,6 +25,8 @@ from bigdmd.runtime.memory import Size
 _FEWEST_STARTS, _MOST_STARTS, _MOST_WORK, _MOST_START_VALUES = 64, 20_000, 2e10, 2**21
 _WORK_OF_ANY_STEP = 400
 _MOST_VARIABLES_LISTED = 24
+# Comparing a block of the data with a blended forecast holds so many arrays of its size.
+BLEND_COPIES = 9
 
 
 class Score(float):
@@ -80,34 +83,49 @@ class _Tally:
 
     def __init__(self, model: ReducedModel, record: Record, job: Job) -> None:
         self.model, self.record, self.job = model, record, job
-        self.edges = np.cumsum([0, *(variable.size for variable in model.layout.variables)])
         self.has_outputs = bool(model.output_names and record.outputs.shape[0])
-        self.of_variables, self.of_outputs = np.zeros((2, len(self.edges) - 1)), np.zeros(2)
+        self.of_variables, self.of_outputs = np.zeros((2, len(model.layout.variables))), np.zeros(2)
 
     def add(self, prediction: Prediction) -> Compared:
         predicted = prediction.blended or self.model.frame.decode(prediction.reduced, gaps=False)
-        visit, copies = functools.partial(_squares, predicted, self.edges), 9 if prediction.blended else 6
-        states = Selection(self.record.states, prediction.columns)
-        sums = Sweep(states, self.job, copies=copies).run("Scoring", visit, sum, result_bytes=16 * states.shape[1])
-        by_variable, by_column = np.split(sums, [len(self.edges) - 1], axis=1)
+        states, copies = Selection(self.record.states, prediction.columns), BLEND_COPIES if prediction.blended else 6
+        by_variable, by_column = squared_errors(predicted, states, self.model.layout, self.job, copies)
         self.of_variables += by_variable
         if not self.has_outputs:
-            return Compared(self.record, prediction, by_column[0])
+            return Compared(self.record, prediction, by_column)
         measured = Selection(self.record.outputs, prediction.steps).load()
         errors, norms = (
             np.square(np.abs(values), dtype=float).sum(axis=0) for values in (prediction.outputs - measured, measured)
         )
         self.of_outputs += errors.sum(), norms.sum()
-        return Compared(self.record, prediction, by_column[0], measured, errors)
+        return Compared(self.record, prediction, by_column, measured, errors)
 
     def score(self) -> Score:
-        of_states = relative(*self.of_variables.sum(axis=1))
-        of_outputs = relative(*self.of_outputs) if self.has_outputs else None
-        score = Score(of_states if of_outputs is None else of_outputs)
-        score.states, score.outputs = of_states, of_outputs
-        named = zip(self.model.layout.variables, self.of_variables.T, strict=True)
-        score.variables = {variable.name: relative(*own) for variable, own in named}
-        return score
+        return score_from(self.model.layout, self.of_variables, self.of_outputs if self.has_outputs else None)
+
+
+def squared_errors(
+    predicted: Matrix, truth: Matrix, layout: Layout, job: Job, copies: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """(2, variables) of the squared errors and the squared data; and the squared error of each column.
+
+    Comparing a block holds so many `copies` of it.
+    """
+    edges = np.cumsum([0, *(variable.size for variable in layout.variables)])
+    visit = functools.partial(_squares, predicted, edges)
+    sums = Sweep(truth, job, copies=copies).run("Scoring", visit, sum, result_bytes=16 * truth.shape[1])
+    by_variable, by_column = np.split(sums, [len(edges) - 1], axis=1)
+    return by_variable, by_column[0]
+
+
+def score_from(layout: Layout, of_variables: np.ndarray, of_outputs: np.ndarray | None) -> Score:
+    """From the sums of the squared errors and of the squared data."""
+    states, outputs = relative(*of_variables.sum(axis=1)), None if of_outputs is None else relative(*of_outputs)
+    score = Score(states if outputs is None else outputs)
+    score.states, score.outputs = states, outputs
+    named = zip(layout.variables, of_variables.T, strict=True)
+    score.variables = {variable.name: relative(*sums) for variable, sums in named}
+    return score
 
 
 def compare(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,21 +9,17 @@ import numpy as np
 
 from bigdmd.data.snapshots import snapshots_of
 from bigdmd.errors import warn
-from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.matrix import Matrix, overlaps, pick_rows
+from bigdmd.linalg.matrix import Matrix, pick_rows
 from bigdmd.model.blend import LATEST
 from bigdmd.model.history import reduced_at
 from bigdmd.model.predicting import Aligned
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.scoring import Score, relative
+from bigdmd.model.scoring import BLEND_COPIES, Score, score_from, squared_errors
 from bigdmd.report.bands import errors_of, half_widths
 from bigdmd.report.excerpts import Excerpts
 from bigdmd.report.traces import rows_to_draw
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-
-# Comparing a block of the data with a blended forecast holds so many arrays of its size.
-_COPIES = 9
 
 
 class Forecast(NamedTuple):
@@ -68,12 +63,12 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
         record, runs = aligned.whole, _runs(model, aligned, excerpts, job)
         of_outputs = bool(model.output_names and record.outputs.shape[0])
         names = rows_to_draw(model, np.nan_to_num(runs[0].reduced), of_outputs)
-        rows, edges = list(names), np.cumsum([0, *(variable.size for variable in model.layout.variables)])
-        each, variable_sums, output_sums = [], np.zeros((2, len(edges) - 1)), np.zeros(2)
+        rows = list(names)
+        each, variable_sums, output_sums = [], np.zeros((2, len(model.layout.variables))), np.zeros(2)
         for run in runs:
             first, end = run.start - excerpts.history, run.start + excerpts.steps
             later = record.states[:, run.start + 1 : end + 1]
-            by_variable, by_step = _squared_errors(run.states[:, 1:], later, edges, job)
+            by_variable, by_step = squared_errors(run.states[:, 1:], later, model.layout, job, BLEND_COPIES)
             variable_sums += by_variable
             if of_outputs:
                 measured = record.outputs[:, first:end].load()
@@ -86,7 +81,10 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
         widths = None
         if (held_out := errors_of(model, of_outputs, LATEST if model.blend else 0)) is not None:
             widths = half_widths(model, held_out, rows, of_outputs)[:, : each[0].predicted.shape[1]]
-    score, count = _score(model, variable_sums, output_sums if of_outputs else None), len(runs) * excerpts.steps
+    score, count = (
+        score_from(model.layout, variable_sums, output_sums if of_outputs else None),
+        len(runs) * excerpts.steps,
+    )
     powers = variable_sums[1].sum() / count, output_sums[1] / count
     return Forecasts(excerpts, each, list(names.values()), widths, score, *powers)
 
@@ -110,34 +108,5 @@ def _runs(model: ReducedModel, aligned: Aligned, excerpts: Excerpts, job: Job) -
     return runs
 
 
-def _squared_errors(predicted: Matrix, truth: Matrix, edges: np.ndarray, job: Job) -> tuple[np.ndarray, np.ndarray]:
-    """(2, variables) of the squared errors and the squared data; and the squared error of each column."""
-    visit = functools.partial(_block_sums, predicted, edges)
-    sums = Sweep(truth, job, copies=_COPIES).run("Scoring", visit, sum, result_bytes=16 * truth.shape[1])
-    by_variable, by_column = np.split(sums, [len(edges) - 1], axis=1)
-    return by_variable, by_column[0]
-
-
-def _block_sums(predicted: Matrix, edges: np.ndarray, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-    by_variable, by_column = np.zeros((2, len(edges) - 1)), np.zeros((2, predicted.shape[1]))
-    for kind, values in enumerate((predicted.read(rows, columns) - block, block)):
-        squares = _squares(values)
-        by_column[kind, columns] = squares.sum(axis=0)
-        for variable, _, inside in overlaps(edges, rows):
-            by_variable[kind, variable] = squares[inside].sum()
-    return np.hstack([by_variable, by_column])
-
-
 def _squares(values: np.ndarray) -> np.ndarray:
     return np.asarray(np.square(np.abs(values), dtype=float))
-
-
-def _score(model: ReducedModel, of_variables: np.ndarray, of_outputs: np.ndarray | None) -> Score:
-    """From the sums of the squared errors and of the squared data."""
-    states = relative(*of_variables.sum(axis=1))
-    outputs = None if of_outputs is None else relative(*of_outputs)
-    score = Score(states if outputs is None else outputs)
-    score.states, score.outputs = states, outputs
-    named = zip(model.layout.variables, of_variables.T, strict=True)
-    score.variables = {variable.name: relative(*sums) for variable, sums in named}
-    return score

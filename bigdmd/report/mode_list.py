@@ -67,7 +67,7 @@ def _about_residuals(model: ReducedModel) -> str:
     if model.training.modes is None:
         return f"As an older bigdmd saved this model, the residual is a mode's {one_step}"
     measured = (
-        "The residual is the relative error with which a mode is predicted once it has turned by a radian, or grown "
+        "The residual is the relative error with which a mode is predicted once it has gone through a cycle, or grown "
         "or decayed by a factor of e: small for a real mode, and near 1 for one that fits noise or broadband motion."
     )
     if _has_changed(model):

@@ -67,13 +67,13 @@ class Moments:
         return np.asarray(np.sqrt(np.average(squares, axis=0, weights=self.counts)))
 
     def best_weights(self, snapshots: int) -> np.ndarray:
-        """(steps, TERMS) on all the parts, with so many of the latest snapshots."""
-        return _least_squares(self.gram.sum(axis=0), snapshots)
-
-    def crossed_errors(self, snapshots: int) -> np.ndarray:
-        """The squared errors of each part, with the weights that are best on the others."""
-        others = [np.delete(self.gram, part, axis=0).sum(axis=0) for part in range(len(self.gram))]
-        return self.squared_errors(_least_squares(np.array(others), snapshots))
+        """(1 + parts, steps, TERMS), with so many of the latest snapshots: on all the parts, then without each."""
+        sums = self.gram * self.counts[..., None, None]
+        if not snapshots:  # the model's own weight changes slowly, so the steps from half to twice as far help find it
+            running, steps = np.cumsum(sums, axis=1), np.arange(sums.shape[1])
+            sums = running[:, np.minimum(2 * steps, steps[-1])] - running[:, steps // 2] + sums[:, steps // 2]
+        without_each = [np.delete(sums, part, axis=0).sum(axis=0) for part in range(len(sums))]
+        return _least_squares(np.array([sums.sum(axis=0), *without_each]), snapshots)
 
 
 def _least_squares(gram: np.ndarray, snapshots: int) -> np.ndarray:
@@ -101,22 +101,26 @@ class Blending(NamedTuple):
 def best_blend(moments: Moments) -> Blending:
     """A blend is taken if, within the first steps, the snapshots clearly help on every part of the held-out data.
 
-    They are used for as long as they help at all. From then on, the model's forecast only fades toward the mean.
+    A gain that is small beside the fluctuation does not count, so clean data keep the forecast of the model alone.
+    The snapshots are used for as long as they help, and fade out before that ends. From then on, the model's forecast
+    only fades toward the mean. Each error is that of weights found without the part that they are tried on.
     """
-    alone, blended = moments.squared_errors(MODEL_ALONE), moments.crossed_errors(LATEST)
-    faded = moments.crossed_errors(0)
-    without, with_them = np.sqrt(np.minimum(alone, faded)), np.sqrt(blended)
+    fading, full = moments.best_weights(0), moments.best_weights(LATEST)
+    without = np.minimum(moments.squared_errors(MODEL_ALONE), moments.squared_errors(fading[1:])) ** 0.5
+    with_them = moments.squared_errors(full[1:]) ** 0.5
     is_clear = (tuning.NEARLY * with_them < without) & (
-        without - with_them > tuning.SLIGHT * moments.squares["mean"] ** 0.5
+        without - with_them > tuning.NO_SKILL * moments.squares["mean"] ** 0.5
     )
     clear_steps = 1 + np.flatnonzero(is_clear.all(axis=0)[1 : tuning.STARTS + 1])
     if not len(clear_steps):
         return Blending(None, moments.pooled(moments.squares["alone"]))
-    steps = np.arange(alone.shape[1])
-    is_past = (moments.pooled(blended) >= moments.pooled(without**2)) & (steps > clear_steps[-1])
-    is_used = np.cumsum(is_past) == 0
-    fading = moments.best_weights(0)
-    weights = np.array([np.where(is_used[:, None], moments.best_weights(m + 1), fading) for m in range(LATEST)])
+    steps, share = np.arange(without.shape[1]), np.ones((without.shape[1], 1))
+    is_past = (tuning.AS_GOOD * moments.pooled(with_them**2) >= moments.pooled(without**2)) & (steps > clear_steps[-1])
+    if is_past.any():
+        end = int(is_past.argmax())
+        share[:, 0] = np.interp(steps, [max(clear_steps[-1], 0.75 * end), end], [1, 0])
+    by_count = [*(moments.best_weights(count)[0] for count in range(1, LATEST)), full[0]]
+    weights = share * np.array(by_count) + (1 - share) * fading[0]
     weights[:, 0] = LAST_SNAPSHOT
-    beyond = np.broadcast_to(fading[len(steps) // 2 :].mean(axis=0), (LATEST, 1, TERMS))
-    return Blending(Blend(np.hstack([weights, beyond])), moments.pooled(np.where(is_used, blended, faded)))
+    errors = moments.pooled(moments.squared_errors(share * full[1:] + (1 - share) * fading[1:]))
+    return Blending(Blend(np.hstack([weights, np.broadcast_to(fading[0, -1], (LATEST, 1, TERMS))])), errors)

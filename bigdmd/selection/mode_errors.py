@@ -71,12 +71,14 @@ def _exponents(values: np.ndarray, dt: float | None) -> np.ndarray:
 
 
 def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, exponents: np.ndarray) -> np.ndarray:
-    """The relative error of each mode's coordinate after it has turned by a radian, or grown or decayed by e.
+    """The relative error of each mode's coordinate after one cycle or, if sooner, after it has grown or decayed by e.
 
     One step would say little: in finely sampled data, anything is predicted well for one step.
     """
     count = valid.shape[1]
-    spans = np.clip(np.round(1 / np.abs(exponents)), 1, max(1, count // tuning.FOLDS))
+    spans = np.clip(
+        np.round(1 / np.hypot(exponents.real, exponents.imag / (2 * np.pi))), 1, max(1, count // tuning.FOLDS)
+    )
     lags = np.arange(count)[:, None]
     carrying = np.where(lags < spans, np.exp(np.minimum(lags, spans) * exponents), 0)
     padded = count + int(spans.max())

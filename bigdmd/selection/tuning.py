@@ -39,7 +39,7 @@ NO_SKILL = 0.05
 # A forecast is useful up to this share of the error of guessing the mean: a correlation of 0.6, as for weather.
 USEFUL = 0.8
 
-# An error of this share of the fluctuation is slight. A smaller gain is not worth a blend with the latest snapshots.
+# A one-step error under this share of the fluctuation is slight, and the fit does not warn about its intervals.
 SLIGHT = 0.01
 # The share of A that the data must determine. A mode with 2% of the variance then keeps its frequency to about 0.2%.
 FAITHFUL = 0.999

@@ -111,3 +111,24 @@ def test_a_bounded_model_is_held_as_before(released):
     with pytest.warns(bigdmd.BigDMDWarning, match="was held|leaves the range"):
         run = bigdmd.load_model(folder / "bounded.zarr").simulate(expected["large_inputs"])
     assert relative(run.states, expected["held_states"]) < 1e-8 and equal(run.held, expected["held"])
+
+
+@pytest.mark.parametrize("released", ARCHIVES[3:], ids=lambda path: path.stem, indirect=True)
+def test_a_blended_model_has_the_same_forecasts_and_errors(released):
+    folder, expected = released
+    history = bigdmd.Snapshots(expected["latest"])
+    model = bigdmd.load_model(folder / "blended.zarr")
+    run = model.forecast(history, 6)
+    assert relative(run.states, expected["blended_states"]) < 1e-8
+    assert relative(run.interval()[1], expected["blended_high"]) < 1e-8
+    assert relative(model.mode_table().to_xarray()["frequency_error"], expected["frequency_errors"]) < 1e-8
+    again = bigdmd.fit(bigdmd.load_compression(folder / "broadband-compression.zarr"), rank=4, center=True)
+    assert relative(again.forecast(history, 2).states, expected["blended_states"][:, :3]) < 1e-3
+
+
+@pytest.mark.parametrize("released", ARCHIVES[:3], ids=lambda path: path.stem, indirect=True)
+def test_an_older_model_says_that_it_has_no_intervals(released):
+    model = bigdmd.load_model(released[0] / "model.zarr")
+    assert model.mode_table().to_xarray()["frequency_error"].isnull().all()
+    with pytest.raises(bigdmd.BigDMDError, match="an older bigdmd saved the model"):
+        model.simulate(steps=3).interval()

@@ -149,3 +149,69 @@ def test_the_commands_find_the_models_columns_in_a_table(command):
         "longer than the data" in command("score", "model.zarr", "--data", "past.csv", "--horizon", 100, status=2).err
     )
     assert "has inputs" in command("forecast", "model.zarr", "--data", "past.csv", "-o", "no.csv", status=2).err
+
+
+@pytest.fixture
+def heater():
+    """A log with times, in which the heater is left at full power; and its model."""
+    power, heat = np.append(np.random.default_rng(0).random(150), np.ones(50)), np.zeros(200)
+    for k in range(199):
+        heat[k + 1] = 0.9 * heat[k] + power[k]
+    log = pd.DataFrame({"heat": heat, "power": power}, pd.date_range("2024-01-01", periods=200, freq="min"))
+    return log, bigdmd.fit(Snapshots(log[["heat"]][:120], log[["power"]][:120]))
+
+
+def test_a_forecast_without_inputs_says_that_they_are_zero(heater):
+    log, model = heater
+    with pytest.warns(BigDMDWarning, match="takes power to be zero from now on"):
+        run = model.forecast(Snapshots(log[["heat"]], log[["power"]]), 10)
+    assert not run.inputs.any()
+
+
+@pytest.mark.parametrize("constant", [1, 1.0, [1], np.ones((1, 1)), {"power": 1}, pd.Series({"power": 1.0})])
+def test_a_constant_input_is_held(heater, constant):
+    log, model = heater
+    run = model.forecast(Snapshots(log[["heat"]][:160], log[["power"]][:160]), 20, constant)
+    assert relative(run.states[0], log["heat"][159:180]) < 1e-8
+    assert equal(model.simulate(constant, steps=3).inputs, np.ones((1, 3)))
+
+
+def test_several_constants_are_held_beside_a_series(model, data):
+    assert equal(model.forecast(data, 3, [0.1, 0.2]).inputs, [[0.1] * 3, [0.2] * 3])
+    assert equal(model.simulate({"u0": 0.1, "u1": [0.3, 0.2, 0.1]}, steps=3).inputs, [[0.1] * 3, [0.3, 0.2, 0.1]])
+
+
+@pytest.mark.parametrize("rows", [1, 15])
+def test_inputs_may_begin_one_row_after_the_history(heater, rows):
+    log, model = heater
+    past, future = log[:130], log[130 : 130 + rows]
+    run = model.forecast(Snapshots(past[["heat"]], past[["power"]]), inputs=future[["power"]])
+    assert relative(run.states[0], log["heat"][129 : 131 + rows]) < 1e-8
+    with pytest.raises(BigDMDError, match="begin one step after .* Give the history its inputs"):
+        model.forecast(Snapshots(past[["heat"]]), inputs=future[["power"]])
+    with pytest.raises(BigDMDError, match="from that time on, or from the step after it"):
+        model.forecast(Snapshots(past[["heat"]], past[["power"]]), inputs=log[["power"]][131:140])
+
+
+def test_a_held_value_on_the_command_line(heater, command):
+    log, model = heater
+    model.save("model.zarr")
+    log[:160].to_csv("log.csv", index_label="time")
+    command("forecast", "model.zarr", "--data", "log.csv", "--steps", 5, "--inputs", 1, "-o", "out.csv")
+    assert relative(pd.read_csv("out.csv")["heat"], log["heat"][159:165]) < 1e-8
+
+
+def test_a_start_that_the_basis_misses_is_named(recwarn):
+    x, k = np.linspace(0, np.pi, 41)[:, None], np.arange(80)
+    states = np.sin(x) * np.cos(0.2 * k) + np.sin(2 * x) * np.sin(0.2 * k)
+    model = bigdmd.fit(Snapshots(states))
+    model.simulate(x0=states[:, 7], steps=3)
+    assert not recwarn
+    start = np.sqrt(1 - 0.77**2) * np.sin(x[:, 0]) + 0.77 * np.sin(3 * x[:, 0])
+    for run in (
+        lambda: model.simulate(x0=start),
+        lambda: model.simulate_batch(x0=[start]),
+        lambda: model.forecast(Snapshots(start[:, None]), 3),
+    ):
+        with pytest.warns(BigDMDWarning, match="basis misses 77% of this start"):
+            run()

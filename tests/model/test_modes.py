@@ -61,7 +61,11 @@ def test_the_residual_is_the_dense_one_for_a_driven_quadratic_model():
         z[:, 1:] - model.A @ z[:, :-1] - model.B @ u - model.Q @ np.einsum("ik,jk->ijk", z, z).reshape(9, -1)[:, :-1]
     )
     duals = np.linalg.inv(model.basis.compute().T @ model.modes.compute())
-    wanted = np.linalg.norm(duals @ missed, axis=1) / np.linalg.norm(duals @ z[:, 1:], axis=1)
+    wanted = []
+    for value, errors, coordinate in zip(model.eigs, duals @ missed, duals @ z[:, 1:], strict=True):
+        span = max(1, round(1 / np.hypot(np.log(abs(value)), np.angle(value) / (2 * np.pi))))
+        carried = np.convolve(errors, value ** np.arange(span), "valid")
+        wanted.append(np.sqrt(np.mean(np.abs(carried) ** 2) / np.mean(np.abs(coordinate) ** 2)))
     assert table_of(model)["residual"].to_numpy() == pytest.approx(wanted)
 
 

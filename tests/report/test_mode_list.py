@@ -16,7 +16,7 @@ def test_frequencies_and_growth_rates_come_with_their_errors(noisy_tone):
         value, error = map(float, cell.split(" ± "))
         assert error == pytest.approx(float(mode[f"{name}_error"]), rel=0.05)
         assert value == pytest.approx(float(mode[name]), abs=error / 10)
-    assert "one standard error" in mode_list(noisy_tone) and "turned by a radian" in mode_list(noisy_tone)
+    assert "one standard error" in mode_list(noisy_tone) and "through a cycle" in mode_list(noisy_tone)
 
 
 def test_unknown_errors_come_with_the_reason(model, noisy_tone):
@@ -31,4 +31,4 @@ def test_an_old_model_is_said_to_have_the_residual_that_it_has(version, residual
     with zipfile.ZipFile(Path(__file__).parents[1] / "formats" / f"version-{version}.zip") as archive:
         archive.extractall(tmp_path)
     text = mode_list(bigdmd.load_model(tmp_path / "model.zarr"))
-    assert "not known, since an older bigdmd" in text and residual in text and "radian" not in text
+    assert "not known, since an older bigdmd" in text and residual in text and "a cycle" not in text

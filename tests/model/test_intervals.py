@@ -1,0 +1,146 @@
+"""Intervals from held-out errors, judged on fresh data."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+
+import bigdmd
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.model.intervals import normal_bound
+from scripts.measure import chaos
+from tests.reference import equal, relative
+
+TURN = 0.95 * np.array([[np.cos(0.3), -np.sin(0.3)], [np.sin(0.3), np.cos(0.3)]])
+GUSTS = np.diag([0.3, 0.05])
+
+
+def driven(steps, seed):
+    """States, input and output of an oscillator under unmeasured forces, with noise on the output."""
+    rng = np.random.default_rng(seed)
+    u, x = rng.standard_normal(steps), np.zeros((2, steps + 1))
+    for k in range(steps):
+        x[:, k + 1] = TURN @ x[:, k] + [0, u[k]] + GUSTS @ rng.standard_normal(2)
+    return x, u[None], x[:1, :-1] + 0.2 * rng.standard_normal(steps)
+
+
+@pytest.fixture(scope="module")
+def gusty():
+    return bigdmd.fit(Snapshots(*driven(6000, 0)))
+
+
+def share_inside(bounds, truth):
+    low, high = map(np.asarray, bounds)
+    return (low <= truth) & (truth <= high)
+
+
+def test_the_widths_are_those_of_the_true_error_covariance(gusty):
+    run, covariance, spreads = gusty.simulate(np.zeros(40), x0=[1, 0]), np.zeros((2, 2)), []
+    for _ in range(41):
+        spreads.append(np.sqrt(np.diag(covariance)))
+        covariance = TURN @ covariance @ TURN.T + GUSTS**2
+    for level in (0.5, 0.9):
+        low, high = run.interval(level)
+        np.testing.assert_allclose((high - low) / 2, normal_bound(level) * np.array(spreads).T, rtol=0.15, atol=1e-9)
+        low, high = run.output_interval(level)
+        wanted = normal_bound(level) * np.hypot(np.array(spreads)[:-1, 0], 0.2)
+        np.testing.assert_allclose((high - low)[0] / 2, wanted, rtol=0.2)
+
+
+def test_a_long_run_is_covered_as_far_as_was_tried_and_no_further(gusty):
+    x, u, y = driven(3000, 1)
+    run = gusty.simulate(u, x0=x[:, 0])
+    with pytest.warns(BigDMDWarning, match="3,000 steps, but held-out data could try only 1,500"):
+        states, outputs = run.interval(), run.output_interval()
+    assert states[0].shape == run.states.shape and hasattr(states[0], "dask") and outputs[0].shape == y.shape
+    assert 0.85 < share_inside(states, x)[:, 1:1501].mean() < 0.95 > share_inside(outputs, y)[:, :1500].mean() > 0.85
+    assert np.isnan(states[0][:, 1501:]).all() and np.isnan(outputs[1][:, 1500:]).all()
+
+
+@given(st.floats(1e-6, 1 - 1e-6), st.floats(1e-6, 1 - 1e-6))
+def test_a_higher_level_is_never_narrower(gusty, one, other):
+    run = gusty.simulate(np.ones(6))
+    narrow, wide = (run.output_interval(level) for level in sorted((one, other)))
+    assert np.all((wide[0] <= narrow[0]) & (narrow[0] <= run.outputs) & (narrow[1] <= wide[1]))
+
+
+def test_what_the_basis_misses_is_counted_where_it_is_missed():
+    rng, angles = np.random.default_rng(0), 0.2 * np.arange(900)
+    noise = np.where(np.arange(600) < 300, 0.2, 0.02)[:, None] * rng.standard_normal((600, 900))
+    states = np.sin(np.arange(600)[:, None] - angles) + noise
+    model = bigdmd.fit(Snapshots(states[:, :800]), rank=2, refine=True)
+    inside = share_inside(model.forecast(Snapshots(states[:, :801]), 99).interval(), states[:, 800:])
+    assert 0.85 < inside[:300].mean() < 0.95 and 0.8 < inside[300:].mean() < 0.97
+
+
+@pytest.mark.parametrize("snapshots", [1, 4])
+def test_blended_forecasts_are_covered_at_each_horizon(blended, field, snapshots):
+    inside = [
+        share_inside(
+            blended.forecast(Snapshots(field[:, at - snapshots : at]), 20).interval(), field[:, at - 1 : at + 20]
+        )
+        for at in range(604, 880, 4)
+    ]
+    assert np.all(np.abs(np.mean(inside, axis=(0, 1))[[1, 5, 10, 20]] - 0.9) < [0.08, 0.05, 0.05, 0.05])
+
+
+def test_chaos_is_covered_at_each_horizon():
+    states = chaos.with_noise(chaos.lorenz(12_000), 0.01)
+    model = bigdmd.fit(Snapshots(states[:, :6000]), "quadratic", center=True)
+    starts = np.arange(6000, 11_900, 30)
+    runs = model.simulate_batch(x0=list(states[:, starts].T), steps=100)
+    inside = [share_inside(run.interval(), states[:, at : at + 101]) for run, at in zip(runs, starts, strict=True)]
+    assert np.all(np.abs(np.mean(inside, axis=(0, 1))[[1, 5, 20, 100]] - 0.9) < 0.05)
+
+
+def test_errors_that_change_along_the_record_bring_a_warning():
+    rng, x = np.random.default_rng(0), np.zeros((2, 2001))
+    for k in range(2000):
+        x[:, k + 1] = TURN @ x[:, k] + (1 + k / 300) * rng.standard_normal(2)
+    with pytest.warns(BigDMDWarning, match="The intervals are rough"):
+        model = bigdmd.fit(Snapshots(x))
+    assert model.report.interval_coverage[0] > 0.98 > 0.8 > model.report.interval_coverage[-1]
+    with pytest.warns(BigDMDWarning, match="The intervals are rough"):
+        model.simulate(steps=5).interval()
+
+
+def test_a_steady_record_brings_none(gusty):
+    assert not gusty.report.warnings and gusty.report.interval_coverage == pytest.approx([0.9] * 4, abs=0.04)
+
+
+@pytest.mark.parametrize("level", [0, 1, 90, -0.1, np.nan, "0.9", None])
+def test_a_bad_level_is_refused(gusty, level):
+    run = gusty.simulate(np.ones(3))
+    for method in (run.interval, run.output_interval):
+        with pytest.raises(BigDMDError, match="level must lie between 0 and 1"):
+            method(level)
+
+
+def test_nothing_is_invented_where_nothing_was_held_out(gusty, model, blended):
+    for each in (model, gusty.to_continuous("exact")):
+        with pytest.raises(BigDMDError, match="no intervals, since they come from .* held-out data"):
+            each.simulate(steps=3).interval()
+    with pytest.raises(BigDMDError, match="no outputs"):
+        blended.simulate(steps=3).output_interval()
+
+
+def test_saved_runs_hold_the_bounds(gusty, tmp_path):
+    run = gusty.simulate(np.ones(5))
+    run.save(tmp_path / "run.nc", interval=0.8)
+    run.save(tmp_path / "run.csv", interval=0.8, states=False)
+    with xr.open_dataset(tmp_path / "run.nc") as found:
+        assert relative(found["states_low"], run.interval(0.8)[0]) < 1e-12 and equal(found["states"], run.states)
+    table = pd.read_csv(tmp_path / "run.csv")
+    assert list(table) == ["time", "u", "y", "y_low", "y_high"]
+    assert table["y_high"][:-1].tolist() == pytest.approx(run.output_interval(0.8)[1][0])
+
+
+def test_bounds_keep_the_mask_and_take_no_name_of_the_data():
+    x = driven(1000, 0)[0]
+    masked = np.vstack([x[:1], np.full((1, 1001), np.nan)])
+    data = Snapshots(xr.Dataset({"a": (("place", "time"), masked), "a_low": ("time", x[1])}))
+    found = bigdmd.fit(data).simulate(steps=4).to_xarray(interval=0.9)
+    assert set(found) == {"a", "a_low", "a_low_", "a_low_low", "a_high", "a_low_high"}
+    assert np.isnan(found["a_high"][1]).all() and np.all(found["a_low_"][0, 1:] < found["a"][0, 1:])
