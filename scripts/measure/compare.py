@@ -10,7 +10,7 @@ from pathlib import Path
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 sys.path.append(str(WORKFLOWS))
 
-from scripts.measure import measured, noise  # noqa: E402  (they import from the workflows)
+from scripts.measure import coverage, measured, noise  # noqa: E402  (they import from the workflows)
 
 
 def simulated(samples):
@@ -24,13 +24,19 @@ PARTS |= {part.__name__: part for part in (noise.oscillations, noise.coefficient
 
 def main():
     parser = argparse.ArgumentParser(prog="scripts/compare", description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=PARTS, default=list(PARTS))
+    names = [*PARTS, "coverage"]
+    parser.add_argument("--parts", nargs="+", choices=names, default=names)
     parser.add_argument("--samples", type=Path, default=os.environ.get("BIGDMD_SAMPLE_DATA"), help="the public files")
+    parser.add_argument("--only", default="", metavar="TEXT", help="coverage: the cases whose name holds this text")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="coverage: keep the flow here between runs")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts:
         print(f"== {name}", flush=True)
-        PARTS[name](options.samples)
+        if name == "coverage":
+            coverage.show(options)
+        else:
+            PARTS[name](options.samples)
 
 
 if __name__ == "__main__":
