@@ -29,6 +29,7 @@ def main():
     parser.add_argument("--samples", type=Path, default=os.environ.get("BIGDMD_SAMPLE_DATA"), help="the public files")
     parser.add_argument("--only", default="", metavar="TEXT", help="coverage: the cases whose name holds this text")
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="coverage: keep the flow here between runs")
+    parser.add_argument("--no-peers", action="store_true", help="coverage: measure bigdmd alone")
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     for name in options.parts:

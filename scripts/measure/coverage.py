@@ -9,6 +9,7 @@ import sys
 import tempfile
 import time
 import warnings
+from collections import defaultdict
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ import numpy as np
 from common import print_table
 
 import bigdmd
-from scripts.measure import chaos, fields, measured, trust
+from scripts.measure import chaos, coverage_peers, fields, measured, trust
 from scripts.measure.measured import WINDOW, Log
 
 LEVEL, WANTED = 0.9, (0.85, 0.95)
@@ -153,7 +154,7 @@ def results(bounds, test, starts):
         finite = np.isfinite(high - low).all(axis=1)
         inside = (low <= truth) & (truth <= high) & finite[:, None]
         errors = np.nan_to_num(np.abs(truth - (low + high) / 2) / (high - low), nan=np.inf)
-        width = np.mean((high - low)[finite] / spread)
+        width = np.mean((high - low)[finite] / spread) if finite.any() else np.inf
         yield Result(inside.mean(), width, independent_values(errors), int(np.sum(~finite)))
 
 
@@ -165,30 +166,50 @@ def verdict(result, warned):
     return "warned" if warned else "LOW" if result.covered < WANTED[0] else "HIGH"
 
 
-def rows_for(case):
+def fitted_peers(case, peers, notes):
+    """Each column's predictor, or None. `notes` gathers the cases under each reason for having none."""
+    for name, fit, columns in peers:
+        predictors = [None] * len(columns)
+        try:
+            predictors = fit(case, HORIZONS, LEVEL)
+        except coverage_peers.DoesNotApplyError as reason:
+            notes[f"{name} does not apply, since {reason}"].append(case.name)
+        except (RuntimeError, np.linalg.LinAlgError) as error:
+            notes[f"{name} failed ({error})"].append(case.name)
+        yield from predictors
+
+
+def rows_for(case, predictors):
     model = bigdmd.fit(snapshots(case.training), **case.options)
     warned = any("intervals" in warning for warning in model.report.warnings)
     folds = " ".join(f"{share:.0%}" for share in model.report.interval_coverage) or "–"
     for name, test in case.tests.items():
         starts = case.starts(test)
-        found = results(np.array([own_bounds(model, test, start) for start in starts]), test, starts)
+        found = [results(np.array([own_bounds(model, test, start) for start in starts]), test, starts)]
+        for predict in predictors:
+            found.append(results(predict(test, starts), test, starts) if predict else [None] * len(HORIZONS))
         about = [name, len(starts), folds, "yes" if warned else "no"]
-        for horizon, result in zip(HORIZONS, found, strict=True):
-            figures = [result, f"{result.independent:.0f}"] if result else ["–", "–"]
-            yield [*about, horizon, *figures, verdict(result, warned)]
+        for horizon, own, *others in zip(HORIZONS, *found, strict=True):
+            figures = [own, f"{own.independent:.0f}"] if own else ["–", "–"]
+            yield [*about, horizon, *figures, verdict(own, warned), *(other or "–" for other in others)]
             about = [""] * len(about)
 
 
 def show(options):
     if options.samples is None:
         print("The measured sets need --samples. docs/accuracy.md names the files.")
-    header = ["Data", "Starts", "Held-out folds", "Warned", "Steps", "bigdmd", "Independent", "In 85–95%"]
-    rows = []
+    peers = () if options.no_peers else coverage_peers.PEERS
+    wanted = f"In {100 * WANTED[0]:.0f}–{WANTED[1]:.0%}"
+    header = ["Data", "Starts", "Held-out folds", "Warned", "Steps", "bigdmd", "Independent", wanted]
+    header += [column for peer in peers for column in peer.columns]
+    rows, notes = [], defaultdict(list)
     with tempfile.TemporaryDirectory() as temporary, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         for case in cases(options.samples, options.data or Path(temporary), options.only):
             started = time.perf_counter()
-            rows += rows_for(case)
+            rows += rows_for(case, list(fitted_peers(case, peers, notes)))
             print(f"{case.name}: {time.perf_counter() - started:.0f} s", file=sys.stderr)
     print("Each pair is the share of the true values inside; the mean width over the data's standard deviation.\n")
     print_table(header, rows)
+    for note, names in notes.items():
+        print(f"\n{note}: {'; '.join(names)}.")
