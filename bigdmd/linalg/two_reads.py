@@ -99,7 +99,7 @@ def _first_read(unfinished: Unfinished, request: Request, job: Job, name: str, l
         plan = SketchPlan.of(matrix, request.limit, job)
         traffic = plan.traffic(matrix)
         if unfinished.slow:  # both reads take one grid, so that each task of the second finds its copy
-            traffic += projection_traffic(_usual_count(request), _single(matrix.dtype))
+            traffic += projection_traffic(_usual_count(request) + PROBES, _single(matrix.dtype))
         grid = plan_grid(matrix, unfinished.tiling.strips, traffic, job)
     job.scratch.note(f"{name}/sketch/plan", {"sketch": dataclasses.asdict(plan), "grid": grid})
     sketch = make_sketch(matrix, plan, grid, unfinished.matrix.copies, job, f"{name}/sketch", label)

@@ -44,12 +44,17 @@ class _Steps(NamedTuple):
         return cls(before, after, inputs, errors, valid)
 
 
-def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors:
-    """`model` is the choice's on all the data. The standard errors are NaN unless data were held out."""
+def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
+    """`model` is the choice's on all the data. The standard errors are NaN unless data were held out.
+
+    None for a model so large that its eigenvectors would take much of a fit's time and memory.
+    """
     form, record = model.form, choice.fitter.folds.record
+    if form.sizes.states > tuning.MOST_STACKED:
+        return None
     modal = ModalForm(model.linear_part, form.dt is not None, form.delays)
     stack = form.delays.rows_within(form.delays.count) if form.delays else 0
-    most = min(2 * tuning.TRIAL_STEPS, MOST_VALUES // (4 * max(form.factors.shape[1], stack)))
+    most = min(2 * tuning.TRIAL_STEPS, MOST_VALUES // (8 * max(form.factors.shape[1], stack)))
     trial = choice.fitter.reader(form.coordinates).training(most_steps=most).remembering(choice.candidate.spec.delays)
     with np.errstate(all="ignore"):
         steps, exponents = _Steps.of(model, trial), _exponents(modal.values, form.dt)

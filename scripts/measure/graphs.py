@@ -14,6 +14,7 @@ import numpy as np
 
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, request_for
 from bigdmd.linalg.finite import Finite
+from bigdmd.linalg.leftover import PROBES
 from bigdmd.linalg.matrix import length
 from bigdmd.linalg.strategies import leading
 from bigdmd.linalg.sums import _Sum
@@ -111,15 +112,16 @@ class _Outputs:
 
     def choose_directions(self, *arguments):
         k, name = self.count, arguments[-2]
-        setting = {"accurate": k, "count": k, "most": k, "dtype": self.single.str, "probes": 0, "unit": 1.0}
-        return setting, {f"{name}/directions": (self.width, k, self.single)}
+        setting = {"accurate": k, "count": k, "most": k, "dtype": self.single.str, "unit": 1.0}
+        made = {"directions": (self.width, k + PROBES, self.single), "sketch-sample": (PROBES, self.width, self.dtype)}
+        return setting | {"probes": PROBES, "probed": False}, {f"{name}/{own}": shape for own, shape in made.items()}
 
     def projection_partial_image(self, _, cell):
-        return {"image": (length(cell.rows), self.count, self.single), "squares": (1, 1, float)}, {}
+        return {"image": (length(cell.rows), self.count + PROBES, self.single), "squares": (1, 1, float)}, {}
 
     def projection_band_sums(self, projection, cell):
-        k = self.count
-        reflected = {"reflected": (k, length(cell.columns), self.single)}
+        k = self.count + PROBES
+        reflected = {"reflected": (self.count + len(projection.watched), length(cell.columns), self.single)}
         if cell.columns.start:
             return reflected, {}
         pairs = itertools.pairwise(cell.strips)
