@@ -33,28 +33,23 @@ class Moments:
         self.squares = {name: np.zeros((parts, longest + 1)) for name in ("alone", "mean", "last", "zero")}
         self.counts = np.zeros((parts, longest + 1))
 
+    @property
+    def may_gain(self) -> bool:
+        """False as soon as the model alone is seen to have only small errors in the first steps of some part."""
+        first = slice(1, tuning.STARTS + 1)
+        is_small = self.squares["alone"][:, first] <= tuning.NO_SKILL**2 * self.squares["mean"][:, first]
+        return not (is_small & (self.counts[:, first] > 0)).all(axis=1).any()
+
     def add(self, found: Forecasts) -> None:
-        at, truth, latest = (found.part, found.steps), found.truth, found.latest
-        counts = found.valid.sum(axis=0)
-        ends, shares = (
-            {0: found.model, -1: truth - found.model},
-            found.blendable / np.maximum(found.blendable.sum(axis=0), 1),
-        )
-        gram, across = np.zeros((len(found.steps), TERMS + 1, TERMS + 1)), latest.conj().swapaxes(1, 2)
-        gram[:, 1:-1, 1:-1] = np.tensordot(shares, (latest @ across).real, (0, 0))
-        for index, term in ends.items():
-            gram[:, index, 1:-1] = gram[:, 1:-1, index] = np.einsum("ns,nsi->si", shares, (term @ across).real)
-            for other, with_it in ends.items():
-                gram[:, index, other] = np.sum(shares * np.vecdot(term, with_it).real, axis=0)
-        # What was not sampled is taken for white noise, which no blend will then extrapolate.
-        whole = np.arange(1, TERMS + 1, 2)
-        gram[:, whole, whole] += found.unsampled
-        self.gram[at], self.counts[at] = gram * (counts > 0)[:, None, None], counts
+        at, truth, missed = (found.part, found.steps), found.truth, found.truth - found.model
+        self.counts[at] = counts = found.valid.sum(axis=0)
         mean = np.pad(self.mean, (0, truth.shape[-1] - len(self.mean)))
-        errors = {"alone": ends[-1], "mean": truth - mean, "last": truth - latest[:, :1], "zero": truth}
+        errors = {"alone": missed, "mean": truth - mean, "last": truth - found.latest[:, :1], "zero": truth}
         for name, each in errors.items():
             squares = squared_norms(each) + found.unsampled * (2 if name == "last" else 1)
             self.squares[name][at] = np.sum(squares * found.valid, axis=0) / np.maximum(counts, 1)
+        if self.may_gain:
+            self.gram[at] = _gram(found, missed) * (counts > 0)[:, None, None]
 
     def squared_errors(self, weights: np.ndarray) -> np.ndarray:
         """(parts, steps), of a blend with these weights along the last axis."""
@@ -74,6 +69,21 @@ class Moments:
             sums = running[:, np.minimum(2 * steps, steps[-1])] - running[:, steps // 2] + sums[:, steps // 2]
         without_each = [np.delete(sums, part, axis=0).sum(axis=0) for part in range(len(sums))]
         return _least_squares(np.array([sums.sum(axis=0), *without_each]), snapshots)
+
+
+def _gram(found: Forecasts, missed: np.ndarray) -> np.ndarray:
+    """(steps, terms + 1, terms + 1): the mean inner products of the terms, and of what the model `missed`."""
+    shares, across = found.blendable / np.maximum(found.blendable.sum(axis=0), 1), found.latest.conj().swapaxes(1, 2)
+    gram, ends = np.zeros((len(found.steps), TERMS + 1, TERMS + 1)), {0: found.model, -1: missed}
+    gram[:, 1:-1, 1:-1] = np.tensordot(shares, (found.latest @ across).real, (0, 0))
+    for index, term in ends.items():
+        gram[:, index, 1:-1] = gram[:, 1:-1, index] = np.einsum("ns,nsi->si", shares, (term @ across).real)
+        for other, with_it in ends.items():
+            gram[:, index, other] = np.sum(shares * np.vecdot(term, with_it).real, axis=0)
+    # What was not sampled is taken for white noise, which no blend will then extrapolate.
+    whole = np.arange(1, TERMS + 1, 2)
+    gram[:, whole, whole] += found.unsampled
+    return gram
 
 
 def _least_squares(gram: np.ndarray, snapshots: int) -> np.ndarray:
@@ -105,6 +115,9 @@ def best_blend(moments: Moments) -> Blending:
     The snapshots are used for as long as they help, and fade out before that ends. From then on, the model's forecast
     only fades toward the mean. Each error is that of weights found without the part that they are tried on.
     """
+    no_blend = Blending(None, moments.pooled(moments.squares["alone"]))
+    if not moments.may_gain:
+        return no_blend
     fading, full = moments.best_weights(0), moments.best_weights(LATEST)
     without = np.minimum(moments.squared_errors(MODEL_ALONE), moments.squared_errors(fading[1:])) ** 0.5
     with_them = moments.squared_errors(full[1:]) ** 0.5
@@ -113,7 +126,7 @@ def best_blend(moments: Moments) -> Blending:
     )
     clear_steps = 1 + np.flatnonzero(is_clear.all(axis=0)[1 : tuning.STARTS + 1])
     if not len(clear_steps):
-        return Blending(None, moments.pooled(moments.squares["alone"]))
+        return no_blend
     steps, share = np.arange(without.shape[1]), np.ones((without.shape[1], 1))
     is_past = (tuning.AS_GOOD * moments.pooled(with_them**2) >= moments.pooled(without**2)) & (steps > clear_steps[-1])
     if is_past.any():

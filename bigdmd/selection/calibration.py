@@ -56,10 +56,10 @@ class Calibration:
         self._missed += np.sum(squared_norms(outside) + found.unsampled)
         for first, last in _bands(int(found.steps[0]), int(found.steps[-1])):
             band = slice(first - found.steps[0], last + 1 - found.steps[0])
-            if not len(places := np.argwhere(counted[:, band])):
+            if not len(places := np.flatnonzero(counted[:, band])):
                 continue
-            starts, in_band = rng.permutation(places)[: max(_FEWEST_KEPT, _KEPT_VALUES // self.rank)].T
-            steps = band.start + in_band
+            kept = rng.choice(places, min(len(places), max(_FEWEST_KEPT, _KEPT_VALUES // self.rank)), replace=False)
+            starts, steps = kept // (last + 1 - first), band.start + kept % (last + 1 - first)
             own = weights[:, steps].swapaxes(0, 1)
             errors = found.truth[starts, steps, None] - own[..., :1] * found.model[starts, steps, None]
             noise = np.full(own.shape[:2], found.unsampled)

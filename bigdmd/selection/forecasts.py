@@ -31,6 +31,9 @@ from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.trials import MOST_VALUES, Trial, TrialReader, ladder, spread_out, squared_norms
 from bigdmd.selection.whole_snapshots import WholeReader
 
+# A step of fewer rows takes about as long as one of so many.
+_FEWEST_ROWS = 16
+
 
 @dataclass(frozen=True)
 class Forecasts:
@@ -152,7 +155,9 @@ class _FoldRuns:
         """(starts, 2): a run, and its steps before the start. Each reaches the step `first`, and some the `last`."""
         trial = self.trial
         counts = np.maximum(trial.lengths + 1 - max(first, 1), 0)
-        width = max(trial.states.shape[-1], self.form.sizes.states) * (last + self.remembering.lead + 2 * LATEST)
+        width = max(trial.states.shape[-1], self.form.sizes.states, _FEWEST_ROWS) * (
+            last + self.remembering.lead + 2 * LATEST
+        )
         chosen = spread_out(counts.sum(), min(most, max(1, MOST_VALUES // (4 * width))))
         runs = np.cumsum(counts).searchsorted(chosen, "right")
         starts = np.column_stack([runs, chosen - (np.cumsum(counts) - counts)[runs]])

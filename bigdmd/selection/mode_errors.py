@@ -86,7 +86,8 @@ def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, e
     )
     lags = np.arange(count)[:, None]
     carrying = np.where(lags < spans, np.exp(np.minimum(lags, spans) * exponents), 0)
-    padded = count + int(spans.max())
+    unit = 2 ** max(0, count.bit_length() - 3)  # a length with only small factors is many times faster
+    padded = -(-(count + int(spans.max())) // unit) * unit
     summed = np.fft.ifft(np.fft.fft(errors, padded, axis=1) * np.fft.fft(carrying, padded, axis=0), axis=1)[:, :count]
     counted = valid[..., None] & (lags >= spans - 1)
     missed = np.sum(np.abs(summed) ** 2 * counted, axis=(0, 1)) / counted.sum(axis=(0, 1))

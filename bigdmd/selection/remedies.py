@@ -53,6 +53,8 @@ def _about_scale(search: Search, rank: int) -> Iterator[str]:
     coordinates, expansion = search.lifter.coordinates, search.lifter.coordinates.expansion
     if rank >= expansion.record.layout.size or isinstance(expansion.vectors, LeftVectors):
         return
+    if not small_ones(movements(expansion, None, search.job), expansion.record.layout):
+        return
     small = small_ones(movements(expansion, coordinates.rotation[:, :rank], search.job), expansion.record.layout)
     if lost := [each for each in small if each.lost > tuning.POOR and each.roughness < tuning.NOISE_EDGE]:
         worst = max(lost, key=lambda each: each.lost)
@@ -132,7 +134,10 @@ class _Remedies:
         folds, spec, width = self.search.fitter.folds, self.candidate.spec, self.form.moved + self.form.sizes.inputs
         shortest = min(length(piece.steps) for fold in folds.names for piece in folds.scored(fold)[1])
         most = min(tuning.QUICK_LIFT / width - 1, shortest / 2, folds.record.steps / (tuning.FOLDS * (width + 1)))
-        if not (counts := [count for count in (1, 2, 4, 8, 16) if count <= most]):
+        whole = self.scorer.whole
+        outside = relative(whole.outside(self.form.moved), whole.outside(0)) * (not whole.outputs.size)
+        counts = [count for count in (1, 2, 4, 8, 16) if count <= most]
+        if not counts or outside > needed * self.scorer.error(self.candidate):  # no delay mends what the basis misses
             return None
         before, after, best = self._on_last_fold([spec._replace(delays=count, recent=spec.size) for count in counts])
         if after > needed * before:

@@ -39,13 +39,20 @@ class Movement(NamedTuple):
     roughness: float
 
 
-def movements(expansion: Expansion, basis: np.ndarray, job: Job) -> list[Movement]:
-    """Of those that move at all, from the largest. `basis` has orthonormal columns in the compression's directions."""
+def movements(expansion: Expansion, basis: np.ndarray | None, job: Job) -> list[Movement]:
+    """Of those that move at all, from the largest. `basis` has orthonormal columns in the compression's directions.
+
+    Without one, only the spreads are measured, in a third of the time.
+    """
     layout, coefficients, columns = expansion.record.layout, expansion.coefficients, expansion.record.states.shape[1]
     mean, spread = mean_and_spread(coefficients, job)
-    steps = np.diff(coefficients[:, : max(2, MOST_VALUES // expansion.rank)].load(), axis=1)
-    changes, steps = _probed(spread), _probed(stack_triangles([steps.T]) / math.sqrt(steps.shape[1]))
-    parts = [changes, changes - basis @ (adjoint(basis) @ changes), steps, mean[:, None]]
+    changes = _probed(spread)
+    missed = steps = np.zeros((expansion.rank, 1))
+    if basis is not None:
+        steps = np.diff(coefficients[:, : max(2, MOST_VALUES // expansion.rank)].load(), axis=1)
+        steps = _probed(stack_triangles([steps.T]) / math.sqrt(steps.shape[1]))
+        missed = changes - basis @ (adjoint(basis) @ changes)
+    parts = [changes, missed, steps, mean[:, None]]
     named = np.array([rows.stop for _, rows in layout.spans()]) if len(layout.variables) > 1 else None
     largest, edges = float(expansion.values[0]) / math.sqrt(columns), np.cumsum([0, *(each.shape[1] for each in parts)])
     visit = functools.partial(_sums_by_group, edges[:-1], named, largest, max(expansion.tolerance, 1e-10))
@@ -103,7 +110,7 @@ def _calls_for_scaling(expansion: Expansion, job: Job) -> bool:
         return True
     if len(layout.variables) == 1 and isinstance(expansion.vectors, LeftVectors):  # measuring would read the data again
         return False
-    found = movements(expansion, np.zeros((expansion.rank, 0)), job)
+    found = movements(expansion, None, job)
     if len(layout.variables) == 1:
         return bool(small_ones(found, layout))
     return len(found) < len(layout.variables) or found[0].spread > tuning.HARDLY_GROWN**2 * found[-1].spread

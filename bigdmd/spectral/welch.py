@@ -22,6 +22,8 @@ from bigdmd.runtime.memory import MB
 _PARTS, _SHORTEST_DEFAULT, _LONGEST_DEFAULT = 8, 16, 1024
 # So many segments stand for a record that is too long to load.
 _FEWEST_SAMPLED, _MOST_SAMPLED = 16, 64
+# Directions that are weaker than this share of the first do not show in a picture of the density.
+_UNSEEN = 1e-7
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,7 @@ def total_density(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarra
     record = expansion.record
     if any(segment.paired for segment in record.segments) or default_length(record) < _SHORTEST_DEFAULT:
         return None
-    series = expansion.coefficients
+    series = expansion.coefficients[: int(np.sum(expansion.values > _UNSEEN * expansion.values[0])), :]
     if expansion.leftover is not None:
         series = join([series, expansion.leftover.rows], 0)
     column_bytes = series[:, :1].nbytes
