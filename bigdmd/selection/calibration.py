@@ -76,7 +76,8 @@ class Calibration:
     def _spreads(self, errors: _Errors) -> np.ndarray:
         """The standard deviation that an interval will assume at each watched state. Bounds make up for its faults."""
         within = squared_norms(self.reader.watched_basis[:, : self.rank] @ errors.within.T) / len(errors.within)
-        return np.asarray(np.sqrt(within + errors.outside.mean() * self._missed_at_watched / (self._missed or 1)))
+        shares = self._missed_at_watched / (self._missed or 1)
+        return np.asarray(np.sqrt(within + errors.outside.mean() * shares))
 
     def result(self, blend: int, coverage: list[float]) -> ForecastErrors:
         """Of the blend with this index."""

@@ -36,6 +36,15 @@ def pieces(record: Record, span: slice, lead: int, feedthrough: bool) -> Iterato
         first += segment.steps
 
 
+def _without_scraps(edges: np.ndarray) -> np.ndarray:
+    """A fold far shorter than its share joins the next, since no horizon is reported past the shortest fold."""
+    kept, least = [edges[0]], edges[-1] / tuning.FOLDS**2
+    for edge in edges[1:-1]:
+        if min(edge - kept[-1], edges[-1] - edge) >= least:
+            kept.append(edge)
+    return np.unique([*kept, edges[-1]])
+
+
 class Folds:
     """Splits the steps into groups of whole trajectories if there are several, else into spans of time.
 
@@ -50,7 +59,7 @@ class Folds:
         ends = np.cumsum([0, *map(length, scored)])
         self.possible = validation is not None or ends[-1] >= 2 * tuning.FOLDS
         even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
-        whole = np.unique(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
+        whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
         by_trajectory = len(whole) > 2 and np.diff(whole).max() <= tuning.LARGEST_FOLD * ends[-1]
         edges = [0]
         for edge in (whole if by_trajectory else np.unique(even))[1:-1] if validation is None else ():

@@ -16,6 +16,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Block, Lifter
 from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.householder import dense_svd, norm
@@ -106,20 +107,14 @@ class Forecaster:
         through_basis = vectors[: self.rank, :rank].conj() @ vectors[:, :rank].T
         sizes = self.reader.coordinates.state_values[: self.rank, None]
         is_same = norm(sizes * (through_basis - np.eye(*through_basis.shape))) <= tuning.NO_SKILL * norm(sizes)
-        if (
-            fold is None
-            or is_same
-            or not rank
-            or spec.delays
-            or candidate.revision
-            or fitter.form(spec).nonlinear_width
-        ):
+        is_plain = not (spec.delays or candidate.revision or fitter.form(spec).nonlinear_width)
+        if fold is None or is_same or not (is_plain and rank):
             return fitter.model(candidate, fold), through_basis
         if fold not in self._own_lifts:
             lifter = Lifter(fitter.lifter.problem, self.reader.coordinates.turned(vectors, values), self.reader.job)
             steps = Block([piece.steps for piece in fitter.folds.training(fold)])
-            lift = lifter.lift(fitter.form(spec._replace(size=min(rank, lifter.held))), [steps], size=self.size)
-            self._own_lifts[fold] = lift.regressions[None]
+            form, size = fitter.form(spec._replace(size=min(rank, lifter.held))), max(DEFAULT_STATE_RANK, rank)
+            self._own_lifts[fold] = lifter.lift(form, [steps], size=min(self.size, size)).regressions[None]
         regression = self._own_lifts[fold]
         return regression.solve(regression.form, [candidate.penalty]), vectors[:, : regression.form.coordinates].T
 

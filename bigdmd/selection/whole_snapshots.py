@@ -10,8 +10,8 @@ import numpy as np
 
 from bigdmd.linalg.gram import LeftVectors
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.leftover import PROBES, random_combinations, unsampled_square, watched_rows
-from bigdmd.linalg.matrix import Dense, Filled, Matrix, Product, Selection, Spans, join, pick_rows
+from bigdmd.linalg.leftover import random_combinations, unsampled_square, watched_rows
+from bigdmd.linalg.matrix import Dense, Matrix, Product, Selection, Spans, adjoint, pick_rows
 from bigdmd.linalg.reductions import project
 from bigdmd.selection.trials import MOST_VALUES, TrialReader
 
@@ -46,33 +46,34 @@ class WholeReader(TrialReader):
         return np.asarray(found @ self.coordinates.rotation)
 
     def _loaded(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
-        coordinates, expansion, size = self.coordinates, self.coordinates.expansion, self.size
-        basis, columns, everything = (
-            self.watched_basis,
-            expansion.record.states.shape[1],
-            coordinates.compressed(expansion.rank),
-        )
-        mixing = random_combinations(np.ones(expansion.rank - size), 3).T[: PROBES * (size < expansion.rank)]
-        # One product gives the coordinates, and both samples of the weaker ones.
-        turning = np.vstack(
-            [np.eye(size, expansion.rank), np.pad(np.vstack([mixing, basis[:, size:]]), ((0, 0), (size, 0)))]
-        )
-        parts: list[Matrix] = [
-            Product(Dense(turning), everything),
-            expansion.leftover.rows if expansion.leftover else Filled((0, columns), 0),
-        ]
-        kept, watched, lost = np.split(Selection(join(parts, 0), spans).load(), [size + len(mixing), len(turning)])
-        unsampled = unsampled_square(expansion.lost, expansion.leftover) / columns
+        expansion, size = self.coordinates.expansion, self.size
+        weak = expansion.rank - size
+        mixing = random_combinations(np.ones(weak), 3).T if weak else np.zeros((0, 0))
+        # One product gives the first coordinates, a sample of the weaker ones, and those at the watched states.
+        of_weak = np.pad(np.vstack([mixing, self.watched_basis[:, size:]]), ((0, 0), (size, 0)))
+        turning = Dense(np.vstack([np.eye(size, expansion.rank), of_weak]))
+        rows = Selection(Product(turning, self.coordinates.compressed(expansion.rank)), spans).load()
+        kept, weak_at_watched = np.split(rows, [size + len(mixing)])
+        lost = Selection(expansion.leftover.rows, spans).load() if expansion.leftover else kept[:0]
+        unsampled = unsampled_square(expansion.lost, expansion.leftover) / expansion.record.states.shape[1]
         if expansion.watched is None:
-            rng, states = np.random.default_rng(spans[0].start), expansion.record.layout.size
-            noise = math.sqrt(unsampled) * rng.standard_normal(watched.shape)
-            watched = watched + (
-                np.random.default_rng(1).standard_normal((len(basis), len(lost))) @ lost + noise
-            ) / math.sqrt(states)
+            rest = weak_at_watched + self._like_lost(lost, unsampled, seed=spans[0].start)
         else:
-            centre = 0 if coordinates.mean is None else basis @ (coordinates.rotation.conj().T @ coordinates.mean)
-            watched = Selection(expansion.watched, spans).load() - centre - basis[:, :size] @ kept[:size]
-        return np.vstack([kept, lost, _ASIDE * watched]), np.full(kept.shape[1], unsampled)
+            rest = (
+                self._centred(Selection(expansion.watched, spans).load()) - self.watched_basis[:, :size] @ kept[:size]
+            )
+        return np.vstack([kept, lost, _ASIDE * rest]), np.full(kept.shape[1], unsampled)
+
+    def _like_lost(self, sample: np.ndarray, unsampled: float, seed: int) -> np.ndarray:
+        """A stand-in for what was lost at the watched states: mixtures of its `sample`, and noise for the rest."""
+        count, states = len(self.watched_basis), self.folds.record.layout.size
+        mixtures = np.random.default_rng(1).standard_normal((count, len(sample))) @ sample
+        noise = math.sqrt(unsampled) * np.random.default_rng(seed).standard_normal(mixtures.shape)
+        return np.asarray((mixtures + noise) / math.sqrt(states))
+
+    def _centred(self, watched: np.ndarray) -> np.ndarray:
+        mean, rotation = self.coordinates.mean, self.coordinates.rotation
+        return watched if mean is None else watched - self.watched_basis @ (adjoint(rotation) @ mean)
 
     def _projected(self, raw: Matrix) -> tuple[np.ndarray, np.ndarray]:
         """Validation snapshots are at hand, so some of their rows are the sample."""
@@ -80,10 +81,8 @@ class WholeReader(TrialReader):
         frame, states = self.coordinates.frame(self.size), raw.shape[0]
         rest = np.zeros((len(self.watched_basis), raw.shape[1]))
         if outside.any():
-            rest = (
-                pick_rows(frame.centred(raw), watched_rows(states)).load()
-                - self.watched_basis[:, : self.size] @ encoded
-            )
+            rest = pick_rows(frame.centred(raw), watched_rows(states)).load()
+            rest = rest - self.watched_basis[:, : self.size] @ encoded
         if not (size := norm(rest)):
             return np.vstack([encoded, rest]), outside
         return np.vstack([encoded, rest * (math.sqrt(outside.sum()) / size), _ASIDE * rest]), np.zeros(len(outside))

@@ -154,3 +154,17 @@ def test_from_the_command_line(blended, field, command):
     command("reconstruct", "model.zarr", "--modes", 0, 3, "-o", "part.nc")
     with xr.open_dataset("part.nc") as part:
         assert relative(part["states"], blended.reconstruct([0, 3]).states) < 1e-10
+
+
+def test_a_scrap_of_a_run_does_not_end_the_horizons(field):
+    model = bigdmd.fit(Snapshots([field[:, :400], field[:, 400:403], field[:, 403:600]]), rank=10, state_rank=24)
+    assert model.report.horizon_errors["steps"][-1] > 100 and "alone" in model.report.horizon_errors
+
+
+@pytest.mark.parametrize("unit", [1e-120, 1e120])
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_forecasts_and_intervals_do_not_depend_on_the_unit(field, unit):
+    runs = []
+    for states in (field[:60, :200], unit * field[:60, :200]):
+        runs.append(bigdmd.fit(Snapshots(states), rank=4, center=True).forecast(Snapshots(states), 8))
+    assert relative(runs[1].interval()[1].compute() / unit, runs[0].interval()[1]) < 1e-4
