@@ -98,7 +98,8 @@ class Pipeline:
             mending = []
             if choice.search is not None and not asked.choosing and not choice.refinement:
                 mending = list(remedies(solved.model, choice.search, choice.as_returned))
-            messages += mending or diagnosis.about_intervals(outlook)  # a fit that is mended has other intervals
+            # A fit that is mended will have other intervals.
+            messages += mending or diagnosis.about_intervals(solved.model, outlook)
         for message in messages:
             job.warn(message)
         frame = choice.fitter.lifter.coordinates.lasting_frame(

@@ -115,7 +115,7 @@ def fresh_error(model, training, states, inputs):
         past, ahead = slice(first - lead, first), slice(first - 1, first + horizon)
         history = bigdmd.Snapshots(states[:, past], None if inputs is None else inputs[:, past])
         try:
-            run = model.forecast(history, horizon, None if inputs is None else inputs[:, ahead])
+            run = model.forecast(history, horizon, None if inputs is None else inputs[:, ahead], blend=False)
         except bigdmd.DivergenceError:
             return np.inf
         missed += np.sum(((run.states.compute() - states[:, ahead]) / unit)[:, 1:] ** 2)

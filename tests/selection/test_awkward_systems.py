@@ -97,7 +97,7 @@ def test_noise_is_recognised_in_few_snapshots():
     waves = np.array([each(rate * t) for rate in (0.05, 0.13, 0.31) for each in (np.sin, np.cos)])
     clean = random.standard_normal((2000, 6)) @ waves
     with pytest.warns(BigDMDWarning, match="Past the first 8 directions the states hold only noise"):
-        model = bigdmd.fit(Snapshots(noisy(clean, 0.01)), "cubic", 6, memory="1GB")
+        model = bigdmd.fit(Snapshots(noisy(clean, 0.01)), "cubic", 6)
     assert model.score(Snapshots(clean)) < 0.01
 
 
