@@ -82,7 +82,9 @@ def test_single_precision_rounding_is_not_taken_for_dynamics(options, recwarn):
     (x,), (u,), _ = System("linear").trajectories(1500)
     states = np.random.default_rng(0).standard_normal((1500, 4)) @ x
     model = bigdmd.fit(Snapshots(states.astype("f4"), u), **options)
-    assert (model.rank, model.report.state_rank, model.report.lift_rank, len(recwarn)) == (4, 4, 6, 0)
+    assert (model.rank, model.report.state_rank, model.report.lift_rank) == (4, 4, 6)
+    # What an earlier test left open may be collected at any time.
+    assert not [str(each.message) for each in recwarn if each.category is not ResourceWarning]
     assert model.score(Snapshots(states, u)) < 1e-5
 
 

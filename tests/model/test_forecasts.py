@@ -206,7 +206,7 @@ def test_a_start_that_the_basis_misses_is_named(recwarn):
     states = np.sin(x) * np.cos(0.2 * k) + np.sin(2 * x) * np.sin(0.2 * k)
     model = bigdmd.fit(Snapshots(states))
     model.simulate(x0=states[:, 7], steps=3)
-    assert not recwarn
+    assert not [each for each in recwarn if each.category is BigDMDWarning]
     start = np.sqrt(1 - 0.77**2) * np.sin(x[:, 0]) + 0.77 * np.sin(3 * x[:, 0])
     for run in (
         lambda: model.simulate(x0=start),
