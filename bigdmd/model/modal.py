@@ -11,6 +11,8 @@ from bigdmd.model.delays import Delays
 _SHORTEST = 1e-100
 # Another machine finds an eigenvalue within this of the same, unless it is ill conditioned.
 _SAME_EIGENVALUE = 1e-7
+# A fit measures the modes of so many reduced states at most. More would take much of its time and memory.
+MOST_MEASURED = 400
 
 
 class ModeErrors(NamedTuple):

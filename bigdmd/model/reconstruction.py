@@ -38,7 +38,7 @@ def reconstruction(model: ReducedModel, modes: Any, job: Job) -> Run:
     reduced = reduced.real if is_real else reduced
     outputs = operators.get("C", np.zeros((0, model.rank))) @ reduced[:, :-1] + operators.get("output_constant", 0)
     frame = dataclasses.replace(model.frame, layout=dataclasses.replace(model.layout, input_names=()))
-    run = Run(frame, np.zeros((0, steps)), Path(reduced, outputs, None))
+    run = Run(frame, np.zeros((0, steps)), Path(reduced, outputs, None), None, "it is a sum of modes, not a forecast")
     if not (is_finite := np.isfinite(reduced).all(axis=0)).all():
         step = int(is_finite.argmin())
         raise DivergenceError(f"One of these modes grows past floating point at step {step}. Leave it out.", step, run)

@@ -27,7 +27,7 @@ from bigdmd.model.frame import Frame
 from bigdmd.model.held_out import HeldOut
 from bigdmd.model.history import reduced_at
 from bigdmd.model.hold import Hold
-from bigdmd.model.modal import ModalForm, ModeErrors
+from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
 from bigdmd.model.results import Run
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, is_linear, to_coefficients
@@ -70,6 +70,29 @@ class ReducedModel:
     def tried(self) -> HeldOut | None:
         """`held_out`, unless the operators have been changed since."""
         return self.held_out if self.held_out and self.held_out.holds_for(self.operators) else None
+
+    @property
+    def held_data_out(self) -> bool:
+        """Whether its fit did, as a search and a refinement do. A pinned fit only scores any `validation`."""
+        return bool(self.report.candidates or self.report.refinement)
+
+    @property
+    def why_untried(self) -> str:
+        """Why a model that is not `tried` has no errors from held-out data, as a clause."""
+        if self.held_out is not None:
+            return "the operators were changed after the fit"
+        if not self.held_data_out:
+            return "the fit held no data out"
+        if self.continuous and (self.report.interval_coverage or self.training.modes is not None):
+            return "the model was converted after the fit"
+        return "an older bigdmd saved the model"
+
+    @property
+    def why_unmeasured(self) -> str:
+        """Why the fit's measurements of the modes, `training.modes`, are absent if they are, as a clause."""
+        if self.rank > MOST_MEASURED:
+            return f"the model has more than {MOST_MEASURED} states"
+        return "an older bigdmd saved the model"
 
     @property
     def blend(self) -> Blend | None:
@@ -212,7 +235,7 @@ class ReducedModel:
 
     def _run(self, frame: Frame, drive: np.ndarray, path: simulation.Path, latest: Matrix | None, job: Job) -> Run:
         if (tried := self.tried) is None:
-            return Run(frame, drive, path, self.hold)
+            return Run(frame, drive, path, self.hold, self.why_untried)
         if latest is None or tried.blend is None:
             return Run(frame, drive, path, self.hold, tried.errors[0])
         blended = tried.blend.of_run(frame, path.reduced, latest, frame.encode(latest, job))

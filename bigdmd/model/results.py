@@ -12,6 +12,7 @@ from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_betwee
 from bigdmd.model.frame import Frame
 from bigdmd.model.hold import Hold
 from bigdmd.model.intervals import ForecastErrors, above, below, checked_level, doubt_about
+from bigdmd.model.modal import MOST_MEASURED
 from bigdmd.model.simulation import Path
 from bigdmd.model.tables import ResultTable, write_table
 from bigdmd.runtime.folder import PathLike
@@ -55,10 +56,11 @@ class Run(Result):
         frame: Frame,
         inputs: np.ndarray,
         path: Path,
-        hold: Hold | None = None,
-        errors: ForecastErrors | None = None,
+        hold: Hold | None,
+        errors: ForecastErrors | str,
         blended: tuple[Frame, np.ndarray] | None = None,
     ) -> None:
+        """`errors` are those behind its intervals, or else a clause that says why there are none."""
         self._frame, self.reduced, self._errors, self._blended = frame, path.reduced, errors, blended
         self.held = np.zeros(max(0, path.reduced.shape[1] - 1), bool)
         if hold is not None:
@@ -117,11 +119,10 @@ class Run(Result):
 
     def _errors_for(self, level: float) -> ForecastErrors:
         checked_level(level)
-        if self._errors is None:
+        if isinstance(self._errors, str):
             raise BigDMDError(
-                "This run has no intervals, since they come from a model's errors on held-out data. There are none "
-                "if lift_tol, lift_rank or ridge was given, the data were too few, the operators were changed, or an "
-                "older bigdmd saved the model. Fit again, and let the fit choose its regularisation."
+                f"This run has no intervals, since {self._errors}. They come from errors on held-out data: simulate or "
+                "forecast with a model as fit returns it, given enough data and none of lift_tol, lift_rank and ridge."
             )
         if doubt := doubt_about(self._errors.coverage):
             warn(doubt)
@@ -204,7 +205,7 @@ class Modes(Result):
     def _facts(self) -> dict[str, str]:
         facts = {f"mode {index}": self._describe(index) for index in range(self._vectors.shape[1])}
         if np.isnan(self._properties["frequency_error"]).all():
-            facts["standard errors"] = "not known; only a fit that holds data out finds them"
+            facts["standard errors"] = f"not known; they need held-out data, and at most {MOST_MEASURED} states"
         return facts
 
     def _describe(self, index: int) -> str:

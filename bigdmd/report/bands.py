@@ -38,19 +38,8 @@ def draw_band(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray) -
 def about_bands(model: ReducedModel, of_outputs: bool, steps: int) -> str:
     """A sentence on where the bands of runs of so many steps end, or on why there are none."""
     if (errors := errors_of(model, of_outputs)) is None:
-        return f"There are no intervals, since {_why_none(model)}."
+        reason = "the validation data had no outputs" if model.tried else model.why_untried
+        return f"There are no intervals, since {reason}."
     if steps > errors.longest:
         return f"The intervals end {count_of_steps(errors.longest)} into a run: held-out data could try no more."
     return "The intervals come from the errors on held-out data."
-
-
-def _why_none(model: ReducedModel) -> str:
-    if model.tried is not None:
-        return "the validation data had no outputs"
-    if model.held_out is not None:
-        return "the operators were changed after the fit"
-    if model.report.validation is None:
-        return "the fit held no data out"
-    if model.training.modes is None:
-        return "an older bigdmd saved the model"
-    return "the model was converted after the fit"

@@ -49,10 +49,10 @@ def _with_error(value: float, error: float) -> str:
 def _about_errors(model: ReducedModel, modes: list[Mode]) -> str:
     if not all(math.isnan(mode.growth_rate_error) for mode in modes):
         return "Frequencies and growth rates are given ± one standard error."
-    if model.report.validation is None:
-        reason = "the fit held no data out"
-    elif model.training.modes is None:
-        reason = "an older bigdmd saved the model"
+    if model.training.modes is None:
+        reason = model.why_unmeasured
+    elif not model.held_data_out:
+        reason = model.why_untried
     elif _has_changed(model):
         reason = "A was changed after the fit"
     else:
@@ -65,7 +65,7 @@ def _about_residuals(model: ReducedModel) -> str:
         return "The bigdmd that saved this model kept no residuals."
     one_step = "relative error after one step, which in finely sampled data is small even for a mode that is not real."
     if model.training.modes is None:
-        return f"As an older bigdmd saved this model, the residual is a mode's {one_step}"
+        return f"As {model.why_unmeasured}, the residual is a mode's {one_step}"
     measured = (
         "The residual is the relative error with which a mode is predicted once it has gone through a cycle, or grown "
         "or decayed by a factor of e: small for a real mode, and near 1 for one that fits noise or broadband motion."

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.model.dynamics import Dynamics
-from bigdmd.model.modal import ModalForm, ModeErrors
+from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
 from bigdmd.model.stepping import products_of
 from bigdmd.selection import tuning
 from bigdmd.selection.choice import Choice
@@ -47,10 +47,10 @@ class _Steps(NamedTuple):
 def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
     """`model` is the choice's on all the data. The standard errors are NaN unless data were held out.
 
-    None for a model so large that its eigenvectors would take much of a fit's time and memory.
+    None for a model of more than MOST_MEASURED states.
     """
     form, record = model.form, choice.fitter.folds.record
-    if form.sizes.states > tuning.MOST_STACKED:
+    if form.sizes.states > MOST_MEASURED:
         return None
     modal = ModalForm(model.linear_part, form.dt is not None, form.delays)
     stack = form.delays.rows_within(form.delays.count) if form.delays else 0

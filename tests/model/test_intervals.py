@@ -119,9 +119,16 @@ def test_a_bad_level_is_refused(gusty, level):
 
 
 def test_nothing_is_invented_where_nothing_was_held_out(gusty, model, blended):
-    for each in (model, gusty.to_continuous("exact")):
-        with pytest.raises(BigDMDError, match="no intervals, since they come from .* held-out data"):
-            each.simulate(steps=3).interval()
+    data = Snapshots(*driven(50, 0))
+    reasons = [
+        ("the fit held no data out", model.simulate(steps=3)),
+        ("the fit held no data out", bigdmd.fit(data, ridge=0, validation=data).simulate(steps=3)),
+        ("the model was converted", gusty.to_continuous("exact").simulate(steps=3)),
+        ("it is a sum of modes", gusty.reconstruct([0])),
+    ]
+    for reason, run in reasons:
+        with pytest.raises(BigDMDError, match=f"no intervals, since {reason}.* held-out data"):
+            run.interval()
     with pytest.raises(BigDMDError, match="no outputs"):
         blended.simulate(steps=3).output_interval()
 

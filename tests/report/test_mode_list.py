@@ -6,7 +6,12 @@ from pathlib import Path
 import pytest
 
 import bigdmd
+from bigdmd.model import reduced
+from bigdmd.model.model import reduced_of
+from bigdmd.report.bands import about_bands
 from bigdmd.report.mode_list import mode_list
+from bigdmd.selection import mode_errors
+from tests.reference import System
 
 
 def test_frequencies_and_growth_rates_come_with_their_errors(noisy_tone):
@@ -24,6 +29,15 @@ def test_unknown_errors_come_with_the_reason(model, noisy_tone):
     changed = copy.copy(noisy_tone)
     changed.A = 0.9 * changed.A
     assert "not known, since A was changed" in mode_list(changed) and "after one step" in mode_list(changed)
+
+
+def test_a_model_too_large_to_measure_is_not_called_old(monkeypatch):
+    for module in (mode_errors, reduced):
+        monkeypatch.setattr(module, "MOST_MEASURED", 2)
+    model = bigdmd.fit(bigdmd.Snapshots(*System("linear", states=3).trajectories(100, noise=0.01)), rank=3)
+    text = mode_list(model)
+    assert text.count("the model has more than 2 states") == 2 and "older" not in text
+    assert "since the model was converted" in about_bands(reduced_of(model.to_continuous()), False, 5)
 
 
 @pytest.mark.parametrize(("version", "residual"), [(1, "kept no residuals"), (3, "after one step")])
