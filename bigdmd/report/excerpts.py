@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdmd.data.record import Record, Segment
 from bigdmd.linalg.matrix import Selection
+from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST
 from bigdmd.model.reduced import ReducedModel
 
@@ -44,18 +45,11 @@ def excerpts_for(model: ReducedModel, record: Record) -> Excerpts | None:
     if steps <= max(useful, 1):
         return None
     size = history + 1 + steps + spare
-    places = _spread(lengths, size)
+    trajectories, slots = spread_over(lengths // size, _MOST_EXCERPTS)
+    places = list(zip(trajectories.tolist(), (slots * size).tolist(), strict=True))
     firsts = [int(record.starts[trajectory]) + offset for trajectory, offset in places]
     starts = [(trajectory, offset + history) for trajectory, offset in places]
     return Excerpts(_cut(record, firsts, size), starts, history, steps)
-
-
-def _spread(lengths: np.ndarray, size: int) -> list[tuple[int, int]]:
-    """The trajectory and first snapshot of some excerpts of `size` snapshots, among trajectories of these lengths."""
-    edges = np.cumsum([0, *(lengths // size)])
-    slots = np.linspace(0, edges[-1] - 1, min(_MOST_EXCERPTS, edges[-1])).round().astype(int)
-    trajectories = edges.searchsorted(slots, "right") - 1
-    return [(int(index), int(slot - edges[index]) * size) for index, slot in zip(trajectories, slots, strict=True)]
 
 
 def _cut(record: Record, firsts: list[int], size: int) -> Record:

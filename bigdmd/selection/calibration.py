@@ -12,6 +12,7 @@ import numpy as np
 
 from bigdmd.linalg.householder import dense_svd
 from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.linalg.spacing import widening_steps
 from bigdmd.model.intervals import CHECKED_LEVEL, LEVELS, ForecastErrors, normal_bound
 from bigdmd.selection.forecasts import Forecasts
 from bigdmd.selection.trials import squared_norms
@@ -133,8 +134,8 @@ def _covariance_factor(errors: np.ndarray, columns: int) -> tuple[np.ndarray, fl
 
 def _bands(first: int, last: int) -> Iterator[tuple[int, int]]:
     """The first and last step of each. They end at 0, 1, 2, 3, 4, 6, 8, 12, 16, …"""
-    ends = {0, last, *(base * 2**power for base in (1, 3) for power in range(last.bit_length()))}
-    for before, end in itertools.pairwise([first - 1, *sorted(end for end in ends if first <= end <= last)]):
+    ends = {0, last, *widening_steps(last)}
+    for before, end in itertools.pairwise([first - 1, *sorted(end for end in ends if first <= end)]):
         yield before + 1, end
 
 

@@ -16,6 +16,7 @@ from bigdmd.fitting.narrowing import Narrowing
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.matrix import length
+from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.delays import Delays
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
@@ -23,7 +24,7 @@ from bigdmd.model.hold import Hold
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
 from bigdmd.selection.folds import Folds
-from bigdmd.selection.trials import TrialReader, spread_out
+from bigdmd.selection.trials import TrialReader
 
 # The factors of so many lifts stay in memory. An older one is made again if it is needed.
 _LIFTS_KEPT = 3

@@ -13,6 +13,7 @@ from bigdmd.display import count_of_steps
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.lifting import Block
 from bigdmd.linalg.matrix import Spans, length, spans_between
+from bigdmd.linalg.spacing import widening_steps
 from bigdmd.selection import tuning
 
 
@@ -147,7 +148,7 @@ def delay_counts(record: Record, validation: Record | None, horizon: int | None)
         return horizon is None or Folds(record, validation, count, True).longest_run() >= horizon
 
     most = min(int(tuning.MOST_HISTORY * record.steps), (tuning.MOST_STACKED - 1) // (1 + record.inputs.shape[0]))
-    ladder = {base * 2**power for base in (1, 3) for power in range(most.bit_length())}
+    ladder = widening_steps(most)
     if most > tuning.USUAL_DELAYS:
         ladder.add(most)
-    return [count for count in sorted(ladder) if count <= most and has_room(count)]
+    return [count for count in sorted(ladder) if has_room(count)]

@@ -22,6 +22,7 @@ from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import working_dtype
 from bigdmd.linalg.reductions import stack_triangles, triangle
+from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stepping import new_history
@@ -29,7 +30,7 @@ from bigdmd.runtime.threads import stop_if_cancelled
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import MOST_VALUES, Trial, TrialReader, ladder, spread_out, squared_norms
+from bigdmd.selection.trials import MOST_VALUES, Trial, TrialReader, ladder, squared_norms
 from bigdmd.selection.whole_snapshots import WholeReader
 
 # A step of fewer rows takes about as long as one of so many.
@@ -150,23 +151,17 @@ class _FoldRuns:
         """(starts, 2): a run, and its steps before the start. Each reaches the step `first`, and some the `last`."""
         trial = self.trial
         counts = np.maximum(trial.lengths + 1 - max(first, 1), 0)
-        width = max(trial.states.shape[-1], self.form.sizes.states, _FEWEST_ROWS) * (
-            last + self.remembering.lead + 2 * LATEST
-        )
-        chosen = spread_out(counts.sum(), min(most, max(1, MOST_VALUES // (4 * width))))
-        runs = np.cumsum(counts).searchsorted(chosen, "right")
-        starts = np.column_stack([runs, chosen - (np.cumsum(counts) - counts)[runs]])
+        rows = max(trial.states.shape[-1], self.form.sizes.states, _FEWEST_ROWS)
+        values = rows * (last + self.remembering.lead + 2 * LATEST)
+        runs, places = spread_over(counts, min(most, max(1, MOST_VALUES // (4 * values))))
+        starts = np.column_stack([runs, places])
         if not np.any(trial.lengths[runs] - starts[:, 1] >= last):
             starts[0] = trial.lengths.argmax(), 0
         return starts
 
     def forecasts(self, part: int, starts: np.ndarray, first: int, last: int) -> Forecasts:
-        trial, steps, runs, places = (
-            self.trial,
-            np.arange(first, last + 1),
-            starts[:, :1],
-            self.trial.lead + starts[:, 1:],
-        )
+        trial, steps = self.trial, np.arange(first, last + 1)
+        runs, places = starts[:, :1], trial.lead + starts[:, 1:]
         valid = starts[:, 1:] + steps <= trial.lengths[runs]
         reduced, output_errors = self._run(self.remembering.parts(starts[:, 0], starts[:, 1], last), steps)
         truth = trial.states[runs, np.minimum(places + steps, trial.states.shape[1] - 1)]

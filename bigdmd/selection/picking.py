@@ -9,12 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.fitting.shooting import Windows
+from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Spec
 from bigdmd.selection.rollout import rollout_errors
 from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import Trial, spread_out, squared_norms
+from bigdmd.selection.trials import Trial, squared_norms
 
 
 class Endurance(NamedTuple):

@@ -13,6 +13,7 @@ from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting import Windows
 from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, regular_cuts, spans_between
 from bigdmd.linalg.reductions import column_squares
+from bigdmd.linalg.spacing import spread_out, spread_over
 from bigdmd.model.form import Form
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
@@ -26,11 +27,6 @@ _BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond")
 def squared_norms(values: np.ndarray) -> np.ndarray:
     """Along the last axis."""
     return np.einsum("...i,...i->...", values.conj(), values).real
-
-
-def spread_out(count: int, most: int) -> np.ndarray:
-    """At most `most` indices, evenly among `count`."""
-    return np.unique(np.linspace(0, count - 1, min(count, most)).round().astype(int))
 
 
 def ladder(longest: int, step: int = 4) -> list[int]:
@@ -107,9 +103,7 @@ class Trial:
         if horizon >= self.steps:
             return self
         counts = -(-self.lengths // horizon)
-        chosen = spread_out(counts.sum(), most or max(tuning.STARTS, tuning.STARTS**2 // horizon))
-        runs = np.cumsum(counts).searchsorted(chosen, "right")
-        places = chosen - (np.cumsum(counts) - counts)[runs]
+        runs, places = spread_over(counts, most or max(tuning.STARTS, tuning.STARTS**2 // horizon))
         firsts = places * np.maximum(self.lengths - horizon, 0)[runs] // np.maximum(counts - 1, 1)[runs]
         return self.parts(runs, firsts, horizon)
 

@@ -15,6 +15,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.matrix import join
+from bigdmd.linalg.spacing import spread_over
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
@@ -125,24 +126,15 @@ def total_density(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarra
     if record.states.shape[1] <= most_columns:
         welch = Welch.of(record, default_length(record))
         whole = series.load()
-        segments = [whole[:, start : start + welch.length] for start in _spread(welch.starts(record), None)]
+        segments = [whole[:, start : start + welch.length] for start in itertools.chain(*welch.starts(record))]
         mean = whole.mean(axis=1)
     else:
         affordable = max(_SHORTEST_DEFAULT, most_columns // _FEWEST_SAMPLED)
         welch = Welch.of(record, min(default_length(record), affordable))
-        starts = _spread(welch.starts(record), min(_MOST_SAMPLED, max(1, most_columns // welch.length)))
+        counts = list(map(len, welch.starts(record)))
+        trajectories, places = spread_over(counts, min(_MOST_SAMPLED, max(1, most_columns // welch.length)))
+        starts = (record.starts[trajectories] + welch.hop * places).tolist()
         segments = [series[:, start : start + welch.length].load() for start in starts]
         mean = np.mean([segment.mean(axis=1) for segment in segments], axis=0)
     power = sum(np.sum(np.abs(welch.transform(segment - mean[:, None])) ** 2, axis=0) for segment in segments)
     return welch.frequencies, welch.to_density * power / len(segments)
-
-
-def _spread(starts: list[range], most: int | None) -> list[int]:
-    """At most so many of the starts of all trajectories, evenly spread."""
-    edges = np.cumsum([0, *map(len, starts)])
-    count = int(edges[-1])
-    chosen = np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
-    trajectories = edges.searchsorted(chosen, "right") - 1
-    return [
-        starts[trajectory][index - edges[trajectory]] for trajectory, index in zip(trajectories, chosen, strict=True)
-    ]
