@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import codecs
 import html
+import math
 import sys
 from collections.abc import Mapping
 
+_FEWEST_DIGITS, _MOST_DIGITS = 2, 8
 _SPELLINGS = str.maketrans(
     {"Ω": "Omega", "Γ": "Gamma", "σ": "sigma", "ℓ": "l", "×": "x", "…": "...", "–": "-", "₁": "1"}
 )
@@ -70,3 +72,11 @@ def facts_of(thing: Described) -> dict[str, str]:
 
 def count_of_steps(count: int) -> str:
     return "1 step" if count == 1 else f"{count:,} steps"
+
+
+def with_error(value: float, error: float) -> str:
+    """A value to as many digits as its standard error warrants, with that error if it is known."""
+    if not (value and math.isfinite(value) and 0 < error < math.inf):
+        return f"{value:.4g}" + (f" ± {error:.2g}" if error > 0 and math.isfinite(value) else "")
+    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
+    return f"{value:.{min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)}g} ± {error:.2g}"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,9 +20,13 @@ LEVELS = (0.25, 0.5, 0.68, 0.8, 0.9, 0.95, 0.99)
 CHECKED_LEVEL, _TOLERATED = 0.9, 0.05
 
 
-def doubt_about(coverage: Sequence[float]) -> str | None:
-    """A warning, if the intervals of CHECKED_LEVEL covered far more or less than that of some held-out data."""
-    if all(abs(share - CHECKED_LEVEL) <= _TOLERATED for share in coverage):
+def doubt_about(coverage: Sequence[float], values: float = math.inf) -> str | None:
+    """A warning, if the intervals of CHECKED_LEVEL covered far more or less than that of some held-out data.
+
+    Given the number of `values` in each part of those, it also excuses what chance explains.
+    """
+    by_chance = 3 * math.sqrt(CHECKED_LEVEL * (1 - CHECKED_LEVEL) / values)
+    if all(abs(share - CHECKED_LEVEL) <= max(_TOLERATED, by_chance) for share in coverage):
         return None
     return (
         f"The intervals are rough: those for {CHECKED_LEVEL:.0%} of the values held {min(coverage):.0%} to "

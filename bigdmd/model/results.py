@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.display import Described
+from bigdmd.display import Described, with_error
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_between
 from bigdmd.model.frame import Frame
@@ -215,8 +215,3 @@ class Modes(Result):
             f"eigenvalue {mode['eigenvalue']:.6f}, frequency {next(rates)}, growth rate {next(rates)}, "
             f"amplitude {abs(mode['amplitude']):.3g}, share {mode['share']:.3g}, residual {mode['residual']:.2g}"
         )
-
-
-def with_error(value: float, error: float) -> str:
-    """With its standard error, if that is known."""
-    return f"{value:.4g}" if np.isnan(error) else f"{value:.4g} ± {error:.2g}"

@@ -7,11 +7,9 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import count_of_steps
-from bigdmd.model.intervals import ForecastErrors
+from bigdmd.model.intervals import CHECKED_LEVEL, ForecastErrors
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.canvas import ORANGE
-
-LEVEL = 0.9
 
 
 def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> ForecastErrors | None:
@@ -25,14 +23,14 @@ def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> F
 def half_widths(model: ReducedModel, errors: ForecastErrors, rows: list[int], of_outputs: bool) -> np.ndarray:
     """(rows, steps): for some outputs or states, at each step of a run as far as `errors` were tried."""
     if of_outputs:
-        return errors.of_outputs(errors.longest, LEVEL)[rows]
-    of_states = errors.of_states(model.frame, errors.longest, LEVEL)
+        return errors.of_outputs(errors.longest, CHECKED_LEVEL)[rows]
+    of_states = errors.of_states(model.frame, errors.longest, CHECKED_LEVEL)
     return np.vstack([of_states[row : row + 1, :].load().real for row in rows])
 
 
 def draw_band(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
     """It has a gap wherever a bound is NaN."""
-    axes.fill_between(times, low, high, color=ORANGE, alpha=0.22, linewidth=0, label=f"{LEVEL:.0%} interval")
+    axes.fill_between(times, low, high, color=ORANGE, alpha=0.22, linewidth=0, label=f"{CHECKED_LEVEL:.0%} interval")
 
 
 def about_bands(model: ReducedModel, of_outputs: bool, steps: int) -> str:

@@ -5,12 +5,12 @@ from __future__ import annotations
 import html
 import math
 
+from bigdmd.display import with_error
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.spectrum import Mode, percent, ranked_modes
 
 _MOST_MODES = 12
-_FEWEST_DIGITS, _MOST_DIGITS = 2, 8
 
 
 def mode_list(model: Model) -> str:
@@ -31,19 +31,11 @@ def _cells(mode: Mode) -> list[str]:
     return [
         f"{mode.number} ±" if mode.paired else str(mode.number),
         percent(mode.share),
-        _with_error(mode.frequency, mode.frequency_error),
-        _with_error(mode.growth_rate, mode.growth_rate_error),
+        with_error(mode.frequency, mode.frequency_error),
+        with_error(mode.growth_rate, mode.growth_rate_error),
         f"{mode.amplitude:.3g}",
         "–" if math.isnan(mode.residual) else f"{mode.residual:.2g}",
     ]
-
-
-def _with_error(value: float, error: float) -> str:
-    """A value to as many digits as its standard error warrants, with that error."""
-    if not (value and math.isfinite(value) and 0 < error < math.inf):
-        return f"{value:.3g}" + (f" ± {error:.2g}" if error > 0 and math.isfinite(value) else "")
-    digits = 2 + math.floor(math.log10(abs(value))) - math.floor(math.log10(error))
-    return f"{value:.{min(max(digits, _FEWEST_DIGITS), _MOST_DIGITS)}g} ± {error:.2g}"
 
 
 def _about_errors(model: ReducedModel, modes: list[Mode]) -> str:

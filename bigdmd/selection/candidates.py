@@ -102,6 +102,10 @@ class Fitter:
 
         return _remembered(self._narrowings, (spec.unnarrowed, spec.guide, without), new, tuning.FOLDS + 1)
 
+    def is_plain(self, candidate: Candidate) -> bool:
+        """Whether it is a linear one-step fit of the snapshots, whose eigenvalues are read as those of the data."""
+        return not (self.form(candidate.spec).nonlinear_width or candidate.spec.delays or candidate.revision)
+
     def every_step(self, spec: Spec) -> Block:
         """All the steps on which a model of this spec can be fitted."""
         return Block(self.folds.usable(spec.delays or 0, spec.feedthrough))

@@ -54,9 +54,7 @@ class Choice:
 
     @property
     def has_plain_modes(self) -> bool:
-        """Whether it is a linear one-step fit of the snapshots, whose eigenvalues are read as those of the data."""
-        spec = self.candidate.spec
-        return not (self.fitter.form(spec).nonlinear_width or spec.delays or self.is_refined)
+        return self.fitter.is_plain(self.candidate)
 
     @property
     def may_grow(self) -> bool:

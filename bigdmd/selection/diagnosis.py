@@ -10,7 +10,7 @@ import numpy as np
 from bigdmd.display import count_of_steps
 from bigdmd.linalg.householder import norm
 from bigdmd.model.fit_report import FitReport
-from bigdmd.model.intervals import CHECKED_LEVEL, doubt_about
+from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
@@ -160,9 +160,7 @@ def about_intervals(model: ReducedModel, outlook: Outlook) -> Iterator[str]:
     """Unless the errors are slight, or the folds so short that chance explains it. A run's intervals warn anyway."""
     errors, columns = outlook.errors[-1], len(model.output_names) or model.layout.size
     is_slight = outlook.curves["model"][0] < tuning.SLIGHT * outlook.curves["mean"][0] and outlook.blend is None
-    by_chance = 3 * math.sqrt(CHECKED_LEVEL * (1 - CHECKED_LEVEL) / (errors.longest * columns))
-    is_clear = any(abs(share - CHECKED_LEVEL) > by_chance for share in errors.coverage)
-    if is_clear and not is_slight and (doubt := doubt_about(errors.coverage)):
+    if not is_slight and (doubt := doubt_about(errors.coverage, errors.longest * columns)):
         yield doubt
 
 

@@ -108,8 +108,7 @@ class Forecaster:
         through_basis = vectors[: self.rank, :rank].conj() @ vectors[:, :rank].T
         sizes = self.reader.coordinates.state_values[: self.rank, None]
         is_same = norm(sizes * (through_basis - np.eye(*through_basis.shape))) <= tuning.NO_SKILL * norm(sizes)
-        is_plain = not (spec.delays or candidate.revision or fitter.form(spec).nonlinear_width)
-        if fold is None or is_same or not (is_plain and rank):
+        if fold is None or is_same or not (fitter.is_plain(candidate) and rank):
             return fitter.model(candidate, fold), through_basis
         if fold not in self._own_lifts:
             lifter = Lifter(fitter.lifter.problem, self.reader.coordinates.turned(vectors, values), self.reader.job)
