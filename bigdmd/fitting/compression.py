@@ -13,7 +13,7 @@ from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for, state_rank_cap
+from bigdmd.fitting.expansion import CompressionStage, Expansion
 from bigdmd.linalg.leftover import Leftover
 from bigdmd.linalg.matrix import Elementwise
 from bigdmd.linalg.running import is_written_here, resources_among, run_job
@@ -155,14 +155,10 @@ def compress(
     """Compress once, then fit any structure, rank or tolerance from the result. The arguments are `fit`'s."""
     record = record_of(data, client=client)
     state_rank = None if state_rank is None else checks.whole("state_rank", state_rank)
-    cap = state_rank_cap(record.states.shape, state_rank, None)
-    stage = CompressionStage(record, request_for(cap, record.precision), state_rank, scale, weights)
+    stage = CompressionStage.of(record, state_rank, scale, weights)
 
     def compressed(job: Job) -> Compression:
-        task_bytes, remote = stage.task_bytes(job), record.states.remote
-        job.require(task_bytes, "This compression", "lower `state_rank`")
-        job.reserve_scratch(stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job), remote=remote)
-        return Compression(stage.run(job)[0].lasting(job))
+        return Compression(stage.run_alone(job, "lower `state_rank`").lasting(job))
 
     return run_job(compressed, record.states, resources_among(locals()))
 

@@ -207,6 +207,13 @@ class CompressionStage:
     uncut: bool = False
     defer: bool = False
     prefix: str = ""
+    warns_if_cut: bool = True
+
+    @classmethod
+    def of(cls, record: Record, state_rank: int | None, scale: Any, weights: Any) -> CompressionStage:
+        """For a compression that no particular fit is to follow."""
+        cap = state_rank_cap(record.states.shape, state_rank, None)
+        return cls(record, request_for(cap, record.precision), state_rank, scale, weights)
 
     @property
     def reweighted(self) -> bool:
@@ -230,6 +237,13 @@ class CompressionStage:
             digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)
         return data._replace(fingerprint=digest.hexdigest())
 
+    def run_alone(self, job: Job, remedy: str) -> Expansion:
+        """In a job that has not planned for it. The `remedy` is for when it needs too much memory."""
+        task_bytes, remote = self.task_bytes(job), self.record.states.remote
+        job.require(task_bytes, "This compression", remedy)
+        job.reserve_scratch(self.scratch_bytes(job), task_bytes, lambda: self.identify(job), remote=remote)
+        return self.run(job)[0]
+
     def run(self, job: Job) -> tuple[Expansion, Matrix]:
         """The compression, and the matrix that it approximates."""
         untangled = {name: untangle(getattr(self.record, name), job, f"{name}-computed") for name in ARRAYS}
@@ -249,7 +263,8 @@ class CompressionStage:
             passes += found.passes
             request = dataclasses.replace(request, tolerance=SINGLE_ROUNDING, cut=SINGLE_ROUNDING)
             found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
-        _warn_if_cut(found, request, job)
+        if self.warns_if_cut:
+            _warn_if_cut(found, request, job)
         record = record.replace(states=found.right, identify=None, **signals)
         details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)
         return Expansion(record, found.left, found.values, *details, found.leftover, found.watched), states
@@ -282,7 +297,7 @@ def _hidden_by_an_offset(found: Factorization, request: Request) -> bool:
 def _warn_if_cut(found: Factorization, request: Request, job: Job) -> None:
     if found.accurate is not None or found.dropped[:1].sum() > request.cut * found.values[0]:
         job.warn(
-            f"The states have more than {len(found.values)} directions above rounding, as noisy data do. The "
-            f"compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
+            f"The states have more than {len(found.values)} directions above rounding, as noisy or turbulent data do. "
+            f"The compression is cut there and leaves out {found.relative_error:.2e} of them (relative error). "
             f"{doubt_about(found)}To keep more, raise state_rank."
         )

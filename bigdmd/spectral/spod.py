@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -12,7 +13,7 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.fitting.compression import Compression, expansion_of
-from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for, state_rank_cap
+from bigdmd.fitting.expansion import CompressionStage, Expansion
 from bigdmd.linalg.running import resources_among, run_job
 from bigdmd.linalg.stored import lasting
 from bigdmd.model.frame import Frame
@@ -124,14 +125,12 @@ def _warn_of_short_trajectories(record: Record, welch: Welch) -> None:
 
 
 def _of_record(record: Record, welch: Welch, modes: int, job: Job) -> Spectrum:
-    cap = state_rank_cap(record.states.shape, None, None)
-    stage = CompressionStage(record, request_for(cap, record.precision), None, False, None)
-    task_bytes = stage.task_bytes(job)
-    job.require(task_bytes, "Compressing these data", "give a compression with a lower `state_rank`")
     # The rank is not known yet, so only what no rank would mend is refused before the read.
     require_memory(welch, 1, welch.count(record), modes, job)
-    job.reserve_scratch(stage.scratch_bytes(job), task_bytes, lambda: stage.identify(job), remote=record.states.remote)
-    return _of_expansion(stage.run(job)[0], welch, modes, job)
+    # What a cut costs the spectrum has a warning of its own.
+    stage = dataclasses.replace(CompressionStage.of(record, None, False, None), warns_if_cut=False)
+    expansion = stage.run_alone(job, "pass bigdmd.compress(data, state_rank) with a low state_rank (--state-rank)")
+    return _of_expansion(expansion, welch, modes, job)
 
 
 def _of_expansion(expansion: Expansion, welch: Welch, modes: int, job: Job) -> Spectrum:

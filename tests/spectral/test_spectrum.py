@@ -9,6 +9,7 @@ from scipy import signal
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.fitting import expansion
 from bigdmd.spectral import cross_spectra
 from tests.spectral.dense import assert_agrees, dense_spod, red_noise
 
@@ -112,6 +113,13 @@ def test_the_warning_gives_the_variance_that_the_total_lacks():
     with pytest.warns(BigDMDWarning, match="10 directions leave out about 7[12]% of the variance"):
         found = bigdmd.spectrum(bigdmd.compress(Snapshots(states), 10), 32)
     assert found.total.sum() / 32 / 40 == pytest.approx(1 - 0.715, abs=0.01)
+
+
+def test_snapshots_that_are_cut_bring_one_warning_with_a_remedy_that_spectrum_takes(monkeypatch):
+    monkeypatch.setattr(expansion, "state_rank_cap", lambda *_: 10)
+    with pytest.warns(BigDMDWarning) as warnings:
+        bigdmd.spectrum(Snapshots(np.random.default_rng(0).normal(size=(40, 400))), 32)
+    assert len(warnings) == 1 and "pass bigdmd.compress(data, state_rank)" in str(warnings[0].message)
 
 
 def test_short_trajectories_are_counted_in_a_warning():
