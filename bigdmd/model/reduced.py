@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -66,7 +67,7 @@ class ReducedModel:
     hold: Hold | None = None
     held_out: HeldOut | None = None
 
-    @property
+    @functools.cached_property
     def tried(self) -> HeldOut | None:
         """`held_out`, unless the operators have been changed since."""
         return self.held_out if self.held_out and self.held_out.holds_for(self.operators) else None

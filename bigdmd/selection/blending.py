@@ -61,14 +61,14 @@ class Moments:
         """For each step, the root of the mean over all the parts' starts."""
         return np.asarray(np.sqrt(np.average(squares, axis=0, weights=self.counts)))
 
-    def best_weights(self, snapshots: int) -> np.ndarray:
-        """(1 + parts, steps, TERMS), with so many of the latest snapshots: on all the parts, then without each."""
+    def best_weights(self, snapshots: int, *, without_each: bool = True) -> np.ndarray:
+        """(1 + parts, steps, TERMS), with so many of the latest snapshots: on all the parts, then `without_each`."""
         sums = self.gram * self.counts[..., None, None]
         if not snapshots:  # the model's own weight changes slowly, so the steps from half to twice as far help find it
             running, steps = np.cumsum(sums, axis=1), np.arange(sums.shape[1])
             sums = running[:, np.minimum(2 * steps, steps[-1])] - running[:, steps // 2] + sums[:, steps // 2]
-        without_each = [np.delete(sums, part, axis=0).sum(axis=0) for part in range(len(sums))]
-        return _least_squares(np.array([sums.sum(axis=0), *without_each]), snapshots)
+        others = [np.delete(sums, part, axis=0).sum(axis=0) for part in range(len(sums)) if without_each]
+        return _least_squares(np.array([sums.sum(axis=0), *others]), snapshots)
 
 
 def _gram(found: Forecasts, missed: np.ndarray) -> np.ndarray:
@@ -132,7 +132,7 @@ def best_blend(moments: Moments) -> Blending:
     if is_past.any():
         end = int(is_past.argmax())
         share[:, 0] = np.interp(steps, [max(clear_steps[-1], 0.75 * end), end], [1, 0])
-    by_count = [*(moments.best_weights(count)[0] for count in range(1, LATEST)), full[0]]
+    by_count = [*(moments.best_weights(count, without_each=False)[0] for count in range(1, LATEST)), full[0]]
     weights = share * np.array(by_count) + (1 - share) * fading[0]
     weights[:, 0] = LAST_SNAPSHOT
     errors = moments.pooled(moments.squared_errors(share * full[1:] + (1 - share) * fading[1:]))

@@ -77,6 +77,7 @@ class Forecaster:
         self.parts = max(2, len(scorer.trials))
         self.longest = min(self.reader.longest_run(fold) for fold in scorer.trials)
         self._own_lifts: dict[int, Regression] = {}
+        self._trials: dict[int | None, Trial] = {}
 
     @functools.cached_property
     def mean(self) -> np.ndarray:
@@ -90,13 +91,20 @@ class Forecaster:
         """At every step up to the `longest`. The shorter a run is, the more starts it has."""
         ends = ladder(longest)[1:] or [longest]
         for index, fold in enumerate(self.scorer.trials):
-            runs = _FoldRuns(self.reader.held_out(fold), *self._model_without(candidate, fold), self.scorer.compiles)
+            runs = _FoldRuns(self._trial(fold), *self._model_without(candidate, fold), self.scorer.compiles)
             for before, last in itertools.pairwise([-1, *ends]):
                 stop_if_cancelled()
                 starts = runs.starts(before + 1, last, most_starts)
                 for half, own in enumerate(np.array_split(starts, self.parts // len(self.scorer.trials))):
                     if len(own):
                         yield runs.forecasts(index + half, own, before + 1, last)
+
+    def _trial(self, fold: int | None) -> Trial:
+        """They are kept for the next forecasts if all together are no larger than one may be."""
+        trial = self._trials.get(fold) or self.reader.held_out(fold)
+        if trial.states.size * len(self.scorer.trials) <= MOST_VALUES:
+            self._trials[fold] = trial
+        return trial
 
     def _model_without(self, candidate: Candidate, fold: int | None) -> tuple[Dynamics, np.ndarray]:
         """A fold's model, and the matrix that takes its coordinates to the reader's, within the fold's basis.

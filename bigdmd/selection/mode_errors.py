@@ -101,8 +101,6 @@ def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: 
     that follows from the spectra of e and g, whatever the errors' colour. The bias that noise on the states and the
     ridge cause is added to it. The `steps` are this `share` of all.
     """
-    from scipy.ndimage import uniform_filter1d
-
     rank, valid = model.form.sizes.states, steps.valid
     w = np.concatenate([valid[..., None], steps.inputs, steps.before], axis=2)
     products = products_of(w, model.form.factors)
@@ -116,15 +114,21 @@ def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: 
     of_last_error[:, 1:] = -(steps.errors[:, :-1].conj() @ along_modes[:rank]) * valid[:, 1:, None]
     bias = np.sum(errors * (of_last_error + weights * (share == 1)), axis=(0, 1)) / modal.values
     unbiased = errors - bias * modal.values * (steps.before @ modal.duals.T)
-    density = uniform_filter1d(
-        np.abs(np.fft.fft(unbiased, axis=1)) ** 2, min(_SMOOTHED, valid.shape[1]), 1, mode="wrap"
-    )
+    density = _smoothed(np.abs(np.fft.fft(unbiased, axis=1)) ** 2)
     variance, doubt = (_variance(density, each, valid) / np.abs(modal.values) ** 2 for each in (weights, of_last_error))
     in_real_part = np.where((modal.values.imag == 0) & np.isrealobj(model.coefficients), 1, 0.5)
     parts = np.array([in_real_part, 1 - in_real_part])
     # Chance alone gives the measured bias some size, up to two deviations, which does not count.
     beyond_chance = np.maximum(np.array([bias.real, bias.imag]) ** 2 - 2**2 * parts * doubt, 0)
     return np.asarray(np.sqrt(parts * share * variance + beyond_chance))
+
+
+def _smoothed(periodogram: np.ndarray) -> np.ndarray:
+    """The mean of neighbours along the second axis, which is periodic. Importing SciPy's filter would take longer."""
+    count = periodogram.shape[1]
+    width = min(_SMOOTHED, count)
+    wrapped = np.pad(periodogram, ((0, 0), (width // 2, width // 2), (0, 0)), "wrap")
+    return np.asarray(sum(wrapped[:, shift : shift + count] for shift in range(width)) / width)
 
 
 def _variance(density: np.ndarray, weights: np.ndarray, valid: np.ndarray) -> np.ndarray:
