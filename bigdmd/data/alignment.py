@@ -161,10 +161,13 @@ def _summary(run: Trajectory) -> list[tuple[Any, str]]:
     ]
 
 
-def matched(record: Record, layout: Layout, what: str, *, optional: Sequence[str] = ()) -> Record:
+def matched(
+    record: Record, layout: Layout, what: str, *, optional: Sequence[str] = (), any_step: bool = False
+) -> Record:
     """The data in the order of `layout`, which is that of `what`. Raises unless they measure the same things.
 
-    Either side may lack the signals of an `optional` role.
+    Either side may lack the signals of an `optional` role. Their steps must agree too, unless either has uneven stamps
+    or `any_step` will do.
     """
     own, comparing = record.layout, Comparing("these data", what)
     counts = {"states": (own.size, layout.size)}
@@ -172,7 +175,8 @@ def matched(record: Record, layout: Layout, what: str, *, optional: Sequence[str
     for role, (found, expected) in counts.items():
         if found != expected and (role not in optional or (found and expected)):
             raise BigDMDError(f"These data have {found:,} {role}, but {what} has {expected:,}. They must agree.")
-    if own.clock.known and layout.clock.known and not same_step(layout.clock, own.clock):
+    any_step = any_step or record.times is not None or layout.clock.uneven
+    if not any_step and own.clock.known and layout.clock.known and not same_step(layout.clock, own.clock):
         raise BigDMDError(f"These data have dt = {own.clock}, but {what} has dt = {layout.clock}. Resample them.")
     changes, missing, names = {}, own.missing, {}
     if (arrange := comparing.arrangement(own, layout)) is not None:

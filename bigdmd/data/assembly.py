@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.alignment import aligned_run
-from bigdmd.data.clock import Clock, clock_of_trajectories
+from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
-from bigdmd.data.record import Record, Segment, padded
+from bigdmd.data.record import Record, padded
+from bigdmd.data.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES, read_ahead, split
@@ -27,15 +28,18 @@ def assemble(runs: Sequence[Trajectory], dt: float | None) -> Record:
     return with_gaps_found(line_up(runs, dt), runs[0].blocks if runs[0].maskable else [])
 
 
-def line_up(runs: Sequence[Trajectory], dt: float | None) -> Record:
-    """It reads nothing, so it masks no points yet. It warns of all that was assumed on the way here."""
+def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = False) -> Record:
+    """It reads nothing, so it masks no points yet. It warns of all that was assumed on the way here.
+
+    A run that `is_part` of a longer one keeps its stamps as they are, to be judged with the rest.
+    """
     first = runs[0]
     runs = [
         aligned_run(run, first, f"trajectory {index}", "trajectory 0", f"Trajectory {index}") if index else run
         for index, run in enumerate(runs)
     ]
     signals: dict[str, list[Matrix]] = {role: [] for role in SIGNALS}
-    segments = []
+    timings = []
     for index, run in enumerate(runs):
         steps = run.snapshots // 2 if run.paired else run.snapshots - 1
         given = []
@@ -45,16 +49,17 @@ def line_up(runs: Sequence[Trajectory], dt: float | None) -> Record:
             _check_length(role, matrix, run, steps, f" in trajectory {index}" if len(runs) > 1 else "")
             found.append(padded(matrix, run.snapshots))
             given.append(matrix.shape[1] > steps)
-        segments.append(Segment(steps, run.paired, *given))
-    clock = clock_of_trajectories(
-        [_clock_of(run, dt) for run in runs], [_name_of(runs, index) for index in range(len(runs))]
-    )
+        timings.append(_timing_of(run, Segment(steps, run.paired, given[0], given[1]), dt, is_part))
+    timing = Timing.side_by_side(timings, [_name_of(runs, index) for index in range(len(runs))])
+    timing = timing if is_part else timing.settled()
+    clock = timing.clock
     inputs_named, outputs_named = (tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs))
     layout = Layout(tuple(first.variables), clock, first.coordinates, None, inputs_named, outputs_named, first.mesh)
     precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
     _warn_of_guesses(runs, clock, dt)
     inputs, outputs = (join(signals[role], 1) for role in SIGNALS)
-    return Record(join([run.states for run in runs], 1), inputs, outputs, tuple(segments), layout, precision)
+    states = join([run.states for run in runs], 1)
+    return Record(states, inputs, outputs, timing.segments, layout, precision, times=timing.times)
 
 
 def _name_of(runs: Sequence[Trajectory], index: int) -> str:
@@ -62,20 +67,22 @@ def _name_of(runs: Sequence[Trajectory], index: int) -> str:
     return f"trajectory {index}" + (f" ({origin})" if origin and runs[0].origin != runs[-1].origin else "")
 
 
-def _clock_of(run: Trajectory, dt: float | None) -> Clock:
+def _timing_of(run: Trajectory, segment: Segment, dt: float | None, is_part: bool) -> Timing:
     if run.stamps is None or run.paired:
-        return Clock(dt or run.step or 1.0, name=run.time_name, known=bool(dt or run.step))
+        return Timing(Clock(dt or run.step or 1.0, name=run.time_name, known=bool(dt or run.step)), (segment,))
     if len(run.stamps) != run.snapshots:
         raise BigDMDError(
             f"{run.stamps.name!r} has {len(run.stamps):,} times, but the states have {run.snapshots:,} snapshots."
         )
-    return run.stamps.clock(dt)
+    if dt is not None:
+        return Timing(run.stamps.clock(dt), (segment,))
+    return Timing.of_run(segment, run.stamps, as_given=is_part)
 
 
 def _warn_of_guesses(runs: Sequence[Trajectory], clock: Clock, dt: float | None) -> None:
     first = runs[0]
     notes = [*(note for run in runs for note in run.notes), first.guess, first.stamps and first.stamps.note]
-    notes += [None if dt else first.time_note, clock.note and f"dt is {clock}."]
+    notes += [None if dt else first.time_note, None if clock.uneven else clock.note and f"dt is {clock}."]
     for note in list(dict.fromkeys(filter(None, notes)))[:_MOST_NOTES]:
         warn(str(note))
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,17 +11,25 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.conventions import as_dates
 
 SECONDS = {"milliseconds": 1e-3, "seconds": 1.0, "minutes": 60.0, "hours": 3600.0, "days": 86400.0}
 # Stamps this far from an even grid, in steps, are still taken as even.
 _JITTER = 0.01
 _DAYS_IN_A_MONTH = 30.44
-_REMEDY = "Split the data there into separate trajectories, resample them, or set the step with dt (--dt)."
+_REMEDY = "Leave such snapshots out, split the data there into trajectories, or set the step with dt (--dt)."
+
+
+class UnevenStamps(BigDMDError):
+    """The stamps are numbers or dates, but no one step goes through them."""
 
 
 @dataclass(frozen=True)
 class Clock:
-    """Snapshot k is at start + k·dt, or at `stamps[k]` for calendar months. Dates carry CF units in `attrs`."""
+    """Snapshot k is at start + k·dt, or at `stamps[k]` for calendar months. Dates carry CF units in `attrs`.
+
+    If `uneven`, the data had other stamps, and dt is the step that they are resampled to.
+    """
 
     dt: float = 1.0
     start: float = 0.0
@@ -29,6 +38,7 @@ class Clock:
     stamps: list[float] = field(default_factory=list)
     known: bool = True
     note: str = ""
+    uneven: bool = False
 
     @property
     def unit(self) -> str:
@@ -70,6 +80,19 @@ class Clock:
         stamps = self.times(max(snapshot + 2, len(self.stamps)))[snapshot:].tolist()
         return dataclasses.replace(self, start=stamps[0], stamps=stamps)
 
+    def stamps_at(self, times: np.ndarray) -> np.ndarray:
+        """Times as the source gave them: as dates if it had dates."""
+        if self.attrs.get("calendar") == "proleptic_gregorian" and self.unit in SECONDS:  # this needs no cftime
+            with contextlib.suppress(ValueError):
+                origin = np.datetime64(self.attrs["units"].partition(" since ")[2], "us")
+                return np.asarray(origin + np.round(times * (1e6 * SECONDS[self.unit])).astype("timedelta64[us]"))
+        return as_dates(times, self.attrs)
+
+    def describe(self, time: float) -> str:
+        """One time, for a message."""
+        stamp = self.stamps_at(np.array([time], float))[0]
+        return f"{stamp:.9g}" if isinstance(stamp, float) else str(stamp).replace("T", " ").removesuffix(".000000")
+
     def decode(self, dataset: Any) -> Any:
         """Turn the time coordinate of an xarray Dataset back into dates, if it came from dates."""
         if not self.dated:
@@ -82,6 +105,23 @@ class Clock:
         if not self.known:
             return "1 (none was given, so time is counted in steps)"
         return f"{self.dt:.9g} {self.unit}".strip() + (f" ({self.note})" if self.note else "")
+
+
+def converted(times: np.ndarray, source: Clock, target: Clock) -> np.ndarray | None:
+    """Times on one clock as times on another. None if the two do not compare, as dates and plain numbers do not."""
+    if source.attrs == target.attrs:
+        return times
+    scaled = times * (source.dt_in(target.unit) / source.dt)
+    if not (source.dated or target.dated):
+        return scaled
+    if not (source.dated and target.dated and {source.unit, target.unit} <= set(SECONDS)):
+        return None
+    try:
+        apart = source.stamps_at(np.zeros(1))[0] - target.stamps_at(np.zeros(1))[0]
+        seconds = apart / np.timedelta64(1, "s") if isinstance(apart, np.timedelta64) else apart.total_seconds()
+    except (TypeError, AttributeError):  # other calendars
+        return None
+    return np.asarray(scaled + seconds / SECONDS[target.unit])
 
 
 def clock_of_trajectories(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
@@ -139,7 +179,12 @@ def clock_from_stamps(
         return dataclasses.replace(clock, stamps=times.tolist(), note=note)
     if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
         return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded")
-    raise BigDMDError(_describe_uneven(stamps, times, name, origins))
+    raise UnevenStamps(_describe_uneven(stamps, times, name, origins))
+
+
+def numbers_of(stamps: np.ndarray, attrs: dict[str, Any]) -> np.ndarray:
+    """The stamps as times on the clock that `clock_from_stamps` makes of them."""
+    return _as_numbers(stamps.ravel(), {"units": str(attrs.get("units", ""))})[0]
 
 
 def _shortest(step: float, uncertainty: float) -> float:
@@ -213,9 +258,10 @@ def _describe_uneven(stamps: np.ndarray, times: np.ndarray, name: str, origins: 
             f"Each value of {name!r} comes {size} times in a row. If those are the points of one snapshot, add a "
             "column that says which point each is. If they are snapshots with coarse stamps, set dt (--dt)."
         )
-    worst = int(np.argmax(np.abs(steps - usual)))
+    worst = int(np.argmax(np.abs(steps - usual)) if steps.min() > 0 else np.argmin(steps))
     before, after = (f"in {origins[at]}" if origins else f"at snapshot {at}" for at in (worst, worst + 1))
+    fault = "is uneven" if steps.min() > 0 else "is uneven, and not always positive"
     return (
-        f"The time step is uneven: {name!r} goes from {stamps[worst]} {before} to {stamps[worst + 1]} "
+        f"The time step {fault}: {name!r} goes from {stamps[worst]} {before} to {stamps[worst + 1]} "
         f"{after}, a step of {steps[worst]:.6g} where {usual:.6g} is usual. {_REMEDY}"
     )

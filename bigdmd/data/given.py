@@ -16,6 +16,7 @@ from bigdmd.data.matching import match_signals
 from bigdmd.data.runs import RunAxis
 from bigdmd.data.series import as_one_run
 from bigdmd.data.signals import signal_from
+from bigdmd.data.stamps import stamps_from
 from bigdmd.data.tables import runs_in
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
@@ -78,7 +79,7 @@ def _is_several(states: Any, each: str | None) -> bool:
     return each is not None or (are_arrays and not np.isscalar(states[0]))
 
 
-def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles) -> list[Trajectory]:
+def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles, times: Any = None) -> list[Trajectory]:
     """`roles` has the user's axes and `each`."""
     each = None if roles.each is None else checks.one_of("each", roles.each, ("snapshot", "trajectory"))
     roles = dataclasses.replace(roles, each=None, single=each == "snapshot", time_last=True)
@@ -101,9 +102,24 @@ def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles) -> l
         listed = several and len(runs) >= len(states) and not roles.single
         for run, own in zip(runs, for_each_run(given, role, len(runs), lead, listed), strict=True):
             setattr(run, role, signal_from(own, role, (run.snapshots, run.snapshots - 1), time_first))
+    give_times(runs, times)
     for run in runs:
         match_signals(run)
     return runs
+
+
+def give_times(runs: Sequence[Trajectory], times: Any) -> None:
+    """Stamp the runs with the user's times: a list with those of each, or one vector that they share."""
+    if times is None:
+        return
+    if isinstance(times, list | tuple):
+        is_list = bool(times) and all(np.ndim(each) == 1 for each in times)
+    else:
+        is_list = np.ndim(times) == 2 and 1 not in np.shape(times)
+    if is_list and len(times) != len(runs):
+        raise BigDMDError(f"There are {len(runs)} trajectories, so times must be a list of as many, not {len(times)}.")
+    for run, own in zip(runs, times if is_list else [times] * len(runs), strict=True):
+        run.stamps, run.time_note, run.guess = stamps_from(own), None, None
 
 
 def _run_axis(states: Any, roles: Roles) -> RunAxis | None:

@@ -2,15 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
 from bigdmd.data.clock import Clock
-from bigdmd.data.record import Segment
 from bigdmd.data.stamps import Stamps, leeway, usual_step
 from bigdmd.data.trajectory import SIGNALS, Signal, Trajectory
-from bigdmd.errors import BigDMDError, warn
+from bigdmd.errors import BigDMDError
 
 
 def match_signals(run: Trajectory) -> None:
@@ -63,16 +60,3 @@ def span_at(own: Stamps, wanted: Stamps, role: str) -> slice | None:
 def stamp_at(clock: Clock, snapshot: int = 0) -> Stamps:
     """The time of one snapshot."""
     return Stamps(np.array([clock.starting_at(snapshot).start]), clock.name, clock.attrs)
-
-
-def warn_unless_following(clock: Clock, segments: Sequence[Segment], later: Clock) -> None:
-    """For data that are to continue a run. A start at 0 may be no more than the default."""
-    if len(segments) != 1 or not clock.known or not (later.dated or later.start) or not (clock.dated or clock.start):
-        return
-    last = stamp_at(clock, segments[0].steps)
-    step, gap = stamp_at(clock, segments[0].steps + 1).after(last), stamp_at(later).after(last)
-    if step is not None and gap is not None and abs(gap[0] / step[0] - 1) > 0.5:
-        warn(
-            f"The new data start {gap[0] / step[0]:.3g} steps after the last snapshot, not 1, but are joined to it. "
-            "If they do not go on from it, append them without `continues`."
-        )

@@ -20,6 +20,7 @@ from bigdmd.data.side_files import read_signals, read_stamps, split_reference
 from bigdmd.data.signals import signal_from
 from bigdmd.data.snapshots import Snapshots, snapshots_of
 from bigdmd.data.stamps import Stamps
+from bigdmd.data.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
@@ -101,8 +102,9 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
             records.append(record)
     record = records[0]
     if dt is not None:
-        clock = dataclasses.replace(record.layout.clock, dt=dt, stamps=[], known=True, note="")
-        record = record.replace(layout=dataclasses.replace(record.layout, clock=clock))
+        clock = dataclasses.replace(record.layout.clock, dt=dt, stamps=[], known=True, note="", uneven=False)
+        unstamped = tuple(segment._replace(start=None, end=None) for segment in record.segments)
+        record = record.with_timing(Timing(clock, unstamped))
     if len(records) == 1:
         return record
     for index, folder in enumerate(folders[1:], 1):
@@ -110,9 +112,11 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
             records[index] = matched(records[index], records[0].layout, str(folders[0]))
         except BigDMDError as error:
             raise BigDMDError(f"{folder}: {error}") from error
-    return record.replace(
+    timing = functools.reduce(Timing.followed_by, (each.timing for each in records[1:]), record.timing)
+    if dt is not None:
+        timing = Timing(clock, tuple(segment._replace(start=None, end=None) for segment in timing.segments))
+    return record.with_timing(timing.settled()).replace(
         **{name: join([getattr(each, name) for each in records], 1) for name in ("states", "inputs", "outputs")},
-        segments=tuple(segment for each in records for segment in each.segments),
         precision=max(each.precision for each in records),
         identify=functools.partial(identify_together, [each.identify for each in records]),
         store_id=None,

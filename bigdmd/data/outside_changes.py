@@ -13,7 +13,7 @@ from bigdmd.store.publishing import ROOT
 def adopt_added_columns(archive: Archive) -> None:
     """Take in snapshots that another program appended, in the archive's metadata as they are held here."""
     metadata = archive.metadata
-    names = [name for name in ("states", "inputs", "outputs") if name in archive]
+    names = [name for name in ("states", "inputs", "outputs", "times") if name in archive]
     committed = metadata["arrays"]["states"][1]
     # An append of ours announces its width before the arrays get it. If it then died, that width counts for nothing.
     widths = {name: about["shape"][1] for name, about in zip(names, archive.describe(names), strict=True)}
@@ -27,9 +27,11 @@ def adopt_added_columns(archive: Archive) -> None:
             f"Extend them all alike, or resize them back to {committed:,}."
         )
     added, last = widths["states"] - committed, metadata["segments"][-1]
-    given = {f"last_{name[:-1]}": True for name in names[1:]}
+    given = {f"last_{name[:-1]}": True for name in names[1:] if name != "times"}
     if continues := not last["paired"] and all(last[flag] for flag in given):
         last["steps"] += added
+        if last.get("end") is not None:
+            last["end"] += added * metadata["layout"]["clock"]["dt"]
     else:
         metadata["segments"].append(
             {"steps": added - 1, "paired": False, "last_input": False, "last_output": False} | given
@@ -47,7 +49,7 @@ def check_appendable(archive: Archive) -> None:
             f"{folder} is zipped, or a copy that another program made, so it cannot be added to. "
             "Write a new store from it with to_zarr (bigdmd ingest), and append to that."
         )
-    for name in set(folder.names()) - set(archive.metadata["arrays"]) - {ROOT, "layout"}:
+    for name in set(folder.names()) - set(archive.metadata["arrays"]) - {ROOT, "layout", "times"}:
         if "time" in _dimensions(folder / name):
             raise BigDMDError(
                 f"{folder} also holds {name!r} along time, which bigdmd cannot extend, and xarray could not open "

@@ -5,15 +5,15 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
-from bigdmd.errors import BigDMDError
+from bigdmd.data.timing import Segment, Timing
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
 from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join
@@ -24,32 +24,12 @@ from bigdmd.store.archive import Archive
 from bigdmd.store.identity import identify_files, identify_store
 
 
-class Segment(NamedTuple):
-    """A trajectory of `steps` + 1 columns or, if `paired`, `steps` columns of X and then as many of Xs.
-
-    Inputs and outputs line up with X. Under the other columns they are zero, but for the last snapshot
-    of a trajectory where `last_input` or `last_output` says that one was given.
-    """
-
-    steps: int
-    paired: bool = False
-    last_input: bool = False
-    last_output: bool = False
-
-    @property
-    def shift(self) -> int:
-        return self.steps if self.paired else 1
-
-    @property
-    def columns(self) -> int:
-        return self.steps + self.shift
-
-
 @dataclass(frozen=True, eq=False)
 class Record:
     """`precision` is the relative size of the data's rounding. Absent inputs or outputs have no rows.
 
-    `identify` tells their content from any other, for data that a later process can open again.
+    `identify` tells their content from any other, for data that a later process can open again. `times` has the
+    stamp of each column if the steps are uneven; a fit then resamples, and most of the package sees only the result.
     """
 
     states: Matrix
@@ -60,9 +40,18 @@ class Record:
     precision: float
     identify: Callable[[], Identity | None] | None = None
     store_id: str | None = None
+    times: np.ndarray | None = None
 
     def replace(self, **changes: Any) -> Record:
         return dataclasses.replace(self, **changes)
+
+    @functools.cached_property
+    def timing(self) -> Timing:
+        return Timing(self.layout.clock, self.segments, self.times)
+
+    def with_timing(self, timing: Timing) -> Record:
+        layout = dataclasses.replace(self.layout, clock=timing.clock)
+        return self.replace(layout=layout, segments=timing.segments, times=timing.times)
 
     @property
     def steps(self) -> int:
@@ -130,25 +119,9 @@ class Record:
         identify, identity = functools.partial(identify_store, archive.folder, archive.metadata), archive.metadata["id"]
         if any(map(archive.is_foreign, names)):  # its chunks have no checksums, and it is not the original
             identify, identity = functools.partial(identify_files, [archive.folder], ""), None
-        precision = archive.metadata["precision"]
-        return cls(matrix, inputs, outputs, segments, Layout.load(archive), precision, identify, identity)
-
-
-def followed_by(
-    earlier: Sequence[Segment], later: Sequence[Segment], layout: Layout, continues: bool
-) -> tuple[Segment, ...]:
-    """Both lists; with `continues`, the first snapshot of `later` follows the last of `earlier` in one trajectory."""
-    if not (continues and earlier):
-        return (*earlier, *later)
-    last, first = earlier[-1], later[0]
-    if last.paired or first.paired:
-        raise BigDMDError("Only a trajectory can be continued, not a set of (X, Xs) pairs.")
-    if (layout.input_names and not last.last_input) or (layout.output_names and not last.last_output):
-        raise BigDMDError(
-            "The trajectory cannot be continued: the input or output at its last snapshot was never given. "
-            "Append a new trajectory that starts with that snapshot instead; it gives the same pairs."
-        )
-    return (*earlier[:-1], first._replace(steps=last.steps + 1 + first.steps), *later[1:])
+        precision, layout = archive.metadata["precision"], Layout.load(archive)
+        times = archive.array("times")[0] if layout.clock.uneven else None
+        return cls(matrix, inputs, outputs, segments, layout, precision, identify, identity, times)
 
 
 def padded(matrix: Matrix, columns: int) -> Matrix:

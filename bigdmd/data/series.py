@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bigdmd.data.clock import same_step
 from bigdmd.data.numbering import Numbering, numbering_of
 from bigdmd.data.stamps import Stamps, concatenated, leeway, usual_step
 from bigdmd.data.trajectory import SIGNALS, Signal, Trajectory
@@ -17,6 +18,8 @@ from bigdmd.names import abridge
 
 # Of a snapshot that two files both have, so many rows are compared.
 _ROWS_COMPARED = 2**20
+# Stamps within this share of the usual step are of one time, however uneven the steps are.
+_SAME_TIME = 1e-3
 
 
 def joined(parts: Sequence[Trajectory]) -> Trajectory:
@@ -103,7 +106,7 @@ def as_few_runs(stretches: Sequence[Trajectory]) -> list[Trajectory]:
             groups.append([stretch])
         else:
             groups[-1][-1:] = [kept, stretch]
-    runs = [run for group in groups for run in _joined_if_even(group)]
+    runs = list(map(joined, groups))
     runs = runs if len(runs) < len(stretches) else list(stretches)
     runs[0].notes += notes[:3]
     if len(notes) > 3:
@@ -116,18 +119,13 @@ def _offsets(stretch: Trajectory, reference: Trajectory) -> np.ndarray:
     return np.asarray(stretch.stamps.after(reference.stamps))
 
 
-def _joined_if_even(group: list[Trajectory]) -> list[Trajectory]:
-    """Or if one is too short to stand alone, so that the clock names the fault."""
-    whole = joined(group)
-    assert whole.stamps is not None
-    return [whole] if whole.stamps.is_even or any(each.snapshots == 1 for each in group) else group
-
-
 def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajectory | None, str]:
     """The part of `earlier` that `later` goes on from, if it does; and what to tell the user."""
     assert earlier.stamps is not None and later.stamps is not None
     own, next_ = _offsets(earlier, earlier), _offsets(later, earlier)
     gap, names = (next_[0] - own[-1]) / step, f"{earlier.origin} and {later.origin}"
+    if gap > _SAME_TIME and not _has_one_step(earlier.stamps, later.stamps):
+        gap = 1  # whether this is an outage is told later, from all the stamps
     apart = "so they are read as separate trajectories. If they are that, say each='trajectory' (--each)."
     if gap > 1.5 and min(earlier.snapshots, later.snapshots) > 1:
         return (
@@ -147,6 +145,13 @@ def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajec
     if later.snapshots == 1:
         raise BigDMDError(f"{shared}, with other values. Leave one of them out.")
     return None, f"{shared}, with other values, {apart}"
+
+
+def _has_one_step(earlier: Stamps, later: Stamps) -> bool:
+    stepping = [each for each in (earlier, later) if len(each) > 1]
+    if not all(each.is_even for each in stepping):
+        return False
+    return len(stepping) < 2 or same_step(earlier.clock(), later.clock())
 
 
 def _agree(earlier: Trajectory, place: int, later: Trajectory) -> bool:

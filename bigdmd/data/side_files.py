@@ -88,8 +88,8 @@ def _from_store(path: str, role: str) -> Signal | None:
     record = _record_in(path)
     clock, names, steps = record.layout.clock, record.layout.names_of(role), record.segments[0].steps
     signal = Signal(getattr(record, role)[:, :steps], list(names), step=clock if clock.known else None)
-    if clock.known and (clock.dated or clock.start):
-        signal = dataclasses.replace(signal, stamps=Stamps(clock.times(steps), clock.name, clock.attrs))
+    if clock.known and (clock.dated or clock.start or clock.uneven):
+        signal = dataclasses.replace(signal, stamps=Stamps(record.timing.times_of(0)[:steps], clock.name, clock.attrs))
     return signal if names else None
 
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
 
 from bigdmd.data.alignment import matched
+from bigdmd.data.appending import appended, goes_by_stamps
 from bigdmd.data.layout import Layout
-from bigdmd.data.matching import warn_unless_following
 from bigdmd.data.outside_changes import adopt_added_columns, check_appendable
-from bigdmd.data.record import Record, Segment, followed_by
+from bigdmd.data.record import Record
+from bigdmd.data.timing import Timing
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.matrix import Matrix
+from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
 from bigdmd.store.archive import Archive, Draft, drafting, store_at
@@ -21,6 +23,7 @@ from bigdmd.store.publishing import writing_lock
 from bigdmd.store.tiles import TileArray, choose_chunks
 
 ARRAYS = {"states": "state", "inputs": "input", "outputs": "output"}
+_TIMES_IN_A_CHUNK = 2**14
 
 
 def stored_dtype(name: str, dtype: np.dtype) -> np.dtype:
@@ -35,18 +38,21 @@ class Store:
     def __init__(self, draft: Draft) -> None:
         self.draft, earlier = draft, draft.earlier
         self.arrays: dict[str, TileArray] = {}
-        self.segments: tuple[Segment, ...] = ()
+        self.timing: Timing | None = None
         self.layout: Layout | None = None
         self.precision = 0.0
         if earlier is not None:
             record = Record.load(earlier)
             self.arrays = {name: earlier.tiles(name) for name in ARRAYS if name in earlier}
-            self.segments = record.segments
+            self.timing = record.timing
             self.layout = record.layout
             self.precision = record.precision
 
-    def start(self, record: Record, *, streaming: bool = False) -> Record:
-        """Lay out a new store for these data, or check them against the store. Returns them, checked."""
+    def start(self, record: Record, *, continues: bool, streaming: bool = False) -> Record:
+        """Lay out a new store for these data, or check them against the store, and take in their times.
+
+        Returns the columns that are to be written, checked.
+        """
         if self.layout is None:
             self.layout = record.layout
             for name in ARRAYS:
@@ -57,7 +63,8 @@ class Store:
                     self.arrays[name] = self.draft.start_array(name, height, chunks, dtype)
                 elif height:
                     self.arrays[name] = self.draft.start_array(name, height, self.draft.chunks_for(matrix), dtype)
-        record = matched(record, self.layout, "the store")
+        any_step = self.timing is not None and goes_by_stamps(self.timing, record.timing, continues)
+        record = matched(record, self.layout, "the store", any_step=any_step)
         for name, array in self.arrays.items():
             dtype = stored_dtype(name, getattr(record, name).dtype)
             if not np.can_cast(dtype, array.dtype):
@@ -66,34 +73,45 @@ class Store:
                     f"Convert them with astype, or write a new store."
                 )
         self.precision = max(self.precision, record.precision)
-        return record.checked(keep_gaps=True)
+        self.timing, repeated = (record.timing, 0) if self.timing is None else appended(self.timing, record, continues)
+        record = record.checked(keep_gaps=True)
+        return record.replace(**{name: getattr(record, name)[:, repeated:] for name in ARRAYS})
 
     def extend(self, name: str, matrix: Matrix) -> None:
-        self.arrays[name] = self.arrays[name].extended(
-            matrix, self.draft.job, f"Writing {name}", durable=self.draft.earlier is not None
-        )
-
-    def add_segments(self, record: Record, *, continues: bool) -> None:
-        if continues and self.layout is not None:
-            warn_unless_following(self.layout.clock, self.segments, record.layout.clock)
-        self.segments = followed_by(self.segments, record.segments, record.layout, continues)
+        if matrix.shape[1]:
+            is_durable = self.draft.earlier is not None
+            self.arrays[name] = self.arrays[name].extended(
+                matrix, self.draft.job, f"Writing {name}", durable=is_durable
+            )
 
     def add(self, record: Record, *, continues: bool = False) -> None:
-        record = self.start(record)
-        self.add_segments(record, continues=continues)
+        record = self.start(record, continues=continues)
         for name in self.arrays:
             self.extend(name, getattr(record, name))
 
     def commit(self) -> None:
-        if self.layout is None:
+        if self.layout is None or self.timing is None:
             raise BigDMDError("No snapshot was given, so no store is written.")
+        timing = self.timing.settled()
+        if timing.times is not None or "times" in self.draft.metadata["arrays"]:
+            self._write_times(timing.times_on(timing.clock))
         for name, array in self.arrays.items():
-            self.draft.finish_array(name, array, (ARRAYS[name], "time"))
+            self.draft.finish_array(name, array, (ARRAYS.get(name, "stamp"), "time"))
+        layout = self.draft.metadata.get("layout") or self.layout.save(self.draft)
         self.draft.commit(
-            layout=self.draft.metadata.get("layout") or self.layout.save(self.draft),
-            segments=[segment._asdict() for segment in self.segments],
+            layout=layout | {"clock": dataclasses.asdict(timing.clock)},
+            segments=[segment._asdict() for segment in timing.segments],
             precision=self.precision,
         )
+
+    def _write_times(self, times: np.ndarray) -> None:
+        """Those that the store does not have yet, which are all if its steps were even so far."""
+        earlier = self.draft.earlier
+        if earlier is not None and "times" in earlier:
+            self.arrays["times"] = earlier.tiles("times")
+        else:
+            self.arrays["times"] = self.draft.start_array("times", 1, (1, _TIMES_IN_A_CHUNK), float)
+        self.extend("times", Dense(times[None, self.arrays["times"].shape[1] :]))
 
 
 @contextlib.contextmanager

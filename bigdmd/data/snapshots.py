@@ -33,6 +33,9 @@ class Snapshots(Described):
     the last, unless `time_axis` names one. `inputs` and `outputs` have one row each (or are 1-D) and m or m+1
     columns. A list of each gives several trajectories, and so does `trajectory_axis`; with `each="snapshot"`, a
     list holds frames. `dt` defaults to the step of the labels, or 1.
+
+    `times` has the stamp of each snapshot, in place of the labels' (a list for several trajectories). The stamps may
+    be uneven: an outage then parts the run, and a fit resamples the rest. `dt` overrides any stamps.
     """
 
     def __init__(
@@ -45,10 +48,11 @@ class Snapshots(Described):
         *,
         each: str | None = None,
         trajectory_axis: int | str | None = None,
+        times: Any = None,
     ) -> None:
         dt = None if dt is None else checks.positive("dt", dt)
         roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each)
-        runs = trajectories_from(states, inputs, outputs, roles)
+        runs = trajectories_from(states, inputs, outputs, roles, times)
         self._lined_up, self._unsearched = line_up(runs, dt), runs[0].blocks if runs[0].maskable else []
         # A dask array is searched for missing points only when it is used, and it is known on which cluster.
         if not any(map(dask_fields_in, self._unsearched)):
@@ -108,6 +112,13 @@ class Snapshots(Described):
         return self._lined_up.layout.clock.dt
 
     @property
+    def times(self) -> Any:
+        """The time of each snapshot, as dates if the source had dates. A list of arrays for several trajectories."""
+        timing = self._lined_up.timing
+        each = [timing.clock.stamps_at(timing.times_of(index).copy()) for index in range(len(timing.segments))]
+        return each[0] if len(each) == 1 else each
+
+    @property
     def lengths(self) -> list[int]:
         """The number of snapshots in each trajectory."""
         return [segment.columns for segment in self._lined_up.segments]
@@ -115,8 +126,7 @@ class Snapshots(Described):
     def to_xarray(self) -> Any:
         """The states as a lazy Dataset, under their own names, shapes and coordinates."""
         record, clock = self._record, self._record.layout.clock
-        times = np.concatenate([clock.times(count) for count in self.lengths])
-        dataset = record.layout.dataset(record.states, clock.name, times, clock.attrs)
+        dataset = record.layout.dataset(record.states, clock.name, record.timing.times_on(clock), clock.attrs)
         if len(record.segments) > 1:
             labels = np.repeat(np.arange(len(record.segments)), self.lengths)
             dataset = dataset.assign_coords(trajectory=(clock.name, labels))
@@ -137,7 +147,7 @@ class Snapshots(Described):
         """Write a snapshot store, which appears whole or not at all.
 
         With `append` the data join an existing store as new trajectories. With `continues` as well, their
-        first snapshot follows the last one stored.
+        first snapshot follows the last one stored, at the time that its stamp gives.
         """
         if continues and not append:
             raise BigDMDError("continues=True (--continues) goes with append=True (--append).")

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import SECONDS, Clock, clock_from_stamps
+from bigdmd.data.clock import SECONDS, Clock, clock_from_stamps, numbers_of
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
 from bigdmd.formats.conventions import as_dates
+from bigdmd.linalg.arrays import in_memory
 
 _UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}
 
@@ -43,6 +44,10 @@ class Stamps:
 
     def clock(self, dt: float | None = None) -> Clock:
         return clock_from_stamps(self.values, self.name, self.attrs, dt, self.origins)
+
+    def numbers(self) -> np.ndarray:
+        """As times on their own clock."""
+        return numbers_of(self.values, self.attrs)
 
     @property
     def is_even(self) -> bool:
@@ -161,3 +166,15 @@ def _day_and_month_swapped(dates: np.ndarray) -> np.ndarray:
     day, month = (days - months).astype(int), (months - years).astype(int)
     swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
     return np.where(day < 12, swapped, dates)
+
+
+def stamps_from(times: Any, name: str = "time") -> Stamps:
+    """Of numbers, dates or durations that a user gives, in any kind of array or list."""
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:  # pandas' dates in a time zone
+        times = times.values
+    values = np.atleast_1d(np.asarray(in_memory(times)))
+    if values.dtype.kind == "O" and values.size and type(values.flat[0]).__module__.startswith(("datetime", "pandas")):
+        values = values.astype("datetime64[us]" if hasattr(values.flat[0], "year") else "timedelta64[us]")
+    if not values.size or values.size not in values.shape:
+        raise BigDMDError(f"times must be a vector with a time for each snapshot, but its shape is {values.shape}.")
+    return Stamps.of(Entry(values, attrs=dict(getattr(times, "attrs", {}))), name)

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.assembly import assemble
-from bigdmd.data.given import trajectories_from
+from bigdmd.data.assembly import line_up, with_gaps_found
+from bigdmd.data.given import give_times, trajectories_from
 from bigdmd.data.snapshot_store import Store, writing_store
 from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.errors import BigDMDError
@@ -66,17 +66,22 @@ class SnapshotWriter:
             for buffer in self._buffers.values():
                 buffer.flush()
 
-    def append(self, states: Any, inputs: Any = None, outputs: Any = None) -> None:
+    def append(self, states: Any, inputs: Any = None, outputs: Any = None, *, times: Any = None) -> None:
         """Add a block of snapshots, time last, with the input and output at each. 1-D `states` are one snapshot.
 
-        The last block of a trajectory may lack the input and output at its last snapshot.
+        The last block of a trajectory may lack the input and output at its last snapshot. `times` has the stamp of each
+        snapshot, for a solver whose steps vary.
         """
         if self._store is None:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
         store = self._store
-        block = store.start(assemble([_block_of(states, inputs, outputs)], self._dt), streaming=True)
-        before = store.segments[-1].columns if self._continues and store.segments else 0
-        store.add_segments(block, continues=self._continues)
+        run = _block_of(states, inputs, outputs)
+        give_times([run], times)
+        record = with_gaps_found(
+            line_up([run], self._dt, is_part=times is not None), run.blocks if run.maskable else []
+        )
+        before = store.timing.segments[-1].columns if self._continues and store.timing else 0
+        block = store.start(record, continues=self._continues, streaming=True)
         self._continues = self._broken = True
         try:
             for name in store.arrays:

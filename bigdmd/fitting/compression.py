@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.matching import warn_unless_following
-from bigdmd.data.record import Record, followed_by
+from bigdmd.data.alignment import matched
+from bigdmd.data.appending import appended, goes_by_stamps
+from bigdmd.data.record import Record
 from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described
@@ -52,10 +53,11 @@ class Compression(Described):
         `resources` are those of `compress`: memory, client, threads, scratch, storage_options, seed and progress.
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
-        if continues:
-            warn_unless_following(old.layout.clock, old.segments, new.layout.clock)
-        segments = followed_by(old.segments, new.segments, old.layout, continues)
-        return Compression(self._expansion.extended(new, 0, segments, None, resources))
+        new = matched(new, old.layout, "the compression", any_step=goes_by_stamps(old.timing, new.timing, continues))
+        timing, repeated = appended(old.timing, new, continues)
+        if repeated == new.states.shape[1]:
+            return self
+        return Compression(self._expansion.extended(new, repeated, timing.settled(), None, resources))
 
     def update(self, data: Snapshots, **resources: Any) -> Compression:
         """The same for a store that has grown since it was compressed. Only its new snapshots are read."""
@@ -67,7 +69,8 @@ class Compression(Described):
             )
         if new.starts[-1] == old.starts[-1]:
             return self
-        return Compression(self._expansion.extended(new, old.states.shape[1], new.segments, new.store_id, resources))
+        new = matched(new, old.layout, "the compression", any_step=True)
+        return Compression(self._expansion.extended(new, old.states.shape[1], new.timing, new.store_id, resources))
 
     def save(
         self,
@@ -89,6 +92,8 @@ class Compression(Described):
             for name in ("inputs", "outputs"):
                 if (signal := getattr(record, name)).shape[0]:
                     draft.write_matrix(name, Elementwise(np.asarray, signal), (ARRAYS[name], "time"))
+            if record.times is not None:
+                draft.write_array("times", record.times[None])
             if expansion.multiplier is not None:
                 draft.write_matrix("multiplier", expansion.multiplier)
             if (leftover := expansion.leftover) is not None:

@@ -134,7 +134,9 @@ class Coordinates:
         """The norm of what the data have outside the first `size` coordinates."""
         expansion, turn = self.expansion, adjoint(self.rotation[:, size:])
         dropped = norm(turn * expansion.values)
-        if self.mean is not None:  # the mean is kept whole
+        if expansion.resampling is not None:
+            dropped = norm(self.state_values[size:])
+        elif self.mean is not None:  # the mean is kept whole
             centre = math.sqrt(expansion.record.states.shape[1]) * norm(turn @ self.mean)
             dropped = max(math.sqrt(max(0.0, (dropped - centre) * (dropped + centre))), norm(self.state_values[size:]))
         return math.hypot(dropped, expansion.lost)

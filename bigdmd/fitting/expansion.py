@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd import version
-from bigdmd.data.alignment import matched
-from bigdmd.data.record import Record, Segment
+from bigdmd.data.record import Record
+from bigdmd.data.resampling import Resampling, resampled
 from bigdmd.data.snapshot_store import ARRAYS
+from bigdmd.data.timing import Timing
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
 from bigdmd.linalg.factor import Factorization, doubt_about
@@ -61,6 +62,7 @@ class Expansion:
     # multiplier · X ≈ vectors @ diag(values) @ record.states, where record.states has orthonormal rows.
     # The difference has the norm `lost`. `leftover` is a sample of it, or of a part of it.
     # `watched` is multiplier · X itself at a few rows.
+    # After `resampling`, record.states is only nearly orthonormal.
     record: Record
     vectors: Matrix
     values: np.ndarray
@@ -71,6 +73,7 @@ class Expansion:
     passes: int = 0
     leftover: Leftover | None = None
     watched: Matrix | None = None
+    resampling: Resampling | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
@@ -94,6 +97,21 @@ class Expansion:
     @property
     def coefficients(self) -> Matrix:
         return Elementwise(np.multiply, self.record.states, Dense(self.values[:, None]))
+
+    def on_even_steps(self, job: Job) -> Expansion:
+        """The same basis, with the coefficients resampled if the stamps are uneven. That reads no snapshot."""
+        if self.record.times is None:
+            return self
+        found = resampled(self.record, self.coefficients, self.record.layout.clock.dt, job)
+        job.scratch.drop("even")  # an unfinished fit's may be of other coordinates
+        matrices = {name: store_along_long_side(getattr(found.record, name), job, f"even/{name}") for name in ARRAYS}
+        return dataclasses.replace(
+            self,
+            record=found.record.replace(**matrices),
+            leftover=self.leftover and dataclasses.replace(self.leftover, rows=found.of(self.leftover.rows)),
+            watched=self.watched and found.of(self.watched),
+            resampling=found,
+        )
 
     def truncated(self, rank: int) -> Expansion:
         vectors = self.vectors
@@ -129,14 +147,14 @@ class Expansion:
         self,
         new: Record,
         skip: int,
-        segments: tuple[Segment, ...],
+        timing: Timing,
         store_id: str | None,
         resources: dict[str, Any],
     ) -> Expansion:
-        """With the snapshots of `new` after the first `skip`."""
-        new = matched(new, self.record.layout, "the compression").checked()
-        added = new.replace(
-            **{name: getattr(new, name)[:, skip:] for name in ARRAYS}, segments=segments, store_id=store_id
+        """With the snapshots of `new` after the first `skip`. `timing` is that of the old and the new together."""
+        new = new.checked()
+        added = new.with_timing(timing).replace(
+            **{name: getattr(new, name)[:, skip:] for name in ARRAYS}, store_id=store_id
         )
         return run_job(
             functools.partial(self._joined_by, added),
@@ -170,7 +188,7 @@ class Expansion:
         }
         copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
         precision = max(old.precision, added.precision)
-        record = old.replace(**copies, segments=added.segments, precision=precision, store_id=added.store_id)
+        record = old.with_timing(added.timing).replace(**copies, precision=precision, store_id=added.store_id)
         details = (multiplier, math.hypot(self.lost, found.error), request.tolerance, self.state_rank)
         leftover = self._joined_leftover(found.leftover, added.states.shape[1], job)
         watched = None

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.data.record import Record
+from bigdmd.data.resampling import on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays import to_dask
@@ -28,6 +29,7 @@ from bigdmd.linalg.matrix import (
     working_dtype,
 )
 from bigdmd.model.terms import Sizes, Term, orderings, terms_of
+from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
 _CHUNK_BYTES = 64 * MB
@@ -129,6 +131,7 @@ class Lifted(Matrix):
 def lift(data: Snapshots, structure: str = "linear") -> Any:
     """Ω as a lazy dask array: the blocks [x; u; u ⊗ x; x ⊗ x; x ⊗ x ⊗ x] that the structure has, by step."""
     record = record_of(data).checked()
+    record = on_steps_of(record.layout.clock, record, Job(local=True))
     if not record.steps:
         raise BigDMDError("There are too few snapshots: Ω needs at least two in one trajectory.")
     sizes = Sizes(record.inputs.shape[0], record.states.shape[0])

@@ -11,6 +11,7 @@ from typing import Any
 from bigdmd.data.alignment import matched
 from bigdmd.data.one_state import input_matrix_from
 from bigdmd.data.record import Record
+from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.snapshots import record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
@@ -147,6 +148,13 @@ class Problem:
         problem.options = dataclasses.replace(self.options, **changes)
         return problem
 
+    def on_even_steps(self, job: Job) -> Problem:
+        """With the validation data on the steps of the model."""
+        problem = copy.copy(self)
+        if self.validation is not None and needs_resampling(self.validation, clock := self.record.layout.clock):
+            problem.validation = on_steps_of(clock, self.validation.checked(), job)
+        return problem
+
     @property
     def needs_folds(self) -> bool:
         """Whether anything is to be chosen or checked on held-out data."""
@@ -165,7 +173,8 @@ class Problem:
 
     def _check(self) -> None:
         options, record = self.options, self.record
-        if short := [index for index, segment in enumerate(record.segments) if segment.steps < 1]:
+        short = [index for index, segment in enumerate(record.segments) if segment.steps < 1]
+        if short and record.times is None:  # resampling leaves out what outages have cut off
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
             raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
         _check_history(record, options, "The data")
@@ -188,7 +197,7 @@ class Problem:
             return None
         held = record_of(self.options.validation, "validation", client)
         held = matched(held, self.record.layout, "the training data", optional=["outputs"])
-        if any(segment.steps < 1 for segment in held.segments):
+        if held.times is None and any(segment.steps < 1 for segment in held.segments):
             raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
         _check_history(held, self.options, "validation")
         return held
@@ -256,6 +265,8 @@ class Problem:
         task_bytes, scratch = self._lift_needs(job)
         if self.asked.structure == "auto":
             scratch += _AUTO_LIFTS * self.varied(structure="quadratic", delays=0)._lift_needs(job)[1]  # noqa: SLF001
+        if (record := self.record).times is not None:
+            scratch += (self.cap + self.sizes.inputs + record.outputs.shape[0]) * record.steps * self.dtype.itemsize
         if self.stage is not None:
             compressions = 1 + (self.asked.scale is None and len(self.record.layout.variables) > 1)
             return max(task_bytes, self.stage.task_bytes(job)), scratch + compressions * self.stage.scratch_bytes(job)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigdmd.data.record import Record, Segment, padded
+from bigdmd.data.record import Record, padded
+from bigdmd.data.timing import Segment
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Selection, join
 

@@ -54,6 +54,7 @@ class FitReport(Described):
     refinement: dict[str, Any] = field(default_factory=dict)
     input_scales: list[float] | None = None
     interval_coverage: list[float] = field(default_factory=list)
+    resampling_error: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -74,6 +75,10 @@ class FitReport(Described):
         }
         if self.chosen:
             facts = {"chosen": describe_choices(self.chosen), **facts}
+        if self.resampling_error is not None:
+            facts["resampling"] = (
+                f"to even steps, with an error of up to {self.resampling_error:.1e} of the fluctuation"
+            )
         if self.refinement:
             facts["refinement"] = self._refinement()
         if self.validation_error is not None:

@@ -13,6 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record
+from bigdmd.data.resampling import on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
 from bigdmd.linalg.blocks import split
@@ -51,7 +52,7 @@ class Aligned:
 
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job) -> None:
         whole = matched(record_of(data), model.layout, "the model", optional=["outputs"])
-        whole = _quick_to_read(whole, job).checked()
+        whole = on_steps_of(model.layout.clock, _quick_to_read(whole, job).checked(), job)
         self.frame, self.whole = model.frame, with_inputs_ahead(whole) if model.feedthrough else whole
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
 

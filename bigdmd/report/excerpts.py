@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.data.record import Record, Segment
+from bigdmd.data.record import Record
+from bigdmd.data.timing import Segment
 from bigdmd.linalg.matrix import Selection
 from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST

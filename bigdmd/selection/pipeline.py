@@ -50,7 +50,7 @@ def folds_for(problem: Problem, record: Record) -> tuple[Folds, list[int]]:
 
 class Pipeline:
     def __init__(self, problem: Problem, job: Job) -> None:
-        self.problem, self.asked, self.job = problem, problem.asked, job
+        self.problem, self.asked, self.job = problem.on_even_steps(job), problem.asked, job
         self.started = time.perf_counter()
         self._check_for_folds(folds_for(problem, problem.record)[0].possible)
         self.raw_states: Matrix | None = None
@@ -79,6 +79,9 @@ class Pipeline:
         may_scale = asked.structure == "auto" and asked.scale is None
         if may_scale and (scaled := rescaled(self.problem, self.expansion, job)) is not None:
             self.expansion, self.scaled = scaled, True
+        self.expansion = self.expansion.on_even_steps(job)
+        if (resampling := self.expansion.resampling) is not None and self.raw_states is not None:
+            self.raw_states = resampling.of(self.raw_states)
         folds, counts = folds_for(self.problem, self.expansion.record)
         expansion = self._without_noise(self.expansion) if folds.possible and not asked.pinned else self.expansion
         coordinates = Coordinates.of(expansion, bool(self.problem.options.center), job)
@@ -173,6 +176,8 @@ class Pipeline:
             }
         if asked.structure == "auto":
             print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
+        if (resampling := self.expansion.resampling) is not None:
+            report.resampling_error = resampling.error
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
 
 

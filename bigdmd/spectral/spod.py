@@ -134,7 +134,10 @@ def _of_record(record: Record, welch: Welch, modes: int, job: Job) -> Spectrum:
 
 
 def _of_expansion(expansion: Expansion, welch: Welch, modes: int, job: Job) -> Spectrum:
+    expansion = expansion.on_even_steps(job)
     record = expansion.record
+    if expansion.resampling is not None:
+        welch = checked_welch(record, welch.length, modes)
     frame = Frame(record.layout, lasting(expansion.vectors, job, "vectors"), multiplier=expansion.multiplier)
     result = Spectrum(frame, welch, welch.count(record), decompose(expansion, welch, modes, job))
     _warn_of_shortfall(result, expansion, job)

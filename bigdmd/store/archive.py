@@ -30,7 +30,7 @@ from bigdmd.store.limits import check_shape, refuse_pickles
 from bigdmd.store.publishing import ROOT, ZARR_MARKS, current, group_metadata, is_zarr, publishing, read_root
 from bigdmd.store.tiles import TileArray, choose_chunks, has_our_codecs
 
-VERSIONS = {"snapshots": 2, "compression": 3, "model": 4}
+VERSIONS = {"snapshots": 3, "compression": 4, "model": 5}
 _OPENERS = {"snapshots": "open_snapshots", "compression": "load_compression", "model": "load_model"}
 _ZIP_URL = re.compile(r"zip(://(?P<inner>.*?))?::(?P<outer>.+)")
 # An array under this size is read or written whole, and together with the others of its store.
@@ -256,7 +256,7 @@ class Draft:
         parent, _, own = name.rpartition("/")
         if parent and not any(other.startswith(f"{parent}/") for other in self.metadata["arrays"]):
             self._small_writes.append(functools.partial((self.folder / parent).write, ROOT, group_metadata({})))
-        if self.earlier is None:
+        if self.earlier is None or name not in self.earlier:
             self._small_writes.append(functools.partial(array.write_metadata, dims or (f"{own}_row", f"{own}_column")))
         else:  # whatever else the user has put there stays
             about = json.dumps({**self.earlier.describe([name])[0], "shape": array.shape}, indent=2).encode()
@@ -291,7 +291,7 @@ class Draft:
             self._write_root({**self.earlier.metadata, "appending": self.metadata["arrays"]["states"][1]})
         list(overlapped(lambda write: write(), self._small_writes, MOST_REQUESTS if self.folder.remote else 1))
         self.metadata.pop("appending", None)
-        self._write_root(self.metadata | metadata)
+        self._write_root(self.metadata | metadata | {"version": VERSIONS[self.metadata["kind"]]})
 
 
 @contextlib.contextmanager

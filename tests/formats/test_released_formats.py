@@ -11,6 +11,7 @@ import bigdmd
 from bigdmd.store.archive import VERSIONS
 from tests.formats.test_meshes import POINTS, P, U, by_vtk
 from tests.reference import equal, relative
+from tests.waves import rate_error
 
 ARCHIVES = sorted(Path(__file__).parent.glob("version-*.zip"))
 
@@ -132,3 +133,12 @@ def test_an_older_model_says_that_it_has_no_intervals(released):
     assert model.mode_table().to_xarray()["frequency_error"].isnull().all()
     with pytest.raises(bigdmd.BigDMDError, match="an older bigdmd saved the model"):
         model.simulate(steps=3).interval()
+
+
+@pytest.mark.parametrize("released", ARCHIVES[4:], ids=lambda path: path.stem, indirect=True)
+def test_uneven_stamps_are_kept(released):
+    folder, expected = released
+    data, saved = bigdmd.open_snapshots(folder / "uneven.zarr"), bigdmd.load_model(folder / "uneven-model.zarr")
+    assert data.lengths == [41, 31] and equal(np.concatenate(data.times), expected["uneven_times"])
+    assert saved.report.resampling_error == expected["resampling_error"] and saved.score(data) < 1e-6
+    assert rate_error(bigdmd.fit(bigdmd.load_compression(folder / "uneven-compression.zarr"), ridge=0)) < 1e-6

@@ -95,6 +95,14 @@ class TestWorkersThatShareNothing:
         options = {"rank": 10, "state_rank": 20, "validation": stores["noisy"], "horizon": 5}
         assert_as_on_threads(bigdmd.fit(stores["noisy"], client=apart.client, **options), stores["noisy"], options)
 
+    def test_so_do_uneven_stamps(self, apart, stores, stages):
+        times = np.arange(3001) + 0.01 * np.random.default_rng(0).standard_normal(3001)
+        arrays = [apart.client.persist(getattr(stores["driven"], name)) for name in ("states", "inputs", "outputs")]
+        data, options = Snapshots(*arrays, times=times), {"rank": 4, "ridge": 1e-6}
+        model = bigdmd.fit(data, client=apart.client, **options)
+        assert model.report.resampling_error and stages and all(held for _, held in stages)
+        assert_as_on_threads(model, Snapshots(*apart.client.compute(arrays, sync=True), times=times), options)
+
     def test_so_do_panels_of_columns(self, apart, stores, stages, monkeypatch):
         def in_panels(matrix, strips, *_):
             return Grid([0, strips[len(strips) // 2], strips[-1]], [0, 256, 768, 1100])
