@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bigdmd.fitting.shooting_windows import Observations
 from bigdmd.linalg.matrix import adjoint
 from bigdmd.model.form import Form
 from bigdmd.model.stepping import products_of
@@ -36,11 +37,20 @@ class Sensitivity:
     """Along `history`, (runs, steps + 1, width), of which every `substeps`-th is observed where `valid`.
 
     A change of the coefficients is (moved, directions), and `directions` turns it into one of the products'.
+    `durations`, of each substep, and `observations` are those of Windows with uneven stamps.
     """
 
     def __init__(
-        self, form: Form, coefficients: np.ndarray, directions: np.ndarray, history: np.ndarray, valid: np.ndarray
+        self,
+        form: Form,
+        coefficients: np.ndarray,
+        directions: np.ndarray,
+        history: np.ndarray,
+        valid: np.ndarray,
+        durations: np.ndarray | None = None,
+        observations: Observations | None = None,
     ) -> None:
+        self.observations = observations
         self.form, self.valid, self.substeps = form, valid, (history.shape[1] - 1) // (valid.shape[1] - 1)
         self.lags, self.readout = len(remembered_rows(form)), form.delays.readout if form.delays else None
         w, self.gains = history[:, :-1], None
@@ -50,7 +60,8 @@ class Sensitivity:
         self.features = products_of(w, form.factors) @ directions
         self.transitions = slopes(form, coefficients, w)
         if form.dt is not None:
-            step, unit = form.dt / self.substeps, np.eye(form.moved)
+            unit = np.eye(form.moved)
+            step = form.dt / self.substeps * (1 if durations is None else durations[..., None, None])
             change = step * self.transitions
             integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2
             self.transitions, self.gains = unit + change @ integral, step * integral
@@ -65,7 +76,7 @@ class Sensitivity:
         seen = changes[:, lags - 1 :: self.substeps]
         seen = seen if self.readout is None else self.readout @ seen
         seen[~self.valid] = 0
-        return seen
+        return seen if self.observations is None else self.observations.of(seen)
 
     def jacobian(self, with_starts: bool) -> np.ndarray:
         """(runs, observations, coefficients and then the run's own start)."""
@@ -90,6 +101,8 @@ class Sensitivity:
     def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The adjoint of `forward`."""
         (runs, steps, width), lags, moved = self.features.shape, self.lags, self.form.moved
+        if self.observations is not None:
+            errors = self.observations.back(errors, self.valid.shape[1])
         errors = errors.conj() * self.valid[..., None]
         pulls = np.zeros((runs, lags + steps, moved), errors.dtype)
         pulls[:, lags - 1 :: self.substeps] = errors if self.readout is None else errors @ self.readout

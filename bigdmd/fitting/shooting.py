@@ -5,18 +5,18 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import numpy as np
 
 from bigdmd.fitting import gauss_newton
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.householder import dense_svd, norm
 from bigdmd.linalg.matrix import adjoint, working_dtype
 from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
-from bigdmd.model.stepping import new_history, products_of
+from bigdmd.model.stepping import RungeKutta, new_history, products_of
 from bigdmd.runtime.threads import stop_if_cancelled
 
 # The values that a batch of runs may hold, and all the runs of a large model.
@@ -32,26 +32,16 @@ _OVERHEAD = 200
 _ASTRAY = 10
 
 
-class Windows(NamedTuple):
-    """Runs from `start`, (runs, rank). `states` and `valid` are (runs, steps + 1, …), and the others one shorter."""
-
-    start: np.ndarray
-    states: np.ndarray
-    valid: np.ndarray
-    inputs: np.ndarray
-    outputs: np.ndarray
-
-    def only(self, runs: np.ndarray | slice) -> Windows:
-        return Windows(*(each[runs] for each in self))
-
-
 def run_windows(form: Form, coefficients: np.ndarray, windows: Windows, substeps: int, compile_: bool) -> np.ndarray:
     """The history, (runs, steps × substeps + 1, width)."""
     dtype = working_dtype(coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.states.dtype)
     inputs = np.repeat(windows.inputs, substeps, axis=1)
     history = new_history(windows.start[None], inputs, len(coefficients) - form.sizes.states, dtype)
     short = form if form.dt is None else dataclasses.replace(form, dt=form.dt / substeps)
-    Dynamics(short, coefficients[None]).stepper(compile_=compile_).advance(history)
+    stepper = Dynamics(short, coefficients[None]).stepper(compile_=compile_)
+    if isinstance(stepper, RungeKutta):
+        stepper.durations = windows.substep_durations(substeps)
+    stepper.advance(history)
     history[0, :, 1:][~np.repeat(windows.valid[:, 1:], substeps, axis=1)] = 0
     return history[0]
 
@@ -60,6 +50,8 @@ def errors_of(form: Form, history: np.ndarray, windows: Windows) -> np.ndarray:
     states, substeps = form.sizes.span("state"), (history.shape[1] - 1) // windows.inputs.shape[1]
     with np.errstate(all="ignore"):
         predicted = form.newest(history[:, ::substeps, states.start : states.stop])
+        if (seen := windows.observations) is not None:
+            return np.asarray(seen.states - seen.of(predicted))
         return np.asarray((windows.states - predicted) * windows.valid[..., None])
 
 
@@ -138,7 +130,8 @@ class Descent:
 
     def _linearised(self, windows: Windows) -> tuple[Sensitivity, np.ndarray]:
         history = self._run(self.coefficients, windows)
-        sensitivity = Sensitivity(self.form, self.coefficients, self.directions, history, windows.valid)
+        uneven = windows.substep_durations(self.substeps), windows.observations
+        sensitivity = Sensitivity(self.form, self.coefficients, self.directions, history, windows.valid, *uneven)
         return sensitivity, errors_of(self.form, history, windows)
 
     def _costs(self) -> tuple[float, float]:

@@ -108,18 +108,23 @@ class Stepper:
 
 
 class RungeKutta(Stepper):
-    """Steps continuous models by `dt`, in so many `substeps` of the classical fourth-order rule, holding the input."""
+    """Steps continuous models by `dt`, in so many `substeps` of the classical fourth-order rule, holding the input.
+
+    `durations`, (runs, steps), makes each step so many times as long.
+    """
 
     def __init__(
         self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, dt: float, substeps: int, hold: Hold | None
     ) -> None:
         super().__init__(coefficients, factors, sizes, compile_=False, hold=hold)
         self.dt, self.substeps = dt, substeps
+        self.durations: np.ndarray | None = None
 
     def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
         rates, outputs = np.split(self._columns(models, history.dtype), [self.sizes.states], axis=-1)
-        states, substep = self.states, self.dt / self.substeps
+        states = self.states
         for step in range(history.shape[2] - 1):
+            substep = self.dt / self.substeps * (1 if self.durations is None else self.durations[:, step, None])
             w = history[:, :, step].copy()
             history[:, :, step + 1, states.stop :] = self._held_products(w) @ outputs
             for _ in range(self.substeps):

@@ -11,7 +11,8 @@ import numpy as np
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.lifting import Lift
 from bigdmd.fitting.regression import Regression
-from bigdmd.fitting.shooting import Windows, run_windows, with_best_starts
+from bigdmd.fitting.shooting import run_windows, with_best_starts
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.householder import norm
 from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.model.dynamics import Dynamics

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.fitting.shooting import Windows
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning

@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.fitting.shooting import HELD_VALUES, Descent, Windows, substeps_for, whitened_directions, with_best_starts
+from bigdmd.fitting.shooting import HELD_VALUES, Descent, substeps_for, whitened_directions, with_best_starts
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import INPUT, is_linear
@@ -21,6 +22,7 @@ from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.picking import endurance
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.trials import Trial, ladder
+from bigdmd.selection.true_stamps import TrueStamps
 
 _BYTES = 5 * 8 * HELD_VALUES // 2 + 32 * MB
 
@@ -87,6 +89,7 @@ class _Descents:
             in_a_step = 2 * (in_a_step + 2 * slopes)
         self.most_steps = min(tuning.FOLDS * tuning.TRIAL_STEPS, HELD_VALUES // in_a_step)
         self.trials: dict[int | None, Trial] = {}
+        self.true_stamps: dict[int | None, TrueStamps] = {}
         self.descents: dict[int | None, Descent] = {}
         self._add(None)
         self.work = self.descents[None].work * int(self.trials[None].valid.sum())
@@ -102,7 +105,11 @@ class _Descents:
             rank = form.sizes.states
             coefficients[:rank] = (coefficients[:rank] - np.eye(rank, coefficients.shape[1])) / self.dt
         reader = dataclasses.replace(self.scorer.reader, rows=form.coordinates, horizon=None)
-        self.trials[without] = trial = reader.training(without, self.most_steps).remembering(self.start.spec.delays)
+        trial = reader.training(without, self.most_steps).remembering(self.start.spec.delays)
+        if self.lifter.coordinates.expansion.resampling is not None:
+            self.true_stamps[without] = TrueStamps(self.lifter.coordinates, trial, form)
+            trial = self.true_stamps[without].trial
+        self.trials[without] = trial
         is_known = form.columns_of(INPUT) & (known is not None)
         single_steps = trial.cut(1, self.most_steps).windows(form)
         directions = whitened_directions(form, single_steps, self.fitted.stiffness, ~is_known)
@@ -117,13 +124,17 @@ class _Descents:
         # A run whose start is free needs no past, so the last stage also learns from that.
         is_last = length >= trial.steps and not trial.outputs.shape[-1]
         if is_last and self.free_starts and descent.form.delays is not None:
-            return with_best_starts(descent.form, descent.coefficients, trial.windows(descent.form, first=0))
+            return with_best_starts(descent.form, descent.coefficients, self._as_windows(without, trial, first=0))
         most = max(1, self.most_steps // (length * substeps) * (1 if substeps == 1 else 2))
-        return trial.cut(length, most).windows(descent.form)
+        return self._as_windows(without, trial.cut(length, most))
+
+    def _as_windows(self, without: int | None, cut: Trial, first: int | None = None) -> Windows:
+        form, true_stamps = self.descents[without].form, self.true_stamps.get(without)
+        return cut.windows(form, first) if true_stamps is None else true_stamps.windows(cut, form, first)
 
     def _begin(self, length: int) -> bool:
         leading = self.descents[None]
-        substeps = substeps_for(leading.form, leading.coefficients, self.trials[None].cut(1).windows(leading.form))
+        substeps = substeps_for(leading.form, leading.coefficients, self._as_windows(None, self.trials[None].cut(1)))
         if length * substeps > 2 * self.most_steps:
             return False
         for without, descent in self.descents.items():

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.fitting.coordinates import Coordinates
-from bigdmd.fitting.shooting import Windows
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, regular_cuts, spans_between
 from bigdmd.linalg.reductions import column_squares
 from bigdmd.linalg.spacing import spread_out, spread_over
@@ -21,7 +21,7 @@ from bigdmd.selection.folds import Folds, Piece
 
 # The most values that a trial holds, whatever its rows.
 MOST_VALUES = 2**20
-_BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond")
+_BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond", "places")
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
@@ -39,12 +39,14 @@ def ladder(longest: int, step: int = 4) -> list[int]:
 class Trial:
     """Runs as (runs, snapshots, rows), padded with zeros. Each has `lead` snapshots of history, then its start, then
     as many more as it has steps in `lengths`. `beyond` is the squared norm of each state outside the rows.
+    `places` is each snapshot's column in its record or, for one that lies between even steps, where among those.
     """
 
     states: np.ndarray
     inputs: np.ndarray
     outputs: np.ndarray
     beyond: np.ndarray
+    places: np.ndarray
     lengths: np.ndarray
     lead: int
 
@@ -173,7 +175,8 @@ class TrialReader:
         else:
             states, beyond = self._loaded(spans)
         inputs, outputs = (padded(Selection(each, spans).load()) for each in (record.inputs, record.outputs))
-        return Trial(padded(states), inputs, outputs, padded(beyond), counts - self.folds.lead - 1, self.folds.lead)
+        lead = self.folds.lead
+        return Trial(padded(states), inputs, outputs, padded(beyond), padded(columns), counts - lead - 1, lead)
 
     def _loaded(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """The rows of some training snapshots, and the squared norm of each beyond those."""

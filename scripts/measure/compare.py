@@ -10,7 +10,7 @@ from pathlib import Path
 WORKFLOWS = Path(__file__).parents[2] / "workflows"
 sys.path.append(str(WORKFLOWS))
 
-from scripts.measure import coverage, measured, noise  # noqa: E402  (they import from the workflows)
+from scripts.measure import coverage, measured, noise, uneven  # noqa: E402  (they import from the workflows)
 
 
 def simulated(samples):
@@ -19,7 +19,7 @@ def simulated(samples):
 
 
 PARTS = {part.__name__: part for part in (simulated, measured.benchmarks, measured.unseen)}
-PARTS |= {part.__name__: part for part in (noise.oscillations, noise.coefficients, noise.burgers)}
+PARTS |= {part.__name__: part for part in (noise.oscillations, noise.coefficients, noise.burgers, uneven.uneven_time)}
 
 
 def main():
