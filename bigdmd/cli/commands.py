@@ -14,7 +14,16 @@ import numpy as np
 
 import bigdmd
 from bigdmd.cli.descriptions import describe
-from bigdmd.cli.sources import READING, flags_named, kind_of_store, open_data, open_data_for, read_drive, read_weights
+from bigdmd.cli.sources import (
+    READING,
+    flags_named,
+    kind_of_store,
+    open_data,
+    open_data_for,
+    read_drive,
+    read_times,
+    read_weights,
+)
 from bigdmd.data.side_files import read_matrix, read_state, reference_to
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
@@ -171,7 +180,8 @@ def simulate(options: Namespace) -> Result:
     inputs, x0 = read_drive(options.inputs, model, reading), None
     if options.x0:
         x0 = read_state(reference_to(options.x0), "x0", reduced_of(model).layout, reading)
-    result = model.simulate(inputs, x0, options.steps, memory=options.memory, progress=options.progress)
+    times = read_times(options.times, reading)
+    result = model.simulate(inputs, x0, options.steps, times=times, memory=options.memory, progress=options.progress)
     result.save(options.output, states=options.states, interval=options.interval, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
@@ -181,7 +191,10 @@ def forecast(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
     inputs = read_drive(options.drive, model, Reading(options.memory))
     history = open_data_for(model, options)
-    result = model.forecast(history, options.steps, inputs, **flags_named(options, ("blend", "memory", "progress")))
+    flags = flags_named(options, ("blend", "memory", "progress"))
+    result = model.forecast(
+        history, options.steps, inputs, times=read_times(options.times, Reading(options.memory)), **flags
+    )
     result.save(options.output, states=options.fields, interval=options.interval, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 

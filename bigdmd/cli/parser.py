@@ -181,6 +181,9 @@ def build_parser() -> argparse.ArgumentParser:
     _reading(forecast, signals=False)
     for each in (simulate, forecast):
         each.add_argument(
+            "--times", metavar="TIMES", help="in place of steps: 0.5,1,4 or FIRST:LAST:STEP, dates, or FILE[:NAME]"
+        )
+        each.add_argument(
             "--interval", nargs="?", const=0.9, type=float, metavar="LEVEL",
             help="also write the bounds that hold this share of the values (default 0.9)",
         )  # fmt: skip

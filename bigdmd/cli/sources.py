@@ -3,16 +3,21 @@
 from __future__ import annotations
 
 import contextlib
+import math
 import os
 import sys
 from argparse import Namespace
 from typing import Any
 
+import numpy as np
+
 import bigdmd
-from bigdmd.data.side_files import read_signals, read_state, reference_to
+from bigdmd.data.side_files import read_signals, read_stamps, read_state, reference_to, split_reference
 from bigdmd.data.snapshots import record_of
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Reading
+from bigdmd.formats.conventions import as_dates
 from bigdmd.model.model import reduced_of
 from bigdmd.store.archive import read_metadata, store_at
 
@@ -79,3 +84,19 @@ def read_drive(source: str | None, model: Any, reading: Reading) -> Any:
             return [float(value) for value in source.split(",")]
     signals = read_signals(reference_to(source), "inputs", [None], reading, model.input_names)[0]
     return signals[0]
+
+
+def read_times(text: str | None, reading: Reading) -> Any:
+    """From a file, from FIRST:LAST:STEP with both ends included, or from numbers or dates with commas between."""
+    if not text:
+        return None
+    ends = list(map(cells.number, text.split(":")))
+    if len(ends) == 3 and None not in ends:
+        first, last, step = np.array(ends, float)
+        if step <= 0 or last < first:
+            raise BigDMDError(f"--times {text} has no times. Give FIRST:LAST:STEP, with a step above 0.")
+        return first + step * np.arange(math.floor((last - first) / step + 1e-9) + 1)
+    if (reference := split_reference(text)) is None:
+        return [each.strip() for each in text.split(",")]
+    stamps = read_stamps(reference, 1, reading)[0][0]
+    return as_dates(stamps.values, stamps.attrs)

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.alignment import Comparing
-from bigdmd.data.clock import Clock, same_step
+from bigdmd.data.clock import Clock, converted, same_step
 from bigdmd.data.layout import Layout
 from bigdmd.data.matching import incomparable, stamp_at
+from bigdmd.data.resampling import inputs_on_steps, snapped
 from bigdmd.data.signals import signal_from
 from bigdmd.data.stamps import leeway
+from bigdmd.data.timing import Segment, Timing
 from bigdmd.data.trajectory import Signal, numbered
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.conventions import as_dates
@@ -23,9 +25,49 @@ from bigdmd.linalg.arrays import as_array, in_memory
 from bigdmd.linalg.matrix import Dense, join, pick_rows
 
 
+class TimedInputs(NamedTuple):
+    """Inputs that are not on a model's steps. `places` has the time of each column, in steps since the run's start."""
+
+    values: np.ndarray
+    places: np.ndarray
+
+    @classmethod
+    def of(cls, signal: Signal, layout: Layout, start: Clock | None = None, at_start: Any = None) -> TimedInputs:
+        """From the time at which the clock of a forecast starts, or else from their first stamp.
+
+        If they begin later than that, the history's own last input, `at_start`, goes before them.
+        """
+        assert signal.stamps is not None
+        own = Timing.of_run(Segment(len(signal.stamps) - 1), signal.stamps)
+        times, values = own.times_of(0), _checked(signal.matrix.load(), len(layout.input_names))
+        on_start = None if start is None else converted(times, own.clock, start)
+        if start is None or on_start is None or (times[0] == 0 and on_start[-1] <= start.start):
+            if start is not None:
+                warn(_counted_from(start))
+            return cls(values, snapped((times - times[0]) / layout.clock.dt_in(own.clock.unit)))
+        places = snapped((on_start - start.start) / start.dt)
+        if places[-1] < 0 or (places[0] > 0 and at_start is None):
+            raise BigDMDError(
+                f"The inputs run from {signal.stamps.values[0]} to {signal.stamps.values[-1]}, and have no value at "
+                f"{start.describe(start.start)}, where the forecast starts. Give them from that time on."
+            )
+        return cls(np.hstack([at_start, values]), np.append(0, places)) if places[0] > 0 else cls(values, places)
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """The values that hold at some places."""
+        return self.values[:, self.places.searchsorted(places, "right") - 1]
+
+
+def is_off_the_steps(signal: Signal, clock: Clock) -> bool:
+    stamps = signal.stamps
+    if stamps is None or len(stamps) < 2:
+        return False
+    return not stamps.is_even or (clock.known and not same_step(clock, stamps.clock()))
+
+
 def with_constants_held(inputs: Any, layout: Layout, steps: Any) -> Any:
     """Where `steps` is given, one value for an input stands for that value at every snapshot of the run."""
-    if steps is None or inputs is None or callable(inputs) or not layout.input_names:
+    if steps is None or inputs is None or callable(inputs) or isinstance(inputs, TimedInputs) or not layout.input_names:
         return inputs
     count, samples = len(layout.input_names), checks.whole("steps", steps, 0) + 1
     if is_pandas(inputs) and inputs.ndim == 1 and set(layout.input_names) <= set(inputs.index):  # one row of a table
@@ -54,22 +96,36 @@ def read_inputs(inputs: Any, layout: Layout, steps: int | None, usual_steps: int
         samples = [np.ravel(inputs(k * layout.clock.dt)) for k in range(usual_steps if steps is None else steps)]
         inputs = np.array(samples).T if samples else np.zeros((count, 0))
     elif (signal := labelled_inputs(inputs, layout)) is not None:
-        inputs = signal.matrix.load()
+        inputs = TimedInputs.of(signal, layout) if is_off_the_steps(signal, layout.clock) else signal.matrix.load()
+    if isinstance(inputs, TimedInputs):
+        inputs = inputs_on_steps(inputs.values, inputs.places, layout)
+    values = _as_rows(inputs, count)
+    if steps is not None and steps > values.shape[1]:
+        raise BigDMDError(f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps.")
+    return _checked(values[:, :steps], count)
+
+
+def _as_rows(inputs: Any, count: int) -> np.ndarray:
     values = np.atleast_2d(np.asarray(as_array(in_memory(inputs), "inputs")))
     if values.ndim != 2 or len(values) != count:
         remedy = " Transpose it, so that time is last." if values.shape[-1] == count else ""
         raise BigDMDError(f"inputs must have the shape ({count}, steps), not {np.shape(inputs)}.{remedy}")
-    if steps is not None and steps > values.shape[1]:
-        raise BigDMDError(f"steps={steps}, but the inputs cover only {values.shape[1]}. Give more, or fewer steps.")
-    values = values[:, :steps]
+    return values
+
+
+def _checked(inputs: np.ndarray, count: int) -> np.ndarray:
+    values = _as_rows(inputs, count)
     if not np.isfinite(values).all():
         step, row = np.argwhere(~np.isfinite(values.T))[0]
         raise BigDMDError(f"The inputs hold {values[row, step]} in row {row}, step {step}. Replace it.")
     return values
 
 
-def labelled_inputs(inputs: Any, layout: Layout) -> Signal | None:
-    """Inputs that have names or times, in the model's order and checked against its step. None for any others."""
+def labelled_inputs(inputs: Any, layout: Layout, any_times: bool = False) -> Signal | None:
+    """Inputs that have names or times, in the model's order. None for any others.
+
+    Even stamps with another step than the model's are taken for a mistake, unless `any_times` are expected.
+    """
     names = layout.input_names
     if not (isinstance(inputs, Mapping | Signal) or is_pandas(inputs) or is_xarray(inputs)):
         return None
@@ -81,7 +137,9 @@ def labelled_inputs(inputs: Any, layout: Layout) -> Signal | None:
     order = [signal.names.index(name) for name in names] if set(names) <= set(signal.names) else None
     if order is None and len(signal.names) == len(names):
         order = Comparing("the run", "the model").order_by_name(signal.names, names, "inputs")
-    own = signal.step if signal.stamps is None else signal.stamps.clock()
+    own = signal.step
+    if signal.stamps is not None:
+        own = None if any_times or layout.clock.uneven or not signal.stamps.is_even else signal.stamps.clock()
     if own is not None and own.known and layout.clock.known and not same_step(layout.clock, own):
         raise BigDMDError(f"The inputs have dt = {own}, but the model has dt = {layout.clock}. Resample them.")
     if order is None and len(signal.names) != len(names):
@@ -132,5 +190,9 @@ def from_the_start_of(signal: Signal, clock: Clock, at_start: np.ndarray | None)
             f"The inputs run from {stamps.values[0]} to {stamps.values[-1]}, and have no value at {start}, where the "
             "forecast starts. Give them from that time on, or from the step after it."
         )
-    warn(f"The times of the inputs are taken to count from the start of the forecast, {start}.")
+    warn(_counted_from(clock))
     return signal
+
+
+def _counted_from(clock: Clock) -> str:
+    return f"The times of the inputs are taken to count from the start of the forecast, {clock.describe(clock.start)}."

@@ -13,6 +13,7 @@ from bigdmd.data.alignment import matched
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
+from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES
@@ -29,10 +30,12 @@ from bigdmd.runtime.job import Job
 
 # A start is projected without a word if the basis misses less than this share of it.
 _MUCH_MISSED = 0.2
+# So much more of an uneven history is resampled than a forecast needs.
+_STEPS_THAT_SHOW_SMOOTHNESS = 128
 
 
-def checked_history(history: Record, frame: Frame) -> Record:
-    """In the model's order. It needs no outputs, and inputs only for a model with delays."""
+def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = False) -> Record:
+    """In the model's order and on its steps. It needs no outputs, and inputs only for a model with delays."""
     layout = frame.layout
     if history.segments[-1].paired:
         raise BigDMDError("history must be a trajectory. Pairs (X, Xs) have no last snapshot to go on from.")
@@ -48,10 +51,12 @@ def checked_history(history: Record, frame: Frame) -> Record:
         )
     history = matched(history, layout, "the model", optional=SIGNALS)
     if len(history.segments) > 1:
-        warn(
-            f"The history has {len(history.segments)} trajectories. The forecast goes on from the last, and its "
-            "times count as if that had begun when the first did."
-        )
+        when = ", and its times count as if that had begun when the first did" * (history.segments[-1].start is None)
+        warn(f"The history has {len(history.segments)} trajectories. The forecast goes on from the last{when}.")
+    history = history.checked()
+    if needs_resampling(history, layout.clock):
+        remembered = frame.delays.count if frame.delays else 0
+        history = _end_on_steps(history, layout.clock, max(remembered, (LATEST - 1) * blends), job)
     if frame.delays is not None:
         check_long_enough(history.replace(segments=history.segments[-1:]), frame.delays.count, 0, "The history")
         if layout.input_names and not history.layout.input_names:
@@ -59,7 +64,21 @@ def checked_history(history: Record, frame: Frame) -> Record:
                 f"This model remembers its last {frame.delays.count} inputs, and the history has none. "
                 f"Give the history its inputs: {abridge(layout.input_names)}."
             )
-    return history.checked()
+    return history
+
+
+def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record:
+    """The end of the last trajectory, on steps of the clock that count back from its last snapshot.
+
+    It has at least so many `steps`, if the trajectory does.
+    """
+    times, dt = history.timing.times_of(-1), clock.dt_in(history.layout.clock.unit)
+    reach = dt * (steps + _STEPS_THAT_SHOW_SMOOTHNESS) if steps and times[-1] - times[0] >= dt else 0
+    times = times[max(0, int(times.searchsorted(times[-1] - reach, "right")) - 1) :]
+    segment = history.segments[-1]._replace(steps=len(times) - 1, start=times[0], end=times[-1])
+    matrices = {name: getattr(history, name)[:, -len(times) :] for name in ("states", *SIGNALS)}
+    end = history.replace(**matrices, segments=(segment,), times=times)
+    return on_steps_of(clock, end, job, from_end=True) if reach else end.replace(times=None)
 
 
 def latest_snapshots(history: Record) -> Matrix:
@@ -94,15 +113,21 @@ def warn_if_missed(snapshot: Matrix, frame: Frame, report: FitReport, job: Job, 
 
 def clock_after(history: Record, model_clock: Clock) -> Clock:
     """The clock that starts at the history's last snapshot. One with no step of its own has the model's."""
-    clock = history.layout.clock
+    clock = history.timing.clock_of(-1)
+    if needs_resampling(history, model_clock):
+        last = float(history.timing.times_of(-1)[-1])
+        return dataclasses.replace(clock, dt=model_clock.dt_in(clock.unit), start=last, stamps=[])
     if not clock.known:
         months = [clock.start] if model_clock.stamps and clock.dated else []
         clock = dataclasses.replace(clock, dt=model_clock.dt_in(clock.unit), stamps=months, known=model_clock.known)
     return clock.starting_at(history.segments[-1].steps)
 
 
-def inputs_from(history: Record, inputs: Any, clock: Clock, layout: Layout, steps: int | None) -> Any:
-    """A forecast's inputs as `simulate` takes them: from the history's last snapshot, at which `clock` starts."""
+def inputs_from(history: Record, inputs: Any, clock: Clock, layout: Layout, steps: int | None, any_times: bool) -> Any:
+    """A forecast's inputs as `simulate` takes them: from the history's last snapshot, at which `clock` starts.
+
+    With `any_times`, their stamps need not be on the model's steps.
+    """
     if callable(inputs):
         return _on_clock(inputs, clock, layout.clock.dt)
     if inputs is None and layout.input_names and steps:
@@ -110,7 +135,9 @@ def inputs_from(history: Record, inputs: Any, clock: Clock, layout: Layout, step
             f"No inputs were given, so this forecast takes {abridge(layout.input_names)} to be zero from now on. Give "
             "`inputs`; with `steps`, one value for each is held."
         )
-    if layout.input_names and (signal := driving.labelled_inputs(inputs, layout)) is not None:
+    if layout.input_names and (signal := driving.labelled_inputs(inputs, layout, any_times)) is not None:
+        if driving.is_off_the_steps(signal, layout.clock) or (any_times and signal.stamps is not None):
+            return driving.TimedInputs.of(signal, layout, clock, _last_input(history))
         return driving.from_the_start_of(signal, clock, _last_input(history)).matrix.load()
     return inputs
 

@@ -75,19 +75,19 @@ class ForecastErrors:
         shares = np.array([np.interp(steps, self.steps, unit) for unit in np.eye(len(self.steps))])
         return np.where(steps <= self.longest, shares, np.nan)
 
-    def of_states(self, frame: Frame, steps: int, level: float) -> Matrix:
-        """(n, steps + 1), lazy: half the width of each state's interval."""
-        used = slice(0, int(self.steps.searchsorted(steps)) + 1)
-        shares = (_at_level(self.state_bounds, level)[:, None] ** 2 * self._shares(np.arange(steps + 1)))[used]
+    def of_states(self, frame: Frame, places: np.ndarray, level: float) -> Matrix:
+        """(n, places), lazy: half the width of each state's interval, so many steps after the start."""
+        used = slice(0, int(self.steps.searchsorted(places[-1])) + 1)
+        shares = (_at_level(self.state_bounds, level)[:, None] ** 2 * self._shares(places))[used]
         factors = self.factors[used]
         squares = Elementwise(squared, Product(frame.vectors, Dense(np.hstack(list(factors)))))
         summing = np.vstack([np.repeat(np.eye(len(factors)), factors.shape[2], axis=0), self.missed[used]])
         variances = Product(join([squares, frame.missed_shares], 1), Dense(summing))
         return frame.unweighted(Elementwise(_root, Product(variances, Dense(shares))))
 
-    def of_outputs(self, steps: int, level: float) -> np.ndarray:
-        """(outputs, steps): the same for the outputs, each of which comes with the step that starts from its state."""
-        return np.asarray(np.sqrt(_at_level(self.output_bounds, level).T ** 2 @ self._shares(np.arange(1, steps + 1))))
+    def of_outputs(self, places: np.ndarray, level: float) -> np.ndarray:
+        """(outputs, places): the same for the outputs, each of which comes with the step that starts from its state."""
+        return np.asarray(np.sqrt(_at_level(self.output_bounds, level).T ** 2 @ self._shares(places + 1)))
 
 
 def squared(values: np.ndarray) -> np.ndarray:

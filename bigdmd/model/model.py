@@ -17,6 +17,7 @@ from bigdmd.model import conversion, driving, equations, export, forecasting
 from bigdmd.model.reconstruction import reconstruction
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
+from bigdmd.model.run_times import RunTimes
 from bigdmd.model.saving import read_model, write_model
 from bigdmd.model.scoring import Score, compare, score_forecasts
 from bigdmd.model.terms import OPERATORS
@@ -188,6 +189,7 @@ class Model(Described):
         x0: Any = None,
         steps: int | None = None,
         *,
+        times: Any = None,
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
@@ -196,11 +198,19 @@ class Model(Described):
         `inputs` is (ℓ, steps), 1-D, a dict by name, a function of time or, with `steps`, a constant. `steps` defaults
         to the length of the inputs, or else of the first training trajectory. Raises DivergenceError if the run
         blows up.
+
+        `times`, in place of `steps`, gives the run at those times, which need not be on the steps. They count as
+        `run.times` does, from the time of the first training snapshot. If they begin there, inputs with a value for
+        each are taken to be at those times.
         """
-        job = Job(memory, local=True, progress=progress)
-        return self._reduced.runs(
-            [inputs], self._reduced.starts([x0], job), steps, self._training.steps, self._frame, job
-        )[0]
+        model, job = self._reduced, Job(memory, local=True, progress=progress)
+        asked = None if times is None else RunTimes.of(times, steps, model.layout.clock)
+        if asked is not None:
+            if inputs is None and self.input_names:
+                raise BigDMDError("This model has inputs. Give `inputs`; with `times`, one value for each is held.")
+            inputs, steps = asked.drive(inputs, model.layout)
+        (run,) = model.runs([inputs], model.starts([x0], job), steps, self._training.steps, self._frame, job)
+        return run if asked is None else asked.sampled(run, model, inputs, job)
 
     def forecast(
         self,
@@ -208,6 +218,7 @@ class Model(Described):
         steps: int | None = None,
         inputs: Any = None,
         *,
+        times: Any = None,
         blend: bool | None = None,
         memory: Size | None = None,
         progress: bool = False,
@@ -216,7 +227,8 @@ class Model(Described):
 
         `inputs` are as for `simulate`, and the first drives the step from that snapshot; a function gets the
         run's `times`, and a table may begin one row after the history. `steps` defaults to their length, or else
-        to the horizon that the model was chosen for.
+        to the horizon that the model was chosen for. `times`, as numbers or dates on the history's clock, gives the
+        forecast at those instead.
 
         Where held-out data showed a clear gain, the states also draw on up to four of the latest snapshots.
         `blend=False` gives the reduced model alone.
@@ -226,19 +238,27 @@ class Model(Described):
         model, layout, report = self._reduced, self._frame.layout, self.report
         job, record = Job(memory, local=True, progress=progress), record_of(history, "history")
         clock = forecasting.clock_after(record, layout.clock)
-        record = forecasting.checked_history(record, self._frame)
-        inputs = forecasting.inputs_from(
-            record, driving.with_constants_held(inputs, layout, steps), clock, layout, steps
-        )
+        blends = model.blend is not None and (blend is None or bool(blend))
+        record = forecasting.checked_history(record, self._frame, job, blends=blends)
+        asked = None if times is None else RunTimes.of(times, steps, clock)
+        if asked is None:
+            inputs = driving.with_constants_held(inputs, layout, steps)
+            inputs = forecasting.inputs_from(record, inputs, clock, layout, steps, False)
+        else:
+            inputs = forecasting.inputs_from(record, asked.held(inputs, layout), clock, layout, asked.steps, True)
+            inputs, steps = asked.drive(inputs, layout)
         first = driving.read_inputs(inputs, layout, 1, 1) if self.feedthrough and steps != 0 else None
         start, latest = model.state_after(record, job, first), None
-        if model.blend is not None and (blend is None or blend):
+        if blends:
             latest = forecasting.latest_snapshots(record)
         else:
             snapshot = record.states[:, record.states.shape[1] - 1 :]
             forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self.delays else start)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
         (run,) = model.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job, latest)
+        if asked is not None:
+            forecasting.warn_if_too_far(asked.steps, report)
+            return asked.sampled(run, model, inputs, job)
         if steps is not None or inputs is not None:
             forecasting.warn_if_too_far(run.reduced.shape[1] - 1, report)
         return run

@@ -170,7 +170,7 @@ class ReducedModel:
             if state is None:
                 return self.training.start
             if isinstance(state, Snapshots):
-                history = checked_history(record_of(state), self.frame)
+                history = checked_history(record_of(state), self.frame, job)
                 snapshot, start = history.states[:, history.states.shape[1] - 1 :], self.state_after(history, job)
             elif self.delay_count:
                 raise BigDMDError(

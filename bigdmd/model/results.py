@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -49,6 +51,7 @@ class Run(Result):
 
     `held` (steps,) is True for each step that a bounded model took from the edge of its region, not from its state.
     In a blended forecast only `states` draws on the latest snapshots; `reduced` and `outputs` are the model's own.
+    A run at given `times` has a column for each of those in every array.
     """
 
     def __init__(
@@ -68,11 +71,17 @@ class Run(Result):
                 self.held[span] = hold.distance(path.reduced[:, span].T) > 1
         self.inputs = inputs[:, : path.outputs.shape[1]] if len(inputs) else None
         self.outputs = path.outputs if len(path.outputs) else None
+        self._times: np.ndarray | None = None
+        self._places: np.ndarray | None = None
+
+    def _steps_to_each(self, count: int) -> np.ndarray:
+        """How many steps after the start each of the first so many columns is."""
+        return np.arange(count) if self._places is None else self._places
 
     @property
     def times(self) -> np.ndarray:
         """(steps+1,), from the time of the first training snapshot or, in a forecast, of the history's last."""
-        return self._frame.layout.clock.times(self.reduced.shape[1])
+        return self._frame.layout.clock.times(self.reduced.shape[1]) if self._times is None else self._times
 
     @property
     def states(self) -> Any:
@@ -126,7 +135,7 @@ class Run(Result):
             )
         if doubt := doubt_about(self._errors.coverage):
             warn(doubt)
-        if (steps := self.reduced.shape[1] - 1) > self._errors.longest:
+        if (steps := math.ceil(self._steps_to_each(self.reduced.shape[1])[-1])) > self._errors.longest:
             warn(
                 f"This run has {steps:,} steps, but held-out data could try only {self._errors.longest:,}, so the "
                 "bounds are NaN from there on. Longer training or validation trajectories reach further."
@@ -134,14 +143,14 @@ class Run(Result):
         return self._errors
 
     def _state_bounds(self, errors: ForecastErrors, level: float) -> list[Matrix]:
-        half_width = errors.of_states(self._frame, self.reduced.shape[1] - 1, level)
+        half_width = errors.of_states(self._frame, self._steps_to_each(self.reduced.shape[1]), level)
         return [Elementwise(side, self._decoded(), half_width) for side in (below, above)]
 
     def _output_bounds(self, errors: ForecastErrors, level: float) -> tuple[np.ndarray, np.ndarray]:
         assert self.outputs is not None
         if not errors.output_bounds.size:
             raise BigDMDError("The validation data had no outputs, so theirs have no intervals. Fit with some that do.")
-        half_width = errors.of_outputs(self.outputs.shape[1], level)
+        half_width = errors.of_outputs(self._steps_to_each(self.outputs.shape[1]), level)
         return below(self.outputs, half_width), above(self.outputs, half_width)
 
     def to_xarray(self, *, interval: float | None = None) -> Any:
@@ -164,29 +173,49 @@ class Run(Result):
         write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
 
     def _table(self, level: float | None = None) -> ResultTable:
-        layout = self._frame.layout
+        layout, count = self._frame.layout, self.reduced.shape[1]
         series = {}
         for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
             for name, row in zip(names, () if rows is None else rows, strict=True):
-                series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)
+                series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)[:count]
         table = ResultTable(layout, self._decoded(), layout.clock.name, self.times, series, layout.clock)
         if level is None:
             return table
         errors, of_outputs = self._errors_for(level), {}
         if self.outputs is not None and errors.output_bounds.size:
             bounds = np.pad(self._output_bounds(errors, level), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
-            of_outputs = dict(zip(list(series)[-len(self.outputs) :], bounds.swapaxes(0, 1), strict=True))
+            of_outputs = dict(zip(list(series)[-len(self.outputs) :], bounds.swapaxes(0, 1)[..., :count], strict=True))
         return table.with_bounds(self._state_bounds(errors, level), of_outputs)
 
     def _facts(self) -> dict[str, str]:
         shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
         shapes["states"] = f"{(*self._frame.layout.shape, self.reduced.shape[1])}, lazy"
         return {
-            "steps": f"{self.reduced.shape[1] - 1:,}",
+            **(
+                {"steps": f"{self.reduced.shape[1] - 1:,}"}
+                if self._times is None
+                else {"times": f"{len(self._times):,}"}
+            ),
             **({"held": f"at {self.held.sum():,} steps"} if self.held.any() else {}),
             **({"blend": "the states also draw on the latest snapshots"} if self._blended else {}),
             **{name: str(shape) for name, shape in shapes.items()},
         }
+
+
+def at_times(
+    run: Run,
+    times: np.ndarray,
+    places: np.ndarray,
+    inputs: np.ndarray,
+    path: Path,
+    interpolated: Callable[[np.ndarray], np.ndarray],
+) -> Run:
+    """The same run with these values at some `times`, which lie so many steps after its start."""
+    frame, errors, blended = run._frame, run._errors, run._blended  # noqa: SLF001
+    sampled = Run(frame, inputs, path, None, errors, blended and (blended[0], interpolated(blended[1])))
+    sampled._times, sampled._places = times, places  # noqa: SLF001
+    sampled.held = run.held[np.minimum(places.astype(int), len(run.held) - 1)]
+    return sampled
 
 
 class Modes(Result):

@@ -80,8 +80,12 @@ def integrate(
     dt: float,
     signal: Callable[[float], Any] | None,
     hold: Hold | None = None,
+    places: np.ndarray | None = None,
 ) -> Path:
-    """Integrate a continuous model. Sampled inputs are held over each step; `signal` gives them between."""
+    """Integrate a continuous model. Sampled inputs are held over each step; `signal` gives them between.
+
+    The steps are `dt` long, unless `places` says where each begins and ends, in units of that.
+    """
     from scipy.integrate import solve_ivp
 
     rank, steps = len(start), inputs.shape[1]
@@ -105,7 +109,7 @@ def integrate(
     reached = 0
     for stop in (*jumps, steps) if steps else ():
         w[1:-rank] = inputs[:, reached]
-        times = dt * np.arange(reached, stop + 1)
+        times = dt * (np.arange(reached, stop + 1) if places is None else places[reached : stop + 1])
         solution = solve_ivp(
             slope,
             (times[0], times[-1]),

@@ -23,8 +23,8 @@ def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> F
 def half_widths(model: ReducedModel, errors: ForecastErrors, rows: list[int], of_outputs: bool) -> np.ndarray:
     """(rows, steps): for some outputs or states, at each step of a run as far as `errors` were tried."""
     if of_outputs:
-        return errors.of_outputs(errors.longest, CHECKED_LEVEL)[rows]
-    of_states = errors.of_states(model.frame, errors.longest, CHECKED_LEVEL)
+        return errors.of_outputs(np.arange(errors.longest), CHECKED_LEVEL)[rows]
+    of_states = errors.of_states(model.frame, np.arange(errors.longest + 1), CHECKED_LEVEL)
     return np.vstack([of_states[row : row + 1, :].load().real for row in rows])
 
 
