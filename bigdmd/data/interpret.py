@@ -55,7 +55,9 @@ class Interpreter:
     def __init__(self, catalogue: Catalogue, roles: Roles) -> None:
         self.name_of = functools.partial(name_in, catalogue)
         folder_of = (lambda _: "") if catalogue.fields else posixpath.dirname
-        entries = with_times_attached(catalogue.entries, folder_of, self.name_of)
+        entries = catalogue.entries
+        if catalogue.mesh is None:  # on a mesh, a T that rises from cell to cell is a temperature
+            entries = with_times_attached(entries, folder_of, self.name_of)
         self.catalogue, self.roles = dataclasses.replace(catalogue, entries=entries), roles
         self.neighbours = Neighbours(self.catalogue, self.name_of)
         self.find = functools.cache(functools.partial(selectors.find, self.catalogue))

@@ -54,10 +54,11 @@ class Neighbours:
         return -_shared_depth(path, beside), -len(_numbers(path)), path.count("/")
 
     def is_time(self, path: str) -> bool:
-        """Among the fields of one system, a time must prove itself by its values."""
+        """Among the fields of one system, a time must prove itself by its values. A field on a mesh is none."""
         if path not in self._verdicts:
             entry = self.catalogue.entries[path]
-            self._verdicts[path] = could_be_time(self.name_of(path), entry, strict=self.catalogue.fields)
+            is_free = self.catalogue.mesh is None or entry.dims is None
+            self._verdicts[path] = is_free and could_be_time(self.name_of(path), entry, strict=self.catalogue.fields)
         return self._verdicts[path]
 
     def times(self, beside: str) -> list[str]:
