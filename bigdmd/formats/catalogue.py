@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import zlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -14,6 +14,10 @@ from bigdmd.formats.meshes import AnyMesh
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.fields import Box, Field, chunks_of, plain_values
 from bigdmd.runtime.memory import Size
+
+# The two orders of a symmetric tensor's components: that of OpenFOAM and XDMF, and that of VTK and ParaView.
+TENSOR_BY_ROWS = ("xx", "xy", "xz", "yy", "yz", "zz")
+TENSOR_DIAGONAL_FIRST = ("xx", "yy", "zz", "xy", "yz", "xz")
 
 
 @dataclass(frozen=True)
@@ -32,6 +36,7 @@ class Entry:
 
     `context` has the numbers in its own attributes and those of the groups above it. An `auxiliary` array only
     describes others, and `problem` says why one cannot be used. With `maskable`, NaN may mark points that never exist.
+    An auxiliary one with a reason in `aside` is a field all the same, so the user is told that it is left out.
     """
 
     array: Any
@@ -42,6 +47,7 @@ class Entry:
     auxiliary: bool = False
     problem: str | None = None
     maskable: bool = True
+    aside: str | None = None
 
     @classmethod
     def unreadable(cls, problem: str) -> Entry:
@@ -164,6 +170,36 @@ class OneColumn(View):
         return np.asarray(self.source[(*box, slice(0, 1))][..., 0])
 
 
+class Computed(FileArray):
+    """A function of whole arrays, which are read anew for any part of it. It suits one snapshot."""
+
+    def __init__(self, function: Callable[..., np.ndarray], sources: Sequence[Any], shape: tuple[int, ...]) -> None:
+        self.function, self.sources, self.shape, self.chunks = function, sources, shape, shape
+        self.dtype = np.result_type(np.float32, *(source.dtype for source in sources))
+        self.portable = all(View(source).portable for source in sources)
+        self.held_bytes = 8 * sum(math.prod(source.shape) for source in sources)
+        self.held_bytes += max((getattr(source, "held_bytes", 0) for source in sources), default=0)
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        whole = self.function(*(Entry(source).values() for source in self.sources))
+        return np.asarray(whole.reshape(self.shape)[box], self.dtype)
+
+
+def computed(function: Callable[..., np.ndarray], sources: Sequence[Any], shape: tuple[int, ...]) -> Any:
+    """The function's values in this shape: at once if the sources are in memory, and else when they are read."""
+    if all(isinstance(source, np.ndarray) for source in sources):
+        return function(*sources).reshape(shape)
+    return Computed(function, sources, shape)
+
+
+def reshaped(array: Any, shape: tuple[int, ...]) -> Any:
+    if tuple(array.shape) == shape:
+        return array
+    if tuple(array.shape) == (*shape, 1) and not isinstance(array, np.ndarray):
+        return OneColumn(array)
+    return computed(np.asarray, [array], shape)
+
+
 @dataclass(frozen=True)
 class Step:
     """One of a series, not read yet. `name` is for messages. It can go to a worker.
@@ -182,11 +218,20 @@ def checksum(*arrays: np.ndarray) -> tuple[tuple[int, int], ...]:
     return tuple((array.size, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays)
 
 
-def on_mesh(array: Any, dims: tuple[str, ...], coordinates: Mapping[str, np.ndarray] | None = None) -> Entry:
-    """A field with these dimensions and, if it has one more, components along that."""
+def on_mesh(
+    array: Any,
+    dims: tuple[str, ...],
+    coordinates: Mapping[str, np.ndarray] | None = None,
+    tensor: Sequence[str] | None = TENSOR_BY_ROWS,
+) -> Entry:
+    """A field with these dimensions and, if it has one more, components along that.
+
+    `tensor` names the components if there are six. With None they are numbered.
+    """
     labelled = {name: Entry(values, (name,)) for name, values in (coordinates or {}).items()}
     if len(array.shape) > len(dims):
         count = array.shape[-1]
         dims = (*dims, dim := "component" if count <= 3 else f"component_{count}")
-        labelled[dim] = Entry(np.array(list("xyz"[:count])) if count <= 3 else np.arange(count), (dim,))
+        names = "xyz"[:count] if count <= 3 else tensor if tensor and count == len(tensor) else range(count)
+        labelled[dim] = Entry(np.array(list(names)), (dim,))
     return Entry(array, dims, labelled)

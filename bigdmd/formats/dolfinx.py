@@ -40,7 +40,7 @@ def with_dolfinx_mesh(catalogue: Catalogue) -> Catalogue:
     dims = {topology.shape[0]: "cell", geometry.shape[0]: "point"}
     for path, entry in entries.items():
         if path.startswith("Function/") and len(entry.shape) == 2 and entry.shape[0] in dims:
-            labelled = on_mesh(entry.array, (dims[entry.shape[0]],))
+            labelled = on_mesh(entry.array, (dims[entry.shape[0]],), tensor=None)
             entries[path] = dataclasses.replace(entry, dims=labelled.dims, coordinates=labelled.coordinates)
             if entry.shape[1] == 1:
                 entries[path] = dataclasses.replace(entry, array=OneColumn(entry.array), dims=(dims[entry.shape[0]],))

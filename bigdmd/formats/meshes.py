@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,6 +11,8 @@ import numpy as np
 
 VERTEX, LINE, TRIANGLE, POLYGON, QUADRILATERAL, TETRAHEDRON, HEXAHEDRON = 1, 3, 5, 7, 9, 10, 12
 _CELLS_AT_ONCE = 2**15
+# Those of a hexahedron, as steps along z, y and x. The first four are a quadrilateral's, and the first two a line's.
+_CORNERS = [(z, y, x) for z in (0, 1) for y, x in ((0, 0), (0, 1), (1, 1), (1, 0))]
 
 
 class Shape(NamedTuple):
@@ -115,9 +118,24 @@ class Mesh:
             raise EOFError("its cells name points that it does not have")
         return cls(np.pad(np.asarray(points, float), ((0, 0), (0, 3 - points.shape[1]))), cells)
 
+    @classmethod
+    def structured(cls, points: np.ndarray, extents: Sequence[int]) -> Mesh:
+        """A lattice that may be curved. It has so many points along each axis, the slowest first."""
+        numbers = np.arange(len(points)).reshape([size for size in extents if size > 1])
+        ends = (slice(None, -1), slice(1, None))
+        around = [corner[3 - numbers.ndim :] for corner in _CORNERS[: 2**numbers.ndim]]
+        corners = np.column_stack([numbers[tuple(ends[end] for end in corner)].ravel() for corner in around])
+        return cls.of(points, Cells.alike((VERTEX, LINE, QUADRILATERAL, HEXAHEDRON)[numbers.ndim], corners))
+
     @property
     def counts(self) -> dict[str, int]:
         return {"point": len(self.points), "cell": int(self.cells.parents.max(initial=-1)) + 1}
+
+    @property
+    def dimension(self) -> int:
+        """The highest among its cells."""
+        fills = (SHAPES[kind].simplices or _TRIANGLE for kind in np.unique(self.cells.types))
+        return max((len(fill[0]) - 1 for fill in fills), default=0)
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"points": self.points, **self.cells._asdict()}
@@ -176,6 +194,18 @@ class Lattice:
 
     def arrays(self) -> dict[str, np.ndarray]:
         return {"x": self.x, "y": self.y, "z": self.z}
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {dim: math.prod(map(len, self.axes(dim).values())) for dim in ("point", "cell")}
+
+    @property
+    def dimension(self) -> int:
+        return len(self.axes("point"))
+
+    def as_mesh(self) -> Mesh:
+        z, y, x = np.meshgrid(self.z, self.y, self.x, indexing="ij")
+        return Mesh.structured(np.column_stack([x.ravel(), y.ravel(), z.ravel()]), x.shape)
 
     def axes(self, dim: str) -> dict[str, np.ndarray]:
         """The coordinates of the points or of the cells' middles, slowest first, along the axes that have a length."""
