@@ -17,6 +17,7 @@ from bigdmd.formats.paths import natural_order
 from bigdmd.names import abridge, is_position_name, pattern_of
 
 _MESH_NAMES = ("geometry", "topology", "connectivity")
+_NO_STATE = "for holding no numbers or not going on in time"
 
 
 def _free(catalogue: Catalogue, taken: Collection[str], neighbours: Neighbours) -> dict[str, Entry]:
@@ -40,11 +41,19 @@ def all_fields(
         if (axis in (free[name].dims or ()) if isinstance(axis, str) else time_dimension(free[name]))
     ]
     states = [name for name in numeric if name in timed or free[name].dims is None] if timed else numeric
+    aside = {
+        name: entry.aside
+        for name, entry in catalogue.entries.items()
+        if entry.aside and name not in taken and not neighbours.is_time(name)
+    }
+    reasons = dict.fromkeys((name for name in free if name not in states), _NO_STATE) | aside
+    notes = [
+        f"Left out, {reason}: {abridge(name for name in reasons if reasons[name] == reason)}."
+        for reason in dict.fromkeys(reasons.values())
+    ]
     if not states:
-        raise BigDMDError(f"{catalogue.path} holds no variable of numbers that could be a state.")
-    if left_out := [name for name in free if name not in states]:
-        return states, [f"Left out, for holding no numbers or not going on in time: {abridge(left_out)}."]
-    return states, []
+        raise BigDMDError(" ".join([f"{catalogue.path} holds no variable of numbers that could be a state.", *notes]))
+    return states, notes
 
 
 def _free_times(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
