@@ -23,6 +23,7 @@ from bigdmd.formats import (
     unread,
     vtk_files,
     vtk_lists,
+    vtk_series,
     xdmf,
 )
 from bigdmd.formats.catalogue import Catalogue, Reading
@@ -30,12 +31,14 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.zarr_arrays import read_zarr
 from bigdmd.store.archive import store_at
 
-SERIES_FORMATS = (vtk_lists.PVD, vtk_lists.SERIES, xdmf.FORMAT)
+SERIES_FORMATS = (vtk_lists.PVD, vtk_lists.SERIES, xdmf.FORMAT, vtk_series.ENSIGHT)
 FORMATS = (
     numpy_files.NPY,
     numpy_files.NPZ,
     matlab.FORMAT,
     hdf5.FORMAT,
+    vtk_series.VTKHDF,
+    vtk_series.EXODUS,
     netcdf.FORMAT,
     vtk_files.FORMAT,
     vtk_lists.BLOCKS,
@@ -69,7 +72,7 @@ def read_catalogue(path: str, reading: Reading) -> Catalogue:
         raise BigDMDError(f"{path} is a pickle, which bigdmd never loads. Save the arrays with numpy.save or savez.")
     by_content = [each for each in FORMATS if each.signature and re.match(each.signature, start, re.DOTALL)]
     by_name = [each for each in FORMATS if suffix in each.suffixes]
-    if by_content == [hdf5.FORMAT] and by_name == [netcdf.FORMAT]:
+    if by_content == [hdf5.FORMAT] and by_name in ([netcdf.FORMAT], [vtk_series.VTKHDF]):
         by_content = by_name
     if not by_content or (by_content == [numpy_files.NPZ] and not by_name):
         unread.refuse_if_known(path, start)

@@ -8,7 +8,7 @@ import itertools
 import os
 import posixpath
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,8 @@ from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.dolfinx import with_dolfinx_mesh
 from bigdmd.formats.faults import explaining_read_errors, is_locked
 from bigdmd.formats.netcdf import read_netcdf
+from bigdmd.formats.unread import refuse
+from bigdmd.formats.vtk_series import read_exodus, read_vtkhdf
 from bigdmd.linalg.fields import Box
 from bigdmd.store.limits import check_shape
 
@@ -53,11 +55,23 @@ class Dataset(FileArray):
 
 def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue:
     with explaining_read_errors(path, "MATLAB v7.3" if matlab else "HDF5"), _h5py().File(path, "r") as file:
-        if matlab or not _is_netcdf(file):
+        if not matlab and "CGNSLibraryVersion" in file:
+            refuse(path, "CGNS")
+        read = None if matlab else _reader_of_convention(file)
+        if read is None:
             walk = _Walk(path, matlab)
             walk.visit(file, (), (), {})
             return with_dolfinx_mesh(Catalogue(path, walk.entries, sources=sorted(walk.sources)))
-    return read_netcdf(path, reading)
+    return read(path, reading)
+
+
+def _reader_of_convention(file: Any) -> Callable[[str, Reading], Catalogue] | None:
+    """That of a format which is built on HDF5, if the file has one."""
+    if "VTKHDF" in file:
+        return read_vtkhdf
+    if "num_el_blk" in file and "num_nodes" in file:
+        return read_exodus
+    return read_netcdf if _is_netcdf(file) else None
 
 
 def _is_netcdf(file: Any) -> bool:
@@ -84,6 +98,19 @@ def _virtual_sources(dataset: Any, depth: int = 0) -> Iterator[str]:
             yield from _virtual_sources(source, depth + 1)
         if path != own:
             yield path
+
+
+def checked_dataset(path: str, dataset: Any) -> Dataset:
+    """One that another file names. It is refused if HDF5 would make up its values."""
+    array = Dataset(path, dataset, False)
+    check_shape(f"{dataset.name} in {path}", dataset.shape, dataset.chunks)
+    if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
+        raise BigDMDError(f"No values were ever written to {dataset.name} in {path}. Was that step only half written?")
+    try:
+        array.sources = list(_virtual_sources(dataset))
+    except _MissingSource as missing:
+        raise BigDMDError(f"{dataset.name} in {path} reads from {missing}, which is missing. Put it back.") from missing
+    return array
 
 
 def _locate(name: str, beside: str) -> str:

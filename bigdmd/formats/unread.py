@@ -4,31 +4,42 @@ from __future__ import annotations
 
 import os
 import re
+from typing import NoReturn
 
 from bigdmd.errors import BigDMDError
 
-_BY_PARAVIEW = "Open it in ParaView, and save all its time steps as a .pvd series"
+# ParaView offers no .pvd for data in blocks, which is what most of its readers give.
+AS_PVD = "apply Merge Blocks if it has blocks, and save all its time steps as a .pvd series"
+_BY_PARAVIEW = f"Open it in ParaView, tick the arrays that you want, {AS_PVD}"
+# Debian's ParaView has no reader for these.
+_BY_KITWARE = f"open it in Kitware's own build of ParaView, {AS_PVD}"
 # Each name, a pattern of its file's name, one of its first bytes, and the remedy.
 _KNOWN = (
     ("CGNS", r"\.cgns", rb".{4}ADF Database", _BY_PARAVIEW),
-    ("EnSight", r"\.(case|encas)", rb"(#[^\n]*\n|\s)*FORMAT\s+type:\s*ensight", _BY_PARAVIEW),
-    ("Fluent", r"\.cas(\.gz)?", None, "Export it from Fluent as EnSight, and save that from ParaView as a .pvd series"),
+    ("Fluent", r"\.cas(\.gz)?", None, "Export it from Fluent as EnSight Case Gold"),
     (
         "binary Tecplot",
         r"\.(plt|szplt)",
         rb"#!(TDV|SZPLT)",
-        "Write it as text in POINT format, or from ParaView as .pvd",
+        f"Write it as text in POINT format; or {_BY_KITWARE}",
     ),
     (
-        "VTK composite",
-        r"\.(vtpc|vtpd|vthb?)",
-        rb".*<VTKFile[^>]*type=.vtk",
-        "Merge its blocks in ParaView, and save all its time steps as a .pvd series",
+        "adaptive VTK",
+        r"\.vthb?",
+        rb".*<VTKFile[^>]*type=.vtk\w*(AMR|Hierarchical)",
+        "Apply ParaView's Resample To Image, and save all its time steps as a .pvd series",
     ),
-    ("Nek5000", r"\.nek5000|\.f\d{5}", rb"#std \d", _BY_PARAVIEW),
-    ("ADIOS", r"\.bp\d?", None, "Write XDMF from the solver instead, or save it from ParaView as a .pvd series"),
+    (
+        "hyper tree grid",
+        r"\.htg",
+        rb".*<VTKFile[^>]*type=.HyperTree",
+        "Apply ParaView's Hyper Tree Grid To Unstructured Grid, and save all its time steps as a .pvd series",
+    ),
+    ("VTK table", r"\.vtt", rb".*<VTKFile[^>]*type=.Table", "Save it from ParaView as CSV"),
+    ("Nek5000", r"\.nek5000|\.f\d{5}", rb"#std \d", f"Run visnek to list its files, {_BY_KITWARE}"),
+    ("ADIOS", r"\.bp\d?", None, f"Write XDMF from the solver instead; or {_BY_KITWARE}"),
     ("Abaqus", r"\.odb", None, "Export its fields as VTK, with a converter such as odb2vtk"),
-    ("STAR-CCM+", r"\.simh?", None, "Export it as EnSight, and save that from ParaView as a .pvd series"),
+    ("STAR-CCM+", r"\.simh?", None, "Export it as EnSight Gold"),
     ("GRIB", r"\.(grib|grb)[12]?", rb"GRIB", "Convert it with `cdo -f nc copy` or grib_to_netcdf"),
     ("binary DaVis", r"\.(vc7|im7|imx|set)", None, "Export it from DaVis as text, or read it with lvpyio"),
     ("TDMS", r"\.tdms", rb"TDSm", "Read it with npTDMS, and give its DataFrame to Snapshots"),
@@ -57,8 +68,13 @@ def refuse_if_known(path: str, start: bytes = b"") -> None:
     """A name counts only for a file that is no plain text, or for a folder."""
     name = os.path.basename(path).lower()
     is_text = bool(start) and b"\0" not in start and not start.startswith((b"(", b"PK"))
-    for form, pattern, signature, remedy in _KNOWN:
+    for form, pattern, signature, _ in _KNOWN:
         named = re.search(f"({pattern})$", name) and (not is_text or form == "Nek5000")
         if named or (signature and re.match(signature, start, re.DOTALL)):
-            article = "an" if form[0] in "AEo" else "a"
-            raise BigDMDError(f"{path} is {article} {form} file, which bigdmd does not read. {remedy}.")
+            refuse(path, form)
+
+
+def refuse(path: str, form: str) -> NoReturn:
+    remedy = next(remedy for name, _, _, remedy in _KNOWN if name == form)
+    article = "an" if form[0] in "Aao" else "a"
+    raise BigDMDError(f"{path} is {article} {form} file, which bigdmd does not read. {remedy}.")

@@ -104,7 +104,7 @@ def test_a_workbook_gives_its_first_sheet_of_numbers_and_names_a_bad_cell(tmp_pa
     ("name", "content", "words"),
     [
         ("a.dat", b"#!TDV112\0\0", "binary Tecplot.*POINT"),
-        ("a.case", b"FORMAT\ntype: ensight gold\n", "EnSight.*ParaView"),
+        ("a.cgns", b"@(#)ADF Database\0", "CGNS.*ParaView.*Merge Blocks"),
         ("B001.vc7", b"\0\1\2", "binary DaVis.*as text"),
         ("a.xls", b"\xd0\xcf\x11\xe0\0", "older spreadsheet.*.xlsx"),
         ("a.mp4", b"\0\0\0\x18ftypmp42", "video.*ffmpeg"),

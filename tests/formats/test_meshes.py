@@ -192,8 +192,7 @@ def test_of_several_blocks_the_interior_is_read(tmp_path):
         data = open_snapshots(write_blocks(tmp_path, ["inlet", "internal"]), states="u")
     assert equal(data.states, U.reshape(18, -1)) and data.dt == pytest.approx(0.1)
     assert equal(open_snapshots(write_blocks(tmp_path, ["solid"]) / "*.vtm", states="p").states, P)
-    with pytest.raises(BigDMDError, match="run_0.vtm has 2 blocks.*Merge Blocks"):
-        open_snapshots(write_blocks(tmp_path, ["solid", "fluid"]))
+    assert equal(open_snapshots(write_blocks(tmp_path, ["solid", "fluid"]), states="p").states, np.vstack([P, P]))
 
 
 @pytest.mark.parametrize("suffix", ["vtm", "pvtu"])
@@ -218,8 +217,8 @@ def test_a_list_whose_files_are_all_elsewhere_or_unread(tmp_path):
         file.unlink()
     with pytest.raises(BigDMDError, match="None of the files .* s_0.vtu.*as a pattern"):
         open_snapshots(tmp_path)
-    (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkPartitionedDataSet'/>")
-    with pytest.raises(BigDMDError, match="s_0.vtu is a VTK composite file"):
+    (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkOverlappingAMR'/>")
+    with pytest.raises(BigDMDError, match="s_0.vtu is an adaptive VTK file"):
         open_snapshots(tmp_path)
 
 

@@ -1,0 +1,113 @@
+"""Which files hold each step of an EnSight case. VTK reads them, but does not say."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from collections.abc import Mapping
+
+from bigdmd.errors import BigDMDError
+from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.names import abridge
+
+_BLOCK_BYTES = 2**20
+
+
+class Case:
+    """`times` are those at which every variable was written. There are none if it has no file for each step."""
+
+    def __init__(self, path: str) -> None:
+        self.path = path
+        self.constant_files: list[str] = []
+        self._patterns: list[tuple[str, dict[float, int]]] = []  # each with the number in its name at each time
+        with explaining_read_errors(path, "an EnSight case"), open(path, errors="surrogateescape") as file:
+            text = re.sub(r"(?m)^\s*#.*", "", file.read())
+        fields = re.findall(r"(?m)^[ \t]*([a-z][a-z _]*):(.*(?:\n(?![ \t]*[A-Za-z]).*)*)", text)
+        sets, timed = self._time_sets(fields), []
+        for key, value in fields:
+            words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', value) if word != "change_coords_only"]
+            if not words or not (key == "model" or re.match("(scalar|vector|tensor).* per (node|element)", key)):
+                continue
+            leading = 0 if key == "model" else 1  # a variable has its name before its file
+            numbers = sets.get(words[0]) if len(words) > leading + 1 else next(iter(sets.values()), None)
+            file_name = os.path.join(os.path.dirname(path), next((word for word in words if "*" in word), words[-1]))
+            if "*" in file_name and numbers:
+                self._patterns.append((file_name, numbers))
+                timed += [numbers] if leading and len(numbers) > 1 else []
+            elif os.path.isfile(file_name):
+                self.constant_files.append(file_name)
+        every = dict.fromkeys(time for numbers in timed for time in numbers)
+        self.times = [time for time in every if all(time in numbers for numbers in timed)]
+        if timed and not self.times:
+            raise BigDMDError(f"The variables of {path} share no time. Remove some from its section VARIABLE.")
+        others = abridge((f"{time:g}" for time in sorted(every.keys() - set(self.times))), 6)
+        self.notes = [f"Left out, since not every variable was written then: the times {others}."] if others else []
+
+    def _time_sets(self, fields: list[tuple[str, str]]) -> dict[str, dict[float, int]]:
+        """None where many steps share a file, which VTK then finds by itself."""
+        sets: list[dict[str, list[str]]] = []
+        for key, value in fields:
+            if key == "file set":
+                return {}
+            if key == "time set":
+                sets.append({})
+            if sets:
+                sets[-1][key] = value.split()
+        try:
+            return {each["time set"][0]: self._numbers_by_time(each) for each in sets if "time values" in each}
+        except (ValueError, IndexError) as error:
+            raise BigDMDError(f"The section TIME of {self.path} cannot be read ({error}). Mend it.") from error
+
+    def _numbers_by_time(self, section: dict[str, list[str]]) -> dict[float, int]:
+        times = [float(word) for word in section["time values"]]
+        if len(times) != int(section.get("number of steps", [str(len(times))])[0]):
+            raise ValueError(f"it has {len(times)} times for {section['number of steps'][0]} steps")
+        if len(set(times)) < len(times):
+            raise ValueError("it has a time twice")
+        if "filename numbers" in section:
+            return dict(zip(times, map(int, section["filename numbers"]), strict=True))
+        first = int(section.get("filename start number", ["0"])[0])
+        increment = int(section.get("filename increment", ["1"])[0])
+        return {time: first + index * increment for index, time in enumerate(times)}
+
+    def files_at(self, time: float) -> dict[str, str]:
+        """Each with its like at the first time."""
+        return {
+            _numbered(pattern, numbers[time]): _numbered(pattern, numbers.get(self.times[0], numbers[time]))
+            for pattern, numbers in self._patterns
+            if time in numbers
+        }
+
+
+def _numbered(pattern: str, number: int) -> str:
+    return re.sub(r"\*+(?=[^*]*$)", lambda stars: f"{number:0{len(stars[0])}}", pattern)
+
+
+@functools.lru_cache(256)
+def _lines_in(path: str, version: tuple[int, int]) -> int | None:
+    """None for a binary file."""
+    count, last = 0, b"\n"
+    with open(path, "rb") as file:
+        while block := file.read(_BLOCK_BYTES):
+            if b"\0" in block:
+                return None
+            count, last = count + block.count(b"\n"), block[-1:]
+    return count + (last != b"\n")
+
+
+def _length(path: str) -> int | None:
+    with explaining_read_errors(path, "EnSight"):
+        status = os.stat(path)
+        return _lines_in(path, (status.st_mtime_ns, status.st_size))
+
+
+def check_complete(files: Mapping[str, str]) -> None:
+    """VTK reads zeros past the end of a text file. On one mesh, each must have as many lines as the first."""
+    for file, first in files.items():
+        own = _length(file)
+        if own is not None and own != (wanted := _length(first)):
+            raise BigDMDError(
+                f"{file} has {own:,} lines, but {first} has {wanted or 0:,}. If one was cut short, write it again. If "
+                "the mesh changes, resample the series to one mesh, as ParaView's Resample With Dataset does."
+            )
