@@ -1,218 +1,148 @@
-"""Reading XDMF as DOLFINx, FEniCS and meshio write it: collections in time, with their values in HDF5 or inline."""
+"""Reading XDMF: which of its grids make up each step, and at what time."""
 
 from __future__ import annotations
 
 import functools
 import math
-import os
-import re
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from bigdmd.errors import BigDMDError, require
-from bigdmd.formats.catalogue import (
-    Catalogue,
-    Entry,
-    Format,
-    MeshSource,
-    OneColumn,
-    Reading,
-    Step,
-    View,
-    checksum,
-    on_mesh,
-)
-from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.formats.hdf5 import Dataset
-from bigdmd.formats.meshes import POLYGON, SHAPES, AnyMesh, Cells, Lattice, Mesh
-from bigdmd.formats.safe_xml import parse_xml
-from bigdmd.linalg.fields import Box
-
-_BY_NAME = {re.sub(r"\W|_", "", shape.xdmf_name.lower()): kind for kind, shape in SHAPES.items()}
-_BY_NAME |= {"tri6": 22, "quad8": 23, "tet10": 24, "hex20": 25, "quad9": 28, "hex27": 29}
-_BY_CODE = {shape.xdmf_code: kind for kind, shape in SHAPES.items()}
-_CONVERT = "Open it in ParaView, and save it as a .pvd series."
+from bigdmd.errors import BigDMDError
+from bigdmd.formats.blocks import Block, catalogue_of
+from bigdmd.formats.catalogue import Catalogue, Format, Reading, Step
+from bigdmd.formats.xdmf_grids import Grids
+from bigdmd.formats.xdmf_links import DEEPEST, Document, word
+from bigdmd.names import abridge
 
 
-class _AtPoints(View):
-    """Degrees of freedom at their `places`: one for each point or cell, and component."""
+class _Leaf(NamedTuple):
+    """A grid with a mesh. It lies within the child number `place` of a temporal collection, if of any."""
 
-    def __init__(self, source: Any, places: np.ndarray) -> None:
-        super().__init__(source)
-        self.places, self.shape, self.chunks = places, places.shape, places.shape
-        self.held_bytes, self.portable = 8 * math.prod(source.shape), False
-
-    def __getitem__(self, box: Box) -> np.ndarray:
-        return np.asarray(Entry(self.source).values().ravel()[self.places[box]])
+    grid: Any
+    time: float | None
+    place: int | None
 
 
-class _Document:
+class _Series:
     def __init__(self, path: str) -> None:
-        self.path, self.root = path, parse_xml(path, "XDMF")
-        self.files: set[str] = set()
-        self.checksum = functools.cache(lambda item: checksum(self.values(item)))
-        self._items: dict[str, Any] = {}
-        self._places: dict[object, np.ndarray] = {}
-        if any(element.tag.endswith("}include") and element.get("href") for element in self.root.iter()):
-            raise BigDMDError(f"{path} includes other XML files, which bigdmd does not follow. {_CONVERT}")
+        self.path, self.document = path, Document(path)
+        self.grids = Grids(self.document)
+        self.notes: list[str] = []
+        self._seen: set[_Leaf] = set()
 
-    def array(self, item: Any) -> Any:
-        form, text = item.get("Format", "XML"), (item.text or "").strip()
-        if item.get("ItemType", "Uniform") != "Uniform" or item.get("Reference") or form not in ("XML", "HDF"):
-            raise BigDMDError(f"{self.path} has values that are neither in HDF5 nor inline. {_CONVERT}")
-        if form == "XML":
-            values, shape = text.split(), tuple(map(int, item.get("Dimensions", "-1").split()))
-            with explaining_read_errors(self.path, "XDMF"):
-                if -1 not in shape and len(values) != math.prod(shape):
-                    raise EOFError(f"a list has {len(values)} values for the shape {shape}")
-                return np.array(values, float).reshape(shape)
-        name, _, inside = text.rpartition(":")
-        file = os.path.join(os.path.dirname(self.path), name)
-        self.files.add(file)
-        with explaining_read_errors(file, "HDF5"), require("h5py", "files", "Reading XDMF").File(file, "r") as opened:
-            if inside not in opened:
-                raise BigDMDError(f"{self.path} names {inside}, which {file} lacks. Was that step only half written?")
-            return Dataset(file, opened[inside], False)
+    def _times(self, grid: Any, count: int) -> list[float | None]:
+        """What a grid says of the time of each of so many children, or of its own."""
+        document, items = self.document, self.grids.items
+        time = next(iter(document.children(grid, "Time")), None)
+        kind = "range" if time is None else word(time, "TimeType", "Type", default="single")
+        if time is None or kind == "range":
+            return [None] * count
+        listed = [time.get("Value")] if "Value" in time.attrib else items.values(items.of(time)[0]).real.ravel()
+        try:
+            values = [float(value) for value in listed]
+        except ValueError as error:
+            raise document.fault(f"has the time {time.get('Value')[:40]!r}, which is no number") from error
+        if not values or not all(map(math.isfinite, values)):
+            raise document.fault("has a time that is missing, or not finite")
+        if kind == "hyperslab" and len(values) == 3:
+            return [values[0] + index * values[1] for index in range(count)]
+        if kind == "list" and len(values) >= count:
+            if len(values) > count > 0:
+                self.notes.append(f"{self.path} lists {len(values):,} times, but has grids for the first {count:,}.")
+            return list(values[:count])
+        if len(values) > 1 or kind not in ("single", "list"):
+            raise document.fault(f"has {len(values):,} times of the type {kind!r} for {count:,} grids")
+        return [values[0]] * count
 
-    def values(self, item: Any) -> np.ndarray:
-        return Entry(self.array(item)).values()
+    def _leaves(self, within: _Leaf, above: tuple[Any, ...] = ()) -> Iterator[_Leaf]:
+        grid, document = within.grid, self.document
+        if grid in above or len(above) > DEEPEST:
+            raise document.fault("has a grid that includes itself")
+        if within in self._seen:
+            return
+        self._seen.add(within)
+        if word(grid, "GridType") == "subset":
+            self.notes.append(f"Left out, for being a subset of another grid: {grid.get('Name', 'a grid')!r}.")
+            return
+        children = [child for tag in ("Xdmf", "Domain", "Grid") for child in document.children(grid, tag)]
+        times = [within.time if own is None else own for own in self._times(grid, max(1, len(children)))]
+        if not children:
+            yield within._replace(time=times[0])
+            return
+        if names := [each.get("Name", "") for each in document.children(grid, "Attribute")]:
+            self.notes.append(f"Left out, for belonging to a collection and not to a mesh: {abridge(names)}.")
+        is_temporal = word(grid, "CollectionType") == "temporal" or len(set(times)) > 1
+        for index, (child, time) in enumerate(zip(children, times, strict=True)):
+            yield from self._leaves(_Leaf(child, time, index if is_temporal else within.place), (*above, grid))
 
-    def _shared(self, item: Any) -> Any:
-        """The first item with the same text, so that a mesh which every step names is read once."""
-        return self._items.setdefault(item.text, item)
+    def _names_in(self, leaves: Sequence[_Leaf]) -> list[str]:
+        attributes = (each for leaf in leaves for each in self.document.children(leaf.grid, "Attribute"))
+        return list(dict.fromkeys(each.get("Name", "states") for each in attributes))
 
-    def part(self, grid: Any, tag: str) -> Any:
-        """A grid's own Topology or Geometry, or that of the grid which it points to."""
-        pointers = " ".join(child.get("xpointer", "") for child in grid if child.tag.endswith("}include"))
-        named = re.findall(r"@Name=[\"']([^\"']*)", pointers)
-        others = (each for each in self.root.iter("Grid") if not named or each.get("Name") in named)
-        holders = [grid] if grid.find(tag) is not None else others
-        found = next((part for each in holders for part in each.iter(tag)), None)
-        if found is None:
-            raise BigDMDError(f"{self.path} has a grid without a {tag}. {_CONVERT}")
-        return found
+    def steps(self) -> list[tuple[float | None, list[_Leaf]]]:
+        """DOLFINx has a collection for each function, and their grids of one time are one step."""
+        leaves = list(self._leaves(_Leaf(self.document.root, None, None)))
+        filled = [leaf for leaf in leaves if self._names_in([leaf])]
+        if not filled:
+            raise BigDMDError(" ".join([f"{self.path} has no values on any mesh.", *self.notes[:1]]))
+        timed = [leaf for leaf in filled if leaf.time is not None]
+        placed = [leaf for leaf in filled if leaf.place is not None]
+        if 0 < len(untimed := [leaf for leaf in placed if leaf.time is None]) < len(placed):
+            raise self.document.fault(f"gives no time for step {untimed[0].place} of a series, unlike for others")
+        by_place = len({leaf.time for leaf in timed}) < 2 and len({leaf.place for leaf in placed}) > 1
+        stepping = placed if by_place else timed or filled
+        if constant := sorted(self._names_in(list(set(filled) - set(stepping)))):
+            self.notes.append(f"Left out, for having no time: {abridge(constant)}.")
+        found: dict[Any, list[_Leaf]] = {}
+        for leaf in stepping:
+            found.setdefault(leaf.place if by_place else leaf.time, []).append(leaf)
+        every = {leaf.time for leaf in leaves if leaf.time is not None and leaf.place is not None}
+        if not by_place and (bare := every - set(found)):
+            times = abridge((f"{time:g}" for time in sorted(bare)), 6)
+            self.notes.append(f"Left out, for having a mesh but no values: the times {times}.")
+        return [(None if by_place else key, self._latest(found[key])) for key in sorted(found)]
 
-    def mesh_of(self, grid: Any) -> MeshSource:
-        topology, geometry = self.part(grid, "Topology"), self.part(grid, "Geometry")
-        cells, points = (
-            [self.checksum(self._shared(item)) for item in each.iter("DataItem")] for each in (topology, geometry)
-        )
-        return MeshSource(functools.partial(self._mesh, topology, geometry), cells, points)
+    def _latest(self, leaves: list[_Leaf]) -> list[_Leaf]:
+        """A restart may write a time again, at a later place in its collection."""
+        last = {name: leaf.place for leaf in leaves for name in self._names_in([leaf])}
+        kept = [leaf for leaf in leaves if any(last[name] == leaf.place for name in self._names_in([leaf]))]
+        if len(kept) < len(leaves):
+            self.notes.append(f"{self.path} has the time {leaves[0].time:g} more than once. The last is read.")
+        return kept
 
-    def _mesh(self, topology: Any, geometry: Any) -> AnyMesh:
-        kind = re.sub(r"\W|_", "", (topology.get("TopologyType") or topology.get("Type", "")).lower())
-        parts = [self.values(item) for item in geometry.iter("DataItem")]
-        if kind in ("2drectmesh", "3drectmesh", "2dcorectmesh", "3dcorectmesh"):
-            if "co" in kind:
-                counts = map(int, (topology.get("Dimensions") or topology.get("NumberOfElements")).split())
-                parts = [origin + step * np.arange(count) for origin, step, count in zip(*parts, counts, strict=True)]
-                parts.reverse()
-            return Lattice(*[*parts, np.zeros(1)][:3])
-        if kind != "mixed" and kind not in _BY_NAME:
-            raise BigDMDError(
-                f"{self.path} has a topology of the type {kind!r}, which bigdmd does not read. {_CONVERT}"
-            )
-        width = 2 if geometry.get("GeometryType", geometry.get("Type")) == "XY" else 3
-        points = parts[0].reshape(-1, width) if len(parts) == 1 else np.column_stack([part.ravel() for part in parts])
-        listed = self.values(topology.find("DataItem")).astype(np.int64)
-        with explaining_read_errors(self.path, "XDMF"):
-            if kind == "mixed":
-                return Mesh.of(points, self._mixed(listed.ravel().tolist()))
-            size = SHAPES[_BY_NAME[kind]].points or int(topology.get("NodesPerElement", listed.shape[-1]))
-            return Mesh.of(points, Cells.alike(_BY_NAME[kind], listed.reshape(-1, size)))
+    def read(self, name: str, leaves: Sequence[_Leaf]) -> Catalogue:
+        blocks: dict[object, Block] = {}
+        for leaf in leaves:
+            block = self.grids.empty_block(leaf.grid)
+            block = blocks.setdefault((block.mesh.cells, block.mesh.points), block)
+            for attribute in self.document.children(leaf.grid, "Attribute"):
+                self.grids.add_field(block, attribute, self._free_name(block, attribute))
+        catalogue = catalogue_of(name, list(blocks.values()))
+        catalogue.notes += list(dict.fromkeys(self.notes))[:4]
+        catalogue.sources = sorted(self.document.files)
+        return catalogue
 
-    def _mixed(self, listed: list[int]) -> Cells:
-        """Each cell is its type, its number of points if the type leaves that open, and those points."""
-        types, sizes, points, at = [], [], [], 0
-        while at < len(listed):
-            if (kind := _BY_CODE.get(listed[at])) is None:
-                raise BigDMDError(
-                    f"{self.path} has cells of the type {listed[at]}, which bigdmd does not read. {_CONVERT}"
-                )
-            counted = listed[at] <= SHAPES[POLYGON].xdmf_code
-            size = listed[at + 1] if counted else SHAPES[kind].points
-            first = at + (2 if counted else 1)
-            types.append(kind)
-            sizes.append(size)
-            points += listed[first : first + size]
-            at = first + size
-        return Cells(np.array(types, np.uint8), np.array(sizes), np.array(points), np.arange(len(types)))
-
-    def entry(self, attribute: Any, mesh: AnyMesh) -> Entry:
-        if attribute.get("ItemType") == "FiniteElementFunction":
-            return self._finite_elements(attribute, mesh)
-        dim = {"Node": "point", "Cell": "cell"}.get(attribute.get("Center", "Node"))
-        if dim is None:
-            return Entry(np.zeros(0), auxiliary=True, problem="lies neither on the points nor on the cells")
-        array = self.array(attribute.find("DataItem"))
-        axes = mesh.axes(dim) if isinstance(mesh, Lattice) else {}
-        shape = (mesh.counts[dim],) if isinstance(mesh, Mesh) else tuple(map(len, axes.values()))
-        if array.shape[: len(shape)] != shape or len(array.shape) > len(shape) + 1:
-            if math.prod(array.shape) % math.prod(shape):
-                raise BigDMDError(
-                    f"{attribute.get('Name')} in {self.path} has the shape {array.shape}, which does not fit its mesh."
-                )
-            count = math.prod(array.shape)
-            array = _AtPoints(array, np.arange(count).reshape(*shape, -1))
-        if array.shape[len(shape) :] == (1,):
-            array = array[..., 0] if isinstance(array, np.ndarray) else OneColumn(array)
-        return on_mesh(array, tuple(axes) or (dim,), axes)
-
-    def _finite_elements(self, attribute: Any, mesh: AnyMesh) -> Entry:
-        """FEniCS lists the degrees of freedom of each cell, one component after the other."""
-        dim = {("CG", "1"): "point", ("DG", "0"): "cell"}.get(
-            (attribute.get("ElementFamily"), attribute.get("ElementDegree"))
-        )
-        if dim is None or not isinstance(mesh, Mesh):
-            return Entry.unreadable("is neither linear nor constant on each element. Interpolate it to the points")
-        numbering, values = attribute.findall("DataItem")[:2]
-        if (key := (dim, self.checksum(numbering))) not in self._places:
-            count = mesh.counts["cell"]
-            owners = mesh.cells.connectivity.reshape(count, -1) if dim == "point" else np.arange(count)[:, None]
-            degrees = self.values(numbering).astype(np.int64).reshape(count, -1, owners.shape[1])
-            places = np.zeros((mesh.counts[dim], degrees.shape[1]), np.int64)
-            places[owners] = degrees.transpose(0, 2, 1)
-            self._places[key] = places[:, 0] if places.shape[1] == 1 else places
-        return on_mesh(_AtPoints(self.array(values), self._places[key]), (dim,))
-
-    def grids_by_time(self) -> dict[float | None, list[Any]]:
-        """DOLFINx has a collection for each function, and those at one time are one step."""
-        listed: dict[Any, float] = {}
-        for collection in self.root.iter("Grid"):
-            if (times := collection.find("Time[@TimeType='List']/DataItem")) is not None:
-                listed |= dict(zip(collection.findall("Grid"), self.values(times).ravel().tolist(), strict=False))
-        found: dict[float | None, list[Any]] = {}
-        for grid in self.root.iter("Grid"):
-            if grid.find("Attribute") is not None:
-                own = grid.find("Time[@Value]")
-                found.setdefault(listed.get(grid) if own is None else float(own.get("Value")), []).append(grid)
-        if not found:
-            raise BigDMDError(f"{self.path} has a mesh, but no values on it.")
-        return {time: grids for time, grids in found.items() if time is not None} or found
+    @staticmethod
+    def _free_name(block: Block, attribute: Any) -> str:
+        """A second field of the same name on the same places is numbered, and not lost."""
+        name = own = attribute.get("Name") or "states"
+        dim = "cell" if word(attribute, "Center") == "cell" else "point"
+        count = 1
+        while (dim, name) in block.fields:
+            name = f"{own}_{(count := count + 1)}"
+        return name
 
 
 def read_xdmf(path: str, reading: Reading) -> Catalogue:
-    document = _Document(path)
-    by_time = document.grids_by_time()
-    first_mesh = document.mesh_of(next(iter(by_time.values()))[0])
-    mesh = first_mesh.load()
-
-    def read(time: float | None) -> Catalogue:
-        name, source = path if time is None else f"{path} at the time {time:g}", document.mesh_of(by_time[time][0])
-        catalogue = Catalogue(name, {}, fields=True, mesh=MeshSource(lambda: mesh, source.cells, source.points))
-        for grid in by_time[time]:
-            if document.mesh_of(grid).cells != source.cells:
-                raise BigDMDError(f"{name} has several meshes. Write the fields of one to a file of their own.")
-            for attribute in grid.findall("Attribute") if source.cells == first_mesh.cells else ():
-                catalogue.entries[attribute.get("Name", "states")] = document.entry(attribute, mesh)
-        catalogue.sources = sorted(document.files)
-        return catalogue
-
-    if None in by_time:
-        return read(None)
-    steps = [Step(f"{path} at the time {time:g}", functools.partial(read, time), time) for time in sorted(by_time)]  # type: ignore[type-var]
+    series = _Series(path)
+    found = series.steps()
+    if len(found) == 1 and found[0][0] is None:
+        return series.read(path, found[0][1])
+    steps = []
+    for index, (time, leaves) in enumerate(found):
+        name = f"step {index} of {path}" if time is None else f"{path} at the time {time:g}"
+        steps.append(Step(name, functools.partial(series.read, name, leaves), time))
     return Catalogue(path, {}, steps=steps)
 
 
-FORMAT = Format((".xdmf", ".xmf"), rb".*<Xdmf[\s>]", read_xdmf)
+FORMAT = Format((".xdmf", ".xmf", ".xmf2", ".xmf3", ".xdmf2", ".xdmf3"), rb".*<Xdmf[\s>]", read_xdmf)
