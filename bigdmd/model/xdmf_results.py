@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -13,6 +14,7 @@ from bigdmd.data.layout import Layout, Variable
 from bigdmd.display import printable
 from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.formats import meshes
+from bigdmd.formats.catalogue import TENSOR_DIAGONAL_FIRST
 from bigdmd.formats.meshes import SHAPES, AnyMesh, Cells, Lattice, Mesh
 from bigdmd.linalg.matrix import Matrix, regular_cuts, spans_between
 from bigdmd.names import abridge, is_position_name
@@ -22,16 +24,21 @@ from bigdmd.runtime.memory import MB
 from bigdmd.store.publishing import check_target, publishing_file
 
 _BLOCK_BYTES, _COPIES = 32 * MB, 5
+_HEXAHEDRON_20, _HEXAHEDRON_27 = 25, 29
 
 
 class _Placed(NamedTuple):
-    """A variable on the mesh. `axes` turn it so that it runs as the mesh does, with its components last."""
+    """A variable on the mesh. `axes` turn it so that it runs as the mesh does, with its components last.
+
+    `order` puts those in the order by which ParaView names them.
+    """
 
     variable: Variable
     rows: slice
     centre: str
     axes: list[int]
     shape: tuple[int, ...]
+    order: list[int] | slice
 
 
 def _numeric_axes(layout: Layout, variable: Variable) -> list[str]:
@@ -55,7 +62,11 @@ def _mesh_for(layout: Layout) -> tuple[AnyMesh, dict[tuple[str, ...], str]]:
     if isinstance(mesh, Mesh):
         return mesh, {("point",): "Node", ("cell",): "Cell"}
     if isinstance(mesh, Lattice):
-        return mesh, {tuple(mesh.axes("point")): "Node", tuple(mesh.axes("cell")): "Cell"}
+        on_points, on_cells = tuple(mesh.axes("point")), tuple(mesh.axes("cell"))
+        has_cell_values = any(set(on_cells) <= set(variable.dims) for variable in layout.variables)
+        # ParaView's older reader loses the cells' values of a flat 3-D lattice, and turns a 2-D one on its side.
+        is_unfit = has_cell_values and mesh.dimension < 3
+        return mesh.as_mesh() if is_unfit else mesh, {on_points: "Node", on_cells: "Cell"}
     largest = max(layout.variables, key=lambda variable: variable.size)
     if not (dims := _numeric_axes(layout, largest)):
         raise BigDMDError("XDMF is for fields, and these states are single values. Write .csv, .nc or .zarr.")
@@ -78,14 +89,39 @@ def _placed(layout: Layout, mesh: AnyMesh, centres: dict[tuple[str, ...], str]) 
             others.append(variable.name)
             continue
         axes = [variable.dims.index(dim) for dim in dims]
-        shape: tuple[int, ...] = (variable.shape[axes[0]],)
+        shape: tuple[int, ...] = (math.prod(variable.shape[at] for at in axes),)
         if isinstance(mesh, Lattice):
             shape = tuple(max(1, len(axis) - (centres[dims] == "Cell")) for axis in (mesh.z, mesh.y, mesh.x))
         components = [at for at in range(len(variable.dims)) if at not in axes]
-        found.append(_Placed(variable, rows, centres[dims], axes + components, shape))
+        order = _tensor_order(layout, variable, components)
+        found.append(_Placed(variable, rows, centres[dims], axes + components, shape, order))
     if others:
         warn(f"Left out of the XDMF, for lying on no mesh or on another: {abridge(others)}.")
     return found
+
+
+def _tensor_order(layout: Layout, variable: Variable, components: list[int]) -> list[int] | slice:
+    """ParaView calls any six components XX, YY, ZZ, XY, YZ and XZ."""
+    if [variable.shape[at] for at in components] != [6]:
+        return slice(None)
+    labels = layout.coordinates.get(variable.dims[components[0]])
+    names = ["".join(sorted(str(label).lower())) for label in (labels.values if labels else ())]
+    if set(names) == set(TENSOR_DIAGONAL_FIRST):
+        return [names.index(name) for name in TENSOR_DIAGONAL_FIRST]
+    warn(
+        f"The six components of {variable.name} are not named as a tensor's, so they go out in their own order, which "
+        "ParaView calls XX, YY, ZZ, XY, YZ, XZ. OpenFOAM's order is xx, xy, xz, yy, yz, zz: if they came from a "
+        "case, fit the model again from that."
+    )
+    return slice(None)
+
+
+def _fit_to_mix(cells: Cells) -> Cells:
+    """ParaView's older reader aborts on a Hexahedron_27 among other cells. Its first 20 points make a Hexahedron_20."""
+    is_full = cells.types == _HEXAHEDRON_27
+    sizes = np.where(is_full, SHAPES[_HEXAHEDRON_20].points, cells.sizes)
+    points = cells.connectivity[meshes.ragged_range(cells.starts, sizes)]
+    return Cells(np.where(is_full, _HEXAHEDRON_20, cells.types), sizes, points, cells.parents)
 
 
 class _Writer:
@@ -120,6 +156,7 @@ class _Writer:
             listed: np.ndarray = cells.connectivity.reshape(len(cells.types), -1)
         else:  # each cell is its code, its number of points if the code leaves that open, and those points
             topology.set("TopologyType", "Mixed")
+            cells = _fit_to_mix(cells)
             codes = np.zeros(max(SHAPES) + 1, np.int64)
             codes[list(SHAPES)] = [shape.xdmf_code for shape in SHAPES.values()]
             counted, starts = codes[cells.types] <= SHAPES[meshes.POLYGON].xdmf_code, cells.starts
@@ -135,11 +172,14 @@ class _Writer:
 
     def fields(self, placed: _Placed, column: np.ndarray) -> Iterator[ElementTree.Element]:
         values = column.reshape(placed.variable.shape).transpose(placed.axes).reshape(*placed.shape, -1)
+        values = values[..., placed.order]
         if placed.centre == "Cell" and isinstance(self.mesh, Mesh):
             values = values[self.mesh.cells.parents]
         if values.shape[-1] == 2:
             values = np.concatenate([values, np.zeros_like(values[..., :1])], axis=-1)
         kind = {1: "Scalar", 3: "Vector", 9: "Tensor"}.get(values.shape[-1], "Matrix")
+        if kind == "Matrix" and isinstance(self.mesh, Mesh):
+            values = values[:, None]  # recent versions of VTK take the last two axes for the matrix
         for name, part in _real_parts(placed.variable.name, values[..., 0] if kind == "Scalar" else values):
             attribute = ElementTree.Element("Attribute", Name=name, AttributeType=kind, Center=placed.centre)
             attribute.append(self._item(np.ascontiguousarray(part)))
