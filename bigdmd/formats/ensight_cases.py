@@ -1,10 +1,12 @@
-"""Which files hold each step of an EnSight case. VTK reads them, but does not say."""
+"""Which files hold each step of an EnSight case, and whether they are whole. VTK reads them, but says neither."""
 
 from __future__ import annotations
 
 import functools
 import os
 import re
+import subprocess
+import sys
 from collections.abc import Mapping
 
 from bigdmd.errors import BigDMDError
@@ -12,6 +14,14 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.names import abridge
 
 _BLOCK_BYTES = 2**20
+_READ_FIRST_STEP = """
+import sys
+from vtkmodules.vtkIOEnSight import vtkGenericEnSightReader
+reader = vtkGenericEnSightReader()
+reader.SetCaseFileName(sys.argv[1])
+reader.ReadAllVariablesOn()
+reader.Update()
+"""
 
 
 class Case:
@@ -23,6 +33,8 @@ class Case:
         self._patterns: list[tuple[str, dict[float, int]]] = []  # each with the number in its name at each time
         with explaining_read_errors(path, "an EnSight case"), open(path, errors="surrogateescape") as file:
             text = re.sub(r"(?m)^\s*#.*", "", file.read())
+        if re.search(r"(?m)^model:.*[ \t]$", text):
+            raise BigDMDError(f"The line model: of {path} ends in spaces, which VTK adds to the name. Remove them.")
         fields = re.findall(r"(?m)^[ \t]*([a-z][a-z _]*):(.*(?:\n(?![ \t]*[A-Za-z]).*)*)", text)
         sets, timed = self._time_sets(fields), []
         for key, value in fields:
@@ -85,29 +97,39 @@ def _numbered(pattern: str, number: int) -> str:
 
 
 @functools.lru_cache(256)
-def _lines_in(path: str, version: tuple[int, int]) -> int | None:
-    """None for a binary file."""
+def _length_of(path: str, version: tuple[int, int]) -> str:
+    """In lines, or of a binary file in bytes."""
     count, last = 0, b"\n"
     with open(path, "rb") as file:
         while block := file.read(_BLOCK_BYTES):
             if b"\0" in block:
-                return None
+                return f"{os.path.getsize(path):,} bytes"
             count, last = count + block.count(b"\n"), block[-1:]
-    return count + (last != b"\n")
+    count += last != b"\n"
+    return f"{count:,} lines"
 
 
-def _length(path: str) -> int | None:
+def _length(path: str) -> str:
     with explaining_read_errors(path, "EnSight"):
         status = os.stat(path)
-        return _lines_in(path, (status.st_mtime_ns, status.st_size))
+        return _length_of(path, (status.st_mtime_ns, status.st_size))
 
 
 def check_complete(files: Mapping[str, str]) -> None:
-    """VTK reads zeros past the end of a text file. On one mesh, each must have as many lines as the first."""
+    """VTK makes up values past the end of a file. On one mesh, each must be as long as the first."""
     for file, first in files.items():
-        own = _length(file)
-        if own is not None and own != (wanted := _length(first)):
+        if _length(file) != _length(first):
             raise BigDMDError(
-                f"{file} has {own:,} lines, but {first} has {wanted or 0:,}. If one was cut short, write it again. If "
-                "the mesh changes, resample the series to one mesh, as ParaView's Resample With Dataset does."
+                f"{file} has {_length(file)}, but {first} has {_length(first)}. If one was cut short, write it again. "
+                "If the mesh changes, resample the series to one mesh, as ParaView's Resample With Dataset does."
             )
+
+
+def check_geometry(path: str) -> None:
+    """VTK crashes on a geometry that was cut short, so a process of its own tries the first step."""
+    trial = subprocess.run([sys.executable, "-P", "-c", _READ_FIRST_STEP, path], capture_output=True, check=False)
+    if trial.returncode < 0:
+        raise BigDMDError(
+            f"VTK crashes on {path} (signal {-trial.returncode}). If its geometry file was cut short, "
+            "copy or write it again."
+        )

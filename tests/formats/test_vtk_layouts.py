@@ -24,6 +24,7 @@ from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
 from bigdmd.data import frames
 from bigdmd.data.snapshots import record_of
 from bigdmd.data.volumes import volumes
+from bigdmd.formats import ensight_cases
 from bigdmd.formats.catalogue import Reading, on_mesh
 from bigdmd.formats.detection import read_catalogue
 from tests.reference import equal
@@ -292,6 +293,13 @@ def test_a_series_that_was_cut_short_or_repeats_a_time_is_refused(writer, tmp_pa
         open_snapshots(path)
 
 
+def test_a_binary_ensight_file_that_was_cut_short_is_refused(tmp_path):
+    (tmp_path / "p.0").write_bytes(bytes(200))
+    (tmp_path / "p.1").write_bytes(bytes(100))
+    with pytest.raises(BigDMDError, match="p.1 has 100 bytes, but .*p.0 has 200"):
+        ensight_cases.check_complete({str(tmp_path / "p.1"): str(tmp_path / "p.0")})
+
+
 def test_the_pieces_and_the_restarts_of_exodus(tmp_path):
     shutil.copy(write_exodus(tmp_path, EVEN, "a.e.2.0"), tmp_path / "a.e.2.1")
     assert equal(open_snapshots(tmp_path / "a.e.2.0").states, np.vstack([pressure(EVEN)] * 2))
@@ -315,3 +323,24 @@ def test_cgns_in_hdf5_is_named(tmp_path):
         file["CGNSLibraryVersion/ data"], file["Base/p"] = [4.0], np.ones((3, 4))
     with pytest.raises(BigDMDError, match="is a CGNS file.*Merge Blocks"):
         open_snapshots(tmp_path / "a.cgns")
+
+
+def test_the_pieces_of_a_lattice_stay_a_lattice_with_each_cell_once(tmp_path):
+    for piece, (first, flags) in enumerate([(0, [0, 0, 1]), (1, [1, 0, 0])]):
+        dataset = row_of_cells(3, 0, "vti", p=first + STEPS, vtkGhostType=flags)
+        dataset.SetExtent(first, first + 3, 0, 1, 0, 1)
+        write(tmp_path / f"piece{piece}.vti", dataset)
+    arrays = '<PDataArray type="Float64" Name="p"/><PDataArray type="UInt8" Name="vtkGhostType"/>'
+    pieces = "".join(f'<Piece Extent="{at} {at + 3} 0 1 0 1" Source="piece{at}.vti"/>' for at in range(2))
+    about = 'WholeExtent="0 4 0 1 0 1" Origin="0 0 0" Spacing="1 1 1" GhostLevel="1"'
+    image = f"<PImageData {about}><PCellData>{arrays}</PCellData>{pieces}</PImageData>"
+    (tmp_path / "a.pvti").write_text(f'<VTKFile type="PImageData" version="2.0">{image}</VTKFile>')
+    assert equal(open_snapshots(tmp_path).to_xarray()["p"].sel(x_cell=[0.5, 3.5]).values.ravel(), [0, 3])
+
+
+def test_values_on_a_part_that_the_ensight_geometry_lacks_do_not_crash(tmp_path):
+    path = write_ensight(tmp_path, EVEN)
+    for file in tmp_path.glob("p.*"):
+        file.write_text(f"{file.read_text()}part\n{2:10d}\ncoordinates\n{1:12.5e}\n")
+    with pytest.raises(BigDMDError, match="VTK (crashes on|cannot read) .*cut short"):
+        open_snapshots(path)
