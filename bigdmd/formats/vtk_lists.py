@@ -142,7 +142,10 @@ def read_pvd(path: str, reading: Reading) -> Catalogue:
 
 def read_series(path: str, reading: Reading) -> Catalogue:
     with explaining_read_errors(path, "a .series file"), open(path, "rb") as file:
-        content = json.load(file)
+        try:
+            content = json.load(file)
+        except json.JSONDecodeError as error:
+            raise BigDMDError(f"{path} is not plain JSON ({error}). Mend that line, or write it again.") from error
     files = content.get("files") if isinstance(content, dict) else None
     if not isinstance(files, list) or not all(isinstance(each, dict) for each in files):
         raise BigDMDError(f'{path} lacks its list of "files", each with a "name" and a "time". Mend it.')

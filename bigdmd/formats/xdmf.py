@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.blocks import Block, catalogue_of
+from bigdmd.formats.blocks import Block, catalogue_of, unreadable
 from bigdmd.formats.catalogue import Catalogue, Format, Reading, Step
 from bigdmd.formats.xdmf_grids import Grids
 from bigdmd.formats.xdmf_links import DEEPEST, Document, word
@@ -104,6 +104,8 @@ class _Series:
 
     def _latest(self, leaves: list[_Leaf]) -> list[_Leaf]:
         """A restart may write a time again, at a later place in its collection."""
+        if leaves[0].time is None:
+            return leaves
         last = {name: leaf.place for leaf in leaves for name in self._names_in([leaf])}
         kept = [leaf for leaf in leaves if any(last[name] == leaf.place for name in self._names_in([leaf]))]
         if len(kept) < len(leaves):
@@ -117,6 +119,9 @@ class _Series:
             block = blocks.setdefault((block.mesh.cells, block.mesh.points), block)
             for attribute in self.document.children(leaf.grid, "Attribute"):
                 self.grids.add_field(block, attribute, self._free_name(block, attribute))
+            for subset in self.document.children(leaf.grid, "Set"):
+                for attribute in self.document.children(subset, "Attribute"):
+                    block.others[attribute.get("Name", "set")] = unreadable("lies on a Set, and not on the whole mesh")
         catalogue = catalogue_of(name, list(blocks.values()))
         catalogue.notes += list(dict.fromkeys(self.notes))[:4]
         catalogue.sources = sorted(self.document.files)

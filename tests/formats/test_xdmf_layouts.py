@@ -137,6 +137,7 @@ def test_joined_components_a_tensor_and_a_centre_in_lower_case(opened):
 @pytest.mark.parametrize(
     ("body", "words"),
     [
+        (series(lambda k: square() + p(k) + f"<Set>{field(item('1'), 'wall')}</Set>"), "on a Set.*: wall"),
         (series(lambda k: square() + p(k) + field(item("1"), "flux", 'Center="Face"')), "neither the points.*flux"),
         (
             series(lambda k: square() + p(k) + field(item("", about='ItemType="Function" Function="ABS($0)"'), "q")),
@@ -149,7 +150,7 @@ def test_joined_components_a_tensor_and_a_centre_in_lower_case(opened):
             "the time 1 more than once",
         ),
     ],
-    ids=["face", "function", "constant", "bare", "restart"],
+    ids=["set", "face", "function", "constant", "bare", "restart"],
 )
 def test_what_is_left_out_is_named(body, words, opened):
     with pytest.warns(BigDMDWarning, match=words):
