@@ -179,7 +179,7 @@ class Table:
                 f"Left out, for counting the rows: {abridge(self.names[index] for index in counters)}. "
                 "To keep it, name the states with states= (--states)."
             )
-        if left_out := [self.names[i] for i in free if i not in named and not self.columns[i].is_index]:
+        if left_out := [self.names[i] for i in sorted(set(free) - set(named)) if not self.columns[i].is_index]:
             self.notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
         return rest
 

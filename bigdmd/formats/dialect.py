@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import re
 from collections import Counter
@@ -14,13 +13,6 @@ from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
 from bigdmd.names import hints_at_time, is_position_name, is_time_name
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
 _HASH = r"#(?!N/A|NAME\?|[A-Z/0]+!|#+[,;\t]\s*[-+\d])"
@@ -28,6 +20,8 @@ _COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNIT = re.compile(r"[\[(].*[\])]|-|")
 _ROWS_JUDGED = 50
+# The delimiter is judged by so much of each line, which is less than the longest cell that `csv` takes.
+_CHARACTERS_JUDGED = 2**15
 
 Row = tuple[int, list[str]]
 
@@ -46,22 +40,6 @@ class Dialect:
     @property
     def is_plain(self) -> bool:
         return self.decimal == "." and all(column.kind == "number" for column in self.columns)
-
-
-def find_encoding(path: str, start: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if start.startswith(mark):
-            return encoding
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
-            return encoding
-    if b"\0" in start.rstrip(b"\0"):
-        raise BigDMDError(f"{path} is in no format that bigdmd reads. docs/data.md lists those.")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
 
 
 def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
@@ -83,9 +61,10 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
 
 
 def _trimmed(row: list[str]) -> list[str]:
-    while row and not row[-1].strip():
-        row = row[:-1]
-    return row
+    end = len(row)
+    while end and not row[end - 1].strip():
+        end -= 1
+    return row[:end]
 
 
 def _padded(rows: list[Row], width: int) -> list[Row]:
@@ -99,11 +78,20 @@ def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
     return round(values / max(1, len(judged)), 1), values
 
 
+def _start_of(line: str) -> str:
+    """As much of a line as is judged, with no quote left open."""
+    if len(line) <= _CHARACTERS_JUDGED:
+        return line
+    start = line[:_CHARACTERS_JUDGED]
+    return start[: start.rindex('"')] if start.count('"') % 2 else start
+
+
 def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: str | None = None) -> Dialect:
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = declared[1] if declared else delimiter
     tried = [delimiter] if delimiter else _DELIMITERS
-    splits = {each: list(split_rows(lines, each, 2 if declared else 1)) for each in tried}
+    starts, top = [_start_of(line) for line in lines], 2 if declared else 1
+    splits = {each: list(split_rows(starts, each, top)) for each in tried}
     readings = [
         (each, mark, rows)
         for each, rows in splits.items()
@@ -113,6 +101,8 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     delimiter, mark, rows = max(readings, key=lambda reading: _fit(reading[2], reading[1]))
     if not _fit(rows, mark)[1]:
         raise BigDMDError(f"{path} holds no table of numbers. Is it empty, or in a format that bigdmd does not read?")
+    if starts != lines:
+        rows = list(split_rows(lines, delimiter, top))
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     width = Counter(len(row) for row in body).most_common(1)[0][0]
     width = min(width, max(len(_trimmed(row)) for _, row in rows if len(row) == width))
@@ -195,6 +185,8 @@ def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]
         names = re.findall(r"\S+(?: \(.*?\))?(?: @ \S+)?", comments[-1])
         return names if len(names) == width else None
     for separator in (delimiter, ",", " ") if comments and width > 1 else ():
+        if separator not in _start_of(comments[-1]):
+            continue
         rows = [_trimmed(row) for _, row in split_rows(comments[-1:], separator)]
         if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(_has_a_role, rows[0]))):
             return [cell.strip() for cell in rows[0]]

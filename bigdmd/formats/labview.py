@@ -11,7 +11,8 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
-from bigdmd.formats.text import collect, open_text
+from bigdmd.formats.lines import LONGEST_NARROW_LINE, open_text
+from bigdmd.formats.text import collect
 
 _ROWS_AT_ONCE = 2**14
 
@@ -46,7 +47,8 @@ class _Segments:
                 channels = [place for place, name in enumerate(row) if name not in ("X_Value", "Comment", "")]
                 self.names, count = [row[place] for place in channels], 0
             elif key[:1].isalpha() or key.startswith("*"):
-                self.header[key] = rest
+                if key in ("X0", "Delta_X"):
+                    self.header[key] = rest
             elif any(row) and self.names:
                 if len(row) <= channels[-1]:
                     raise BigDMDError(
@@ -66,7 +68,7 @@ class _Segments:
 
 
 def read_lvm(path: str, reading: Reading) -> Catalogue:
-    with open_text(path) as file:
+    with open_text(path, LONGEST_NARROW_LINE) as file:
         segments = _Segments(path, iter(file))
         table = collect(segments.blocks())
     columns = [Column(name, "number") for name in ("time", *segments.names)]

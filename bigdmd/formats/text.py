@@ -5,52 +5,48 @@ from __future__ import annotations
 import contextlib
 import csv
 import dataclasses
-import gzip
 import io
 import itertools
 import math
-import zlib
 from collections.abc import Callable, Iterable, Iterator
-from typing import IO, Any, TextIO
+from typing import IO, Any
 
 import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
-from bigdmd.formats.dialect import Dialect, find_dialect, find_encoding, split_rows
+from bigdmd.formats.dialect import Dialect, find_dialect, split_rows
+from bigdmd.formats.lines import LONGEST_LINE, LONGEST_NARROW_LINE, open_text
 from bigdmd.formats.number_lists import parse_rows
 from bigdmd.formats.raw import Spool, SpooledArray
 from bigdmd.runtime.folder import explaining_write_errors
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import MB
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEW_LINES = 1000, 2**20, 24
 _BLOCK_VALUES, _BLOCK_CHARACTERS = 2**17, 2**19
 _MOST_LABELS = 100_000
-
-
-def open_text(path: str) -> TextIO:
-    """In its own encoding, and unpacked if it is gzipped."""
-    with open(path, "rb") as file:
-        opener: Any = gzip.open if file.read(2) == b"\x1f\x8b" else open
-    with opener(path, "rb") as file:
-        encoding = find_encoding(path, file.read(2**16))
-    return opener(path, "rt", encoding=encoding, errors="replace")
+# The memory that the first lines take: for each character, for each cell, and for each column of the table.
+_CHARACTER_BYTES, _CELL_BYTES, _COLUMN_BYTES = 3, 80, 600
+_LONGEST_CELL = 256
 
 
 def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]], None] | None = None) -> Catalogue:
     """A format that is built on text may `amend` the dialect that was found, from the first lines."""
     try:
         with open_text(path) as file:
-            lines = _sample(file)
-            dialect = _dialect_of(path, lines, reading)
-            if amend is not None:
-                amend(dialect, lines)
-            file.seek(0)
+            lines = _sample(path, file, reading)
+        dialect = _dialect_of(path, lines, reading)
+        if amend is not None:
+            amend(dialect, lines)
+        # A later line must not take far more memory than the first ones were allowed.
+        longest = max(LONGEST_NARROW_LINE, 4 * max(map(len, lines)), _LONGEST_CELL * len(dialect.columns))
+        del lines
+        with open_text(path, min(longest, LONGEST_LINE)) as file:
             table = collect(_blocks(path, file, dialect))
     except csv.Error as error:
         raise BigDMDError(f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote.") from error
-    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
-        raise BigDMDError(f"{path} is truncated or damaged ({error}). Copy or write it again.") from error
     if file.encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
         dialect.notes.append(
             "The file is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it as UTF-8."
@@ -59,14 +55,27 @@ def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]],
     return Catalogue(path, {"table": Entry(table)}, dialect.notes, dialect.columns, parsed=True, reading=learnt)
 
 
-def _sample(file: Any) -> list[str]:
+def _sample(path: str, file: IO[str], reading: Reading) -> list[str]:
+    """The first lines. Long ones are refused before they are split, if that would not fit in memory."""
     lines, size = [], 0
     for line in itertools.islice(file, _SAMPLE_LINES):
         lines.append(line)
         size += len(line)
-        if size > _SAMPLE_CHARACTERS and len(lines) > 8:
+        if (size > _SAMPLE_CHARACTERS and len(lines) > 8) or (size > LONGEST_LINE and len(lines) > 3):
             break
+    if size > LONGEST_NARROW_LINE:
+        counts = list(map(_count_cells, lines))
+        needed = _CHARACTER_BYTES * size + _CELL_BYTES * sum(counts) + _COLUMN_BYTES * max(counts)
+        if needed > 64 * MB:
+            what = f"Reading {path}, which has a line of {max(counts):,} values,"
+            Job(reading.memory, local=True).require(needed, what, "save so wide a table as .npy or HDF5")
     return lines
+
+
+def _count_cells(line: str) -> int:
+    """By the commonest delimiter, without splitting the line."""
+    is_space = np.frombuffer(line.encode(), np.uint8) == ord(" ")
+    return 1 + max(int(np.count_nonzero(is_space[1:] > is_space[:-1])), *map(line.count, "\t;,|"))
 
 
 def _dialect_of(path: str, lines: list[str], reading: Reading) -> Dialect:
