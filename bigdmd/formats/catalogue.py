@@ -81,6 +81,7 @@ class Column:
 
     `orders` are those of "day" and "month" that may come first in all of its dates, if these end in the year; they
     are then held as day first wherever that is a date. `values`, if given, stand in place of the table's.
+    Dates count from `origin`, in microseconds since 1970, so that a float can hold their nanoseconds.
     """
 
     name: str | None
@@ -90,6 +91,7 @@ class Column:
     orders: tuple[str, ...] | None = None
     values: np.ndarray | None = None
     is_index: bool = False
+    origin: int = 0
 
 
 @dataclass(frozen=True)
