@@ -72,6 +72,11 @@ def is_flag_name(name: str) -> bool:
     return re.fullmatch(_FLAG, _words(name)) is not None
 
 
+def component_names(name: str | None, count: int) -> list[str | None]:
+    """The names of the columns that a column of vectors becomes."""
+    return [None if name is None else f"{name}_{index}" for index in range(count)]
+
+
 def pattern_of(name: str) -> str:
     """With a * for each number, so that the names of one series are equal."""
     return re.sub(r"-?\d+([._p-]-?\d+)*([eE][+-]\d+)?", "*", name)

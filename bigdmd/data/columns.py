@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -10,13 +11,17 @@ import numpy as np
 
 from bigdmd.data import selectors
 from bigdmd.data.labels import could_be_time, matrix_of
-from bigdmd.data.stamps import Stamps, from_microseconds, in_settled_order
+from bigdmd.data.stamps import Stamps, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
+from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.in_memory import says_something
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
+
+_VALUES_AT_ONCE = 2**17
 
 
 class Table:
@@ -60,7 +65,7 @@ class Table:
     def select(self, given: Any, role: str) -> list[int]:
         picked = []
         for selector in [] if given is None else selectors.parse(given, self.names):
-            if found := selectors.matching(selector.text, self.names):
+            if found := selectors.matching(selector.text, self.names) or self._components(selector.name):
                 picked += [self.names.index(name) for name in found]
             elif selector.name is None:
                 picked += selector.pick(len(self.names), "columns")
@@ -79,6 +84,10 @@ class Table:
         self.spent.update(picked)
         return picked
 
+    def _components(self, name: str | None) -> list[str]:
+        """The columns that a column of vectors has become."""
+        return [each for each in self.names if name and re.fullmatch(rf"{re.escape(name)}_\d+", each)]
+
     def values(self, index: int) -> np.ndarray:
         """One column as numbers, dates, durations or text."""
         column = self.columns[index]
@@ -88,22 +97,50 @@ class Table:
         if column.kind == "text":
             labels = np.array([*column.labels, column.example], str)
             return np.asarray(labels[np.nan_to_num(values, nan=-1).astype(int)])
-        return values if column.kind == "number" else from_microseconds(values, column.kind)
+        return values if column.kind == "number" else from_microseconds(values, column.kind, column.origin)
 
     def stamps(self, index: int) -> Stamps:
-        """A column of days takes the time of day from the one that follows it."""
+        """A column of days and one of times of day beside it make one time, whichever of them is asked for."""
+        pairs = [pair for pair in self._days_and_clocks() if index in pair]
+        index, clock = pairs[0] if pairs else (index, None)
         column, values = self.columns[index], self.values(index)
         self.spent.add(index)
-        if self._has_clock_beside(index):
-            values = values + self.values(index + 1)
-            self.spent.add(index + 1)
+        if clock is not None:
+            values = Stamps.of(Entry(values), self.names[index]).values + self._times_of_day(clock)
+            self.spent.add(clock)
         if column.orders:
             return in_settled_order(values, column.orders, column.name or "time", column.example)
         return Stamps.of(Entry(values), column.name or "time")
 
-    def _has_clock_beside(self, index: int) -> bool:
-        kinds = [column.kind for column in self.columns[index : index + 2]]
-        return kinds == ["date", "duration"] and ":" not in self.columns[index].example
+    def _days_and_clocks(self) -> list[tuple[int, int]]:
+        """The columns of days that have one of times of day beside them, each with that one."""
+        clocks = [index for index, column in enumerate(self.columns) if column.kind in ("duration", "text")]
+        return [
+            (days, clock)
+            for clock in clocks
+            for days in (clock - 1, clock + 1)
+            if 0 <= days < len(self.columns) and self._is_clock_of(clock, days)
+        ]
+
+    def _is_clock_of(self, clock: int, days: int) -> bool:
+        """A duration beside dates that all differ could be a measurement, so its name must say that it is not."""
+        column, dated = self.columns[clock], self.columns[days]
+        if column.kind == "text" and cells.time_of_day(column.example) is None:
+            return False
+        if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(self.names[days])):
+            return False
+        dates = Stamps.of(Entry(self.values(days)), self.names[days]).values
+        if dates.dtype.kind != "M" or np.any((dates != dates.astype("datetime64[D]")) & ~np.isnat(dates)):
+            return False
+        follows_bare_days = clock > days and column.kind == "duration" and ":" not in dated.example
+        return follows_bare_days or hints_at_time(self.names[clock]) or bool(np.any(dates[1:] == dates[:-1]))
+
+    def _times_of_day(self, index: int) -> np.ndarray:
+        values = self.values(index)
+        if self.columns[index].kind == "duration":
+            return values
+        texts, places = np.unique(values.astype(str), return_inverse=True)
+        return from_microseconds(np.array(list(map(cells.time_of_day, texts)), float)[places], "duration")
 
     def counts_rows(self, index: int) -> bool:
         if self.columns[index].kind != "number" or len(self) < 3:
@@ -113,7 +150,8 @@ class Table:
 
     def find_time(self, *, guess: bool = True) -> Stamps | None:
         """By its name or its dates; or, with `guess`, as a first column that rises evenly."""
-        free = [index for index in self.free if not (index and self._has_clock_beside(index - 1))]
+        clocks = {clock for _, clock in self._days_and_clocks()}
+        free = [index for index in self.free if index not in clocks]
         hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
         hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
         for found in (
@@ -182,6 +220,15 @@ class Table:
         if left_out := [self.names[i] for i in sorted(set(free) - set(named)) if not self.columns[i].is_index]:
             self.notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
         return rest
+
+    def note_empty(self, picked: Sequence[int]) -> None:
+        """Say which of these columns have no value in any row, since they are masked."""
+        empty, step = np.array(picked), max(1, _VALUES_AT_ONCE // len(self.columns))
+        for rows in spans_between(sorted({0, *range(1, len(self), step), len(self)})):
+            empty = empty[np.isnan(self.matrix[:, rows].load()[empty]).all(axis=1)]
+            if not len(empty):
+                return
+        self.notes.append(f"Masked, for having no value in any row: {abridge(self.names[index] for index in empty)}.")
 
     def signal(self, picked: Sequence[int], stamps: Stamps | None = None) -> Signal | None:
         names = [self.names[index] for index in picked]

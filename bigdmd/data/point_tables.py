@@ -99,6 +99,8 @@ def times_in_header(table: Table, *, transposed: bool) -> dict[int, tuple[str, s
     names = [column.name or "" for column in table.columns]
     if any(is_time_name(name) and name != "T" for name in names) and not transposed:
         return {}
+    while len(names) > 1 and table.columns[len(names) - 1].is_index:  # Parquet has it last
+        names.pop()
     matches = {index: _TIME_IN_A_NAME.fullmatch(name) for index, name in enumerate(names)}
     spelt_out = {index: (match["name"], match["time"]) for index, match in matches.items() if match}
     dated = {index: ("", name) for index, name in enumerate(names) if name and cells.kind_of(name, ".") == "date"}

@@ -13,6 +13,7 @@ from bigdmd.data.clock import SECONDS, Clock, clock_from_stamps, numbers_of
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.conventions import as_dates
 from bigdmd.linalg.arrays import in_memory
 
@@ -126,12 +127,6 @@ def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
         place for part, origin in zip(parts, origins, strict=True) for place in part.origins or [origin] * len(part)
     ]
     return dataclasses.replace(first, values=values, origins=places if all(places) else ())
-
-
-def from_microseconds(values: np.ndarray, kind: str) -> np.ndarray:
-    """`kind` is "date" or "duration"."""
-    whole = np.where(np.isnan(values), np.iinfo(np.int64).min, values).astype(np.int64)
-    return whole.view("datetime64[us]" if kind == "date" else "timedelta64[us]")
 
 
 def _from_text(texts: np.ndarray, name: str) -> Stamps:

@@ -100,6 +100,7 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
     names = [table.names[index] for index in states]
     if table.has_header and len(states) <= _LONGEST_NAMED_STATE:
         run.variables = [Variable(name, (), ()) for name in names]
+        table.note_empty(states)
     elif table.has_header:
         run.coordinates["state"] = Coordinate(("state",), np.array(names))
     run.inputs, run.outputs = (table.signal(named[role]) for role in SIGNALS)

@@ -10,7 +10,10 @@ _ABSENT = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "?"}
 # Fortran writes D for the exponent of a double, and drops the letter when the exponent has three digits.
 _FORTRAN = re.compile(r"([+-]?(?:\d+\.?\d*|\.\d+))(?:[dDqQ]([+-]?\d+)|([+-]\d{3}))")
 _SCIENTIFIC = re.compile(r"[+-]?\d\.\d+[eE][+-]?\d+")
-_DURATION = re.compile(r"(\d+):(\d\d):(\d\d(?:[.,]\d+)?)")
+_DURATION = re.compile(r"(?:(\d{1,6}) days?,? )?(\d{1,9}):(\d\d):(\d\d(?:[.,]\d+)?)")
+_BELOW_A_MICROSECOND = re.compile(r":\d\d[.,]\d{6}(\d+)")
+# How a spreadsheet's export keeps a number as text.
+_MARKED_AS_TEXT = re.compile(r"""'([^']+)|="([^"]+)\"""")
 _CLOCK = r"(?:(?:[T_]|,? +)(\d\d?:.*))?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)(?:[-/.](\d\d?))?{_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_CLOCK}")
@@ -27,6 +30,8 @@ def is_absent(cell: str) -> bool:
 def number(cell: str, decimal: str = ".") -> float | complex | None:
     """None if the cell is no number. Thousands separators make it none: they cannot be told from decimals."""
     text = cell.strip().replace("\u2212", "-")
+    if text.startswith(("'", "=")) and (marked := _MARKED_AS_TEXT.fullmatch(text)):
+        text = marked[1] or marked[2]
     if text.lower() in _ABSENT:
         return math.nan
     if "_" in text or (decimal == "," and "." in text and not _SCIENTIFIC.fullmatch(text)):
@@ -46,7 +51,7 @@ def number(cell: str, decimal: str = ".") -> float | complex | None:
     return None
 
 
-def _microseconds(year: str, month: object, day: object, clock: str | None) -> float | None:
+def _microseconds(year: str, month: object, day: object, clock: str | None, origin: int) -> float | None:
     hour, colon, rest = (clock or "").partition(":")
     if half := re.search(r"\s*([AP])M$", rest, re.IGNORECASE):
         hour, rest = str(int(hour) % 12 + 12 * (half[1] in "Pp")), rest[: half.start()]
@@ -55,36 +60,58 @@ def _microseconds(year: str, month: object, day: object, clock: str | None) -> f
         moment = datetime.datetime.fromisoformat(text)
     except ValueError:
         return None
-    return (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) / datetime.timedelta(microseconds=1)
+    whole = (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) // datetime.timedelta(microseconds=1)
+    finer = _BELOW_A_MICROSECOND.search(text)
+    return whole - origin + (float(f"0.{finer[1]}") if finer else 0.0)
 
 
-def date(cell: str) -> float | None:
-    """Microseconds since 1970 of a date that starts with its year, or names its month."""
+def date(cell: str, origin: int = 0) -> float | None:
+    """Microseconds since 1970, less `origin`, of a date that starts with its year or names its month."""
     text = cell.strip().removesuffix(" UTC")
     if match := _YEAR_FIRST.fullmatch(text):
         year, month, day, clock = match.groups()
-        return _microseconds(year, month, day or 1, clock) if day or "-" in text else None
+        return _microseconds(year, month, day or 1, clock, origin) if day or "-" in text else None
     if match := _NAMED_MONTH.fullmatch(text):
         before, name, after, year, clock = match.groups()
         if name.lower() in _MONTHS and not (before and after):
-            return _microseconds(year, _MONTHS[name.lower()], before or after or 1, clock)
+            return _microseconds(year, _MONTHS[name.lower()], before or after or 1, clock, origin)
     return None
 
 
-def date_by_order(cell: str) -> dict[str, float]:
+def date_by_order(cell: str, origin: int = 0) -> dict[str, float]:
     """The same of a date such as 06.03.2024, by which of "day" and "month" comes first, as far as each can."""
     match = _YEAR_LAST.fullmatch(cell.strip().removesuffix(" UTC"))
     if match is None:
         return {}
     first, second, year, clock = match.groups()
-    readings = {"day": _microseconds(year, second, first, clock), "month": _microseconds(year, first, second, clock)}
+    readings = {
+        "day": _microseconds(year, second, first, clock, origin),
+        "month": _microseconds(year, first, second, clock, origin),
+    }
     return {order: value for order, value in readings.items() if value is not None}
 
 
 def duration(cell: str) -> float | None:
-    """Microseconds of h:mm:ss."""
-    match = _DURATION.fullmatch(cell.strip())
-    return match and round(1e6 * (3600 * int(match[1]) + 60 * int(match[2]) + float(match[3].replace(",", "."))))
+    """Microseconds of h:mm:ss, which may follow a count of days."""
+    if (match := _DURATION.fullmatch(cell.strip())) is None:
+        return None
+    days, hours, minutes, seconds = match.groups("0")
+    whole_minutes = 60 * (24 * int(days) + int(hours)) + int(minutes)
+    return 60_000_000 * whole_minutes + round(1e6 * float(seconds.replace(",", ".")), 3)
+
+
+def time_of_day(cell: str) -> float | None:
+    """Microseconds since midnight of 23:40 or 11:40:00 PM."""
+    return date(f"1970-01-01 {cell.strip()}")
+
+
+def vector(cell: str) -> list[str] | None:
+    """The components of a cell such as [1.0, 0.5] or (1 0.5)."""
+    text = cell.strip()
+    if text[:1] + text[-1:] not in ("[]", "()"):
+        return None
+    components = text[1:-1].replace(",", " ").split()
+    return components if len(components) > 1 and all(isinstance(number(each), float) for each in components) else None
 
 
 def kind_of(cell: str, decimal: str) -> str:

@@ -5,13 +5,13 @@ from __future__ import annotations
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
-from bigdmd.names import hints_at_time, is_position_name, is_time_name
+from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
@@ -28,7 +28,11 @@ Row = tuple[int, list[str]]
 
 @dataclass
 class Dialect:
-    """The data start at `first_line`, counted from 1."""
+    """The data start at `first_line`, counted from 1.
+
+    Most rows have `usual_cells`, of which any beyond the columns hold only notes. `vectors` has the places of the cells
+    that hold several values, and how many. `side_note` is the first thing found beside the table.
+    """
 
     delimiter: str
     decimal: str
@@ -36,10 +40,17 @@ class Dialect:
     columns: list[Column]
     is_complex: bool
     notes: list[str] = field(default_factory=list)
+    usual_cells: int = 0
+    vectors: dict[int, int] = field(default_factory=dict)
+    side_note: str | None = None
+
+    @property
+    def cells_in_a_row(self) -> int:
+        return len(self.columns) - sum(count - 1 for count in self.vectors.values())
 
     @property
     def is_plain(self) -> bool:
-        return self.decimal == "." and all(column.kind == "number" for column in self.columns)
+        return self.decimal == "." and not self.vectors and all(column.kind == "number" for column in self.columns)
 
 
 def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
@@ -104,8 +115,13 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     if starts != lines:
         rows = list(split_rows(lines, delimiter, top))
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
-    width = Counter(len(row) for row in body).most_common(1)[0][0]
-    width = min(width, max(len(_trimmed(row)) for _, row in rows if len(row) == width))
+    usual_cells = Counter(len(row) for row in body).most_common(1)[0][0]
+    width = max(len(_trimmed(row)) for _, row in rows if len(row) == usual_cells)
+    width = _width_without_notes(rows, width, mark)
+    beside = next((_beside(row, width) for _, row in rows if _has_a_note(row, width, usual_cells)), None)
+    rows = [(line, row[:width] if _has_a_note(row, width, usual_cells) else row) for line, row in rows]
+    rows = [(line, row) for line, row in rows if _trimmed(row)]
+    body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     kinds, examples = zip(*(_column_kind(body, index, mark) for index in range(width)), strict=True)
     if mark == "," and not decimal and delimiter != ";":
         _refuse_thousands(path, rows)
@@ -121,10 +137,72 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
         notes.append(f"Line {line} counts 0, 1, 2, …, so it is read as a header.")
         above, start = [(line, [cell and f"x{cell}" for cell in first])], min(start + 1, len(rows) - 1)
     first_line = rows[start][0]
-    names = _header(path, above, width) or _commented_header(lines[: first_line - 1], delimiter, width)
+    gaps = {index for index, example in enumerate(examples) if not example}
+    names = _header(path, above, width, gaps) or _commented_header(lines[: first_line - 1], delimiter, width)
     columns = [Column(names[index] if names else None, kinds[index], examples[index]) for index in range(width)]
     numbers = (cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)")
-    return Dialect(delimiter, mark, first_line, columns, any(isinstance(value, complex) for value in numbers), notes)
+    is_complex = any(isinstance(value, complex) for value in numbers)
+    vectors = _vectors_in(columns, body)
+    columns = [part for index, column in enumerate(columns) for part in components_of(column, vectors.get(index))]
+    return Dialect(delimiter, mark, first_line, columns, is_complex, notes, usual_cells, vectors, beside)
+
+
+def _width_without_notes(rows: list[Row], width: int, decimal: str) -> int:
+    """Columns at the right that are mostly empty are notes beside the table, from the first that has no name on."""
+    filled = Counter(index for _, row in rows for index, cell in enumerate(row[:width]) if cell.strip())
+    dense = 1 + max((index for index, count in filled.items() if count > len(rows) / 2), default=width - 1)
+    if dense == width:
+        return width
+    kinds = ([cells.kind_of(cell, decimal) for cell in row[:dense] if cell.strip()] for _, row in rows)
+    start = next((index for index, own in enumerate(kinds) if own.count("text") < len(own) / 2), 0)
+    headers = [row for _, row in rows[:start] if len(row) >= dense and row[dense - 1].strip()]
+
+    def belongs(index: int) -> bool:
+        if headers:
+            return any(index < len(row) and row[index].strip() for row in headers)
+        return any(_holds_a_value(row[index], decimal) for _, row in rows if index < len(row))
+
+    return next((index for index in range(dense, width) if not belongs(index)), width)
+
+
+def _holds_a_value(cell: str, decimal: str) -> bool:
+    return bool(cell.strip()) and cells.kind_of(cell, decimal) != "text"
+
+
+def _has_a_note(row: list[str], width: int, usual_cells: int) -> bool:
+    """Whether cells beyond the table are set apart from it by an empty one, or lie where all rows have room."""
+    return len(_trimmed(row)) > width and (not row[width].strip() or len(row) == usual_cells)
+
+
+def _beside(row: list[str], width: int) -> str:
+    return " ".join(cell.strip() for cell in row[width:] if cell.strip())
+
+
+def side_note(row: list[str], dialect: Dialect) -> str | None:
+    """What a row of data has beside the table. None if that is nothing, or looks like a value too many."""
+    width = dialect.cells_in_a_row
+    beside = _beside(row, width)
+    is_a_remark = beside[:1].isalpha() and cells.kind_of(row[width], dialect.decimal) == "text"
+    return beside if is_a_remark or _has_a_note(row, width, dialect.usual_cells) else None
+
+
+def _vectors_in(columns: list[Column], body: list[list[str]]) -> dict[int, int]:
+    """The columns whose cells are all vectors of one length, with that length."""
+    vectors = {}
+    for index, column in enumerate(columns):
+        if column.example.startswith(("[", "(")):
+            present = (row[index] for row in body if index < len(row) and not cells.is_absent(row[index]))
+            lengths = {len(cells.vector(cell) or ()) for cell in present}
+            if len(lengths) == 1 and 0 not in lengths:
+                vectors[index] = lengths.pop()
+    return vectors
+
+
+def components_of(column: Column, count: int | None) -> list[Column]:
+    """A column of numbers for each component of its vectors; or itself, if `count` is None."""
+    if count is None:
+        return [column]
+    return [Column(name, "number", column.example) for name in component_names(column.name, count)]
 
 
 def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, str]:
@@ -132,6 +210,7 @@ def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, 
     kinds = Counter(cells.kind_of(cell, decimal) for cell in present)
     # Numbers in a spelling that we do not read must raise an error later, not drop out as text.
     numeric = kinds["number"] or (present and all(re.fullmatch(r"[-+($€£\d][\d\s.,'’_%)$€£]*-?", c) for c in present))
+    numeric = numeric and not cells.vector(present[0])
     kind = "number" if not present or (numeric and not kinds["date"]) else kinds.most_common(1)[0][0]
     if kind == "number" and present and re.fullmatch(r"\d+\.\d+\.\d{4}", present[0]):
         kind = "text"
@@ -161,9 +240,14 @@ def _refuse_thousands(path: str, rows: list[Row]) -> None:
         )
 
 
-def _header(path: str, above: list[Row], width: int) -> list[str] | None:
-    """Of the rows above the data, the one that names the columns; the others are titles, notes or units."""
-    full = [row for _, row in above if len(row) == width and all(cell.strip() for cell in row[1:])]
+def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ()) -> list[str] | None:
+    """Of the rows above the data, the one that names the columns; the others are titles, notes or units.
+
+    The first column needs no name, and nor do the `gaps`, which are empty.
+    """
+    needed = [index for index in range(1, width) if index not in gaps] or range(1, width)
+    full = [row for _, row in above if len(row) == width and all(row[index].strip() for index in needed)]
+    full = [row for row in full if all(cell.strip() for cell in row[1:])] or full
     named = [row for row in full if not all(_UNIT.fullmatch(cell.strip()) for cell in row)]
     if not named:
         line, row = above[-1] if above else (0, [])

@@ -7,7 +7,6 @@ import csv
 import dataclasses
 import io
 import itertools
-import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
@@ -15,8 +14,9 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
-from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
-from bigdmd.formats.dialect import Dialect, find_dialect, split_rows
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
+from bigdmd.formats.column_values import value_of
+from bigdmd.formats.dialect import Dialect, Row, find_dialect, side_note, split_rows
 from bigdmd.formats.lines import LONGEST_LINE, LONGEST_NARROW_LINE, open_text
 from bigdmd.formats.number_lists import parse_rows
 from bigdmd.formats.raw import Spool, SpooledArray
@@ -26,7 +26,6 @@ from bigdmd.runtime.memory import MB
 
 _SAMPLE_LINES, _SAMPLE_CHARACTERS, _FEW_LINES = 1000, 2**20, 24
 _BLOCK_VALUES, _BLOCK_CHARACTERS = 2**17, 2**19
-_MOST_LABELS = 100_000
 # The memory that the first lines take: for each character, for each cell, and for each column of the table.
 _CHARACTER_BYTES, _CELL_BYTES, _COLUMN_BYTES = 3, 80, 600
 _LONGEST_CELL = 256
@@ -50,6 +49,11 @@ def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]],
     if file.encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
         dialect.notes.append(
             "The file is not UTF-8, so its names are read as Windows-1252. If they look wrong, save it as UTF-8."
+        )
+    if dialect.side_note:
+        dialect.notes.append(
+            f"Left out, for lying beside the table: cells such as {dialect.side_note[:40]!r}. To keep a column, put "
+            "it next to the others and give it a name."
         )
     learnt = dataclasses.replace(reading, delimiter=dialect.delimiter if len(dialect.columns) > 1 else None)
     return Catalogue(path, {"table": Entry(table)}, dialect.notes, dialect.columns, parsed=True, reading=learnt)
@@ -105,22 +109,43 @@ def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
             break
         yield block
         line += text.count("\n")
-    rows = ((line - 1 + number, row) for number, row in split_rows(lines, dialect.delimiter))
+    rows: Iterator[Row] = ((line - 1 + number, row) for number, row in split_rows(lines, dialect.delimiter))
+    rows = _within_the_table(path, rows, dialect)
     while numbered := list(itertools.islice(rows, count)):
         block = np.empty((len(numbered), width), complex if dialect.is_complex else float)
         for values, (number, row) in zip(block, numbered, strict=True):
-            if len(row) < width or any(cell.strip() for cell in row[width:]):
-                raise BigDMDError(
-                    f"{path}, line {number} has {len(row)} values, where the other rows have {width}. "
-                    "If the file is truncated, copy it again; otherwise mend or remove that line."
-                )
             try:
                 if not plain:
                     raise ValueError
-                values[:] = list(map(float, row[:width]))
+                values[:] = list(map(float, row))
             except ValueError:
-                values[:] = [_value(path, number, index, cell, dialect) for index, cell in enumerate(row[:width])]
+                values[:] = [_value(path, number, index, cell, dialect) for index, cell in enumerate(row)]
         yield block
+
+
+def _within_the_table(path: str, rows: Iterator[Row], dialect: Dialect) -> Iterator[Row]:
+    """The rows with one cell for each column. The first note that is left out beside them goes to the dialect."""
+    width = dialect.cells_in_a_row
+    for number, row in rows:
+        note = side_note(row, dialect) if len(row) > width else None
+        if len(row) < width or (not note and any(cell.strip() for cell in row[width:])):
+            raise BigDMDError(
+                f"{path}, line {number} has {len(row)} values, where the other rows have {width}. "
+                "If the file is truncated, copy it again; otherwise mend or remove that line."
+            )
+        dialect.side_note = dialect.side_note or note
+        row = row[:width]
+        if note and not any(cell.strip() for cell in row):
+            continue
+        for index, count in reversed(dialect.vectors.items()):
+            components = [""] * count if cells.is_absent(row[index]) else cells.vector(row[index]) or []
+            if len(components) != count:
+                raise BigDMDError(
+                    f"{path}, line {number}: {row[index].strip()[:40]!r} is not a vector of {count} numbers like the "
+                    "others there. Mend or remove that line."
+                )
+            row[index : index + 1] = components
+        yield number, row
 
 
 def _plain_block(lines: list[str], delimiter: str) -> np.ndarray | None:
@@ -134,14 +159,7 @@ def _plain_block(lines: list[str], delimiter: str) -> np.ndarray | None:
 
 def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> float | complex:
     column = dialect.columns[index]
-    if column.kind == "text":
-        return label_number(column, cell.strip())
-    if cells.is_absent(cell):
-        return math.nan
-    if column.kind == "date":
-        value: Any = _date(cell, column)
-    else:
-        value = cells.duration(cell) if column.kind == "duration" else cells.number(cell, dialect.decimal)
+    value = value_of(cell, column, dialect.decimal)
     if value is None or (isinstance(value, complex) and not dialect.is_complex):
         remedy = "Write all dates in one way, best as 2024-01-31 12:00:00."
         if column.kind != "date":
@@ -153,20 +171,6 @@ def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> flo
             f"the others there. {remedy}"
         )
     return value
-
-
-def label_number(column: Column, label: str) -> float:
-    labels = column.labels
-    return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
-
-
-def _date(cell: str, column: Column) -> float | None:
-    """It narrows the orders of day and month that the column may have."""
-    if (value := cells.date(cell)) is not None:
-        return value
-    readings = cells.date_by_order(cell)
-    column.orders = tuple(order for order in column.orders or ("day", "month") if order in readings)
-    return readings.get("day", readings.get("month")) if column.orders else None
 
 
 def collect(blocks: Iterator[np.ndarray]) -> Any:
