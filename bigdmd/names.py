@@ -11,7 +11,9 @@ _TIME = (
     r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
     r"|t([ _/]?[(\[](s|sec|ms|min|h|d)[)\]])?"
 )
-_TIME_WORDS = r"\w*times?|time(stamp|s?vec|vector|values?|array)s?|zeit|temps|tiempo|t(out|vec|s|t)|sec(ond)?s"
+_TIME_WORDS = (
+    r"\w*times?|time(stamp|s?vec|vector|values?|array)s?|zeit|temps|tiempo|t(out|vec|s|t)|sec(ond)?s|elapsed|millis"
+)
 _TIME_WITH_A_SUFFIX = r"t (coord(inate)?s?|eval|grid|vec|values?|out|[mun]?s|sec)"
 _NOT_THE_TIME = r"steps?|delta|dt|wall|cpu|bnds|bounds|zone|scale|constant|start|end|final|total|max|min(?!$)|creat\w+"
 _COUNTER = (
@@ -53,6 +55,11 @@ def hints_at_time(name: str) -> bool:
     words = _words(name)
     timely = any(re.fullmatch(_TIME_WORDS, word) for word in words.split()) or re.fullmatch(_TIME_WITH_A_SUFFIX, words)
     return is_time_name(name) or (bool(timely) and not re.search(rf"\b({_NOT_THE_TIME})\b", words))
+
+
+def could_be_temperature(name: str) -> bool:
+    """`T`, `Tout`, `T_s` or `temps`, which hint at time too."""
+    return re.fullmatch(r"T|T[ _]?(out|s|t)|[Tt]emps", without_units(name.strip())) is not None
 
 
 def is_counter_name(name: str) -> bool:

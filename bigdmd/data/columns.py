@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data import selectors
-from bigdmd.data.labels import could_be_time, matrix_of
+from bigdmd.data.labels import could_be_time, is_clearly_time, matrix_of
 from bigdmd.data.stamps import Stamps, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
@@ -19,7 +19,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.in_memory import says_something
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
-from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
+from bigdmd.names import abridge, could_be_temperature, hints_at_time, is_counter_name, is_time_name, pattern_of
 
 _VALUES_AT_ONCE = 2**17
 
@@ -32,6 +32,8 @@ class Table:
         self.path, self.columns = catalogue.path, catalogue.columns
         self.matrix: Matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
         self.has_header = any(column.name for column in self.columns if not column.is_index)
+        self.is_from_a_file = catalogue.parsed
+        self._time_is_a_count = False
         self.rows: np.ndarray | slice = slice(None)
         self.notes: list[str] = []
         self.spent: set[int] = set()
@@ -154,36 +156,85 @@ class Table:
         free = [index for index in self.free if index not in clocks]
         hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
         hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
+        clear = [index for index in hinted if self.is_time(index, strict=not guess, uneven=False)]
+        indices = [index for index in free if self.columns[index].is_index and self.values(index).dtype.kind == "f"]
         for found in (
-            [index for index in hinted if is_time_name(self.names[index])],
+            [index for index in clear if is_time_name(self.names[index])],
             [index for index in free if self.columns[index].kind in ("date", "duration")],
+            [index for index in hinted if is_time_name(self.names[index])],
+            clear,
+            [index for index in indices if self._as_stamps(index).rises_steadily],
             hinted,
-            [index for index in free if self.columns[index].is_index and self._is_numeric_time(index)],
+            [index for index in indices if self._as_stamps(index).rises],
         ):
             if len(found) > 1:
                 choices = " or ".join(repr(self.names[index]) for index in found)
-                raise BigDMDError(f"The time could be the column {choices}. Name it with time= (--time).")
+                raise BigDMDError(f"The time could be the column {choices}. To say which, {self._naming_the_time}.")
             if found:
-                return self.stamps(found[0])
+                return self._found_time(found[0])
         return self._first_column_as_time() if guess else None
 
-    def is_time(self, index: int, *, strict: bool = False) -> bool:
-        """The rows of a long table repeat their times."""
-        values, name = self.values(index), self.names[index]
-        if self.columns[index].is_index or (is_time_name(name) and name != "T" and not strict):
-            return True
-        if values.dtype.kind in "iuf" and name != "T" and len(distinct := np.unique(values)) <= len(values) / 2:
-            values = distinct if len(distinct) > 1 or is_time_name(name) else values
-        return self.columns[index].kind in ("date", "duration") or could_be_time(name, Entry(values), strict=True)
+    def _found_time(self, index: int) -> Stamps:
+        """With a note, if it could be something else."""
+        stamps, column = self.stamps(index), self.columns[index]
+        if not column.is_index:
+            return stamps.recognised()
+        if column.kind == "number" and not hints_at_time(column.name or "") and not stamps.rises_steadily:
+            self.notes.append("The index rises in uneven steps, and is read as the time. If it is not, drop it.")
+        return stamps
 
-    def _is_numeric_time(self, index: int) -> bool:
-        values = self.values(index)
-        return values.dtype.kind == "f" and Stamps(values, "").rises_steadily
+    def _as_stamps(self, index: int) -> Stamps:
+        return Stamps.of(Entry(self.values(index)), self.names[index])
+
+    def is_time(self, index: int, *, strict: bool = False, uneven: bool = True) -> bool:
+        """Of a column that is named like one. The rows of a long table repeat their times."""
+        values, name = self.values(index), self.names[index]
+        if self.columns[index].is_index or self.columns[index].kind in ("date", "duration"):
+            return True
+        if is_time_name(name) and name != "T" and not strict:
+            return True
+        in_order = values
+        if values.dtype.kind in "iuf" and name != "T":
+            distinct, firsts = np.unique(values, return_index=True)
+            if len(distinct) <= len(values) / 2 and (len(distinct) > 1 or is_time_name(name)):
+                values, in_order = distinct, values[np.sort(firsts)]
+        return is_clearly_time(name, Entry(values), strict=True) or (
+            uneven and could_be_time(name, Entry(in_order), strict=True)
+        )
+
+    def note_other_times(self, states: Sequence[int], time: Stamps | None) -> None:
+        """Name the columns that rise and could be the time, but are read as states or, as an index, not at all."""
+        has_no_time = time is None or self._time_is_a_count
+        suspects = [index for index in states if hints_at_time(self.columns[index].name or "")]
+        if not has_no_time:
+            suspects = [index for index in suspects if not could_be_temperature(self.names[index])]
+        elif self.is_from_a_file and len(states) > 1:
+            suspects = sorted({states[0], *suspects})
+        rising = [self.names[index] for index in suspects if len(self) > 3 and self._as_stamps(index).rises]
+        if rising:
+            self.notes.append(
+                f"Read as a state, though it rises as a time would: {abridge(rising)}. "
+                f"If it is the time, {self._naming_the_time}."
+            )
+        for index in self.free if time is None else ():
+            if self.columns[index].is_index and self.columns[index].kind == "number":
+                stamps = self._as_stamps(index)
+                if stamps.rises and np.any(np.diff(self.values(index)) != 1):
+                    self.notes.append(
+                        "The index skips numbers, but the rows are taken to be evenly spaced, one step apart. If the "
+                        "index is the time, call it 'time'."
+                    )
+
+    @property
+    def _naming_the_time(self) -> str:
+        if self.is_from_a_file:
+            return "name it with time= (--time)"
+        return "make it the index, and give that name as time_axis"
 
     def _first_column_as_time(self) -> Stamps | None:
         def rises(index: int) -> bool:
             is_free = index in self.free and index + 1 < len(self.columns) and self.columns[index].kind == "number"
-            return is_free and len(self) >= 4 and Stamps(self.values(index), "").rises_steadily
+            return is_free and len(self) >= 4 and self._as_stamps(index).rises_steadily
 
         if not rises(0):
             return None
@@ -203,6 +254,7 @@ class Table:
             "The first column rises in even steps, so it is read as the time. If it is a state, name the states with "
             "states= (--states). If it places the points of one snapshot, say each='snapshot' (--each)."
         )
+        self._time_is_a_count = self.counts_rows(0)
         return self.stamps(0)
 
     def rest(self) -> list[int]:

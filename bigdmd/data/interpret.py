@@ -134,7 +134,7 @@ class Interpreter:
             return None
         lengths = {1} if single else set(entry.shape) - ({1} if entry.long_axes and axis is None else set())
         if path := self.neighbours.time_for(beside, lengths):
-            return self.stamps_in(path)
+            return self.stamps_in(path).recognised()
         if single:
             return None
         if path := self.neighbours.time_for(beside, {length + 1 for length in lengths}):
@@ -215,6 +215,7 @@ class Interpreter:
                 run.stamps = Stamps(parts[0].matrix[:1, :].load()[0], "time")
         if run.stamps is None:
             self.neighbours.take_step(first, run)
+            self.neighbours.note_unused_time(first, run)
         if not self.catalogue.fields:
             self.neighbours.take_coordinates(first, run, self._taken)
         is_open = not self.roles.time_last and len(self.members) == 1

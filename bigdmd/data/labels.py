@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
@@ -17,7 +18,7 @@ from bigdmd.linalg.arrays import as_array, as_matrix
 from bigdmd.linalg.fields import Box, plain_values
 from bigdmd.linalg.guarding import is_dask
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.names import hints_at_time, is_time_name
+from bigdmd.names import could_be_temperature, hints_at_time, is_position_name, is_time_name
 from bigdmd.store.archive import own_states_behind
 
 
@@ -33,6 +34,24 @@ def _is_timely(name: str, entry: Entry) -> bool:
 
 
 def could_be_time(name: str, entry: Entry, *, strict: bool = False) -> bool:
+    """Whether a vector is clearly a time, or is one with uneven steps unless a clearer one is there."""
+    return is_clearly_time(name, entry, strict=strict) or _could_be_uneven_time(name, entry)
+
+
+def _could_be_uneven_time(name: str, entry: Entry) -> bool:
+    """It is named like a time and rises, but is no temperature, no field in space, and has no times of its own."""
+    if entry.problem or len(entry.long_axes) != 1 or not hints_at_time(name):
+        return False
+    if name == "T" or (could_be_temperature(name) and not is_time_name(name)):
+        return False
+    if any(dim in ("point", "cell") or is_position_name(dim) for dim in entry.dims or ()):
+        return False
+    if any(key != name and each.dims and _is_timely(key, each) for key, each in entry.coordinates.items()):
+        return False
+    return Stamps.of(entry, name).rises
+
+
+def is_clearly_time(name: str, entry: Entry, *, strict: bool = False) -> bool:
     """A vector whose name leaves no doubt, or only hints at time and that rises steadily. A capital T is the latter."""
     if entry.problem or len(entry.long_axes) > 1 or not entry.size or not hints_at_time(name):
         return False
@@ -62,14 +81,16 @@ def _is_vector(entry: Entry) -> bool:
 def with_times_attached(entries: Mapping[str, Entry], folder_of: Any, name_of: Any) -> dict[str, Entry]:
     """A variable that has the times of a dimension without any becomes a coordinate of the others on it."""
     result = dict(entries)
-    for path, times in entries.items():
-        name = name_of(path)
-        if times.auxiliary or not _is_vector(times) or not hints_at_time(name):
-            continue
+    hinted = [path for path, each in entries.items() if not each.auxiliary and _is_vector(each)]
+    hinted = [path for path in hinted if hints_at_time(name_of(path)) and name_of(path) != "T"]
+    # The clear ones go first. An uneven one then finds that its dimension has times, and stays a variable.
+    for is_time, path in itertools.product((is_clearly_time, could_be_time), hinted):
+        name, times = name_of(path), result[path]
         assert times.dims is not None
         (dim,) = times.dims
         indexed = dim in times.coordinates and _is_timely(dim, times.coordinates[dim])
-        if indexed or not could_be_time(name, times, strict=times.is_numeric and times.size > 1 and name != "time"):
+        strict = times.is_numeric and times.size > 1 and name != "time"
+        if times.auxiliary or indexed or not is_time(name, times, strict=strict):
             continue
         for other, entry in result.items():
             if dim in (entry.dims or ()) and folder_of(other) == folder_of(path) and other != path:
@@ -109,7 +130,10 @@ def stamps_of(entry: Entry, axis: int | None) -> Stamps | None:
         return _is_timely(name, along[name]), name == dim, is_time_name(name), _holds_dates(along[name])
 
     best = max(along, key=merit, default=None)
-    return None if best is None else Stamps.of(along[best], dim if is_time_name(dim) else best)
+    if best is None:
+        return None
+    stamps = Stamps.of(along[best], dim if is_time_name(dim) else best)
+    return stamps if best == dim else stamps.recognised()
 
 
 class _OneSnapshot(View):

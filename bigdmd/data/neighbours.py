@@ -11,8 +11,9 @@ from collections.abc import Callable, Collection
 import numpy as np
 
 from bigdmd.data import selectors
-from bigdmd.data.labels import could_be_time
+from bigdmd.data.labels import could_be_time, is_clearly_time
 from bigdmd.data.layout import Coordinate
+from bigdmd.data.stamps import Stamps, note_on_unused_time
 from bigdmd.data.trajectory import Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry
@@ -54,12 +55,31 @@ class Neighbours:
         return -_shared_depth(path, beside), -len(_numbers(path)), path.count("/")
 
     def is_time(self, path: str) -> bool:
-        """Among the fields of one system, a time must prove itself by its values. A field on a mesh is none."""
+        """Among the fields of one system, its values must bear a time out. An uneven one yields to a clear one."""
         if path not in self._verdicts:
-            entry = self.catalogue.entries[path]
-            is_free = self.catalogue.mesh is None or entry.dims is None
-            self._verdicts[path] = is_free and could_be_time(self.name_of(path), entry, strict=self.catalogue.fields)
+            is_on_a_mesh = self.catalogue.mesh is not None and self.catalogue.entries[path].dims is not None
+            self._verdicts[path] = not is_on_a_mesh and (self._is_clearly_time(path) or self._is_uneven_time(path))
         return self._verdicts[path]
+
+    def _is_clearly_time(self, path: str) -> bool:
+        return is_clearly_time(self.name_of(path), self.catalogue.entries[path], strict=self.catalogue.fields)
+
+    def _is_uneven_time(self, path: str) -> bool:
+        entries, name = self.catalogue.entries, self.name_of(path)
+        if not could_be_time(name, entries[path], strict=self.catalogue.fields):
+            return False
+        rivals = [other for other in self._near(path) if entries[other].size == entries[path].size]
+        if any(map(self._is_clearly_time, rivals)):
+            return False
+        return is_time_name(name) or not any(is_time_name(self.name_of(each)) and self.is_time(each) for each in rivals)
+
+    def note_unused_time(self, beside: str, run: Trajectory) -> None:
+        """Of a run that has no times, name a vector such as `T` that could be those as well as a temperature."""
+        for path in [*self._near(beside), beside]:
+            name, entry = self.name_of(path), self.catalogue.entries[path]
+            fits = entry.size == run.snapshots > 2 and entry.is_numeric
+            if fits and hints_at_time(name) and Stamps.of(entry, name).rises:
+                run.notes.append(note_on_unused_time(name))
 
     def times(self, beside: str) -> list[str]:
         return [path for path in self._near(beside) if self.is_time(path)]

@@ -16,6 +16,7 @@ from bigdmd.formats.catalogue import Entry
 from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.conventions import as_dates
 from bigdmd.linalg.arrays import in_memory
+from bigdmd.names import could_be_temperature, is_time_name
 
 _UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}
 
@@ -66,6 +67,28 @@ class Stamps:
         usual = np.median(steps)
         return self.is_even or bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.8)
 
+    @property
+    def rises(self) -> bool:
+        """In steps of any size. Rounding may repeat a stamp, and a restart may set a few back."""
+        if len(self) < 2 or (offsets := self.after(self)) is None:
+            return False
+        steps = np.diff(offsets)
+        return bool(np.mean(steps > 0) > (0.5 if np.all(steps >= 0) else 0.8)) or self.rises_steadily
+
+    def recognised(self) -> Stamps:
+        """The same, with a note if they were found by a name and values that a state could have too."""
+        if self.note or self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
+            return self
+        if len(self) < 2 or (is_time_name(self.name) and self.name != "T"):
+            return self
+        if self.rises_steadily and not could_be_temperature(self.name):
+            return self
+        note = (
+            f"{self.name!r} is named like a time and rises, so it is read as the time. If it is a state, rename it, "
+            "or name another time with time= (--time)."
+        )
+        return dataclasses.replace(self, note=note)
+
     def after(self, other: Stamps) -> np.ndarray | None:
         """How long after the other's first each of these is, in the other's unit. None if they do not compare."""
         own, origin = as_dates(self.values, self.attrs), as_dates(other.values[:1], other.attrs)
@@ -90,6 +113,14 @@ class Stamps:
 
     def one_longer(self) -> Stamps:
         return dataclasses.replace(self, values=np.append(self.values, self.values[-1] + np.diff(self.values[-2:])))
+
+
+def note_on_unused_time(name: str) -> str:
+    """For a vector that rises, in data for which no time was found."""
+    return (
+        f"{name!r} rises, but in uneven steps, so it is not read as the time. If it is the time, name it with "
+        "time= (--time), or call it 'time'."
+    )
 
 
 def usual_step(offsets: np.ndarray) -> float | None:
@@ -143,11 +174,12 @@ def _from_text(texts: np.ndarray, name: str) -> Stamps:
 
 
 def in_settled_order(dates: np.ndarray, orders: Sequence[str], name: str, example: str) -> Stamps:
-    """Of dates that were read day first wherever that is possible, the one of the `orders` that gives even steps."""
+    """Of dates that were read day first wherever that is possible, the one of the `orders` that rises most evenly."""
     swapped = _day_and_month_swapped(dates)
     readings = {"day": Stamps(dates, name), "month": Stamps(swapped, name)}
     possible = [readings[order] for order in orders]
     even = [stamps for stamps in possible if stamps.is_even] or [each for each in possible if each.rises_steadily]
+    even = even or [stamps for stamps in possible if np.all(np.diff(stamps.values) >= np.timedelta64(0))]
     if len(possible) == 1 or len(even) == 1 or np.array_equal(dates, swapped):
         return (even or possible)[0]
     if len(dates) > 1 and np.array_equal(np.diff(dates), np.diff(swapped)):

@@ -96,6 +96,8 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
             fields = point_tables.long_fields(table, stamps, keys, [*states, *named["inputs"], *named["outputs"]])
             return _runs_in_fields(table, fields, _by_names(table, named, states, single=False))
     states = _states_among(table, named)
+    if not (named["states"] or named["time"]):
+        table.note_other_times(states, stamps)
     run = Trajectory([plain_variable("states", (len(states),))], [pick_rows(table.matrix, states)], stamps=stamps)
     names = [table.names[index] for index in states]
     if table.has_header and len(states) <= _LONGEST_NAMED_STATE:
