@@ -14,6 +14,7 @@ _TIME = (
 _TIME_WORDS = (
     r"\w*times?|time(stamp|s?vec|vector|values?|array)s?|zeit|temps|tiempo|t(out|vec|s|t)|sec(ond)?s|elapsed|millis"
 )
+_DATE_WORDS = r"date(time)?s?|datum|yyyymm\w*"
 _TIME_WITH_A_SUFFIX = r"t (coord(inate)?s?|eval|grid|vec|values?|out|[mun]?s|sec)"
 _NOT_THE_TIME = r"steps?|delta|dt|wall|cpu|bnds|bounds|zone|scale|constant|start|end|final|total|max|min(?!$)|creat\w+"
 _COUNTER = (
@@ -53,8 +54,14 @@ def is_time_name(name: str) -> bool:
 def hints_at_time(name: str) -> bool:
     """Also `tout`, `sim_time` or `t-coordinate`, whose values must bear it out. Not `Time Step` or `wall_time`."""
     words = _words(name)
-    timely = any(re.fullmatch(_TIME_WORDS, word) for word in words.split()) or re.fullmatch(_TIME_WITH_A_SUFFIX, words)
-    return is_time_name(name) or (bool(timely) and not re.search(rf"\b({_NOT_THE_TIME})\b", words))
+    timely = any(re.fullmatch(f"{_TIME_WORDS}|{_DATE_WORDS}", word) for word in words.split())
+    timely = timely or re.fullmatch(_TIME_WITH_A_SUFFIX, words) is not None
+    return is_time_name(name) or (timely and not re.search(rf"\b({_NOT_THE_TIME})\b", words))
+
+
+def is_date_name(name: str) -> bool:
+    """`date`, `obs_date` or `YYYYMMDD`."""
+    return re.search(rf"\b({_DATE_WORDS})\b", _words(name)) is not None
 
 
 def could_be_temperature(name: str) -> bool:

@@ -108,7 +108,7 @@ class Table:
         column, values = self.columns[index], self.values(index)
         self.spent.add(index)
         if clock is not None:
-            values = Stamps.of(Entry(values), self.names[index]).values + self._times_of_day(clock)
+            values = self._as_stamps(index).values + self._times_of_day(clock)
             self.spent.add(clock)
         if column.orders:
             return in_settled_order(values, column.orders, column.name or "time", column.example)
@@ -131,7 +131,7 @@ class Table:
             return False
         if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(self.names[days])):
             return False
-        dates = Stamps.of(Entry(self.values(days)), self.names[days]).values
+        dates = self._as_stamps(days).values
         if dates.dtype.kind != "M" or np.any((dates != dates.astype("datetime64[D]")) & ~np.isnat(dates)):
             return False
         follows_bare_days = clock > days and column.kind == "duration" and ":" not in dated.example

@@ -10,13 +10,14 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.clock import SECONDS, Clock, clock_from_stamps, numbers_of
+from bigdmd.data.digit_dates import dates_from_digits
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
 from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.conventions import as_dates
 from bigdmd.linalg.arrays import in_memory
-from bigdmd.names import could_be_temperature, is_time_name
+from bigdmd.names import could_be_temperature, is_date_name, is_time_name
 
 _UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}
 
@@ -35,8 +36,8 @@ class Stamps:
     def of(cls, entry: Entry, name: str) -> Stamps:
         values = entry.values().ravel()
         if values.dtype.kind in "SU" or (values.dtype.kind == "O" and values.size and isinstance(values[0], str)):
-            return _from_text(values.astype(str), name)
-        return cls(values, name, entry.attrs)
+            return _with_digits_as_dates(_from_text(values.astype(str), name))
+        return _with_digits_as_dates(cls(values, name, entry.attrs))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -158,6 +159,33 @@ def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
         place for part, origin in zip(parts, origins, strict=True) for place in part.origins or [origin] * len(part)
     ]
     return dataclasses.replace(first, values=values, origins=places if all(places) else ())
+
+
+def _with_digits_as_dates(stamps: Stamps) -> Stamps:
+    """Numbers such as 19580329 are dates if all of them are valid ones, and no unit says otherwise.
+
+    Unless the name says "date", there must be several, and a count such as 200001, 200002, … stays a count.
+    """
+    values, units, is_named = stamps.values, str(stamps.attrs.get("units", "")), is_date_name(stamps.name)
+    if values.dtype.kind not in "iuf" or (units and "%Y" not in units and "yyyy" not in units.lower()):
+        return stamps
+    if not is_named and len(values) < 3:
+        return stamps
+    is_even = len(np.unique(np.diff(values[:1000]))) < 2
+    dates = dates_from_digits(values, shortest=8 if is_even and not is_named else 6)
+    if dates is not None:
+        note = (
+            f"Numbers such as {values[0]:.0f} in {stamps.name!r} are read as dates, here {dates[0].astype('M8[s]')}. "
+            "If they are not, set the step with dt (--dt)."
+        )
+        return Stamps(dates, stamps.name, note="" if is_named and values[0] > 1e7 else note)
+    if is_named and not is_even and np.all(values == np.round(values)):
+        note = (
+            f"{stamps.name!r} is read as plain numbers, since not all are valid dates such as 20240131. If they are "
+            "dates, the steps are wrong: write them in that way."
+        )
+        return dataclasses.replace(stamps, note=note)
+    return stamps
 
 
 def _from_text(texts: np.ndarray, name: str) -> Stamps:
