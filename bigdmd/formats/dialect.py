@@ -16,7 +16,9 @@ from bigdmd.names import component_names, hints_at_time, is_position_name, is_ti
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
 _HASH = r"#(?!N/A|NAME\?|[A-Z/0]+!|#+[,;\t]\s*[-+\d])"
-_COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+)")
+_COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+|```)")
+# Between groups of digits it is a thousands separator, which must not split the number.
+_NO_BREAK_SPACE = re.compile(r"(?<!\d)\xa0|\xa0(?!\d{3}\b)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 _UNIT = re.compile(r"[\[(].*[\])]|-|")
 _ROWS_JUDGED = 50
@@ -63,7 +65,9 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
                 line = line.rstrip()[1:-1]
             if " #" in line and '"' not in line:
                 line = re.sub(f" {_HASH}.*", "", line)
-            yield line.replace("\t", " ").replace("\xa0", " ").strip() if delimiter == " " else line
+            if delimiter == " " and "\xa0" in line:
+                line = _NO_BREAK_SPACE.sub(" ", line)
+            yield line.replace("\t", " ").strip() if delimiter == " " else line
 
     reader = csv.reader(cleaned(), delimiter=delimiter, skipinitialspace=True)
     for row in reader:

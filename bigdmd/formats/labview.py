@@ -41,11 +41,18 @@ class _Segments:
     def blocks(self) -> Iterator[np.ndarray]:
         """Of rows with the time first."""
         values, channels, count = array.array("d"), [0], 0
+        start = step = math.nan
         for line, text in self.lines:
             key, *rest = row = [cell.strip() for cell in text.split(self.separator)]
             if key == "X_Value":
                 channels = [place for place, name in enumerate(row) if name not in ("X_Value", "Comment", "")]
-                self.names, count = [row[place] for place in channels], 0
+                names = [row[place] for place in channels]
+                if self.names and names != self.names:
+                    raise BigDMDError(
+                        f"{self.path}, line {line} names other channels than the segment before it. Save the segments "
+                        "to a file each."
+                    )
+                self.names, count, step = names, 0, math.nan
             elif key[:1].isalpha() or key.startswith("*"):
                 if key in ("X0", "Delta_X"):
                     self.header[key] = rest
@@ -54,7 +61,7 @@ class _Segments:
                     raise BigDMDError(
                         f"{self.path}, line {line} lacks values. If the file is truncated, copy it again."
                     )
-                if not (key or count):
+                if not key and math.isnan(step):
                     start, step = self._setting(line, "X0"), self._setting(line, "Delta_X")
                 values.append(self._number(line, key) if key else start + count * step)
                 values.extend(self._number(line, row[place]) if row[place] else math.nan for place in channels)

@@ -127,3 +127,22 @@ def test_a_later_frame_may_have_a_long_preamble(tmp_path):
         rows = "".join(f"{place} {place + step} {place * step}\n" for place in x)
         (tmp_path / f"frame{step}.txt").write_text(f"{preamble}x u v\n{rows}")
     assert equal(open_snapshots(tmp_path, dt=1).states[:, 2], np.r_[x + 2, 2 * x])
+
+
+TECPLOT, POINTS = 'VARIABLES="x" "y" "u"\n', "0 0 1\n1 0 2\n0 1 3\n1 1 4\n"
+LABVIEW = "LabVIEW Measurement,\nX_Value,a\n0,2\n1,2\n"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (TECPLOT + f"ZONE I=2, J=2\n{POINTS}" * 2, "a second zone at line 7"),
+        (f"{TECPLOT}ZONE N=4, E=2, F=FEPOINT, ET=TRIANGLE\n{POINTS}1 2 3\n2 4 3\n", "a mesh of elements"),
+        (LABVIEW + ",3\n", "does not give one X0"),
+        (LABVIEW + "X_Value,b,c\n2,1,1\n", "line 5 names other channels"),
+        ("t;a\n" + "".join(f"19\xa0580\xa032{k};316,1\n" for k in range(5)), "is not a number.*thousands"),
+    ],
+)
+def test_an_intact_file_is_refused_for_its_true_cause(opened, content, message):
+    with pytest.raises(BigDMDError, match=message):
+        opened(content)
