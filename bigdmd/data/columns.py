@@ -12,7 +12,7 @@ import numpy as np
 from bigdmd.data import selectors
 from bigdmd.data.labels import could_be_time, is_clearly_time, matrix_of
 from bigdmd.data.stamps import Stamps, in_settled_order
-from bigdmd.data.trajectory import Signal
+from bigdmd.data.trajectory import Signal, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
@@ -203,7 +203,7 @@ class Table:
         )
 
     def note_other_times(self, states: Sequence[int], time: Stamps | None) -> None:
-        """Name the columns that rise and could be the time, but are read as states or, as an index, not at all."""
+        """Name the columns that rise and could be the time, but are read as states."""
         has_no_time = time is None or self._time_is_a_count
         suspects = [index for index in states if hints_at_time(self.columns[index].name or "")]
         if not has_no_time:
@@ -216,14 +216,20 @@ class Table:
                 f"Read as a state, though it rises as a time would: {abridge(rising)}. "
                 f"If it is the time, {self._naming_the_time}."
             )
-        for index in self.free if time is None else ():
-            if self.columns[index].is_index and self.columns[index].kind == "number":
-                stamps = self._as_stamps(index)
-                if stamps.rises and np.any(np.diff(self.values(index)) != 1):
-                    self.notes.append(
-                        "The index skips numbers, but the rows are taken to be evenly spaced, one step apart. If the "
-                        "index is the time, call it 'time'."
-                    )
+
+    def note_unused_index(self, run: Trajectory) -> None:
+        """Of a run without times, say so if its index does more than count the rows. dt settles one that is even."""
+        for index, column in enumerate(self.columns):
+            if column.is_index and column.kind == "number" and self._as_stamps(index).rises:
+                steps = np.diff(self.values(index))
+                note = (
+                    "The index skips numbers, but the rows are taken to be one step apart. If the index is the time, "
+                    "call it 'time'."
+                )
+                if np.any(steps != steps[0]):
+                    run.notes.append(note)
+                elif steps[0] != 1:
+                    run.time_note = note
 
     @property
     def _naming_the_time(self) -> str:

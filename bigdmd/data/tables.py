@@ -107,6 +107,8 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
         run.coordinates["state"] = Coordinate(("state",), np.array(names))
     run.inputs, run.outputs = (table.signal(named[role]) for role in SIGNALS)
     run.maskable, run.notes = True, table.notes
+    if stamps is None:
+        table.note_unused_index(run)
     unnamed = not table.has_header or len(table.columns) == 1
     if stamps is None and roles.time_axis is None and unnamed and not roles.time_last:
         run.guess = (

@@ -168,8 +168,9 @@ def table_of(frame: Any, path: str, *, with_index: bool = True) -> Catalogue:
         column = Column(name, _kind_of(array), str(array[0]) if len(array) else "", is_index=is_index)
         parts = None
         if column.kind == "text" and values.dtype.name != "category":
-            parts = _as_vectors(column, array) or _as_typed(column, array)
-            typed += [parts[0][0]] if parts and len(parts) == 1 else []
+            parts = _as_vectors(column, array)
+            if parts is None and (parts := _as_typed(column, array)):
+                typed.append(parts[0][0])
         found += parts or [(column, array)]
     types = {array.dtype for column, array in found if column.kind == "number" and not column.is_index}
     table = np.zeros((len(frame), len(found)), np.result_type(np.float32, *types), "F")

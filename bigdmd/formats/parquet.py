@@ -41,9 +41,13 @@ def _is_string(arrow: Any, stored: Any) -> bool:
 
 
 def _columns_of(arrow: Any, file: Any, field: Any, is_index: bool) -> list[Column]:
-    """One column; or one for each component, if the field holds vectors of one length."""
+    """One column; or one for each component, if the field holds vectors of one length or records of numbers."""
     name = None if field.name.startswith("__index") else field.name
-    column = Column(name, _kind(arrow, field.type))
+    column = Column(name, _kind(arrow, field.type), is_index=is_index)
+    if arrow.types.is_struct(field.type) and {_kind(arrow, each.type) for each in field.type} == {"number"}:
+        return [Column(f"{name}_{each.name}", "number") for each in field.type]
+    if column.kind != "text" or len(file.schema_arrow.get_all_field_indices(field.name)) > 1:
+        return [column]  # a scan picks its column by name
 
     def pieces() -> Iterator[Any]:
         return (batch.column(0) for batch in file.iter_batches(_ROWS_SCANNED, columns=[field.name], use_threads=False))
@@ -66,6 +70,8 @@ def _values(arrow: Any, array: Any, columns: list[Column]) -> np.ndarray:
         return np.array([label_number(column, str(value)) for value in array.to_pylist()], float)
     if _is_string(arrow, array.type):
         return np.array([value_of(text or "", column) for text in array.to_pylist()], float)
+    if arrow.types.is_struct(array.type):
+        return np.column_stack([_floats(arrow, component) for component in array.flatten()])
     if _is_list(arrow, array.type):
         vectors = np.full((len(array), len(columns)), np.nan)
         vectors[_is_present(array)] = _floats(arrow, array.flatten()).reshape(-1, len(columns))

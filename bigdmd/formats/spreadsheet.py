@@ -70,7 +70,7 @@ def read_xlsx(path: str, reading: Reading) -> Catalogue:
         if not any(counts):
             raise BigDMDError(f"{path} holds no numbers. If it has only formulas, {_SAVE_AGAIN}.")
         chosen = counts.index(max(counts))
-        others = [sheet.title for sheet in sheets if sheet is not sheets[chosen] and any(map(any, sheet.values))]
+        notes = _notes_on_other_sheets(sheets, counts, chosen)
         unsaved = []
         if _write_as_text(sheets[chosen], spool.path):
             unsaved = _unsaved_formulas(sheets[chosen], _sheets(openpyxl, file, formulas=True)[chosen])
@@ -83,11 +83,18 @@ def read_xlsx(path: str, reading: Reading) -> Catalogue:
         catalogue = read_text(spool.path, dataclasses.replace(reading, delimiter="\t"))
     except BigDMDError as error:
         raise BigDMDError(str(error).replace(spool.path, path).replace(", line ", ", row ")) from error
-    if others:
-        catalogue.notes.append(
-            f"Only the sheet {sheets[chosen].title!r} is read. To read {abridge(others)}, move it to the front."
-        )
+    catalogue.notes += notes
     return dataclasses.replace(catalogue, path=path, reading=reading)
+
+
+def _notes_on_other_sheets(sheets: list[Any], counts: list[int], chosen: int) -> list[str]:
+    tables = [sheet for sheet, count in zip(sheets, counts, strict=True) if count == counts[chosen]]
+    rest = [sheet.title for sheet in sheets if sheet not in tables and any(map(any, sheet.values))]
+    notes = [f"Left out, for holding no table of numbers: the sheet {abridge(rest)}."] if rest else []
+    if len(tables) > 1:
+        others = abridge(sheet.title for sheet in tables[1:])
+        notes.append(f"Only the sheet {tables[0].title!r} is read. To read {others}, move it to the front.")
+    return notes
 
 
 def _write_as_text(sheet: Any, path: str) -> bool:

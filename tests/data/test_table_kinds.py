@@ -77,6 +77,11 @@ def test_vectors_are_picked_by_their_name(tmp_path):
     assert equal(open_snapshots(tmp_path / "log.parquet", inputs="U").inputs, [A, B])
 
 
+def test_records_of_numbers(tmp_path):
+    pd.DataFrame({"time": K, "U": [{"x": a, "y": b} for a, b in zip(A, B, strict=True)]}).to_parquet(tmp_path / "a.pq")
+    assert equal(open_snapshots(tmp_path / "a.pq", states="U_y").states, [B])
+
+
 def test_vectors_of_several_lengths_are_left_out_by_name(read_frame):
     with pytest.warns(BigDMDWarning, match="Left out.*: U"):
         assert is_right(read_frame(pd.DataFrame({"time": K, "a": A, "b": B, "U": [[1.0] * (2 + k % 2) for k in K]})), 1)
@@ -145,7 +150,7 @@ def test_a_column_without_values_is_named(read_frame):
 
 
 def test_a_cover_sheet_is_passed_over_and_named(tmp_path):
-    with pytest.warns(BigDMDWarning, match="Only the sheet 'part1' is read. To read Sheet,"):
+    with pytest.warns(BigDMDWarning, match="no table of numbers: the sheet Sheet"):
         assert is_right(open_snapshots(workbook(tmp_path / "log.xlsx", [["version", 2]], ROWS)), 0.5)
 
 
