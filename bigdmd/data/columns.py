@@ -12,16 +12,14 @@ import numpy as np
 from bigdmd.data import selectors
 from bigdmd.data.labels import could_be_time, is_clearly_time, matrix_of
 from bigdmd.data.stamps import Stamps, in_settled_order
-from bigdmd.data.trajectory import Signal, Trajectory
+from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.in_memory import says_something
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
-from bigdmd.names import abridge, could_be_temperature, hints_at_time, is_counter_name, is_time_name, pattern_of
-
-_VALUES_AT_ONCE = 2**17
+from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
 
 
 class Table:
@@ -33,7 +31,7 @@ class Table:
         self.matrix: Matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
         self.has_header = any(column.name for column in self.columns if not column.is_index)
         self.is_from_a_file = catalogue.parsed
-        self._time_is_a_count = False
+        self.time_is_a_count = False
         self.rows: np.ndarray | slice = slice(None)
         self.notes: list[str] = []
         self.spent: set[int] = set()
@@ -108,7 +106,7 @@ class Table:
         column, values = self.columns[index], self.values(index)
         self.spent.add(index)
         if clock is not None:
-            values = self._as_stamps(index).values + self._times_of_day(clock)
+            values = self.as_stamps(index).values + self._times_of_day(clock)
             self.spent.add(clock)
         if column.orders:
             return in_settled_order(values, column.orders, column.name or "time", column.example)
@@ -131,7 +129,7 @@ class Table:
             return False
         if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(self.names[days])):
             return False
-        dates = self._as_stamps(days).values
+        dates = self.as_stamps(days).values
         if dates.dtype.kind != "M" or np.any((dates != dates.astype("datetime64[D]")) & ~np.isnat(dates)):
             return False
         follows_bare_days = clock > days and column.kind == "duration" and ":" not in dated.example
@@ -163,13 +161,13 @@ class Table:
             [index for index in free if self.columns[index].kind in ("date", "duration")],
             [index for index in hinted if is_time_name(self.names[index])],
             clear,
-            [index for index in indices if self._as_stamps(index).rises_steadily],
+            [index for index in indices if self.as_stamps(index).rises_steadily],
             hinted,
-            [index for index in indices if self._as_stamps(index).rises],
+            [index for index in indices if self.as_stamps(index).rises],
         ):
             if len(found) > 1:
                 choices = " or ".join(repr(self.names[index]) for index in found)
-                raise BigDMDError(f"The time could be the column {choices}. To say which, {self._naming_the_time}.")
+                raise BigDMDError(f"The time could be the column {choices}. To say which, {self.naming_the_time}.")
             if found:
                 return self._found_time(found[0])
         return self._first_column_as_time() if guess else None
@@ -183,7 +181,8 @@ class Table:
             self.notes.append("The index rises in uneven steps, and is read as the time. If it is not, drop it.")
         return stamps
 
-    def _as_stamps(self, index: int) -> Stamps:
+    def as_stamps(self, index: int) -> Stamps:
+        """A column on trial as the time, which gives it no role."""
         return Stamps.of(Entry(self.values(index)), self.names[index])
 
     def is_time(self, index: int, *, strict: bool = False, uneven: bool = True) -> bool:
@@ -202,37 +201,8 @@ class Table:
             uneven and could_be_time(name, Entry(in_order), strict=True)
         )
 
-    def note_other_times(self, states: Sequence[int], time: Stamps | None) -> None:
-        """Name the columns that rise and could be the time, but are read as states."""
-        has_no_time = time is None or self._time_is_a_count
-        suspects = [index for index in states if hints_at_time(self.columns[index].name or "")]
-        if not has_no_time:
-            suspects = [index for index in suspects if not could_be_temperature(self.names[index])]
-        elif self.is_from_a_file and len(states) > 1:
-            suspects = sorted({states[0], *suspects})
-        rising = [self.names[index] for index in suspects if len(self) > 3 and self._as_stamps(index).rises]
-        if rising:
-            self.notes.append(
-                f"Read as a state, though it rises as a time would: {abridge(rising)}. "
-                f"If it is the time, {self._naming_the_time}."
-            )
-
-    def note_unused_index(self, run: Trajectory) -> None:
-        """Of a run without times, say so if its index does more than count the rows. dt settles one that is even."""
-        for index, column in enumerate(self.columns):
-            if column.is_index and column.kind == "number" and self._as_stamps(index).rises:
-                steps = np.diff(self.values(index))
-                note = (
-                    "The index skips numbers, but the rows are taken to be one step apart. If the index is the time, "
-                    "call it 'time'."
-                )
-                if np.any(steps != steps[0]):
-                    run.notes.append(note)
-                elif steps[0] != 1:
-                    run.time_note = note
-
     @property
-    def _naming_the_time(self) -> str:
+    def naming_the_time(self) -> str:
         if self.is_from_a_file:
             return "name it with time= (--time)"
         return "make it the index, and give that name as time_axis"
@@ -240,7 +210,7 @@ class Table:
     def _first_column_as_time(self) -> Stamps | None:
         def rises(index: int) -> bool:
             is_free = index in self.free and index + 1 < len(self.columns) and self.columns[index].kind == "number"
-            return is_free and len(self) >= 4 and self._as_stamps(index).rises_steadily
+            return is_free and len(self) >= 4 and self.as_stamps(index).rises_steadily
 
         if not rises(0):
             return None
@@ -260,7 +230,7 @@ class Table:
             "The first column rises in even steps, so it is read as the time. If it is a state, name the states with "
             "states= (--states). If it places the points of one snapshot, say each='snapshot' (--each)."
         )
-        self._time_is_a_count = self.counts_rows(0)
+        self.time_is_a_count = self.counts_rows(0)
         return self.stamps(0)
 
     def rest(self) -> list[int]:
@@ -278,15 +248,6 @@ class Table:
         if left_out := [self.names[i] for i in sorted(set(free) - set(named)) if not self.columns[i].is_index]:
             self.notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
         return rest
-
-    def note_empty(self, picked: Sequence[int]) -> None:
-        """Say which of these columns have no value in any row, since they are masked."""
-        empty, step = np.array(picked), max(1, _VALUES_AT_ONCE // len(self.columns))
-        for rows in spans_between(sorted({0, *range(1, len(self), step), len(self)})):
-            empty = empty[np.isnan(self.matrix[:, rows].load()[empty]).all(axis=1)]
-            if not len(empty):
-                return
-        self.notes.append(f"Masked, for having no value in any row: {abridge(self.names[index] for index in empty)}.")
 
     def signal(self, picked: Sequence[int], stamps: Stamps | None = None) -> Signal | None:
         names = [self.names[index] for index in picked]

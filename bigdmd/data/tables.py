@@ -11,6 +11,7 @@ from bigdmd.data.arrays import runs_in_arrays
 from bigdmd.data.columns import Table
 from bigdmd.data.layout import Coordinate, Variable
 from bigdmd.data.stamps import Stamps
+from bigdmd.data.table_notes import note_empty, note_other_times, note_unused_index
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, Reading
@@ -97,18 +98,18 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
             return _runs_in_fields(table, fields, _by_names(table, named, states, single=False))
     states = _states_among(table, named)
     if not (named["states"] or named["time"]):
-        table.note_other_times(states, stamps)
+        note_other_times(table, states, stamps)
     run = Trajectory([plain_variable("states", (len(states),))], [pick_rows(table.matrix, states)], stamps=stamps)
     names = [table.names[index] for index in states]
     if table.has_header and len(states) <= _LONGEST_NAMED_STATE:
         run.variables = [Variable(name, (), ()) for name in names]
-        table.note_empty(states)
+        note_empty(table, states)
     elif table.has_header:
         run.coordinates["state"] = Coordinate(("state",), np.array(names))
     run.inputs, run.outputs = (table.signal(named[role]) for role in SIGNALS)
     run.maskable, run.notes = True, table.notes
     if stamps is None:
-        table.note_unused_index(run)
+        note_unused_index(table, run)
     unnamed = not table.has_header or len(table.columns) == 1
     if stamps is None and roles.time_axis is None and unnamed and not roles.time_last:
         run.guess = (

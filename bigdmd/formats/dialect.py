@@ -11,6 +11,7 @@ from dataclasses import dataclass, field
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
+from bigdmd.formats.side_notes import has_a_note, text_beside, width_without_notes
 from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
@@ -121,9 +122,9 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     usual_cells = Counter(len(row) for row in body).most_common(1)[0][0]
     width = max(len(_trimmed(row)) for _, row in rows if len(row) == usual_cells)
-    width = _width_without_notes(rows, width, mark)
-    beside = next((_beside(row, width) for _, row in rows if _has_a_note(row, width, usual_cells)), None)
-    rows = [(line, row[:width] if _has_a_note(row, width, usual_cells) else row) for line, row in rows]
+    width = width_without_notes([row for _, row in rows], width, mark)
+    beside = next((text_beside(row, width) for _, row in rows if has_a_note(row, width, usual_cells)), None)
+    rows = [(line, row[:width] if has_a_note(row, width, usual_cells) else row) for line, row in rows]
     rows = [(line, row) for line, row in rows if _trimmed(row)]
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     kinds, examples = zip(*(_column_kind(body, index, mark) for index in range(width)), strict=True)
@@ -149,45 +150,6 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     vectors = _vectors_in(columns, body)
     columns = [part for index, column in enumerate(columns) for part in components_of(column, vectors.get(index))]
     return Dialect(delimiter, mark, first_line, columns, is_complex, notes, usual_cells, vectors, beside)
-
-
-def _width_without_notes(rows: list[Row], width: int, decimal: str) -> int:
-    """Columns at the right that are mostly empty are notes beside the table, from the first that has no name on."""
-    filled = Counter(index for _, row in rows for index, cell in enumerate(row[:width]) if cell.strip())
-    dense = 1 + max((index for index, count in filled.items() if count > len(rows) / 2), default=width - 1)
-    if dense == width:
-        return width
-    kinds = ([cells.kind_of(cell, decimal) for cell in row[:dense] if cell.strip()] for _, row in rows)
-    start = next((index for index, own in enumerate(kinds) if own.count("text") < len(own) / 2), 0)
-    headers = [row for _, row in rows[:start] if len(row) >= dense and row[dense - 1].strip()]
-
-    def belongs(index: int) -> bool:
-        if headers:
-            return any(index < len(row) and row[index].strip() for row in headers)
-        return any(_holds_a_value(row[index], decimal) for _, row in rows if index < len(row))
-
-    return next((index for index in range(dense, width) if not belongs(index)), width)
-
-
-def _holds_a_value(cell: str, decimal: str) -> bool:
-    return bool(cell.strip()) and cells.kind_of(cell, decimal) != "text"
-
-
-def _has_a_note(row: list[str], width: int, usual_cells: int) -> bool:
-    """Whether cells beyond the table are set apart from it by an empty one, or lie where all rows have room."""
-    return len(_trimmed(row)) > width and (not row[width].strip() or len(row) == usual_cells)
-
-
-def _beside(row: list[str], width: int) -> str:
-    return " ".join(cell.strip() for cell in row[width:] if cell.strip())
-
-
-def side_note(row: list[str], dialect: Dialect) -> str | None:
-    """What a row of data has beside the table. None if that is nothing, or looks like a value too many."""
-    width = dialect.cells_in_a_row
-    beside = _beside(row, width)
-    is_a_remark = beside[:1].isalpha() and cells.kind_of(row[width], dialect.decimal) == "text"
-    return beside if is_a_remark or _has_a_note(row, width, dialect.usual_cells) else None
 
 
 def _vectors_in(columns: list[Column], body: list[list[str]]) -> dict[int, int]:

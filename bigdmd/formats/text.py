@@ -16,10 +16,11 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.column_values import value_of
-from bigdmd.formats.dialect import Dialect, Row, find_dialect, side_note, split_rows
+from bigdmd.formats.dialect import Dialect, Row, find_dialect, split_rows
 from bigdmd.formats.lines import LONGEST_LINE, LONGEST_NARROW_LINE, open_text
 from bigdmd.formats.number_lists import parse_rows
 from bigdmd.formats.raw import Spool, SpooledArray
+from bigdmd.formats.side_notes import side_note
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
@@ -127,7 +128,7 @@ def _within_the_table(path: str, rows: Iterator[Row], dialect: Dialect) -> Itera
     """The rows with one cell for each column. The first note that is left out beside them goes to the dialect."""
     width = dialect.cells_in_a_row
     for number, row in rows:
-        note = side_note(row, dialect) if len(row) > width else None
+        note = side_note(row, width, dialect.usual_cells, dialect.decimal) if len(row) > width else None
         if len(row) < width or (not note and any(cell.strip() for cell in row[width:])):
             raise BigDMDError(
                 f"{path}, line {number} has {len(row)} values, where the other rows have {width}. "
