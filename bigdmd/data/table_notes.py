@@ -31,6 +31,17 @@ def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -
         )
 
 
+def note_time_of_frame(table: Table, states: Sequence[int]) -> None:
+    """Of a frame without a time, name a state such as `flow-time` that has one value. A field could start so too."""
+    for index in states:
+        name = table.names[index]
+        if hints_at_time(name) and not could_be_temperature(name) and np.ptp(table.values(index)) == 0:
+            table.notes.append(
+                f"Read as a state, though it is the same at all points: {name}. "
+                f"If it is the time, {table.naming_the_time}."
+            )
+
+
 def note_unused_index(table: Table, run: Trajectory) -> None:
     """Of a run without times, say so if its index does more than count the rows. dt settles one that is even."""
     for index, column in enumerate(table.columns):

@@ -11,7 +11,7 @@ from bigdmd.data.arrays import runs_in_arrays
 from bigdmd.data.columns import Table
 from bigdmd.data.layout import Coordinate, Variable
 from bigdmd.data.stamps import Stamps
-from bigdmd.data.table_notes import note_empty, note_other_times, note_unused_index
+from bigdmd.data.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, Reading
@@ -143,6 +143,8 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
     flags = [index for index in table.free if is_flag_name(table.names[index])] if positions else []
     table.spent.update(flags)
     states = _states_among(table, named)
+    if stamps is None and not named["states"] and table.is_from_a_file:
+        note_time_of_frame(table, states)
     values = table.matrix.load()
     if positions or (table.has_header and len(table) > 1):
         points = point_tables.points_of(table, positions)

@@ -118,6 +118,12 @@ def test_a_long_table(tmp_path):
     assert equal(run.stamps.values, UNEVEN) and equal(run.states.load(), X)
 
 
+def test_a_column_of_one_time_in_a_frame(tmp_path):
+    pd.DataFrame({"x": K, "u": X[0], "flow-time": 0.3}).to_csv(path := tmp_path / "frame.csv", index=False)
+    assert "the same at all points: flow-time" in said(from_file(path, single=True))
+    assert equal(from_file(path, single=True, time="flow-time").stamps.values, [0.3])
+
+
 def test_uneven_dates_take_the_order_in_which_they_rise(tmp_path):
     (tmp_path / "log.csv").write_text("date,a\n01/05/2024,1\n01/09/2024,2\n02/01/2024,4\n02/03/2024,3\n")
     assert from_file(tmp_path / "log.csv").stamps.values[2] == np.datetime64("2024-02-01")
