@@ -28,7 +28,7 @@ _POSITION = (
 _RUN = (
     r"(run|traj(ectory)?|trial|experiment|episode|realization|realisation|member|ensemble)s?( (id|no|number|member))?"
 )
-_FLAG = r"chc|flags?|mask|(is ?)?valid|vector ?type|s(ig)?2n(oise)?|status"
+_FLAG = r"(?P<valid>chc|(is ?)?valid)|(?P<invalid>flags?|mask|status)|(?P<type>vector ?type)|(?P<ratio>s(ig)?2n(oise)?)"
 
 
 def folded(name: str) -> str:
@@ -83,7 +83,13 @@ def is_run_name(name: str) -> bool:
 
 def is_flag_name(name: str) -> bool:
     """The columns in which PIV programs say how good a vector is."""
-    return re.fullmatch(_FLAG, _words(name)) is not None
+    return flag_kind(name) is not None
+
+
+def flag_kind(name: str) -> str | None:
+    """Whether such a column marks the "valid" vectors or the "invalid" ones, or gives a "type" or a "ratio"."""
+    match = re.fullmatch(_FLAG, _words(name))
+    return match and match.lastgroup
 
 
 def component_names(name: str | None, count: int) -> list[str | None]:

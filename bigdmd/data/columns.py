@@ -31,6 +31,7 @@ class Table:
         self.matrix: Matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
         self.has_header = any(column.name for column in self.columns if not column.is_index)
         self.is_from_a_file = catalogue.parsed
+        self.zero_is_invalid = bool(catalogue.entries["table"].attrs.get("zero_is_invalid"))
         self.time_is_a_count = False
         self.rows: np.ndarray | slice = slice(None)
         self.notes: list[str] = []

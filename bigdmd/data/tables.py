@@ -9,6 +9,7 @@ import numpy as np
 from bigdmd.data import point_tables
 from bigdmd.data.arrays import runs_in_arrays
 from bigdmd.data.columns import Table
+from bigdmd.data.flags import flagged, invalid_by
 from bigdmd.data.layout import Coordinate, Variable
 from bigdmd.data.stamps import Stamps
 from bigdmd.data.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
@@ -151,6 +152,9 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
         columns = [*states, *named["inputs"], *named["outputs"]]
         fields = {table.names[index]: points.field(values[index]) for index in columns}
         (run,) = _runs_in_fields(table, fields, _by_names(table, named, states, single=True))
+        if rejected := _rejected_vectors(table, values, flags):
+            invalid = points.field(np.any(list(rejected.values()), axis=0)).array
+            run.blocks = flagged(run.blocks, invalid, list(rejected))
     else:
         variables = [plain_variable("states", np.squeeze(values[states].T).shape)]
         if table.has_header:
@@ -162,6 +166,16 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
         run.notes.append(f"Left out, as flags: {left_out}. To keep them, name the states with states= (--states).")
     run.stamps = None if stamps is None else stamps[:1]
     return [run]
+
+
+def _rejected_vectors(table: Table, values: np.ndarray, flags: list[int]) -> dict[str, np.ndarray]:
+    """For each way in which a PIV frame flags vectors, the rows that it rejects."""
+    numeric = [index for index in flags if table.columns[index].kind == "number"]
+    found = {f"by {table.names[index]}": invalid_by(table.names[index], values[index].real) for index in numeric}
+    if table.zero_is_invalid:
+        components = [index for index, name in enumerate(table.names) if name in ("u", "v", "w")]
+        found["as zeros"] = np.count_nonzero(values[components], axis=0) == 0
+    return {reason: rows for reason, rows in found.items() if rows is not None}
 
 
 def _name_as_vectors(table: Table) -> None:

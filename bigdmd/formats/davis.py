@@ -1,4 +1,7 @@
-"""The text that LaVision's DaVis exports, up to version 8: one line about the field, and no names."""
+"""The text that LaVision's DaVis exports, up to version 8: one line about the field, and no names.
+
+Without a column of flags, it writes a vector that is masked or rejected as zeros.
+"""
 
 from __future__ import annotations
 
@@ -21,7 +24,10 @@ def read_davis(path: str, reading: Reading) -> Catalogue:
         for column, name in zip(dialect.columns, names.split(), strict=True):
             column.name = name
 
-    return read_text(path, reading, name_columns)
+    catalogue = read_text(path, reading, name_columns)
+    names = [column.name for column in catalogue.columns or ()]
+    catalogue.entries["table"].attrs["zero_is_invalid"] = "v" in names and "valid" not in names
+    return catalogue
 
 
 FORMAT = Format((), rb"(\xef\xbb\xbf)?#DaVis [^\n]*\d[dD]-(vector|scalar|image)", read_davis)
