@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.clock import Clock
+from bigdmd.data.flags import note_on_flags
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record, padded
 from bigdmd.data.timing import Segment, Timing
@@ -83,6 +84,7 @@ def _warn_of_guesses(runs: Sequence[Trajectory], clock: Clock, dt: float | None)
     first = runs[0]
     notes = [*(note for run in runs for note in run.notes), first.guess, first.stamps and first.stamps.note]
     notes += [None if dt else first.time_note, None if clock.uneven else clock.note and f"dt is {clock}."]
+    notes.insert(0, note_on_flags(first.states))
     for note in list(dict.fromkeys(filter(None, notes)))[:_MOST_NOTES]:
         warn(str(note))
 

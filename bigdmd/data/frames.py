@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.data.alignment import aligned_run
+from bigdmd.data.flags import MayBeFlagged, loaded_with_flags, note_on_flags, with_holes
 from bigdmd.data.matching import match_signals
 from bigdmd.data.series import as_one_run
 from bigdmd.data.stamps import Stamps
@@ -171,7 +172,7 @@ class _Opening:
                 self.series, self.moves = dataclasses.replace(self.series, points=None), True
             (frame,) = self.series.runs(catalogue, self._read.get(0))
             if self.keeps or (catalogue.parsed and is_end):
-                frame.blocks = [Dense(np.array(frame.states.load()))]
+                frame.blocks = [loaded_with_flags(frame.states)]
             for role in SIGNALS if catalogue.parsed else ():
                 if (signal := getattr(frame, role)) is not None:
                     setattr(frame, role, Signal(Dense(np.array(signal.matrix.load())), signal.names))
@@ -201,7 +202,8 @@ class _Opening:
     def parsing(self) -> _Parsing:
         first = self._read[0]
         needed_bytes = 8 * _PARSING_COPIES * self.numbers
-        return _Parsing(self.series, _digest(first), first.states.shape, first.states.dtype, needed_bytes)
+        states = first.states
+        return _Parsing(self.series, _digest(first), states.shape, states.dtype, needed_bytes, note_on_flags(states))
 
 
 def _digest(run: Trajectory) -> object:
@@ -220,6 +222,8 @@ class _Parsing:
     shape: tuple[int, int]
     dtype: np.dtype
     needed_bytes: int
+    flag_note: str | None
+    shows_holes: bool = False
 
     def values(self, step: Step, assumed_time: tuple[float, float] | None) -> np.ndarray:
         series, catalogue = self.series, step.read()
@@ -231,10 +235,11 @@ class _Parsing:
             )
         if _digest(run) != self.digest:
             (run,) = series.runs(catalogue, series.runs(series.first.read(), None)[0])
-        return run.states.load().astype(self.dtype, copy=False)
+        states = with_holes(run.states) if self.shows_holes else run.states
+        return states.load().astype(self.dtype, copy=False)
 
 
-class _Unparsed(Matrix):
+class _Unparsed(MayBeFlagged):
     """One snapshot, parsed whenever it is read."""
 
     costly = True
@@ -242,6 +247,10 @@ class _Unparsed(Matrix):
     def __init__(self, parsing: _Parsing, step: Step, assumed_time: tuple[float, float] | None) -> None:
         self.parsing, self.step, self.assumed_time = parsing, step, assumed_time
         self.shape, self.dtype = parsing.shape, parsing.dtype
+        self.flag_note = parsing.flag_note
+
+    def with_holes(self) -> Matrix:
+        return _Unparsed(dataclasses.replace(self.parsing, shows_holes=True), self.step, self.assumed_time)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.parsing.values(self.step, self.assumed_time)[rows, columns]
