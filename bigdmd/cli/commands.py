@@ -20,6 +20,7 @@ from bigdmd.cli.sources import (
     kind_of_store,
     open_data,
     open_data_for,
+    open_validation,
     read_drive,
     read_times,
     read_weights,
@@ -129,10 +130,7 @@ def fit(options: Namespace) -> Result:
     if options.B:
         arguments["B"] = read_matrix(reference_to(options.B), "B", Reading(options.memory))
     if options.validation:
-        own = kind_of_store([options.validation]) == "snapshots"
-        arguments["validation"] = bigdmd.open_snapshots(
-            options.validation, **({} if own else flags_named(options, READING))
-        )
+        arguments["validation"] = open_validation(options.validation, options)
     with connect(options.workers, options.scheduler, options.memory) as client:
         if options.dry_run:
             plan = bigdmd.plan(data, client=client, **arguments)

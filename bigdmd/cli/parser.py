@@ -30,7 +30,7 @@ def _count_or_auto(text: str) -> int | str:
 
 
 def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
-    group = command.add_argument_group("how to read other programs' files")
+    group = command.add_argument_group("how to read the data")
     names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
     group.add_argument("--states", **names, help="variables or columns that make up the state")
     if signals:
@@ -38,11 +38,9 @@ def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
         group.add_argument("--outputs", **names, help="likewise")
     else:
         command.set_defaults(inputs=None, outputs=None)
-    group.add_argument(
-        "--time",
-        metavar="NAME",
-        help="the variable or column of time stamps; of a solver's series, a span such as 80:120",
-    )
+    group.add_argument("--time", metavar="NAME", help="the variable or column of time stamps")
+    group.add_argument("--span", metavar="FIRST:LAST", help="keep these times, such as 80:120, 80: or :2024-03-31")
+    group.add_argument("--stride", type=int, metavar="N", help="then keep every Nth snapshot")
     group.add_argument("--dt", type=float, help="the time step; overrides the stamps")
     group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
     group.add_argument("--trajectory-axis", type=_axis, metavar="AXIS", help="the axis or column that counts runs")

@@ -26,6 +26,8 @@ READING = (
     "inputs",
     "outputs",
     "time",
+    "span",
+    "stride",
     "dt",
     "time_axis",
     "trajectory_axis",
@@ -47,12 +49,20 @@ def kind_of_store(sources: list[str]) -> str | None:
 def open_data(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
     """Snapshots or a compression. How a source was understood is shown before any long work."""
     if kind_of_store(sources) == "compression":
+        if options.span is not None or options.stride is not None:
+            raise BigDMDError(f"{sources[0]} is a compression. Give --span and --stride with the data themselves.")
         data: Any = bigdmd.load_compression(sources[0])
     else:
         data = bigdmd.open_snapshots(sources, **flags_named(options, READING))
     if tell:
         print(data, file=sys.stderr)
     return data
+
+
+def open_validation(source: str, options: Namespace) -> Any:
+    """Read as the training data are, and at their stride, but whole: the span is that of the training data."""
+    names = ("stride",) if kind_of_store([source]) == "snapshots" else set(READING) - {"span"}
+    return bigdmd.open_snapshots(source, **flags_named(options, names))
 
 
 def open_data_for(model: Any, options: Namespace) -> Any:

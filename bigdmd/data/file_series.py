@@ -6,26 +6,29 @@ import dataclasses
 import functools
 import os
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from bigdmd.data import point_tables
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.columns import Table
-from bigdmd.data.frames import FileSeries, advising_on, naming, run_of_frames, runs_of
+from bigdmd.data.frames import FileSeries, advising_on, naming, run_of_frames, runs_of, same_times
 from bigdmd.data.numbering import numbering_of
 from bigdmd.data.series import as_few_runs, runs_of_files
+from bigdmd.data.spans import Span
 from bigdmd.data.stamps import Stamps
 from bigdmd.data.tables import own_time, runs_in
 from bigdmd.data.time_axis import AmbiguousAxis
-from bigdmd.data.trajectory import Roles, Trajectory
+from bigdmd.data.trajectory import Excerpt, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Reading, Step
 from bigdmd.formats.detection import read_catalogue
 from bigdmd.formats.foam_logs import is_log, logs_in, read_logs
-from bigdmd.names import hints_at_time
+from bigdmd.names import abridge, hints_at_time
 from bigdmd.runtime.job import Job
+
+# The first step of a list is a lone start if the next comes so many times later than any other does.
+_LONE_START = 3
 
 
 def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job) -> tuple[list[Trajectory], list[str]]:
@@ -34,6 +37,8 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         is_log(paths[0]) or paths[0] in logs_in(os.path.dirname(os.path.dirname(paths[0])))
     ):
         return runs_of(read_logs(paths), roles), []
+    if len(paths) > 1 and not roles.span.is_everything and (found := _frames_in_span(paths, roles, reading, job)):
+        return found
     first = read_catalogue(paths[0], reading)
     if first.steps:
         return _runs_of_lists([first, *(read_catalogue(path, reading) for path in paths[1:])], roles, job)
@@ -62,6 +67,43 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
     return runs, sources
 
 
+def _frames_in_span(
+    paths: Sequence[str], roles: Roles, reading: Reading, job: Job
+) -> tuple[list[Trajectory], list[str]] | None:
+    """The run of just those files whose names, or places in the series, are in the span.
+
+    None if the files turn out to be no single snapshots, or to have other times. All must be opened then.
+    """
+    span, numbering = roles.span, numbering_of(paths)
+    if numbering is None or numbering.order[::-1] == list(range(len(paths))) or roles.time is not None:
+        return None
+    if span.by_stamps_only and not numbering.gives_times:
+        return None
+    stamps = Stamps(np.sort(numbering.values), "time") if numbering.gives_times else span.counted(len(paths))
+    try:
+        kept = span.among(stamps)[:: span.stride]
+    except BigDMDError:
+        return None
+    chosen = [paths[index] for index in np.array(numbering.order)[kept]]
+    if len(chosen) < 2 or (first := read_catalogue(chosen[0], reading)).steps:
+        return None
+    steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in chosen]
+    opened = [first, steps[1].read()]
+    series = FileSeries.of(steps[0], first, _roles_for(opened, paths, roles))
+    if not series.roles.single:
+        return None
+    frame, times = series.runs(first, None)[0], stamps[kept.start : kept.stop : kept.step]
+    if frame.step is not None or (frame.stamps is not None and not numbering.gives_times):
+        return None
+    run, sources = run_of_frames(series, steps, opened, job)
+    if frame.stamps is not None and run.stamps is not None and not same_times(run.stamps, times):
+        return None
+    if frame.stamps is None or run.stamps is None:
+        run.stamps = dataclasses.replace(times, origins=chosen) if numbering.gives_times else None
+    run.excerpt = Excerpt(len(paths), kept)
+    return [run], sources
+
+
 def _is_a_frame(catalogue: Catalogue) -> bool:
     return catalogue.fields and (catalogue.parsed or catalogue.mesh is not None)
 
@@ -70,50 +112,51 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
     """Each is a case, or a file that lists the steps of a series."""
     if roles.time_axis is not None or roles.trajectory_axis is not None:
         raise BigDMDError(f"{lists[0].path} lists its own steps. Leave time_axis and trajectory_axis out.")
-    within, sources = dataclasses.replace(roles, each=None, time=None, single=True), []
+    if roles.time is not None:
+        raise BigDMDError(f"{lists[0].path} has its own times. Leave time out; to choose some, give span= (--span).")
+    within, sources = dataclasses.replace(roles, each=None, single=True), []
     runs: list[Trajectory] = []
-    for catalogue in lists:
-        steps, notes = _steps_within(catalogue, roles.time)
+    # Lists may be joined below, and a stride then counts through all of them.
+    span = roles.span if len(lists) == 1 else dataclasses.replace(roles.span, stride=1)
+    listed = [_listed_steps(catalogue, span) for catalogue in lists]
+    if not any(span.among(stamps) for _, stamps, _ in listed):
+        raise span.missed(abridge([each.path for each in lists]), [_times_of(each.steps, span) for each in lists])
+    missed = []
+    for catalogue, (all_steps, stamps, notes) in zip(lists, listed, strict=True):
+        if not (kept := span.among(stamps)[:: span.stride]):
+            missed.append(catalogue.path)
+            continue
+        steps = [all_steps[index] for index in kept]
         with advising_on(steps[0], steps):
             opened = [steps[0].read()]
         run, own = run_of_frames(FileSeries.of(steps[0], opened[0], within), steps, opened, job)
-        if roles.states is None:
-            notes += catalogue.notes
-        run.notes[:0], run.origin = notes, catalogue.path
-        runs.append(aligned_run(run, runs[0], catalogue.path, lists[0].path, catalogue.path) if runs else run)
+        run.notes[:0], run.origin = [*notes, *catalogue.notes], catalogue.path
+        run.excerpt = Excerpt(len(all_steps), kept)
+        runs.append(aligned_run(run, runs[0], catalogue.path, runs[0].origin, catalogue.path) if runs else run)
         sources += [*own, *(file for step in steps for file in step.files)]
-    if roles.each != "trajectory" and len(runs) > 1:
-        runs = as_few_runs(runs)
+    if roles.each != "trajectory" and len(runs) > 1 and len(joined := as_few_runs(runs)) < len(runs):
+        runs = [dataclasses.replace(run, excerpt=Excerpt(run.snapshots, range(run.snapshots))) for run in joined]
+    if missed:
+        runs[0].notes.append(f"Left out, for having no time in {span}: {abridge(missed)}.")
     return runs, sources
 
 
-def _steps_within(catalogue: Catalogue, span: Any) -> tuple[list[Step], list[str]]:
-    """Those in a span of times such as "80:120", ends included; or all, but for a start long before the rest."""
-    steps = catalogue.steps
-    times = np.array([index if step.time is None else step.time for index, step in enumerate(catalogue.steps)])
-    if span is None:
-        if (
-            len(steps) > 3
-            and not Stamps(times, "").is_even
-            and Stamps(times[1:], "").is_even
-            and times[1] - times[0] > times[2] - times[1]
-        ):
-            return steps[1:], [f"The time {times[0]:g} is left out, since the others only start at {times[1]:g}."]
-        return steps, []
-    try:
-        first, last = (
-            float(end) if end.strip() else default
-            for end, default in zip(str(span).split(":"), (-np.inf, np.inf), strict=True)
-        )
-    except ValueError as error:
-        raise BigDMDError(
-            f"{catalogue.path} has its own times, so time= (--time) takes a span of them, as in '80:120'."
-        ) from error
-    leeway = 1e-6 * np.ptp(times) / len(times)
-    chosen = [step for step, time in zip(steps, times, strict=True) if first - leeway <= time <= last + leeway]
-    if not chosen:
-        raise BigDMDError(f"{catalogue.path} has no time in {span}. Its times run from {times[0]:g} to {times[-1]:g}.")
-    return chosen, []
+def _times_of(steps: Sequence[Step], span: Span) -> Stamps:
+    if any(step.time is None for step in steps):
+        return span.counted(len(steps))
+    return Stamps(np.array([step.time for step in steps], float), "time")
+
+
+def _listed_steps(catalogue: Catalogue, span: Span) -> tuple[list[Step], Stamps, list[str]]:
+    """All but a start long before the rest; their times; and a note of that start, if the span has it."""
+    steps, stamps = catalogue.steps, _times_of(catalogue.steps, span)
+    gaps = np.diff(stamps.values)
+    if len(steps) <= 3 or stamps.is_even:
+        return steps, stamps, []
+    if gaps[0] <= (gaps[1] if stamps[1:].is_even else _LONE_START * gaps[1:].max()):
+        return steps, stamps, []
+    note = f"The time {stamps.values[0]:g} is left out, since the others only start at {stamps.values[1]:g}."
+    return steps[1:], stamps[1:], [note] if 0 in span.among(stamps) else []
 
 
 def _could_be_frames(runs: Sequence[Trajectory]) -> bool:

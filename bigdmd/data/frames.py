@@ -14,7 +14,7 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.flags import MayBeFlagged, loaded_with_flags, note_on_flags, with_holes
 from bigdmd.data.matching import match_signals
 from bigdmd.data.series import as_one_run
-from bigdmd.data.stamps import Stamps
+from bigdmd.data.stamps import Stamps, usual_step
 from bigdmd.data.tables import runs_in
 from bigdmd.data.trajectory import SIGNALS, Roles, Signal, Trajectory
 from bigdmd.errors import BigDMDError, Unavailable
@@ -27,6 +27,8 @@ from bigdmd.runtime.memory import MB
 _KEPT_BYTES = 8 * MB
 # Parsing a file takes about so many times the size of all its numbers.
 _PARSING_COPIES = 8
+# Two stamps this close, in steps, are one time.
+_LEEWAY = 0.01
 
 
 @contextlib.contextmanager
@@ -46,14 +48,22 @@ def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     except Unavailable:
         raise
     except BigDMDError as error:
-        if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--time" in str(error):
+        if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--span" in str(error):
             raise
         is_first, remedy = step is steps[0], "remove it"
         cause = "Only the first step may be unlike the others" if is_first else "The last step may be half written"
         if step.time is not None:
-            span = f"{steps[1].time:.12g}:" if is_first else f":{steps[-2].time:.12g}"
-            remedy = f"leave it out with time='{span}' (--time={span})"
+            first, last = (f"{steps[1].time:.12g}", "") if is_first else ("", f"{steps[-2].time:.12g}")
+            remedy = f"leave it out with span=({first or None}, {last or None}) (--span={first}:{last})"
         raise BigDMDError(f"{error} {cause}: if so, {remedy}.") from error
+
+
+def same_times(own: Stamps, named: Stamps) -> bool:
+    """Whether the times in some files are those that their names give, which may have fewer digits."""
+    offsets, times = own.after(named), named.after(named)
+    if offsets is None or times is None:
+        return False
+    return bool(np.all(np.abs(offsets - times) <= _LEEWAY * (usual_step(times) or 0.0)))
 
 
 def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
@@ -190,7 +200,7 @@ class _Opening:
             return dataclasses.replace(self._frame_read(index))
         if absent := [file for file in step.files if not os.path.exists(file)]:
             raise BigDMDError(
-                f"{absent[0]} is missing from the series. Put it back, or choose other times with time= (--time)."
+                f"{absent[0]} is missing from the series. Put it back, or choose other times with span= (--span)."
             )
         time = assumed[0] if (assumed := self.assumed_time(index)) else step.time
         first = self._read[0]

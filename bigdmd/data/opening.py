@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,18 +13,21 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data import selectors
 from bigdmd.data.alignment import matched
-from bigdmd.data.assembly import assemble, with_gaps_found
+from bigdmd.data.assembly import with_gaps_found
+from bigdmd.data.cutting import cut_record, cut_stores
 from bigdmd.data.file_series import runs_in_files
 from bigdmd.data.matching import match_signals
 from bigdmd.data.record import Record
 from bigdmd.data.side_files import read_signals, read_stamps, split_reference
 from bigdmd.data.signals import signal_from
 from bigdmd.data.snapshots import Snapshots, snapshots_of
+from bigdmd.data.spans import Span, ends_in
 from bigdmd.data.stamps import Stamps
 from bigdmd.data.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
+from bigdmd.formats.detection import read_catalogue
 from bigdmd.formats.paths import expand
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import join
@@ -50,6 +54,8 @@ def open_snapshots(
     dt: float | None = None,
     time_axis: int | str | None = None,
     *,
+    span: tuple[Any, Any] | None = None,
+    stride: int | None = None,
     each: str | None = None,
     trajectory_axis: int | str | None = None,
     decimal: str | None = None,
@@ -61,32 +67,64 @@ def open_snapshots(
 
     In a file that bigdmd did not write, `states`, `inputs`, `outputs` and `time` name variables, columns or
     rows; `inputs` and `outputs` may also be arrays or other files. With several files or arrays, `each` says
-    whether one is a "snapshot" or a "trajectory". Whatever had to be assumed comes as a warning. docs/data.md has
-    the details.
+    whether one is a "snapshot" or a "trajectory". `span=(first, last)` keeps the snapshots from one time to another,
+    both included; each end is a number, a date or None. `stride` then keeps every so many, which multiplies dt.
+    Whatever had to be assumed comes as a warning. docs/data.md has the details.
     """
     dt = None if dt is None else checks.positive("dt", dt)
     each = None if each is None else checks.one_of("each", each, ("snapshot", "trajectory"))
     reading = Reading(
         memory, None if decimal is None else checks.one_of("decimal", decimal, (".", ",")), storage_options
     )
-    roles = Roles(states, inputs, outputs, time, time_axis, trajectory_axis, each)
     paths, notes = expand(path, reading)
     folders = [store_at(each, storage_options) for each in paths]
-    if read_metadata(folders[0]) is not None:
+    is_store = read_metadata(folders[0]) is not None
+    if as_time := _is_a_span(time) and (is_store or not _is_one_row(time, paths[0], reading)):
+        if span is not None:
+            raise BigDMDError(f"time={time!r} (--time) is a span too. Give only span= (--span).")
+        span, time = time, None
+    wanted = Span.of(span, stride, dt, as_time=as_time)
+    roles = Roles(states, inputs, outputs, time, time_axis, trajectory_axis, each, span=wanted)
+    if is_store:
         return snapshots_of(_open_stores(folders, roles, dt))
     apart = {role: given for role in ("time", *SIGNALS) if _comes_apart(given := getattr(roles, role))}
     unnamed: dict[str, Any] = dict.fromkeys(apart)
-    within = dataclasses.replace(roles, **unnamed)
+    within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart))
     job = Job(memory, local=True, progress=progress)
     runs, sources = runs_in_files(paths, within, reading, job)
     runs[0].notes[:0] = notes
     for role, given in apart.items():
         sources += _attach(role, given, runs, reading)
-    record = assemble(runs, dt)
+    runs, record = cut_record(runs, wanted, paths[0] if len(paths) == 1 else f"The series of {paths[0]}")
+    record = with_gaps_found(record, runs[0].blocks if runs[0].maskable else [])
     if not any(map(selectors.is_array, apart.values())):
         folders += map(Folder, dict.fromkeys(sources))
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, decimal))))
     return snapshots_of(record)
+
+
+def _is_a_span(time: Any) -> bool:
+    return isinstance(time, str) and ends_in(time) is not None
+
+
+def _is_one_row(time: str, path: str, reading: Reading) -> bool:
+    """Whether a range such as "0:1" picks the column of a table, or the row of a bare array, that holds the times."""
+    match = re.fullmatch(r"(-?\d*):(-?\d*)", time.replace(" ", ""))
+    if match is None or "-" in match.groups() or int(match[2] or 0) - int(match[1] or 0) != 1:
+        return False
+    catalogue = read_catalogue(path, reading)
+    return not catalogue.fields and not catalogue.steps
+
+
+def _span_for_files(roles: Roles, apart: dict[str, Any]) -> Span:
+    """The part of the span by which files may be passed over before they are opened.
+
+    Times from elsewhere are not known yet, and a stride must see the inputs and outputs that it passes over.
+    """
+    if "time" in apart:
+        return Span()
+    has_signals = roles.inputs is not None or roles.outputs is not None
+    return dataclasses.replace(roles.span, stride=1, by_stamps_only=bool(apart)) if has_signals else roles.span
 
 
 def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Record:
@@ -99,12 +137,12 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
             record = Record.load(archive)
             if archive.lacks_layout and "layout/missing" in archive:
                 record = with_gaps_found(record, [record.states])
-            records.append(record)
+        records.append(record)
+    if not roles.span.is_everything:
+        folders, records = cut_stores(folders, records, roles.span)
+    if dt is not None and roles.span.is_everything:
+        records = [each.with_timing(each.timing.with_step(dt)) for each in records]
     record = records[0]
-    if dt is not None:
-        clock = dataclasses.replace(record.layout.clock, dt=dt, stamps=[], known=True, note="", uneven=False)
-        unstamped = tuple(segment._replace(start=None, end=None) for segment in record.segments)
-        record = record.with_timing(Timing(clock, unstamped))
     if len(records) == 1:
         return record
     for index, folder in enumerate(folders[1:], 1):
@@ -113,8 +151,6 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
         except BigDMDError as error:
             raise BigDMDError(f"{folder}: {error}") from error
     timing = functools.reduce(Timing.followed_by, (each.timing for each in records[1:]), record.timing)
-    if dt is not None:
-        timing = Timing(clock, tuple(segment._replace(start=None, end=None) for segment in timing.segments))
     return record.with_timing(timing.settled()).replace(
         **{name: join([getattr(each, name) for each in records], 1) for name in ("states", "inputs", "outputs")},
         precision=max(each.precision for each in records),
@@ -130,25 +166,27 @@ def _comes_apart(given: Any) -> bool:
 def _attach(role: str, given: Any, runs: list[Trajectory], reading: Reading) -> list[str]:
     """Give each run its time, inputs or outputs from arrays or from other files. Returns the files."""
     reference = split_reference(given)
+    lengths = [run.excerpt.total if run.excerpt else run.snapshots for run in runs]
     found: list[Any] = []
     files: list[str] = []
     if reference is not None and role == "time":
         found, files = read_stamps(reference, len(runs), reading)
     elif reference is not None:
-        found, files = read_signals(reference, role, [run.snapshots for run in runs], reading)
+        found, files = read_signals(reference, role, lengths, reading)
     else:
         arrays = given if len(runs) > 1 else [given]
         if len(arrays) != len(runs):
             raise BigDMDError(f"There are {len(runs)} trajectories, so {role} must be a list of as many.")
-        for array, run in zip(arrays, runs, strict=True):
+        for array, run, length in zip(arrays, runs, lengths, strict=True):
             if role == "time":
                 found.append(Stamps.of(Entry(np.asarray(in_memory(array))), "time"))
             else:
-                found.append(signal_from(array, role, (run.snapshots, run.snapshots - 1), True))
+                found.append(signal_from(array, role, (length, length - 1, run.snapshots, run.snapshots - 1), True))
     for run, value in zip(runs, found, strict=True):
         if role == "time":
             run.stamps, run.time_note = value, None
         else:
             setattr(run, role, value)
-            match_signals(run)
+            if run.stamps is None:  # it takes the signal's; any other is matched once it is cut
+                match_signals(run)
     return files

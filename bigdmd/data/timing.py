@@ -111,6 +111,11 @@ class Timing:
             segments.append(segment._replace(start=start, end=end))
         return segments
 
+    def with_step(self, dt: float) -> Timing:
+        """With this step in place of any stamps."""
+        clock = dataclasses.replace(self.clock, dt=dt, stamps=[], known=True, note="", uneven=False)
+        return Timing(clock, tuple(segment._replace(start=None, end=None) for segment in self.segments))
+
     def followed_by(self, later: Timing) -> Timing:
         """With further trajectories."""
         segments = (*self.segments, *later.segments_on(self.clock))

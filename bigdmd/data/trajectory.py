@@ -4,10 +4,11 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Coordinate, Variable
+from bigdmd.data.spans import Span
 from bigdmd.data.stamps import Stamps
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.meshes import AnyMesh
@@ -34,6 +35,14 @@ class Roles:
     single: bool = False
     positions: tuple[str, ...] | None = None
     time_last: bool = False
+    span: Span = field(default_factory=Span)
+
+
+class Excerpt(NamedTuple):
+    """The snapshots that are `kept`, out of a source's `total`."""
+
+    total: int
+    kept: range
 
 
 @dataclass(frozen=True)
@@ -55,6 +64,7 @@ class Trajectory:
 
     `origin` names its file or array. `step` is dt where the source gives that and no stamps. `guess` says so if nothing
     told which axis is time, `time_note` holds unless dt is given, and `notes` are other things that were assumed.
+    `excerpt` is there if only the files in the user's span were opened.
     """
 
     variables: list[Variable]
@@ -72,6 +82,7 @@ class Trajectory:
     guess: str | None = None
     time_note: str | None = None
     notes: list[str] = field(default_factory=list)
+    excerpt: Excerpt | None = None
 
     @property
     def snapshots(self) -> int:

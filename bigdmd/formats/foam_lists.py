@@ -132,7 +132,7 @@ class FoamFile:
         if re.search(rb"[$#]", text):
             raise BigDMDError(
                 f"{self.path} gives its values as {text.decode('latin-1')[:40]!r}, and bigdmd neither runs code nor "
-                "follows includes. Write the numbers there, or start at a later time with time= (--time), as in '1:'."
+                "follows includes. Write the numbers there, or start at a later time with span= (--span)."
             )
         if len(value := parse_numbers(text, float)) != width:
             raise EOFError(f"its uniform value has {len(value)} numbers")

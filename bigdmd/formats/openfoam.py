@@ -33,8 +33,8 @@ def refuse_one_time(folder: str) -> None:
     case, time = os.path.split(folder)
     if _TIME.fullmatch(time) and is_case(case):
         raise BigDMDError(
-            f"{folder} is one time of an OpenFOAM case. Give the case's folder, and choose times with time= (--time), "
-            f"as in '{time}:'."
+            f"{folder} is one time of an OpenFOAM case. Give the case's folder, and choose times with "
+            f"span=({time}, None) (--span={time}:)."
         )
 
 

@@ -283,7 +283,7 @@ def test_xdmf_as_dolfinx_writes_it_and_its_values_alone(tmp_path):
     holds_the_series(open_snapshots(tmp_path / "a.h5", states="u,p"))
     with h5py.File(tmp_path / "a.h5", "r+") as file:
         del file["Function/p/1_1"]
-    with pytest.raises(BigDMDError, match="a.h5 lacks.*--time=:1"):
+    with pytest.raises(BigDMDError, match="a.h5 lacks.*--span=:1"):
         open_snapshots(tmp_path / "a.xdmf")
 
 

@@ -83,13 +83,13 @@ def test_times_are_chosen_by_a_span_and_a_lone_start_is_left_out(case):
 def test_a_half_written_last_step_is_named_with_the_way_around_it(form, share, tmp_path, long_series):
     (file,) = (write_case(tmp_path, form) / "2.75").glob("U" + ".gz" * (form == "gzipped"))
     file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
-    with pytest.raises(BigDMDError, match=r"2.75.U.* truncated.*half written.*--time=:2.5"):
+    with pytest.raises(BigDMDError, match=r"2.75.U.* truncated.*half written.*--span=:2.5"):
         open_snapshots(tmp_path)
     assert equal(open_snapshots(tmp_path, time=":2.5").states, STATES[:, :-1])
 
 
 def test_a_folder_inside_a_case_says_what_to_give(case):
-    with pytest.raises(BigDMDError, match="one time of an OpenFOAM case.*'0.5:'"):
+    with pytest.raises(BigDMDError, match="one time of an OpenFOAM case.*--span=0.5:"):
         open_snapshots(case / "0.5")
     for name in ("forces", "probes"):
         (case / "postProcessing" / name).mkdir(parents=True)
@@ -114,7 +114,7 @@ def test_a_missing_field_and_a_changing_mesh_are_named(case, long_series):
 )
 def test_nothing_in_a_case_is_run(value, case):
     write_field(case / "0" / "p", "scalar", value.encode())
-    with pytest.raises(BigDMDError, match="neither runs code nor follows includes.*--time"):
+    with pytest.raises(BigDMDError, match="neither runs code nor follows includes.*--span"):
         open_snapshots(case)
     assert open_snapshots(case, time="0.25:").lengths == [11]
 
