@@ -9,6 +9,7 @@ from pathlib import Path
 
 RADIUS, FAR = 0.5, 30.0
 STEP, SETTLED, END, WRITE_EVERY = 0.025, 80, 140, 0.25
+COURANT, STEPS_BETWEEN_WRITES = 1.2, 10
 
 
 def _write(case, name, kind, body):
@@ -45,9 +46,11 @@ def _mesh(around, outward):
     return "\n".join(f"{name}\n(\n{chr(10).join(lines)}\n);" for name, lines in parts.items())
 
 
-def _control(start, end, interval, step=STEP):
-    return f"""application icoFoam; startFrom startTime; startTime {start}; stopAt endTime; endTime {end};
-deltaT {step}; writeControl runTime; writeInterval {interval}; writeFormat ascii; writePrecision 8; timePrecision 8;
+def _control(start, end, interval, step=STEP, counted_in="runTime"):
+    """Only pimpleFoam heeds adjustTimeStep."""
+    return f"""startFrom startTime; startTime {start}; stopAt endTime; endTime {end};
+deltaT {step}; adjustTimeStep yes; maxCo {COURANT}; maxDeltaT {4 * step};
+writeControl {counted_in}; writeInterval {interval}; writeFormat ascii; writePrecision 8; timePrecision 8;
 functions
 {{
     lift
@@ -63,7 +66,8 @@ functions
 def write_case(case, around=24, outward=84, *, end=SETTLED, interval=SETTLED, step=STEP):
     _write(case, "system/blockMeshDict", "dictionary", _mesh(around, outward))
     _write(case, "system/controlDict", "dictionary", _control(0, end, interval, step))
-    _write(case, "constant/transportProperties", "dictionary", "nu 0.01;")
+    _write(case, "constant/transportProperties", "dictionary", "transportModel Newtonian; nu 0.01;")
+    _write(case, "constant/turbulenceProperties", "dictionary", "simulationType laminar;")
     schemes = """ddtSchemes { default backward; } gradSchemes { default Gauss linear; }
 divSchemes { default Gauss linear; div(phi,U) Gauss LUST grad(U); }
 laplacianSchemes { default Gauss linear corrected; }
@@ -74,8 +78,10 @@ interpolationSchemes { default linear; } snGradSchemes { default corrected; }"""
     p { solver GAMG; smoother DICGaussSeidel; tolerance 1e-6; relTol 0.05; }
     pFinal { $p; relTol 0.005; }
     U { solver smoothSolver; smoother symGaussSeidel; tolerance 1e-7; relTol 0; }
+    UFinal { $U; }
 }
-PISO { nCorrectors 2; nNonOrthogonalCorrectors 0; }"""
+PISO { nCorrectors 2; nNonOrthogonalCorrectors 0; }
+PIMPLE { $PISO; }"""
     _write(case, "system/fvSolution", "dictionary", solution)
     # A start that is askew sets the shedding off early.
     velocity = """dimensions [0 1 -1 0 0 0 0]; internalField uniform (1 0.5 0);
@@ -104,9 +110,9 @@ def foam(case, program, *arguments):
             sys.exit(f"{program} failed; see {log.name}")
 
 
-def decompose(case):
+def decompose(case, *arguments):
     _write(case, "system/decomposeParDict", "dictionary", "numberOfSubdomains 2; method simple; coeffs { n (1 2 1); }")
-    foam(case, "decomposePar", "-time", "0:")
+    foam(case, "decomposePar", "-time", "0:", *arguments)
 
 
 def solve(case):
@@ -116,3 +122,22 @@ def solve(case):
     foam(case, "icoFoam")
     _write(case, "system/controlDict", "dictionary", _control(SETTLED, END, WRITE_EVERY))
     foam(case, "icoFoam")
+
+
+def solve_adaptively(case):
+    """The same on two processors and collated, with a step that follows the Courant number."""
+    collated = ("-fileHandler", "collated")
+    write_case(case)
+    foam(case, "blockMesh")
+    decompose(case, *collated)
+    settling = _control(0, SETTLED, SETTLED, counted_in="adjustableRunTime")
+    recording = _control(SETTLED, END, STEPS_BETWEEN_WRITES, counted_in="timeStep")
+    for control in (settling, recording):
+        _write(case, "system/controlDict", "dictionary", control)
+        foam(case, "mpirun", "-np", "2", "pimpleFoam", "-parallel", *collated)
+
+
+def is_solved(case):
+    """Steps that adapt do not meet the end exactly, so a time shortly before it counts."""
+    folders = [*case.glob("[0-9]*"), *case.glob("processors2/[0-9]*")]
+    return any(float(folder.name) > END - 1.5 * WRITE_EVERY for folder in folders)

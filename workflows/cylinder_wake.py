@@ -8,7 +8,7 @@ import sys
 
 import numpy as np
 from common import parser_for, print_table
-from cylinder_case import END, SETTLED, solve
+from cylinder_case import SETTLED, is_solved, solve, solve_adaptively
 
 import bigdmd
 
@@ -31,9 +31,14 @@ def lift_frequency(case):
 
 
 def main():
-    folder = parser_for(__doc__).parse_args().output
-    if not (folder / "cylinder" / str(END)).exists():
-        solve(folder / "cylinder")
+    parser = parser_for(__doc__)
+    parser.add_argument(
+        "--adaptive", action="store_true", help="solve with adjustTimeStep, on two processors and collated"
+    )
+    options = parser.parse_args()
+    folder = options.output / "adaptive" if options.adaptive else options.output
+    if not is_solved(folder / "cylinder"):
+        (solve_adaptively if options.adaptive else solve)(folder / "cylinder")
     command(folder, "fit cylinder --weights volume --center -o wake.zarr")
     command(folder, "report wake.zarr --data cylinder -o wake.html")
     command(folder, "modes wake.zarr -o modes.xdmf")
