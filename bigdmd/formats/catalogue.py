@@ -110,7 +110,8 @@ class Catalogue:
     `sources` are other files that hold some of the values, or the folder that has those of a whole series. `parsed`
     says that the whole file had to be read to list it, and `reading` then has what was learnt that holds for the rest
     of its series. With `fields`, the entries have plain names and not paths, and are the variables of one system. A
-    file that only lists the `steps` of a series has no entries.
+    file that only lists the `steps` of a series has no entries. It may have `skipped` some times, each for a reason.
+    If its fields depend on which steps are chosen, `narrowed` lists those anew, with notes on the fields left out.
     """
 
     path: str
@@ -123,6 +124,8 @@ class Catalogue:
     reading: Reading | None = None
     steps: list[Step] = field(default_factory=list)
     mesh: MeshSource | None = None
+    skipped: dict[float, str] = field(default_factory=dict)
+    narrowed: Callable[[list[Step]], Catalogue] | None = None
 
 
 @dataclass(frozen=True)
