@@ -24,6 +24,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Reading, Step
 from bigdmd.formats.detection import read_catalogue
 from bigdmd.formats.foam_logs import is_log, logs_in, read_logs
+from bigdmd.formats.foam_samples import is_sample, read_samples
 from bigdmd.names import abridge, hints_at_time
 from bigdmd.runtime.job import Job
 
@@ -33,9 +34,9 @@ _LONE_START = 3
 
 def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job) -> tuple[list[Trajectory], list[str]]:
     """The runs, and the further files that they read from."""
-    if os.path.isfile(paths[0]) and (
-        is_log(paths[0]) or paths[0] in logs_in(os.path.dirname(os.path.dirname(paths[0])))
-    ):
+    if is_sample(paths[0]):
+        return _runs_of_lists(read_samples(paths), roles, job)
+    if _is_a_log(paths[0]):
         return runs_of(read_logs(paths), roles), []
     if len(paths) > 1 and not roles.span.is_everything and (found := _frames_in_span(paths, roles, reading, job)):
         return found
@@ -65,6 +66,18 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         note = "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
         runs[0].notes.insert(0, note)
     return runs, sources
+
+
+def _is_a_log(path: str) -> bool:
+    return os.path.isfile(path) and (is_log(path) or path in logs_in(os.path.dirname(os.path.dirname(path))))
+
+
+def holds_fields(path: str, reading: Reading) -> bool:
+    """Whether it has a system's named variables, as a solver's output does, and is no table or bare array."""
+    if is_sample(path) or _is_a_log(path):
+        return True
+    catalogue = read_catalogue(path, reading)
+    return catalogue.fields or bool(catalogue.steps)
 
 
 def _frames_in_span(
@@ -127,6 +140,10 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
             missed.append(catalogue.path)
             continue
         steps = [all_steps[index] for index in kept]
+        if catalogue.narrowed is not None:
+            narrowed = catalogue.narrowed(steps)
+            steps = narrowed.steps
+            notes += narrowed.notes if roles.states is None else []
         with advising_on(steps[0], steps):
             opened = [steps[0].read()]
         run, own = run_of_frames(FileSeries.of(steps[0], opened[0], within), steps, opened, job)
@@ -148,15 +165,29 @@ def _times_of(steps: Sequence[Step], span: Span) -> Stamps:
 
 
 def _listed_steps(catalogue: Catalogue, span: Span) -> tuple[list[Step], Stamps, list[str]]:
-    """All but a start long before the rest; their times; and a note of that start, if the span has it."""
-    steps, stamps = catalogue.steps, _times_of(catalogue.steps, span)
-    gaps = np.diff(stamps.values)
-    if len(steps) <= 3 or stamps.is_even:
-        return steps, stamps, []
-    if gaps[0] <= (gaps[1] if stamps[1:].is_even else _LONE_START * gaps[1:].max()):
-        return steps, stamps, []
-    note = f"The time {stamps.values[0]:g} is left out, since the others only start at {stamps.values[1]:g}."
-    return steps[1:], stamps[1:], [note] if 0 in span.among(stamps) else []
+    """All but a start long before the rest; their times; and notes on the times in the span that are left out."""
+    steps, stamps, skipped = catalogue.steps, _times_of(catalogue.steps, span), dict(catalogue.skipped)
+    if _starts_alone(stamps):
+        skipped[stamps.values[0]] = f"the others only start at {stamps.values[1]:.10g}"
+        steps, stamps = steps[1:], stamps[1:]
+    by_reason: dict[str, list[str]] = {}
+    for time, reason in sorted(skipped.items()):
+        if span.among(Stamps(np.array([time]), "time")):
+            by_reason.setdefault(reason, []).append(f"{time:.10g}")
+    notes = [
+        f"The time {times[0]} is left out, since {reason}."
+        if len(times) == 1
+        else f"The times {abridge(times)} are left out, since {reason}."
+        for reason, times in by_reason.items()
+    ]
+    return steps, stamps, notes
+
+
+def _starts_alone(stamps: Stamps) -> bool:
+    if len(stamps) <= 3 or stamps.is_even:
+        return False
+    first, *others = np.diff(stamps.values)
+    return bool(first > (others[0] if stamps[1:].is_even else _LONE_START * max(others)))
 
 
 def _could_be_frames(runs: Sequence[Trajectory]) -> bool:

@@ -48,7 +48,7 @@ def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     except Unavailable:
         raise
     except BigDMDError as error:
-        if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--span" in str(error):
+        if len(steps) < 3 or step not in (steps[0], steps[-1]) or "--span=" in str(error):
             raise
         is_first, remedy = step is steps[0], "remove it"
         cause = "Only the first step may be unlike the others" if is_first else "The last step may be half written"

@@ -15,7 +15,7 @@ from bigdmd.data import selectors
 from bigdmd.data.alignment import matched
 from bigdmd.data.assembly import with_gaps_found
 from bigdmd.data.cutting import cut_record, cut_stores
-from bigdmd.data.file_series import runs_in_files
+from bigdmd.data.file_series import holds_fields, runs_in_files
 from bigdmd.data.matching import match_signals
 from bigdmd.data.record import Record
 from bigdmd.data.side_files import read_signals, read_stamps, split_reference
@@ -27,7 +27,6 @@ from bigdmd.data.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
-from bigdmd.formats.detection import read_catalogue
 from bigdmd.formats.paths import expand
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import join
@@ -112,8 +111,7 @@ def _is_one_row(time: str, path: str, reading: Reading) -> bool:
     match = re.fullmatch(r"(-?\d*):(-?\d*)", time.replace(" ", ""))
     if match is None or "-" in match.groups() or int(match[2] or 0) - int(match[1] or 0) != 1:
         return False
-    catalogue = read_catalogue(path, reading)
-    return not catalogue.fields and not catalogue.steps
+    return not holds_fields(path, reading)
 
 
 def _span_for_files(roles: Roles, apart: dict[str, Any]) -> Span:

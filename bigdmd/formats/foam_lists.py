@@ -1,4 +1,4 @@
-"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps gzipped.
+"""The lists of numbers in OpenFOAM's files: ASCII or binary, and perhaps collated or gzipped.
 
 Nothing else in a file is evaluated. VTK's reader would round to single precision, and foamlib's, which is under the
 GPL, does not return from a half-written list.
@@ -6,9 +6,12 @@ GPL, does not return from a half-written list.
 
 from __future__ import annotations
 
+import copy
 import gzip
 import os
 import re
+import zlib
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,11 +20,24 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.number_lists import parse_numbers
 
 _GAP = rb"(?:\s|//[^\n]*+|/\*.*?\*/)*+"
-_LIST = re.compile(_GAP + rb"(\d+)" + _GAP + rb"([({])", re.DOTALL)
+_LIST = re.compile(_GAP + rb"(\d{1,18}+)" + _GAP + rb"([({]?)", re.DOTALL)
+_END = re.compile(_GAP + rb"\Z", re.DOTALL)
+# What follows a binary list: the end of its entry, a comment, the next list, or nothing.
+_AFTER_BINARY = re.compile(rb"\)\s*(;\s|;\Z|//|\d+\s*\(|\)\s|\Z)")
 _FIELD = re.compile(
     rb"^[^/\n]*?\binternalField\s+(?:nonuniform\s+(?:List<\w+>)?|(uniform\s+)?([^;]{0,400});)", re.MULTILINE
 )
-_HEADER_BYTES = 4096
+_HEADER_BYTES = 8192
+_COLLATED = "decomposedBlockData"
+# Only a list of one value for each cell is written as a count and that value, unless it is very short.
+_MOST_REPEATS = 2**16
+
+
+class Kind(NamedTuple):
+    """The class of a file. `metres` is the power of length in its dimensions, if they have no other."""
+
+    name: str
+    metres: int | None
 
 
 def existing(path: str) -> str | None:
@@ -33,43 +49,107 @@ def _content(path: str, count: int = -1) -> bytes:
         return bytes(file.read(count))
 
 
+def _bounded_content(path: str, most_bytes: int) -> bytes:
+    if path.endswith(".gz"):
+        pieces: list[bytes] = []
+        with gzip.open(path) as file:
+            while file.tell() <= most_bytes:
+                if not (piece := file.read(2**22)):
+                    return b"".join(pieces)
+                pieces.append(piece)
+    elif os.path.getsize(path) <= most_bytes:
+        return _content(path)
+    raise BigDMDError(
+        f"{path} has over {most_bytes:,} bytes, far more than a field on this mesh can take. Is it of another case?"
+    )
+
+
 def _header(content: bytes) -> tuple[dict[str, str], int]:
+    """Its entries, and where it ends."""
     match = re.search(rb"FoamFile\s*{([^}]*)}", content[:_HEADER_BYTES])
-    entries = re.findall(r'(\w+)\s+("[^"]*"|[^;]*);', match[1].decode("latin-1")) if match else []
-    return dict(entries), match.end() if match else 0
+    entries = re.findall(r'([\w.]++)\s+("[^"]*"|[^;]*);', match[1].decode("latin-1")) if match else []
+    return {key: value.strip() for key, value in entries}, match.end() if match else 0
 
 
-def class_of(path: str) -> str:
+def _within_collated(outer: dict[str, str]) -> dict[str, str]:
+    """Newer versions describe the processors' blocks in the file's own header, and older ones in the first block."""
+    inner = {key.removeprefix("data."): value for key, value in outer.items() if key.startswith("data.")}
+    return {"arch": outer.get("arch", ""), **inner}
+
+
+def kind_of(path: str) -> Kind:
+    """Raises EOFError if the file has no header."""
     with explaining_read_errors(path, "an OpenFOAM file"):
-        return _header(_content(path, _HEADER_BYTES))[0].get("class", "")
+        try:
+            start = _content(path, _HEADER_BYTES)
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            start = b""
+    header, end = _header(start)
+    if header.get("class") == _COLLATED:
+        header = _within_collated(header) | _header(start[end:])[0]
+    if "class" not in header:
+        raise EOFError("it has no header")
+    length = re.search(rb"\bdimensions\s+\[\s*0\s+(\d)(\s+0)+\s*\]", start)
+    return Kind(header["class"], int(length[1]) if length else None)
+
+
+def parts_of(path: str, most_bytes: int | None = None) -> list[FoamFile]:
+    """The file itself or, if it is collated, the block of each of its processors."""
+    whole = FoamFile(path, most_bytes)
+    return whole.blocks() if whole.header.get("class") == _COLLATED else [whole]
 
 
 class FoamFile:
     """Read from its start on, one list after the other."""
 
-    def __init__(self, path: str) -> None:
-        self.path, self.content = path, _content(path)
-        self.header, self.at = _header(self.content)
+    def __init__(self, path: str, most_bytes: int | None = None) -> None:
+        self.path = path
+        self.header, self.at = _header(_content(path, _HEADER_BYTES))
         if not self.header:
             raise EOFError("it has no header")
+        self.content = _content(path) if most_bytes is None else _bounded_content(path, most_bytes)
 
-    def _stored(self, dtype: type) -> np.dtype:
+    def blocks(self) -> list[FoamFile]:
+        blocks: list[FoamFile] = []
+        header = _within_collated(self.header)
+        while not blocks or not _END.match(self.content, self.at):
+            count, bracket, start = self._next_list()
+            self.at = start + count + len(bracket)
+            if bracket and self.content[self.at - 1 : self.at] != b")":
+                raise EOFError(f"the block of its processor {len(blocks)} ends early")
+            block = copy.copy(self)
+            block.content = self.content[start : start + count]
+            own, block.at = _header(block.content)
+            block.header = header = header | own
+            blocks.append(block)
+        return blocks
+
+    def _stored(self, dtype: type) -> list[np.dtype]:
+        """What the header says. If it is silent, either size may be meant."""
         arch, kind = self.header.get("arch", ""), "scalar" if dtype is float else "label"
-        bits = re.search(rf"{kind}=(\d+)", arch)
-        size = int(bits[1]) // 8 if bits else 8 if dtype is float else 4
-        return np.dtype(f"{'>' if 'MSB' in arch else '<'}{'f' if dtype is float else 'i'}{size}")
+        bits = re.search(rf"{kind}=(32|64)", arch)
+        code = f"{'>' if 'MSB' in arch else '<'}{'f' if dtype is float else 'i'}"
+        return [np.dtype(f"{code}{size}") for size in ([int(bits[1]) // 8] if bits else [8, 4])]
 
     def _next_list(self) -> tuple[int, bytes, int]:
-        """Its number of items, its opening bracket, and where those items start."""
-        if (match := _LIST.match(self.content, self.at)) is None:
+        """Its number of items, its opening bracket, and where those items start. An empty one needs no bracket."""
+        match = _LIST.match(self.content, self.at)
+        if match is None or (int(match[1]) and not match[2]):
             raise EOFError("a list is missing")
         return int(match[1]), match[2], match.end()
 
-    def numbers(self, dtype: type, width: int = 1) -> np.ndarray:
+    def numbers(self, dtype: type, width: int = 1, most_repeats: int = _MOST_REPEATS) -> np.ndarray:
         """The next list, of items with so many numbers each."""
         count, bracket, start = self._next_list()
-        if bracket == b"{":  # one item, so many times
-            values = np.tile(parse_numbers(self.content[start : self.content.find(b"}", start)], dtype), count)
+        if not bracket:
+            values: np.ndarray = np.zeros(0, dtype)
+            self.at = start
+        elif bracket == b"{":  # one item, so many times
+            self.at = self.content.find(b"}", start) + 1
+            item = parse_numbers(self.content[start : max(start, self.at - 1)], dtype)
+            if count > most_repeats or len(item) != width:
+                raise EOFError(f"a list repeats {len(item):,} numbers {count:,} times")
+            values = np.tile(item, count)
         elif self.header.get("format") == "binary":
             values = self._binary(start, count * width, self._stored(dtype))
         else:
@@ -83,16 +163,24 @@ class FoamFile:
         if self.header.get("class", "").endswith("CompactList"):
             return np.diff(self.numbers(int)), self.numbers(int)
         count, _, start = self._next_list()
+        if self.header.get("format") == "binary" or not count:
+            self.at = start
+            faces = [self.numbers(int, most_repeats=0) for _ in range(count)]
+            return np.array(list(map(len, faces)), int), np.concatenate([np.zeros(0, int), *faces])
         # Each is its length and then its labels in brackets. No label is negative, so -1 can mark the bracket.
         listed = parse_numbers(self._text(start, nested=count > 0).replace(b"(", b" -1 "), int)
         marks = np.flatnonzero(listed < 0)
+        if len(marks) != count or marks[0] != 1:
+            raise EOFError(f"a list has {len(marks):,} items, and not {count:,}")
         return listed[marks - 1], np.delete(listed, np.concatenate([marks - 1, marks]))
 
-    def _binary(self, start: int, count: int, stored: np.dtype) -> np.ndarray:
-        self.at = start + count * stored.itemsize + 1
-        if self.content[self.at - 1 : self.at] != b")":
-            raise EOFError("a list ends early")
-        return np.frombuffer(self.content, stored, count, start).astype(stored.newbyteorder("="), copy=False)
+    def _binary(self, start: int, count: int, possible: list[np.dtype]) -> np.ndarray:
+        for stored in possible:
+            end = min(start + count * stored.itemsize, len(self.content))
+            if _AFTER_BINARY.match(self.content, end):
+                self.at = end + 1
+                return np.frombuffer(self.content, stored, count, start).astype(stored.newbyteorder("="), copy=False)
+        raise EOFError("a list ends early")
 
     def _text(self, start: int, *, nested: bool) -> bytes:
         """Up to the closing bracket. Of a list with brackets inside, that is the last before a semicolon or comment."""
@@ -116,7 +204,7 @@ class FoamFile:
             raise EOFError("it ends before its boundaryField")
         if match[2] is None:
             self.at = match.end()
-            values = self.numbers(float, width)
+            values = self.numbers(float, width, max(cells, _MOST_REPEATS))
             if len(values) != cells:
                 raise BigDMDError(
                     f"{self.path} has {len(values):,} values, but the mesh has {cells:,} cells. If the mesh changes, "

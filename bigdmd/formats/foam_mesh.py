@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 import os
 
 import numpy as np
@@ -10,41 +9,61 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import meshes
 from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.formats.foam_lists import FoamFile, existing
+from bigdmd.formats.foam_lists import existing, parts_of
 from bigdmd.formats.meshes import Cells, Mesh, ragged_range
 
 _CELLS_AT_ONCE = 2**15
 
 
-def mesh_file(case: str, name: str) -> str:
-    if (path := existing(os.path.join(case, "constant", "polyMesh", name))) is None:
-        raise BigDMDError(f"{case} lacks constant/polyMesh/{name}. Put it back. A case of several regions is not read.")
+def mesh_file(folder: str, name: str) -> str:
+    if (path := existing(os.path.join(folder, name))) is None:
+        raise BigDMDError(f"{folder} lacks its {name}. Put it back.")
     return path
 
 
-def _list_in(case: str, name: str, dtype: type = int, width: int = 1) -> np.ndarray:
-    with explaining_read_errors(path := mesh_file(case, name), "an OpenFOAM mesh"):
-        return FoamFile(path).numbers(dtype, width)
+def lists_in(path: str, dtype: type = int, width: int = 1) -> list[np.ndarray]:
+    """The list of each part of the mesh that the file holds."""
+    with explaining_read_errors(path, "an OpenFOAM mesh"):
+        return [part.numbers(dtype, width) for part in parts_of(path)]
 
 
-def cell_count(case: str) -> int:
-    return 1 + max(int(_list_in(case, name).max(initial=-1)) for name in ("owner", "neighbour"))
+def _sides(folder: str) -> list[tuple[np.ndarray, np.ndarray]]:
+    """For each part, the cell that owns each face, and the one on the other side of each inner face."""
+    owners, neighbours = (lists_in(mesh_file(folder, name)) for name in ("owner", "neighbour"))
+    with explaining_read_errors(folder, "an OpenFOAM mesh"):
+        if len(owners) != len(neighbours):
+            raise EOFError("its owner and neighbour are of different processors")
+        for own, others in zip(owners, neighbours, strict=True):
+            cells = np.concatenate([own, others])
+            in_range = len(others) <= len(own) and 0 <= cells.min(initial=0) <= cells.max(initial=0) <= len(cells)
+            if not in_range or np.bincount(cells).min(initial=4) < 4:
+                raise EOFError("its owner and neighbour do not give each cell its faces")
+    return list(zip(owners, neighbours, strict=True))
 
 
-@functools.lru_cache(maxsize=4096)
-def cell_numbers(processor: str, modified: int) -> np.ndarray:
-    """Where a processor's cells are in the whole mesh."""
-    return _list_in(processor, "cellProcAddressing")
+def cell_counts(folder: str) -> list[int]:
+    """Of each part in a polyMesh folder."""
+    return [1 + max(int(each.max(initial=-1)) for each in sides) for sides in _sides(folder)]
 
 
-def _faces(case: str, count: int) -> Cells:
-    with explaining_read_errors(path := mesh_file(case, "faces"), "an OpenFOAM mesh"):
-        sizes, points = FoamFile(path).ragged()
-        if len(sizes) != count or sizes.sum() != len(points):
-            raise EOFError(f"it has {len(sizes):,} faces, and not {count:,}")
-    return Cells(
-        np.full(count, meshes.POLYGON, np.uint8), sizes.astype(np.int64), points.astype(np.int64), np.arange(count)
-    )
+def read_meshes(folder: str, folder_of_points: str) -> list[Mesh]:
+    """Each part in a polyMesh folder."""
+    sides, points = _sides(folder), lists_in(mesh_file(folder_of_points, "points"), float, 3)
+    found = []
+    with explaining_read_errors(path := mesh_file(folder, "faces"), "an OpenFOAM mesh"):
+        if not len(parts := parts_of(path)) == len(sides) == len(points):
+            raise EOFError("its faces, owner and points are of different processors")
+        for part, (owners, neighbours), own in zip(parts, sides, points, strict=True):
+            sizes, corners = (each.astype(np.int64) for each in part.ragged())
+            if (count := len(owners)) != len(sizes) or sizes.sum() != len(corners):
+                raise EOFError(f"it has {len(sizes):,} faces, and not {count:,}")
+            if count and not (sizes.min() >= 3 and sizes.max() <= len(corners)):
+                raise EOFError("a face has too few or too many corners")
+            if count and not 0 <= corners.min() <= corners.max() < len(own):
+                raise EOFError(f"its faces have other corners than the {len(own):,} points in {folder_of_points}")
+            faces = Cells(np.full(count, meshes.POLYGON, np.uint8), sizes, corners, np.arange(count))
+            found.append(Mesh.of(own, _cells(faces, owners, neighbours) if count else faces))
+    return found
 
 
 def _hexahedra(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -57,10 +76,8 @@ def _hexahedra(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.hstack([bottom, top]), np.all(upward.sum(axis=2) == 1, axis=1) & (distinct == 8)
 
 
-def read_mesh(case: str) -> Mesh:
-    """Cells that are no hexahedra are cut into tetrahedra."""
-    owners, neighbours = _list_in(case, "owner"), _list_in(case, "neighbour")
-    faces = _faces(case, len(owners))
+def _cells(faces: Cells, owners: np.ndarray, neighbours: np.ndarray) -> Cells:
+    """Those that are no hexahedra are cut into tetrahedra."""
     inner = faces.only(np.arange(len(neighbours)))
     backwards = np.repeat(2 * inner.starts + inner.sizes - 1, inner.sizes) - np.arange(len(inner.connectivity))
     turned = inner.connectivity[backwards]
@@ -77,8 +94,7 @@ def read_mesh(case: str) -> Mesh:
         parts.append(Cells.alike(meshes.HEXAHEDRON, corners[sound], batch[sound]))
         others[batch[sound]] = False
     parts.append(meshes.tetrahedra_of(faces.only(ragged_range(first_faces[others], counts[others]))))
-    with explaining_read_errors(mesh_file(case, "points"), "an OpenFOAM mesh"):
-        return Mesh.of(_list_in(case, "points", float, 3), Cells.together(parts))
+    return Cells.together(parts)
 
 
 def joined_meshes(parts: list[Mesh], numbers: list[np.ndarray]) -> Mesh:

@@ -13,6 +13,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Reading
 from bigdmd.formats.detection import DATA_SUFFIXES, SERIES_FORMATS
 from bigdmd.formats.foam_logs import logs_in
+from bigdmd.formats.foam_samples import samples_in
 from bigdmd.formats.openfoam import is_case, refuse_one_time
 from bigdmd.formats.unread import is_known_name, refuse_if_known
 from bigdmd.names import abridge, hints_at_time, pattern_of
@@ -49,7 +50,7 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
         elif folder.exists():
             refuse_if_known(folder.path)
             refuse_one_time(folder.path)
-            paths += logs_in(folder.path) or _members(folder, folder.names(), notes)
+            paths += samples_in(folder.path, notes) or logs_in(folder.path) or _members(folder, folder.names(), notes)
         elif not folder.remote and (matches := glob.glob(os.path.expanduser(source), recursive=True)):  # type: ignore[arg-type]
             paths += [os.path.abspath(match) for match in natural_order(matches)]
         else:

@@ -1,6 +1,8 @@
 """Small OpenFOAM cases, written here as OpenFOAM writes them."""
 
 import gzip
+import re
+import shutil
 
 import numpy as np
 
@@ -31,7 +33,7 @@ def write(path, kind, body, form):
     path.write_bytes(content)
 
 
-def write_mesh(folder, cells, form):
+def write_mesh(folder, cells, form, instance="constant"):
     used = np.unique(np.concatenate([OUTLINES[cell] for cell in cells]))
     points = np.vstack([np.c_[PLAN[used], np.full(len(used), z)] for z in (0, 0.5)])
     found, up = {}, len(used)
@@ -42,7 +44,7 @@ def write_mesh(folder, cells, form):
             found.setdefault(frozenset(face), [face]).append(number)
     faces, binary = sorted(found.values(), key=lambda each: -len(each)), form == "binary"
     inner = [each[2] for each in faces if len(each) == 3]
-    folder = folder / "constant" / "polyMesh"
+    folder = folder / instance / "polyMesh"
     write(folder / "points", "vectorField", listed(points, binary), form)
     write(folder / "owner", "labelList", listed([each[1] for each in faces], binary), form)
     write(folder / "neighbour", "labelList", listed(np.array(inner, int), binary), form)
@@ -86,4 +88,23 @@ def write_case(case, form="ascii", decomposed=False):
         write_part(case / f"processor{index}", cells, form)
         addressing = case / f"processor{index}" / "constant" / "polyMesh" / "cellProcAddressing"
         write(addressing, "labelList", listed(cells, form == "binary"), form)
+    return case
+
+
+def collate(case, folders, *, newer=False):
+    """Turn the processors' folders into collated ones. `folders` gives the processors that each of those holds."""
+    for folder, ranks in folders.items():
+        first = case / f"processor{ranks[0]}"
+        for name in [path.relative_to(first) for path in first.rglob("*") if path.is_file()]:
+            files = [(case / f"processor{rank}" / name).read_bytes() for rank in ranks]
+            header = files[0].partition(b"// * * * //\n")[0]
+            blocks = [file.partition(b"// * * * //\n")[2] for file in files]
+            described = b"".join(b" data.%s %s;" % entry for entry in re.findall(rb"(format|class) (\w+);", header))
+            blocks[0] = blocks[0] if newer else header + blocks[0]
+            content = b"FoamFile { format binary; class decomposedBlockData;%s }" % (described * newer)
+            content += b"".join(b"\n// Processor\n\n%d\n(%s)\n" % (len(block), block) for block in blocks)
+            (case / folder / name).parent.mkdir(parents=True, exist_ok=True)
+            (case / folder / name).write_bytes(content)
+        for rank in ranks:
+            shutil.rmtree(case / f"processor{rank}")
     return case
