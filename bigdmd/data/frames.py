@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import dataclasses
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,12 +13,14 @@ import numpy as np
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.flags import MayBeFlagged, loaded_with_flags, note_on_flags, with_holes
 from bigdmd.data.matching import match_signals
+from bigdmd.data.numbering import numbering_of
 from bigdmd.data.series import as_one_run
 from bigdmd.data.stamps import Stamps, usual_step
 from bigdmd.data.tables import runs_in
 from bigdmd.data.trajectory import SIGNALS, Roles, Signal, Trajectory
 from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.formats.catalogue import Catalogue, Step, checksum
+from bigdmd.formats.vtk_times import stated_time
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
@@ -128,7 +130,7 @@ def run_of_frames(
     if opened[0].parsed and not opening.keeps:
         parsing = opening.parsing()
         for index, (frame, step) in enumerate(zip(frames, steps, strict=True)):
-            frame.blocks = [_Unparsed(parsing, step, opening.assumed_time(index))]
+            frame.blocks = [_Unparsed(parsing, step, opening.told.get(index))]
     run = as_one_run(frames)
     if opened[0].mesh is not None:
         job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
@@ -142,7 +144,10 @@ def run_of_frames(
 
 
 class _Opening:
-    """Of a long series that must be parsed, it reads only the first, the second and the last, if those tell all."""
+    """Of a long series that must be parsed, it reads only the first, the second and the last, if those tell all.
+
+    They do if the files have no times, or if those can be `told` without parsing: from a header, or from the names.
+    """
 
     def __init__(self, series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
         self.series, self.steps, self.opened = series, steps, opened
@@ -151,26 +156,20 @@ class _Opening:
         self.numbers = sum(entry.size for entry in opened[0].entries.values())
         self.keeps = opened[0].parsed and 8 * self.numbers * len(steps) <= _KEPT_BYTES
         self._read: dict[int, Trajectory] = {}
+        self.told: dict[int, float] = {}
         first = self._frame_read(0)
-        ends = [self._frame_read(index).stamps for index in (0, min(1, len(steps) - 1), len(steps) - 1)]
-        self.step = self._even_step(ends) if steps[0].time is None and None not in ends else None
-        has_times = steps[0].time is not None or first.stamps is None or self.step is not None
-        self.skips = opened[0].parsed and not self.keeps and has_times and not (first.inputs or first.outputs)
+        ends = {index: self._frame_read(index).stamps for index in (0, min(1, len(steps) - 1), len(steps) - 1)}
+        self.skips = opened[0].parsed and not self.keeps and not (first.inputs or first.outputs)
+        self.needs_times = steps[0].time is None and first.stamps is not None
+        self.tell = self._way_to_tell(ends) if self.skips and self.needs_times else None
 
-    def _even_step(self, ends: list[Stamps | None]) -> float | None:
-        """If the three have times of their own, as plain numbers, and the others may lie evenly between."""
-        first, second, last = (each.values[0] for each in ends if each is not None)
-        if not isinstance(first, np.floating) or len(self.steps) < 3:
-            return None
-        step = float(last - first) / (len(self.steps) - 1)
-        return step if step > 0 and abs(second - first - step) < 1e-3 * step else None
-
-    def assumed_time(self, index: int) -> tuple[float, float] | None:
-        """And its leeway."""
-        stamps = self._read[0].stamps
-        if not self.skips or self.step is None or stamps is None:
-            return None
-        return float(stamps.values[0]) + index * self.step, 0.01 * self.step
+    def _way_to_tell(self, ends: dict[int, Stamps | None]) -> Callable[[int], float | None] | None:
+        """The first that gives the very times of the frames that were read."""
+        ways: list[Callable[[int], float | None]] = [lambda index: stated_time(self.steps[index].name)]
+        numbering = numbering_of([step.name for step in self.steps])
+        if numbering is not None and numbering.gives_times and numbering.values.dtype.kind == "f":
+            ways.append(lambda index: float(numbering.values[index]))
+        return next((way for way in ways if all(_is_at(own, way(index)) for index, own in ends.items())), None)
 
     def _frame_read(self, index: int) -> Trajectory:
         if index in self._read:
@@ -189,8 +188,8 @@ class _Opening:
         if step.time is not None:
             frame.stamps = Stamps(np.array([step.time]), "time")
         self.sources += catalogue.sources
-        if catalogue.parsed and not self.keeps and index:
-            frame.blocks = self._read[0].blocks  # its own would stay in memory
+        if catalogue.parsed and not self.keeps and index:  # its own would stay in memory
+            frame.blocks, frame.coordinates = self._read[0].blocks, self._read[0].coordinates
         self._read[index] = frame
         return frame
 
@@ -198,15 +197,18 @@ class _Opening:
         step = self.steps[index]
         if not self.skips or step.quick or index in self._read:
             return dataclasses.replace(self._frame_read(index))
+        time = step.time
+        if self.needs_times:
+            if self.tell is None or (time := self.tell(index)) is None:
+                return dataclasses.replace(self._frame_read(index))
+            self.told[index] = time
         if absent := [file for file in step.files if not os.path.exists(file)]:
             raise BigDMDError(
                 f"{absent[0]} is missing from the series. Put it back, or choose other times with span= (--span)."
             )
-        time = assumed[0] if (assumed := self.assumed_time(index)) else step.time
-        first = self._read[0]
-        stamps = (
-            None if time is None or first.stamps is None else dataclasses.replace(first.stamps, values=np.array([time]))
-        )
+        first, stamps = self._read[0], None
+        if time is not None and first.stamps is not None:
+            stamps = dataclasses.replace(first.stamps, values=np.array([time], first.stamps.values.dtype))
         return dataclasses.replace(first, origin=step.name, notes=[], stamps=stamps)
 
     def parsing(self) -> _Parsing:
@@ -214,6 +216,13 @@ class _Opening:
         needed_bytes = 8 * _PARSING_COPIES * self.numbers
         states = first.states
         return _Parsing(self.series, _digest(first), states.shape, states.dtype, needed_bytes, note_on_flags(states))
+
+
+def _is_at(stamps: Stamps | None, time: float | None) -> bool:
+    """Whether a frame's own time is this one, to its precision."""
+    if stamps is None or time is None or stamps.values.dtype.kind != "f":
+        return False
+    return bool(abs(float(stamps.values[0]) - time) <= 4 * np.finfo(stamps.values.dtype).eps * abs(time))
 
 
 def _digest(run: Trajectory) -> object:
@@ -235,13 +244,13 @@ class _Parsing:
     flag_note: str | None
     shows_holes: bool = False
 
-    def values(self, step: Step, assumed_time: tuple[float, float] | None) -> np.ndarray:
+    def values(self, step: Step, told_time: float | None) -> np.ndarray:
         series, catalogue = self.series, step.read()
         (run,) = series.runs(catalogue, None)
-        if assumed_time and (run.stamps is None or abs(run.stamps.values[0] - assumed_time[0]) > assumed_time[1]):
+        if told_time is not None and not _is_at(run.stamps, told_time):
             raise BigDMDError(
-                f"The time step is uneven: {step.name} is not at the time {assumed_time[0]:g}, as its place in "
-                "the series would have it. Open the parts before and after it apart."
+                f"{step.name} is not at the time {told_time:.12g}, which its name or header gave when the series was "
+                "opened. Rename it for the time that it holds, or open the series again."
             )
         if _digest(run) != self.digest:
             (run,) = series.runs(catalogue, series.runs(series.first.read(), None)[0])
@@ -254,8 +263,8 @@ class _Unparsed(MayBeFlagged):
 
     costly = True
 
-    def __init__(self, parsing: _Parsing, step: Step, assumed_time: tuple[float, float] | None) -> None:
-        self.parsing, self.step, self.assumed_time = parsing, step, assumed_time
+    def __init__(self, parsing: _Parsing, step: Step, told_time: float | None) -> None:
+        self.parsing, self.step, self.told_time = parsing, step, told_time
         self.shape, self.dtype = parsing.shape, parsing.dtype
         self.flag_note = parsing.flag_note
 
@@ -263,7 +272,7 @@ class _Unparsed(MayBeFlagged):
         return _Unparsed(dataclasses.replace(self.parsing, shows_holes=True), self.step, self.assumed_time)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
-        return self.parsing.values(self.step, self.assumed_time)[rows, columns]
+        return self.parsing.values(self.step, self.told_time)[rows, columns]
 
     def cuts(self, axis: int) -> np.ndarray | None:
         return np.array([0, self.shape[axis]])

@@ -55,7 +55,7 @@ class Numbering:
 
     @property
     def gives_times(self) -> bool:
-        return self.says_time or (not self.counts and self.is_even)
+        return self.says_time or not self.counts
 
 
 def numbering_of(names: Sequence[str]) -> Numbering | None:
