@@ -124,7 +124,7 @@ def extent_of(stamps: Sequence[Stamps]) -> str:
     with contextlib.suppress(TypeError):  # times of several kinds stay in their order
         ends = sorted(ends)
     first, last = (f"{end:.10g}" if isinstance(end, float | np.floating) else str(end) for end in (ends[0], ends[-1]))
-    return f"from {first.removesuffix('.000000')} to {last.removesuffix('.000000')}"
+    return re.sub(r"(:\d\d)\.0+\b", r"\1", f"from {first} to {last}")
 
 
 def dates_of(stamps: Stamps) -> np.ndarray:

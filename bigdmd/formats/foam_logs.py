@@ -85,9 +85,9 @@ class _Form:
 
 
 def _is_text(column: Sequence[str]) -> bool:
-    """One with a single number in it is a column of numbers, and any word there a fault."""
+    """Whether it holds only names. In any other column, whatever is no number is a fault."""
     words = set(column) - {"N/A"}
-    return bool(words) and not any(map(is_number, words))
+    return bool(words) and all(word[0].isalpha() and not is_number(word) for word in words)
 
 
 def _rows(path: str, form: _Form) -> Iterator[np.ndarray]:

@@ -27,7 +27,7 @@ _WIDTHS = {"Scalar": 1, "Vector": 3, "SymmTensor": 6, "Tensor": 9, "SphericalTen
 _FLUX = re.compile(r"(phi|meshPhi|Uf|rhoUf|alphaPhi0?|rhoPhi)(\.\w+)?(_0)*")
 _OLDER, _AVERAGE = re.compile(r"(.+?)(_0)+|(.+)\.orig"), re.compile(r"(.+?)(Prime2)?Mean(_\w+)?")
 # The fields that describe the mesh, with their power of length. A concentration may be called C too.
-_OF_THE_MESH = {"C": 1, "Cx": 1, "Cy": 1, "Cz": 1, "V": 3, "cellLevel": 0, "cellDist": 0}
+_OF_THE_MESH = {"C": 1, "Cx": 1, "Cy": 1, "Cz": 1, "V": 3, "cellLevel": 0, "cellDist": 0, "cellToRegion": 0}
 # No field, with all its boundary, takes more than this. A longer file is refused before it fills the memory.
 _MOST_BYTES, _MOST_BYTES_A_CELL = 64 * MB, 4096
 # The kind of a field is looked for in so many of its files, since one may be half written.

@@ -73,6 +73,8 @@ def test_a_log_with_text_and_vectors(tmp_path):
 def test_a_word_among_numbers_and_an_endless_line_are_named(tmp_path, monkeypatch):
     with pytest.raises(BigDMDError, match="other than a number by line 3"):
         open_snapshots(write_log(tmp_path, "# Time a b\n1 2 3\n2 x 3\n"))
+    with pytest.raises(BigDMDError, match="other than a number by line 2"):
+        open_snapshots(write_log(tmp_path, "# Time a b\n1 2,5 3\n2 3,5 3\n"))
     monkeypatch.setattr(foam_text, "_LONGEST_LINE", 1000)
     with pytest.raises(BigDMDError, match="Line 2 of .* has over 1,000 characters"):
         open_snapshots(write_log(tmp_path, "# Time a\n" + "1 " * 1000))
