@@ -269,7 +269,7 @@ class _Unparsed(MayBeFlagged):
         self.flag_note = parsing.flag_note
 
     def with_holes(self) -> Matrix:
-        return _Unparsed(dataclasses.replace(self.parsing, shows_holes=True), self.step, self.assumed_time)
+        return _Unparsed(dataclasses.replace(self.parsing, shows_holes=True), self.step, self.told_time)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         return self.parsing.values(self.step, self.told_time)[rows, columns]

@@ -40,8 +40,7 @@ def test_the_rows_of_a_dataframe_are_times(kind):
     data = Snapshots(FRAME.astype(kind), INPUTS.astype(kind))
     np.testing.assert_array_equal(data.states, FRAME.T)
     assert data.dt == pytest.approx(0.1) and list(data.to_xarray()) == ["a", "b"] and "heat, fan" in str(data)
-    with pytest.raises(BigDMDError, match="uneven"):
-        Snapshots(FRAME.drop(FRAME.index[20]), time_axis=0)
+    assert np.diff(Snapshots(FRAME.drop(FRAME.index[20]), time_axis=0).times).argmax() == 19
 
 
 def test_names_count_and_not_positions():

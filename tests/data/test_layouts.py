@@ -283,8 +283,7 @@ def test_a_fault_of_our_own_is_not_called_damage(monkeypatch):
 def test_an_error_about_a_series_names_its_files():
     for k in (0, 1, 2, 4, 5):
         np.save(f"in/u_t{k / 2}.npy", F[:, k])
-    with pytest.raises(BigDMDError, match=r"uneven.*u_t1.0.npy.*u_t2.0.npy"):
-        open_snapshots("in")
+    assert open_snapshots("in").times.tolist() == [0, 0.5, 1, 2, 2.5]
     np.save("in/u_t1.5.npy", F[:4, 3])
     with pytest.raises(BigDMDError, match=r"u_t1.5.npy.*u_t0.0.npy"):
         open_snapshots("in")

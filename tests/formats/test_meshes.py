@@ -115,11 +115,10 @@ def test_image_data_keep_their_grid_there_and_back(tmp_path):
     np.testing.assert_allclose(open_snapshots(tmp_path / "run.xdmf", states="p,u").states, data.states, atol=1e-8)
 
 
-def test_a_time_that_was_assumed_is_checked_when_its_file_is_parsed(tmp_path, monkeypatch):
+def test_a_long_series_keeps_a_time_that_is_off_its_steps(tmp_path, monkeypatch):
     monkeypatch.setattr(frames, "_KEPT_BYTES", 0)
     write_images(tmp_path, np.where(np.arange(12) == 6, 0.65, T))
-    with pytest.raises(BigDMDError, match="uneven: .*s_6.vti"):
-        bigdmd.fit(open_snapshots(tmp_path))
+    assert open_snapshots(tmp_path).times[5:8] == pytest.approx([T[5], 0.65, T[7]])
 
 
 @pytest.mark.parametrize("kind", [3, 5, 9, 10, 12, 13, 14, 22, 24, 25, 42, 69, 72])
