@@ -44,12 +44,14 @@ class HeldOut:
             "checksum": self.checksum,
             "longest": self.errors[0].longest,
             "coverage": [each.coverage for each in self.errors],
+            "roughness": self.blend and self.blend.roughness,
         }
 
     @classmethod
     def load(cls, archive: Archive, about: dict[str, Any], coordinates: int) -> HeldOut:
-        blend = Blend(np.array(np.hsplit(archive.array("blend"), LATEST))) if "blend" in archive else None
-        errors = []
+        blend, errors = None, []
+        if "blend" in archive:
+            blend = Blend(np.array(np.hsplit(archive.array("blend"), LATEST)), about.get("roughness"))
         for index, coverage in enumerate(about["coverage"]):
             steps, missed, state_bounds, outputs = np.hsplit(archive.array(f"errors_{index}"), [1, 2, 2 + len(LEVELS)])
             factors = archive.array(f"error_factors_{index}").reshape(len(steps), coordinates, -1)

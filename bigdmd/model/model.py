@@ -256,6 +256,8 @@ class Model(Described):
             forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self.delays else start)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
         (run,) = model.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job, latest)
+        if model.blend is not None and latest is not None:
+            model.blend.warn_if_rough(record, self._frame, run.reduced.shape[1] - 1, job)
         if asked is not None:
             forecasting.warn_if_too_far(asked.steps, report)
             return asked.sampled(run, model, inputs, job)

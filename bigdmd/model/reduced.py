@@ -239,7 +239,7 @@ class ReducedModel:
             return Run(frame, drive, path, self.hold, self.why_untried)
         if latest is None or tried.blend is None:
             return Run(frame, drive, path, self.hold, tried.errors[0])
-        blended = tried.blend.of_run(frame, path.reduced, latest, frame.encode(latest, job))
+        blended = tried.blend.of_run(frame, path.reduced, latest, job)
         return Run(frame, drive, path, self.hold, tried.errors[latest.shape[1]], blended)
 
     def _advice(self) -> str:

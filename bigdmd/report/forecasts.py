@@ -100,8 +100,7 @@ def _runs(model: ReducedModel, aligned: Aligned, excerpts: Excerpts, job: Job) -
         reduced, outputs = (np.pad(values, lost, constant_values=np.nan) for values in (path.reduced, path.outputs))
         frame, coordinates = model.frame, reduced
         if (blend := model.blend) is not None:
-            latest = record.states[:, column + 1 - LATEST : column + 1]
-            frame, coordinates = blend.of_run(frame, reduced, latest, frame.encode(latest, job))
+            frame, coordinates = blend.of_run(frame, reduced, record.states[:, column + 1 - LATEST : column + 1], job)
         runs.append(_Run(column, reduced, frame.decode(coordinates, gaps=False), outputs))
     if blown := sum(path.failed_at is not None for path in paths):
         warn(f"The model blew up in {blown} of {len(paths)} forecasts, so its score is infinite.")

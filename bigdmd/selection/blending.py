@@ -5,11 +5,12 @@ All follows from the inner products of the model's forecast, the latest snapshot
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.model.blend import LATEST, Blend
+from bigdmd.model.blend import LATEST, Blend, differencing
 from bigdmd.selection import tuning
 from bigdmd.selection.forecasts import Forecasts
 from bigdmd.selection.trials import squared_norms
@@ -25,13 +26,13 @@ class Moments:
 
     `gram` is that of a blend's terms, with the model's error in place of the truth as the last, so that a small error
     keeps its digits. `squares` has the squared errors of the model "alone", of guessing the "mean", of repeating the
-    "last" snapshot, and of guessing "zero".
+    "last" snapshot, and of guessing "zero". `roughness` is a blend's.
     """
 
     def __init__(self, parts: int, longest: int, mean: np.ndarray) -> None:
         self.mean, self.gram = mean, np.zeros((parts, longest + 1, TERMS + 1, TERMS + 1))
         self.squares = {name: np.zeros((parts, longest + 1)) for name in ("alone", "mean", "last", "zero")}
-        self.counts = np.zeros((parts, longest + 1))
+        self.counts, self.roughness = np.zeros((parts, longest + 1)), np.zeros(LATEST)
 
     @property
     def may_gain(self) -> bool:
@@ -50,6 +51,8 @@ class Moments:
             self.squares[name][at] = np.sum(squares * found.valid, axis=0) / np.maximum(counts, 1)
         if self.may_gain:
             self.gram[at] = _gram(found, missed) * (counts > 0)[:, None, None]
+        if not found.steps[0]:  # the shortest runs have the most starts
+            self.roughness = np.maximum(self.roughness, _roughness(found))
 
     def squared_errors(self, weights: np.ndarray) -> np.ndarray:
         """(parts, steps), of a blend with these weights along the last axis."""
@@ -84,6 +87,16 @@ def _gram(found: Forecasts, missed: np.ndarray) -> np.ndarray:
     whole = np.arange(1, TERMS + 1, 2)
     gram[:, whole, whole] += found.unsampled
     return gram
+
+
+def _roughness(found: Forecasts) -> list[float]:
+    """For 2, 3, … snapshots that end one step after a start, the largest norm of their highest difference."""
+    snapshots, largest = np.concatenate([found.truth[:, 1:2], found.latest[:, ::2]], axis=1), []
+    for count in range(2, LATEST + 2):
+        weights, is_there = differencing(count), found.valid[:, 1] & snapshots[:, count - 1].any(axis=1)
+        squares = squared_norms(weights @ snapshots[is_there, :count]) + found.unsampled * (weights @ weights)
+        largest.append(math.sqrt(squares.max(initial=0)))
+    return largest
 
 
 def _least_squares(gram: np.ndarray, snapshots: int) -> np.ndarray:
@@ -136,4 +149,5 @@ def best_blend(moments: Moments) -> Blending:
     weights = share * np.array(by_count) + (1 - share) * fading[0]
     weights[:, 0] = LAST_SNAPSHOT
     errors = moments.pooled(moments.squared_errors(share * full[1:] + (1 - share) * fading[1:]))
-    return Blending(Blend(np.hstack([weights, np.broadcast_to(fading[0, -1], (LATEST, 1, TERMS))])), errors)
+    ever_after = np.broadcast_to(fading[0, -1], (LATEST, 1, TERMS))
+    return Blending(Blend(np.hstack([weights, ever_after]), moments.roughness.tolist()), errors)

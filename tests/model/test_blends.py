@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -44,10 +45,24 @@ def test_a_forecast_uses_as_many_snapshots_as_it_is_given(blended, field, snapsh
     assert np.all(found < 1.1 * np.array([dense_error(field, horizon, snapshots) for horizon in (1, 5, 15)]))
 
 
+@pytest.mark.filterwarnings("error:.*rough in time")
 def test_noise_is_not_extrapolated(field):
     noisy = chaos.with_noise(field, 0.02)
     model = bigdmd.fit(Snapshots(noisy[:, :600]), rank=10, center=True, state_rank=24)
     assert np.all(forecast_errors(model, noisy, [1, 5]) < 1.1 * np.array([dense_error(noisy, h, 4) for h in (1, 5)]))
+
+
+@pytest.mark.parametrize(("snapshots", "noise"), [(10, 2e-4), (4, 2e-3), (2, 0.3)])
+def test_a_history_noisier_than_the_training_data_brings_a_warning(blended, field, snapshots, noise, tmp_path):
+    blended.save(tmp_path / "model.zarr")
+    model, noisy = bigdmd.load_model(tmp_path / "model.zarr"), chaos.with_noise(field, noise)
+    with pytest.warns(bigdmd.BigDMDWarning, match="times as rough in time.*blend=False"):
+        model.forecast(Snapshots(noisy[:, 700 - snapshots : 700]), 15)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*rough in time")
+        model.forecast(Snapshots(noisy[:, 700 - snapshots : 700]), 15, blend=False)
+        for start in STARTS:
+            model.forecast(Snapshots(field[:, start - snapshots : start]), 15)
 
 
 @pytest.mark.parametrize("kind", ["validation", "scaled", "complex", "wide", "delays", "from a compression"])
