@@ -13,7 +13,7 @@ from bigdmd.linalg.tree import Tree
 from scripts.measure import checks, crashes
 from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Oscillations
-from tests.reference import equal
+from tests.reference import equal, relative
 
 
 @pytest.mark.parametrize("action", ["ingest", "append", "fit", "save"])
@@ -101,19 +101,25 @@ def test_an_interruption_ends_cleanly(tmp_path, how):
 
 
 @pytest.mark.parametrize("method", ["compressed", "direct"])
-def test_a_rerun_on_other_threads_does_not_mix_coordinates(tmp_path, monkeypatch, method):
+def test_a_rerun_on_other_threads_does_not_mix_coordinates(tmp_path, monkeypatch, capsys, method):
     """The rerun finds the same singular vectors with other signs."""
-    truth, svd = Oscillations(40, 30_000, 10), coordinates.dense_svd
+    truth, find, calls = Oscillations(40, 30_000, 10), coordinates.all_left_vectors, []
     truth.write_store(tmp_path / "data.zarr")
     data, options = bigdmd.open_snapshots(tmp_path / "data.zarr"), {"scratch": tmp_path, "method": method}
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(Regression, "solve", lambda *_: 1 / 0)
         bigdmd.fit(data, lift_tol=1e-10, **options)
-    signs = (-1) ** np.arange(10)
-    monkeypatch.setattr(
-        coordinates, "dense_svd", lambda m, **k: (svd(m)[0] * signs, svd(m)[1], (svd(m)[2].T * signs).T)
-    )
-    assert truth.eigenvalue_error(bigdmd.fit(data, lift_tol=1e-10, threads=1, **options)) < 1e-8
+
+    def with_other_signs(*arguments):
+        calls.append(arguments)
+        vectors, values = find(*arguments)
+        return vectors * (-1) ** np.arange(len(values)), values
+
+    monkeypatch.setattr(coordinates, "all_left_vectors", with_other_signs)
+    model = bigdmd.fit(data, lift_tol=1e-10, threads=1, progress=True, **options)
+    assert calls and truth.eigenvalue_error(model) < 1e-8
+    assert relative(model.simulate(steps=50).states, truth[:, :51]) < 1e-8
+    assert "only its compression is reused" in capsys.readouterr().err
 
 
 def test_work_of_unknown_origin_is_not_reused(interrupted, tmp_path):
