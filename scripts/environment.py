@@ -22,7 +22,8 @@ def prepare(name, extras, *packages):
         print(f"Installing bigdmd[{extras}] into {folder.name} ...", file=sys.stderr, flush=True)
         if subprocess.call([sys.executable, "-m", "venv", "--clear", folder]):
             sys.exit("Could not make a virtual environment. On Debian and Ubuntu, install python3-venv.")
-        install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check"]
+        # Few of the installed modules are ever imported, and Python compiles those when they are.
+        install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
         if subprocess.call([*install, "--editable", f".[{extras}]", *packages], cwd=ROOT):
             sys.exit("The installation failed; pip's message is above.")
         stamp.write_text(digest)
@@ -43,7 +44,18 @@ def oldest_versions():
 
 def run(python, *arguments, cwd=None):
     """Run Python with these arguments and this script's own, and exit as it does."""
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or each process would compile all that it imports
     try:
         sys.exit(subprocess.call([python, *arguments, *sys.argv[1:]], cwd=cwd))
     except KeyboardInterrupt:
         sys.exit(130)
+
+
+def run_tests(python):
+    """Without the slow ones, unless --all is given. Of the two workers, an idle one takes over the other's tests."""
+    chosen = [] if "--all" in sys.argv else ["-m", "not slow"]
+    sys.argv = [each for each in sys.argv if each != "--all"]
+    # Waiting BLAS threads spin, which takes the core from the other worker. bigdmd still starts those that it wants.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+    run(python, "-m", "pytest", "--numprocesses=2", "--dist=worksteal", *chosen, cwd=ROOT)

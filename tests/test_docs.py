@@ -30,6 +30,7 @@ def program_of(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if program_of(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_examples_run(page, tmp_path):
     done = subprocess.run([sys.executable, "-c", program_of(page)], cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr
@@ -60,6 +61,7 @@ def test_the_reference_names_everything_public(model, data):
 @pytest.mark.parametrize(
     ("workflow", "figure"), [("van_der_pol", "5.867"), ("burgers_training", "1.37e-07"), ("cluster_fit", "p = 124")]
 )
+@pytest.mark.slow
 def test_workflows_run(tmp_path, workflow, figure):
     command = [sys.executable, ROOT / "workflows" / f"{workflow}.py", "-o", tmp_path]
     done = subprocess.run(command, capture_output=True, text=True)

@@ -102,6 +102,7 @@ def test_a_missing_extra_gives_the_install_command(command, tmp_path, monkeypatc
     assert 'pip install ".[files]"' in command("info", "run.h5", status=2).err
 
 
+@pytest.mark.slow
 def test_the_demo(tmp_path):
     done = subprocess.run([sys.executable, "-m", "bigdmd", "demo"], cwd=tmp_path, capture_output=True, text=True)
     assert all(text in done.stdout for text in ("p = 86, r = 40", "p = 124", "1.37e-07", "Peak memory")), done.stderr
@@ -129,6 +130,7 @@ PUBLIC_FILES = {
 
 
 @pytest.mark.parametrize("name", PUBLIC_FILES)
+@pytest.mark.slow
 def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, name):
     flags, dt, native = PUBLIC_FILES[name]
     command("ingest", samples / name, *flags.split(), "-o", "data.zarr")

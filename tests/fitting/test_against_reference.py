@@ -120,6 +120,7 @@ def test_a_hundred_thousand_states_of_the_same_system_give_the_same_outputs(stru
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("steps", [150, 4000])
+@pytest.mark.slow
 def test_a_lift_that_is_tall_or_wide_and_too_large_for_one_task(method, steps):
     arrays = System("quadratic-bilinear", 30, 1, 1).trajectories(steps, noise=0.05)
     options = {"structure": "quadratic-bilinear", "rank": 6, "ridge": 1e-3}

@@ -64,12 +64,22 @@ def test_updating_from_a_store_reads_only_what_it_gained(tmp_path, runs):
         grown.update(Snapshots(x, u, y))
 
 
+def test_an_update_refuses_an_earlier_copy_of_its_store(tmp_path, data):
+    path = tmp_path / "run.zarr"
+    data.to_zarr(path)
+    shutil.copytree(path, tmp_path / "backup.zarr")
+    data.to_zarr(path, append=True)
+    with pytest.raises(BigDMDError, match="not the store that was compressed"):
+        bigdmd.compress(bigdmd.open_snapshots(path)).update(bigdmd.open_snapshots(tmp_path / "backup.zarr"))
+
+
 def noisy(rows, columns):
     matrix = with_spectrum(rows, columns, np.logspace(0, -1, 10))
     return matrix + 1e-5 * np.random.default_rng(0).standard_normal(matrix.shape)
 
 
 @pytest.mark.parametrize("shape", [(2500, 1100), (1100, 2500)])
+@pytest.mark.slow
 def test_noisy_data_are_cut_alike_whatever_the_chunks_and_threads(shape):
     matrix, models = noisy(*shape), []
     for chunks, threads in (((300, 400), 2), ((-1, 70), 1)):
@@ -82,6 +92,7 @@ def test_noisy_data_are_cut_alike_whatever_the_chunks_and_threads(shape):
     assert 0.98 * best < models[0].report.compression_error < 1.1 * best
 
 
+@pytest.mark.slow
 def test_a_lift_of_noise_is_cut_and_its_error_measured():
     matrix = noisy(120, 1700)
     with pytest.warns(BigDMDWarning, match="only the first 53 directions"):

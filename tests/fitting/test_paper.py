@@ -1,5 +1,7 @@
 """The paper's experiments, against figures from dense NumPy."""
 
+from collections import Counter
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -21,17 +23,20 @@ def test_burgers_ranks(compression, tolerance, rank):
     assert abs(model.D.item()) < 1e-12
 
 
+@pytest.mark.slow
 def test_burgers_singular_values_match_dense_numpy(burgers):
     omega = reference.omega(burgers.states.compute()[:, :-1], burgers.inputs.compute(), "bilinear")
     # The products v_i v_j and v_j v_i repeat, and equal rows merge into one without changing a singular value.
-    rows, counts = np.unique(omega, axis=0, return_counts=True)
-    wanted = scipy.linalg.svdvals((rows * np.sqrt(counts)[:, None]).T)[:86]
+    counts = Counter(row.tobytes() for row in omega)
+    rows = np.array([np.frombuffer(row) * count**0.5 for row, count in counts.items()])
+    wanted = scipy.linalg.svdvals(rows.T)[:86]
     for method in ("compressed", "direct"):
         model = bigdmd.fit(burgers, "bilinear", 40, lift_tol=1e-10, method=method)
         assert model.report.lift_singular_values[:86] == pytest.approx(wanted, rel=1e-4)
     assert bigdmd.svd(bigdmd.lift(burgers, "bilinear"), tol=1e-10)[1] == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_burgers_predictions(burgers, compression):
     unseen = [systems.burgers(signal=name, steps=15_000) for name in ("u1", "u2")]
     paper = bigdmd.fit(burgers, "bilinear", 40, lift_tol=1e-10)

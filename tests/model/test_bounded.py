@@ -97,6 +97,7 @@ def test_a_system_that_grows_is_followed(noise):
     assert not run.held.any() and relative(run.states, x) < 0.05
 
 
+@pytest.mark.slow
 def test_chaos_keeps_its_variance_in_long_runs_from_far_away():
     x = chaos.kuramoto_sivashinsky(3000)
     model = bigdmd.fit(Snapshots(x), "quadratic", 18, center=True)
@@ -120,6 +121,7 @@ def test_the_advice_after_a_blow_up_suits_the_fit():
 
 
 @pytest.mark.parametrize("stride", [1, 2])
+@pytest.mark.slow
 def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(stride):
     x = chaos.lorenz_96(3000 * stride, dt=0.05)[:, ::stride]
     model = bigdmd.fit(Snapshots(x), "quadratic", 10, center=True)

@@ -100,9 +100,11 @@ def long_record(tmp_path_factory):
 
 
 @pytest.mark.parametrize("flags", [(), ("--horizon", 119_990)], ids=["whole", "long horizon"])
+@pytest.mark.slow
 def test_a_long_record_is_scored_under_the_ceiling(long_record, flags):
     assert 0 < checks.within("300MB", "score", *long_record, *flags)["score"] < 10
 
 
+@pytest.mark.slow
 def test_its_report_keeps_to_the_ceiling_too(long_record, tmp_path):
     checks.within("300MB", "report", *long_record, "-o", tmp_path / "report.html")

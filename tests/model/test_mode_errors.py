@@ -19,6 +19,7 @@ def flow():
 
 
 @pytest.mark.parametrize(("frequency", "share", "noise"), [(0.6, 0.05, 0), (1.2, 0.02, 0.01), (3, 0.02, 0)])
+@pytest.mark.slow
 def test_a_tone_in_a_flow_keeps_its_frequency_and_stands_out(flow, frequency, share, noise):
     model = tones.fitted(chaos.with_noise(tones.with_tone(flow, frequency, share), noise))
     table = table_of(model)
@@ -48,6 +49,7 @@ def test_noise_does_not_make_a_finely_sampled_mode_false():
     ],
     ids=["steady", "decaying", "gusty"],
 )
+@pytest.mark.slow
 def test_two_standard_errors_hold_the_truth_and_are_not_too_wide(make, exponent):
     held, over_true_error, _ = tones.standard_errors(make, exponent, {"rank": 2}, range(20))
     assert held.min() >= 17 and np.all((over_true_error > 0.6) & (over_true_error < 2))

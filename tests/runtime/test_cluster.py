@@ -23,6 +23,7 @@ from tests.formats.test_openfoam import STATES
 from tests.reference import System, equal, relative
 
 
+@pytest.mark.slow
 def test_threads_clusters_and_a_killed_worker_give_one_model(tmp_path):
     Oscillations(60_000, 500, 20).write_store(tmp_path / "data.zarr")
     assert len(checks.schedulers_agree(tmp_path / "data.zarr", tmp_path)) == 3
@@ -40,6 +41,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 class TestOnALocalCluster:
     @pytest.fixture(autouse=True)
     def as_if_large(self, monkeypatch):
@@ -94,7 +96,7 @@ class TestOnALocalCluster:
         assert relative(bigdmd.fit(Snapshots(*arrays), "bilinear", 4, **options).simulate(u).states, found) < 1e-8
 
     def test_workers_make_both_reads_of_data_with_no_small_rank(self, client, tmp_path, monkeypatch):
-        truth = Gapless(20_000, 1100)
+        truth = Gapless(10_000, 1100)
         truth.write_store(tmp_path / "data.zarr")
         data = bigdmd.open_snapshots(tmp_path / "data.zarr")
         with monkeypatch.context() as patch:
@@ -152,6 +154,7 @@ def options():
     server.stop()
 
 
+@pytest.mark.slow
 class TestOnS3:
     def test_write_append_fit_save_and_load(self, options, arrays):
         data = Snapshots(*arrays)

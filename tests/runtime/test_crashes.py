@@ -17,6 +17,7 @@ from tests.reference import equal, relative
 
 
 @pytest.mark.parametrize("action", ["ingest", "append", "fit", "save"])
+@pytest.mark.slow
 def test_sigkill_loses_nothing(tmp_path, action):
     kills, resumed = crashes.survive_kills(action, tmp_path, 3000, 300, (0.15, 0.5))
     assert kills == 4 and (action != "fit" or resumed >= 3)
@@ -83,6 +84,7 @@ def test_a_basis_outlives_its_model_and_later_fits(tmp_path):
 
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM])
+@pytest.mark.slow
 def test_an_interruption_ends_cleanly(tmp_path, how):
     Oscillations(20_000, 1100, 10, noise=0.01).write_store(tmp_path / "data.zarr")
     arguments = ["fit", "data.zarr", "-o", "model.zarr", *map(str, checks.PINNED), "--scratch", "scratch"]

@@ -25,6 +25,8 @@ from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Oscillations
 from tests.reference import System, equal, relative, same_set
 
+pytestmark = pytest.mark.slow
+
 PINNED = {"lift_tol": 1e-10}
 TRUTH = Oscillations(8000, 200, 6)
 

@@ -13,6 +13,8 @@ from bigdmd import Snapshots
 from tests.reference import System, relative
 from tests.runtime.test_dask_users import cluster_of
 
+pytestmark = pytest.mark.slow
+
 (Z,), (U,), (Y,) = System("linear").trajectories(200)
 X = np.random.default_rng(0).standard_normal((30, len(Z))) @ Z
 SIZES = np.linspace(1, 2, len(X))

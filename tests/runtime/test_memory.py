@@ -28,12 +28,14 @@ CEILING = "260MB"
     ],
     ids=["tiles", "wide", "tall", "one snapshot to a chunk", "row bands", "shards"],
 )
+@pytest.mark.slow
 def test_any_layout_fits_under_the_ceiling(tmp_path, shape, chunks, options):
     truth, source = Oscillations(*shape, 10), tmp_path / "data.zarr"
     truth.write_store(source) if chunks is None else truth.write_plain_zarr(source, chunks, compressors=None, **options)
     assert checks.fit_within(CEILING, truth, source, tmp_path)["passes"] == 1
 
 
+@pytest.mark.slow
 def test_ingest_and_reconstruction_keep_to_it_too(tmp_path):
     truth = Oscillations(80_000, 501, 10)
     np.save(tmp_path / "run.npy", truth[:, :])
@@ -44,6 +46,7 @@ def test_ingest_and_reconstruction_keep_to_it_too(tmp_path):
         assert bigdmd.open_snapshots(tmp_path / name).states[-5:].compute() == pytest.approx(truth[-5:, :])
 
 
+@pytest.mark.slow
 def test_delays_refinement_and_xdmf_keep_to_it(tmp_path):
     truth = Oscillations(80_000, 501, 4, 0.01)
     truth.write_store(tmp_path / "data.zarr")
@@ -55,18 +58,21 @@ def test_delays_refinement_and_xdmf_keep_to_it(tmp_path):
 
 
 @pytest.mark.parametrize(("structure", "ceiling"), [("bilinear", "512MB"), ("quadratic-bilinear", "1GB")])
+@pytest.mark.slow
 def test_burgers_under_its_ceilings(burgers, tmp_path, structure, ceiling):
     burgers.to_zarr(tmp_path / "data.zarr")
     command = ("fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--structure", structure, "--rank", 40)
     assert checks.within(ceiling, *command, *checks.PINNED)["rank"] == 40
 
 
+@pytest.mark.slow
 def test_noise_under_the_ceiling(tmp_path):
     result = checks.noisy_fit_within(CEILING, Oscillations(30_000, 1001, 20, 0.01), tmp_path, "--state-rank", 40)
     assert result["state_rank"] == 40
 
 
 @pytest.mark.parametrize("shape", [(80_000, 1001), (1001, 80_000), (7000, 7001)], ids=["tall", "wide", "square"])
+@pytest.mark.slow
 def test_two_reads_under_the_ceiling(tmp_path, shape):
     truth = Gapless(*shape)
     truth.write_store(tmp_path / "data.zarr")
@@ -89,6 +95,7 @@ def test_two_reads_under_the_ceiling(tmp_path, shape):
     ],
     ids=["pinned", "searched", "searched with the rank open", "pinned with the rank open"],
 )
+@pytest.mark.slow
 def test_a_refusal_names_an_amount_that_is_enough(tmp_path, shape, flags):
     """On the hardest data of their shape: noise, whose lift has full rank."""
     bigdmd.Snapshots(np.random.default_rng(0).standard_normal(shape)).to_zarr(tmp_path / "noise.zarr")
@@ -131,12 +138,14 @@ def test_the_default_ceiling_follows_the_container(data, monkeypatch):
 @pytest.mark.parametrize(
     ("count", "noisy", "slow"), [(40, False, False), (96, True, False), (96, True, True), (288, True, False)]
 )
+@pytest.mark.slow
 def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slow):
     stages = graphs.stages((10**12 // (4 * snapshots), snapshots), "f4", 1024, "4GB", count, noisy=noisy, slow=slow)
     found = graphs.summary(stages, 10**12)
     assert found["fewest tasks in a read"] >= 1024 and found["largest task"] < 20_000 and found["moved"] < 0.1
 
 
+@pytest.mark.slow
 def test_a_differential_equation_of_a_long_record_keeps_to_it(tmp_path):
     Oscillations(20, 100_000, 20).write_store(tmp_path / "data.zarr")
     checks.within("400MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--continuous", "--no-refine")

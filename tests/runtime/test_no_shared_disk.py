@@ -1,3 +1,4 @@
+import functools
 import subprocess
 import sys
 
@@ -20,6 +21,8 @@ from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import System, relative
 from tests.runtime.apart import cluster_apart
 
+pytestmark = pytest.mark.slow
+
 NOISY = {"rank": 10, "ridge": 1e-3, "state_rank": 40, "center": True}
 CLEAN = {"lift_tol": 1e-10}
 
@@ -28,14 +31,14 @@ CLEAN = {"lift_tol": 1e-10}
 def stores(tmp_path_factory):
     """Every host reads these, as it would an object store."""
     folder = tmp_path_factory.mktemp("stores")
-    Gapless(16_000, 1100).write_store(folder / "noisy.zarr")
+    Gapless(10_000, 1100).write_store(folder / "noisy.zarr")
     Oscillations(20_000, 400, 20).write_store(folder / "clean.zarr")
     (x,), (u,), (y,) = System("quadratic-bilinear").trajectories(3000)
     Snapshots(np.random.default_rng(0).standard_normal((300, 4)) @ x, u, y).to_zarr(folder / "driven.zarr")
     return {name: bigdmd.open_snapshots(folder / f"{name}.zarr") for name in ("noisy", "clean", "driven")}
 
 
-@pytest.fixture(scope="class")
+@pytest.fixture(scope="module")
 def apart(tmp_path_factory):
     with cluster_apart(tmp_path_factory.mktemp("apart"), 3) as hosts:
         yield hosts
@@ -46,9 +49,13 @@ def run_of(model):
     return model.simulate(**inputs).states.compute(scheduler="synchronous")
 
 
+@functools.cache
+def run_on_threads(data, **options):
+    return run_of(bigdmd.fit(data, client=False, **options))
+
+
 def assert_as_on_threads(model, data, options):
-    threaded = bigdmd.fit(data, client=False, **options)
-    assert relative(run_of(model), run_of(threaded)) < 1e-5
+    assert relative(run_of(model), run_on_threads(data, **options)) < 1e-5
 
 
 @pytest.fixture
@@ -177,6 +184,7 @@ class TestWorkersThatShareNothing:
             job.map("Drawing", lambda _: scratch.put("a/b", np.random.default_rng().random((3, 3))), [0], 1)
             apart.kill(apart.names()[scratch.holding("a/b").worker])
             job.map("Using", lambda _: scratch.get("a/b"), [0], 1, needs=lambda _: [Need("a/b")])
+        apart.add_workers(1)  # for the tests that share this cluster
 
 
 @pytest.mark.parametrize(("name", "options"), [("clean", CLEAN), ("noisy", NOISY)])
@@ -242,16 +250,15 @@ def test_a_lost_scheduler_is_a_clear_error(tmp_path, stores, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{"structure": "quadratic-bilinear", "rank": 4}, {"delays": 3, "center": True}])
-def test_candidates_are_scored_on_the_workers_when_that_repays(tmp_path, stores, monkeypatch, options):
+def test_candidates_are_scored_on_the_workers_when_that_repays(apart, stores, monkeypatch, options):
     data, labels, on_cluster = stores["driven"], [], Job._on_cluster
     monkeypatch.setattr(
         Job, "_on_cluster", lambda job, stage, *more: labels.append(stage.label) or on_cluster(job, stage, *more)
     )
     here = bigdmd.fit(data, **options).report
-    with cluster_apart(tmp_path, 2) as apart:
-        bigdmd.fit(data, client=apart.client, **options)
-        assert labels and "Scoring candidates" not in labels
-        monkeypatch.setattr(scorer, "_WORTH_A_CLUSTER", 0)
-        monkeypatch.setattr(scorer, "_WORTH_THREADS", 0)
-        there = bigdmd.fit(data, client=apart.client, **options).report
+    bigdmd.fit(data, client=apart.client, **options)
+    assert labels and "Scoring candidates" not in labels
+    monkeypatch.setattr(scorer, "_WORTH_A_CLUSTER", 0)
+    monkeypatch.setattr(scorer, "_WORTH_THREADS", 0)
+    there = bigdmd.fit(data, client=apart.client, **options).report
     assert "Scoring candidates" in labels and there.validation_errors == pytest.approx(here.validation_errors)

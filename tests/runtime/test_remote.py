@@ -19,6 +19,8 @@ from scripts.measure import network
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import equal, relative
 
+pytestmark = pytest.mark.slow
+
 PINNED = {"lift_tol": 1e-10}
 TRUTH = Oscillations(4000, 300, 6)
 

@@ -29,6 +29,7 @@ def settings():
     return repr((dask.config.config, zarr.config.config, Callback.active, blas_counts()))
 
 
+@pytest.mark.slow
 def test_fits_and_saves_from_threads_leave_every_setting_as_it_was(data, model, tmp_path):
     run = model.simulate(steps=20)
 
@@ -110,6 +111,7 @@ with web_server(folder) as url:
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux forks safely")
+@pytest.mark.slow
 def test_fits_in_a_forked_pool_after_the_parent_has_read_the_same(tmp_path):
     done = subprocess.run([sys.executable, "-c", FORKING, tmp_path], cwd=ROOT, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr

@@ -126,6 +126,7 @@ def blind(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("way", "zarr_format"), list(zip(READ_BY_WORKERS, itertools.cycle([2, 3]))))
+@pytest.mark.slow
 def test_a_worker_with_another_folder_at_the_path(blind, tmp_path, way, zarr_format):
     client, hidden = blind
     seen = snapshots(way, write(tmp_path / "run.zarr", zarr_format))
@@ -138,6 +139,7 @@ def test_a_worker_with_another_folder_at_the_path(blind, tmp_path, way, zarr_for
         client.run((place / "x").mkdir, parents=True, exist_ok=True)
 
 
+@pytest.mark.slow
 def test_an_array_that_is_opened_here_and_used_in_a_task(blind):
     client, hidden = blind
     array = ARRAYS["unchunked xarray"](write(hidden / "run.zarr"))
@@ -157,6 +159,7 @@ def bucket():
 
 
 @pytest.mark.parametrize("way", ["zarr", "tangled", "xarray", "open_snapshots"])
+@pytest.mark.slow
 def test_a_worker_that_reaches_an_empty_bucket(blind, bucket, monkeypatch, way):
     (client, _), (proxy, options) = blind, bucket
     data = snapshots(way, "s3://bucket/run.zarr", **options)
@@ -166,6 +169,7 @@ def test_a_worker_that_reaches_an_empty_bucket(blind, bucket, monkeypatch, way):
         largest_values(data, client=client)
 
 
+@pytest.mark.slow
 def test_only_missing_chunks_cost_a_request_and_they_share_it(bucket, monkeypatch):
     proxy, options = bucket
     matrix = as_matrix(raw("s3://bucket/run.zarr", **options))

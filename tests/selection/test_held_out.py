@@ -1,5 +1,7 @@
 """Held-out errors are true: nothing is scored on what it was fitted to, and no lucky fold makes the headline."""
 
+import functools
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -65,9 +67,21 @@ def test_changing_a_fold_changes_no_model_that_is_scored_on_it(fold, lengths, sp
     assert relative(fold_prediction(changed, inputs, (fold + 2) % 4, spec, probe)[0], before) > 1e-3
 
 
+OPTIONS = {"linear": {}, "quadratic-bilinear": {"center": True}, "bilinear": {"delays": 2}}
+
+
+@functools.cache
+def searched_forecast(structure, rows, channels, size, units, dt):
+    (x, later), (u, later_inputs), _ = System("quadratic-bilinear", 3, 2, 0).trajectories(300, 60, noise=0.02)
+    drive, ahead = (each[list(channels)] * np.reshape(units, (-1, 1)) for each in (u, later_inputs))
+    model = bigdmd.fit(Snapshots(size * x[list(rows)], drive, dt=dt), structure, **OPTIONS[structure])
+    history = Snapshots(size * later[list(rows), :6], ahead[:, :6], dt=dt)
+    return model.forecast(history, inputs=ahead[:, 5:]).states.compute()[np.argsort(rows)] / size
+
+
 @settings(max_examples=10)
 @given(
-    st.sampled_from([("linear", {}), ("quadratic-bilinear", {"center": True}), ("bilinear", {"delays": 2})]),
+    st.sampled_from(list(OPTIONS)),
     st.permutations(range(3)),
     st.permutations(range(2)),
     st.sampled_from([3e-5, 7e4]),
@@ -75,27 +89,22 @@ def test_changing_a_fold_changes_no_model_that_is_scored_on_it(fold, lengths, sp
     st.sampled_from([1e-3, 60.0]),
 )
 def test_a_search_predicts_the_same_in_any_order_and_units(kind, rows, channels, size, input_units, dt):
-    (x, later), (u, later_inputs), _ = System("quadratic-bilinear", 3, 2, 0).trajectories(300, 60, noise=0.02)
+    found = searched_forecast(kind, tuple(rows), tuple(channels), size, input_units, dt)
+    assert relative(found, searched_forecast(kind, (0, 1, 2), (0, 1), 1, 1, 1)) < 1e-7
 
-    def forecast(rows, channels, size, units, dt):
-        drive, ahead = (each[channels] * np.reshape(units, (-1, 1)) for each in (u, later_inputs))
-        model = bigdmd.fit(Snapshots(size * x[rows], drive, dt=dt), kind[0], **kind[1])
-        history = Snapshots(size * later[rows, :6], ahead[:, :6], dt=dt)
-        return model.forecast(history, inputs=ahead[:, 5:]).states.compute()[np.argsort(rows)] / size
 
-    assert relative(forecast(rows, channels, size, input_units, dt), forecast([0, 1, 2], [0, 1], 1, 1, 1)) < 1e-7
+@functools.cache
+def run_of_auto(rows, units):
+    (x,), (u,), _ = System("linear", 3, 1, 0).trajectories(150, noise=0.02)
+    units = np.reshape(units, (-1, 1))
+    model = bigdmd.fit(Snapshots((units * x)[list(rows)], u), "auto", refine=False)
+    return model.simulate(u).states.compute()[np.argsort(rows)] / units
 
 
 @settings(max_examples=3)
 @given(st.permutations(range(3)), st.lists(st.floats(1e-3, 1e3), min_size=3, max_size=3))
 def test_auto_predicts_the_same_whatever_the_unit_of_each_variable(rows, units):
-    (x,), (u,), _ = System("linear", 3, 1, 0).trajectories(150, noise=0.02)
-
-    def run(rows, units):
-        model = bigdmd.fit(Snapshots((units * x)[rows], u), "auto", refine=False)
-        return model.simulate(u).states.compute()[np.argsort(rows)] / units
-
-    assert relative(run(rows, np.c_[units]), run([0, 1, 2], 1)) < 1e-6
+    assert relative(run_of_auto(tuple(rows), tuple(units)), run_of_auto((0, 1, 2), 1)) < 1e-6
 
 
 def test_a_fixed_ridge_that_is_refined_on_white_noise_has_an_error_of_about_one():

@@ -74,6 +74,7 @@ def test_validation_data_outside_the_basis_count_against_the_model():
     assert model.report.validation_error == pytest.approx(relative(inside[:, 1:], outside[:, 1:]), rel=5e-3)
 
 
+@pytest.mark.slow
 def test_a_flow_is_forecast_and_its_new_snapshots_are_said_to_leave_the_basis():
     frames = turbulence.snapshots(700, points=48, solver_points=48).reshape(700, -1).T
     training, unseen = frames[:, :500], frames[:, 500:].astype(float)

@@ -66,6 +66,7 @@ def test_refining_takes_the_bias_of_noise_out_of_the_damping(options, seed):
 
 @pytest.mark.parametrize("complex_", [False, True])
 @pytest.mark.parametrize("matrices", [True, False])
+@pytest.mark.slow
 def test_both_ways_to_a_step_undo_noise_in_states_and_outputs(matrices, complex_, monkeypatch):
     monkeypatch.setattr(Descent, "_prefers_matrices", matrices)
     system = System("quadratic-bilinear", complex_=complex_)

@@ -9,6 +9,7 @@ from tests.runtime.apart import cluster_apart
 from tests.spectral.dense import assert_agrees, dense_spod, red_noise
 
 
+@pytest.mark.slow
 def test_a_long_record_keeps_to_the_ceiling(tmp_path):
     """Its transforms take 190 MB."""
     states = np.random.default_rng(0).standard_normal((20, 600_000), np.float32)
@@ -17,6 +18,7 @@ def test_a_long_record_keeps_to_the_ceiling(tmp_path):
     assert np.mean(result["total"]) == pytest.approx(2 * 20, rel=0.01)
 
 
+@pytest.mark.slow
 def test_workers_that_share_no_disk_transform_the_segments(tmp_path, monkeypatch):
     states = red_noise(12, 20_000)
     Snapshots(states).to_zarr(tmp_path / "run.zarr")
