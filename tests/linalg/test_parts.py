@@ -98,6 +98,7 @@ def test_a_task_is_sent_to_the_worker_that_has_kept_most_of_it():
     assert nearby.holders(kept, [(0, 10, 0, 8), (0, 20, 0, 8), (20, 30, 0, 8)]) == ["a", "b", None]
 
 
+@pytest.mark.slow
 class TestNoisyData:
     @pytest.fixture(autouse=True)
     def as_if_large(self, monkeypatch):

@@ -86,6 +86,7 @@ def test_blended_forecasts_are_covered_at_each_horizon(blended, field, snapshots
     assert np.all(np.abs(np.mean(inside, axis=(0, 1))[[1, 5, 10, 20]] - 0.9) < [0.08, 0.05, 0.05, 0.05])
 
 
+@pytest.mark.slow
 def test_chaos_is_covered_at_each_horizon():
     states = chaos.with_noise(chaos.lorenz(12_000), 0.01)
     model = bigdmd.fit(Snapshots(states[:, :6000]), "quadratic", center=True)

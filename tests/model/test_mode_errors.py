@@ -55,6 +55,7 @@ def test_two_standard_errors_hold_the_truth_and_are_not_too_wide(make, exponent)
     assert held.min() >= 17 and np.all((over_true_error > 0.6) & (over_true_error < 2))
 
 
+@pytest.mark.slow
 def test_a_nonlinear_model_has_errors_from_its_folds():
     states = chaos.with_noise(chaos.lotka_volterra(1500), 0.001)
     table = table_of(bigdmd.fit(Snapshots(states, dt=0.05), "quadratic", continuous=True))

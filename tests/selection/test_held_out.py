@@ -79,6 +79,7 @@ def searched_forecast(structure, rows, channels, size, units, dt):
     return model.forecast(history, inputs=ahead[:, 5:]).states.compute()[np.argsort(rows)] / size
 
 
+@pytest.mark.slow
 @settings(max_examples=10)
 @given(
     st.sampled_from(list(OPTIONS)),
@@ -101,6 +102,7 @@ def run_of_auto(rows, units):
     return model.simulate(u).states.compute()[np.argsort(rows)] / units
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.permutations(range(3)), st.lists(st.floats(1e-3, 1e3), min_size=3, max_size=3))
 def test_auto_predicts_the_same_whatever_the_unit_of_each_variable(rows, units):

@@ -88,6 +88,7 @@ def test_a_refinement_that_held_out_data_refuse_is_dropped():
 
 @pytest.mark.parametrize("system", [equations.lotka_volterra, equations.lorenz])
 @pytest.mark.parametrize(("noise", "options"), [(0, {}), (0, {"center": True, "scale": True}), (0.01, {})])
+@pytest.mark.slow
 def test_the_equation_behind_the_samples(system, noise, options):
     states, dt, operators = system()
     model = bigdmd.fit(Snapshots(noisy(states, noise), dt=dt), "quadratic", continuous=True, **options)

@@ -15,6 +15,7 @@ def in_other_units(data, states, inputs):
 
 
 @pytest.mark.parametrize("units", [(1, 1), (1e4, 1e-3)])
+@pytest.mark.slow
 def test_quadratic_burgers_predicts_unseen_inputs_in_any_units(units):
     model = bigdmd.fit(in_other_units(systems.burgers(carleman=False), *units), "quadratic-bilinear", 20)
     for name in ("u1", "u2"):
