@@ -24,16 +24,20 @@ def all_finite(block: np.ndarray) -> bool:
 
 
 class Finite(Matrix):
-    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error."""
+    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error.
 
-    def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str]) -> None:
+    With `holes`, NaN passes.
+    """
+
+    def __init__(self, matrix: Matrix, describe: Callable[[int, int, Any], str], *, holes: bool = False) -> None:
+        self.holes = holes
         self.parts, self.shape, self.dtype, self.wording = [matrix], matrix.shape, matrix.dtype, Wording(describe)
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = self.parts[0].read(rows, columns)
-        if _sums_will_tell.get() or all_finite(block):
+        if _sums_will_tell.get() or (not np.isinf(block).any() if self.holes else all_finite(block)):
             return block
-        bad = ~np.isfinite(block)
+        bad = np.isinf(block) if self.holes else ~np.isfinite(block)
         column = int(bad.any(axis=0).argmax())
         row = int(bad[:, column].argmax())
         raise self.wording.error(rows.start + row, columns.start + column, block[row, column])

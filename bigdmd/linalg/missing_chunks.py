@@ -15,6 +15,7 @@ from typing import Any
 from zarr.storage import LocalStore, StorePath
 
 from bigdmd.errors import Unavailable
+from bigdmd.runtime.task import current_task
 
 _requests: dict[tuple[Any, int, str], asyncio.Future[Any]] = {}
 
@@ -32,15 +33,20 @@ class GuardedPath(StorePath):
     async def get(self, prototype: Any = None, byte_range: Any = None) -> Any:
         with contextlib.suppress(FileNotFoundError):  # from a local store whose folder is not there
             if (chunk := await super().get(prototype, byte_range)) is not None or await self._sees_metadata():
-                return chunk
+                return self._noted(chunk)
         raise self._unseen()
 
     def get_sync(self, **request: Any) -> Any:
         with contextlib.suppress(FileNotFoundError):
             chunk = super().get_sync(**request)
             if chunk is not None or StorePath(self.store, self.metadata).get_sync() is not None:
-                return chunk
+                return self._noted(chunk)
         raise self._unseen()
+
+    def _noted(self, chunk: Any) -> Any:
+        if chunk is None and (absent := current_task().absent_chunks) is not None:
+            absent.add(self.path)
+        return chunk
 
     async def _sees_metadata(self) -> bool:
         if type(self.store) is LocalStore:  # far quicker than a read on one of zarr's threads

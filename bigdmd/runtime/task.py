@@ -25,10 +25,14 @@ MOST_SPARE_BYTES = 192 * 2**20
 
 @dataclass(frozen=True)
 class Task:
-    """`spare` is the memory that the task may use beyond its plan. `scratch` is there if its job can be resumed."""
+    """`spare` is the memory that the task may use beyond its plan. `scratch` is there if its job can be resumed.
+
+    If there is a set of `absent_chunks`, it is told of each chunk that a zarr store lacks.
+    """
 
     spare: float = 16 * 2**20
     scratch: Any = None
+    absent_chunks: set[str] | None = None
 
 
 _task: contextvars.ContextVar[Task] = contextvars.ContextVar("task")
