@@ -81,7 +81,7 @@ def ingest(options: Namespace) -> Result:
     else:
         print(data, flush=True)
     with connect(options.workers, options.scheduler, options.memory) as client:
-        data.to_zarr(options.output, client=client, **flags_named(options, (*_WRITING, "append", "continues")))
+        data.to_zarr(options.output, client=client, **flags_named(options, (*_WRITING, "append", "continues", "holes")))
     store = bigdmd.open_snapshots(options.output)
     return repr(store) if options.append else "", describe(store)
 
@@ -103,7 +103,7 @@ def compress(options: Namespace) -> Result:
     check_target(Folder(options.output), growing or options.overwrite)
     data = open_data(options.source, options)
     with connect(options.workers, options.scheduler, options.memory) as client:
-        resources = {**flags_named(options, _RESOURCES), "client": client}
+        resources = {**flags_named(options, _RESOURCES), "client": client, "fill": options.fill or None}
         if earlier is None:
             weights = read_weights(options, data)
             made = bigdmd.compress(data, options.state_rank, scale=options.scale, weights=weights, **resources)
@@ -162,9 +162,9 @@ def spectrum(options: Namespace) -> Result:
         for frequency in options.frequencies or ():
             welch.nearest(frequency)  # refused now, not after the long work
         resources = {**flags_named(options, _RESOURCES), "client": client}
-        if compressing:
-            weights = read_weights(options, data)
-            data = bigdmd.compress(data, options.state_rank, scale=options.scale, weights=weights, **resources)
+        if compressing or (options.fill and not isinstance(data, bigdmd.Compression)):
+            given = {"scale": options.scale, "weights": read_weights(options, data), "fill": options.fill}
+            data = bigdmd.compress(data, options.state_rank, **given, **resources)
         found = bigdmd.spectrum(data, options.segment, options.modes, **resources)
     writing = {**flags_named(options, _WRITING), "frequencies": options.frequencies, "states": options.fields}
     _save(found, options.output, **writing)
@@ -189,7 +189,7 @@ def forecast(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
     inputs = read_drive(options.drive, model, Reading(options.memory))
     history = open_data_for(model, options)
-    flags = flags_named(options, ("blend", "memory", "progress"))
+    flags = flags_named(options, ("blend", "fill", "memory", "progress"))
     result = model.forecast(
         history, options.steps, inputs, times=read_times(options.times, Reading(options.memory)), **flags
     )
@@ -206,7 +206,7 @@ def reconstruct(options: Namespace) -> Result:
 
 def score(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
-    found = model.score(open_data_for(model, options), options.horizon, memory=options.memory)
+    found = model.score(open_data_for(model, options), options.horizon, fill=options.fill, memory=options.memory)
     what = "whole runs" if options.horizon is None else f"{options.horizon:,}-step forecasts"
     facts = {"score": float(found), "states": found.states, "outputs": found.outputs, "variables": found.variables}
     return f"Relative error of {what}\n{text_table(score_facts(found))}", {**facts, "horizon": options.horizon}

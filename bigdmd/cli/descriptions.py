@@ -17,7 +17,13 @@ def describe(thing: Snapshots | Compression | Model) -> dict[str, Any]:
         return {"kind": "model", **_of_layout(reduced_of(thing).layout), **form, **thing.report.to_dict()}
     if isinstance(thing, Compression):
         record = expansion_of(thing).record
-        return {"kind": "compression", **_of_record(record), "rank": thing.rank, "error": thing.error}
+        return {
+            "kind": "compression",
+            **_of_record(record),
+            "rank": thing.rank,
+            "error": thing.error,
+            "filled": record.filled,
+        }
     return {"kind": "snapshots", **_of_record(record_of(thing))}
 
 

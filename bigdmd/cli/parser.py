@@ -57,6 +57,7 @@ def _compressing(command: argparse.ArgumentParser) -> None:
     )  # fmt: skip
     group.add_argument("--no-scale", dest="scale", action="store_const", const=False, help="not even with auto")
     group.add_argument("--weights", metavar="FILE[:NAME]", help="one for each point; or `volume`, from the mesh")
+    group.add_argument("--fill", action="store_true", help="fill values that are missing here and there")
     group.add_argument("--seed", type=int, default=0, help="of the random probes (default 0)")
     group.add_argument("--threads", type=int, metavar="N", help="default: all cores")
     group.add_argument(
@@ -129,6 +130,7 @@ def build_parser() -> argparse.ArgumentParser:
     ingest.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
     ingest.add_argument("--append", action="store_true", help="add to the store, as new trajectories")
     ingest.add_argument("--continues", action="store_true", help="with --append: go on from its last snapshot")
+    ingest.add_argument("--holes", action="store_true", help="keep missing values, for --fill to fill later")
     _reading(ingest)
     _cluster(ingest)
 
@@ -195,6 +197,10 @@ def build_parser() -> argparse.ArgumentParser:
     score.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=_SOURCE)
     score.add_argument("--horizon", type=int, metavar="H", help="of H-step forecasts; default: of one whole run")
     _reading(score)
+    for each in (forecast, score):
+        each.add_argument(
+            "--fill", action=argparse.BooleanOptionalAction, help="fill holes in the data; default: as the fit did"
+        )
 
     modes = command(
         "modes",

@@ -112,8 +112,8 @@ def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None
     if not any(block.dtype.kind in "fc" for block in blocks):
         return record
     missing = np.concatenate([_gaps_in(block, client) for block in blocks])
-    if missing.all():
-        raise BigDMDError("Every point of snapshot 0 is missing (NaN). Leave that snapshot out.")
+    if missing.all():  # the snapshot is missing, which says nothing of its points
+        return record
     return record.replace(layout=dataclasses.replace(record.layout, missing=missing)) if missing.any() else record
 
 

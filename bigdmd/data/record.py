@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.data.timing import Segment, Timing
@@ -30,6 +31,7 @@ class Record:
 
     `identify` tells their content from any other, for data that a later process can open again. `times` has the
     stamp of each column if the steps are uneven; a fit then resamples, and most of the package sees only the result.
+    `filled` is None unless their holes, if any, have been filled.
     """
 
     states: Matrix
@@ -41,6 +43,7 @@ class Record:
     identify: Callable[[], Identity | None] | None = None
     store_id: str | None = None
     times: np.ndarray | None = None
+    filled: Facts | None = None
 
     def replace(self, **changes: Any) -> Record:
         return dataclasses.replace(self, **changes)
@@ -76,16 +79,23 @@ class Record:
         """The columns that belong to Xs."""
         return self.columns_of(matrix, lambda segment: (segment.shift, segment.steps))
 
-    def checked(self, *, keep_gaps: bool = False) -> Record:
-        """The same data, refusing NaN as they are read. Masked points read as zero unless `keep_gaps`."""
+    def without_mask(self) -> Record:
+        """For data that may have holes, whose first snapshot does not tell which points are always missing."""
+        return self.replace(layout=dataclasses.replace(self.layout, missing=None))
+
+    def checked(self, *, keep_gaps: bool = False, holes: bool = False) -> Record:
+        """The same data, refusing NaN as they are read. Masked points read as zero unless `keep_gaps`.
+
+        With `holes`, any NaN in the states and outputs passes.
+        """
         where = _Locator(self.layout, self.segments, self.starts)
         states = self.states
-        if self.layout.missing is None:
-            states = Finite(states, functools.partial(where.non_finite, "states"))
+        if self.layout.missing is None or holes:
+            states = Finite(states, functools.partial(where.non_finite, "states"), holes=holes)
         else:
             states = _Masked(states, self.layout.missing, where, np.nan if keep_gaps else 0)
         inputs, outputs = (
-            Finite(matrix, functools.partial(where.non_finite, name))
+            Finite(matrix, functools.partial(where.non_finite, name), holes=holes and name == "outputs")
             for name, matrix in (("inputs", self.inputs), ("outputs", self.outputs))
         )
         return self.replace(states=states, inputs=inputs, outputs=outputs)
@@ -100,6 +110,7 @@ class Record:
             for role, names in (("inputs", layout.input_names), ("outputs", layout.output_names))
         }
         mesh = {} if layout.mesh is None else {"mesh": describe_mesh(layout.mesh)}
+        named |= filling_facts(self.filled)
         return {"states": layout.describe(), **mesh, "snapshots": snapshots, **named, "dt": str(layout.clock)}
 
     @classmethod
@@ -145,7 +156,7 @@ class _Locator:
         place = self.layout.describe_row(row) if name == "states" else f"row {row}"
         return (
             f"The {name} hold {'NaN' if np.isnan(value) else 'infinity'} in {place}, {self.snapshot(column)}. "
-            "Fill in the missing value, or split the trajectory around that snapshot."
+            + _remedy_for(name, value)
         )
 
     def unlike_mask(self, row: int, column: int, value: Any, masked: bool) -> str:
@@ -155,6 +166,17 @@ class _Locator:
             f"{self.non_finite('states', row, 0, np.nan)} That point has a value at {self.snapshot(column)}, and "
             "only points that are missing at all times are masked."
         )
+
+
+def _remedy_for(name: str, value: Any) -> str:
+    if name == "inputs":
+        return "`fill` does not invent inputs. Give the value, or split the trajectory around that snapshot."
+    if not np.isnan(value):
+        return "That is not a missing value. Correct it, or set it to NaN and use `fill`."
+    return (
+        "To have missing values filled, give fill=True (--fill) to fit, compress, score or forecast. To keep them in "
+        "a snapshot store, write it with holes=True (ingest --holes)."
+    )
 
 
 class _Masked(Matrix):

@@ -15,6 +15,7 @@ from bigdmd.data.outside_changes import adopt_added_columns, check_appendable
 from bigdmd.data.record import Record
 from bigdmd.data.timing import Timing
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.absent import absent_chunks, describe_absent
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job
@@ -33,10 +34,10 @@ def stored_dtype(name: str, dtype: np.dtype) -> np.dtype:
 
 
 class Store:
-    """A store open for adding columns. Readers see them only after `commit`."""
+    """A store open for adding columns. Readers see them only after `commit`. With `holes`, it takes NaN anywhere."""
 
-    def __init__(self, draft: Draft) -> None:
-        self.draft, earlier = draft, draft.earlier
+    def __init__(self, draft: Draft, holes: bool = False) -> None:
+        self.draft, earlier, self.holes = draft, draft.earlier, holes
         self.arrays: dict[str, TileArray] = {}
         self.timing: Timing | None = None
         self.layout: Layout | None = None
@@ -53,6 +54,7 @@ class Store:
 
         Returns the columns that are to be written, checked.
         """
+        record = record.without_mask() if self.holes else record
         if self.layout is None:
             self.layout = record.layout
             for name in ARRAYS:
@@ -74,7 +76,7 @@ class Store:
                 )
         self.precision = max(self.precision, record.precision)
         self.timing, repeated = (record.timing, 0) if self.timing is None else appended(self.timing, record, continues)
-        record = record.checked(keep_gaps=True)
+        record = record.checked(keep_gaps=True, holes=self.holes)
         return record.replace(**{name: getattr(record, name)[:, repeated:] for name in ARRAYS})
 
     def extend(self, name: str, matrix: Matrix) -> None:
@@ -85,6 +87,8 @@ class Store:
             )
 
     def add(self, record: Record, *, continues: bool = False) -> None:
+        if self.holes and (absent := absent_chunks(record.states, self.draft.job)):
+            self.draft.job.warn(describe_absent(absent, "states"))
         record = self.start(record, continues=continues)
         for name in self.arrays:
             self.extend(name, getattr(record, name))
@@ -115,7 +119,7 @@ class Store:
 
 
 @contextlib.contextmanager
-def writing_store(folder: Folder, job: Job, *, overwrite: bool, append: bool) -> Iterator[Store]:
+def writing_store(folder: Folder, job: Job, *, overwrite: bool, append: bool, holes: bool = False) -> Iterator[Store]:
     if overwrite and append:
         raise BigDMDError("Give overwrite or append, not both.")
     with contextlib.ExitStack() as stack:
@@ -125,8 +129,8 @@ def writing_store(folder: Folder, job: Job, *, overwrite: bool, append: bool) ->
             stack.enter_context(writing_lock(folder))
             with Archive.opening(folder, "snapshots") as earlier:
                 adopt_added_columns(earlier)
-                store = Store(Draft(earlier.folder, "snapshots", job, earlier))
+                store = Store(Draft(earlier.folder, "snapshots", job, earlier), holes)
         else:
-            store = Store(stack.enter_context(drafting(folder, "snapshots", overwrite, job)))
+            store = Store(stack.enter_context(drafting(folder, "snapshots", overwrite, job)), holes)
         yield store
         store.commit()

@@ -139,6 +139,7 @@ class Snapshots(Described):
         overwrite: bool = False,
         append: bool = False,
         continues: bool = False,
+        holes: bool = False,
         memory: Size | None = None,
         client: Any = None,
         progress: bool = False,
@@ -147,7 +148,8 @@ class Snapshots(Described):
         """Write a snapshot store, which appears whole or not at all.
 
         With `append` the data join an existing store as new trajectories. With `continues` as well, their
-        first snapshot follows the last one stored, at the time that its stamp gives.
+        first snapshot follows the last one stored, at the time that its stamp gives. With `holes`, missing values
+        are kept as NaN, for `fill` to fill.
         """
         if continues and not append:
             raise BigDMDError("continues=True (--continues) goes with append=True (--append).")
@@ -155,7 +157,8 @@ class Snapshots(Described):
 
         def write(job: Job) -> None:
             ready = record.replace(states=untangled(record.states, job))
-            with writing_store(Folder(path, storage_options), job, overwrite=overwrite, append=append) as store:
+            folder = Folder(path, storage_options)
+            with writing_store(folder, job, overwrite=overwrite, append=append, holes=holes) as store:
                 store.add(ready, continues=continues)
 
         run_job(write, record.states, {"memory": memory, "client": client, "progress": progress})

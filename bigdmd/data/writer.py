@@ -26,7 +26,8 @@ class SnapshotWriter:
     """Writes a store block by block, holding one column of chunks at a time. Use it in a `with` block.
 
     The store appears, or with `append` grows, when that block ends without an error. With `continues`,
-    the first block goes on from the last stored snapshot; otherwise it starts a new trajectory.
+    the first block goes on from the last stored snapshot; otherwise it starts a new trajectory. With `holes`,
+    missing values are kept as NaN, for `fill` to fill.
     """
 
     def __init__(
@@ -37,12 +38,13 @@ class SnapshotWriter:
         overwrite: bool = False,
         append: bool = False,
         continues: bool = False,
+        holes: bool = False,
         memory: Size | None = None,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
         self._dt = None if dt is None else checks.positive("dt", dt)
         self._opening = writing_store(
-            Folder(path, storage_options), Job(memory, local=True), overwrite=overwrite, append=append
+            Folder(path, storage_options), Job(memory, local=True), overwrite=overwrite, append=append, holes=holes
         )
         self._continues = continues
         self._exits = contextlib.ExitStack()

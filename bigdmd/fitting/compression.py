@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
+from bigdmd.filling.stage import drop_filled, filled_apart, wants_filling
 from bigdmd.fitting.expansion import CompressionStage, Expansion
 from bigdmd.linalg.leftover import Leftover
 from bigdmd.linalg.matrix import Elementwise
@@ -46,21 +48,29 @@ class Compression(Described):
         """‖X − V Z‖ / ‖X‖ in the Frobenius norm."""
         return self._expansion.error
 
-    def append(self, data: Snapshots, *, continues: bool = False, **resources: Any) -> Compression:
+    def append(
+        self, data: Snapshots, *, continues: bool = False, fill: bool | None = None, **resources: Any
+    ) -> Compression:
         """A compression of the old and the new data together, without reading the old.
 
         The new data are further trajectories or, with `continues`, go on from the last snapshot.
         `resources` are those of `compress`: memory, client, threads, scratch, storage_options, seed and progress.
+        `fill` is by default as it was for the old data.
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
+        if wants_filling(fill, old.filled):
+            new = filled_apart(new, resources)
         new = matched(new, old.layout, "the compression", any_step=goes_by_stamps(old.timing, new.timing, continues))
         timing, repeated = appended(old.timing, new, continues)
         if repeated == new.states.shape[1]:
             return self
         return Compression(self._expansion.extended(new, repeated, timing.settled(), None, resources))
 
-    def update(self, data: Snapshots, **resources: Any) -> Compression:
-        """The same for a store that has grown since it was compressed. Only its new snapshots are read."""
+    def update(self, data: Snapshots, *, fill: bool | None = None, **resources: Any) -> Compression:
+        """The same for a store that has grown since it was compressed. Only its new snapshots are read.
+
+        With `fill`, which is by default as it was for the old data, the old ones are read too, to fill the new from.
+        """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
         if old.store_id is None or new.store_id != old.store_id or new.starts[-1] < old.starts[-1]:
             raise BigDMDError(
@@ -69,6 +79,8 @@ class Compression(Described):
             )
         if new.starts[-1] == old.starts[-1]:
             return self
+        if wants_filling(fill, old.filled):
+            new = filled_apart(new, resources)
         new = matched(new, old.layout, "the compression", any_step=True)
         return Compression(self._expansion.extended(new, old.states.shape[1], new.timing, new.store_id, resources))
 
@@ -106,6 +118,7 @@ class Compression(Described):
                 segments=[segment._asdict() for segment in record.segments],
                 precision=record.precision,
                 source=record.store_id,
+                filled=record.filled,
                 lost=expansion.lost,
                 leftover_norm=leftover and leftover.norm,
                 tolerance=expansion.tolerance,
@@ -130,7 +143,7 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
             samples = (archive.lazy_if_large(name) for name in ("leftover_rows", "leftover_columns"))
             leftover = Leftover(next(samples), next(samples), metadata["leftover_norm"])
         expansion = Expansion(
-            Record.load(archive, "coefficients").replace(store_id=metadata["source"]),
+            Record.load(archive, "coefficients").replace(store_id=metadata["source"], filled=metadata.get("filled")),
             archive.lazy_if_large("basis"),
             archive.array("singular_values")[0],
             archive.lazy_if_large("multiplier") if "multiplier" in archive else None,
@@ -149,6 +162,7 @@ def compress(
     *,
     scale: Any = False,
     weights: Any = None,
+    fill: bool = False,
     memory: Size | None = None,
     client: Any = None,
     threads: int | None = None,
@@ -160,10 +174,12 @@ def compress(
     """Compress once, then fit any structure, rank or tolerance from the result. The arguments are `fit`'s."""
     record = record_of(data, client=client)
     state_rank = None if state_rank is None else checks.whole("state_rank", state_rank)
-    stage = CompressionStage.of(record, state_rank, scale, weights)
+    stage = dataclasses.replace(CompressionStage.of(record, state_rank, scale, weights), fill=wants_filling(fill))
 
     def compressed(job: Job) -> Compression:
-        return Compression(stage.run_alone(job, "lower `state_rank`").lasting(job))
+        expansion = stage.run_alone(job, "lower `state_rank`").lasting(job)
+        drop_filled(job)
+        return Compression(expansion)
 
     return run_job(compressed, record.states, resources_among(locals()))
 

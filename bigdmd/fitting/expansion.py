@@ -15,11 +15,13 @@ from typing import Any
 import numpy as np
 
 from bigdmd import version
+from bigdmd.data.holes import of_both, rounding_of
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import Resampling, resampled
 from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.timing import Timing
 from bigdmd.errors import BigDMDError
+from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting import scaling
 from bigdmd.linalg.factor import Factorization, doubt_about
 from bigdmd.linalg.gram import LeftVectors
@@ -189,6 +191,9 @@ class Expansion:
         copies = {name: store_along_long_side(part, job, f"joined-{name}") for name, part in parts.items()}
         precision = max(old.precision, added.precision)
         record = old.with_timing(added.timing).replace(**copies, precision=precision, store_id=added.store_id)
+        both = of_both(old.filled, added.filled, (old.states.shape[1], added.states.shape[1]))
+        is_of_whole_store = added.store_id and added.filled  # as after an update
+        record = record.replace(filled=added.filled if is_of_whole_store else both)
         details = (multiplier, math.hypot(self.lost, found.error), request.tolerance, self.state_rank)
         leftover = self._joined_leftover(found.leftover, added.states.shape[1], job)
         watched = None
@@ -214,7 +219,7 @@ class CompressionStage:
     """A compression that is planned but not yet run. If `uncut`, its basis widens for as long as the data need.
 
     With `defer`, the basis may be a `LeftVectors`, of which the caller computes only the combinations that it needs.
-    A job's second compression has a `prefix` for its scratch.
+    A job's second compression has a `prefix` for its scratch. With `fill`, the record's holes are filled first.
     """
 
     record: Record
@@ -225,6 +230,7 @@ class CompressionStage:
     uncut: bool = False
     defer: bool = False
     prefix: str = ""
+    fill: bool = False
     warns_if_cut: bool = True
 
     @classmethod
@@ -239,17 +245,20 @@ class CompressionStage:
 
     def task_bytes(self, job: Job) -> int:
         row_statistics = 48 * self.record.layout.size * self.reweighted
-        return max(self.request.tiling(self.record.states, job).task_bytes, row_statistics)
+        filling = FillingStage(self.record).task_bytes(job) if self.fill else 0
+        return max(self.request.tiling(self.record.states, job).task_bytes, row_statistics, filling)
 
     def scratch_bytes(self, job: Job) -> int:
         record = self.record
         signals = 2 * (record.inputs.nbytes + record.outputs.nbytes) + 8 * record.layout.size * self.reweighted
+        signals += FillingStage(record).scratch_bytes(job) if self.fill else 0
         return self.request.leading_scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
 
     def identify(self, job: Job) -> Identity | None:
         if self.record.identify is None or (data := self.record.identify()) is None:
             return None
         digest = hashlib.sha256(repr((version.VERSION, data.fingerprint, self.request, self.uncut, job.seed)).encode())
+        digest.update(b"fill" * self.fill)
         for label, given in (("scale", self.scale), ("weights", self.weights)):
             by_value = given is None or not scaling.is_on(given) or (label == "scale" and scaling.needs_a_pass(given))
             digest.update(repr(given).encode() if by_value else scaling.per_row(given, self.record.layout, label).data)
@@ -260,7 +269,11 @@ class CompressionStage:
         task_bytes, remote = self.task_bytes(job), self.record.states.remote
         job.require(task_bytes, "This compression", remedy)
         job.reserve_scratch(self.scratch_bytes(job), task_bytes, lambda: self.identify(job), remote=remote)
-        return self.run(job)[0]
+        return self.filled(job).run(job)[0]
+
+    def filled(self, job: Job) -> CompressionStage:
+        """The same for the record without its holes. `drop_filled` frees the scratch space that this takes."""
+        return dataclasses.replace(self, record=FillingStage(self.record).run(job), fill=False) if self.fill else self
 
     def run(self, job: Job) -> tuple[Expansion, Matrix]:
         """The compression, and the matrix that it approximates."""
@@ -276,6 +289,8 @@ class CompressionStage:
             del column
         states = weighted(states, multiplier)
         request, passes = self.request, int(scaling.needs_a_pass(self.scale))
+        if (rounding := rounding_of(record.filled)) > request.tolerance:
+            request = dataclasses.replace(request, tolerance=rounding, cut=rounding)
         found = _factor(states, request, job, name, uncut=self.uncut, defer=self.defer)
         if _hidden_by_an_offset(found, request):
             passes += found.passes

@@ -49,6 +49,7 @@ class Options:
     bounded: bool | None = None
     feedthrough: bool | None = None
     input_scales: list[float] | None = None
+    fill: bool = False
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -70,8 +71,8 @@ class Options:
             for name in names:
                 if (value := getattr(self, name)) is not None:
                     setattr(self, name, check(name, value))
-        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough"):
-            may_be_open = name not in ("stable", "continuous")
+        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough", "fill"):
+            may_be_open = name not in ("stable", "continuous", "fill")
             if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and may_be_open):
                 raise BigDMDError(f"{name} must be True or False, not {value!r}.")
         if self.input_scales is not None:

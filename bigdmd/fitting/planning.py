@@ -12,9 +12,10 @@ from bigdmd.data.alignment import matched
 from bigdmd.data.one_state import input_matrix_from
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling, on_steps_of
-from bigdmd.data.snapshots import record_of
+from bigdmd.data.snapshots import record_of, snapshots_of
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
+from bigdmd.filling.stage import MOST_READS, FillingStage
 from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, expansion_of
 from bigdmd.fitting.expansion import CompressionStage, request_for, state_rank_cap
@@ -98,7 +99,7 @@ class Problem:
     """A fit's data and options, and the decisions that follow from their shapes alone."""
 
     def __init__(self, data: Any, options: Options, client: Any = None) -> None:
-        self.asked = options
+        self.data, self.asked = data, options
         if options.structure == "auto":  # it starts from the simplest
             options = dataclasses.replace(options, structure="linear", center=options.center is not False)
         self.options = options
@@ -126,7 +127,14 @@ class Problem:
             request = request_for(self.cap, self.tolerance, self._directions_needed())
             defer = options.validation is None and options.B is None  # those are projected on the whole basis
             self.stage = CompressionStage(
-                record, request, options.state_rank, options.scale, options.weights, self.direct, defer
+                record,
+                request,
+                options.state_rank,
+                options.scale,
+                options.weights,
+                self.direct,
+                defer,
+                fill=options.fill,
             )
 
     @property
@@ -141,6 +149,16 @@ class Problem:
     @property
     def lift_shape(self) -> tuple[int, int]:
         return width_of(self.terms, self.sizes, distinct=False), self.record.steps
+
+    def filled(self, job: Job) -> Problem:
+        """The same with the holes of the data and of `validation` filled, which also settles their masks."""
+        if not self.asked.fill:
+            return self
+        data = snapshots_of(self.stage.filled(job).record) if self.stage else self.data
+        held = None
+        if self.asked.validation is not None:
+            held = snapshots_of(FillingStage(record_of(self.asked.validation), "validation-").run(job))
+        return Problem(data, dataclasses.replace(self.asked, fill=False, validation=held), job.client or False)
 
     def varied(self, **changes: Any) -> Problem:
         """With other options for what follows the compression."""
@@ -196,6 +214,7 @@ class Problem:
         if self.options.validation is None:
             return None
         held = record_of(self.options.validation, "validation", client)
+        held = held.without_mask() if self.options.fill else held
         held = matched(held, self.record.layout, "the training data", optional=["outputs"])
         if held.times is None and any(segment.steps < 1 for segment in held.segments):
             raise BigDMDError("validation has too few snapshots: each trajectory needs at least 2.")
@@ -267,6 +286,8 @@ class Problem:
             scratch += _AUTO_LIFTS * self.varied(structure="quadratic", delays=0)._lift_needs(job)[1]  # noqa: SLF001
         if (record := self.record).times is not None:
             scratch += (self.cap + self.sizes.inputs + record.outputs.shape[0]) * record.steps * self.dtype.itemsize
+        if self.options.fill and self.validation is not None:
+            scratch += FillingStage(self.validation).scratch_bytes(job)
         if self.stage is not None:
             compressions = 1 + (self.asked.scale is None and len(self.record.layout.variables) > 1)
             return max(task_bytes, self.stage.task_bytes(job)), scratch + compressions * self.stage.scratch_bytes(job)
@@ -286,7 +307,7 @@ class Problem:
             bands, staged = len(tiling.bands), tiling.staged
             fewest = 1 + scaling.needs_a_pass(self.options.scale) + self.direct
             more = 0 if staged or self.direct else most_reads(self.record.states.shape, self.stage.request) - 1
-            passes = (fewest, fewest + more)
+            passes = (fewest + self.options.fill, fewest + more + MOST_READS * self.options.fill)
         return Plan(
             self.lift_shape,
             self.lift_shape[0] * self.lift_shape[1] * self.dtype.itemsize,

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.display import Described, count_of_steps
 
 SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
@@ -55,6 +56,7 @@ class FitReport(Described):
     input_scales: list[float] | None = None
     interval_coverage: list[float] = field(default_factory=list)
     resampling_error: float | None = None
+    filled: Facts | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
@@ -68,6 +70,7 @@ class FitReport(Described):
             "" if self.one_step_output_error is None else f" in states, {self.one_step_output_error:.2e} in outputs"
         )
         facts = {
+            **filling_facts(self.filled),
             "method": f"{self.method}; {self.state_rank:,} directions kept, error {self.compression_error:.1e}",
             "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,}, cut at p = {self.lift_rank:,}",
             "regularisation": ", ".join(settings),
@@ -85,6 +88,8 @@ class FitReport(Described):
             facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
         if len(self.validation_errors) > 1:
             facts["held-out error"] += f" (the worst fold has {max(self.validation_errors):.2e})"
+        if self.filled and self.validation_error is not None:
+            facts["held-out error"] += "; filled values count as data, which may flatter it"
         if self.horizon is not None:
             facts["horizon"] = count_of_steps(self.horizon)
         if self.horizon_errors:

@@ -21,6 +21,7 @@ from bigdmd.model.run_times import RunTimes
 from bigdmd.model.saving import read_model, write_model
 from bigdmd.model.scoring import Score, compare, score_forecasts
 from bigdmd.model.terms import OPERATORS
+from bigdmd.model.with_holes import history_for
 from bigdmd.names import abridge
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -220,6 +221,7 @@ class Model(Described):
         *,
         times: Any = None,
         blend: bool | None = None,
+        fill: bool | None = None,
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
@@ -231,7 +233,8 @@ class Model(Described):
         forecast at those instead.
 
         Where held-out data showed a clear gain, the states also draw on up to four of the latest snapshots.
-        `blend=False` gives the reduced model alone.
+        `blend=False` gives the reduced model alone. With `fill`, which is by default as it was for the fit, holes in
+        the latest snapshots are filled from the whole history.
         """
         if not (blend is None or isinstance(blend, bool | np.bool_)):
             raise BigDMDError(f"blend must be True or False, not {blend!r}.")
@@ -239,7 +242,9 @@ class Model(Described):
         job, record = Job(memory, local=True, progress=progress), record_of(history, "history")
         clock = forecasting.clock_after(record, layout.clock)
         blends = model.blend is not None and (blend is None or bool(blend))
-        record = forecasting.checked_history(record, self._frame, job, blends=blends)
+        record = forecasting.checked_history(
+            history_for(report, self._frame, record, fill, job), self._frame, job, blends=blends
+        )
         asked = None if times is None else RunTimes.of(times, steps, clock)
         if asked is None:
             inputs = driving.with_constants_held(inputs, layout, steps)
@@ -283,15 +288,19 @@ class Model(Described):
         starts = self._reduced.starts(lists.get("x0", absent), job)
         return self._reduced.runs(lists.get("inputs", absent), starts, steps, self._training.steps, self._frame, job)
 
-    def score(self, data: Snapshots, horizon: int | None = None, *, memory: Size | None = None) -> Score:
+    def score(
+        self, data: Snapshots, horizon: int | None = None, *, fill: bool | None = None, memory: Size | None = None
+    ) -> Score:
         """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
 
         With `horizon`, that at the end of forecasts of so many steps, from starts all along the data, blended as
         `forecast` does. A model with delays starts after the snapshots that it needs, and those do not count.
+        With `fill`, which is by default as it was for the fit, runs start from filled values, and only known ones
+        count in the error.
         """
         if horizon is None:
-            return compare(self._reduced, data, memory).score
-        return score_forecasts(self._reduced, data, checks.whole("horizon", horizon), memory)
+            return compare(self._reduced, data, memory, fill=fill).score
+        return score_forecasts(self._reduced, data, checks.whole("horizon", horizon), memory, fill)
 
     def save(
         self,

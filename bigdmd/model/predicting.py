@@ -13,9 +13,10 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from bigdmd.data.alignment import matched
 from bigdmd.data.record import Record
-from bigdmd.data.resampling import on_steps_of
+from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
+from bigdmd.filling.stage import states_with_holes
 from bigdmd.linalg.blocks import split
 from bigdmd.linalg.matrix import (
     Dense,
@@ -37,6 +38,7 @@ from bigdmd.model.history import after_delays, reduced_at
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
 from bigdmd.model.windows import OngoingRuns, Windows, portions
+from bigdmd.model.with_holes import filled_for
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
@@ -48,13 +50,25 @@ _STEPS_OF_ANY_RUN = 3
 
 
 class Aligned:
-    """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take."""
+    """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take.
 
-    def __init__(self, model: ReducedModel, data: Snapshots, job: Job) -> None:
-        whole = matched(record_of(data), model.layout, "the model", optional=["outputs"])
+    Where holes were filled at even steps, `measured` has the same columns with those still NaN. Otherwise it is `record`.
+    """
+
+    def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
+        given = record_of(data)
+        filled = filled_for(model.report, given, fill, job)
+        whole = matched(filled, model.layout, "the model", optional=["outputs"])
+        is_resampled = needs_resampling(whole, model.layout.clock)
         whole = on_steps_of(model.layout.clock, _quick_to_read(whole, job).checked(), job)
         self.frame, self.whole = model.frame, with_inputs_ahead(whole) if model.feedthrough else whole
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
+        self.measured = self.record
+        if filled is not given and filled.filled and not is_resampled:
+            measured = filled.replace(states=states_with_holes(given), outputs=given.outputs)
+            measured = _quick_to_read(matched(measured, model.layout, "the model", optional=["outputs"]), job)
+            measured = with_inputs_ahead(measured) if model.feedthrough else measured
+            self.measured = after_delays(measured, model.delay_count)[0]
 
     def in_whole(self, spans: Spans) -> Spans:
         """Where some columns of `record` are in `whole`."""

@@ -32,6 +32,7 @@ from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
 from bigdmd.model.results import Run
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, is_linear, to_coefficients
+from bigdmd.model.with_holes import history_for
 from bigdmd.runtime.job import Job
 
 
@@ -170,7 +171,9 @@ class ReducedModel:
             if state is None:
                 return self.training.start
             if isinstance(state, Snapshots):
-                history = checked_history(record_of(state), self.frame, job)
+                history = checked_history(
+                    history_for(self.report, self.frame, record_of(state), None, job), self.frame, job
+                )
                 snapshot, start = history.states[:, history.states.shape[1] - 1 :], self.state_after(history, job)
             elif self.delay_count:
                 raise BigDMDError(

@@ -81,21 +81,23 @@ def relative(squared_error: float, squared_norm: float) -> float:
 class _Tally:
     """The squared errors and the squared data so far: (2, variables) of the states, and the two of the outputs."""
 
-    def __init__(self, model: ReducedModel, record: Record, job: Job) -> None:
-        self.model, self.record, self.job = model, record, job
+    def __init__(self, model: ReducedModel, aligned: Aligned, job: Job) -> None:
+        record = aligned.record
+        self.model, self.record, self.known, self.job = model, record, aligned.measured, job
         self.has_outputs = bool(model.output_names and record.outputs.shape[0])
         self.of_variables, self.of_outputs = np.zeros((2, len(model.layout.variables))), np.zeros(2)
 
     def add(self, prediction: Prediction) -> Compared:
         predicted = prediction.blended or self.model.frame.decode(prediction.reduced, gaps=False)
-        states, copies = Selection(self.record.states, prediction.columns), BLEND_COPIES if prediction.blended else 6
+        states, copies = Selection(self.known.states, prediction.columns), BLEND_COPIES if prediction.blended else 6
         by_variable, by_column = squared_errors(predicted, states, self.model.layout, self.job, copies)
         self.of_variables += by_variable
         if not self.has_outputs:
             return Compared(self.record, prediction, by_column)
         measured = Selection(self.record.outputs, prediction.steps).load()
+        known = measured if self.known is self.record else Selection(self.known.outputs, prediction.steps).load()
         errors, norms = (
-            np.square(np.abs(values), dtype=float).sum(axis=0) for values in (prediction.outputs - measured, measured)
+            _known_squares(values, known).sum(axis=0) for values in (prediction.outputs - measured, measured)
         )
         self.of_outputs += errors.sum(), norms.sum()
         return Compared(self.record, prediction, by_column, measured, errors)
@@ -134,27 +136,30 @@ def compare(
     memory: Size | None,
     watch: Callable[[Compared], None] = lambda _: None,
     later_bytes: int = 0,
+    fill: bool | None = None,
 ) -> Comparison:
     """Of whole runs. `watch` sees each window in turn, and `later_bytes` are what the caller will need afterwards."""
     with Job(memory, local=True) as job:
-        aligned = Aligned(model, data, job)
+        aligned = Aligned(model, data, job, fill)
         record = aligned.record
         longest = max((segment.steps for segment in record.segments if not segment.paired), default=0)
-        windows, tally = Windows(model, record, job, longest, later_bytes), _Tally(model, record, job)
+        windows, tally = Windows(model, record, job, longest, later_bytes), _Tally(model, aligned, job)
         for prediction in along_trajectories(aligned, windows):
             watch(tally.add(prediction))
     state_power = tally.of_variables[1].sum() / record.states.shape[1]
     return Comparison(record, tally.score(), state_power, tally.of_outputs[1] / max(1, record.steps))
 
 
-def score_forecasts(model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None) -> Score:
+def score_forecasts(
+    model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None, fill: bool | None = None
+) -> Score:
     """Of the last state and the last outputs of runs of `horizon` steps."""
     with Job(memory, local=True) as job:
-        aligned = Aligned(model, data, job)
+        aligned = Aligned(model, data, job, fill)
         record = aligned.record
         groups = _start_groups(record, horizon, _affordable_starts(model, horizon))
         count, blown = sum(length(span) for span, _ in groups), 0
-        windows, tally = Windows(model, record, job, count * horizon), _Tally(model, record, job)
+        windows, tally = Windows(model, record, job, count * horizon), _Tally(model, aligned, job)
         for prediction in forecasts(aligned, groups, horizon, windows):
             blown += int(np.isnan(prediction.reduced[0]).sum())
             tally.add(prediction)
@@ -193,11 +198,18 @@ def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, 
     return groups
 
 
+def _known_squares(values: np.ndarray, data: np.ndarray) -> np.ndarray:
+    """The squared sizes, with zero where the data have a hole."""
+    squares = np.square(np.abs(values), dtype=float)
+    squares[np.isnan(data)] = 0
+    return squares
+
+
 def _squares(predicted: Matrix, edges: np.ndarray, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     """(2, variables + columns): the squared error and the squared data, summed both ways."""
     sums = np.zeros((2, len(edges) - 1 + predicted.shape[1]))
     for total, values in zip(sums, (predicted.read(rows, columns) - block, block), strict=True):
-        squares = np.square(np.abs(values), dtype=float)
+        squares = _known_squares(values, block)
         total[len(edges) - 1 :][columns] = squares.sum(axis=0)
         for variable, _, inside in overlaps(edges, rows):
             total[variable] = squares[inside].sum()

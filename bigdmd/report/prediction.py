@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import count_of_steps
+from bigdmd.filling.stage import filled_apart
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import Score, compare
@@ -46,6 +47,8 @@ def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
     blank_figure()  # loads Matplotlib, so that the ceiling counts it
     reduced = reduced_of(model)
     excerpts = excerpts_for(reduced, record_of(data))
+    if excerpts is not None and model.report.filled is not None:  # an excerpt is too short to be filled from
+        excerpts = excerpts_for(reduced, filled_apart(record_of(data), {"memory": memory, "client": False}))
     found = _by_whole_runs(reduced, data, memory) if excerpts is None else _by_forecasts(reduced, excerpts, memory)
     release_freed()
     return found

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.lifting import Lift
 from bigdmd.fitting.regression import Regression
@@ -71,6 +72,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         size, lift_shape[0] = form.coordinates, width_of(form.terms, form.sizes, distinct=False)
         states = regression.sample(solved_form)[0][: form.sizes.states]
         spread = stack_triangles([states.T]).T * math.sqrt(record.steps / regression.steps)
+    filling_reads = FillingStage.reads(coordinates.expansion.record.filled)
     report = FitReport(
         method="direct" if problem.direct else "compressed",
         lift_shape=lift_shape,
@@ -82,7 +84,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         data_singular_values=data_values,
         state_rank=size,
         compression_error=0.0 if problem.direct else coordinates.error_with(size),
-        passes=coordinates.expansion.passes + problem.direct if problem.stage else 0,
+        passes=coordinates.expansion.passes + problem.direct + filling_reads if problem.stage else 0,
         **dataclasses.asdict(penalty),
         input_scales=lifter.input_scales if form.delays is None else None,
         one_step_error=_one_step_error(coordinates, form.coordinates, form.newest(misfit.states.T)),
@@ -90,6 +92,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         spectral_radius=spectral_radius(dynamics.linear_part, form.dt),
         excitation={name: float(shares.mean()) for name, shares in leverage.items()},
         refinement=choice.refinement,
+        filled=coordinates.expansion.record.filled,
     )
     kept = form.sizes.inputs + form.coordinates
     envelope = Envelope(lift.envelope.low[:, :kept], lift.envelope.high[:, :kept], form.sizes.inputs)

@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdmd.data.snapshots import Snapshots
+from bigdmd.filling.stage import drop_filled
 from bigdmd.fitting.compression import Compression
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.planning import Plan, Problem
@@ -45,6 +46,7 @@ def fit(
     center: bool | None = None,
     scale: Any = None,
     weights: Any = None,
+    fill: bool = False,
     method: str = "auto",
     state_rank: int | None = None,
     memory: Size | None = None,
@@ -66,6 +68,8 @@ def fit(
     default, as long as the data can be predicted. A nonlinear model that was chosen so is `bounded`: no run of it
     can blow up.
 
+    `fill=True` fills the values that are missing here and there, and reports the error of that.
+
     `memory` is a ceiling on the peak resident memory of this process, or of each worker of `client`.
     docs/reference.md describes every argument.
     """
@@ -80,7 +84,9 @@ def _fitted(problem: Problem, job: Job) -> Model:
     task_bytes, scratch_bytes = problem.needs(job)
     stage, remote = problem.stage, problem.record.states.remote
     job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)
-    return Pipeline(problem, job).run()
+    model = Pipeline(problem.filled(job), job).run()
+    drop_filled(job)
+    return model
 
 
 def plan(data: Snapshots | Compression, structure: str = "linear", rank: int | None = None, **arguments: Any) -> Plan:

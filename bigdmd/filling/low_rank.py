@@ -1,0 +1,161 @@
+"""A matrix of low rank that fits the known values of another, by alternating least squares."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.linalg.householder import norm
+from bigdmd.linalg.matrix import adjoint
+
+_MOST_STEPS = 60
+# A fit is solved until its own error is this share of the one that the noise causes.
+_SOLVED = 0.1
+# Data that are matched this closely, relative to their size, count as matched exactly.
+EXACT = 3e-7
+# Single precision, which is twice as fast, takes a fit so far from where it starts.
+_REACH_OF_SINGLE = 2e-6
+
+
+@dataclass(frozen=True)
+class Vectors:
+    """Orthonormal rows, with the ridge on the coefficient of each, and the share of a row's norm that is noise."""
+
+    rows: np.ndarray
+    ridge: np.ndarray
+    noise: float
+
+    def coefficients(self, values: np.ndarray, known: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
+        """The ridge regression of each row's known values. `values` is zero elsewhere."""
+        rank, width = self.rows.shape
+        enough = (_SOLVED * self.noise) ** 2 * rank / width * _dots(values, values)
+        if start is None:
+            return self._solve(values @ adjoint(self.rows), known, enough)
+        misfit = _left_of(values, known, start @ self.rows)
+        return start + self._solve(misfit @ adjoint(self.rows) - self.ridge * start, known, enough)
+
+    def _solve(self, target: np.ndarray, known: np.ndarray, enough: np.ndarray) -> np.ndarray:
+        """All the rows' normal equations at once, by conjugate gradients, until the squared residual is `enough`.
+
+        The vectors are nearly orthogonal on the known values too, so a few steps do.
+        """
+        sizes = np.sqrt(_dots(target, target))
+        sizes[sizes == 0] = 1
+        enough = np.maximum(enough / sizes**2, _REACH_OF_SINGLE**2)
+        single = np.complex64 if target.dtype.kind == "c" else np.float32
+        rows, ridge, mask = self.rows.astype(single), self.ridge.astype(np.float32), known.astype(np.float32)
+        diagonal = ridge + (mask @ np.ones((mask.shape[1], 1), np.float32) + 1) / mask.shape[1]
+        residual = (target / sizes[:, None]).astype(single)
+        solution, direction, active = np.zeros_like(residual), residual / diagonal, np.arange(len(target))
+        product = _dots(residual, direction)
+        for _ in range(_MOST_STEPS):
+            going = _dots(residual, residual) > enough[active]
+            if not going.any():
+                break
+            if going.mean() < 3 / 4:
+                active, residual, direction, product, mask, diagonal = (
+                    each[going] for each in (active, residual, direction, product, mask, diagonal)
+                )
+                going = going[going]
+            image = direction @ rows
+            image *= mask
+            image = image @ adjoint(rows) + ridge * direction
+            step = _ratios(going * product, _dots(direction, image))
+            solution[active] += step * direction
+            residual -= step * image
+            earlier, product = product, _dots(residual, residual / diagonal)
+            direction = residual / diagonal + _ratios(going * product, earlier) * direction
+        return np.asarray(solution * sizes[:, None])
+
+
+def _left_of(values: np.ndarray, known: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+    """What an estimate leaves of the known values, in the estimate's own memory."""
+    estimate *= known
+    return np.subtract(values, estimate, out=estimate)
+
+
+def _dots(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("ij,ij->i", first.conj() if first.dtype.kind == "c" else first, second).real)
+
+
+def _ratios(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
+    return np.asarray(np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)[:, None])
+
+
+@dataclass(frozen=True)
+class Factors:
+    """left @ diag(values) @ right, as an SVD, for a matrix with no more columns than rows.
+
+    `noise` is the standard deviation of what that leaves of a known value.
+    """
+
+    left: np.ndarray
+    values: np.ndarray
+    right: np.ndarray
+    noise: float
+
+    @classmethod
+    def none_of(cls, data: np.ndarray, known: np.ndarray) -> Factors:
+        left, right = data[:, :0], data[:0]
+        return cls(left, np.zeros(0), right, norm(data) / math.sqrt(max(1, known.sum())))
+
+    @property
+    def rank(self) -> int:
+        return len(self.values)
+
+    @property
+    def is_exact(self) -> bool:
+        return self._relative_noise <= EXACT
+
+    @property
+    def _relative_noise(self) -> float:
+        size = norm(self.values) / math.sqrt(len(self.left) * self.right.shape[1])
+        return self.noise / (math.hypot(size, self.noise) or 1.0)
+
+    @property
+    def vectors(self) -> Vectors:
+        """The right ones. Each ridge is the noise's variance over that of the coefficient."""
+        return Vectors(self.right, len(self.left) * (self.noise / self.values) ** 2, max(self._relative_noise, EXACT))
+
+    def product(self) -> np.ndarray:
+        return np.asarray((self.left * self.values) @ self.right)
+
+    def widened(self, data: np.ndarray, known: np.ndarray, rank: int, random: np.random.Generator) -> Factors:
+        """With the leading directions of what is left of the known values, up to this rank."""
+        misfit, added = _left_of(data, known, self.product()), rank - self.rank
+        basis = misfit @ random.standard_normal((data.shape[1], added + 4))
+        for _ in range(2):
+            basis = np.linalg.qr(misfit @ (adjoint(misfit) @ basis))[0]
+        new = _as_svd(basis, adjoint(basis) @ misfit / known.mean(), self.noise)
+        left = np.hstack([self.left * self.values, (new.left * new.values)[:, :added]])
+        basis, triangle = np.linalg.qr(left)
+        return _as_svd(basis, triangle @ np.vstack([self.right, new.right[:added]]), self.noise)
+
+    def improved(self, data: np.ndarray, known: np.ndarray) -> Factors:
+        """After fitting each row and then each column.
+
+        It drops the directions that are no larger than noise would give, before the fit or after. Such a one may lie
+        mostly in the holes, where no known value holds it in check.
+        """
+        fitted = self._transposed_fit(data, known)._transposed_fit(data.T, known.T)  # noqa: SLF001
+        count = int(known.sum())
+        freedom = max(count - fitted.rank * (sum(data.shape) - fitted.rank), count / 10)
+        noise = norm(_left_of(data, known, fitted.product())) / math.sqrt(freedom)
+        kept = fitted.values > max(noise, self.noise) * sum(map(math.sqrt, data.shape))
+        kept[:1] = True
+        return Factors(fitted.left[:, kept], fitted.values[kept], fitted.right[kept], noise)
+
+    def _transposed_fit(self, data: np.ndarray, known: np.ndarray) -> Factors:
+        coefficients = self.vectors.coefficients(data, known, self.left * self.values)
+        return _as_svd(self.right.T, coefficients.T, self.noise)
+
+
+def _as_svd(basis: np.ndarray, coefficients: np.ndarray, noise: float) -> Factors:
+    """Of basis @ coefficients, for an orthonormal basis, without the directions that hold only rounding."""
+    across, triangle = np.linalg.qr(adjoint(coefficients))
+    rotation, values, turn = np.linalg.svd(adjoint(triangle), full_matrices=False)
+    right = turn @ adjoint(across)
+    kept = values > EXACT**2 * values[:1].sum()
+    return Factors(basis @ rotation[:, kept], values[kept], right[kept], noise)

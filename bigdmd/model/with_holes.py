@@ -1,0 +1,43 @@
+"""Data with holes that a model is run from, or compared with."""
+
+from __future__ import annotations
+
+import dataclasses
+
+import numpy as np
+
+from bigdmd.data.alignment import matched
+from bigdmd.data.record import Record
+from bigdmd.data.trajectory import SIGNALS
+from bigdmd.filling.stage import filled_apart, states_with_holes, wants_filling
+from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.matrix import Filled, Matrix
+from bigdmd.model.blend import LATEST
+from bigdmd.model.fit_report import FitReport
+from bigdmd.model.frame import Frame
+from bigdmd.runtime.job import Job
+
+
+def filled_for(report: FitReport, record: Record, fill: bool | None, job: Job) -> Record:
+    """With its holes filled if `fill` says so or, by default, if the model was fitted with `fill`."""
+    if not wants_filling(fill, report.filled) or record.filled is not None:
+        return record
+    return filled_apart(record, {"memory": job.ceiling, "client": False, "progress": job.progress})
+
+
+def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | None, job: Job) -> Record:
+    """The same, but only if there is a hole among the last snapshots, which are all that a run draws on."""
+    if not wants_filling(fill, report.filled):
+        return history
+    layout = dataclasses.replace(history.layout, missing=None, output_names=())
+    history = history.replace(layout=layout, outputs=Filled((0, history.states.shape[1]), 0))
+    ordered = matched(history.replace(states=states_with_holes(history)), frame.layout, "the model", optional=SIGNALS)
+    count = min(max(LATEST, 1 + (frame.delays.count if frame.delays else 0)), history.segments[-1].columns)
+    masked = 0 if frame.layout.missing is None else int(frame.layout.missing.sum())
+    if _nan_count(ordered.states[:, ordered.states.shape[1] - count :], job) <= masked * count:
+        return history
+    return filled_for(report, history, True, job)
+
+
+def _nan_count(matrix: Matrix, job: Job) -> int:
+    return int(Sweep(matrix, job).run("Looking for holes", lambda block, *_: np.isnan(block).sum(), sum))
