@@ -16,7 +16,7 @@ from statistics import median
 from typing import NamedTuple
 
 import bigdmd
-from scripts.measure import contenders, fields, forecasts, spod, tones, trust
+from scripts.measure import contenders, fields, forecasts, holes, spod, tones, trust
 from scripts.measure.processes import ROOT
 
 EARLIER = "becdb33"
@@ -177,7 +177,7 @@ def speeds(options, folder):
 
 def main():
     parts = {"speeds": speeds, "fields": fields.show, "forecasts": forecasts.show, "trust": trust.show}
-    parts |= {"spectrum": spod.show, "tones": tones.show}
+    parts |= {"spectrum": spod.show, "tones": tones.show, "holes": holes.show}
     parser = argparse.ArgumentParser(prog="scripts/bench", description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--rounds", type=int, default=5)

@@ -66,11 +66,9 @@ def dense_rounds(states, rank, rounds=3):
         squares, vectors = np.linalg.eigh(current.T @ current)
         noise = squares[:-rank].sum() / current.size
         ridge, vectors = np.diag(noise * len(states) / squares[-rank:]), vectors[:, -rank:]
-        for row, values, seen in zip(current, states, known, strict=True):
+        for row, target, seen in zip(current, np.nan_to_num(states) @ vectors, known, strict=True):
             unseen = vectors[~seen]
-            row[~seen] = unseen @ np.linalg.solve(
-                np.eye(rank) - unseen.T @ unseen + ridge, values[seen] @ vectors[seen]
-            )
+            row[~seen] = unseen @ np.linalg.solve(np.eye(rank) - unseen.T @ unseen + ridge, target)
         yield current
 
 
@@ -80,15 +78,15 @@ def error_in(holes, estimate, truth):
     return np.linalg.norm((estimate - truth)[holes]) / np.linalg.norm(fluctuation[holes])
 
 
-def accuracy_rows(name, clean, noisy, rank):
+def accuracy_rows(name, clean, noisy, rank=None):
     for pattern, draw in PATTERNS.items():
         holes = draw(clean.shape, np.random.default_rng(1))
         states = np.where(holes, np.nan, noisy)
         ours, facts = filled(states)
-        dense = min(error_in(holes, each, clean) for each in dense_rounds(states, rank))
-        errors = (error_in(holes, interpolated(states), clean), dense, error_in(holes, ours, clean))
+        dense = f"{min(error_in(holes, each, clean) for each in dense_rounds(states, rank)):.2g}" if rank else ""
+        linear, error = (f"{error_in(holes, each, clean):.2g}" for each in (interpolated(states), ours))
         honesty = f"{facts['error']:.2g}; {error_in(holes, ours, noisy):.2g}"
-        yield f"{name}; {pattern}", *(f"{error:.2g}" for error in errors), honesty, facts["method"]
+        yield f"{name}; {pattern}", linear, dense, error, honesty, facts["method"]
 
 
 def frequency_rows():
@@ -109,7 +107,7 @@ def _timed_fit(truth, store, *flags):
     pinned = ("--rank", truth.rank, "--lift-tol", 1e-10)
     result = measured("fit", store, "-o", model, "--overwrite", "--memory", "1GB", *pinned, *flags)
     result["cpu"] = sum(os.times()[2:4]) - sum(before[2:4])
-    return result | {"eigenvalues": truth.eigenvalue_error(bigdmd.load_model(model))}
+    return result
 
 
 def cost_rows(folder, noises=(0, 0.01), patterns=("scattered",)):
@@ -127,15 +125,14 @@ def cost_rows(folder, noises=(0, 0.01), patterns=("scattered",)):
         for pattern, result in results.items():
             times = (f"{result[kind]:.0f} ({result[kind] / whole[kind]:.1f})" for kind in ("wall", "cpu"))
             error = f"{result['filled']['states']['error']:.2g}" if result["filled"] else ""
-            peak, miss = f"{result['peak'] / 1e6:.0f}", f"{result['eigenvalues']:.0e}"
-            yield f"{noise:.0%}; {pattern}", *times, peak, error, miss
+            yield f"{noise:.0%}; {pattern}", *times, f"{result['peak'] / 1e6:.0f}", error
 
 
 def show(_, folder):
     warnings.simplefilter("ignore")
     flow = np.asarray(tones.coarse_flow(folder), float)
-    rows = [*accuracy_rows("waves", *waves(), 2 * len(PERIODS)), *accuracy_rows("flow", flow, flow, 150)]
+    rows = [*accuracy_rows("waves", *waves(), 2 * len(PERIODS)), *accuracy_rows("flow", flow, flow)]
     print_rows(["Data; holes", "Straight lines", "Dense", "`fill=True`", "Reported; true", "Chosen"], rows)
     print_rows(["Holes", "Worst relative error of a frequency"], frequency_rows())
-    columns = ["Seconds (ratio)", "CPU seconds (ratio)", "Peak MB", "Reported error", "Worst eigenvalue"]
+    columns = ["Seconds (ratio)", "CPU seconds (ratio)", "Peak MB", "Reported error"]
     print_rows(["Noise; holes", *columns], cost_rows(folder))
