@@ -26,6 +26,7 @@ _CLEARLY_BETTER, _PATIENCE = 0.98, 2
 _ROUGHLY_SETTLED, _SETTLED, _MOST_SWEEPS = 0.7, 0.999, 24
 # A small sample is tried several times, with other values withheld.
 _ENOUGH_VALUES, _MOST_TRIALS = 2**15, 6
+_FEWEST_TO_CHOOSE_BY = 20
 
 
 class Sample(NamedTuple):
@@ -74,9 +75,9 @@ def choose(sample: Sample, random: np.random.Generator, *, by_columns: bool, has
     linear_error = errors[_Way(0, 0)]
     if min(errors.values()) > ALL_BUT_EXACT and (rung := _best_rung(trials, random)):
         errors |= _errors_in_time(trials, rung)
-    best = _Way(0, 0)
+    best, has_evidence = _Way(0, 0), sum(len(each.places) for each in draws) >= _FEWEST_TO_CHOOSE_BY
     for way in sorted(errors, key=lambda way: (-1 if way.order is None else way.order, way.rung)):
-        if errors[way] < _CLEARLY_BETTER * errors[best]:
+        if has_evidence and errors[way] < _CLEARLY_BETTER * errors[best]:
             best = way
     filler = trials[0].filler_for_all(best, units.standardised(sample.values, np.flatnonzero(holes))[0], holes)
     return Choice(filler, final_units, errors[best], linear_error, min(each.untested for each in draws))
@@ -109,7 +110,7 @@ def _errors_in_time(trials: list[_Trial], rung: int) -> dict[_Way, float]:
     errors = {}
     for order, *squares in zip(trials[0].orders, *(trial.along_orders(rung) for trial in trials), strict=False):
         errors[_Way(rung, order)] = _pooled(trials, squares)
-        if _has_stalled(list(errors.values())):
+        if order is not None and _has_stalled(list(errors.values())):
             break
     return errors
 

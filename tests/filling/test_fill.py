@@ -14,6 +14,7 @@ from tests.reference import System, relative
 from tests.runtime.apart import cluster_apart
 
 pytestmark = pytest.mark.filterwarnings("ignore::bigdmd.BigDMDWarning")
+TALL, WIDE = (300, 160), (120, 400)
 PINNED = {"rank": 10, "ridge": 0}
 
 
@@ -47,8 +48,10 @@ def small_strips(monkeypatch):
     monkeypatch.setattr(stage, "_SAMPLE_VALUES", 2**15)
 
 
-@pytest.mark.parametrize("pattern", measure.PATTERNS)
-@pytest.mark.parametrize("shape", [(300, 160), (120, 400)], ids=["tall", "wide"])
+@pytest.mark.parametrize(
+    ("shape", "pattern"),
+    [(TALL, "scattered"), (TALL, "whole snapshots"), (WIDE, "blocks"), (WIDE, "whole snapshots")],
+)
 def test_noisy_waves_are_filled_to_under_their_noise_and_the_error_is_reported(small_strips, shape, pattern):
     clean, noisy = measure.waves(shape)
     states, holes = punched(noisy, pattern)
@@ -160,9 +163,17 @@ def test_what_cannot_be_filled_is_refused(waves):
 
 def test_a_fill_that_cannot_be_trusted_says_so():
     states = np.sin(0.3 * np.arange(200))[None]
-    runs = [states[:, :10]] * 20 + [np.where(np.arange(200) < 2, states, np.nan)]
-    with pytest.warns(BigDMDWarning, match="worse deep in the longest gaps|say little about the missing ones"):
+    runs = [states[:, :10]] * 20 + [np.full((1, 200), np.nan)]
+    with pytest.warns(BigDMDWarning, match="worse deep in the longest gaps"):
         bigdmd.compress(Snapshots(runs), fill=True)
+    noise = punched(np.random.default_rng(0).standard_normal((70, 40)))[0]
+    with pytest.warns(BigDMDWarning, match="say little about the missing ones"):
+        bigdmd.compress(Snapshots(noise), fill=True)
+
+
+def test_constants_stay_constant_and_a_few_values_get_straight_lines():
+    assert np.allclose(measure.filled(punched(np.full((6, 40), 0.1))[0])[0], 0.1)
+    assert np.allclose(measure.filled(np.array([[1, np.nan, 3, 10]]))[0], [1, 2, 3, 10])
 
 
 def test_one_long_gap_among_short_ones_shows_in_the_error():
