@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigdmd.data.flags import with_holes
 from bigdmd.data.holes import Facts, describe_filling
 from bigdmd.data.record import Record, Segment, padded
 from bigdmd.errors import BigDMDError
@@ -34,21 +35,12 @@ _POOR = 0.5
 _MARGIN = 8
 
 
-def states_with_holes(record: Record) -> Matrix:
-    """The states with NaN wherever a value is to be filled."""
-    return record.states
-
-
-def times_of(record: Record) -> np.ndarray:
-    """The time of each column, in any unit. Only differences within a trajectory count."""
-    return np.arange(record.states.shape[1], dtype=float)
-
-
 def timeline_of(record: Record) -> Timeline:
     """Pairs (X, Xs) are in no known order, so each of their columns is a trajectory of its own."""
     is_first = np.repeat([segment.paired for segment in record.segments], np.diff(record.starts))
     is_first[record.starts[:-1]] = True
-    return Timeline(times_of(record), is_first)
+    times = np.arange(len(is_first), dtype=float) if record.times is None else record.times / record.layout.clock.dt
+    return Timeline(times, is_first)
 
 
 class _Done(NamedTuple):
@@ -67,7 +59,7 @@ class FillingStage:
     prefix: str = ""
 
     def _matrices(self) -> list[Matrix]:
-        return [matrix for matrix in (states_with_holes(self.record), self.record.outputs) if matrix.shape[0]]
+        return [matrix for matrix in (with_holes(self.record.states), self.record.outputs) if matrix.shape[0]]
 
     def task_bytes(self, job: Job) -> int:
         """The least that will do. The sample grows with the room that there is."""
@@ -87,7 +79,7 @@ class FillingStage:
     def run(self, job: Job) -> Record:
         """The record with its known values as they were. Points that are missing at all times are masked."""
         record = self.record.without_mask()
-        checked, timeline = record.replace(states=states_with_holes(record)).checked(holes=True), timeline_of(record)
+        checked, timeline = record.replace(states=with_holes(record.states)).checked(holes=True), timeline_of(record)
         if record.inputs.shape[0]:  # a missing input is refused before the long work
             Sweep(checked.inputs, job).run("Checking the inputs", _do_nothing)
         variable_ends = np.cumsum([variable.size for variable in record.layout.variables])

@@ -12,11 +12,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bigdmd.data.alignment import matched
+from bigdmd.data.flags import with_holes
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
-from bigdmd.filling.stage import states_with_holes
 from bigdmd.linalg.blocks import split
 from bigdmd.linalg.matrix import (
     Dense,
@@ -52,7 +52,8 @@ _STEPS_OF_ANY_RUN = 3
 class Aligned:
     """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take.
 
-    Where holes were filled at even steps, `measured` has the same columns with those still NaN. Otherwise it is `record`.
+    Where holes were filled, `measured` has the same columns with those still NaN. Otherwise, and for data that had
+    to be resampled, it is `record`.
     """
 
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
@@ -65,7 +66,7 @@ class Aligned:
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
         self.measured = self.record
         if filled is not given and filled.filled and not is_resampled:
-            measured = filled.replace(states=states_with_holes(given), outputs=given.outputs)
+            measured = filled.replace(states=with_holes(given.states), outputs=given.outputs)
             measured = _quick_to_read(matched(measured, model.layout, "the model", optional=["outputs"]), job)
             measured = with_inputs_ahead(measured) if model.feedthrough else measured
             self.measured = after_delays(measured, model.delay_count)[0]

@@ -7,9 +7,10 @@ import dataclasses
 import numpy as np
 
 from bigdmd.data.alignment import matched
+from bigdmd.data.flags import with_holes
 from bigdmd.data.record import Record
 from bigdmd.data.trajectory import SIGNALS
-from bigdmd.filling.stage import filled_apart, states_with_holes, wants_filling
+from bigdmd.filling.stage import filled_apart, wants_filling
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Filled, Matrix
 from bigdmd.model.blend import LATEST
@@ -31,7 +32,7 @@ def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | N
         return history
     layout = dataclasses.replace(history.layout, missing=None, output_names=())
     history = history.replace(layout=layout, outputs=Filled((0, history.states.shape[1]), 0))
-    ordered = matched(history.replace(states=states_with_holes(history)), frame.layout, "the model", optional=SIGNALS)
+    ordered = matched(history.replace(states=with_holes(history.states)), frame.layout, "the model", optional=SIGNALS)
     count = min(max(LATEST, 1 + (frame.delays.count if frame.delays else 0)), history.segments[-1].columns)
     masked = 0 if frame.layout.missing is None else int(frame.layout.missing.sum())
     if _nan_count(ordered.states[:, ordered.states.shape[1] - count :], job) <= masked * count:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from bigdmd import BigDMDWarning, open_snapshots
+from bigdmd import BigDMDWarning, fit, open_snapshots
 from bigdmd.data import frames
 from bigdmd.data.flags import with_holes
 from bigdmd.data.snapshots import record_of
@@ -49,3 +49,14 @@ def test_frames_without_flags_have_no_second_view(tmp_path):
         np.savetxt(tmp_path / f"B{k}.txt", np.c_[X, Y, X, Y * k], header="x y u v", comments="")
     states = record_of(open_snapshots(tmp_path, dt=1)).states
     assert with_holes(states) is states
+
+
+def test_fill_replaces_flagged_vectors(tmp_path):
+    y, x = np.mgrid[:6, :7].reshape(2, -1)
+    for k in range(40):
+        invalid, phase = np.random.default_rng(k).random(42) < 0.1, x + 0.3 * y - 0.7 * k
+        rows = np.c_[x, y, np.where(invalid, 50, np.sin(phase)), np.cos(phase), invalid, 0 * x]
+        np.savetxt(tmp_path / f"B{k}.txt", rows, "%.6f", ",", header="x,y,u,v,flags,mask")
+    model = fit(open_snapshots(tmp_path, dt=1, stride=2), rank=2, ridge=0, fill=True)
+    assert model.report.filled["states"]["share"] == pytest.approx(0.1, abs=0.03)
+    assert abs(model.frequencies) == pytest.approx(0.7 / (2 * np.pi), rel=1e-3)

@@ -113,3 +113,11 @@ def test_validation_scores_and_spectra_take_other_times():
     found, even = (bigdmd.spectrum(each, 64) for each in (data, Snapshots(waves(data.dt * np.arange(201)), dt=data.dt)))
     assert found.total == pytest.approx(even.total, rel=1e-4, abs=1e-9)
     assert np.asarray(bigdmd.lift(data)) == pytest.approx(waves(data.dt * np.arange(200)), abs=1e-6)
+
+
+def test_holes_are_filled_at_their_true_times():
+    states = waves(TIMES)
+    states[np.random.default_rng(0).random(states.shape) < 0.1] = np.nan
+    model = bigdmd.fit(data := Snapshots(states, times=TIMES), rank=4, ridge=0, fill=True)
+    assert rate_error(model) < 1e-3 and model.score(data) < 1e-2
+    assert relative(model.forecast(data, times=TIMES[-1:] + 1).states, waves(TIMES[-1:] + 1)) < 1e-2
