@@ -166,9 +166,12 @@ def matched(
 ) -> Record:
     """The data in the order of `layout`, which is that of `what`. Raises unless they measure the same things.
 
-    Either side may lack the signals of an `optional` role. Their steps must agree too, unless either has uneven stamps
-    or `any_step` will do.
+    Either side may lack the signals of an `optional` role, or have other "parameters" if those are. Their steps must
+    agree too, unless either has uneven stamps or `any_step` will do.
     """
+    if "parameters" in optional:
+        layout = dataclasses.replace(layout, parameter_names=record.layout.parameter_names)
+    record = with_parameters_of(record, layout, what)
     own, comparing = record.layout, Comparing("these data", what)
     counts = {"states": (own.size, layout.size)}
     counts |= {role: (len(own.names_of(role)), len(layout.names_of(role))) for role in SIGNALS}
@@ -189,3 +192,16 @@ def matched(
         if all(counts[role]) and (order := comparing.order_by_name(own.names_of(role), layout.names_of(role), role)):
             changes[role] = pick_rows(getattr(record, role), order)
     return record.replace(**changes, layout=dataclasses.replace(layout, clock=own.clock, **names))  # type: ignore[arg-type]
+
+
+def with_parameters_of(record: Record, layout: Layout, what: str) -> Record:
+    """With its parameters in the order of `layout`, which is that of `what`. Raises unless both have the same."""
+    own, wanted = record.layout.parameter_names, layout.parameter_names
+    if sorted(own) != sorted(wanted):
+        found, expected = (f"the parameters {abridge(names)}" if names else "no parameters" for names in (own, wanted))
+        raise BigDMDError(f"These data have {found}, but {what} has {expected}. Give them the same with `parameters`.")
+    if own == wanted:
+        return record
+    order = [own.index(name) for name in wanted]
+    segments = tuple(each._replace(parameters=tuple(each.parameters[at] for at in order)) for each in record.segments)
+    return record.replace(segments=segments, layout=dataclasses.replace(record.layout, parameter_names=wanted))

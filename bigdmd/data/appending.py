@@ -7,6 +7,7 @@ import dataclasses
 import numpy as np
 
 from bigdmd.data.clock import converted
+from bigdmd.data.parameters import describe_values
 from bigdmd.data.record import Record
 from bigdmd.data.timing import Segment, Timing
 from bigdmd.errors import BigDMDError, warn
@@ -50,6 +51,11 @@ def goes_by_stamps(earlier: Timing, later: Timing, continues: bool) -> bool:
 def _check_can_continue(last: Segment, first: Segment, new: Record) -> None:
     if last.paired or first.paired:
         raise BigDMDError("Only a trajectory can be continued, not a set of (X, Xs) pairs.")
+    if last.parameters != first.parameters:
+        found, expected = (describe_values(new.layout.parameter_names, each.parameters) for each in (first, last))
+        raise BigDMDError(
+            f"These data are at {found}, but the last trajectory is at {expected}. Append them without `continues`."
+        )
     if (new.layout.input_names and not last.last_input) or (new.layout.output_names and not last.last_output):
         raise BigDMDError(
             "The trajectory cannot be continued: the input or output at its last snapshot was never given. "

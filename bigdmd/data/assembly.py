@@ -12,6 +12,7 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.clock import Clock
 from bigdmd.data.flags import note_on_flags
 from bigdmd.data.layout import Layout
+from bigdmd.data.parameters import names_in_all
 from bigdmd.data.record import Record, padded
 from bigdmd.data.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
@@ -40,7 +41,7 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
         for index, run in enumerate(runs)
     ]
     signals: dict[str, list[Matrix]] = {role: [] for role in SIGNALS}
-    timings = []
+    timings, names = [], names_in_all(runs)
     for index, run in enumerate(runs):
         steps = run.snapshots // 2 if run.paired else run.snapshots - 1
         given = []
@@ -50,12 +51,15 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
             _check_length(role, matrix, run, steps, f" in trajectory {index}" if len(runs) > 1 else "")
             found.append(padded(matrix, run.snapshots))
             given.append(matrix.shape[1] > steps)
-        timings.append(_timing_of(run, Segment(steps, run.paired, given[0], given[1]), dt, is_part))
+        values = tuple(run.parameters[name] for name in names)
+        timings.append(_timing_of(run, Segment(steps, run.paired, given[0], given[1], parameters=values), dt, is_part))
     timing = Timing.side_by_side(timings, [_name_of(runs, index) for index in range(len(runs))])
     timing = timing if is_part else timing.settled()
     clock = timing.clock
     inputs_named, outputs_named = (tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs))
-    layout = Layout(tuple(first.variables), clock, first.coordinates, None, inputs_named, outputs_named, first.mesh)
+    layout = Layout(
+        tuple(first.variables), clock, first.coordinates, None, inputs_named, outputs_named, first.mesh, names
+    )
     precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
     _warn_of_guesses(runs, clock, dt)
     inputs, outputs = (join(signals[role], 1) for role in SIGNALS)

@@ -156,6 +156,7 @@ def _run_of(record: Record, index: int) -> Trajectory:
         return matrix[:, start : start + count]
 
     run = Trajectory(list(layout.variables), [own(record.states, segment.columns)], time_name=layout.clock.name)
+    run.parameters = dict(zip(layout.parameter_names, segment.parameters, strict=True))
     for role, has_last in zip(SIGNALS, (segment.last_input, segment.last_output), strict=True):
         if names := layout.names_of(role):
             setattr(run, role, Signal(own(getattr(record, role), segment.steps + has_last), list(names)))

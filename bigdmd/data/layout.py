@@ -59,6 +59,7 @@ class Layout:
     input_names: tuple[str, ...] = ()
     output_names: tuple[str, ...] = ()
     mesh: AnyMesh | None = None
+    parameter_names: tuple[str, ...] = ()
 
     @property
     def size(self) -> int:
@@ -172,6 +173,7 @@ class Layout:
             "coordinates": coordinates,
             "input_names": self.input_names,
             "output_names": self.output_names,
+            "parameter_names": self.parameter_names,
         }
 
     @classmethod
@@ -207,6 +209,7 @@ class Layout:
             tuple(saved["input_names"]),
             tuple(saved["output_names"]),
             mesh_from(mesh) if mesh else None,
+            tuple(saved.get("parameter_names", ())),
         )
 
 

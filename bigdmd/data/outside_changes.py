@@ -34,7 +34,14 @@ def adopt_added_columns(archive: Archive) -> None:
             last["end"] += added * metadata["layout"]["clock"]["dt"]
     else:
         metadata["segments"].append(
-            {"steps": added - 1, "paired": False, "last_input": False, "last_output": False} | given
+            {
+                "steps": added - 1,
+                "paired": False,
+                "last_input": False,
+                "last_output": False,
+                "parameters": last.get("parameters", []),
+            }
+            | given
         )
     for name in names:
         metadata["arrays"][name][1] = committed + added

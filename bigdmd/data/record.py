@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import dataclasses
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ import numpy as np
 from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.data.layout import Layout
 from bigdmd.data.outside_changes import adopt_added_columns
+from bigdmd.data.parameters import describe_ranges
 from bigdmd.data.timing import Segment, Timing
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
@@ -65,6 +66,26 @@ class Record:
         """The first column of each segment, and the end of the last."""
         return np.cumsum([0, *(segment.columns for segment in self.segments)])
 
+    @property
+    def parameters(self) -> np.ndarray:
+        """With a row for each segment."""
+        return np.array([segment.parameters for segment in self.segments], float)
+
+    def by_value(self) -> dict[tuple[float, ...], list[int]]:
+        """For each distinct value of the parameters, the indices of the segments that have it."""
+        found: dict[tuple[float, ...], list[int]] = {}
+        for index, segment in enumerate(self.segments):
+            found.setdefault(segment.parameters, []).append(index)
+        return found
+
+    def of_segments(self, indices: Sequence[int]) -> Record:
+        """With only these, which rise."""
+        spans = [self.timing.spans[index] for index in indices]
+        matrices = {name: Selection(getattr(self, name), spans) for name in ("states", "inputs", "outputs")}
+        times = None if self.times is None else np.concatenate([self.times[span] for span in spans])
+        segments = tuple(self.segments[index] for index in indices)
+        return self.replace(**matrices, segments=segments, times=times, identify=None, store_id=None)
+
     def columns_of(self, matrix: Matrix, spans_of: Callable[[Segment], tuple[int, int]]) -> Matrix:
         """From each segment, the columns (offset, count) of a matrix that lines up with the states."""
         pairs = ((int(start), *spans_of(segment)) for start, segment in zip(self.starts, self.segments, strict=False))
@@ -111,6 +132,9 @@ class Record:
         }
         mesh = {} if layout.mesh is None else {"mesh": describe_mesh(layout.mesh)}
         named |= filling_facts(self.filled)
+        if layout.parameter_names:
+            ranges = describe_ranges(layout.parameter_names, self.parameters)
+            named["parameters"] = ranges + (f", at {len(self.by_value()):,} values" if count > 1 else "")
         return {"states": layout.describe(), **mesh, "snapshots": snapshots, **named, "dt": str(layout.clock)}
 
     @classmethod
@@ -124,7 +148,8 @@ class Record:
             archive.matrix(name) if name in archive else Filled((0, matrix.shape[1]), 0)
             for name in ("inputs", "outputs")
         )
-        segments = tuple(Segment(**segment) for segment in archive.metadata["segments"])
+        saved = archive.metadata["segments"]
+        segments = tuple(Segment(**each | {"parameters": tuple(each.get("parameters", ()))}) for each in saved)
         if sum(segment.columns for segment in segments) != matrix.shape[1]:
             raise KeyError("segments")
         identify, identity = functools.partial(identify_store, archive.folder, archive.metadata), archive.metadata["id"]

@@ -199,10 +199,7 @@ def _without_scraps(record: Record, even: Sequence[Segment], dt: float, job: Job
         raise BigDMDError(f"No trajectory of these data is as long as one step of {dt:.6g}. Give longer ones.")
     if left_out := len(record.segments) - len(kept):
         job.warn(f"Left out, for being shorter than one step: {left_out:,} of {len(record.segments):,} trajectories.")
-    columns = [timing.spans[index] for index in kept]
-    matrices = {name: Selection(getattr(record, name), columns) for name in ("states", "inputs", "outputs")}
-    times = np.concatenate([timing.times_of(index) for index in kept])
-    return record.replace(**matrices, segments=tuple(record.segments[index] for index in kept), times=times), columns
+    return record.of_segments(kept), [timing.spans[index] for index in kept]
 
 
 def best_polynomials(grid: Grid, sample: Matrix, jumps: Any, job: Job) -> tuple[Polynomials, float]:

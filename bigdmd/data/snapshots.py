@@ -10,6 +10,7 @@ from bigdmd import checks
 from bigdmd.data.alignment import Comparing
 from bigdmd.data.assembly import assemble, line_up, with_gaps_found
 from bigdmd.data.given import trajectories_from
+from bigdmd.data.parameters import give_parameters
 from bigdmd.data.record import Record
 from bigdmd.data.snapshot_store import writing_store
 from bigdmd.data.trajectory import Roles
@@ -36,6 +37,9 @@ class Snapshots(Described):
 
     `times` has the stamp of each snapshot, in place of the labels' (a list for several trajectories). The stamps may
     be uneven: an outage then parts the run, and a fit resamples the rest. `dt` overrides any stamps.
+
+    `parameters` has a value for each trajectory, as a dict of sequences by name, a DataFrame, or an array (runs, k).
+    A model that is fitted to such a sweep can be run at other values.
     """
 
     def __init__(
@@ -49,10 +53,12 @@ class Snapshots(Described):
         each: str | None = None,
         trajectory_axis: int | str | None = None,
         times: Any = None,
+        parameters: Any = None,
     ) -> None:
         dt = None if dt is None else checks.positive("dt", dt)
         roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each)
         runs = trajectories_from(states, inputs, outputs, roles, times)
+        give_parameters(runs, parameters)
         self._lined_up, self._unsearched = line_up(runs, dt), runs[0].blocks if runs[0].maskable else []
         # A dask array is searched for missing points only when it is used, and it is known on which cluster.
         if not any(map(dask_fields_in, self._unsearched)):
@@ -119,6 +125,12 @@ class Snapshots(Described):
         return each[0] if len(each) == 1 else each
 
     @property
+    def parameters(self) -> dict[str, np.ndarray] | None:
+        """By name, the value in each trajectory; None if there are no parameters."""
+        record = self._lined_up
+        return dict(zip(record.layout.parameter_names, record.parameters.T, strict=True)) or None
+
+    @property
     def lengths(self) -> list[int]:
         """The number of snapshots in each trajectory."""
         return [segment.columns for segment in self._lined_up.segments]
@@ -130,6 +142,9 @@ class Snapshots(Described):
         if len(record.segments) > 1:
             labels = np.repeat(np.arange(len(record.segments)), self.lengths)
             dataset = dataset.assign_coords(trajectory=(clock.name, labels))
+        for name, values in (self.parameters or {}).items():
+            if name not in dataset.variables:
+                dataset = dataset.assign_coords({name: (clock.name, np.repeat(values, self.lengths))})
         return clock.decode(dataset)
 
     def to_zarr(

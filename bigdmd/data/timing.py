@@ -26,7 +26,7 @@ class Segment(NamedTuple):
 
     Inputs and outputs line up with X. Under the other columns they are zero, but for the last snapshot
     of a trajectory where `last_input` or `last_output` says that one was given. `start` and `end` are its first and
-    last stamp on the record's clock, if the source gave any.
+    last stamp on the record's clock, if the source gave any. `parameters` has a value for each that the layout names.
     """
 
     steps: int
@@ -35,6 +35,7 @@ class Segment(NamedTuple):
     last_output: bool = False
     start: float | None = None
     end: float | None = None
+    parameters: tuple[float, ...] = ()
 
     @property
     def shift(self) -> int:

@@ -83,6 +83,7 @@ class Trajectory:
     time_note: str | None = None
     notes: list[str] = field(default_factory=list)
     excerpt: Excerpt | None = None
+    parameters: dict[str, float] = field(default_factory=dict)
 
     @property
     def snapshots(self) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.assembly import line_up, with_gaps_found
 from bigdmd.data.given import give_times, trajectories_from
+from bigdmd.data.parameters import give_parameters
 from bigdmd.data.snapshot_store import Store, writing_store
 from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.errors import BigDMDError
@@ -68,17 +69,23 @@ class SnapshotWriter:
             for buffer in self._buffers.values():
                 buffer.flush()
 
-    def append(self, states: Any, inputs: Any = None, outputs: Any = None, *, times: Any = None) -> None:
+    def append(
+        self, states: Any, inputs: Any = None, outputs: Any = None, *, times: Any = None, parameters: Any = None
+    ) -> None:
         """Add a block of snapshots, time last, with the input and output at each. 1-D `states` are one snapshot.
 
         The last block of a trajectory may lack the input and output at its last snapshot. `times` has the stamp of each
-        snapshot, for a solver whose steps vary.
+        snapshot, for a solver whose steps vary. `parameters`, by name, are those of the trajectory, and come
+        with its first block.
         """
         if self._store is None:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
         store = self._store
         run = _block_of(states, inputs, outputs)
         give_times([run], times)
+        if parameters is None and self._continues and store.layout and store.timing:
+            parameters = dict(zip(store.layout.parameter_names, store.timing.segments[-1].parameters, strict=True))
+        give_parameters([run], parameters)
         record = with_gaps_found(
             line_up([run], self._dt, is_part=times is not None), run.blocks if run.maskable else []
         )
