@@ -37,13 +37,23 @@ _CHUNK_COLUMNS = 1024
 
 
 class Products(NamedTuple):
-    """The rows weight · w[left[0]] · … · w[start:stop]. If `symmetric`, each also stands for its other orderings."""
+    """The rows weight · w[left[0]] · … · w[start:stop]. If `symmetric`, each also stands for its other orderings.
+
+    In a sweep they are also multiplied by w[feature].
+    """
 
     left: tuple[int, ...]
     start: int
     stop: int
     weight: float = 1.0
     symmetric: bool = False
+    feature: int = 0
+
+
+def times_features(groups: Sequence[Products], sizes: Sizes, weight: float = 1.0) -> list[Products]:
+    """The same products times each feature of the parameters in turn, and times `weight`."""
+    features = range(1, 1 + sizes.features)
+    return [group._replace(feature=feature, weight=group.weight * weight) for feature in features for group in groups]
 
 
 def reduced_products(term: Term, sizes: Sizes, weight: float, *, distinct: bool = True) -> list[Products]:
@@ -116,6 +126,8 @@ class Lifted(Matrix):
         with np.errstate(over="ignore"):  # the factorisation reports it
             for group, start, stop, place in pieces:
                 factor = math.prod(rows_of_w(index, index + 1) for index in group.left) * group.weight
+                if group.feature:
+                    factor = factor * rows_of_w(group.feature, group.feature + 1)
                 usual = last = 1.0
                 if group.symmetric:
                     usual, last = _symmetric_weights(tuple(-group.left.index(index) for index in group.left))

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
-from bigdmd.fitting.lift import Lifted, reduced_products
+from bigdmd.fitting.lift import Lifted, reduced_products, times_features
 from bigdmd.fitting.penalty import Cut, Penalty
 from bigdmd.fitting.planning import WIDEST_LIFT_SIDE, Problem, solve_cells
 from bigdmd.fitting.regression import Basis, Known, Regression
@@ -117,6 +117,7 @@ class Lifter:
         self.job.require_here((len(blocks) + 10) * 8 * width**2, what, "lower `delays` or `state_rank`")
         units = Units(delays.offsets, series.unit / delays.gains, series.unit)
         groups = [group for term in form.terms for group in reduced_products(term, form.sizes, 1.0)]
+        groups += times_features(groups, form.sizes)
         triangles = []
         for spans, _ in blocks:
             omega = Lifted(series.augmented(form, units, series.reduced(form, spans), spans), groups)
@@ -126,10 +127,10 @@ class Lifter:
 
     def _compressed(self, form: Form, size: int, blocks: Sequence[Block], penalty: Penalty | None) -> Lift:
         """On `size` coordinates if their Ω can be factored in good time, otherwise on fewer."""
-        problem, options, rank = self.problem.varied(structure=form.structure), self.options, form.sizes.states
+        problem, options, rank = self.problem.of_form(form), self.options, form.sizes.states
 
         def lifting(size: int, may_widen: bool) -> Lift:
-            narrower = dataclasses.replace(form, sizes=Sizes(form.sizes.inputs, min(rank, size)))
+            narrower = dataclasses.replace(form, sizes=form.sizes._replace(states=min(rank, size)))
             states = self.coordinates.compressed(size)
             return self._plain(narrower, states, blocks, penalty, prune=True, may_widen=may_widen)
 
@@ -165,9 +166,10 @@ class Lifter:
         units = Units(np.zeros(inputs), np.array(scales), 1.0, constant if CONSTANT in form.terms else 1.0)
         spans = [span for block in blocks for span in block.spans]
         w = series.augmented(form, units, series.before(states, spans), spans)
-        name = f"{series.folder}/{digest_of(form.terms, form.sizes, form.feedthrough, w.shape, spans, scales, prune)}"
+        shape = (form.terms, form.sizes, form.feedthrough, form.lift, w.shape)
+        name = f"{series.folder}/{digest_of(shape, spans, scales, prune)}"
         # Stored along the side of Ω that the factorisation walks.
-        is_tall = width_of(form.terms, Sizes(inputs, states.shape[0])) >= w.shape[1]
+        is_tall = width_of(form.terms, form.sizes._replace(states=states.shape[0])) >= w.shape[1]
         w = store(w, job, name, "Preparing Ω") if is_tall else store(w.T, job, name, "Preparing Ω").T
         survey = Survey(w, form, units.constant, job, prune=prune)
         omega, other_counts = survey.omega(Penalty(), self.problem.tolerance)
@@ -181,7 +183,7 @@ class Lifter:
             basis, omega, other_counts = self._basis(survey, name, penalty if self.known is None else None, may_widen)
         columns = spans_between(np.cumsum([0, *(block.steps for block in blocks)]))
         triangles = [triangle(join([omega, targets], 0)[:, span].T, job, "Factoring Ω") for span in columns]
-        other_terms = np.repeat(np.arange(len(form.terms)), other_counts)
+        other_terms = np.repeat(np.arange(len(other_counts)), other_counts)
         regressions = self._regressions(form, blocks, triangles, units, survey.balanced(), other_terms, basis)
         sizes = np.append(units.inputs, np.ones(form.sizes.states))
         return Lift(regressions, states.shape[0], Envelope(survey.low * sizes, survey.high * sizes, inputs))

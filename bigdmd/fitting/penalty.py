@@ -20,6 +20,7 @@ class Penalty:
     quadratic_weight: float = 1.0
     bilinear_weight: float = 1.0
     input_weight: float = 1.0
+    parameter_weight: float = 1.0
 
     def replace(self, **changes: float | str) -> Penalty:
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
@@ -27,7 +28,7 @@ class Penalty:
     @property
     def weights(self) -> Penalty:
         """Without the ridge and the prior. Penalties with the same weights share one SVD."""
-        return Penalty(0.0, "zero", self.quadratic_weight, self.bilinear_weight, self.input_weight)
+        return self.replace(ridge=0.0, prior="zero")
 
     def weight(self, term: Term) -> float:
         """The constant is an input that is always 1. The cubic weight is what the quadratic one's units imply."""
@@ -38,13 +39,14 @@ class Penalty:
     def row_weights(self, form: Form) -> np.ndarray:
         """The weight of each of a form's products."""
         weights = np.array([self.weight(term) for term in form.terms])[form.term_of_each]
+        of_features = np.where(form.is_parametric, self.parameter_weight, 1)
         if form.delays is None:
-            return weights
+            return np.asarray(weights * of_features)
         weights[form.columns_of(CUBIC)] = self.quadratic_weight  # a stack has no units
         if form.sizes.driven:  # the products of an input and a state are among the quadratic ones
             is_state = np.isin(form.factors, form.sizes.span("state").start + form.delays.state_rows)
             weights[form.columns_of(QUADRATIC) & (is_state.sum(axis=0) == 1)] = self.bilinear_weight
-        return weights
+        return np.asarray(weights * of_features)
 
 
 @dataclass(frozen=True)

@@ -24,8 +24,10 @@ from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.linalg.reductions import least_triangle_bytes
 from bigdmd.linalg.request import Request
 from bigdmd.linalg.strategies import factor_work, most_reads
+from bigdmd.model.form import Form
 from bigdmd.model.history import check_long_enough
 from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, Sizes, Term, terms_of, width_of
+from bigdmd.names import abridge
 from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB, format_size
@@ -95,6 +97,20 @@ def _check_history(record: Record, options: Options, what: str) -> None:
         check_long_enough(record.replace(segments=(longest,)), count, steps, what)
 
 
+def _check_sweep(record: Record, options: Options) -> None:
+    if not (names := record.layout.parameter_names):
+        return
+    count, least = len(record.by_value()), 3 if options.validation is None else 2
+    if count < least:
+        raise BigDMDError(
+            f"The runs have too few distinct values of {abridge(names)} to hold one out: {count}, where it takes "
+            f"{least}. Add runs at other values, give runs at one more as `validation`, or leave `parameters` out."
+        )
+    if options.B is not None or options.stable:
+        name, remedy = ("stable", "; bounded=True also keeps runs from blowing up") if options.stable else ("B", "")
+        raise BigDMDError(f"`{name}` cannot be made to hold at every value of a parameter. Leave it out{remedy}.")
+
+
 class Problem:
     """A fit's data and options, and the decisions that follow from their shapes alone."""
 
@@ -106,7 +122,7 @@ class Problem:
         self.expansion = expansion_of(data) if isinstance(data, Compression) else None
         self.record: Record = self.expansion.record if self.expansion else record_of(data, client=client)
         record = self.record
-        self.sizes = Sizes(record.inputs.shape[0], record.layout.size)
+        self.sizes = Sizes(record.inputs.shape[0], record.layout.size, features=len(record.layout.parameter_names))
         self.dtype = working_dtype(record.states.dtype, record.inputs.dtype)
         self.tolerance = options.tolerance(record.precision)
         self.direct_work = factor_work((width_of(self.terms, self.sizes), record.steps), record.steps)
@@ -166,6 +182,12 @@ class Problem:
         problem.options = dataclasses.replace(self.options, **changes)
         return problem
 
+    def of_form(self, form: Form) -> Problem:
+        """With that structure, and with as many features of the parameters."""
+        problem = self.varied(structure=form.structure)
+        problem.sizes = self.sizes._replace(features=form.sizes.features)
+        return problem
+
     def on_even_steps(self, job: Job) -> Problem:
         """With the validation data on the steps of the model."""
         problem = copy.copy(self)
@@ -177,7 +199,12 @@ class Problem:
     def needs_folds(self) -> bool:
         """Whether anything is to be chosen or checked on held-out data."""
         asked = self.asked
-        return not asked.pinned or asked.choosing or bool(asked.refine) or asked.continuous
+        return self.is_searched or bool(asked.refine) or asked.continuous
+
+    @property
+    def is_searched(self) -> bool:
+        """Whether candidates are compared. In a sweep they always are, for how the parameters enter."""
+        return not self.asked.pinned or self.asked.choosing or bool(self.record.layout.parameter_names)
 
     def _directions_needed(self) -> int | None:
         """Of data with no small rank. The directions past `rank` are orthogonal in time to those within, so they
@@ -185,7 +212,7 @@ class Problem:
         rank = self.options.rank
         if rank is None or self.options.state_rank is not None:
             return None
-        is_plain = set(self.terms) <= {LINEAR, CONSTANT} and self.asked.structure != "auto"
+        is_plain = set(self.terms) <= {LINEAR, CONSTANT} and self.asked.structure != "auto" and not self.sizes.features
         needed = rank if is_plain else max(2 * rank, _FEWEST_LIFTED)
         return max(needed, self.options.lift_rank or 0)
 
@@ -196,6 +223,7 @@ class Problem:
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
             raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
         _check_history(record, options, "The data")
+        _check_sweep(record, options)
         if options.feedthrough and not self.sizes.inputs:
             raise BigDMDError("feedthrough says when the inputs act, and these data have none. Leave it out.")
         if options.input_scales is not None and len(options.input_scales) != self.sizes.inputs + 1:
@@ -223,7 +251,7 @@ class Problem:
 
     @property
     def exact_side(self) -> int:
-        return EXACT_LIFT_SIDE if self.options.pinned and not self.asked.choosing else SEARCH_LIFT_SIDE
+        return SEARCH_LIFT_SIDE if self.is_searched else EXACT_LIFT_SIDE
 
     def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0, states: int = 0) -> Request:
         """Ω has at least the rank of its `states`. If that is much of its side, a plain QR is fastest."""
@@ -236,7 +264,7 @@ class Problem:
         """The most directions of the compression that give Ω a shorter side of at most this."""
 
         def shorter_side(states: int) -> int:
-            return min(width_of(self.terms, Sizes(self.sizes.inputs, states)), self.record.steps)
+            return min(width_of(self.terms, self.sizes._replace(states=states)), self.record.steps)
 
         return max(1, bisect.bisect_right(range(1, self.cap + 1), side, key=shorter_side))
 
@@ -259,9 +287,9 @@ class Problem:
             sizes = {self.sizes.states} | (sizes if self.needs_folds else set())
         needs = []
         for size in sizes:
-            omega: Matrix = Filled((width_of(self.terms, Sizes(self.sizes.inputs, size)), steps), 0, self.dtype)
+            omega: Matrix = Filled((width_of(self.terms, self.sizes._replace(states=size)), steps), 0, self.dtype)
             rank = min(size, options.rank or self.cap)
-            kept = width_of(self.terms, Sizes(self.sizes.inputs, rank))
+            kept = width_of(self.terms, self.sizes._replace(states=rank))
             is_solved_once = options.B is None and (not self.needs_folds or size > self.cap)
             request = self.lift_request(min(omega.shape), kept if is_solved_once else None)
             lift_rank, item = min(request.limit, *omega.shape), self.dtype.itemsize

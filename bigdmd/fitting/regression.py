@@ -77,7 +77,8 @@ class Regression:
 
     `factor` is the triangular factor of [Ω; Γ]ᵀ or, with a `basis`, of its orthonormal rows and Γ. Ω starts with the
     form's products. Without delays it goes on with those of the coordinates that the model drops, whose terms are
-    `other_terms`: the regression sees them all, and the model is its projection.
+    `other_terms`: the regression sees them all, and the model is its projection. Indices past the terms stand for the
+    same terms times a feature of the parameters.
     """
 
     form: Form
@@ -183,6 +184,7 @@ class Regression:
     def _weights(self, penalty: Penalty) -> np.ndarray:
         """Of every row of Ω."""
         of_terms = np.array([penalty.weight(term) for term in self.form.terms])
+        of_terms = np.append(of_terms, penalty.parameter_weight * of_terms)
         return np.append(penalty.row_weights(self.form), of_terms[self.other_terms])
 
     def _rows_of(self, form: Form) -> np.ndarray:

@@ -55,7 +55,7 @@ class Sensitivity:
         self.lags, self.readout = len(remembered_rows(form)), form.delays.readout if form.delays else None
         w, self.gains = history[:, :-1], None
         if form.dt is not None:  # the midpoint of each substep stands for all of it
-            w, states = w.copy(), slice(1 + form.sizes.inputs, None)
+            w, states = w.copy(), slice(form.sizes.span("state").start, None)
             w[..., states] = (w[..., states] + history[:, 1:, states]) / 2
         self.features = products_of(w, form.factors) @ directions
         self.transitions = slopes(form, coefficients, w)

@@ -12,7 +12,19 @@ import numpy as np
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.units import Units
 from bigdmd.linalg.householder import norm
-from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, Selection, Spans, join, length
+from bigdmd.linalg.matrix import (
+    Dense,
+    Elementwise,
+    Filled,
+    Matrix,
+    Product,
+    Repeated,
+    Selection,
+    Spans,
+    join,
+    length,
+    spans_between,
+)
 from bigdmd.linalg.reductions import mean_and_spread
 from bigdmd.linalg.stored import store_along_long_side
 from bigdmd.model.delays import Delays
@@ -72,10 +84,15 @@ class Series:
         return _select((self.record.after if feedthrough else self.record.before)(self.record.inputs), spans)
 
     def augmented(self, form: Form, units: Units, states: Matrix, spans: Spans) -> Matrix:
-        """w = [1; u; z] in the regression's units, for `states` at these steps."""
+        """w = [1; u; z], or in a sweep [1; φ; u; z], in the regression's units, for `states` at these steps."""
         inputs = _measured(self.inputs(spans, form.feedthrough), units.offsets, units.inputs)
         states = _measured(states, np.zeros(1), np.full(1, units.state))
-        return join([Filled((1, states.shape[1]), 1), inputs, states], 0)
+        features = (
+            [] if form.lift is None else [Repeated(form.lift.features(self.record.parameters).T, self.record.starts)]
+        )
+        return join(
+            [Filled((1, states.shape[1]), 1), *(self.before(each, spans) for each in features), inputs, states], 0
+        )
 
     def before(self, states: Matrix, spans: Spans) -> Matrix:
         return _select(self.record.before(states), spans)
@@ -105,6 +122,8 @@ class Series:
 
 
 def _select(matrix: Matrix, spans: Spans) -> Matrix:
+    if turns := [index for index in range(1, len(spans)) if spans[index].start < spans[index - 1].start]:
+        return join([_select(matrix, spans[rising]) for rising in spans_between([0, *turns, len(spans)])], 1)
     start, stop = spans[0].start, spans[-1].stop
     return matrix[:, start:stop] if sum(map(length, spans)) == stop - start else Selection(matrix, spans)
 

@@ -8,13 +8,13 @@ import math
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.fitting.lift import Lifted, reduced_products, remaining_products, without_negligible
+from bigdmd.fitting.lift import Lifted, reduced_products, remaining_products, times_features, without_negligible
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.envelope import as_real
 from bigdmd.model.form import Form
-from bigdmd.model.terms import BILINEAR, CONSTANT, CUBIC, INPUT, LINEAR, QUADRATIC, Sizes, Term
+from bigdmd.model.terms import BILINEAR, CONSTANT, CUBIC, INPUT, LINEAR, QUADRATIC, Term
 from bigdmd.runtime.job import Job
 
 
@@ -27,12 +27,12 @@ class Survey:
     def __init__(self, w: Matrix, form: Form, constant: float, job: Job, *, prune: bool) -> None:
         self.w, self.form, self.constant, self.prune = w, form, constant, prune
         first_state = form.sizes.span("state").start
-        self.sizes, kept = Sizes(form.sizes.inputs, w.shape[0] - first_state), first_state + form.sizes.states
+        self.sizes, kept = form.sizes._replace(states=w.shape[0] - first_state), first_state + form.sizes.states
         seen = w if prune else w[:kept, :]
         visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in form.terms else first_state, first_state)
         sweep = Sweep(seen, job, copies=6, whole_columns=True)
         self.squared_norms, self._cubes, low, high = sweep.run("Surveying Ω", visit, _merge_surveys)
-        self.low, self.high = low[:, 1:kept], high[:, 1:kept]
+        self.low, self.high = (bounds[:, 1 + form.sizes.features : kept] for bounds in (low, high))
         if not np.isfinite(self.squared_norms).all() or (CUBIC in form.terms and not np.isfinite(self._cubes)):
             raise BigDMDError("The values are so large that their products overflow. Rescale the data, or use `scale`.")
         if not self.squared_norms[0, 1:].any():
@@ -50,6 +50,9 @@ class Survey:
         return total / self.constant if term is CONSTANT else total
 
     def norm(self, penalty: Penalty) -> float:
+        """Of the weighted Ω; or 0 in a sweep, whose further blocks were not surveyed."""
+        if self.sizes.features:
+            return 0.0
         return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.form.terms))
 
     def balanced(self) -> Penalty:
@@ -68,16 +71,19 @@ class Survey:
 
     def omega(self, penalty: Penalty, tolerance: float) -> tuple[Matrix, list[int]]:
         """The weighted Ω with the form's products first, and how many other rows each term then has."""
-        form, groups, others, counts = self.form, [], [], []
+        form, groups, others = self.form, [], []
         for term in form.terms:
             factor = 1 / (penalty.weight(term) * (self.constant if term is CONSTANT else 1))
             groups += reduced_products(term, form.sizes, factor)
             own = remaining_products(term, self.sizes, form.sizes.states, factor)
             if self.prune and term is QUADRATIC:
                 own = without_negligible(own, self.squared_norms, (tolerance * self.block_norm(term)) ** 2)
-            others += own
-            counts.append(sum(group.stop - group.start for group in own))
-        return Lifted(self.w, groups + others), counts
+            others.append(own)
+        if form.sizes.features:
+            groups += times_features(groups, form.sizes, 1 / penalty.parameter_weight)
+            others += [times_features(own, form.sizes, 1 / penalty.parameter_weight) for own in others]
+        counts = [sum(group.stop - group.start for group in own) for own in others]
+        return Lifted(self.w, groups + [group for own in others for group in own]), counts
 
 
 def _survey(left_rows: int, first_state: int, w: np.ndarray, rows: slice, columns: slice) -> tuple[np.ndarray, ...]:

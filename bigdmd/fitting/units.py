@@ -25,8 +25,8 @@ class Units:
 
     def row_factors(self, form: Form) -> np.ndarray:
         """Each row of an unweighted Ω, over the plain product of u − offsets and z."""
-        sizes = np.concatenate([[1], self.inputs, np.full(form.sizes.states, self.state)])
-        factors = np.concatenate([term.row_weights(form.sizes) for term in form.terms])
+        sizes = np.concatenate([np.ones(1 + form.sizes.features), self.inputs, np.full(form.sizes.states, self.state)])
+        factors = np.concatenate([term.row_weights(form.sizes) for term in form.terms] * (1 + form.sizes.features))
         factors[form.columns_of(CONSTANT)] /= self.constant
         return np.asarray(factors / sizes[form.factors].prod(axis=0))
 
@@ -46,9 +46,9 @@ def _expansion(form: Form, offsets: tuple[complex, ...]) -> Any:
 
     products = form.factors.T.tolist()
     column_of = {tuple(sorted(factors)): column for column, factors in enumerate(products)}
-    entries = []
+    entries, offset_of = [], dict(zip(form.sizes.span("input"), offsets, strict=True))
     for row, factors in enumerate(products):
-        choices = [[(at, 1), (0, -offsets[at - 1])] if 0 < at <= len(offsets) else [(at, 1)] for at in factors]
+        choices = [[(at, 1), (0, -offset_of[at])] if at in offset_of else [(at, 1)] for at in factors]
         for choice in itertools.product(*choices):
             lower, multipliers = zip(*choice, strict=True)
             entries.append((math.prod(multipliers), row, column_of[tuple(sorted(lower))]))
@@ -69,7 +69,7 @@ def with_handed_down_rows(coefficients: np.ndarray, form: Form) -> np.ndarray:
     whole[:, newest, newest - moved] = whole[:, older, older - moved - inputs] = 1
     whole[:, remembered, rank + np.arange(inputs)] = form.delays.gains
     if form.constant:
-        whole[:, remembered, -1] = -form.delays.gains * form.delays.offsets
+        whole[:, remembered, form.columns_of(CONSTANT).argmax()] = -form.delays.gains * form.delays.offsets
     return whole
 
 

@@ -160,6 +160,16 @@ class Filled(Matrix):
         return np.full((length(rows), length(columns)), self.value, self.dtype)
 
 
+class Repeated(Matrix):
+    """Column k of `values` stands in all the columns from edges[k] to edges[k + 1]."""
+
+    def __init__(self, values: np.ndarray, edges: np.ndarray) -> None:
+        self.values, self.edges, self.shape, self.dtype = values, edges, (len(values), int(edges[-1])), values.dtype
+
+    def read(self, rows: slice, columns: slice) -> np.ndarray:
+        return self.values[rows, self.edges.searchsorted(np.arange(columns.start, columns.stop), "right") - 1]
+
+
 class _Transposed(Matrix):
     def __init__(self, matrix: Matrix) -> None:
         self.parts, self.shape, self.dtype = [matrix], matrix.shape[::-1], matrix.dtype

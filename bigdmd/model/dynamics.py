@@ -31,6 +31,17 @@ class Dynamics:
         rank = self.form.sizes.states
         return self.coefficients[0, :rank, :rank]
 
+    def blocks(self) -> list[np.ndarray]:
+        """Of the first model: the coefficients without a feature of the parameters, and those with each."""
+        return np.hsplit(self.coefficients[0], 1 + self.form.sizes.features)
+
+    def at(self, values: np.ndarray) -> Dynamics:
+        """The first model at one value of the parameters, if it has any."""
+        if self.form.lift is None:
+            return self
+        coefficients = np.tensordot(np.append(1, self.form.lift.features(values)), self.blocks(), 1)
+        return dataclasses.replace(self, form=self.form.with_lift(None), coefficients=coefficients[None])
+
     def stepper(self, *, compile_: bool = False) -> Stepper:
         form = self.form
         if form.dt is None:

@@ -9,15 +9,17 @@ import numpy as np
 
 from bigdmd.display import printable
 from bigdmd.errors import BigDMDError
+from bigdmd.model.at_value import at_value
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import CONSTANT, TERMS, Term, factors_of, to_coefficients
 
 # A product that never adds this share of the largest in its equation is not printed.
 _NEGLIGIBLE = 1e-6
+_SPELLINGS = {"linear": "{}", "logarithmic": "log|{}|", "reciprocal": "(1/{})"}
 
 
 def has_original_form(model: ReducedModel) -> bool:
-    return not model.delay_count and model.rank == model.layout.size
+    return model.frame.delays is None and model.rank == model.layout.size
 
 
 def original_operators(model: ReducedModel) -> dict[str, np.ndarray]:
@@ -64,10 +66,12 @@ def _substituted(
 
 def equations(model: ReducedModel) -> str:
     """In the user's variables if the model has that form, and otherwise in z."""
+    if model.parametric is not None and model.parametric.of_runs:
+        raise BigDMDError("This model interpolates the runs of one model for each value. Take at(parameters) first.")
     envelope, operators = model.training.envelope, model.operators
     low, high = envelope.low[0] + 1j * envelope.low[1], envelope.high[0] + 1j * envelope.high[1]
     reach = np.maximum(np.abs(low), np.abs(high))
-    if model.delay_count:
+    if model.frame.delays is not None:
         reach = np.append(reach[: envelope.inputs], np.full(model.rank, envelope.state_reach))
     states = [f"z[{row}]" for row in range(model.rank)]
     if has_original_form(model):
@@ -81,13 +85,36 @@ def equations(model: ReducedModel) -> str:
     factors, names = factors_of(terms, model.sizes), ["", *model.input_names, *states]
     largest = np.append(1, reach)[factors].prod(axis=0)
     products = [_product_text([names[index] for index in sorted(column) if index]) for column in factors.T]
+    coefficients = to_coefficients(operators, terms, model.sizes)
+    if model.parametric is not None:
+        coefficients, multipliers, sizes = _with_parameters(model, terms)
+        products = [f"{multiplier} {product}".strip() for multiplier in multipliers for product in products]
+        largest = np.outer(sizes, largest).ravel()
     sides = [f"d{name}/dt" if model.continuous else f"next {name}" for name in states] + list(model.output_names)
     lines = []
-    for side, row in zip(sides, to_coefficients(operators, terms, model.sizes), strict=True):
+    for side, row in zip(sides, coefficients, strict=True):
         shown = np.flatnonzero(np.abs(row) * largest > _NEGLIGIBLE * np.max(np.abs(row) * largest))
         text = " ".join(f"{_signed(row[index])} {products[index]}".strip() for index in shown) or "0"
         lines.append(f"{side} = {'-' + text[2:] if text[0] == '-' else text.removeprefix('+ ')}")
     return "\n".join(printable(line.replace("\n", " ")) for line in lines)
+
+
+def _with_parameters(model: ReducedModel, terms: list[Term]) -> tuple[np.ndarray, list[str], np.ndarray]:
+    """The coefficients side by side for each monomial of the parameters as they are; its text; and its largest size."""
+    assert model.parametric is not None
+    lift, names = model.parametric.lift, model.layout.parameter_names
+    # The coefficients are a polynomial in the parameters on their scales, so some of its values determine it.
+    values = np.random.default_rng(0).uniform(lift.low, lift.high, (4 * len(lift.monomials) + 1, len(names)))
+    monomials = np.hstack([np.ones((len(values), 1)), lift.products(lift.on_scales(values))])
+    sizes, samples = np.abs(monomials).max(axis=0), []
+    for each in values:
+        own = at_value(model, each)
+        operators = original_operators(own) if has_original_form(own) else own.operators
+        samples.append(to_coefficients(operators, terms, model.sizes))
+    blocks = np.tensordot(np.linalg.pinv(monomials / sizes) / sizes[:, None], samples, 1)
+    spelled = [_SPELLINGS[scale].format(name) for name, scale in zip(names, lift.scales, strict=True)]
+    texts = [_product_text([spelled[index] for index in monomial]) for monomial in [(), *lift.monomials]]
+    return np.hstack(list(blocks)), texts, sizes
 
 
 def _product_text(names: list[str]) -> str:

@@ -57,13 +57,18 @@ class FitReport(Described):
     interval_coverage: list[float] = field(default_factory=list)
     resampling_error: float | None = None
     filled: Facts | None = None
+    parameter_weight: float = 1.0
+    sweep: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
         """The fields as JSON can hold them: an infinite error is the text "inf"."""
         return dict(to_json(dataclasses.asdict(self)))
 
     def _facts(self) -> dict[str, str]:
-        weights = {name: getattr(self, name) for name in ("input_weight", "bilinear_weight", "quadratic_weight")}
+        weights = {
+            name: getattr(self, name)
+            for name in ("input_weight", "bilinear_weight", "quadratic_weight", "parameter_weight")
+        }
         settings = [f"ridge {self.ridge:.3g}", f"prior {self.prior}"]
         settings += [f"{name} {weight:.3g}" for name, weight in weights.items() if weight != 1]
         outputs = (
@@ -76,6 +81,8 @@ class FitReport(Described):
             "regularisation": ", ".join(settings),
             "one-step error": f"{self.one_step_error:.2e}{outputs}",
         }
+        if self.sweep:
+            facts = {"sweep": self._sweep(), **facts}
         if self.chosen:
             facts = {"chosen": describe_choices(self.chosen), **facts}
         if self.resampling_error is not None:
@@ -98,8 +105,24 @@ class FitReport(Described):
             facts["training error"] = f"{self.training_error:.2e} in simulation"
             facts["candidates"] = f"{len(self.candidates)} tried"
         facts["spectral radius"] = f"{self.spectral_radius:.6f}"
-        facts["excitation"] = ", ".join(f"{name} {share:.0%}" for name, share in self.excitation.items())
+        if self.excitation:
+            facts["excitation"] = ", ".join(f"{name} {share:.0%}" for name, share in self.excitation.items())
         return facts
+
+    def _sweep(self) -> str:
+        about, errors = self.sweep, self.sweep["errors"]
+        scales = ", ".join(f"{name} on a {scale} scale" for name, scale in about["scales"].items())
+        how = f"operators of degree {about['degree']} in {scales}"
+        if about["method"] == "runs":
+            how = f"a model for each value, whose runs are interpolated in {scales}"
+        elif not about["degree"]:
+            how = "the same operators at every value, from interpolated starts"
+        at = (
+            "; here at " + ", ".join(f"{name}={value:.6g}" for name, value in about["at"].items())
+            if "at" in about
+            else ""
+        )
+        return f"{how}; errors of {min(errors):.2g} to {max(errors):.2g} at held-out values{at}"
 
     def _refinement(self) -> str:
         about = self.refinement

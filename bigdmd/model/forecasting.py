@@ -49,7 +49,7 @@ def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = F
             f"The history holds {abridge(found)}, but the model's states are {abridge(wanted)}. Choose those "
             "with `states` (--states), or rename them."
         )
-    history = matched(history, layout, "the model", optional=SIGNALS)
+    history = matched(history, layout, "the model", optional=[*SIGNALS, "parameters"])
     if len(history.segments) > 1:
         when = ", and its times count as if that had begun when the first did" * (history.segments[-1].start is None)
         warn(f"The history has {len(history.segments)} trajectories. The forecast goes on from the last{when}.")
@@ -57,7 +57,7 @@ def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = F
     if needs_resampling(history, layout.clock):
         remembered = frame.delays.count if frame.delays else 0
         history = _end_on_steps(history, layout.clock, max(remembered, (LATEST - 1) * blends), job)
-    if frame.delays is not None:
+    if frame.delays is not None and frame.delays.count:
         check_long_enough(history.replace(segments=history.segments[-1:]), frame.delays.count, 0, "The history")
         if layout.input_names and not history.layout.input_names:
             raise BigDMDError(

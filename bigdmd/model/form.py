@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import functools
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigdmd.model.delays import Delays
+from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import BILINEAR, Sizes, Term, factors_of, term_of_each, terms_of, width_of
 
 
@@ -15,7 +17,8 @@ from bigdmd.model.terms import BILINEAR, Sizes, Term, factors_of, term_of_each, 
 class Form:
     """Its coefficients are [state rows; output rows] × the products of `factors`. With a `dt`, they give rates.
 
-    With `feedthrough`, a step takes the input at its end.
+    With `feedthrough`, a step takes the input at its end. With a `lift`, the products come again for each of its
+    features.
     """
 
     structure: str
@@ -24,6 +27,7 @@ class Form:
     delays: Delays | None = None
     dt: float | None = None
     feedthrough: bool = False
+    lift: ParameterLift | None = None
 
     @classmethod
     def with_delays(cls, delays: Delays, structure: str, constant: bool, feedthrough: bool = False) -> Form:
@@ -31,6 +35,15 @@ class Form:
         inputs = len(delays.gains)
         driven = bool(inputs) and delays.encoder is None and structure in ("quadratic-bilinear", "cubic")
         return cls(structure, constant, Sizes(inputs, delays.rank, delays.recent, driven), delays, None, feedthrough)
+
+    def with_lift(self, lift: ParameterLift | None) -> Form:
+        sizes = self.sizes._replace(features=len(lift.monomials) if lift else 0)
+        return dataclasses.replace(self, sizes=sizes, lift=lift)
+
+    @property
+    def is_parametric(self) -> np.ndarray:
+        """For each product, whether it has a feature of the parameters in it."""
+        return np.arange(self.factors.shape[1]) >= self.factors.shape[1] // (1 + self.sizes.features)
 
     @property
     def terms(self) -> tuple[Term, ...]:

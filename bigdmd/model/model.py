@@ -8,18 +8,20 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
+from bigdmd.data.parameters import describe_ranges, describe_values, values_by_name
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, facts_of
-from bigdmd.errors import BigDMDError
+from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.running import is_written_here
 from bigdmd.model import conversion, driving, equations, export, forecasting
+from bigdmd.model.at_value import at_value, warn_of_the_start
 from bigdmd.model.reconstruction import reconstruction
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.run_times import RunTimes
 from bigdmd.model.saving import read_model, write_model
-from bigdmd.model.scoring import Score, compare, score_forecasts
+from bigdmd.model.scoring import Score, score_of
 from bigdmd.model.terms import OPERATORS
 from bigdmd.model.with_holes import history_for
 from bigdmd.names import abridge
@@ -39,6 +41,9 @@ class Model(Described):
     z' is the next state, or the rate of change if `continuous`. An absent operator is None. With `delays`, z also
     holds the past, and the products may take only its first rows. If `bounded`, a z that has left the region of the
     training data is drawn back to its edge before the step.
+
+    The model of a sweep is run with `parameters`, and `at` gives the ordinary model for one value. Its own operators
+    are those at the first training trajectory's.
     """
 
     A: np.ndarray
@@ -61,15 +66,52 @@ class Model(Described):
         self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
         self.feedthrough = reduced.feedthrough
         self._frame, self._training = reduced.frame, reduced.training
-        self._hold, self._held_out = reduced.hold, reduced.held_out
+        self._hold, self._held_out, self._parametric = reduced.hold, reduced.held_out, reduced.parametric
 
     @property
     def _reduced(self) -> ReducedModel:
         """Made anew each time, since the user may have changed an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-        kind = (self.continuous, self.feedthrough, self._hold, self._held_out)
+        kind = (self.continuous, self.feedthrough, self._hold, self._held_out, self._parametric)
         return ReducedModel(self.structure, operators, self._frame, self._training, self.report, *kind)
+
+    @property
+    def _ordinary(self) -> ReducedModel:
+        """For what belongs to one value of the parameters."""
+        if self._parametric is None:
+            return self._reduced
+        first = self._parametric.values[0]
+        warn(
+            f"This model depends on parameters, and what you asked for is that at "
+            f"{describe_values(self.parameter_names, first)}, the first training run's. Choose with at(parameters) "
+            "(--parameters)."
+        )
+        return at_value(self._reduced, first)
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        return self._frame.layout.parameter_names
+
+    def at(self, parameters: Any) -> Model:
+        """The ordinary model at one value of the parameters, to look at its modes or to export it.
+
+        Parameters
+        ----------
+        parameters : dict
+            A number for each of `parameter_names`.
+
+        Returns
+        -------
+        Model
+            Its start is interpolated from those of the training runs.
+
+        Warns
+        -----
+        BigDMDWarning
+            If a value is outside the training range.
+        """
+        return Model(at_value(self._reduced, values_by_name(parameters, self.parameter_names)))
 
     @property
     def bounded(self) -> bool:
@@ -110,32 +152,32 @@ class Model(Described):
     @property
     def eigs(self) -> np.ndarray:
         """The eigenvalues of A, the least damped first."""
-        return self._reduced.modal().values
+        return self._ordinary.modal().values
 
     @property
     def frequencies(self) -> np.ndarray:
         """Of each eigenvalue, in cycles per unit of time."""
-        return self._reduced.modal().rates(self.dt)[1]
+        return self._ordinary.modal().rates(self.dt)[1]
 
     @property
     def growth_rates(self) -> np.ndarray:
         """Of each eigenvalue, per unit of time. Negative is decay."""
-        return self._reduced.modal().rates(self.dt)[0]
+        return self._ordinary.modal().rates(self.dt)[0]
 
     @property
     def modes(self) -> Any:
         """(n, r), lazy: the eigenvectors of A as full-size states, in the order of `eigs`."""
-        return to_dask(self._frame.directions(self._reduced.modal().vectors))
+        return to_dask(self._frame.directions(self._ordinary.modal().vectors))
 
     @property
     def amplitudes(self) -> np.ndarray:
         """Of each mode, complex: the first training snapshot is about modes @ amplitudes + mean."""
-        return np.asarray(self._reduced.modal().duals @ self._training.start)
+        return np.asarray(self._ordinary.modal().duals @ self._training.start)
 
     def mode_table(self) -> Modes:
         """The modes with their eigenvalues, amplitudes, shares and residuals, to turn into xarray or write."""
-        reduced = self._reduced
-        return Modes(self._frame, reduced.modal().vectors, reduced.mode_properties())
+        reduced = self._ordinary
+        return Modes(reduced.frame, reduced.modal().vectors, reduced.mode_properties())
 
     def reconstruct(self, modes: Any, *, memory: Size | None = None) -> Run:
         """A run over the training times from some of the modes alone.
@@ -154,11 +196,12 @@ class Model(Described):
         Run
             As long as the first training trajectory.
         """
-        return reconstruction(self._reduced, modes, Job(memory, local=True))
+        return reconstruction(self._ordinary, modes, Job(memory, local=True))
 
     def operators(self, original: bool = False) -> dict[str, np.ndarray]:
         """Those that the model has, by name. If `original`, they act on your own uncentred, unscaled variables."""
-        found = equations.original_operators(self._reduced) if original else self._reduced.operators
+        model = self._ordinary
+        found = equations.original_operators(model) if original else model.operators
         return {
             name: found[name].flatten() if "constant" in name else found[name].copy()
             for name in OPERATORS
@@ -178,7 +221,7 @@ class Model(Described):
             raise BigDMDError(
                 "The inputs of this model act at once, which no differential equation of its states does."
             )
-        return Model(conversion.exact_form(self._reduced) if is_exact else conversion.euler_form(self._reduced))
+        return Model((conversion.exact_form if is_exact else conversion.euler_form)(self._ordinary))
 
     def reduce(self, state: Any) -> np.ndarray:
         """The reduced state z of a full-size state, or at the end of some `Snapshots`."""
@@ -191,6 +234,7 @@ class Model(Described):
         steps: int | None = None,
         *,
         times: Any = None,
+        parameters: Any = None,
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
@@ -203,7 +247,15 @@ class Model(Described):
         `times`, in place of `steps`, gives the run at those times, which need not be on the steps. They count as
         `run.times` does, from the time of the first training snapshot. If they begin there, inputs with a value for
         each are taken to be at those times.
+
+        The model of a sweep needs `parameters`, a dict by name. Its `x0` is by default interpolated from the starts of
+        the training runs.
         """
+        if parameters is not None or self._parametric is not None:
+            there = self.at(parameters)
+            if x0 is None:
+                warn_of_the_start(self._reduced, values_by_name(parameters, self.parameter_names))
+            return there.simulate(inputs, x0, steps, times=times, memory=memory, progress=progress)
         model, job = self._reduced, Job(memory, local=True, progress=progress)
         asked = None if times is None else RunTimes.of(times, steps, model.layout.clock)
         if asked is not None:
@@ -220,6 +272,7 @@ class Model(Described):
         inputs: Any = None,
         *,
         times: Any = None,
+        parameters: Any = None,
         blend: bool | None = None,
         fill: bool | None = None,
         memory: Size | None = None,
@@ -234,8 +287,20 @@ class Model(Described):
 
         Where held-out data showed a clear gain, the states also draw on up to four of the latest snapshots.
         `blend=False` gives the reduced model alone. With `fill`, which is by default as it was for the fit, holes in
-        the latest snapshots are filled from the whole history.
+        the latest snapshots are filled from the whole history. `parameters` are by default the history's own.
         """
+        if parameters is not None or self._parametric is not None:
+            own = record_of(history, "history")
+            if parameters is None and own.layout.parameter_names:
+                parameters = dict(zip(own.layout.parameter_names, own.segments[-1].parameters, strict=True))
+            options: dict[str, Any] = {
+                "times": times,
+                "blend": blend,
+                "fill": fill,
+                "memory": memory,
+                "progress": progress,
+            }
+            return self.at(parameters).forecast(history, steps, inputs, **options)
         if not (blend is None or isinstance(blend, bool | np.bool_)):
             raise BigDMDError(f"blend must be True or False, not {blend!r}.")
         model, layout, report = self._reduced, self._frame.layout, self.report
@@ -258,7 +323,7 @@ class Model(Described):
             latest = forecasting.latest_snapshots(record)
         else:
             snapshot = record.states[:, record.states.shape[1] - 1 :]
-            forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self.delays else start)
+            forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self._frame.delays else start)
         frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
         (run,) = model.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job, latest)
         if model.blend is not None and latest is not None:
@@ -276,10 +341,16 @@ class Model(Described):
         x0: Any = None,
         steps: int | None = None,
         *,
+        parameters: Any = None,
         memory: Size | None = None,
         progress: bool = False,
     ) -> list[Run]:
-        """Many runs at once, which is faster than one by one. `inputs` and `x0` list one entry for each run."""
+        """Many runs at once, which is faster than one by one. `inputs` and `x0` list one entry for each run.
+
+        In a sweep, all have the same `parameters`.
+        """
+        if parameters is not None or self._parametric is not None:
+            return self.at(parameters).simulate_batch(inputs, x0, steps, memory=memory, progress=progress)
         lists = {name: list(given) for name, given in (("inputs", inputs), ("x0", x0)) if given is not None}
         counts = {len(entries) for entries in lists.values()}
         if len(counts) != 1 or 0 in counts:
@@ -298,9 +369,8 @@ class Model(Described):
         With `fill`, which is by default as it was for the fit, runs start from filled values, and only known ones
         count in the error.
         """
-        if horizon is None:
-            return compare(self._reduced, data, memory, fill=fill).score
-        return score_forecasts(self._reduced, data, checks.whole("horizon", horizon), memory, fill)
+        horizon = None if horizon is None else checks.whole("horizon", horizon)
+        return score_of(self._reduced, data, horizon, memory, fill)
 
     def save(
         self,
@@ -318,15 +388,15 @@ class Model(Described):
 
     def export(self, path: PathLike, *, overwrite: bool = False, memory: Size | None = None) -> None:
         """Write the operators and the basis to a .mat or .npz file."""
-        export.write_file(self._reduced, path, overwrite, memory)
+        export.write_file(self._ordinary, path, overwrite, memory)
 
     def to_control(self, *, nonlinear: bool | None = None) -> Any:
         """A python-control system on the reduced state: `ss` if the model is linear, otherwise `nlsys`."""
-        return export.to_control(self._reduced, nonlinear)
+        return export.to_control(self._ordinary, nonlinear)
 
     def to_opinf(self) -> Any:
         """An opinf `DiscreteModel` (or `ContinuousModel`) whose state is z, followed by the last outputs."""
-        return export.to_opinf(self._reduced)
+        return export.to_opinf(self._ordinary)
 
     def _facts(self) -> dict[str, str]:
         layout = self._frame.layout
@@ -339,6 +409,11 @@ class Model(Described):
             "states": layout.describe(),
             "inputs": (abridge(self.input_names) or "none") + timing,
             "outputs": abridge(self.output_names) or "none",
+            **(
+                {"parameters": describe_ranges(self.parameter_names, self._parametric.values)}
+                if self._parametric
+                else {}
+            ),
             "dt": str(layout.clock),
             **facts_of(self.report),
         }

@@ -59,7 +59,7 @@ class Aligned:
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
         given = record_of(data)
         filled = filled_for(model.report, given, fill, job)
-        whole = matched(filled, model.layout, "the model", optional=["outputs"])
+        whole = matched(filled, model.layout, "the model", optional=["outputs", "parameters"])
         is_resampled = needs_resampling(whole, model.layout.clock)
         whole = on_steps_of(model.layout.clock, _quick_to_read(whole, job).checked(), job)
         self.frame, self.whole = model.frame, with_inputs_ahead(whole) if model.feedthrough else whole
@@ -67,7 +67,9 @@ class Aligned:
         self.measured = self.record
         if filled is not given and filled.filled and not is_resampled:
             measured = filled.replace(states=with_holes(given.states), outputs=given.outputs)
-            measured = _quick_to_read(matched(measured, model.layout, "the model", optional=["outputs"]), job)
+            measured = _quick_to_read(
+                matched(measured, model.layout, "the model", optional=["outputs", "parameters"]), job
+            )
             measured = with_inputs_ahead(measured) if model.feedthrough else measured
             self.measured = after_delays(measured, model.delay_count)[0]
 

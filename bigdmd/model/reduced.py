@@ -29,6 +29,7 @@ from bigdmd.model.held_out import HeldOut
 from bigdmd.model.history import reduced_at
 from bigdmd.model.hold import Hold
 from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
+from bigdmd.model.parametric import Parametric
 from bigdmd.model.results import Run
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, is_linear, to_coefficients
@@ -56,7 +57,10 @@ class Training:
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """`operators` are those that it has, each as a matrix. With `feedthrough`, a step takes the input at its end."""
+    """`operators` are those that it has, each as a matrix. With `feedthrough`, a step takes the input at its end.
+
+    In a sweep they are those at the first trajectory's values, and `parametric` gives them at any others.
+    """
 
     structure: str
     operators: dict[str, np.ndarray]
@@ -67,6 +71,7 @@ class ReducedModel:
     feedthrough: bool = False
     hold: Hold | None = None
     held_out: HeldOut | None = None
+    parametric: Parametric | None = None
 
     @functools.cached_property
     def tried(self) -> HeldOut | None:
@@ -94,7 +99,7 @@ class ReducedModel:
         """Why the fit's measurements of the modes, `training.modes`, are absent if they are, as a clause."""
         if self.rank > MOST_MEASURED:
             return f"the model has more than {MOST_MEASURED} states"
-        return "an older bigdmd saved the model"
+        return "the model comes from a sweep" if self.report.sweep else "an older bigdmd saved the model"
 
     @property
     def blend(self) -> Blend | None:
@@ -183,6 +188,8 @@ class ReducedModel:
             else:
                 snapshot = state_from(state, self.layout)
                 start = self.frame.encode(snapshot, job)
+                if (delays := self.frame.delays) is not None:  # it remembers nothing, but has an encoder
+                    start = delays.start(start.T, np.zeros((1, 0, len(start))), np.zeros((1, 0, len(delays.gains)))).T
             if warns:
                 warn_if_missed(snapshot, self.frame, self.report, job, None if self.frame.delays else start)
             return start[:, 0]

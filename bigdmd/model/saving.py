@@ -12,6 +12,7 @@ from bigdmd.model.frame import Frame
 from bigdmd.model.held_out import HeldOut
 from bigdmd.model.hold import Hold
 from bigdmd.model.modal import ModeErrors
+from bigdmd.model.parametric import Parametric
 from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.terms import OPERATORS
 from bigdmd.runtime.folder import Folder
@@ -47,6 +48,7 @@ def write_model(model: ReducedModel, folder: Folder, overwrite: bool, job: Job) 
             delays=about_delays,
             held_rows=None if hold is None else hold.rows.tolist(),
             held_out=model.held_out and model.held_out.save(draft),
+            parametric=model.parametric and model.parametric.save(draft),
             steps=training.steps,
             layout=frame.layout.save(draft),
             report=report,
@@ -85,4 +87,5 @@ def read_model(folder: Folder) -> ReducedModel:
             metadata.get("feedthrough", False),
             hold,
             HeldOut.load(archive, about, basis.shape[1]) if (about := metadata.get("held_out")) else None,
+            Parametric.load(archive, about) if (about := metadata.get("parametric")) else None,
         )

@@ -15,6 +15,7 @@ from bigdmd.data.snapshots import Snapshots
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
+from bigdmd.model.at_value import by_value
 from bigdmd.model.predicting import Aligned, Prediction, along_trajectories, forecasts
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.windows import Windows
@@ -70,6 +71,7 @@ class Comparison:
     score: Score
     state_power: float
     output_power: float
+    tally: _Tally
 
 
 def relative(squared_error: float, squared_norm: float) -> float:
@@ -147,12 +149,28 @@ def compare(
         for prediction in along_trajectories(aligned, windows):
             watch(tally.add(prediction))
     state_power = tally.of_variables[1].sum() / record.states.shape[1]
-    return Comparison(record, tally.score(), state_power, tally.of_outputs[1] / max(1, record.steps))
+    return Comparison(record, tally.score(), state_power, tally.of_outputs[1] / max(1, record.steps), tally)
 
 
-def score_forecasts(
-    model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None, fill: bool | None = None
+def score_of(
+    model: ReducedModel, data: Snapshots, horizon: int | None, memory: Size | None, fill: bool | None
 ) -> Score:
+    """Of whole runs, or of forecasts. The model of a sweep is taken at each trajectory's own values."""
+    total, *others = (
+        compare(own, part, memory, fill=fill).tally
+        if horizon is None
+        else _tally_forecasts(own, part, horizon, memory, fill)
+        for own, part in by_value(model, data)
+    )
+    for other in others:
+        total.of_variables += other.of_variables
+        total.of_outputs += other.of_outputs
+    return total.score()
+
+
+def _tally_forecasts(
+    model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None, fill: bool | None
+) -> _Tally:
     """Of the last state and the last outputs of runs of `horizon` steps."""
     with Job(memory, local=True) as job:
         aligned = Aligned(model, data, job, fill)
@@ -165,7 +183,7 @@ def score_forecasts(
             tally.add(prediction)
     if blown:
         warn(f"The model blew up in {blown:,} of {count:,} forecasts, so its score is infinite.")
-    return tally.score()
+    return tally
 
 
 def _affordable_starts(model: ReducedModel, horizon: int) -> int:

@@ -51,7 +51,7 @@ class Stepper:
         self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, *, compile_: bool, hold: Hold | None = None
     ) -> None:
         self.coefficients, self.factors, self.sizes, self.hold = coefficients, factors, sizes, hold
-        self.first_state = 1 + sizes.inputs
+        self.first_state = sizes.span("state").start
         self.states = slice(self.first_state, self.first_state + sizes.states)
         self._loop = None
         if compile_ and coefficients.dtype == float:

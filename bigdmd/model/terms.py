@@ -20,21 +20,26 @@ Part = Literal["input", "state", "recent"]
 
 
 class Sizes(NamedTuple):
-    """Products take only the first `recent` states, if that is given; and if `driven`, the inputs before them."""
+    """Products take only the first `recent` states, if that is given; and if `driven`, the inputs before them.
+
+    In a sweep, w is [1; φ; u; x] with so many `features` φ of the parameters, and each product also comes times each.
+    """
 
     inputs: int
     states: int
     recent: int | None = None
     driven: bool = False
+    features: int = 0
 
     def span(self, part: Part) -> range:
         """Where a part lies in w."""
-        first_state = 1 + self.inputs
+        first_input = 1 + self.features
+        first_state = first_input + self.inputs
         if part == "input":
-            return range(1, first_state)
+            return range(first_input, first_state)
         if part == "state":
             return range(first_state, first_state + self.states)
-        return range(1 if self.driven else first_state, first_state + (self.recent or self.states))
+        return range(first_input if self.driven else first_state, first_state + (self.recent or self.states))
 
 
 def orderings(indices: np.ndarray) -> np.ndarray:
@@ -134,18 +139,21 @@ def is_linear(terms: Sequence[Term]) -> bool:
 
 
 def width_of(terms: Sequence[Term], sizes: Sizes, *, distinct: bool = True) -> int:
-    return sum(term.width(sizes, distinct=distinct) for term in terms)
+    return (1 + sizes.features) * sum(term.width(sizes, distinct=distinct) for term in terms)
 
 
 def term_of_each(terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
     """For each product, the index of its term."""
-    return np.repeat(np.arange(len(terms)), [term.width(sizes) for term in terms])
+    return np.tile(np.repeat(np.arange(len(terms)), [term.width(sizes) for term in terms]), 1 + sizes.features)
 
 
 def factors_of(terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
     """(degree, products): the indices into w that each product multiplies. Lower terms start with w[0], which is 1."""
     degree = max(2, *(len(term.parts) for term in terms))
-    return np.hstack([np.pad(term.factors(sizes), ((degree - len(term.parts), 0), (0, 0))) for term in terms])
+    factors = np.hstack([np.pad(term.factors(sizes), ((degree - len(term.parts), 0), (0, 0))) for term in terms])
+    if not sizes.features:
+        return factors
+    return np.vstack([np.repeat(np.arange(1 + sizes.features), factors.shape[1]), np.tile(factors, 1 + sizes.features)])
 
 
 def to_operators(coefficients: np.ndarray, terms: Sequence[Term], sizes: Sizes) -> dict[str, np.ndarray]:

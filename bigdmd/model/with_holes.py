@@ -32,7 +32,9 @@ def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | N
         return history
     layout = dataclasses.replace(history.layout, missing=None, output_names=())
     history = history.replace(layout=layout, outputs=Filled((0, history.states.shape[1]), 0))
-    ordered = matched(history.replace(states=with_holes(history.states)), frame.layout, "the model", optional=SIGNALS)
+    ordered = matched(
+        history.replace(states=with_holes(history.states)), frame.layout, "the model", optional=[*SIGNALS, "parameters"]
+    )
     count = min(max(LATEST, 1 + (frame.delays.count if frame.delays else 0)), history.segments[-1].columns)
     masked = 0 if frame.layout.missing is None else int(frame.layout.missing.sum())
     if _nan_count(ordered.states[:, ordered.states.shape[1] - count :], job) <= masked * count:

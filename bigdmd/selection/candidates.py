@@ -21,6 +21,7 @@ from bigdmd.model.delays import Delays
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
+from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
 from bigdmd.selection.folds import Folds
@@ -35,7 +36,7 @@ class Spec(NamedTuple):
     """A model's shape. It has `size` coordinates of a snapshot and, unless `delays` is None, a stack of earlier ones.
 
     Its products take the stack's first `recent` rows. With a `rank`, the stack is narrowed to so many states, by the
-    linear model that has the penalty `guide`.
+    linear model that has the penalty `guide`. In a sweep, `lift` says how the parameters enter.
     """
 
     structure: str
@@ -46,10 +47,11 @@ class Spec(NamedTuple):
     recent: int | None = None
     rank: int | None = None
     guide: Penalty = Penalty()
+    lift: ParameterLift | None = None
 
     @property
     def unnarrowed(self) -> Spec:
-        return self._replace(structure="linear", rank=None, guide=Penalty())
+        return self._replace(structure="linear", rank=None, guide=Penalty(), lift=None)
 
 
 class Candidate(NamedTuple):
@@ -88,11 +90,11 @@ class Fitter:
     def _new_form(self, spec: Spec, without: int | None) -> Form:
         if spec.delays is None:
             sizes = Sizes(self.lifter.problem.sizes.inputs, spec.size)
-            return Form(spec.structure, spec.constant, sizes, feedthrough=spec.feedthrough)
+            return Form(spec.structure, spec.constant, sizes, feedthrough=spec.feedthrough).with_lift(spec.lift)
         delays: Delays = self.lifter.series.delays(spec.delays, spec.size, spec.constant, spec.recent)
         if spec.rank is not None:
             delays = self.narrowing(spec, without).to(spec.rank)
-        return Form.with_delays(delays, spec.structure, spec.constant, spec.feedthrough)
+        return Form.with_delays(delays, spec.structure, spec.constant, spec.feedthrough).with_lift(spec.lift)
 
     def narrowing(self, spec: Spec, without: int | None) -> Narrowing:
         """Of the spec's whole stack, by its guide."""
@@ -104,7 +106,8 @@ class Fitter:
 
     def is_plain(self, candidate: Candidate) -> bool:
         """Whether it is a linear one-step fit of the snapshots, whose eigenvalues are read as those of the data."""
-        return not (self.form(candidate.spec).nonlinear_width or candidate.spec.delays or candidate.revision)
+        spec = candidate.spec
+        return not (self.form(spec).nonlinear_width or spec.delays or spec.lift or candidate.revision)
 
     def every_step(self, spec: Spec) -> Block:
         """All the steps on which a model of this spec can be fitted."""
@@ -120,7 +123,7 @@ class Fitter:
 
         def kind(spec: Spec) -> tuple[object, ...]:
             stack = spec.delays is not None and (spec.size, spec.delays > tuning.USUAL_DELAYS)
-            return (spec.structure, spec.constant, spec.feedthrough, stack)
+            return (spec.structure, spec.constant, spec.feedthrough, stack, spec.lift)
 
         def covers(wide: Spec, spec: Spec) -> bool:
             extents = ((wide.size, spec.size), (wide.delays, spec.delays), (wide.recent, spec.recent))
@@ -155,10 +158,12 @@ class Fitter:
         return [_sampled(block, len(self.folds.names)) for block in blocks]
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
-        if spec.structure == "linear":
+        if spec.structure == "linear" and spec.lift is None:
             return self.narrowing(spec, without).regression(self.form(spec, without))
         spans = [span for block in self._blocks(spec) if without not in block.folds for span in block.spans]
-        return self.lifter.lift(self.form(spec, without), [Block(spans)]).regressions[None]
+        return self.lifter.lift(
+            self.form(spec, without), [Block(sorted(spans, key=lambda span: span.start))]
+        ).regressions[None]
 
     def regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.rank:

@@ -79,7 +79,7 @@ class Choice:
 def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
     """`counts` are the numbers of delays to try."""
     asked = lifter.problem.asked
-    if not folds.possible or (asked.pinned and not asked.choosing):
+    if not (folds.possible and lifter.problem.is_searched):
         choice = _as_given(Fitter(lifter, folds), counts[0])
     else:
         search = Search(lifter, folds, counts)

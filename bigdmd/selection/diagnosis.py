@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of_steps
 from bigdmd.linalg.householder import norm
 from bigdmd.model.fit_report import FitReport
@@ -93,7 +94,7 @@ def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
     assert model.training.misfit is not None
     form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
     size = min(int(np.sum(values > values[0] / tuning.FAR**3)), regression.steps // tuning.FOLDS, tuning.QUICK_LIFT)
-    products = regression.sample(form)[0].T
+    products, form = regression.sample(form)[0].T[:, ~form.is_parametric], form.with_lift(None)
     states, inputs = form.newest(products[:, form.columns_of(LINEAR)])[:, :size], products[:, form.columns_of(INPUT)]
     regressors = np.hstack([states, products[:, form.columns_of(CONSTANT)]])
     gains = np.linalg.lstsq(regressors, inputs)[0]
@@ -127,10 +128,13 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
         )
     elif poor or math.isinf(worst) or (whole_runs and worst > tuning.POOR):
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"
+        part = f"Part {report.validation_errors.index(worst) + 1} of {len(report.validation_errors)} of the data"
+        if report.sweep:
+            values = report.sweep["values"][int(np.argmax(report.sweep["errors"]))]
+            part = f"The run at {describe_values(list(report.sweep['scales']), values)}"
         yield (
-            f"Part {report.validation_errors.index(worst) + 1} of {len(report.validation_errors)} of the data is "
-            f"unlike the rest: a model fitted without it {how} there. Expect the same in conditions that the data "
-            "do not cover."
+            f"{part} is unlike the rest: a model fitted without it {how} there. Expect the same in conditions that the "
+            "data do not cover."
         )
 
 

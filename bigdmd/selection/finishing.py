@@ -65,7 +65,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         dynamics = regression.solve(solved_form, [penalty])
         misfit = _misfit(dynamics, regression)
     form, spectrum = dynamics.form, regression.spectrum(solved_form, penalty)
-    leverage, problem = regression.leverage(solved_form, penalty), lifter.problem.varied(structure=form.structure)
+    leverage, problem = regression.leverage(solved_form, penalty), lifter.problem.of_form(form)
     size, spread = lift.size, None
     lift_shape = [problem.lift_shape[0], regression.steps]
     if form.delays is not None:
@@ -73,6 +73,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         states = regression.sample(solved_form)[0][: form.sizes.states]
         spread = stack_triangles([states.T]).T * math.sqrt(record.steps / regression.steps)
     filling_reads = FillingStage.reads(coordinates.expansion.record.filled)
+    first = dynamics.at(record.parameters[0])
     report = FitReport(
         method="direct" if problem.direct else "compressed",
         lift_shape=lift_shape,
@@ -89,7 +90,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         input_scales=lifter.input_scales if form.delays is None else None,
         one_step_error=_one_step_error(coordinates, form.coordinates, form.newest(misfit.states.T)),
         one_step_output_error=misfit.outputs,
-        spectral_radius=spectral_radius(dynamics.linear_part, form.dt),
+        spectral_radius=spectral_radius(first.linear_part, form.dt),
         excitation={name: float(shares.mean()) for name, shares in leverage.items()},
         refinement=choice.refinement,
         filled=coordinates.expansion.record.filled,
@@ -98,7 +99,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
     envelope = Envelope(lift.envelope.low[:, :kept], lift.envelope.high[:, :kept], form.sizes.inputs)
     density = total_density(coordinates.expansion, lifter.job)
     training = Training(
-        _first_state(dynamics, coordinates),
+        first_state(first, coordinates),
         record.segments[0].steps,
         envelope,
         misfit.states,
@@ -107,7 +108,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         None if density is None else np.array(density),
     )
     frame = dataclasses.replace(coordinates.frame(form.coordinates), delays=form.delays)
-    operators = to_operators(dynamics.coefficients[0], form.terms, form.sizes)
+    operators = to_operators(first.coefficients[0], form.terms, first.form.sizes)
     model = ReducedModel(form.structure, operators, frame, training, report, form.dt is not None, form.feedthrough)
     return Solved(model, dynamics, lift, leverage)
 
@@ -138,7 +139,9 @@ def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
     windows = whole.cut(
         1, MOST_VALUES // max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
     ).windows(form)
-    after = run_windows(form, model.coefficients[0], windows, model.substeps, False)[:, :, 1 + form.sizes.inputs :]
+    after = run_windows(form, model.coefficients[0], windows, model.substeps, False)[
+        :, :, form.sizes.span("state").start :
+    ]
     errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
     factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))
     states, measured = np.linalg.pinv(form.newest(np.eye(rank)).T) @ factor, windows.outputs[:, 0]
@@ -155,14 +158,18 @@ def _one_step_error(coordinates: Coordinates, rank: int, misfit: np.ndarray) -> 
     return math.hypot(norm(misfit), norm(values[rank:]), lost) / math.hypot(norm(values), lost)
 
 
-def _first_state(model: Dynamics, coordinates: Coordinates) -> np.ndarray:
-    """What came before the first snapshot is not in the data, so it is the past from which the model follows them."""
+def first_state(model: Dynamics, coordinates: Coordinates, trajectory: int = 0, least_steps: int = 0) -> np.ndarray:
+    """What came before the first snapshot is not in the data, so it is the past from which the model follows them.
+
+    It does so over twice its delays, or over `least_steps` if those are more.
+    """
     form, delays, record = model.form, model.form.delays, coordinates.expansion.record
-    steps = 0 if delays is None else min(record.segments[0].steps, 2 * delays.count + 1)
-    states = coordinates.compressed(form.coordinates)[:, : steps + 1].load().T[None]
+    segment, columns = record.segments[trajectory], record.timing.spans[trajectory]
+    steps = 0 if delays is None else min(segment.steps, max(least_steps, 2 * delays.count + 1))
+    states = coordinates.compressed(form.coordinates)[:, columns][:, : steps + 1].load().T[None]
     if delays is None:
         return np.asarray(states[0, 0])
-    known = record.inputs[:, : min(steps + 1, record.segments[0].steps + record.segments[0].last_input)].load()
+    known = record.inputs[:, columns][:, : min(steps + 1, segment.steps + segment.last_input)].load()
     inputs = (drive_ahead(known, steps) if form.feedthrough else known[:, :steps]).T[None]
     at_rest = delays.start(states[:, 0], *(np.repeat(each[:, :1], delays.count, axis=1) for each in (states, inputs)))
     window = Windows(at_rest, states, np.ones((1, steps + 1), bool), inputs, np.zeros((1, steps, 0)))

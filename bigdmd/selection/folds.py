@@ -80,6 +80,10 @@ class Folds:
         folds.lead = lead
         return folds
 
+    def parts(self) -> list[Spans]:
+        """All the steps: those of each fold in turn, and then any that are never held out."""
+        return [[span] for span in self.spans]
+
     def scored(self, fold: int | None) -> tuple[Record, list[Piece]]:
         """The record that has a fold's steps, and those steps."""
         record = self.validation or self.record

@@ -20,7 +20,7 @@ from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Block, Lifter
 from bigdmd.fitting.regression import Regression
 from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.matrix import working_dtype
+from bigdmd.linalg.matrix import Selection, working_dtype
 from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST
@@ -133,10 +133,10 @@ def _bases_without(reader: TrialReader, rank: int) -> Iterator[_Basis]:
         yield _Basis(np.eye(size), coordinates.state_values[:size], rank)
         return
     states = folds.record.after(coordinates.compressed(size))
-    factors = [triangle(states[:, span].T, reader.job, "Finding the basis") for span in folds.spans]
+    factors = [triangle(Selection(states, spans).T, reader.job, "Finding the basis") for spans in folds.parts()]
     # A direction that is weaker in the others than what was cut is in the compression only for this fold's sake.
     floor = coordinates.cut_level(size) * math.sqrt(1 - 1 / len(factors))
-    for index in range(len(factors)):
+    for index in range(len(folds.names)):
         vectors, values, _ = dense_svd(stack_triangles(factors[:index] + factors[index + 1 :]).T, full=True)
         yield _Basis(vectors, np.pad(values, (0, size - len(values))), min(rank, int(np.sum(values > floor))))
 

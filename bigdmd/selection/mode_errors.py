@@ -47,10 +47,10 @@ class _Steps(NamedTuple):
 def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
     """`model` is the choice's on all the data. The standard errors are NaN unless data were held out.
 
-    None for a model of more than MOST_MEASURED states.
+    None for a model of more than MOST_MEASURED states, and for a sweep, whose modes differ at each value.
     """
     form, record = model.form, choice.fitter.folds.record
-    if form.sizes.states > MOST_MEASURED:
+    if form.sizes.states > MOST_MEASURED or form.lift is not None:
         return None
     modal = ModalForm(model.linear_part, form.dt is not None, form.delays)
     stack = form.delays.rows_within(form.delays.count) if form.delays else 0

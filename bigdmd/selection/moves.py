@@ -12,6 +12,7 @@ from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.fitting.shooting import errors_of, run_windows
+from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
@@ -111,6 +112,8 @@ class PenaltyMoves:
             moved += [*changed("quadratic_weight", -0.5), *changed("quadratic_weight", 0.5)]
         if best.spec.constant or self.fitter.lifter.problem.sizes.inputs:
             moved += self.well_ahead([*changed("input_weight", 0.5), *changed("input_weight", 1)], best)
+        if best.spec.lift and best.spec.lift.degree:  # held harder, more of the dynamics are taken to be shared
+            moved += [*changed("parameter_weight", 1), *changed("parameter_weight", 2)]
         if BILINEAR in terms and self.fitter.lifter.problem.sizes.inputs:
             # A looser N is what new inputs suffer from, and folds with the same inputs show little of that.
             moved += self.well_ahead(changed("bilinear_weight", -1), best)
@@ -126,19 +129,20 @@ class PenaltyMoves:
 class StackMoves:
     """For models with one of these `counts` of delays: first the linear one, then products of the latest snapshots."""
 
-    def __init__(self, penalties: PenaltyMoves, counts: list[int]) -> None:
+    def __init__(self, penalties: PenaltyMoves, counts: list[int], lift: ParameterLift | None = None) -> None:
+        self.most_rows = tuning.MOST_STACKED // (1 + len(lift.monomials) if lift else 1)
         self.penalties, self.counts, self.scorer, self.fitter = penalties, counts, penalties.scorer, penalties.fitter
         options, self.values = penalties.options, self.fitter.lifter.coordinates.state_values
         self.sizes = [most_stacked(self.fitter, counts[0])]
         if options.rank is None and options.rank_tol is None:
-            self.sizes = candidate_ranks(self.values, most_stacked(self.fitter, counts[0], tuning.MOST_STACKED))
+            self.sizes = candidate_ranks(self.values, most_stacked(self.fitter, counts[0], self.most_rows))
 
     def _rows(self, size: int, count: int) -> int:
         return size + count * (size + self.fitter.lifter.problem.sizes.inputs)
 
     def counts_for(self, size: int) -> list[int]:
         """Those for which a stack of so many coordinates has room."""
-        return [count for count in self.counts if self._rows(size, count) <= tuning.MOST_STACKED] or self.counts[:1]
+        return [count for count in self.counts if self._rows(size, count) <= self.most_rows] or self.counts[:1]
 
     def linear(self, spec: Spec, counts: Sequence[int] | None = None) -> list[Candidate]:
         """The usual numbers of delays, each with no ridge to speak of and with a firm one."""

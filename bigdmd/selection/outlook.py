@@ -43,7 +43,7 @@ class Outlook:
         return int(np.interp(tuning.USEFUL, shares[around], steps[around])) if failed[0] else 0
 
 
-def measure_outlook(forecaster: Forecaster, candidate: Candidate) -> Outlook:
+def measure_outlook(forecaster: Forecaster, candidate: Candidate, *, may_blend: bool = True) -> Outlook:
     """The folds' errors are pooled, at the horizons that all of them reach."""
     reader, longest, rank = forecaster.reader, forecaster.longest, forecaster.rank
     moments, alone = Moments(forecaster.parts, longest, forecaster.mean), Calibration(reader, rank)
@@ -55,7 +55,7 @@ def measure_outlook(forecaster: Forecaster, candidate: Candidate) -> Outlook:
             missed = (found.truth[:, 0] - found.model[:, 0], found.truth[:, 0, rank:])
             fluctuation = moments.squares["mean"][found.part, 0] or 1
             losses.append([(squared_norms(each).mean() + found.unsampled) / fluctuation for each in missed])
-    blend, errors = best_blend(moments)
+    blend, errors = best_blend(moments) if may_blend else (None, moments.pooled(moments.squares["alone"]))
     by_step = {"model": errors, **{name: moments.pooled(moments.squares[name]) for name in ("mean", "last")}}
     bounds = [alone.result(0, alone.coverage(0))]
     if blend is not None:

@@ -35,19 +35,22 @@ def endurance_runs(whole: Trial, form: Form, swing: float) -> list[Windows]:
     windows, chosen = whole.windows(form), spread_out(len(whole.lengths), tuning.FOLDS)
     lengths, steps = whole.lengths[chosen, None], max(2 * whole.steps, tuning.STARTS * tuning.SLOWING)
 
+    features, driving = np.split(windows.inputs, [form.sizes.features], axis=2)
+
     def replayed(slowing: int) -> np.ndarray:
         phase = (np.arange(steps) // slowing) % (2 * lengths)
-        return windows.inputs[chosen[:, None], np.minimum(phase, 2 * lengths - 1 - phase)]
+        return driving[chosen[:, None], np.minimum(phase, 2 * lengths - 1 - phase)]
 
     def runs(inputs: np.ndarray) -> Windows:
         count = len(inputs)
         nothing = np.broadcast_to(0.0, (count, steps + 1, form.coordinates))
         starts, valid = windows.start[np.resize(chosen, count)], np.ones((count, steps + 1), bool)
+        inputs = np.concatenate([features[np.resize(chosen, count), :1].repeat(steps, axis=1), inputs], axis=2)
         return Windows(starts, nothing, valid, inputs, np.zeros((count, steps, 0)))
 
     if not form.sizes.inputs:
         return [runs(replayed(1))]
-    seen, slow = windows.inputs[whole.valid], replayed(tuning.SLOWING)
+    seen, slow = driving[whole.valid], replayed(tuning.SLOWING)
     ends = np.ptp(seen.real, axis=0) + 2 * seen.real.min(axis=0) if np.isrealobj(seen) else 2 * seen.mean(axis=0)
     stronger = seen.mean(axis=0) + swing * (replayed(1) - seen.mean(axis=0))
     return [runs(stronger), runs(np.concatenate([slow, ends - slow]))]

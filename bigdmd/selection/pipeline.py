@@ -20,6 +20,7 @@ from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.fit_report import describe_choices
 from bigdmd.model.held_out import HeldOut, checksum_of
 from bigdmd.model.model import Model
+from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import Sizes, terms_of, width_of
 from bigdmd.runtime.job import Job
 from bigdmd.selection import diagnosis, tuning
@@ -29,10 +30,13 @@ from bigdmd.selection.choice import Choice, choose
 from bigdmd.selection.finishing import Solved, solve
 from bigdmd.selection.folds import Folds, delay_counts
 from bigdmd.selection.forecasts import Forecaster
+from bigdmd.selection.interpolated_runs import interpolated_runs
 from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.outlook import Outlook, measure_outlook
 from bigdmd.selection.remedies import remedies
 from bigdmd.selection.scorer import Scorer
+from bigdmd.selection.sweeps import Sweeping
+from bigdmd.selection.value_folds import ValueFolds
 from bigdmd.selection.variables import rescaled
 
 
@@ -45,7 +49,8 @@ def folds_for(problem: Problem, record: Record) -> tuple[Folds, list[int]]:
         counts += delay_counts(record, problem.validation, asked.horizon)
     may_act_at_once = len(counts) > 1 and problem.sizes.inputs > 0 and asked.B is None
     feedthrough = may_act_at_once if asked.feedthrough is None else asked.feedthrough
-    return Folds(record, problem.validation, counts[-1], bool(feedthrough)), counts
+    kind = ValueFolds if record.layout.parameter_names else Folds
+    return kind(record, problem.validation, counts[-1], bool(feedthrough)), counts
 
 
 class Pipeline:
@@ -62,10 +67,10 @@ class Pipeline:
 
     def _check_for_folds(self, possible: bool) -> None:
         asked = self.asked
-        if (asked.choosing or asked.refine or asked.continuous) and not possible:
+        if (asked.choosing or asked.refine or asked.continuous or self.problem.sizes.features) and not possible:
             raise BigDMDError(
-                "'auto', refine and continuous judge on held-out data, and there are too few snapshots to hold any "
-                "out. Give more, or `validation`."
+                "'auto', refine, continuous and parameters judge on held-out data, and there are too few snapshots to "
+                "hold any out. Give more, or `validation`."
             )
         if not asked.pinned and not possible:
             self.job.warn(
@@ -92,26 +97,17 @@ class Pipeline:
         if choice.is_bounded:
             hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
             choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
-        messages = list(diagnosis.about_the_fit(solved, choice))
-        held_out = None
-        if choice.scorer is not None:
-            outlook = _outlook_of(solved, choice, choice.scorer)
-            held_out = HeldOut(outlook.errors, outlook.blend, checksum_of(solved.model.operators))
-            messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
-            mending = []
-            if choice.search is not None and not asked.choosing and not choice.refinement:
-                mending = list(remedies(solved.model, choice.search, choice.as_returned))
-            # A fit that is mended will have other intervals.
-            messages += mending or diagnosis.about_intervals(solved.model, outlook)
+        sweeping = Sweeping(choice, folds) if isinstance(folds, ValueFolds) else None
+        finished, messages = _with_held_out_errors(sweeping.with_parameters(solved) if sweeping else solved, choice)
+        if sweeping and (of_runs := interpolated_runs(finished, sweeping)):
+            finished, messages = of_runs
         for message in messages:
             job.warn(message)
-        frame = choice.fitter.lifter.coordinates.lasting_frame(
-            solved.dynamics.form.coordinates, job, with_missed=bool(held_out)
-        )
-        frame = dataclasses.replace(frame, delays=solved.model.frame.delays)
-        model = Model(dataclasses.replace(solved.model, frame=frame, held_out=held_out))
+        coordinates, rank = choice.fitter.lifter.coordinates, finished.frame.vectors.shape[1]
+        frame = coordinates.lasting_frame(rank, job, with_missed=bool(finished.held_out))
+        model = Model(dataclasses.replace(finished, frame=dataclasses.replace(frame, delays=finished.frame.delays)))
         job.scratch.drop("fit")
-        self._complete_report(model, choice.is_refined)
+        self._complete_report(model, bool(model.report.refinement.get("kept")))
         return model
 
     def _without_noise(self, expansion: Expansion) -> Expansion:
@@ -181,6 +177,22 @@ class Pipeline:
         report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
 
 
+def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel, list[str]]:
+    """The model with what it keeps of those, and all that a user should be told of it."""
+    messages = list(diagnosis.about_the_fit(solved, choice))
+    if choice.scorer is None:
+        return solved.model, messages
+    outlook = _outlook_of(solved, choice, choice.scorer)
+    messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
+    mending, asked = [], choice.fitter.lifter.problem.asked
+    if choice.search is not None and not (asked.choosing or choice.refinement or solved.model.parametric):
+        mending = list(remedies(solved.model, choice.search, choice.as_returned))
+    # A fit that is mended will have other intervals.
+    messages += mending or diagnosis.about_intervals(solved.model, outlook)
+    held_out = HeldOut(outlook.errors, outlook.blend, checksum_of(solved.model.operators))
+    return dataclasses.replace(solved.model, held_out=held_out), messages
+
+
 def _outlook_of(solved: Solved, choice: Choice, scorer: Scorer) -> Outlook:
     rank = solved.dynamics.form.coordinates
     size = min(solved.lift.size, choice.fitter.lifter.searched_size(rank))
@@ -214,7 +226,12 @@ def _table(scorer: Scorer, chosen: Candidate) -> list[dict[str, Any]]:
         {
             **({} if has_one_kind else {"structure": each.spec.structure, "delays": each.spec.delays or 0}),
             "rank": scorer.fitter.form(each.spec).sizes.states,
-            **dataclasses.asdict(each.penalty),
+            **{
+                name: value
+                for name, value in vars(each.penalty).items()
+                if name != "parameter_weight" or each.spec.lift
+            },
+            **({"degree": lift.degree, "scales": ", ".join(lift.scales)} if (lift := each.spec.lift) else {}),
             "error": scorer.pooled_error(each),
             "chosen": each == chosen,
         }

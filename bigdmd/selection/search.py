@@ -6,6 +6,7 @@ import math
 from collections.abc import Sequence
 
 from bigdmd.fitting.lifting import Lifter
+from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import STRUCTURES
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
@@ -15,6 +16,7 @@ from bigdmd.selection.horizons import allow_for_an_unstable_plant, choose_horizo
 from bigdmd.selection.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
 from bigdmd.selection.picking import Picker, merit, simplest_good
 from bigdmd.selection.scorer import Scorer
+from bigdmd.selection.value_folds import ValueFolds
 
 
 class Search:
@@ -26,14 +28,19 @@ class Search:
     def __init__(self, lifter: Lifter, folds: Folds, counts: list[int]) -> None:
         self.lifter, self.job, self.asked, self.counts = lifter, lifter.job, lifter.problem.asked, counts
         self.fitter = Fitter(lifter, folds)
+        self.lift = ParameterLift.linear(folds.values) if isinstance(folds, ValueFolds) else None
         rows = lifter.held if any(counts) else self._ranks(lifter.options.structure)[-1]
         self.scorer = Scorer(self.fitter, self.fitter.reader(rows))
         self.picker, self.penalties = Picker(self.scorer), PenaltyMoves(self.scorer)
-        self.stacks = StackMoves(self.penalties, [count for count in counts if count]) if any(counts) else None
+        self.stacks = self._stack_moves()
         self.feedthrough = bool(self.asked.feedthrough)
         self.winners: list[Candidate] = []
         self.runners_up: list[Candidate] = []
         self._linear: tuple[Candidate, list[int]] | None = None
+
+    def _stack_moves(self) -> StackMoves | None:
+        counts = [count for count in self.counts if count]
+        return StackMoves(self.penalties, counts, self.lift) if counts else None
 
     def climb(self, start: Sequence[Candidate], moves: Sequence[Move]) -> list[Candidate]:
         """All the candidates that were tried, from the `start` through each move in turn."""
@@ -55,7 +62,7 @@ class Search:
         self.scorer.score(candidates)
 
     def _spec(self, structure: str, size: int) -> Spec:
-        return Spec(structure, size, bool(self.lifter.options.center), self.feedthrough)
+        return Spec(structure, size, bool(self.lifter.options.center), self.feedthrough, lift=self.lift)
 
     def _ranks(self, structure: str) -> list[int]:
         asked, lifter = self.asked, self.lifter
@@ -70,6 +77,36 @@ class Search:
         ranks = self._ranks(structure)
         lifted = self.fitter.regression(self._spec(structure, ranks[-1]), None).form.sizes.states
         return [self._spec(structure, rank) for rank in sorted({min(rank, lifted) for rank in ranks})]
+
+    def _first_look(self, structure: str, lift: ParameterLift | None) -> list[Candidate]:
+        """A few candidates that show what this lift of the parameters is worth."""
+        self.lift = lift
+        if 0 in self.counts or self.stacks is None:
+            return self.penalties.coarse_grid(self._plain_specs(structure))
+        return self.stacks.linear(self._spec("linear", self.stacks.sizes[-1]))
+
+    def _choose_lift(self, structure: str, folds: ValueFolds) -> None:
+        """The scale of each parameter in turn; then no parameters at all, and higher degrees while they help."""
+        lift, tried = ParameterLift.linear(folds.values), dict[ParameterLift, list[Candidate]]()
+
+        def best_with(lifts: Sequence[ParameterLift]) -> Candidate:
+            for each in lifts:
+                if each not in tried:
+                    tried[each] = self._first_look(structure, each)
+                    (self.scorer.score if len(tried) > 1 else self._set_horizons)(tried[each])
+            return simplest_good(self.scorer, [each for candidates in tried.values() for each in candidates])
+
+        best = best_with([lift])
+        for index in range(len(lift.scales)):
+            lift = (best := best_with(lift.other_scales(index))).spec.lift or lift
+        best = best_with([lift.with_degree(0)])
+        for degree in range(2, tuning.HIGHEST_DEGREE + 1):
+            higher = lift.with_degree(degree)
+            if self.scorer.error(best) <= tuning.ACCURATE or not folds.determines(higher):
+                break
+            if (best := best_with([higher])).spec.lift != higher:
+                break
+        self.lift = best.spec.lift
 
     def without_delays(self, structure: str) -> Candidate:
         """A grid of penalties at each rank, and then finer ones at the best."""
@@ -145,6 +182,8 @@ class Search:
         if 0 in self.counts and (
             not self.winners or self._is_promising(self.penalties.coarse_grid(self._plain_specs(structure)))
         ):
+            if self.winners and isinstance(folds := self.fitter.folds, ValueFolds):
+                self._choose_lift(structure, folds)
             self.without_delays(structure)
         # A stack's quadratic products include the remembered inputs, so the bilinear ones add little to choose.
         is_redundant = asked.structure == "auto" and structure == "quadratic" and self.lifter.problem.sizes.inputs
@@ -162,6 +201,9 @@ class Search:
         first, *others = [self.asked.structure]
         if first == "auto":
             first, *others = (name for name in STRUCTURES if self.lifter.problem.sizes.inputs or "bilinear" not in name)
+        if isinstance(folds := self.fitter.folds, ValueFolds):
+            self._choose_lift(first, folds)
+            self.stacks = self._stack_moves()
         if self.stacks is not None and self._may_choose_feedthrough:
             self.linear_with_delays()
         self._try(first)
@@ -203,7 +245,7 @@ class Search:
     def like(self, other: Candidate) -> Candidate:
         """The best with the spec of a candidate that was found elsewhere, and a ridge near its own."""
         if other.spec.delays is None:
-            horizons, self.feedthrough = self.scorer.horizons, other.spec.feedthrough
+            horizons, self.feedthrough, self.lift = self.scorer.horizons, other.spec.feedthrough, other.spec.lift
             winner = self.without_delays(other.spec.structure)
             self.scorer.horizons = horizons
             return winner

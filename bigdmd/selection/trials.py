@@ -21,7 +21,7 @@ from bigdmd.selection.folds import Folds, Piece
 
 # The most values that a trial holds, whatever its rows.
 MOST_VALUES = 2**20
-_BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond", "places")
+_BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond", "places", "parameters")
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
@@ -47,6 +47,7 @@ class Trial:
     outputs: np.ndarray
     beyond: np.ndarray
     places: np.ndarray
+    parameters: np.ndarray
     lengths: np.ndarray
     lead: int
 
@@ -92,6 +93,9 @@ class Trial:
             start = form.delays.start(start, states[:, :lead], inputs[:, :lead])
         valid = np.arange(first, states.shape[1]) <= lead + self.lengths[:, None]
         outputs = self.outputs[:, first:-1] * valid[:, 1:, None]
+        if form.lift is not None:  # to the stepper, the features are inputs that never change
+            features = form.lift.features(self.parameters[:, :1])
+            inputs = np.concatenate([features.repeat(inputs.shape[1], axis=1), inputs], axis=2)
         return Windows(start, states[:, first:], valid, inputs[:, first:], outputs)
 
     def remembering(self, delays: int | None) -> Trial:
@@ -128,14 +132,14 @@ class TrialReader:
     job: Job
 
     def held_out(self, fold: int | None) -> Trial:
-        return self._trial(*self.folds.scored(fold), tuning.TRIAL_STEPS)
+        return self.of_pieces(*self.folds.scored(fold), tuning.TRIAL_STEPS)
 
     def longest_run(self, fold: int | None) -> int:
         """The steps of that fold's trial."""
         return max(map(len, self._runs(self.folds.scored(fold)[1], tuning.TRIAL_STEPS))) - self.folds.lead - 1
 
     def training(self, without: int | None = None, most_steps: int = 2 * tuning.TRIAL_STEPS) -> Trial:
-        return self._trial(self.folds.record, self.folds.training(without), most_steps)
+        return self.of_pieces(self.folds.record, self.folds.training(without), most_steps)
 
     def _runs(self, pieces: list[Piece], most_steps: int) -> list[np.ndarray]:
         """The columns of each run, from the first of its history. Long data are sampled evenly."""
@@ -155,7 +159,7 @@ class TrialReader:
         chosen = spread_out(len(runs), max(1, round(most_steps / (lead + longest))))
         return [np.arange(first - lead, first + steps + 1) for first, steps in np.array(runs)[chosen]]
 
-    def _trial(self, record: Record, pieces: list[Piece], most_steps: int) -> Trial:
+    def of_pieces(self, record: Record, pieces: list[Piece], most_steps: int) -> Trial:
         runs = self._runs(pieces, most_steps)
         columns, places = np.unique(np.concatenate(runs), return_inverse=True)
         spans = [
@@ -175,8 +179,11 @@ class TrialReader:
         else:
             states, beyond = self._loaded(spans)
         inputs, outputs = (padded(Selection(each, spans).load()) for each in (record.inputs, record.outputs))
-        lead = self.folds.lead
-        return Trial(padded(states), inputs, outputs, padded(beyond), padded(columns), counts - lead - 1, lead)
+        of_runs = record.parameters[record.starts.searchsorted([run[0] for run in runs], "right") - 1]
+        lead, parameters = self.folds.lead, of_runs[:, None].repeat(present.shape[1], axis=1)
+        return Trial(
+            padded(states), inputs, outputs, padded(beyond), padded(columns), parameters, counts - lead - 1, lead
+        )
 
     def _loaded(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """The rows of some training snapshots, and the squared norm of each beyond those."""

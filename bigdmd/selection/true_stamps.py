@@ -55,7 +55,9 @@ class TrueStamps:
         indices, present = indices[has_steps], present[has_steps]
         rows = (self.states, self._load(self.source.inputs), self._load(self.source.outputs))
         states, inputs, outputs = (each[indices] * present[..., None] for each in rows)
-        return Trial(states, inputs, outputs, np.zeros(present.shape), self.places[indices], present.sum(axis=1) - 1, 0)
+        parameters = trial.parameters[has_steps, :1].repeat(present.shape[1], axis=1)
+        beyond, lengths = np.zeros(present.shape), present.sum(axis=1) - 1
+        return Trial(states, inputs, outputs, beyond, self.places[indices], parameters, lengths, 0)
 
     def windows(self, cut: Trial, form: Form, first: int | None = None) -> Windows:
         """As `cut.windows`, for runs that are cut from `trial`."""

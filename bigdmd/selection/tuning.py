@@ -80,6 +80,13 @@ PRODUCT_WEIGHT = 1e3
 # An Ω this short is quick to search: its noise need not be cut, and remedies can be tried on it.
 QUICK_LIFT = 128
 
+# ---- Sweeps
+
+# Polynomials of a higher degree swing between the values, and few sweeps have the runs to show that.
+HIGHEST_DEGREE = 4
+# A model for each value has so many states at most, and all of them together the second number.
+STATES_AT_A_VALUE, STATES_AT_ALL_VALUES = 24, 600
+
 # ---- Refinement
 
 # "auto" takes on further candidates until it has spent so many multiplications: about a second.

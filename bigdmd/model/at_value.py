@@ -1,0 +1,79 @@
+"""From the model of a sweep to the ordinary model at one value of its parameters."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from bigdmd.data.alignment import with_parameters_of
+from bigdmd.data.parameters import describe_ranges, describe_values
+from bigdmd.data.snapshots import Snapshots, record_of, snapshots_of
+from bigdmd.errors import BigDMDError, warn
+from bigdmd.model.held_out import checksum_of
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.stability import spectral_radius
+
+# An interpolated start is worth a warning if it is off by this share, and by twice the model's own held-out error.
+_NOTABLE = 0.01
+
+
+def at_value(model: ReducedModel, values: np.ndarray) -> ReducedModel:
+    """`values` are in the order of the model's parameters. It warns of any outside the training range."""
+    parametric, names = model.parametric, model.layout.parameter_names
+    assert parametric is not None
+    _check_range(model, values)
+    arrays = parametric.arrays_at(values)
+    training = dataclasses.replace(model.training, start=arrays.pop("start"))
+    frame = dataclasses.replace(model.frame, layout=dataclasses.replace(model.layout, parameter_names=()))
+    if frame.delays is not None and "readout" in arrays:
+        frame = dataclasses.replace(frame, delays=dataclasses.replace(frame.delays, readout=arrays.pop("readout")))
+    operators = model.operators | arrays
+    radius = spectral_radius(operators["A"], model.dt if model.continuous else None)
+    sweep = model.report.sweep | {"at": dict(zip(names, values.tolist(), strict=True))}
+    return dataclasses.replace(
+        model,
+        operators=operators,
+        frame=frame,
+        training=training,
+        report=dataclasses.replace(model.report, spectral_radius=radius, sweep=sweep),
+        held_out=model.held_out and dataclasses.replace(model.held_out, checksum=checksum_of(operators)),
+        parametric=None,
+    )
+
+
+def _check_range(model: ReducedModel, values: np.ndarray) -> None:
+    assert model.parametric is not None
+    lift, names = model.parametric.lift, model.layout.parameter_names
+    for name, value, low, scale in zip(names, values, lift.low, lift.scales, strict=True):
+        if scale != "linear" and value * low <= 0:
+            raise BigDMDError(f"This model takes {name} on a {scale} scale, so it has no value at {value:.6g}.")
+    leeway = 1e-6 * np.maximum(np.abs(lift.low), np.abs(lift.high))  # they may have been kept in single precision
+    if np.any((values < lift.low - leeway) | (values > lift.high + leeway)):
+        warn(
+            f"{describe_values(names, values)} is outside the range of the training runs, which is "
+            f"{describe_ranges(names, model.parametric.values)}. The model extrapolates there, and its errors and "
+            "intervals do not hold."
+        )
+
+
+def warn_of_the_start(model: ReducedModel, values: np.ndarray) -> None:
+    """For a run from the interpolated start, if the training runs' starts are not a smooth function of the values."""
+    assert model.parametric is not None
+    error, own = model.report.sweep["start_error"], model.report.validation_error or 0.0
+    if error > max(_NOTABLE, 2 * own) and not (model.parametric.values == values).all(axis=1).any():
+        warn(
+            "The start is interpolated from those of the training runs. At values that were held out, that alone "
+            f"changed a run by about {error:.0%}. Give x0, or train on runs at more values."
+        )
+
+
+def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedModel, Snapshots]]:
+    """For each value of the parameters in the data: the model there, and the trajectories that have it."""
+    if model.parametric is None:
+        yield model, data
+        return
+    record = with_parameters_of(record_of(data), model.layout, "the model")
+    for values, indices in record.by_value().items():
+        yield at_value(model, np.array(values)), snapshots_of(record.of_segments(indices))

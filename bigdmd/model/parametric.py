@@ -1,0 +1,122 @@
+"""How a model depends on the parameters of a sweep."""
+
+from __future__ import annotations
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from bigdmd.store.archive import Archive, Draft
+
+SCALES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+    "linear": np.positive,
+    "logarithmic": lambda values: np.log(np.abs(values)),
+    "reciprocal": np.reciprocal,
+}
+
+
+@dataclass(frozen=True)
+class ParameterLift:
+    """The functions of the parameters that multiply each term of a model: their monomials of degree 1 to `degree`.
+
+    Each parameter is first put on its scale, and then moved so that its range, `low` to `high`, is −1 to 1.
+    """
+
+    degree: int
+    scales: tuple[str, ...]
+    low: tuple[float, ...]
+    high: tuple[float, ...]
+
+    @classmethod
+    def linear(cls, values: np.ndarray) -> ParameterLift:
+        """For these training values, with a row for each."""
+        return cls(1, ("linear",) * values.shape[1], tuple(values.min(0).tolist()), tuple(values.max(0).tolist()))
+
+    def with_degree(self, degree: int) -> ParameterLift:
+        return dataclasses.replace(self, degree=degree)
+
+    def other_scales(self, index: int) -> list[ParameterLift]:
+        """With each scale that one parameter can have. Only the linear one has a zero."""
+        is_free = self.low[index] * self.high[index] > 0 and self.low[index] < self.high[index]
+        scales = ((*self.scales[:index], scale, *self.scales[index + 1 :]) for scale in SCALES if is_free)
+        return [dataclasses.replace(self, scales=each) for each in scales]
+
+    @functools.cached_property
+    def monomials(self) -> list[tuple[int, ...]]:
+        """The parameters that each one multiplies. One that never varied is in none."""
+        varying = [index for index in range(len(self.low)) if self.low[index] < self.high[index]]
+        degrees = range(1, self.degree + 1)
+        return [each for degree in degrees for each in itertools.combinations_with_replacement(varying, degree)]
+
+    def on_scales(self, values: np.ndarray) -> np.ndarray:
+        """Along the last axis."""
+        return np.stack([SCALES[scale](values[..., index]) for index, scale in enumerate(self.scales)], axis=-1)
+
+    def normalised(self, values: np.ndarray) -> np.ndarray:
+        low, high = self.on_scales(np.array([self.low, self.high]))
+        return np.asarray((2 * self.on_scales(values) - low - high) / np.where(low == high, np.inf, high - low))
+
+    def products(self, factors: np.ndarray) -> np.ndarray:
+        """The monomials of some numbers that stand for the parameters, along the last axis."""
+        columns = [factors[..., list(monomial)].prod(axis=-1) for monomial in self.monomials]
+        return np.stack(columns, axis=-1) if columns else factors[..., :0]
+
+    def features(self, values: np.ndarray) -> np.ndarray:
+        return self.products(self.normalised(values))
+
+    def interpolation(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """The weight of each row of `known` at one `wanted` value, by a thin-plate spline on the parameters' scales."""
+        nodes = self.normalised(np.vstack([known, wanted]))
+        distances = np.linalg.norm(nodes[:-1, None] - nodes, axis=-1)
+        bending = distances**2 * np.log(np.where(distances > 0, distances, 1))
+        sides = np.vstack([bending, np.ones(len(nodes)), nodes.T])
+        system = np.hstack([sides[:, :-1], np.pad(sides[len(known) :, :-1].T, ((0, 1 + nodes.shape[1]), (0, 0)))])
+        # Values along one line make it singular, and then any solution will do.
+        return np.asarray(np.linalg.lstsq(system, sides[:, -1])[0][: len(known)])
+
+
+@dataclass(frozen=True, eq=False)
+class Parametric:
+    """Each array that is named in `blocks` is a weighted sum along its first axis.
+
+    The weights are 1 and the features of the `lift`. For a model `of_runs`, whose state is those of a linear model
+    for each of the `values` side by side, they are the weights that interpolate, and its readout is a block too.
+    `starts` has the first reduced state at each value.
+    """
+
+    lift: ParameterLift
+    values: np.ndarray
+    starts: np.ndarray
+    blocks: dict[str, np.ndarray]
+    of_runs: bool = False
+
+    def arrays_at(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Those of `blocks`, and the "start"."""
+        between = self.lift.interpolation(self.values, values)
+        weights = between if self.of_runs else np.append(1, self.lift.features(values))
+        found = {name: np.tensordot(weights, blocks, 1) for name, blocks in self.blocks.items()}
+        return found | {"start": self.starts[0] if self.of_runs else between @ self.starts}
+
+    def save(self, draft: Draft) -> dict[str, Any]:
+        """Write the arrays, and return what goes in the metadata."""
+        draft.write_array("parameter_values", self.values)
+        draft.write_array("parameter_starts", self.starts)
+        for name, blocks in self.blocks.items():
+            draft.write_array(f"blocks_of_{name}", np.vstack(list(blocks)))
+        counts = {name: len(blocks) for name, blocks in self.blocks.items()}
+        return {"lift": dataclasses.asdict(self.lift), "blocks": counts, "of_runs": self.of_runs}
+
+    @classmethod
+    def load(cls, archive: Archive, about: dict[str, Any]) -> Parametric:
+        saved = about["lift"]
+        lift = ParameterLift(saved["degree"], tuple(saved["scales"]), tuple(saved["low"]), tuple(saved["high"]))
+        blocks = {
+            name: np.array(np.vsplit(archive.array(f"blocks_of_{name}"), count))
+            for name, count in about["blocks"].items()
+        }
+        return cls(lift, archive.array("parameter_values"), archive.array("parameter_starts"), blocks, about["of_runs"])
