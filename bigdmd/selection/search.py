@@ -86,27 +86,29 @@ class Search:
         return self.stacks.linear(self._spec("linear", self.stacks.sizes[-1]))
 
     def _choose_lift(self, structure: str, folds: ValueFolds) -> None:
-        """The scale of each parameter in turn; then no parameters at all, and higher degrees while they help."""
-        lift, tried = ParameterLift.linear(folds.values), dict[ParameterLift, list[Candidate]]()
+        """Each degree in turn for as long as that helps, with the best scale of each parameter; and degree 0."""
+        linear, tried = ParameterLift.linear(folds.values), dict[ParameterLift, list[Candidate]]()
 
-        def best_with(lifts: Sequence[ParameterLift]) -> Candidate:
-            for each in lifts:
-                if each not in tried:
-                    tried[each] = self._first_look(structure, each)
-                    (self.scorer.score if len(tried) > 1 else self._set_horizons)(tried[each])
-            return simplest_good(self.scorer, [each for candidates in tried.values() for each in candidates])
+        def best_of(lifts: Sequence[ParameterLift]) -> ParameterLift:
+            for lift in lifts:
+                if lift not in tried:
+                    tried[lift] = self._first_look(structure, lift)
+                    (self.scorer.score if len(tried) > 1 else self._set_horizons)(tried[lift])
+            return simplest_good(self.scorer, [each for lift in lifts for each in tried[lift]]).spec.lift or linear
 
-        best = best_with([lift])
-        for index in range(len(lift.scales)):
-            lift = (best := best_with(lift.other_scales(index))).spec.lift or lift
-        best = best_with([lift.with_degree(0)])
+        def with_best_scales(lift: ParameterLift) -> ParameterLift:
+            for index in range(len(lift.scales)):
+                lift = best_of([lift, *lift.other_scales(index)])
+            return lift
+
+        best = best_of([with_best_scales(linear), linear.with_degree(0)])
         for degree in range(2, tuning.HIGHEST_DEGREE + 1):
-            higher = lift.with_degree(degree)
-            if self.scorer.error(best) <= tuning.ACCURATE or not folds.determines(higher):
+            higher = best.with_degree(degree)
+            is_accurate = min(map(self.scorer.error, tried[best])) <= tuning.ACCURATE
+            if is_accurate or not folds.determines(higher) or best_of([best, higher]) != higher:
                 break
-            if (best := best_with([higher])).spec.lift != higher:
-                break
-        self.lift = best.spec.lift
+            best = with_best_scales(higher)
+        self.lift = best
 
     def without_delays(self, structure: str) -> Candidate:
         """A grid of penalties at each rank, and then finer ones at the best."""

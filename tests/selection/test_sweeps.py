@@ -1,0 +1,225 @@
+"""Models of sweeps, at values of the parameters that were never run."""
+
+import pickle
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy.linalg import expm
+
+import bigdmd
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.selection.value_folds import inner_values
+from tests.reference import relative
+from tests.waves import switching, uneven_times
+
+VALUES, STEPS, DT = np.array([1.0, 1.5, 2.5, 3.2, 4.0]), 120, 0.1
+SHAPES = np.linalg.qr(np.random.default_rng(0).standard_normal((12, 2)))[0]
+
+
+def stepped(value, structure="linear", seed=0, start=(0.5, 0.0), scale=np.positive):
+    """States, inputs and outputs of a small system, each of whose terms has a part that goes with scale(value)."""
+    factor, inputs, states = scale(value), switching(STEPS, seed, 3), [np.array(start)]
+    for u in inputs:
+        x = states[-1]
+        change = np.array([[-0.1, 0.1 * factor], [-0.2, -0.05 * factor]]) @ x + np.array([0.1, 0.05 * factor]) * u
+        change += ("bilinear" in structure) * 0.02 * factor * u * x[::-1]
+        change += ("quadratic" in structure) * 0.02 * factor * np.array([-x[0] * x[1], x[0] ** 2])
+        states.append(x + change - (structure == "cubic") * 0.02 * factor * x**3)
+    states = np.array(states).T
+    return states, inputs, factor * states[0]
+
+
+def sweep(values=VALUES, rows=None, **system):
+    states, inputs, outputs = zip(
+        *(stepped(value, seed=seed, **system) for seed, value in enumerate(values)), strict=True
+    )
+    states = [each if rows is None else rows @ each for each in states]
+    return Snapshots(states, list(inputs), list(outputs), dt=DT, parameters={"nu": values})
+
+
+@pytest.fixture(scope="module")
+def linear():
+    return bigdmd.fit(sweep(rows=SHAPES))
+
+
+@pytest.mark.parametrize("structure", ["linear", "bilinear", "quadratic", "quadratic-bilinear", "cubic"])
+def test_each_structure_is_exact_between_the_values(structure):
+    model = bigdmd.fit(sweep(structure=structure, rows=SHAPES), structure, 2)
+    states, inputs, outputs = stepped(2.0, structure, seed=9)
+    run = model.simulate(inputs, parameters={"nu": 2.0})
+    assert relative(run.states, SHAPES @ states) < 1e-5 and relative(run.outputs[0], outputs[:-1]) < 1e-5
+    assert (model.report.sweep["degree"], model.bounded) == (1, structure != "linear")
+    assert model.report.sweep["values"] == [[1.5], [2.5], [3.2]] and max(model.report.sweep["errors"]) < 1e-4
+
+
+def test_the_lift_is_that_of_the_dense_formula():
+    noisy = [(x + 1e-2 * np.random.default_rng(0).standard_normal(x.shape), u) for x, u, _ in map(stepped, VALUES)]
+    data = Snapshots([x for x, _ in noisy], [u for _, u in noisy], parameters=VALUES)
+    model = bigdmd.fit(data, rank=2, ridge=0)
+    omega = np.hstack(
+        [np.kron([[1], [value]], np.vstack([x[:, :-1], u])) for value, (x, u) in zip(VALUES, noisy, strict=True)]
+    )
+    dense = np.hstack([x[:, 1:] for x, _ in noisy]) @ np.linalg.pinv(omega)
+    found = model.at({"p": 2.2}).operators(original=True)
+    assert np.hstack([found["A"], found["B"]]) == pytest.approx(dense[:, :3] + 2.2 * dense[:, 3:], abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("scale", "name", "degree"),
+    [(np.log, "logarithmic", 1), (np.reciprocal, "reciprocal", 1), (lambda v: (v - 2.4) ** 2, "linear", 2)],
+)
+def test_the_scale_and_the_degree_are_found(scale, name, degree):
+    model = bigdmd.fit(sweep(scale=scale), rank=2)
+    assert (model.report.sweep["scales"], model.report.sweep["degree"]) == ({"nu": name}, degree)
+    states, inputs, _ = stepped(2.0, seed=9, scale=scale)
+    assert relative(model.simulate(inputs, parameters={"nu": 2.0}).states, states) < 1e-5
+
+
+def test_parameters_that_act_on_the_start_alone():
+    values = pd.DataFrame([(a, b) for a in (1, 2, 3) for b in (-1, 0, 1)], columns=["a", "b"])
+    runs = [stepped(2.0, start=(a, a + b)) for a, b in values.values]
+    model = bigdmd.fit(Snapshots([run[0] for run in runs], [run[1] for run in runs], parameters=values), rank=2)
+    states, inputs, _ = stepped(2.0, start=(1.4, 1.7))
+    assert model.report.sweep["degree"] == 0 and len(model.report.sweep["values"]) == 5
+    assert relative(model.simulate(inputs, parameters={"b": 0.3, "a": 1.4}).states, states) < 1e-6
+
+
+def test_starts_that_do_not_follow_the_parameter_warn():
+    runs = [stepped(value, start=(3 * (-1) ** index, 0)) for index, value in enumerate(VALUES)]
+    model = bigdmd.fit(Snapshots([run[0] for run in runs], [run[1] for run in runs], parameters=VALUES), rank=2)
+    with pytest.warns(BigDMDWarning, match="start is interpolated"):
+        model.simulate(runs[0][1], parameters=2.0)
+
+
+@pytest.mark.parametrize("options", [{"delays": 2}, {"delays": 4, "rank": 4}, {"delays": 2, "center": True}])
+def test_delays_stand_in_for_a_state_that_is_not_measured(options):
+    def measured(value, seed):
+        inputs, states = switching(STEPS, seed, 3), [0.0, 0.0]
+        for u in inputs:
+            states.append((1.7 - 0.1 * value) * states[-1] - 0.8 * states[-2] + value * u)
+        return np.array([states[1:]]), inputs
+
+    runs = [measured(value, seed) for seed, value in enumerate(VALUES)]
+    model = bigdmd.fit(Snapshots([x for x, _ in runs], [u for _, u in runs], parameters={"k": VALUES}), **options)
+    states, inputs = measured(2.0, 9)
+    run = model.forecast(Snapshots(states[:, :21], inputs[:20], parameters={"k": 2.0}), inputs=inputs[20:])
+    assert relative(run.states, states[:, 20:]) < (0.05 if "rank" in options else 1e-6)
+
+
+def test_a_differential_equation_shows_its_parameter():
+    times = [uneven_times(40, 0.1, seed) for seed in range(4)]
+    rates = [np.array([[-0.1, 1], [-1, -1 / value]]) for value in VALUES[:4]]
+    runs = [np.array([expm(a * t) @ [1, 0] for t in own]).T for a, own in zip(rates, times, strict=True)]
+    data = Snapshots(runs, times=times, parameters={"Re": VALUES[:4]})
+    model = bigdmd.fit(data, rank=2, continuous=True, refine=False)
+    assert model.at({"Re": 2}).operators(original=True)["A"] == pytest.approx(
+        np.array([[-0.1, 1], [-1, -0.5]]), abs=1e-4
+    )
+    assert "- 1 (1/Re) x[1]" in model.equations().splitlines()[1]
+
+
+def test_a_model_at_one_value_is_an_ordinary_one(linear, tmp_path):
+    inputs = stepped(2.0)[1]
+    linear.save(tmp_path / "sweep.zarr")
+    linear.at({"nu": 2.0}).save(tmp_path / "one.zarr")
+    wanted = linear.simulate(inputs, parameters={"nu": 2.0})
+    one, again = bigdmd.load_model(tmp_path / "one.zarr"), bigdmd.load_model(tmp_path / "sweep.zarr")
+    assert (one.parameter_names, again.parameter_names) == ((), ("nu",)) and "nu=2" in repr(one)
+    for run in (
+        one.simulate(inputs),
+        *(each.simulate(inputs, parameters=[2]) for each in (again, pickle.loads(pickle.dumps(linear)))),
+    ):
+        assert np.array_equal(run.outputs, wanted.outputs)
+        assert np.array_equal(run.output_interval(), wanted.output_interval())
+    with pytest.warns(BigDMDWarning, match="that at nu=1, the first training run's"):
+        assert np.array_equal(linear.eigs, linear.at({"nu": 1}).eigs)
+
+
+def test_data_are_scored_at_their_own_values(linear):
+    later = sweep(np.array([1.2, 3.6]), rows=SHAPES)
+    assert linear.score(later) < 1e-6 and linear.score(later, horizon=5) < 1e-6
+    assert linear.at({"nu": 1.2}).score(later) > 0.1
+
+
+def test_two_values_do_with_validation_at_a_third():
+    model = bigdmd.fit(sweep(VALUES[[0, 4]]), rank=2, validation=sweep(VALUES[[2]]))
+    assert model.report.sweep["values"] == [[2.5]] and model.report.validation_error < 1e-6
+
+
+def test_intervals_count_the_error_between_values():
+    def bent(value):
+        return 2 + np.sin(2 * value) / 3
+
+    model, inside = bigdmd.fit(sweep(np.linspace(1, 4, 6), scale=bent), rank=2), []
+    for seed, value in enumerate((1.3, 1.9, 2.5, 3.1, 3.7)):
+        states, inputs, _ = stepped(value, seed=20 + seed, scale=bent)
+        low, high = map(np.asarray, model.simulate(inputs, parameters={"nu": value}).interval())
+        inside.append(((low <= states) & (states <= high))[:, 1:])
+        assert np.mean(high - low) < np.std(states)
+    assert np.mean(inside) > 0.85
+
+
+def test_only_values_outside_the_range_warn(linear):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        linear.at({"nu": 4})
+    with pytest.warns(BigDMDWarning, match="nu=5 is outside .* nu 1 to 4"):
+        linear.at({"nu": 5})
+
+
+def test_the_edges_of_a_sweep_are_held_out_only_if_little_else_is_there():
+    grid = np.array([(a, b) for a in range(3) for b in range(3)], float)
+    assert sorted(inner_values(grid)) == [1, 3, 4, 5, 7] and len(inner_values(grid[[0, 2, 6, 8]])) == 4
+    assert inner_values(np.array([[3.0, 6], [1, 2], [2, 4]])).tolist() == [2]
+
+
+class TestInterpolatedRuns:
+    """A forcing that was not recorded, and that grows with the parameter as no low degree does."""
+
+    @staticmethod
+    def run(value):
+        t = 0.1 * np.arange(50)
+        return SHAPES @ np.array(
+            [np.cos(t) + np.sin(value) * np.cos(3 * t), np.cos(value) * np.sin(2 * t) + value * t / 9]
+        )
+
+    @pytest.fixture(scope="class")
+    @classmethod
+    def model(cls):
+        values = np.linspace(0, 6, 13)
+        return bigdmd.fit(Snapshots(list(map(cls.run, values)), parameters={"a": values}), ridge=1e-2, delays=4)
+
+    def test_they_are_chosen_and_said_to_be(self, model):
+        assert model.report.sweep["method"] == "runs" and "runs are interpolated" in model.report.warnings[-1]
+        assert relative(model.simulate(parameters={"a": 2.2}).states, self.run(2.2)) < 2 * model.report.validation_error
+
+    def test_they_are_saved_and_are_an_ordinary_model_at_a_value(self, model, tmp_path):
+        model.save(tmp_path / "model.zarr")
+        one, wanted = bigdmd.load_model(tmp_path / "model.zarr").at({"a": 2.2}), model.simulate(parameters=2.2)
+        assert relative(one.simulate().interval()[1], wanted.interval()[1]) < 1e-12
+        assert np.isfinite(one.mode_table().to_xarray()["share"]).all()
+        with pytest.raises(BigDMDError, match="Take at"):
+            model.equations()
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda model: model.simulate(np.ones(3)), "depends on nu. Give parameters"),
+        (lambda model: model.at({"mu": 2}), "no parameter 'mu'. It has nu"),
+        (lambda model: model.at({}), "lacks 'nu'"),
+        (lambda model: model.at({"nu": [1, 2]}), "one number for each"),
+        (lambda model: model.at({"nu": np.nan}), "finite real numbers"),
+        (lambda model: model.at({"nu": 2}).at({"nu": 2}), "has no parameters"),
+        (lambda model: model.score(Snapshots(np.ones((12, 9)), np.ones(9))), "no parameters, but the model has"),
+        (lambda _: Snapshots([np.ones((2, 9))] * 3, parameters={"nu": [1, 2]}), "2 values, but there are 3"),
+        (lambda _: bigdmd.fit(sweep(np.array([1.0, 2, 2, 1]))), "too few distinct values of nu to hold one out: 2"),
+        (lambda _: bigdmd.fit(sweep(), stable=True), "bounded=True"),
+        (lambda _: bigdmd.compress(sweep()).append(sweep(VALUES[:1]), continues=True), "at nu=1, but the last"),
+    ],
+)
+def test_mistakes(linear, mistake, cause):
+    with pytest.raises(BigDMDError, match=cause):
+        mistake(linear)
