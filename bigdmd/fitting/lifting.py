@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Sequence
@@ -93,6 +94,12 @@ class Lifter:
         w = self.series.augmented(form, Units(np.zeros(inputs), np.ones(inputs)), states, spans)
         survey = Survey(w, form, 1, self.job, prune=False)
         return Envelope(survey.low, survey.high, inputs)
+
+    def within(self, size: int) -> Lifter:
+        """One that lifts no more than so many coordinates."""
+        lifter = copy.copy(self)
+        lifter.size = min(self.size, size)
+        return lifter
 
     def searched_size(self, rank: int) -> int:
         """More directions than usual, if asked for, are for the final solve: they would only slow a search."""

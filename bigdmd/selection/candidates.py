@@ -75,6 +75,7 @@ class Fitter:
     def __init__(self, lifter: Lifter, folds: Folds) -> None:
         self.lifter, self.folds = lifter, folds
         self.warnings: dict[Spec, list[str]] = {}  # of each lift, which hold only for a model that comes from it
+        self.is_rough = False  # whether a small sample of the steps will do
         self._widest: dict[Spec, Spec] = {}
         self._kept: dict[Candidate, Fitted] = {}
         self._revisions = itertools.count(1)
@@ -153,9 +154,16 @@ class Fitter:
         if not (self.lifter.problem.needs_folds and self.folds.possible):
             return [self.every_step(spec)]
         blocks = self.folds.blocks(spec.delays or 0, spec.feedthrough)
+        if self.is_rough:
+            return [
+                _sampled(block, tuning.TRIAL_STEPS // len(blocks), tuning.FOLDS * tuning.STARTS) for block in blocks
+            ]
         if spec.delays is None and self.lifter.problem.asked.structure != "auto":  # the one lift serves the final solve
             return blocks
-        return [_sampled(block, len(self.folds.names)) for block in blocks]
+        return [
+            _sampled(block, tuning.TRIAL_STEPS * tuning.FOLDS // len(self.folds.names), tuning.STARTS)
+            for block in blocks
+        ]
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.structure == "linear" and spec.lift is None:
@@ -225,12 +233,11 @@ def _together(models: list[Dynamics]) -> Dynamics:
     return dataclasses.replace(models[0], coefficients=np.concatenate([each.coefficients for each in models]))
 
 
-def _sampled(block: Block, folds: int) -> Block:
-    """Evenly spread pieces of a block that is longer than a search needs."""
-    most = tuning.TRIAL_STEPS * tuning.FOLDS // folds
+def _sampled(block: Block, most: int, pieces: int) -> Block:
+    """Evenly spread pieces of a block that has more than the `most` steps that a search needs."""
     if block.steps <= most:
         return block
-    size = most // tuning.STARTS
+    size = most // pieces
     spans = [slice(at, min(at + size, span.stop)) for span in block.spans for at in range(span.start, span.stop, size)]
     count = round(most * len(spans) / sum(map(length, spans)))
     return block._replace(spans=[spans[index] for index in spread_out(len(spans), count)])

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Sequence
 
@@ -13,6 +14,7 @@ from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.folds import Folds
 from bigdmd.selection.horizons import allow_for_an_unstable_plant, choose_horizons
+from bigdmd.selection.lifts import best_lift
 from bigdmd.selection.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
 from bigdmd.selection.picking import Picker, merit, simplest_good
 from bigdmd.selection.scorer import Scorer
@@ -78,37 +80,21 @@ class Search:
         lifted = self.fitter.regression(self._spec(structure, ranks[-1]), None).form.sizes.states
         return [self._spec(structure, rank) for rank in sorted({min(rank, lifted) for rank in ranks})]
 
-    def _first_look(self, structure: str, lift: ParameterLift | None) -> list[Candidate]:
-        """A few candidates that show what this lift of the parameters is worth."""
-        self.lift = lift
+    def first_look(self, structure: str, lift: ParameterLift) -> list[Candidate]:
+        """A few scored candidates that show what this lift of the parameters is worth."""
+        is_first, self.lift = not self.scorer.scored(), lift
         if 0 in self.counts or self.stacks is None:
-            return self.penalties.coarse_grid(self._plain_specs(structure))
-        return self.stacks.linear(self._spec("linear", self.stacks.sizes[-1]))
+            candidates = self.penalties.coarse_grid(self._plain_specs(structure))
+        else:
+            candidates = self.stacks.linear(self._spec("linear", self.stacks.sizes[-1]))
+        (self._set_horizons if is_first else self.scorer.score)(candidates)
+        return candidates
 
     def _choose_lift(self, structure: str, folds: ValueFolds) -> None:
-        """Each degree in turn for as long as that helps, with the best scale of each parameter; and degree 0."""
-        linear, tried = ParameterLift.linear(folds.values), dict[ParameterLift, list[Candidate]]()
-
-        def best_of(lifts: Sequence[ParameterLift]) -> ParameterLift:
-            for lift in lifts:
-                if lift not in tried:
-                    tried[lift] = self._first_look(structure, lift)
-                    (self.scorer.score if len(tried) > 1 else self._set_horizons)(tried[lift])
-            return simplest_good(self.scorer, [each for lift in lifts for each in tried[lift]]).spec.lift or linear
-
-        def with_best_scales(lift: ParameterLift) -> ParameterLift:
-            for index in range(len(lift.scales)):
-                lift = best_of([lift, *lift.other_scales(index)])
-            return lift
-
-        best = best_of([with_best_scales(linear), linear.with_degree(0)])
-        for degree in range(2, tuning.HIGHEST_DEGREE + 1):
-            higher = best.with_degree(degree)
-            is_accurate = min(map(self.scorer.error, tried[best])) <= tuning.ACCURATE
-            if is_accurate or not folds.determines(higher) or best_of([best, higher]) != higher:
-                break
-            best = with_best_scales(higher)
-        self.lift = best
+        """Each lift needs a factorisation of its own, so they are compared on fewer steps and directions."""
+        rough = Search(self.lifter.within(2 * self.lifter.held), folds, self.counts)
+        rough.fitter.is_rough = True
+        self.lift = best_lift(functools.partial(rough.first_look, structure), rough.scorer, folds)
 
     def without_delays(self, structure: str) -> Candidate:
         """A grid of penalties at each rank, and then finer ones at the best."""

@@ -20,8 +20,6 @@ def inner_values(values: np.ndarray) -> np.ndarray:
 
     Holding out one at the edge would test how a model extrapolates, which is not what it is for.
     """
-    from scipy.spatial import ConvexHull, QhullError
-
     places = ParameterLift.linear(values).normalised(values)
     places = places[:, np.ptp(places, axis=0) > 0]
     order = np.lexsort(places.T[::-1])
@@ -29,6 +27,8 @@ def inner_values(values: np.ndarray) -> np.ndarray:
     if places.shape[1] > 3:  # nearly all are at the edge then
         return order
     if places.shape[1] > 1:
+        from scipy.spatial import ConvexHull, QhullError
+
         with contextlib.suppress(QhullError):  # they lie on one line
             edge = ConvexHull(places).vertices
     inner = order[~np.isin(order, edge)]
