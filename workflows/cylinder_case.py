@@ -63,10 +63,10 @@ functions
 }}"""
 
 
-def write_case(case, around=24, outward=84, *, end=SETTLED, interval=SETTLED, step=STEP):
+def write_case(case, around=24, outward=84, *, end=SETTLED, interval=SETTLED, step=STEP, reynolds=100):
     _write(case, "system/blockMeshDict", "dictionary", _mesh(around, outward))
     _write(case, "system/controlDict", "dictionary", _control(0, end, interval, step))
-    _write(case, "constant/transportProperties", "dictionary", "transportModel Newtonian; nu 0.01;")
+    _write(case, "constant/transportProperties", "dictionary", f"transportModel Newtonian; nu {1 / reynolds:.12g};")
     _write(case, "constant/turbulenceProperties", "dictionary", "simulationType laminar;")
     schemes = """ddtSchemes { default backward; } gradSchemes { default Gauss linear; }
 divSchemes { default Gauss linear; div(phi,U) Gauss LUST grad(U); }
@@ -115,9 +115,9 @@ def decompose(case, *arguments):
     foam(case, "decomposePar", "-time", "0:", *arguments)
 
 
-def solve(case):
+def solve(case, reynolds=100):
     """Until the wake has settled, and from there on with snapshots."""
-    write_case(case)
+    write_case(case, reynolds=reynolds)
     foam(case, "blockMesh")
     foam(case, "icoFoam")
     _write(case, "system/controlDict", "dictionary", _control(SETTLED, END, WRITE_EVERY))

@@ -142,3 +142,23 @@ def test_uneven_stamps_are_kept(released):
     assert data.lengths == [41, 31] and equal(np.concatenate(data.times), expected["uneven_times"])
     assert saved.report.resampling_error == expected["resampling_error"] and saved.score(data) < 1e-6
     assert rate_error(bigdmd.fit(bigdmd.load_compression(folder / "uneven-compression.zarr"), ridge=0)) < 1e-6
+
+
+@pytest.mark.parametrize("released", ARCHIVES[4:], ids=lambda path: path.stem, indirect=True)
+def test_a_sweep_keeps_its_parameters_and_predicts_the_same(released):
+    folder, expected = released
+    assert equal(bigdmd.open_snapshots(folder / "sweep.zarr").parameters["nu"], expected["nu"])
+    again = bigdmd.fit(bigdmd.load_compression(folder / "sweep-compression.zarr"), rank=2, ridge=0)
+    for model in (again, bigdmd.load_model(folder / "sweep-model.zarr")):
+        assert relative(model.simulate(np.ones(9), parameters={"nu": 2}).outputs, expected["sweep_outputs"]) < 1e-8
+    run = bigdmd.load_model(folder / "runs-model.zarr").simulate(parameters={"a": 2.2})
+    assert relative(run.states, expected["interpolated_states"]) < 1e-8
+
+
+@pytest.mark.parametrize("released", ARCHIVES[4:], ids=lambda path: path.stem, indirect=True)
+def test_holes_and_their_filling_are_kept(released):
+    folder, expected = released
+    assert equal(bigdmd.open_snapshots(folder / "holes.zarr").states, expected["with_holes"], equal_nan=True)
+    again = bigdmd.fit(bigdmd.load_compression(folder / "filled-compression.zarr"), rank=4, ridge=0)
+    for model in (again, bigdmd.load_model(folder / "filled-model.zarr")):
+        assert model.report.filled["states"]["values"] == np.isnan(expected["with_holes"]).sum()
