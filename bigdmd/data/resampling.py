@@ -155,13 +155,17 @@ def needs_resampling(record: Record, clock: Clock) -> bool:
     return record.times is not None or (own.known and clock.known and not same_step(clock, own))
 
 
+def step_of(clock: Clock, record: Record) -> float:
+    """That of a clock in the record's unit; or the record's own, if the clock only counts steps."""
+    return clock.dt_in(record.layout.clock.unit) if clock.known else record.layout.clock.dt
+
+
 def on_steps_of(clock: Clock, record: Record, job: Job, *, from_end: bool = False) -> Record:
     """Data that are not compressed, on the even steps of this clock."""
     if not needs_resampling(record, clock):
         return record
     rows = spread_out(record.states.shape[0], _ROWS_SAMPLED).tolist()
-    dt = clock.dt_in(record.layout.clock.unit) if clock.known else record.layout.clock.dt
-    return resampled(record, pick_rows(record.states, rows), dt, job, from_end=from_end).record
+    return resampled(record, pick_rows(record.states, rows), step_of(clock, record), job, from_end=from_end).record
 
 
 def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: bool = False) -> Resampling:

@@ -192,7 +192,8 @@ class Problem:
         """With the validation data on the steps of the model."""
         problem = copy.copy(self)
         if self.validation is not None and needs_resampling(self.validation, clock := self.record.layout.clock):
-            problem.validation = on_steps_of(clock, self.validation.checked(), job)
+            even = on_steps_of(clock, self.validation.checked(), job)
+            problem.validation = even.replace(states=even.layout.with_gaps(even.states))  # it is checked again
         return problem
 
     @property

@@ -13,7 +13,7 @@ from bigdmd.data.alignment import matched
 from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
-from bigdmd.data.resampling import needs_resampling, on_steps_of
+from bigdmd.data.resampling import needs_resampling, on_steps_of, step_of
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES
@@ -72,7 +72,7 @@ def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record
 
     It has at least so many `steps`, if the trajectory does.
     """
-    times, dt = history.timing.times_of(-1), clock.dt_in(history.layout.clock.unit)
+    times, dt = history.timing.times_of(-1), step_of(clock, history)
     reach = dt * (steps + _STEPS_THAT_SHOW_SMOOTHNESS) if steps and times[-1] - times[0] >= dt else 0
     times = times[max(0, int(times.searchsorted(times[-1] - reach, "right")) - 1) :]
     segment = history.segments[-1]._replace(steps=len(times) - 1, start=times[0], end=times[-1])
@@ -116,7 +116,7 @@ def clock_after(history: Record, model_clock: Clock) -> Clock:
     clock = history.timing.clock_of(-1)
     if needs_resampling(history, model_clock):
         last = float(history.timing.times_of(-1)[-1])
-        return dataclasses.replace(clock, dt=model_clock.dt_in(clock.unit), start=last, stamps=[])
+        return dataclasses.replace(clock, dt=step_of(model_clock, history), start=last, stamps=[])
     if not clock.known:
         months = [clock.start] if model_clock.stamps and clock.dated else []
         clock = dataclasses.replace(clock, dt=model_clock.dt_in(clock.unit), stamps=months, known=model_clock.known)

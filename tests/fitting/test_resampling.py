@@ -121,3 +121,10 @@ def test_holes_are_filled_at_their_true_times():
     model = bigdmd.fit(data := Snapshots(states, times=TIMES), rank=4, ridge=0, fill=True)
     assert rate_error(model) < 1e-3 and model.score(data) < 1e-2
     assert relative(model.forecast(data, times=TIMES[-1:] + 1).states, waves(TIMES[-1:] + 1)) < 1e-2
+
+
+def test_masked_points_stay_masked():
+    data = Snapshots(np.ma.masked_array(waves(TIMES), np.arange(24)[:, None] + 0 * TIMES < 3), times=TIMES)
+    model = bigdmd.fit(data, rank=4, validation=data)
+    assert max(model.report.validation_error, model.score(data)) < 1e-6
+    assert np.isnan(model.forecast(data, times=[11]).states).sum() == 3

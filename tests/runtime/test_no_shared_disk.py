@@ -20,6 +20,7 @@ from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import System, relative
 from tests.runtime.apart import cluster_apart
+from tests.selection.test_sweeps import stepped
 
 pytestmark = pytest.mark.slow
 
@@ -109,6 +110,16 @@ class TestWorkersThatShareNothing:
         model = bigdmd.fit(data, client=apart.client, **options)
         assert model.report.resampling_error and stages and all(held for _, held in stages)
         assert_as_on_threads(model, Snapshots(*apart.client.compute(arrays, sync=True), times=times), options)
+
+    def test_so_does_a_sweep(self, apart, stages):
+        runs = [da.from_array(np.tile(stepped(value)[0], (50, 1)), (50, -1)) for value in (1, 2, 4)]
+        inputs, values = [stepped(1)[1]] * 3, {"nu": [1, 2, 4]}
+        model = bigdmd.fit(
+            Snapshots(apart.client.persist(runs), inputs, parameters=values), rank=2, client=apart.client
+        )
+        assert stages and all(held for _, held in stages)
+        found = model.simulate(inputs[0], parameters={"nu": 3}).states.compute(scheduler="synchronous")
+        assert relative(found[:2], stepped(3)[0]) < 1e-6
 
     def test_so_do_panels_of_columns(self, apart, stores, stages, monkeypatch):
         def in_panels(matrix, strips, *_):
