@@ -57,9 +57,8 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
     timing = timing if is_part else timing.settled()
     clock = timing.clock
     inputs_named, outputs_named = (tuple(signal.names) if signal else () for signal in (first.inputs, first.outputs))
-    layout = Layout(
-        tuple(first.variables), clock, first.coordinates, None, inputs_named, outputs_named, first.mesh, names
-    )
+    coordinates = {name: each for name, each in first.coordinates.items() if each.dims or name not in names}
+    layout = Layout(tuple(first.variables), clock, coordinates, None, inputs_named, outputs_named, first.mesh, names)
     precision = max(precision_of(block.dtype) for run in runs for block in run.blocks)
     _warn_of_guesses(runs, clock, dt)
     inputs, outputs = (join(signals[role], 1) for role in SIGNALS)

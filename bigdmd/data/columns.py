@@ -58,7 +58,7 @@ class Table:
             for each in spans_between([0, *breaks, len(rows)])
         ]
         part.matrix = Selection(self.matrix, spans)
-        part.rows = rows
+        part.rows = rows if isinstance(self.rows, slice) else self.rows[rows]
         part.spent = set(self.spent)
         part.notes = list(self.notes)
         return part

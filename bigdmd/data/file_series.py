@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import os
@@ -12,7 +13,7 @@ import numpy as np
 from bigdmd.data import point_tables
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.columns import Table
-from bigdmd.data.frames import FileSeries, advising_on, naming, run_of_frames, runs_of, same_times
+from bigdmd.data.frames import FileSeries, advising_on, naming, run_of_frames, runs_of, runs_of_frames, same_times
 from bigdmd.data.numbering import numbering_of
 from bigdmd.data.series import as_few_runs, runs_of_files
 from bigdmd.data.spans import Span
@@ -52,15 +53,14 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
     opened = [first, steps[1].read()]
     series = FileSeries.of(steps[0], first, _roles_for(opened, paths, roles))
     if series.roles.single:
-        run, sources = run_of_frames(series, steps, opened, job)
-        return [run], sources
+        return runs_of_frames(series, steps, opened, job)
     files: list[list[Trajectory]] = []
-    sources = []
+    sources: list[str] = []
     for index, step in enumerate(job.track("Opening the files", steps)):
         catalogue = opened[index] if index < len(opened) else step.read()
         files.append(series.runs(catalogue, files[0][0] if files else None))
         sources += catalogue.sources
-    runs = [run for runs in files for run in runs] if roles.each else runs_of_files(files)
+    runs = [run for runs in files for run in runs] if roles.each or roles.apart else runs_of_files(files)
     runs[0].mesh = first.mesh.load() if first.mesh else None
     if first.columns is not None and not roles.each and _could_be_frames(runs):
         note = "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
@@ -90,7 +90,7 @@ def _frames_in_span(
     span, numbering = roles.span, numbering_of(paths)
     if numbering is None or numbering.order[::-1] == list(range(len(paths))) or roles.time is not None:
         return None
-    if span.by_stamps_only and not numbering.gives_times:
+    if roles.parameters or (span.by_stamps_only and not numbering.gives_times):
         return None
     stamps = Stamps(np.sort(numbering.values), "time") if numbering.gives_times else span.counted(len(paths))
     try:
@@ -151,7 +151,8 @@ def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list
         run.excerpt = Excerpt(len(all_steps), kept)
         runs.append(aligned_run(run, runs[0], catalogue.path, runs[0].origin, catalogue.path) if runs else run)
         sources += [*own, *(file for step in steps for file in step.files)]
-    if roles.each != "trajectory" and len(runs) > 1 and len(joined := as_few_runs(runs)) < len(runs):
+    may_join = roles.each != "trajectory" and not roles.apart
+    if may_join and len(runs) > 1 and len(joined := as_few_runs(runs)) < len(runs):
         runs = [dataclasses.replace(run, excerpt=Excerpt(run.snapshots, range(run.snapshots))) for run in joined]
     if missed:
         runs[0].notes.append(f"Left out, for having no time in {span}: {abridge(missed)}.")
@@ -244,11 +245,21 @@ def _roles_for(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) 
         return roles_within
     with naming(paths[0]):
         positions = _shared_positions(opened, roles)
-        single = bool(each) or positions is not None or _holds_one_snapshot(opened[0], paths, roles_within)
+        single = bool(each) or positions is not None or _holds_one_snapshot(opened, paths, roles_within)
     return dataclasses.replace(roles_within, single=single, positions=positions)
 
 
-def _holds_one_snapshot(catalogue: Catalogue, paths: Sequence[str], roles: Roles) -> bool:
+def _differ_in_parameters(opened: Sequence[Catalogue], roles: Roles) -> bool:
+    if not roles.parameters:
+        return False
+    with contextlib.suppress(BigDMDError):  # it comes again when they are read in the right way
+        first, second = (runs_in(each, dataclasses.replace(roles, single=True))[0].parameters for each in opened)
+        return first != second
+    return False
+
+
+def _holds_one_snapshot(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) -> bool:
+    catalogue = opened[0]
     if roles.time_axis is not None or roles.trajectory_axis is not None:
         return False
     if _is_a_frame(catalogue):
@@ -256,7 +267,8 @@ def _holds_one_snapshot(catalogue: Catalogue, paths: Sequence[str], roles: Roles
     if catalogue.columns is not None and own_time(Table(catalogue)) is not None:
         return True
     labelled, numbering = False, numbering_of(paths)
-    named = numbering is not None and numbering.says_decimal_times
+    are_runs = roles.run_count == len(paths) or _differ_in_parameters(opened, roles)
+    named = numbering is not None and numbering.says_decimal_times and not are_runs
     try:
         runs = runs_in(catalogue, roles)
         if named and catalogue.columns is not None and runs[0].stamps is None:
@@ -268,6 +280,8 @@ def _holds_one_snapshot(catalogue: Catalogue, paths: Sequence[str], roles: Roles
     single = runs_in(catalogue, dataclasses.replace(roles, single=True))[0]
     if labelled or named or single.stamps is not None or all(len(each.shape) <= 1 for each in single.variables):
         return True
+    if are_runs:
+        return False
     raise BigDMDError(
         f"It holds an array of shape {single.variables[0].shape}, which could be one snapshot of a field or a whole "
         "trajectory. Say which with each='snapshot' or each='trajectory' (--each)."

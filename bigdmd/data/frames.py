@@ -14,7 +14,7 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.flags import MayBeFlagged, loaded_with_flags, note_on_flags, with_holes
 from bigdmd.data.matching import match_signals
 from bigdmd.data.numbering import numbering_of
-from bigdmd.data.series import as_one_run
+from bigdmd.data.series import as_one_run, as_run_for_each_value
 from bigdmd.data.stamps import Stamps, usual_step
 from bigdmd.data.tables import runs_in
 from bigdmd.data.trajectory import SIGNALS, Roles, Signal, Trajectory
@@ -125,13 +125,25 @@ def run_of_frames(
     series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job
 ) -> tuple[Trajectory, list[str]]:
     """And the further files that it reads from. The first few steps may be `opened` already."""
+    (run,), sources = runs_of_frames(series, steps, opened, job, lambda frames: [as_one_run(frames)])
+    return run, sources
+
+
+def runs_of_frames(
+    series: FileSeries,
+    steps: Sequence[Step],
+    opened: Sequence[Catalogue],
+    job: Job,
+    as_runs: Callable[[Sequence[Trajectory]], list[Trajectory]] = as_run_for_each_value,
+) -> tuple[list[Trajectory], list[str]]:
+    """The same, with a run for each value of the parameters that the frames hold."""
     opening = _Opening(series, steps, opened)
     frames = [opening.frame(index) for index in job.track("Opening the files", range(len(steps)))]
     if opened[0].parsed and not opening.keeps:
         parsing = opening.parsing()
         for index, (frame, step) in enumerate(zip(frames, steps, strict=True)):
             frame.blocks = [_Unparsed(parsing, step, opening.told.get(index))]
-    run = as_one_run(frames)
+    run, *others = as_runs(frames)
     if opened[0].mesh is not None:
         job.require(8 * _PARSING_COPIES * run.states.shape[0], f"Reading the mesh of {steps[0].name}")
         run.mesh = opened[0].mesh.load()
@@ -140,7 +152,7 @@ def run_of_frames(
             f"The points of the mesh move, as in {steps[1].name}. The values are taken to move with them, and results "
             "are drawn on the first mesh. For values at fixed places, resample the series to one mesh."
         )
-    return run, opening.sources
+    return [run, *others], opening.sources
 
 
 class _Opening:
@@ -159,7 +171,7 @@ class _Opening:
         self.told: dict[int, float] = {}
         first = self._frame_read(0)
         ends = {index: self._frame_read(index).stamps for index in (0, min(1, len(steps) - 1), len(steps) - 1)}
-        self.skips = opened[0].parsed and not self.keeps and not (first.inputs or first.outputs)
+        self.skips = opened[0].parsed and not self.keeps and not (first.inputs or first.outputs or first.parameters)
         self.needs_times = steps[0].time is None and first.stamps is not None
         self.tell = self._way_to_tell(ends) if self.skips and self.needs_times else None
 

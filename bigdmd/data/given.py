@@ -12,9 +12,10 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.columns import rows_are_times
+from bigdmd.data.interpret import Interpreter
 from bigdmd.data.matching import match_signals
 from bigdmd.data.runs import RunAxis
-from bigdmd.data.series import as_one_run
+from bigdmd.data.series import as_run_for_each_value
 from bigdmd.data.signals import signal_from
 from bigdmd.data.stamps import stamps_from
 from bigdmd.data.tables import runs_in
@@ -54,7 +55,7 @@ def _entry_of(given: Any, name: str) -> Entry:
 def _is_a_table(states: Any, roles: Roles) -> bool:
     if roles.single:
         return states.ndim == 2
-    if states.ndim == 1 or roles.time_axis in (0, -2) or roles.trajectory_axis is not None:
+    if states.ndim == 1 or roles.time_axis in (0, -2) or roles.trajectory_axis is not None or roles.parameters:
         return True
     return rows_are_times(states) and (roles.time_axis is None or roles.time_axis in states.index.names)
 
@@ -89,7 +90,7 @@ def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles, time
     runs = [run for item in (states if several else [states]) for run in runs_in_memory(item, roles)]
     are_frames = several and all(run.snapshots == 1 and run.stamps is not None for run in runs)
     if roles.single or (are_frames and each is None):
-        runs = [_run_of_frames(runs)]
+        runs = _runs_of_frames(runs)
     elif several and each is None and inputs is None and outputs is None and _look_like_frames(runs):
         runs[0].notes.insert(
             0,
@@ -127,7 +128,7 @@ def _run_axis(states: Any, roles: Roles) -> RunAxis | None:
     if catalogue.columns is not None:
         return None
     name, lead = max(catalogue.entries.items(), key=lambda item: (not item[1].auxiliary, len(item[1].shape)))
-    return RunAxis.of(lead, roles, name)
+    return Interpreter(catalogue, roles).run_axis() if roles.parameters else RunAxis.of(lead, roles, name, {})
 
 
 def for_each_run(given: Any, role: str, count: int, axis: RunAxis | None, listed: bool) -> list[Any]:
@@ -136,7 +137,7 @@ def for_each_run(given: Any, role: str, count: int, axis: RunAxis | None, listed
         return [given] * count
     if isinstance(given, list | tuple) and len(given) == count:
         return list(given)
-    if axis is None or isinstance(given, list | tuple):
+    if axis is None or len(axis.places) != count or isinstance(given, list | tuple):
         message = f"There are {count} trajectories of states, so {role} must be a list of as many."
         raise BigDMDError(f"{message} {_AS_FRAMES}" if listed and count > 2 else message)
     if is_dataset(given):
@@ -147,16 +148,18 @@ def for_each_run(given: Any, role: str, count: int, axis: RunAxis | None, listed
     return [{name: axis.part(entry, index) for name, entry in entries.items()} for index in range(count)]
 
 
-def _run_of_frames(frames: Sequence[Trajectory]) -> Trajectory:
+def _runs_of_frames(frames: Sequence[Trajectory]) -> list[Trajectory]:
     aligned = []
     for index, frame in enumerate(frames):
         frame.origin = ""
         aligned.append(aligned_run(frame, frames[0], f"snapshot {index}", "snapshot 0", f"Snapshot {index}"))
-    return as_one_run(aligned)
+    return as_run_for_each_value(aligned)
 
 
 def _look_like_frames(runs: Sequence[Trajectory]) -> bool:
     """Many arrays of one shape with no times, each far more like the next than independent runs would be."""
+    if runs[0].parameters:
+        return False
     if len(runs) < _FEWEST_FRAMES or runs[0].stamps is not None or len({run.states.shape for run in runs}) > 1:
         return False
     if dask_fields_in(runs[0].states):  # they are not computed just for this

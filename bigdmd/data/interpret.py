@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import dataclasses
 import functools
 import posixpath
@@ -10,6 +11,7 @@ import re
 from bigdmd.data import selectors
 from bigdmd.data.candidates import all_fields, only_candidate
 from bigdmd.data.labels import signal_of, stamps_of, time_dimension, trajectory_of, with_times_attached
+from bigdmd.data.named_parameters import label_named, unknown_name, values_of
 from bigdmd.data.neighbours import Neighbours, name_in
 from bigdmd.data.runs import RunAxis, doubt_about_runs
 from bigdmd.data.selectors import Selector
@@ -92,14 +94,46 @@ class Interpreter:
         """The entries that have another role as a whole."""
         names = {each.name for named in self.named.values() for each in named if each.name and each.indices is None}
         same_name = {path for path in self.catalogue.entries if self.name_of(path) in names}
-        return same_name | {path for name in names - set(map(self.name_of, same_name)) for path in self.find(name)}
+        taken = same_name | {path for name in names - set(map(self.name_of, same_name)) for path in self.find(name)}
+        return taken.union(*map(self._arrays_named, self.roles.parameters))
+
+    def _arrays_named(self, name: str) -> list[str]:
+        """Those of a parameter, which may as well be an attribute."""
+        with contextlib.suppress(BigDMDError):
+            return self.find(name)
+        return [path for path in self.catalogue.entries if self.name_of(path) == name]
+
+    def parameter_entries(self, index: int) -> dict[str, tuple[Entry, bool]]:
+        """For one member, what holds each parameter, and whether the other members share that."""
+        beside, found = self.members[index][0][1], {}
+        lead = self.catalogue.entries[beside]
+        for name in self.roles.parameters:
+            arrays, label = self._arrays_named(name), label_named(lead, name)
+            if arrays and (label is None or len(arrays) > 1 or name not in lead.coordinates):
+                path = self._companion(name, beside, index)
+                found[name] = usable(self.catalogue, path), len(arrays) == 1
+            elif label is not None:
+                others = (label_named(self.catalogue.entries[each[0][1]], name) for each in self.members[:2])
+                found[name] = label, all(other is not None and other.array is label.array for other in others)
+            else:
+                raise unknown_name(name, self.catalogue, lead)
+        return {posixpath.basename(name): each for name, each in found.items()}
+
+    def _parameters(self, index: int, run: Trajectory) -> dict[str, float]:
+        lead = self.catalogue.entries[self.members[index][0][1]]
+        values: dict[str, float] = {}
+        for name, (entry, is_shared) in self.parameter_entries(index).items():
+            place = (index, len(self.members)) if is_shared and len(self.members) > 1 else (0, 1)
+            values |= values_of(name, entry, lead, run.snapshots, place)
+        return values
 
     def is_one_array(self, name: str) -> bool:
         return sum(self.name_of(path) == name for path in self._taken) <= 1 and len(self.find(name)) == 1
 
     def run_axis(self) -> RunAxis | None:
         path = self.members[0][0][1]
-        return RunAxis.of(usable(self.catalogue, path), self.roles, self._quoted(path))
+        parameters = {name: entry for name, (entry, _) in self.parameter_entries(0).items()}
+        return RunAxis.of(usable(self.catalogue, path), self.roles, self._quoted(path), parameters)
 
     def _quoted(self, path: str) -> str:
         return path if self.roles.time_last else repr(path)
@@ -199,6 +233,7 @@ class Interpreter:
         run.origin, run.guess, run.notes = first, guess, notes
         if stamps is not None:
             run.stamps = stamps
+        run.parameters = self._parameters(index, run)
         self._tidy_variables(run, member)
         for role, named in self.named.items():
             parts = []

@@ -17,22 +17,25 @@ from bigdmd.data.assembly import with_gaps_found
 from bigdmd.data.cutting import cut_record, cut_stores
 from bigdmd.data.file_series import holds_fields, runs_in_files
 from bigdmd.data.matching import match_signals
+from bigdmd.data.parameter_request import Request
 from bigdmd.data.record import Record
 from bigdmd.data.side_files import read_signals, read_stamps, split_reference
 from bigdmd.data.signals import signal_from
 from bigdmd.data.snapshots import Snapshots, snapshots_of
 from bigdmd.data.spans import Span, ends_in
 from bigdmd.data.stamps import Stamps
+from bigdmd.data.sweep_files import runs_of_sweep, stores_with_parameters, sweep_series
 from bigdmd.data.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
-from bigdmd.formats.paths import expand
+from bigdmd.formats.paths import series_in
 from bigdmd.linalg.arrays import in_memory
 from bigdmd.linalg.matrix import join
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
+from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive, read_metadata, store_at
 from bigdmd.store.identity import identify_files, identify_together
 
@@ -57,6 +60,7 @@ def open_snapshots(
     stride: int | None = None,
     each: str | None = None,
     trajectory_axis: int | str | None = None,
+    parameters: Any = None,
     decimal: str | None = None,
     memory: Size | None = None,
     progress: bool = False,
@@ -68,6 +72,11 @@ def open_snapshots(
     rows; `inputs` and `outputs` may also be arrays or other files. With several files or arrays, `each` says
     whether one is a "snapshot" or a "trajectory". `span=(first, last)` keeps the snapshots from one time to another,
     both included; each end is a number, a date or None. `stride` then keeps every so many, which multiplies dt.
+
+    `parameters` gives each run of a sweep its values: as for `Snapshots`; by the names of attributes, coordinates,
+    arrays or columns; from a table with a row for each run; or by a pattern in the paths, such as "Re{Re}". Each
+    folder is then read by itself.
+
     Whatever had to be assumed comes as a warning. docs/data.md has the details.
     """
     dt = None if dt is None else checks.positive("dt", dt)
@@ -75,7 +84,9 @@ def open_snapshots(
     reading = Reading(
         memory, None if decimal is None else checks.one_of("decimal", decimal, (".", ",")), storage_options
     )
-    paths, notes = expand(path, reading)
+    request = None if parameters is None else Request.of(parameters, reading)
+    series, notes = series_in(path, reading) if request is None else sweep_series(path, request, reading)
+    paths = [each for files in series for each in files]
     folders = [store_at(each, storage_options) for each in paths]
     is_store = read_metadata(folders[0]) is not None
     if as_time := _is_a_span(time) and (is_store or not _is_one_row(time, paths[0], reading)):
@@ -85,12 +96,15 @@ def open_snapshots(
     wanted = Span.of(span, stride, dt, as_time=as_time)
     roles = Roles(states, inputs, outputs, time, time_axis, trajectory_axis, each, span=wanted)
     if is_store:
-        return snapshots_of(_open_stores(folders, roles, dt))
+        return _identified(_open_stores(folders, roles, dt, request), request)
     apart = {role: given for role in ("time", *SIGNALS) if _comes_apart(given := getattr(roles, role))}
     unnamed: dict[str, Any] = dict.fromkeys(apart)
     within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart))
     job = Job(memory, local=True, progress=progress)
-    runs, sources = runs_in_files(paths, within, reading, job)
+    if request is None:
+        runs, sources = runs_in_files(paths, within, reading, job)
+    else:
+        runs, sources = runs_of_sweep(series, request, within, reading, job)
     runs[0].notes[:0] = notes
     for role, given in apart.items():
         sources += _attach(role, given, runs, reading)
@@ -99,7 +113,16 @@ def open_snapshots(
     if not any(map(selectors.is_array, apart.values())):
         folders += map(Folder, dict.fromkeys(sources))
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, decimal))))
-    return snapshots_of(record)
+    return _identified(record, request)
+
+
+def _identified(record: Record, request: Request | None) -> Snapshots:
+    """The same files at other parameters are other data, and a job on them must not resume."""
+    if request is None or record.identify is None:
+        return snapshots_of(record)
+    asked = (request.names, request.patterns, record.layout.parameter_names, record.parameters.tolist())
+    parts = [record.identify, functools.partial(Identity, "", repr(asked))]
+    return snapshots_of(record.replace(identify=functools.partial(identify_together, parts)))
 
 
 def _is_a_span(time: Any) -> bool:
@@ -125,7 +148,7 @@ def _span_for_files(roles: Roles, apart: dict[str, Any]) -> Span:
     return dataclasses.replace(roles.span, stride=1, by_stamps_only=bool(apart)) if has_signals else roles.span
 
 
-def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Record:
+def _open_stores(folders: list[Folder], roles: Roles, dt: float | None, request: Request | None) -> Record:
     for role, harmless in _TRUE_OF_STORES.items():
         if (given := getattr(roles, role)) is not None and (selectors.is_array(given) or given not in harmless):
             raise BigDMDError(f"{folders[0]} is a bigdmd store, whose variables have their roles already. Name none.")
@@ -136,6 +159,8 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None) -> Recor
             if archive.lacks_layout and "layout/missing" in archive:
                 record = with_gaps_found(record, [record.states])
         records.append(record)
+    if request is not None:
+        records = stores_with_parameters(list(map(str, folders)), records, request)
     if not roles.span.is_everything:
         folders, records = cut_stores(folders, records, roles.span)
     if dt is not None and roles.span.is_everything:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -15,27 +16,43 @@ from bigdmd.linalg.arrays import in_memory
 from bigdmd.names import abridge
 
 
+def texts_in(given: Any) -> list[str] | None:
+    """The names, patterns or paths that were given; None if it is values."""
+    items = given if isinstance(given, list | tuple) else [given]
+    are_texts = items and all(isinstance(item, str | os.PathLike) for item in items)
+    return [os.fspath(item) for item in items] if are_texts else None
+
+
 def give_parameters(runs: Sequence[Trajectory], given: Any) -> None:
-    """From a dict of sequences by name, a DataFrame, or an array with a row for each run."""
-    if given is None:
-        return
-    for name, column in _columns_of(given, len(runs)).items():
-        values = _as_numbers(column, name).ravel()
-        if len(values) != len(runs):
-            count = "is 1 trajectory" if len(runs) == 1 else f"are {len(runs):,} trajectories"
-            raise BigDMDError(
-                f"The parameter {name!r} has {len(values):,} values, but there {count}. Give one for each."
-            )
-        for run, value in zip(runs, values.tolist(), strict=True):
-            run.parameters = {**run.parameters, name: value}
+    for run, values in zip(runs, rows_of(given, len(runs)), strict=True):
+        run.parameters = run.parameters | values
 
 
-def _columns_of(given: Any, runs: int) -> dict[str, Any]:
+def rows_of(given: Any, runs: int) -> list[dict[str, float]]:
+    """The values of each run, from a dict of sequences by name, a DataFrame, or an array with a row for each."""
+    columns = {} if given is None else columns_of(given, runs)
+    for name, values in columns.items():
+        if len(values) != runs:
+            have = "1 value" if len(values) == 1 else f"{len(values):,} values"
+            count = "is 1 trajectory" if runs == 1 else f"are {runs:,} trajectories"
+            raise BigDMDError(f"The parameter {name!r} has {have}, but there {count}. Give one for each.")
+    return [{name: float(values[index]) for name, values in columns.items()} for index in range(runs)]
+
+
+def by_parameters(runs: Sequence[Trajectory]) -> list[list[Trajectory]]:
+    """Those that have the same values together."""
+    groups: dict[Any, list[Trajectory]] = {}
+    for run in runs:
+        groups.setdefault(frozenset(run.parameters.items()), []).append(run)
+    return list(groups.values())
+
+
+def columns_of(given: Any, runs: int) -> dict[str, np.ndarray]:
     if is_pandas(given) and given.ndim == 1 and isinstance(given.name, str):
         given = given.to_frame()
     if isinstance(given, Mapping) or (is_pandas(given) and (given.ndim == 2 or given.index.dtype.kind in "OT")):
-        return {str(name): column for name, column in given.items()}
-    values = _as_numbers(given, "parameters")
+        return {str(name): as_numbers(column, str(name)).ravel() for name, column in given.items()}
+    values = as_numbers(given, "parameters")
     if values.ndim > 2:
         raise BigDMDError(f"parameters must have a row for each trajectory, but its shape is {values.shape}.")
     if values.ndim < 2:
@@ -43,9 +60,11 @@ def _columns_of(given: Any, runs: int) -> dict[str, Any]:
     return dict(zip(numbered("p", values.shape[1]), values.T, strict=True))
 
 
-def _as_numbers(given: Any, name: str) -> np.ndarray:
+def as_numbers(given: Any, name: str) -> np.ndarray:
     with contextlib.suppress(TypeError, ValueError):
         values = np.asarray(in_memory(given))
+        if values.dtype == np.float32:  # 0.1 stays 0.1, and so equals one from a path or a flag
+            values = values.astype(str)
         if values.dtype.kind in "biufOUT" and np.isfinite(values := values.astype(float)).all():
             return values
     raise BigDMDError(f"The values of {name!r} must be finite real numbers, not {given!r:.60}.")
@@ -75,9 +94,9 @@ def values_by_name(given: Any, names: Sequence[str]) -> np.ndarray:
             raise BigDMDError(f"This model has no parameter {unknown[0]!r}. It has {abridge(names)}.")
         if lacking := [name for name in names if name not in found]:
             raise BigDMDError(f"parameters lacks {lacking[0]!r}. Give {example}.")
-        values = np.concatenate([_as_numbers(found[name], name).ravel() for name in names])
+        values = np.concatenate([as_numbers(found[name], name).ravel() for name in names])
     else:
-        values = _as_numbers(given, "parameters").ravel()
+        values = as_numbers(given, "parameters").ravel()
     if len(values) != len(names):
         raise BigDMDError(f"parameters must have one number for each of {abridge(names)}, not {len(values)} in all.")
     return values

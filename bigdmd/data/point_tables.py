@@ -133,9 +133,10 @@ class _Columns(FileArray):
 def wide_fields(table: Table, header: dict[int, tuple[str, str]]) -> dict[str, Entry]:
     """Without a `header` of times, every column of numbers that is no position is one snapshot."""
     if header:
-        before = table.columns[: min(header)]
-        leading = [index for index, column in enumerate(before) if column.name or column.kind == "text"]
-        if odd := [each.name for each in before[1:] if each.kind == "number" and not is_position_name(each.name or "")]:
+        before = {index: table.columns[index] for index in table.free if index < min(header)}
+        leading = [index for index, column in before.items() if column.name or column.kind == "text"]
+        later = list(before.values())[1:]
+        if odd := [each.name for each in later if each.kind == "number" and not is_position_name(each.name or "")]:
             table.notes.append(
                 f"The header gives no time for {abridge(odd)}, so that is read as describing the points. "
                 "If it is a snapshot, mend the header."

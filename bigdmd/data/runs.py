@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bigdmd.data.labels import axis_named, time_dimension
+from bigdmd.data.named_parameters import varies
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, View
@@ -62,7 +64,7 @@ class RunAxis:
     places: list[Place]
 
     @classmethod
-    def of(cls, lead: Entry, roles: Roles, name: str) -> RunAxis | None:
+    def of(cls, lead: Entry, roles: Roles, name: str, parameters: Mapping[str, Entry]) -> RunAxis | None:
         given, time = roles.trajectory_axis, time_dimension(lead)
         for label, coordinate in lead.coordinates.items():
             wanted = is_run_name(label) if given is None else label == given
@@ -72,12 +74,32 @@ class RunAxis:
                 if len(edges) > 2 or given is not None:
                     return cls(lead, axis_named(lead, time, "time_axis", name), list(spans_between(edges)))
         if given is None:
-            return None
+            return None if roles.single else cls._of_parameters(lead, roles, name, parameters)
         axis = axis_named(lead, given, "trajectory_axis", name)
         time_axis = time if roles.time_axis is None else roles.time_axis
         if time_axis is not None and axis == axis_named(lead, time_axis, "time_axis", name):
             raise BigDMDError(f"trajectory_axis={given!r} is the time axis of {name}. Name the axis that counts runs.")
         return cls(lead, axis, list(range(lead.shape[axis])))
+
+    @classmethod
+    def _of_parameters(cls, lead: Entry, roles: Roles, name: str, parameters: Mapping[str, Entry]) -> RunAxis | None:
+        """The dimension along which one of them changes. Along the time, each value has a stretch of it."""
+        dims = lead.dims or ()
+        for label, entry in parameters.items():
+            shared = [dims.index(dim) for dim in entry.dims or () if dim in dims]
+            if not shared or len(shared) == len(dims) > 1:
+                continue
+            time = time_dimension(lead) if roles.time_axis is None else roles.time_axis
+            time_axis = axis_named(lead, -1 if time is None else time, "time_axis", name)
+            if others := [axis for axis in shared if axis != time_axis]:
+                return cls(lead, others[0], list(range(lead.shape[others[0]])))
+            values = entry.values()
+            if values.ndim == 1 and np.isfinite(values).all() and len(changes := 1 + np.flatnonzero(np.diff(values))):
+                edges = [0, *changes, len(values)]
+                if np.diff(edges).min() < 2:
+                    raise varies(label, values)
+                return cls(lead, time_axis, list(spans_between(edges)))
+        return None
 
     def _axis_in(self, entry: Entry) -> int | None:
         lead, size = self.lead, self.lead.shape[self.axis]

@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdmd.data.clock import same_step
 from bigdmd.data.numbering import Numbering, numbering_of
+from bigdmd.data.parameters import by_parameters, describe_values
 from bigdmd.data.stamps import Stamps, concatenated, leeway, usual_step
 from bigdmd.data.trajectory import SIGNALS, Signal, Trajectory
 from bigdmd.errors import BigDMDError
@@ -48,6 +49,15 @@ def _starts(parts: Sequence[Trajectory]) -> np.ndarray | None:
 
 def as_one_run(frames: Sequence[Trajectory]) -> Trajectory:
     """Snapshots in the order of their own times, or else of the numbers in their names."""
+    if len(groups := by_parameters(frames)) > 1:
+        first, other = (
+            f"{each.origin or 'a snapshot'} is at {describe_values(list(each.parameters), each.parameters.values())}"
+            for each, *_ in groups[:2]
+        )
+        raise BigDMDError(
+            f"A parameter varies within a run: {first}, but {other}. If it changes with time, give it as one of the "
+            "inputs (--inputs)."
+        )
     starts, numbering = _starts(frames), numbering_of([frame.origin for frame in frames])
     timed = [frame for frame in frames if frame.stamps is not None]
     if timed and starts is None and timed[0].stamps.after(timed[0].stamps) is not None:  # type: ignore[union-attr,arg-type]
@@ -70,6 +80,12 @@ def as_one_run(frames: Sequence[Trajectory]) -> Trajectory:
     return whole
 
 
+def as_run_for_each_value(frames: Sequence[Trajectory]) -> list[Trajectory]:
+    """Snapshots at different parameters are of different runs. A value that only one has is refused, as varying."""
+    groups = by_parameters(frames)
+    return [as_one_run(group) for group in (groups if min(map(len, groups)) > 1 else [frames])]
+
+
 def _take_times_from_names(whole: Trajectory, numbering: Numbering | None, origins: list[str]) -> None:
     reading = f"Each of {abridge(origins, 3)} is read as one snapshot"
     if numbering is not None and numbering.gives_times and whole.step is None:
@@ -88,9 +104,15 @@ def _take_times_from_names(whole: Trajectory, numbering: Numbering | None, origi
 
 
 def as_few_runs(stretches: Sequence[Trajectory]) -> list[Trajectory]:
-    """Those whose times follow on are joined. If any two start together, or one has no times, each is a run."""
+    """Those that have the same parameters, and whose times follow on, are joined."""
+    runs = [run for group in by_parameters(stretches) for run in _joined_by_time(group)]
+    return runs if len(runs) < len(stretches) else list(stretches)
+
+
+def _joined_by_time(stretches: Sequence[Trajectory]) -> list[Trajectory]:
+    """If any two start together, or one has no times, each is a run."""
     starts = _starts(stretches)
-    if starts is None or len(np.unique(starts)) < len(stretches):
+    if starts is None or len(stretches) == 1 or len(np.unique(starts)) < len(stretches):
         return list(stretches)
     ordered = [stretches[index] for index in np.argsort(starts)]
     steps = (usual_step(_offsets(each, ordered[0])) for each in ordered)

@@ -10,7 +10,8 @@ from bigdmd import checks
 from bigdmd.data.alignment import Comparing
 from bigdmd.data.assembly import assemble, line_up, with_gaps_found
 from bigdmd.data.given import trajectories_from
-from bigdmd.data.parameters import give_parameters
+from bigdmd.data.parameter_patterns import is_pattern
+from bigdmd.data.parameters import give_parameters, texts_in
 from bigdmd.data.record import Record
 from bigdmd.data.snapshot_store import writing_store
 from bigdmd.data.trajectory import Roles
@@ -39,7 +40,8 @@ class Snapshots(Described):
     be uneven: an outage then parts the run, and a fit resamples the rest. `dt` overrides any stamps.
 
     `parameters` has a value for each trajectory, as a dict of sequences by name, a DataFrame, or an array (runs, k).
-    A model that is fitted to such a sweep can be run at other values.
+    Or it names the attributes, coordinates, variables or columns of `states` that have them, as "nu" does those of
+    `to_xarray()`. A model that is fitted to such a sweep can be run at other values.
     """
 
     def __init__(
@@ -56,9 +58,10 @@ class Snapshots(Described):
         parameters: Any = None,
     ) -> None:
         dt = None if dt is None else checks.positive("dt", dt)
-        roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each)
+        names, values = _names_or_values(parameters)
+        roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each, parameters=names)
         runs = trajectories_from(states, inputs, outputs, roles, times)
-        give_parameters(runs, parameters)
+        give_parameters(runs, values)
         self._lined_up, self._unsearched = line_up(runs, dt), runs[0].blocks if runs[0].maskable else []
         # A dask array is searched for missing points only when it is used, and it is known on which cluster.
         if not any(map(dask_fields_in, self._unsearched)):
@@ -81,13 +84,22 @@ class Snapshots(Described):
         outputs: Any = None,
         dt: float | None = None,
         time_axis: int | str | None = None,
+        *,
+        parameters: Any = None,
     ) -> Snapshots:
-        """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`."""
-        dt, roles = None if dt is None else checks.positive("dt", dt), Roles(time_axis=time_axis)
+        """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`.
+
+        `parameters` are as for `Snapshots`, with a value for each set of pairs in a list.
+        """
+        names, values = _names_or_values(parameters)
+        dt, roles = None if dt is None else checks.positive("dt", dt), Roles(time_axis=time_axis, parameters=names)
         runs, later = trajectories_from(before, inputs, outputs, roles), trajectories_from(after, None, None, roles)
         first, second = ([run.states.shape for run in each] for each in (runs, later))
         if first != second:
             raise BigDMDError(f"X and Xs must have the same shape, but X has {first} and Xs has {second}.")
+        if [run.parameters for run in runs] != [run.parameters for run in later]:
+            raise BigDMDError("X and Xs have different parameters. Give the sets of pairs in the same order.")
+        give_parameters(runs, values)
         for run, successor in zip(runs, later, strict=True):
             arrange = Comparing("Xs", "X").arrangement(successor, run)
             following = successor.states if arrange is None else arrange(successor.states)
@@ -180,6 +192,15 @@ class Snapshots(Described):
 
     def _facts(self) -> dict[str, str]:
         return self._record.describe()
+
+
+def _names_or_values(parameters: Any) -> tuple[tuple[str, ...], Any]:
+    texts = texts_in(parameters)
+    if texts is None:
+        return (), parameters
+    if any(map(is_pattern, texts)):
+        raise BigDMDError("A pattern finds parameters in paths, so it is for open_snapshots. Give names or values.")
+    return tuple(name.strip() for text in texts for name in text.split(",")), None
 
 
 def record_of(data: Any, name: str = "data", client: Any = None) -> Record:

@@ -23,6 +23,10 @@ _EXAMPLES = "span=(80, 120) or (None, '2024-03-31'); as a flag, --span 80:120 or
 _SECOND = np.timedelta64(1, "s")
 
 
+class OutsideSpan(BigDMDError):
+    """A source has no time in the span."""
+
+
 @dataclass(frozen=True)
 class Span:
     """`first` and `last` are as the user gave them, since only the data tell whether "2024" is a number or a year.
@@ -105,8 +109,8 @@ class Span:
                 inside &= [compare(int(re.sub(r"\D", "", each)), int(re.sub(r"\D", "", text))) for each in own]
         return inside
 
-    def missed(self, source: str, stamps: Sequence[Stamps]) -> BigDMDError:
-        return BigDMDError(f"{source} has no time in {self}. Its times run {extent_of(stamps)}.")
+    def missed(self, source: str, stamps: Sequence[Stamps]) -> OutsideSpan:
+        return OutsideSpan(f"{source} has no time in {self}. Its times run {extent_of(stamps)}.")
 
 
 def ends_in(text: str) -> tuple[str | None, str | None] | None:

@@ -11,6 +11,7 @@ from bigdmd.data.arrays import runs_in_arrays
 from bigdmd.data.columns import Table
 from bigdmd.data.flags import flagged, invalid_by
 from bigdmd.data.layout import Coordinate, Variable
+from bigdmd.data.named_parameters import parameter_columns, parted_by_value, values_in_table
 from bigdmd.data.stamps import Stamps
 from bigdmd.data.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
@@ -38,16 +39,31 @@ def _runs_in_table(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
     if roles.time_axis not in (None, 0, -2, 1, -1):
         raise BigDMDError(f"time_axis={roles.time_axis!r} is not an axis of a table: 0 is its rows, 1 its columns.")
     table, transposed = Table(catalogue), roles.time_axis in (1, -1)
+    columns = parameter_columns(table, roles.parameters)
     may_be_wide = transposed or (roles.time_axis is None and not roles.single)
     header = point_tables.times_in_header(table, transposed=transposed) if may_be_wide else {}
     if header or transposed:
-        fields = point_tables.wide_fields(table, header)
-        return _runs_in_fields(table, fields, dataclasses.replace(roles, time_axis=None if header else -1))
+        within = dataclasses.replace(roles, time_axis=None if header else -1, parameters=(), patterns=())
+        runs = []
+        for part in parted_by_value(table, columns, [], is_one_run=False):
+            values = values_in_table(part, columns)
+            runs += _at(values, _runs_in_fields(part, point_tables.wide_fields(part, header), within))
+        return runs
     named = {role: table.select(getattr(roles, role), role) for role in ("states", *SIGNALS, "time")}
     if roles.single:
-        return _one_snapshot(table, named, roles)
-    reading = catalogue.reading or Reading()
-    return [run for part in _by_run(table, roles) for run in _runs_in_rows(part, named, roles, reading)]
+        return _at(values_in_table(table, columns), _one_snapshot(table, named, roles))
+    reading, labelled = catalogue.reading or Reading(), _by_run(table, roles)
+    is_one_run = labelled[0] is not table
+    parts = [part for each in labelled for part in parted_by_value(each, columns, named["time"], is_one_run=is_one_run)]
+    return [
+        run for part in parts for run in _at(values_in_table(part, columns), _runs_in_rows(part, named, roles, reading))
+    ]
+
+
+def _at(values: dict[str, float], runs: list[Trajectory]) -> list[Trajectory]:
+    for run in runs:
+        run.parameters = values
+    return runs
 
 
 def _by_run(table: Table, roles: Roles) -> list[Table]:

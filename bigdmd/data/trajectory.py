@@ -23,6 +23,9 @@ class Roles:
 
     If `single`, the source holds one snapshot; `positions` are then the columns of a table that place its points, if
     they are known. With `time_last`, an array that does not say otherwise has time on its last axis.
+
+    `parameters` are names within the source, and `patterns` may find more in the names of its groups. With `apart`,
+    files are not joined, since they may yet get different parameters. `run_count` is for how many those are.
     """
 
     states: Any = None
@@ -36,6 +39,10 @@ class Roles:
     positions: tuple[str, ...] | None = None
     time_last: bool = False
     span: Span = field(default_factory=Span)
+    parameters: tuple[str, ...] = ()
+    patterns: tuple[str, ...] = ()
+    apart: bool = False
+    run_count: int | None = None
 
 
 class Excerpt(NamedTuple):

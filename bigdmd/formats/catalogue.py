@@ -37,6 +37,7 @@ class Entry:
     `context` has the numbers in its own attributes and those of the groups above it. An `auxiliary` array only
     describes others, and `problem` says why one cannot be used. With `maskable`, NaN may mark points that never exist.
     An auxiliary one with a reason in `aside` is a field all the same, so the user is told that it is left out.
+    `inherited` has the numbers of groups above it that are not in `context`. Those count only if they are named.
     """
 
     array: Any
@@ -48,6 +49,7 @@ class Entry:
     problem: str | None = None
     maskable: bool = True
     aside: str | None = None
+    inherited: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
     def unreadable(cls, problem: str) -> Entry:

@@ -6,7 +6,7 @@ import glob
 import os
 import re
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 from bigdmd.errors import BigDMDError
@@ -37,27 +37,58 @@ def natural_order(names: Sequence[str], *, decimals: bool | None = None) -> list
 
 def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[list[str], list[str]]:
     """The files and stores that some paths, folders or patterns stand for, and notes on any left out."""
-    paths: list[str] = []
+    series, notes = series_in(sources, reading)
+    return [path for paths in series for path in paths], notes
+
+
+def series_in(
+    sources: PathLike | Sequence[PathLike], reading: Reading, names_a_run: Callable[[str], bool] | None = None
+) -> tuple[list[list[str]], list[str]]:
+    """The same, with a list for each folder and for each other path.
+
+    `names_a_run` is there for a sweep. The folders that a pattern matches are then looked into, and so are those
+    within a folder whose names it accepts.
+    """
+    paths: list[list[str]] = []
     notes: list[str] = []
+
+    def add(found: Sequence[str]) -> None:
+        series, own = series_in(found, reading, names_a_run)
+        paths.extend(series)
+        notes.extend(own)
+
     for source in sources if isinstance(sources, list | tuple) else [sources]:
         folder = store_at(source, reading.storage_options)  # type: ignore[arg-type]
         if folder.zipped:
-            paths.append(os.fspath(source))  # type: ignore[arg-type]
+            paths.append([os.fspath(source)])  # type: ignore[arg-type]
         elif (not folder.remote and (os.path.isfile(folder.path) or is_case(folder.path))) or _is_store(folder):
-            paths.append(folder.path)
+            paths.append([folder.path])
         elif folder.remote and folder.exists():
             raise BigDMDError(f"{folder} is not a finished zarr store, and only those are read from a URL.")
+        elif folder.exists() and names_a_run and (runs := _folders_of_runs(folder, names_a_run)):
+            add(runs)
         elif folder.exists():
             refuse_if_known(folder.path)
             refuse_one_time(folder.path)
-            paths += samples_in(folder.path, notes) or logs_in(folder.path) or _members(folder, folder.names(), notes)
+            paths.append(
+                samples_in(folder.path, notes) or logs_in(folder.path) or _members(folder, folder.names(), notes)
+            )
         elif not folder.remote and (matches := glob.glob(os.path.expanduser(source), recursive=True)):  # type: ignore[arg-type]
-            paths += [os.path.abspath(match) for match in natural_order(matches)]
+            found = [os.path.abspath(match) for match in natural_order(matches)]
+            if names_a_run:
+                add(found)
+            else:
+                paths += ([path] for path in found)
         else:
             raise missing_path(folder)
     if not paths:
         raise BigDMDError("No source was given. Name a file, a folder or a pattern.")
     return paths, notes
+
+
+def _folders_of_runs(folder: Folder, names_a_run: Callable[[str], bool]) -> list[str]:
+    inner = (f"{folder}/{name}" for name in natural_order(folder.names()) if names_a_run(name))
+    return [path for path in inner if os.path.isdir(path)]
 
 
 def _is_store(folder: Folder) -> bool:

@@ -54,8 +54,8 @@ def _labelled_entries(store: Any, path: str, consolidated: bool) -> dict[str, En
         }
 
 
-def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
-    """The arrays, and whether they are known only from consolidated metadata, since the server lists nothing."""
+def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], dict[str, Any], bool]:
+    """The arrays, the groups, and whether only consolidated metadata name them, since the server lists nothing."""
     import zarr
 
     # zarr warns of other files that lie in the store.
@@ -63,7 +63,7 @@ def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
         try:
             root = zarr.open(store, mode="r")
             if isinstance(root, zarr.Array):
-                return {"": root}, False
+                return {"": root}, {}, False
             # The arrays' own metadata count, and a consolidated copy only where nothing else names them.
             members = list(zarr.open_group(store, mode="r", use_consolidated=False).members(max_depth=None))
             unlisted = not members and root.metadata.consolidated_metadata is not None
@@ -71,14 +71,15 @@ def _zarr_arrays(store: Any, path: str) -> tuple[dict[str, Any], bool]:
         except ValueError as error:
             refuse_pickles(str(error), path)
             raise
-    return {name: member for name, member in members if isinstance(member, zarr.Array)}, unlisted
+    arrays = {name: member for name, member in members if isinstance(member, zarr.Array)}
+    return arrays, {"": root} | {name: member for name, member in members if name not in arrays}, unlisted
 
 
 def read_zarr(folder: Folder) -> Catalogue:
     from bigdmd.store.zarr_store import store_for
 
     path, store = folder.path, store_for(folder)
-    arrays, unlisted = _zarr_arrays(store, path)
+    arrays, groups, unlisted = _zarr_arrays(store, path)
     if not arrays and folder.remote:
         raise BigDMDError(
             f"{path} is a zarr group, but the server does not list what is in it. Give the URL of one array, or "
@@ -102,6 +103,10 @@ def read_zarr(folder: Folder) -> Catalogue:
             listed = set((folder / name).names())
             if listed and listed <= {"zarr.json", ".zarray", ".zattrs"}:
                 entry.problem = f"claims the shape {array.shape}, but no chunk of it was ever written"
+    for name, entry in entries.items():
+        parts = name.split("/")
+        for above in ("/".join(parts[:depth]) for depth in range(len(parts))):
+            entry.inherited = entry.inherited | (numbers_in(groups[above].attrs) if above in groups else {})
     return Catalogue(path, entries)
 
 

@@ -1,0 +1,64 @@
+"""Patterns such as `Re{Re}` or `nu{nu}_a{a}`, which find the values of parameters in the names of runs."""
+
+from __future__ import annotations
+
+import functools
+import os
+import re
+from collections.abc import Sequence
+
+from bigdmd.errors import BigDMDError
+
+# In names, p may stand for the point and m for a minus.
+NUMBER = r"[-+m]?(?:\d+(?:[.p]\d+)?|\.\d+)(?:[eE][-+m]?\d+)?"
+_FIELD = re.compile(r"\{([^{}]*)\}")
+_STARTS_A_WORD = r"(?:(?<![A-Za-z])|(?<=[a-z])(?=[A-Z]))"
+_STARTS_A_NUMBER = r"(?<![A-Za-z\d])(?<!\d\.)(?!(?<=\d)[-+])"
+
+
+def is_pattern(text: str) -> bool:
+    return "{" in text or "}" in text
+
+
+def number_in(text: str) -> float:
+    return float(text.replace("p", ".").replace("m", "-"))
+
+
+def names_in(pattern: str) -> list[str]:
+    names, between = [name.strip() for name in _FIELD.findall(pattern)], _FIELD.split(pattern)[::2]
+    if not all(names) or len(set(names)) < len(names) or any(map(is_pattern, between)) or not all(between[1:-1]):
+        raise BigDMDError(
+            f"{pattern!r} is not a pattern of parameters. Put each name in braces once, with some text between "
+            "them, as in 'nu{nu}_a{a}'."
+        )
+    return names
+
+
+@functools.lru_cache(maxsize=32)
+def _compiled(pattern: str) -> re.Pattern[str]:
+    between = [re.escape(text).replace(r"\*", "[^/]*?") for text in _FIELD.split(pattern)[::2]]
+    start = _STARTS_A_WORD if pattern[0].isalpha() else _STARTS_A_NUMBER if pattern[0] == "{" else ""
+    return re.compile(start + rf"({NUMBER})(?!\d)".join(between))
+
+
+def values_in(path: str, patterns: Sequence[str]) -> dict[str, float]:
+    """From those of the patterns that match, each at its last place in the path."""
+    found: dict[str, float] = {}
+    for pattern in patterns:
+        if matches := list(_compiled(pattern).finditer(f"{path.replace(os.sep, '/')}/")):
+            found |= zip(names_in(pattern), map(number_in, matches[-1].groups()), strict=True)
+    return found
+
+
+def has_words(pattern: str) -> bool:
+    """Without any, it would match the counters in a file's groups too."""
+    return any(character.isalpha() for character in _FIELD.sub("", pattern))
+
+
+def check_matched(found: dict[str, float], patterns: Sequence[str], path: str) -> None:
+    for pattern in patterns:
+        if not set(names_in(pattern)) <= set(found):
+            raise BigDMDError(
+                f"The pattern {pattern!r} does not match {path}. Spell it as the names are spelt, with the braces "
+                "where the number stands ('Re_{Re}' for Re_80), or leave that path out."
+            )
