@@ -16,14 +16,17 @@ import bigdmd
 from bigdmd.cli.descriptions import describe
 from bigdmd.cli.sources import (
     READING,
+    chosen_values,
     flags_named,
     kind_of_store,
+    model_at_one_value,
     open_data,
     open_data_for,
     open_validation,
     read_drive,
     read_times,
     read_weights,
+    required_values,
 )
 from bigdmd.data.side_files import read_matrix, read_state, reference_to
 from bigdmd.display import printable, text_table
@@ -89,6 +92,8 @@ def ingest(options: Namespace) -> Result:
 def info(options: Namespace) -> Result:
     is_model = kind_of_store(options.source) == "model"
     thing = bigdmd.load_model(options.source[0]) if is_model else open_data(options.source, options, tell=False)
+    if is_model and options.parameters:
+        thing = thing.at(required_values(options))
     warnings = [f"warning: {message}" for message in thing.report.warnings] if is_model else []
     return "\n".join([repr(thing), *warnings]), describe(thing)
 
@@ -130,7 +135,9 @@ def fit(options: Namespace) -> Result:
     if options.B:
         arguments["B"] = read_matrix(reference_to(options.B), "B", Reading(options.memory))
     if options.validation:
-        arguments["validation"] = open_validation(options.validation, options)
+        arguments["validation"] = open_validation(options.validation, options, record_in(data, None).layout)
+    elif options.validation_parameters:
+        raise BigDMDError("--validation-parameters goes with --validation.")
     with connect(options.workers, options.scheduler, options.memory) as client:
         if options.dry_run:
             plan = bigdmd.plan(data, client=client, **arguments)
@@ -179,7 +186,8 @@ def simulate(options: Namespace) -> Result:
     if options.x0:
         x0 = read_state(reference_to(options.x0), "x0", reduced_of(model).layout, reading)
     times = read_times(options.times, reading)
-    result = model.simulate(inputs, x0, options.steps, times=times, memory=options.memory, progress=options.progress)
+    flags = flags_named(options, ("memory", "progress"))
+    result = model.simulate(inputs, x0, options.steps, times=times, parameters=required_values(options), **flags)
     result.save(options.output, states=options.states, interval=options.interval, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
@@ -190,6 +198,7 @@ def forecast(options: Namespace) -> Result:
     inputs = read_drive(options.drive, model, Reading(options.memory))
     history = open_data_for(model, options)
     flags = flags_named(options, ("blend", "fill", "memory", "progress"))
+    flags["parameters"] = chosen_values(options)
     result = model.forecast(
         history, options.steps, inputs, times=read_times(options.times, Reading(options.memory)), **flags
     )
@@ -199,13 +208,15 @@ def forecast(options: Namespace) -> Result:
 
 def reconstruct(options: Namespace) -> Result:
     _check_result_target(options)
-    result = bigdmd.load_model(options.model).reconstruct(options.modes, memory=options.memory)
+    result = model_at_one_value(options).reconstruct(options.modes, memory=options.memory)
     result.save(options.output, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
 
 def score(options: Namespace) -> Result:
     model = bigdmd.load_model(options.model)
+    if (values := chosen_values(options)) is not None:
+        model = model.at(values)
     found = model.score(open_data_for(model, options), options.horizon, fill=options.fill, memory=options.memory)
     what = "whole runs" if options.horizon is None else f"{options.horizon:,}-step forecasts"
     facts = {"score": float(found), "states": found.states, "outputs": found.outputs, "variables": found.variables}
@@ -213,7 +224,7 @@ def score(options: Namespace) -> Result:
 
 
 def modes(options: Namespace) -> Result:
-    model = bigdmd.load_model(options.model)
+    model = model_at_one_value(options)
     table, properties = model.mode_table(), reduced_of(model).mode_properties()
     table.save(options.output, **flags_named(options, _WRITING))
     return repr(table), {
@@ -232,11 +243,13 @@ def report(options: Namespace) -> Result:
     from bigdmd.report import write_html
 
     model = bigdmd.load_model(options.model)
+    if (values := (chosen_values if options.data else required_values)(options)) is not None:
+        model = model.at(values)
     data = open_data_for(model, options) if options.data else None
     write_html(model, options.output, data, overwrite=options.overwrite, memory=options.memory)
     return "", {}
 
 
 def export(options: Namespace) -> Result:
-    bigdmd.load_model(options.model).export(options.output, overwrite=options.overwrite, memory=options.memory)
+    model_at_one_value(options).export(options.output, overwrite=options.overwrite, memory=options.memory)
     return "", {}

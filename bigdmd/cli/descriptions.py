@@ -14,7 +14,16 @@ from bigdmd.model.model import Model, reduced_of
 def describe(thing: Snapshots | Compression | Model) -> dict[str, Any]:
     if isinstance(thing, Model):
         form = {name: getattr(thing, name) for name in ("structure", "rank", "delays", "continuous")}
-        return {"kind": "model", **_of_layout(reduced_of(thing).layout), **form, **thing.report.to_dict()}
+        reduced = reduced_of(thing)
+        values = reduced.parametric.values.T if reduced.parametric else ()
+        parameters = dict(zip(thing.parameter_names, values, strict=True))
+        return {
+            "kind": "model",
+            **_of_layout(reduced.layout),
+            "parameters": parameters,
+            **form,
+            **thing.report.to_dict(),
+        }
     if isinstance(thing, Compression):
         record = expansion_of(thing).record
         return {
@@ -38,4 +47,9 @@ def _of_layout(layout: Layout) -> dict[str, Any]:
 
 
 def _of_record(record: Record) -> dict[str, Any]:
-    return {**_of_layout(record.layout), "snapshots": record.states.shape[1], "trajectories": len(record.segments)}
+    return {
+        **_of_layout(record.layout),
+        "parameters": dict(zip(record.layout.parameter_names, record.parameters.T, strict=True)),
+        "snapshots": record.states.shape[1],
+        "trajectories": len(record.segments),
+    }

@@ -10,6 +10,8 @@ import bigdmd
 STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear", "cubic", "auto")
 _SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
 _DRIVE = "a data file, a store whose inputs to use or, with --steps, values to hold such as 0.5,2"
+_PARAMETERS = "a pattern in the paths such as 'Re{Re}', names in the data, a table of the runs, or Re=80,100,140"
+_SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
 class _Parser(argparse.ArgumentParser):
@@ -29,9 +31,9 @@ def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
+def _reading(command: argparse.ArgumentParser, *, signals: bool = True, with_model: bool = False) -> None:
     group = command.add_argument_group("how to read the data")
-    names: dict[str, Any] = {"nargs": "+", "action": "extend", "metavar": "NAME"}
+    names: dict[str, Any] = {**_SEVERAL, "metavar": "NAME"}
     group.add_argument("--states", **names, help="variables or columns that make up the state")
     if signals:
         group.add_argument("--inputs", **names, help="variables, columns, rows such as 'x[0,199]', or FILE[:NAME]")
@@ -45,6 +47,10 @@ def _reading(command: argparse.ArgumentParser, *, signals: bool = True) -> None:
     group.add_argument("--time-axis", type=_axis, metavar="AXIS", help="the number or name of the time axis")
     group.add_argument("--trajectory-axis", type=_axis, metavar="AXIS", help="the axis or column that counts runs")
     group.add_argument("--each", choices=("snapshot", "trajectory"), help="what each of several files or arrays holds")
+    group.add_argument(
+        "--parameters", **_SEVERAL, metavar="WHAT",
+        help=f"of each run: {_PARAMETERS}" + ("; one value, as Re=140, is the model's" if with_model else ""),
+    )  # fmt: skip
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file, '.' or ','")
 
 
@@ -100,6 +106,9 @@ def _fitting(command: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--horizon", type=int, metavar="H", help="choose for H steps ahead; default: by the data")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
+    group.add_argument(
+        "--validation-parameters", **_SEVERAL, metavar="WHAT", help="their values, if --parameters does not find them"
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -136,7 +145,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     info = command("info", "describe a store, a compression, a model or a data file")
     info.add_argument("source", nargs="+", metavar="SOURCE", help=f"a model, a compression, or {_SOURCE}")
-    _reading(info)
+    _reading(info, with_model=True)
 
     compress = command("compress", "compress snapshots once, for many fits", "the compression to write")
     compress.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
@@ -178,7 +187,7 @@ def build_parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--blend", action=argparse.BooleanOptionalAction, help="also draw on the latest snapshots, where that helps"
     )
-    _reading(forecast, signals=False)
+    _reading(forecast, signals=False, with_model=True)
     for each in (simulate, forecast):
         each.add_argument(
             "--times", metavar="TIMES", help="in place of steps: 0.5,1,4 or FIRST:LAST:STEP, dates, or FILE[:NAME]"
@@ -196,7 +205,7 @@ def build_parser() -> argparse.ArgumentParser:
     score = command("score", "measure a model's error on some data")
     score.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=_SOURCE)
     score.add_argument("--horizon", type=int, metavar="H", help="of H-step forecasts; default: of one whole run")
-    _reading(score)
+    _reading(score, with_model=True)
     for each in (forecast, score):
         each.add_argument(
             "--fill", action=argparse.BooleanOptionalAction, help="fill holes in the data; default: as the fit did"
@@ -209,8 +218,10 @@ def build_parser() -> argparse.ArgumentParser:
     )
     report = command("report", "write an HTML page about a model", "the page to write")
     report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")
-    _reading(report)
+    _reading(report, with_model=True)
     export = command("export", "write a model's matrices for other tools", "the file: .mat or .npz")
+    for each in (simulate, reconstruct, modes, export):
+        each.add_argument("--parameters", **_SEVERAL, metavar="NAME=VALUE", help="where to take the model of a sweep")
     for each in (simulate, forecast, reconstruct, score, modes, report, export):
         each.add_argument("model", metavar="MODEL", help="what `bigdmd fit` wrote")
     return parser

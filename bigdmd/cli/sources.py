@@ -12,12 +12,17 @@ from typing import Any
 import numpy as np
 
 import bigdmd
+from bigdmd.data.layout import Layout
+from bigdmd.data.parameter_request import Request, assignments_in, is_assignment
+from bigdmd.data.parameters import describe_values
 from bigdmd.data.side_files import read_signals, read_stamps, read_state, reference_to, split_reference
 from bigdmd.data.snapshots import record_of
-from bigdmd.errors import BigDMDError
+from bigdmd.data.sweep_files import goes_by_order
+from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Reading
 from bigdmd.formats.conventions import as_dates
+from bigdmd.formats.paths import expand
 from bigdmd.model.model import reduced_of
 from bigdmd.store.archive import read_metadata, store_at
 
@@ -32,6 +37,7 @@ READING = (
     "time_axis",
     "trajectory_axis",
     "each",
+    "parameters",
     "decimal",
     "memory",
     "progress",
@@ -51,6 +57,8 @@ def open_data(sources: list[str], options: Namespace, *, tell: bool = True) -> A
     if kind_of_store(sources) == "compression":
         if options.span is not None or options.stride is not None:
             raise BigDMDError(f"{sources[0]} is a compression. Give --span and --stride with the data themselves.")
+        if options.parameters:
+            raise BigDMDError(f"{sources[0]} is a compression. Give --parameters with the data themselves.")
         data: Any = bigdmd.load_compression(sources[0])
     else:
         data = bigdmd.open_snapshots(sources, **flags_named(options, READING))
@@ -59,15 +67,60 @@ def open_data(sources: list[str], options: Namespace, *, tell: bool = True) -> A
     return data
 
 
-def open_validation(source: str, options: Namespace) -> Any:
+def open_validation(source: str, options: Namespace, training: Layout) -> Any:
     """Read as the training data are, and at their stride, but whole: the span is that of the training data."""
-    names = ("stride",) if kind_of_store([source]) == "snapshots" else set(READING) - {"span"}
-    return bigdmd.open_snapshots(source, **flags_named(options, names))
+    is_store = kind_of_store([source]) == "snapshots"
+    flags = flags_named(options, ("stride",) if is_store else set(READING) - {"span", "parameters"})
+    parameters, reading = options.validation_parameters, Reading(options.memory, options.decimal)
+    if parameters is None and training.parameter_names and not _has_parameters(source):
+        parameters = options.parameters
+        if parameters is None or goes_by_order(source, Request.of(parameters, reading), reading):
+            example = " ".join(f"{name}=VALUES" for name in training.parameter_names)
+            raise BigDMDError(f"The validation data need their own parameters. Give --validation-parameters {example}.")
+    return bigdmd.open_snapshots(source, **flags, parameters=parameters)
+
+
+def _has_parameters(source: str) -> bool:
+    """Whether it stands for our own stores, and the first of those has some."""
+    metadata = read_metadata(store_at(expand(source, Reading())[0][0])) or {}
+    return bool(metadata.get("layout", {}).get("parameter_names"))
+
+
+def chosen_values(options: Namespace) -> dict[str, float] | None:
+    """The one value of each parameter at which the flags ask for a model. None if they say anything else."""
+    if not options.parameters or not all(map(is_assignment, options.parameters)):
+        return None
+    found = assignments_in(options.parameters)
+    return {name: values[0] for name, values in found.items()} if set(map(len, found.values())) == {1} else None
+
+
+def required_values(options: Namespace) -> dict[str, float] | None:
+    """The same for a command that has no data for the flag to describe."""
+    if (values := chosen_values(options)) is None and options.parameters:
+        raise BigDMDError("Here --parameters chooses one value of each for the model. Write NAME=VALUE, as in Re=140.")
+    return values
+
+
+def model_at_one_value(options: Namespace) -> Any:
+    """That of a sweep is taken at the flags' values or else, with a warning, at those of its first training run."""
+    model, values = bigdmd.load_model(options.model), required_values(options)
+    if values is None and (parametric := reduced_of(model).parametric) is not None:
+        first = describe_values(model.parameter_names, parametric.values[0])
+        warn(f"This model depends on parameters, and is taken at {first}, its first run's. Choose with --parameters.")
+        return model.at(parametric.values[0])
+    return model if values is None else model.at(values)
 
 
 def open_data_for(model: Any, options: Namespace) -> Any:
-    """Data for a model. A role that no flag names goes to the model's own names, if the file has them."""
+    """Data for a model. A role that no flag names goes to the model's own names, if the file has them.
+
+    One value for each parameter is the model's, and says nothing of the data.
+    """
     layout = reduced_of(model).layout
+    if chosen_values(options) is not None:
+        options = Namespace(**{**vars(options), "parameters": None})
+    elif layout.parameter_names and not options.parameters and not _has_parameters(options.data[0]):
+        options = Namespace(**{**vars(options), "parameters": list(layout.parameter_names)})
     own = {"states": [each.name for each in layout.variables], "inputs": layout.input_names}
     own["outputs"] = layout.output_names
     unnamed = {role: list(names) for role, names in own.items() if names and not getattr(options, role)}
