@@ -21,7 +21,9 @@ def with_inputs_ahead(record: Record) -> Record:
         states=Selection(record.states, spans),
         inputs=join(inputs, 1),
         outputs=Selection(record.outputs, spans),
-        segments=tuple(Segment(count - 1) for count in counts),
+        segments=tuple(
+            Segment(count - 1, start=own.start, end=own.end) for count, own in zip(counts, record.segments, strict=True)
+        ),
     )
 
 
