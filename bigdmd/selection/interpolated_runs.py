@@ -236,6 +236,14 @@ def _one_step_misfit(member: _Member) -> float:
     return norm(form.newest(member.regression.residuals(member.dynamics)[: form.moved].T))
 
 
+def _spread(member: _Member) -> np.ndarray:
+    """With the Gram matrix of its states. If it has a constant, that is about their mean, which is no mode's motion."""
+    form = member.dynamics.form
+    products, constants = member.regression.sample(form)[0], int(form.constant)
+    rows = np.vstack([products[len(products) - constants :], products[: form.moved]])
+    return np.asarray(stack_triangles([rows.T])[constants:, constants:].T)
+
+
 def _side_by_side(lifted: ReducedModel, members: list[_Member], lift: ParameterLift, fitting: _Members) -> ReducedModel:
     """It has only the operators that do not depend on the parameters."""
     from scipy.linalg import block_diag
@@ -256,8 +264,7 @@ def _side_by_side(lifted: ReducedModel, members: list[_Member], lift: ParameterL
     if "C" in each[0]:
         blocks["C"] = np.array(np.vsplit(block_diag(*(own["C"] for own in each)), len(members)))
     encoder, start = np.vstack([own.encoder for own in delays]), np.concatenate([member.start for member in members])  # type: ignore[misc]
-    states = (own.regression.sample(form)[0][: form.moved].T for own, form in zip(members, forms, strict=True))
-    spread = block_diag(*(stack_triangles([rows]).T for rows in states))
+    spread = block_diag(*map(_spread, members))
     whole, kept = fitting.lifter.envelope, len(lifted.input_names) + fitting.size
     envelope = Envelope(whole.low[:, :kept], whole.high[:, :kept], whole.inputs)
     frame = fitting.lifter.coordinates.frame(fitting.size)
