@@ -6,7 +6,7 @@ import codecs
 import html
 import math
 import sys
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 _FEWEST_DIGITS, _MOST_DIGITS = 2, 8
 _SPELLINGS = str.maketrans(
@@ -53,21 +53,38 @@ def html_table(facts: Mapping[str, str]) -> str:
     return f"<table>{''.join(cells)}</table>"
 
 
+def html_columns(names: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
+    """A table of numbers, with a heading for each column."""
+    lines = ["".join(f"<th>{html.escape(name)}</th>" for name in names)]
+    lines += ["".join(f"<td>{html.escape(cell)}</td>" for cell in row) for row in rows]
+    return '<table class="numbers">' + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
+
+
 class Described:
     """Subclasses list their facts once, for both kinds of display."""
 
     def _facts(self) -> dict[str, str]:
         raise NotImplementedError
 
+    def _details(self) -> dict[str, str]:
+        """Further facts that few readers need, shown apart."""
+        return {}
+
     def __repr__(self) -> str:
-        return f"{type(self).__name__}\n{text_table(self._facts())}"
+        text, details = f"{type(self).__name__}\n{text_table(self._facts())}", self._details()
+        return f"{text}\nDetails\n{text_table(details)}" if details else text
 
     def _repr_html_(self) -> str:
-        return f"<strong>{type(self).__name__}</strong>{html_table(self._facts())}"
+        markup, details = f"<strong>{type(self).__name__}</strong>{html_table(self._facts())}", self._details()
+        return f"{markup}<details><summary>Details</summary>{html_table(details)}</details>" if details else markup
 
 
 def facts_of(thing: Described) -> dict[str, str]:
     return thing._facts()  # noqa: SLF001
+
+
+def details_of(thing: Described) -> dict[str, str]:
+    return thing._details()  # noqa: SLF001
 
 
 def count_of_steps(count: int) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.holes import Facts, filling_facts
+from bigdmd.data.parameters import describe_values
 from bigdmd.display import Described, count_of_steps
 
 SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
@@ -65,6 +66,25 @@ class FitReport(Described):
         return dict(to_json(dataclasses.asdict(self)))
 
     def _facts(self) -> dict[str, str]:
+        """What the fit chose, how good the model is on unseen data, and how far ahead."""
+        facts = {"chosen": describe_choices(self.chosen)} if self.chosen else {}
+        if self.sweep:
+            facts["sweep"] = self._sweep()
+        facts |= filling_facts(self.filled)
+        facts["held-out error"] = self._held_out_error()
+        if self.horizon_errors:
+            facts["forecasts"] = self._outlook()
+        return facts
+
+    def _held_out_error(self) -> str:
+        if self.validation_error is None:
+            return "not measured; score the model on data that the fit did not see"
+        runs = "" if self.horizon is None else f" over runs of {count_of_steps(self.horizon)},"
+        worst = f" (the worst fold has {max(self.validation_errors):.3g})" if len(self.validation_errors) > 1 else ""
+        caveat = "; filled values count as data, which may flatter it" if self.filled else ""
+        return f"{self.validation_error:.3g}{runs} on {self.validation}{worst}{caveat}"
+
+    def _details(self) -> dict[str, str]:
         weights = {
             name: getattr(self, name)
             for name in ("input_weight", "bilinear_weight", "quadratic_weight", "parameter_weight")
@@ -75,32 +95,17 @@ class FitReport(Described):
             "" if self.one_step_output_error is None else f" in states, {self.one_step_output_error:.2e} in outputs"
         )
         facts = {
-            **filling_facts(self.filled),
             "method": f"{self.method}; {self.state_rank:,} directions kept, error {self.compression_error:.1e}",
             "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,}, cut at p = {self.lift_rank:,}",
             "regularisation": ", ".join(settings),
             "one-step error": f"{self.one_step_error:.2e}{outputs}",
         }
-        if self.sweep:
-            facts = {"sweep": self._sweep(), **facts}
-        if self.chosen:
-            facts = {"chosen": describe_choices(self.chosen), **facts}
         if self.resampling_error is not None:
             facts["resampling"] = (
                 f"to even steps, with an error of up to {self.resampling_error:.1e} of the fluctuation"
             )
         if self.refinement:
             facts["refinement"] = self._refinement()
-        if self.validation_error is not None:
-            facts["held-out error"] = f"{self.validation_error:.2e} on {self.validation}"
-        if len(self.validation_errors) > 1:
-            facts["held-out error"] += f" (the worst fold has {max(self.validation_errors):.2e})"
-        if self.filled and self.validation_error is not None:
-            facts["held-out error"] += "; filled values count as data, which may flatter it"
-        if self.horizon is not None:
-            facts["horizon"] = count_of_steps(self.horizon)
-        if self.horizon_errors:
-            facts["forecasts"] = self._outlook()
         if self.candidates:
             facts["training error"] = f"{self.training_error:.2e} in simulation"
             facts["candidates"] = f"{len(self.candidates)} tried"
@@ -117,16 +122,15 @@ class FitReport(Described):
             how = f"a model for each value, whose runs are interpolated in {scales}"
         elif not about["degree"]:
             how = "the same operators at every value, from interpolated starts"
-        at = (
-            "; here at " + ", ".join(f"{name}={value:.6g}" for name, value in about["at"].items())
-            if "at" in about
-            else ""
-        )
+        at = f"; here at {describe_values(list(about['at']), about['at'].values())}" if "at" in about else ""
         return f"{how}; errors of {min(errors):.2g} to {max(errors):.2g} at held-out values{at}"
 
     def _refinement(self) -> str:
         about = self.refinement
-        errors = f"the held-out error over all horizons went from {about['before']:.2e} to {about['after']:.2e}"
+        errors = (
+            f"the search's score, a geometric mean over folds and over short and long runs, went from "
+            f"{about['before']:.3g} to {about['after']:.3g}"
+        )
         return f"on runs of {about['steps']:,} steps; {errors}" if about["kept"] else f"dropped, since {errors}"
 
     def _outlook(self) -> str:

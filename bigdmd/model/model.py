@@ -10,7 +10,7 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.parameters import describe_ranges, describe_values, values_by_name
 from bigdmd.data.snapshots import Snapshots, record_of
-from bigdmd.display import Described, facts_of
+from bigdmd.display import Described, details_of, facts_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays import to_dask
 from bigdmd.linalg.running import is_written_here
@@ -417,6 +417,9 @@ class Model(Described):
             "dt": str(layout.clock),
             **facts_of(self.report),
         }
+
+    def _details(self) -> dict[str, str]:
+        return details_of(self.report)
 
 
 def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Model:
