@@ -23,6 +23,12 @@ def prepared(figure: Any, width: float, height: float) -> Any:
     return figure
 
 
+def with_note(figure: Any, note: str) -> None:
+    """Small print under a figure, if there is any."""
+    if note:
+        figure.supxlabel(note, fontsize=9, color=GREY)
+
+
 def literal(name: str) -> str:
     """A name from a user's file as a label. Matplotlib would read dollar signs as mathematics."""
     name = printable(name).replace("\n", " ")

@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.model.model import Model, reduced_of
-from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared
+from bigdmd.model.model import Model
+from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_note
+from bigdmd.report.values import about_the_value, at_one_value, present_modes
 
 _STANDARD_ERRORS = 2
 # The axes make room for a bar that reaches at most this share of their span. A longer one is faint, and runs off them.
@@ -17,11 +18,14 @@ _LONGEST_BAR = 0.5
 def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
     """The eigenvalues of one step on the unit circle, and their growth rates against their frequencies.
 
-    The bars reach two standard errors to each side, where the fit found those.
+    The bars reach two standard errors to each side, where the fit found those. The model of a sweep is shown at its
+    first training value; `model.at` chooses another.
     """
-    figure, table = prepared(figure, 9, 4), reduced_of(model).mode_properties()
+    figure, reduced = prepared(figure, 9, 4), at_one_value(model)
+    present = present_modes(reduced)
+    table = {name: column[present] for name, column in reduced.mode_properties().items()}
     circle, rates = figure.subplots(1, 2)
-    values = np.exp(model.dt * model.eigs) if model.continuous else model.eigs
+    values = np.exp(model.dt * table["eigenvalue"]) if model.continuous else table["eigenvalue"]
     angles = np.linspace(0, 2 * np.pi, 400)
     circle.plot(np.cos(angles), np.sin(angles), color=GREY, linewidth=0.8)
     rates.axhline(0, color=GREY, linewidth=0.8)
@@ -33,12 +37,13 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
             circle.plot(values[chosen].real, values[chosen].imag, "o", color=colour, markersize=4, label=label)
             rates.plot(table["frequency"][chosen], table["growth_rate"][chosen], "o", color=colour, markersize=4)
     _draw_errors(rates, table)
-    per = per_time(reduced_of(model).layout.clock.unit)
+    per = per_time(reduced.layout.clock.unit)
     circle.set(xlabel="real part", ylabel="imaginary part", aspect="equal")
     figure.legend(loc="outside upper center", ncols=2, frameon=False)
     rates.locator_params(axis="x", nbins=5)
     rates.set(xlabel=f"frequency, cycles {per}", ylabel=f"growth rate, {per}")
     rates.grid(alpha=0.3)
+    with_note(figure, about_the_value(reduced))
     return figure
 
 

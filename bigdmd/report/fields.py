@@ -10,20 +10,25 @@ from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
 from bigdmd.formats.meshes import Mesh
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.model.model import Model, reduced_of
+from bigdmd.model.model import Model
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
 from bigdmd.report.sections import Section
 from bigdmd.report.spectrum import percent, ranked_modes
+from bigdmd.report.values import about_the_value, at_one_value
 
 _MOST_VARIABLES, _MOST_BARS = 4, 30
 _MOST_POINTS = {1: 4000, 2: 400}
 
 
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
-    """The modes of most share: lines for 1-D fields, pictures of the real part for 2-D, a middle slice for more."""
-    leading = ranked_modes(model)[: checks.whole("count", count)]
-    layout, chosen = reduced_of(model).layout, [mode.number for mode in leading]
-    modes = reduced_of(model).frame.directions(reduced_of(model).modal().vectors[:, chosen])
+    """The modes of most share: lines for 1-D fields, pictures of the real part for 2-D, a middle slice for more.
+
+    The model of a sweep is shown at its first training value; `model.at` chooses another.
+    """
+    reduced = at_one_value(model)
+    leading = ranked_modes(reduced)[: checks.whole("count", count)]
+    layout, chosen = reduced.layout, [mode.number for mode in leading]
+    modes = reduced.frame.directions(reduced.modal().vectors[:, chosen])
     fields = [(variable, rows) for variable, rows in layout.spans() if variable.size > 1][:_MOST_VARIABLES]
     scalars = [(variable, rows) for variable, rows in layout.spans() if variable.size == 1][:_MOST_BARS]
     panels = [panel for variable, rows in fields for panel in _components(layout, variable, modes[rows, :])]
@@ -46,11 +51,14 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
             axes.bar(places + 0.2, mode.imag, 0.4, color=ORANGE, label="imaginary")
             axes.set_xticks(places, [literal(variable.name) for variable, _ in scalars], rotation=45, ha="right")
             axes.axhline(0, color=GREY, linewidth=0.6)
+    whole = "all runs" if model.report.sweep else "the data"
     for axes, mode in zip(grid[0], leading, strict=True):
         about = f"frequency {mode.frequency:.3g}, growth {mode.growth_rate:.3g}"
-        axes.set_title(f"mode {mode.number}: {percent(mode.share)} of the data\n{about}", fontsize=9)
+        axes.set_title(f"mode {mode.number}: {percent(mode.share)} of {whole}\n{about}", fontsize=9)
     if labelled := [axes for axes in grid[:, 0] if axes.get_legend_handles_labels()[0]]:
         figure.legend(*labelled[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False)
+    if about := about_the_value(reduced):
+        figure.suptitle(about, fontsize=10, wrap=True)
     return figure
 
 

@@ -8,23 +8,24 @@ import numpy as np
 
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.bands import about_bands, draw_band
-from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
+from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared, with_note
 from bigdmd.report.forecasts import Forecast, Forecasts
-from bigdmd.report.panels import in_whole_decades, keep_to_data, relative_errors, time_label, times_of
+from bigdmd.report.panels import in_whole_decades, keep_to_data, relative_errors
+from bigdmd.report.time_axis import TimeAxis
 
 
-def draw_forecasts(model: ReducedModel, found: Forecasts, figure: Any) -> Any:
+def draw_forecasts(model: ReducedModel, found: Forecasts, axis: TimeAxis, figure: Any) -> Any:
     """A column for each start: a row for each output or state that is drawn, and one for the errors."""
     excerpts, of_outputs = found.excerpts, found.score.outputs is not None
-    record, clock = excerpts.record, model.layout.clock
+    record = excerpts.record
     part = ", real part" if (record.outputs if of_outputs else record.states).dtype.kind == "c" else ""
     is_blended = model.blend is not None and not of_outputs
-    several = any(trajectory for trajectory, _ in excerpts.starts)
+    several = any(excerpts.trajectories)
 
     figure = prepared(figure, 9, 1.7 * len(found.names) + 2.6)
     grid = figure.subplots(len(found.names) + 1, len(found.each), sharex="col", sharey="row", squeeze=False)
-    for column, forecast, (trajectory, start) in zip(grid.T, found.each, excerpts.starts, strict=True):
-        times = times_of(clock, record, start + np.arange(-excerpts.history, excerpts.steps + 1))
+    for index, (column, forecast) in enumerate(zip(grid.T, found.each, strict=True)):
+        times = axis.start_of(record, index) + axis.dt * np.arange(excerpts.history + excerpts.steps + 1)
         ahead = times[excerpts.history :]
         for row, axes in enumerate(column[:-1]):
             truth, predicted = forecast.truth[row], forecast.predicted[row]
@@ -35,7 +36,9 @@ def draw_forecasts(model: ReducedModel, found: Forecasts, figure: Any) -> Any:
             if found.half_widths is not None:
                 draw_band(axes, own, predicted - found.half_widths[row], predicted + found.half_widths[row])
         _draw_errors(column[-1], ahead, forecast, found)
-        column[-1].set_xlabel(time_label(clock) + (f"\ntrajectory {trajectory}" if several else ""))
+        trajectory = f"\ntrajectory {excerpts.trajectories[index]}" if several else ""
+        value = f"\nat {found.values[index]}".replace(", ", "\n") if found.values[index] else ""
+        column[-1].set_xlabel(axis.label + trajectory + value)
         column[-1].locator_params(axis="x", nbins=3)
         for axes in column:
             axes.axvline(ahead[0], color="black", linewidth=0.5)
@@ -49,7 +52,7 @@ def draw_forecasts(model: ReducedModel, found: Forecasts, figure: Any) -> Any:
     grid[-1, -1].legend(loc="lower right")
     figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="outside upper right", ncols=3, frameon=False)
     note = f"Each forecast starts at the black line. {about_bands(model, of_outputs, excerpts.steps)}"
-    figure.supxlabel(note, fontsize=9, color=GREY)
+    with_note(figure, note + axis.note)
     return figure
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from bigdmd.data.snapshots import snapshots_of
 from bigdmd.errors import warn
 from bigdmd.linalg.matrix import Matrix, pick_rows
+from bigdmd.model.at_value import at_value
 from bigdmd.model.blend import LATEST
 from bigdmd.model.history import reduced_at
 from bigdmd.model.predicting import Aligned
@@ -18,6 +19,7 @@ from bigdmd.model.scoring import BLEND_COPIES, Score, score_from, squared_errors
 from bigdmd.report.bands import errors_of, half_widths
 from bigdmd.report.excerpts import Excerpts
 from bigdmd.report.traces import rows_to_draw
+from bigdmd.report.values import value_of
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
@@ -36,10 +38,14 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecasts:
-    """`names` and `half_widths` are those of the rows that are drawn. The powers are the data's mean squared norms."""
+    """`names` and `half_widths` are those of the rows that are drawn. The powers are the data's mean squared norms.
+
+    `values` says at which value of a sweep's parameters each forecast was made.
+    """
 
     excerpts: Excerpts
     each: list[Forecast]
+    values: list[str]
     names: list[str]
     half_widths: np.ndarray | None
     score: Score
@@ -60,7 +66,8 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
     """The score is over all steps of all the forecasts."""
     with Job(memory, local=True) as job:
         aligned = Aligned(model, snapshots_of(excerpts.record), job)
-        record, runs = aligned.whole, _runs(model, aligned, excerpts, job)
+        models = [at_value(model, own) if model.parametric else model for own in excerpts.record.parameters]
+        record, runs = aligned.whole, _runs(models, aligned, excerpts, job)
         of_outputs = bool(model.output_names and record.outputs.shape[0])
         names = rows_to_draw(model, np.nan_to_num(runs[0].reduced), of_outputs)
         rows = list(names)
@@ -86,24 +93,27 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
         len(runs) * excerpts.steps,
     )
     powers = variable_sums[1].sum() / count, output_sums[1] / count
-    return Forecasts(excerpts, each, list(names.values()), widths, score, *powers)
+    return Forecasts(excerpts, each, list(map(value_of, models)), list(names.values()), widths, score, *powers)
 
 
-def _runs(model: ReducedModel, aligned: Aligned, excerpts: Excerpts, job: Job) -> list[_Run]:
+def _runs(models: list[ReducedModel], aligned: Aligned, excerpts: Excerpts, job: Job) -> list[_Run]:
+    """Each excerpt has its own model."""
     record, steps = aligned.whole, excerpts.steps
     columns = (record.starts[:-1] + excerpts.history).tolist()
-    starts = reduced_at(record, [slice(column, column + 1) for column in columns], model.frame, job)
+    starts = reduced_at(record, [slice(column, column + 1) for column in columns], aligned.frame, job)
     drives = [record.inputs[:, column : column + steps].load() for column in columns]
-    paths, runs = model.paths(starts, drives, job, compile_=False), []
-    for column, path in zip(columns, paths, strict=True):
+    runs, blown = [], 0
+    for model, column, start, drive in zip(models, columns, starts.T, drives, strict=True):
+        (path,) = model.paths(start[:, None], [drive], job, compile_=False)
+        blown += path.failed_at is not None
         lost = ((0, 0), (0, steps - path.outputs.shape[1]))
         reduced, outputs = (np.pad(values, lost, constant_values=np.nan) for values in (path.reduced, path.outputs))
         frame, coordinates = model.frame, reduced
         if (blend := model.blend) is not None:
             frame, coordinates = blend.of_run(frame, reduced, record.states[:, column + 1 - LATEST : column + 1], job)
         runs.append(_Run(column, reduced, frame.decode(coordinates, gaps=False), outputs))
-    if blown := sum(path.failed_at is not None for path in paths):
-        warn(f"The model blew up in {blown} of {len(paths)} forecasts, so its score is infinite.")
+    if blown:
+        warn(f"The model blew up in {blown} of {len(runs)} forecasts, so its score is infinite.")
     return runs
 
 

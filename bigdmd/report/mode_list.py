@@ -5,26 +5,26 @@ from __future__ import annotations
 import html
 import math
 
-from bigdmd.display import with_error
-from bigdmd.model.model import Model, reduced_of
+from bigdmd.display import html_columns, with_error
+from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.spectrum import Mode, percent, ranked_modes
+from bigdmd.report.values import about_the_value, at_one_value, interpolates_runs
 
 _MOST_MODES = 12
 
 
 def mode_list(model: Model) -> str:
     """A paragraph and a table, of the modes of most share."""
-    reduced, modes = reduced_of(model), ranked_modes(model)[:_MOST_MODES]
+    reduced = at_one_value(model)
+    modes, lead = ranked_modes(reduced)[:_MOST_MODES], "By their share of the data"
+    if about := about_the_value(reduced, str):
+        lead = f"{html.escape(about)} By their share of all the training runs together"
     names = ("mode", "share", "frequency", "growth rate", "amplitude", "residual")
-    lines = ["".join(f"<th>{name}</th>" for name in names)]
-    lines += ["".join(f"<td>{html.escape(cell)}</td>" for cell in _cells(mode)) for mode in modes]
-    rows = "".join(f"<tr>{line}</tr>" for line in lines)
     return (
-        "<p>By their share of the data; ± after a mode's number marks a conjugate pair, whose share is that of both. "
+        f"<p>{lead}; ± after a mode's number marks a conjugate pair, whose share is that of both. "
         f"The amplitude is in the first snapshot. {_about_errors(reduced, modes)} {_about_residuals(reduced)}</p>"
-        f'<table class="modes">{rows}</table>'
-    )
+    ) + html_columns(names, map(_cells, modes))
 
 
 def _cells(mode: Mode) -> list[str]:
@@ -41,7 +41,9 @@ def _cells(mode: Mode) -> list[str]:
 def _about_errors(model: ReducedModel, modes: list[Mode]) -> str:
     if not all(math.isnan(mode.growth_rate_error) for mode in modes):
         return "Frequencies and growth rates are given ± one standard error."
-    if model.training.modes is None:
+    if model.report.sweep:
+        reason = "the model comes from a sweep"
+    elif model.training.modes is None:
         reason = model.why_unmeasured
     elif not model.held_data_out:
         reason = model.why_untried
@@ -53,6 +55,8 @@ def _about_errors(model: ReducedModel, modes: list[Mode]) -> str:
 
 
 def _about_residuals(model: ReducedModel) -> str:
+    if interpolates_runs(model):
+        return "A model that interpolates runs has no residuals."
     if model.training.modes is None and model.training.misfit is None:
         return "The bigdmd that saved this model kept no residuals."
     one_step = "relative error after one step, which in finely sampled data is small even for a mode that is not real."

@@ -1,23 +1,10 @@
-"""What the plots of whole runs and of forecasts share: their time axis, their ranges, and their errors."""
+"""What the plots of whole runs and of forecasts share: their ranges and their errors."""
 
 from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-
-from bigdmd.data.clock import Clock
-from bigdmd.data.record import Record
-from bigdmd.report.canvas import literal
-
-
-def times_of(clock: Clock, record: Record, steps: np.ndarray) -> np.ndarray:
-    """Of some steps of a record, on a model's clock. Dates are drawn as the time since the record began."""
-    return np.asarray((0 if clock.dated else record.layout.clock.start) + clock.dt * steps)
-
-
-def time_label(clock: Clock) -> str:
-    return literal(f"{clock.name}{f' ({clock.unit})' if clock.unit else ''}")
 
 
 def keep_to_data(axes: Any, truth: np.ndarray) -> None:

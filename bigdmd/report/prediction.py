@@ -6,30 +6,47 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from bigdmd.data.alignment import with_parameters_of
+from bigdmd.data.parameters import describe_values
+from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import count_of_steps
+from bigdmd.errors import warn
 from bigdmd.filling.stage import filled_apart
+from bigdmd.linalg.spacing import spread_out
+from bigdmd.model.at_value import by_value
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.scoring import Score, compare
+from bigdmd.model.scoring import Score, compare, score_from
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.excerpts import Excerpts, excerpts_for
 from bigdmd.report.forecast_plot import draw_forecasts
 from bigdmd.report.forecasts import forecast_excerpts
-from bigdmd.report.run_plot import draw_runs
+from bigdmd.report.run_plot import Runs, draw_runs
+from bigdmd.report.time_axis import TimeAxis
 from bigdmd.report.traces import Traces
+from bigdmd.report.values import value_of
 from bigdmd.runtime.memory import MB, Size, release_freed
 
+_MOST_VALUES_DRAWN = 3
+# Parameters this near to each other are the same, since they may have been kept in single precision.
+_SINGLE = 1e-6
 # What drawing a whole page adds to the resident memory.
 _DRAWING_BYTES = 64 * MB
 
 
 class Scored(NamedTuple):
-    """`description` says what was run and scored. `draw` plots that in a figure, or in a new one if given None."""
+    """`description` says what was run and scored. `draw` plots that in a figure, or in a new one if given None.
+
+    `by_value` has the score at each value of a sweep's parameters, if whole runs were scored.
+    """
 
     description: str
     score: Score
     draw: Callable[[Any], Any]
+    by_value: tuple[tuple[list[float], Score], ...] = ()
 
 
 def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory: Size | None = None) -> Any:
@@ -38,6 +55,8 @@ def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory
     Each trajectory is simulated from its first snapshot, and a long record is drawn by its extremes in each of 2,000
     stretches. If `report.useful_steps` shows that the model cannot follow whole runs, as with chaotic data, up to four
     forecasts are drawn instead. Bands show the 90% intervals, as far into each run as held-out data tried them.
+
+    The model of a sweep is taken at each trajectory's own parameters, and up to three values are drawn side by side.
     """
     return predict(model, data, memory).draw(figure)
 
@@ -45,24 +64,73 @@ def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory
 def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
     """Read the data, and keep of them only what is drawn."""
     blank_figure()  # loads Matplotlib, so that the ceiling counts it
-    reduced = reduced_of(model)
-    excerpts = excerpts_for(reduced, record_of(data))
-    if excerpts is not None and model.report.filled is not None:  # an excerpt is too short to be filled from
-        excerpts = excerpts_for(reduced, filled_apart(record_of(data), {"memory": memory, "client": False}))
-    found = _by_whole_runs(reduced, data, memory) if excerpts is None else _by_forecasts(reduced, excerpts, memory)
+    reduced, record = reduced_of(model), record_of(data)
+    if reduced.parametric is not None:
+        record = with_parameters_of(record, reduced.layout, "the model")
+    if mismatch := _about_other_values(reduced, record):
+        warn(mismatch)
+    axis = TimeAxis.of(reduced.layout.clock, record)
+    if (excerpts := excerpts_for(reduced, record, axis)) is None:
+        found = _by_whole_runs(reduced, data, axis, memory)
+    else:
+        if model.report.filled is not None:  # an excerpt is too short to be filled from
+            excerpts = (
+                excerpts_for(reduced, filled_apart(record, {"memory": memory, "client": False}), axis) or excerpts
+            )
+        found = _by_forecasts(reduced, excerpts, axis, memory)
     release_freed()
-    return found
+    return found._replace(
+        description=" ".join(filter(None, [found.description, _about_range(reduced, record), mismatch]))
+    )
 
 
-def _by_whole_runs(model: ReducedModel, data: Snapshots, memory: Size | None) -> Scored:
-    traces = Traces(model)
-    found = compare(model, data, memory, traces.add, _DRAWING_BYTES)
+def _about_other_values(model: ReducedModel, record: Record) -> str:
+    """A warning if the model is that of a sweep at one value, and the data say that they are at another."""
+    own, names = model.report.sweep.get("at", {}), record.layout.parameter_names
+    shared = [index for index, name in enumerate(names) if name in own]
+    for values in record.by_value():
+        if not all(np.isclose(values[index], own[names[index]], _SINGLE, 0) for index in shared):
+            return (
+                f"The model is that at {value_of(model, str)}, but these data have a run at "
+                f"{describe_values(names, values)}. To compare each run at its own value, give the model of the sweep."
+            )
+    return ""
+
+
+def _about_range(model: ReducedModel, record: Record) -> str:
+    """For a sweep, a sentence on the values at which the model is taken."""
+    if model.parametric is None:
+        return ""
+    values, lift = np.array(list(record.by_value())), model.parametric.lift
+    outside = int(np.sum(~np.isclose(np.clip(values, lift.low, lift.high), values, _SINGLE, 0).all(axis=1)))
+    beyond = f" Outside the training range, where no interval holds: {outside:,} of these {len(values):,} values."
+    return f"The model is taken at each trajectory's own parameters.{beyond if outside else ''}"
+
+
+def _by_whole_runs(model: ReducedModel, data: Snapshots, axis: TimeAxis, memory: Size | None) -> Scored:
+    count = len(record_of(data).by_value()) if model.parametric else 1
+    drawn = spread_out(count, _MOST_VALUES_DRAWN).tolist()
+    columns: list[Runs] = []
+    scores, of_variables, of_outputs = [], np.zeros((2, len(model.layout.variables))), np.zeros(2)
+    for index, (own, part) in enumerate(by_value(model, data)):
+        if index in drawn:
+            traces = Traces(own, like=columns[0].traces if columns else None)
+            found = compare(own, part, memory, traces.add, _DRAWING_BYTES)
+            columns.append(Runs(own, found, traces))
+        else:
+            found = compare(own, part, memory, later_bytes=_DRAWING_BYTES)
+        of_variables += found.tally.of_variables
+        of_outputs += found.tally.of_outputs
+        if model.parametric is not None:
+            scores.append((list(own.report.sweep["at"].values()), found.score))
+    score = score_from(model.layout, of_variables, None if found.score.outputs is None else of_outputs)
     description = "Each trajectory is simulated from its first snapshot."
-    return Scored(description, found.score, functools.partial(draw_runs, model, found, traces))
+    return Scored(description, score, functools.partial(draw_runs, columns, count, axis), tuple(scores))
 
 
-def _by_forecasts(model: ReducedModel, excerpts: Excerpts, memory: Size | None) -> Scored:
-    found, useful, count = forecast_excerpts(model, excerpts, memory), model.report.useful_steps, len(excerpts.starts)
+def _by_forecasts(model: ReducedModel, excerpts: Excerpts, axis: TimeAxis, memory: Size | None) -> Scored:
+    found, useful = forecast_excerpts(model, excerpts, memory), model.report.useful_steps
+    count = len(excerpts.trajectories)
     reach = f"good for about {count_of_steps(useful)}" if useful else "little better than the mean"
     shown = "is one forecast" if count == 1 else f"are {count} forecasts"
     blended = " The states also draw on the latest snapshots before the start." if model.blend else ""
@@ -70,4 +138,4 @@ def _by_forecasts(model: ReducedModel, excerpts: Excerpts, memory: Size | None) 
         f"On held-out data the model was {reach}, so it cannot follow a whole run. Here {shown} of "
         f"{count_of_steps(excerpts.steps)}, scored over all those steps.{blended}"
     )
-    return Scored(description, found.score, functools.partial(draw_forecasts, model, found))
+    return Scored(description, found.score, functools.partial(draw_forecasts, model, found, axis))

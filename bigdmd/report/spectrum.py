@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bigdmd.model.model import Model, reduced_of
-from bigdmd.report.canvas import BLUE, GREY, per_time, prepared, with_readable_ticks
+from bigdmd.model.model import Model
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.canvas import BLUE, GREY, per_time, prepared, with_note, with_readable_ticks
+from bigdmd.report.values import about_the_value, at_one_value, present_modes
 
 # A plot shows this many decades under the largest value, and of residuals under 1.
 _DECADES, _RESIDUAL_DECADES = 6, 3
@@ -29,11 +31,12 @@ class Mode(NamedTuple):
     growth_rate_error: float
 
 
-def ranked_modes(model: Model) -> list[Mode]:
-    table, modes = reduced_of(model).mode_properties(), []
+def ranked_modes(model: ReducedModel) -> list[Mode]:
+    """Of a model without parameters, the largest share first."""
+    table, present, modes = model.mode_properties(), present_modes(model), []
     for number, value in enumerate(table["eigenvalue"]):
-        paired = model.A.dtype.kind != "c" and value.imag != 0
-        if not paired or value.imag > 0:
+        paired = model.operators["A"].dtype.kind != "c" and value.imag != 0
+        if present[number] and (not paired or value.imag > 0):
             own = {name: column[number] for name, column in table.items() if name in Mode._fields}
             own |= {"amplitude": abs(own["amplitude"]), "share": own["share"] * (1 + paired)}
             modes.append(Mode(number, bool(paired), **own))
@@ -48,9 +51,10 @@ def plot_amplitudes(model: Model, figure: Any = None) -> Any:
     """Each mode's amplitude and its share of the data against its frequency, coloured by its residual.
 
     Above them, the same frequencies are drawn over the spectrum of the training record, if the model has that.
+    The model of a sweep is shown at its first training value; `model.at` chooses another.
     """
-    reduced, modes = reduced_of(model), ranked_modes(model)
-    spectrum = reduced.training.spectrum
+    reduced = at_one_value(model)
+    modes, spectrum = ranked_modes(reduced), reduced.training.spectrum
     if spectrum is not None and not spectrum[1].any():
         spectrum = None
     figure = prepared(figure, 9, 4.6 if spectrum is None else 7.2)
@@ -80,6 +84,8 @@ def plot_amplitudes(model: Model, figure: Any = None) -> Any:
         axes.grid(alpha=0.3)
     if known:
         figure.colorbar(scale, ax=panels, label="residual", extend="both", aspect=35)
+    if about := about_the_value(reduced):
+        with_note(figure, f"{about}\nThe shares and any spectrum are of all the training runs together.")
     return figure
 
 

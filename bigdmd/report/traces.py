@@ -54,8 +54,10 @@ class Traces:
     state_errors: Thinned
     output_errors: Thinned
 
-    def __init__(self, model: ReducedModel) -> None:
+    def __init__(self, model: ReducedModel, like: Traces | None = None) -> None:
+        """It follows the same rows as `like`, if that is given."""
         self.model, self.panels = model, []
+        self._names = like and {panel.row: panel.name for panel in like.panels}
 
     def add(self, window: Compared) -> None:
         if not self.panels:
@@ -77,7 +79,7 @@ class Traces:
 
     def _begin(self, window: Compared) -> None:
         steps, of_outputs = window.record.steps, window.measured is not None
-        names = rows_to_draw(self.model, window.prediction.reduced, of_outputs)
+        names = self._names or rows_to_draw(self.model, window.prediction.reduced, of_outputs)
         widths = np.zeros((len(names), 0))
         if (errors := errors_of(self.model, of_outputs)) is not None:
             widths = half_widths(self.model, errors, list(names), of_outputs)

@@ -28,7 +28,7 @@ def start_of(axes):
 
 def test_chaotic_data_get_blended_forecasts_with_their_intervals_and_their_score(blended, eddies):
     x, steps = eddies[:, 900:], max(2 * blended.report.useful_steps, 16)
-    description, score, draw = predict(blended, Snapshots(x), None)
+    description, score, draw, _ = predict(blended, Snapshots(x), None)
     panels = draw(blank_figure()).axes[:4]
     row = int(panels[0].get_title("left").removeprefix("states[")[:-1])
     missed, truth = [], []
@@ -53,7 +53,7 @@ def test_chaotic_data_get_blended_forecasts_with_their_intervals_and_their_score
 def test_forecasts_of_outputs_take_the_inputs_of_their_own_trajectory(options, complex_):
     x, u, y = System("linear", states=2, outputs=1, complex_=complex_).trajectories(200, 10, 30, 30, noise=0.02)
     model = useful_for(bigdmd.fit(Snapshots(x[0], u[0], y[0]), **options), 5)
-    _, score, draw = predict(model, Snapshots(x[1:], u[1:], y[1:]), None)
+    _, score, draw, _ = predict(model, Snapshots(x[1:], u[1:], y[1:]), None)
     figure, missed, truth = draw(blank_figure()), [], []
     for index, axes in enumerate(figure.axes[:2], 2):  # the first trajectory is too short for one
         start = start_of(axes)
@@ -96,5 +96,5 @@ def test_forecasts_that_blow_up_do_not_flatten_the_data(blended, eddies):
     model = copy.copy(blended)
     model.A = 1e3 * model.A
     with pytest.warns(bigdmd.BigDMDWarning, match="blew up in 4 of 4 forecasts"):
-        _, score, draw = predict(model, Snapshots(eddies), None)
+        _, score, draw, _ = predict(model, Snapshots(eddies), None)
     assert score == np.inf and np.ptp(draw(blank_figure()).axes[0].get_ylim()) <= 3 * np.ptp(eddies)
