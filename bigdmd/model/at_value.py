@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdmd.data.alignment import with_parameters_of
 from bigdmd.data.parameters import describe_ranges, describe_values
+from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of, snapshots_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.model.held_out import checksum_of
@@ -17,12 +18,19 @@ from bigdmd.model.stability import spectral_radius
 
 # An interpolated start is worth a warning if it is off by this share, and by twice the model's own held-out error.
 _NOTABLE = 0.01
+# Values within this share of each other are the same: they may have been kept in single precision.
+SAME_VALUE = 1e-6
 
 
 def at_value(model: ReducedModel, values: np.ndarray) -> ReducedModel:
     """`values` are in the order of the model's parameters. It warns of any outside the training range."""
     parametric, names = model.parametric, model.layout.parameter_names
     assert parametric is not None
+    if model.held_out is not None and model.tried is None:
+        raise BigDMDError(
+            "The operators of this sweep's model were changed, which says nothing of other values. Take "
+            "at(parameters) of the model as it was fitted, and change that."
+        )
     _check_range(model, values)
     arrays = parametric.arrays_at(values)
     training = dataclasses.replace(model.training, start=arrays.pop("start"))
@@ -49,7 +57,7 @@ def _check_range(model: ReducedModel, values: np.ndarray) -> None:
     for name, value, low, scale in zip(names, values, lift.low, lift.scales, strict=True):
         if scale != "linear" and value * low <= 0:
             raise BigDMDError(f"This model takes {name} on a {scale} scale, so it has no value at {value:.6g}.")
-    leeway = 1e-6 * np.maximum(np.abs(lift.low), np.abs(lift.high))  # they may have been kept in single precision
+    leeway = SAME_VALUE * np.maximum(np.abs(lift.low), np.abs(lift.high))
     if np.any((values < lift.low - leeway) | (values > lift.high + leeway)):
         warn(
             f"{describe_values(names, values)} is outside the range of the training runs, which is "
@@ -67,6 +75,19 @@ def warn_of_the_start(model: ReducedModel, values: np.ndarray) -> None:
             "The start is interpolated from those of the training runs. At values that were held out, that alone "
             f"changed a run by about {error:.0%}. Give x0, or train on runs at more values."
         )
+
+
+def about_other_values(model: ReducedModel, record: Record) -> str:
+    """A warning if the model is that of a sweep at one value, and the data say that they are at another."""
+    own, names = model.report.sweep.get("at", {}), record.layout.parameter_names
+    shared = [index for index, name in enumerate(names) if name in own]
+    for values in record.by_value():
+        if not all(np.isclose(values[index], own[names[index]], SAME_VALUE, 0) for index in shared):
+            return (
+                f"The model is that at {describe_values(list(own), own.values())}, but these data have a run at "
+                f"{describe_values(names, values)}. To compare each run at its own value, give the model of the sweep."
+            )
+    return ""
 
 
 def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedModel, Snapshots]]:

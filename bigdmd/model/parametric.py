@@ -70,11 +70,10 @@ class ParameterLift:
         return self.products(self.normalised(values))
 
     def interpolation(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """The weight of each row of `known` at one `wanted` value, by a thin-plate spline on the parameters' scales."""
+        """The weight of each row of `known` at one `wanted` value, by a cubic spline on the parameters' scales."""
         nodes = self.normalised(np.vstack([known, wanted]))
         distances = np.linalg.norm(nodes[:-1, None] - nodes, axis=-1)
-        bending = distances**2 * np.log(np.where(distances > 0, distances, 1))
-        sides = np.vstack([bending, np.ones(len(nodes)), nodes.T])
+        sides = np.vstack([distances**3, np.ones(len(nodes)), nodes.T])
         system = np.hstack([sides[:, :-1], np.pad(sides[len(known) :, :-1].T, ((0, 1 + nodes.shape[1]), (0, 0)))])
         # Values along one line make it singular, and then any solution will do.
         return np.asarray(np.linalg.lstsq(system, sides[:, -1])[0][: len(known)])

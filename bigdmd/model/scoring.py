@@ -11,11 +11,11 @@ import numpy as np
 
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
-from bigdmd.data.snapshots import Snapshots
+from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
-from bigdmd.model.at_value import by_value
+from bigdmd.model.at_value import about_other_values, by_value
 from bigdmd.model.predicting import Aligned, Prediction, along_trajectories, forecasts
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.windows import Windows
@@ -156,6 +156,8 @@ def score_of(
     model: ReducedModel, data: Snapshots, horizon: int | None, memory: Size | None, fill: bool | None
 ) -> Score:
     """Of whole runs, or of forecasts. The model of a sweep is taken at each trajectory's own values."""
+    if mismatch := about_other_values(model, record_of(data)):
+        warn(mismatch)
     total, *others = (
         compare(own, part, memory, fill=fill).tally
         if horizon is None

@@ -9,14 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.data.alignment import with_parameters_of
-from bigdmd.data.parameters import describe_values
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import count_of_steps
 from bigdmd.errors import warn
 from bigdmd.filling.stage import filled_apart
 from bigdmd.linalg.spacing import spread_out
-from bigdmd.model.at_value import by_value
+from bigdmd.model.at_value import SAME_VALUE, about_other_values, by_value
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import Score, compare, score_from
@@ -27,12 +26,9 @@ from bigdmd.report.forecasts import forecast_excerpts
 from bigdmd.report.run_plot import Runs, draw_runs
 from bigdmd.report.time_axis import TimeAxis
 from bigdmd.report.traces import Traces
-from bigdmd.report.values import value_of
 from bigdmd.runtime.memory import MB, Size, release_freed
 
 _MOST_VALUES_DRAWN = 3
-# Parameters this near to each other are the same, since they may have been kept in single precision.
-_SINGLE = 1e-6
 # What drawing a whole page adds to the resident memory.
 _DRAWING_BYTES = 64 * MB
 
@@ -67,7 +63,7 @@ def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
     reduced, record = reduced_of(model), record_of(data)
     if reduced.parametric is not None:
         record = with_parameters_of(record, reduced.layout, "the model")
-    if mismatch := _about_other_values(reduced, record):
+    if mismatch := about_other_values(reduced, record):
         warn(mismatch)
     axis = TimeAxis.of(reduced.layout.clock, record)
     if (excerpts := excerpts_for(reduced, record, axis)) is None:
@@ -84,25 +80,12 @@ def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
     )
 
 
-def _about_other_values(model: ReducedModel, record: Record) -> str:
-    """A warning if the model is that of a sweep at one value, and the data say that they are at another."""
-    own, names = model.report.sweep.get("at", {}), record.layout.parameter_names
-    shared = [index for index, name in enumerate(names) if name in own]
-    for values in record.by_value():
-        if not all(np.isclose(values[index], own[names[index]], _SINGLE, 0) for index in shared):
-            return (
-                f"The model is that at {value_of(model, str)}, but these data have a run at "
-                f"{describe_values(names, values)}. To compare each run at its own value, give the model of the sweep."
-            )
-    return ""
-
-
 def _about_range(model: ReducedModel, record: Record) -> str:
     """For a sweep, a sentence on the values at which the model is taken."""
     if model.parametric is None:
         return ""
     values, lift = np.array(list(record.by_value())), model.parametric.lift
-    outside = int(np.sum(~np.isclose(np.clip(values, lift.low, lift.high), values, _SINGLE, 0).all(axis=1)))
+    outside = int(np.sum(~np.isclose(np.clip(values, lift.low, lift.high), values, SAME_VALUE, 0).all(axis=1)))
     beyond = f" Outside the training range, where no interval holds: {outside:,} of these {len(values):,} values."
     return f"The model is taken at each trajectory's own parameters.{beyond if outside else ''}"
 

@@ -25,7 +25,7 @@ from bigdmd.model.blend import LATEST
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.form import Form
-from bigdmd.model.held_out import HeldOut
+from bigdmd.model.held_out import HeldOut, checksum_of
 from bigdmd.model.parametric import ParameterLift, Parametric
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import to_operators
@@ -216,13 +216,16 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
         interval_coverage=outlook.errors[-1].coverage,
         sweep=describe_sweep("runs", held_out.lift, folds, values, held_out.errors, 0.0),
     )
-    model = dataclasses.replace(model, report=report, held_out=HeldOut(outlook.errors, None, 0.0))
+    model = dataclasses.replace(
+        model, report=report, held_out=HeldOut(outlook.errors, None, checksum_of(model.operators))
+    )
     first = at_value(model, folds.values[0])
     report.spectral_radius, frame = first.report.spectral_radius, dataclasses.replace(first.frame, layout=record.layout)
     message = (
-        f"No lift of the parameters predicts the values that were held out (a typical error of {of_lift:.2g}). So the "
-        f"model is a linear one for each of the {len(members)} values, whose runs are interpolated ({own:.2g}). That "
-        "cannot follow a frequency that moves with the parameters, and it was tried only from the runs' own starts."
+        f"No lift of the parameters predicts the values that were held out (a typical error of {of_lift:.2g}, from an "
+        f"interpolated start). So the model is a linear one for each of the {len(members)} values, whose runs are "
+        f"interpolated ({own:.2g}). That cannot follow a frequency that moves with the parameters, and it was tried "
+        "only from the runs' own starts."
     )
     return dataclasses.replace(first, frame=frame, report=report, parametric=model.parametric), [message]
 

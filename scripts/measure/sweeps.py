@@ -5,6 +5,7 @@ A sweep with a memory ceiling fits each library in a process of its own:
 """
 
 import functools
+import importlib.util
 import json
 import subprocess
 import sys
@@ -129,6 +130,9 @@ def show(options):
     if options.samples is None:
         print("The heat data need --samples. docs/accuracy.md names the files.")
     libraries = ("bigdmd",) if options.no_peers else ("bigdmd", *PEERS)
+    if not (options.no_peers or importlib.util.find_spec("ezyrb")):  # it brings PyTorch, so it is not installed unasked
+        print("ParametricDMD is left out. To have it: .venv-peers/bin/pip install ezyrb")
+        libraries = libraries[:2]
     only, rows = options.only.lower(), []
     with tempfile.TemporaryDirectory() as temporary:
         folder = options.data or Path(temporary)

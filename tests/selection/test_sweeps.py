@@ -140,7 +140,15 @@ def test_a_model_at_one_value_is_an_ordinary_one(linear, tmp_path):
 def test_data_are_scored_at_their_own_values(linear):
     later = sweep(np.array([1.2, 3.6]), rows=SHAPES)
     assert linear.score(later) < 1e-6 and linear.score(later, horizon=5) < 1e-6
-    assert linear.at({"nu": 1.2}).score(later) > 0.1
+    with pytest.warns(BigDMDWarning, match="that at nu=1.2, but these data have a run at nu=3.6"):
+        assert linear.at({"nu": 1.2}).score(later) > 0.1
+
+
+def test_a_change_to_the_operators_of_a_sweep_is_not_ignored(linear):
+    changed = pickle.loads(pickle.dumps(linear))
+    changed.A = changed.A / 2
+    with pytest.raises(BigDMDError, match="were changed.*change that"):
+        changed.at({"nu": 2})
 
 
 def test_two_values_do_with_validation_at_a_third():
