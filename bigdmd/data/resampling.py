@@ -59,9 +59,9 @@ class Grid:
         return cls(record, np.concatenate(places), np.arange(first, dtype=float), np.concatenate(inside), widths)
 
     @classmethod
-    def between_steps(cls, run: Record, wanted: np.ndarray) -> Grid:
-        """For the values of one run with even steps at some `wanted` places."""
-        places = np.arange(run.states.shape[1], dtype=float)
+    def between(cls, run: Record, wanted: np.ndarray) -> Grid:
+        """For the values of one run at some `wanted` places. Its `times`, if it has any, are in steps too."""
+        places = np.arange(run.states.shape[1], dtype=float) if run.times is None else run.times
         return cls(run, places, wanted, _steps_with(places, wanted), np.zeros(len(wanted)))
 
     def polynomials(self, points: int, jumps: Any = ()) -> Polynomials:

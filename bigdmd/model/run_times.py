@@ -89,8 +89,11 @@ class RunTimes:
         """A run on the model's steps, under these `inputs`, at the times."""
         drive = np.zeros((0, run.reduced.shape[1])) if run.inputs is None else self._with_last(run, inputs, model)
         newest = model.frame.newest(run.reduced)
-        grid = Grid.between_steps(run_as_record(newest, drive, model.layout), self.places)
+        grid = Grid.between(run_as_record(newest, drive, model.layout), self.places)
         acting, jumps = inputs_on(grid, job)
+        if isinstance(inputs, TimedInputs):  # the run has only their mean over each step
+            as_given = run_as_record(inputs.values[:0], inputs.values, model.layout, inputs.places)
+            acting = inputs_on(Grid.between(as_given, self.places), job)[0]
         polynomials, error = best_polynomials(grid, Dense(newest), jumps, job)
 
         def interpolated(by_step: np.ndarray) -> np.ndarray:
