@@ -8,7 +8,7 @@ from bigdmd.version import VERSION as _VERSION
 if _TYPE_CHECKING:
     from bigdmd.data.opening import open_snapshots
     from bigdmd.data.snapshots import Snapshots
-    from bigdmd.data.writer import SnapshotWriter
+    from bigdmd.data.stores.writer import SnapshotWriter
     from bigdmd.errors import BigDMDError, BigDMDWarning, DivergenceError
     from bigdmd.fitting.compression import Compression, compress, load_compression
     from bigdmd.fitting.lift import lift
@@ -42,7 +42,7 @@ __all__ = [
 _HOMES = {
     "data.opening": ("open_snapshots",),
     "data.snapshots": ("Snapshots",),
-    "data.writer": ("SnapshotWriter",),
+    "data.stores.writer": ("SnapshotWriter",),
     "errors": ("BigDMDError", "BigDMDWarning", "DivergenceError"),
     "fitting.compression": ("Compression", "compress", "load_compression"),
     "selection.fit": ("fit", "plan"),

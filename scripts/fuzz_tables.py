@@ -20,7 +20,7 @@ import atheris
 with atheris.instrument_imports(include=["bigdmd.formats", "bigdmd.data", "bigdmd.names"]):
     from bigdmd import BigDMDError
     from bigdmd.data.assembly import assemble
-    from bigdmd.data.file_series import runs_in_files
+    from bigdmd.data.sources.files import runs_in_files
     from bigdmd.data.trajectory import Roles
     from bigdmd.formats.catalogue import Reading
     from bigdmd.runtime.job import Job

@@ -28,7 +28,7 @@ from bigdmd.cli.sources import (
     read_weights,
     required_values,
 )
-from bigdmd.data.side_files import read_matrix, read_state, reference_to
+from bigdmd.data.sources.side_files import read_matrix, read_state, reference_to
 from bigdmd.display import printable, text_table
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.options import Options

@@ -13,11 +13,11 @@ import numpy as np
 
 import bigdmd
 from bigdmd.data.layout import Layout
-from bigdmd.data.parameter_request import Request, assignments_in, is_assignment
 from bigdmd.data.parameters import describe_values
-from bigdmd.data.side_files import read_signals, read_stamps, read_state, reference_to, split_reference
 from bigdmd.data.snapshots import record_of
-from bigdmd.data.sweep_files import goes_by_order
+from bigdmd.data.sources.parameter_request import Request, assignments_in, is_assignment
+from bigdmd.data.sources.side_files import read_signals, read_stamps, read_state, reference_to, split_reference
+from bigdmd.data.sources.sweep_files import goes_by_order
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Reading

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import same_step
 from bigdmd.data.grids import field_arrangement
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
+from bigdmd.data.time.clock import same_step
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.meshes import Mesh, describe_mesh

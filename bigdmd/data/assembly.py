@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.alignment import aligned_run
-from bigdmd.data.clock import Clock
 from bigdmd.data.flags import note_on_flags
 from bigdmd.data.layout import Layout
 from bigdmd.data.parameters import names_in_all
 from bigdmd.data.record import Record, padded
-from bigdmd.data.timing import Segment, Timing
+from bigdmd.data.time.clock import Clock
+from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES, read_ahead, split

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import Clock
+from bigdmd.data.time.clock import Clock
 from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.formats.meshes import AnyMesh, Mesh, mesh_from
 from bigdmd.linalg.arrays import to_dask

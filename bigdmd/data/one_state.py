@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.alignment import Comparing
-from bigdmd.data.labels import trajectory_of
 from bigdmd.data.layout import Layout, Variable
+from bigdmd.data.roles.labels import trajectory_of
 from bigdmd.data.trajectory import Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas, name_of

@@ -11,21 +11,21 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data import selectors
 from bigdmd.data.alignment import matched
 from bigdmd.data.assembly import with_gaps_found
-from bigdmd.data.cutting import cut_record, cut_stores
-from bigdmd.data.file_series import holds_fields, runs_in_files
-from bigdmd.data.matching import match_signals
-from bigdmd.data.parameter_request import Request
 from bigdmd.data.record import Record
-from bigdmd.data.side_files import read_signals, read_stamps, split_reference
-from bigdmd.data.signals import signal_from
+from bigdmd.data.roles import selectors
+from bigdmd.data.roles.signals import signal_from
+from bigdmd.data.signal_times import match_signals
 from bigdmd.data.snapshots import Snapshots, snapshots_of
-from bigdmd.data.spans import Span, ends_in
-from bigdmd.data.stamps import Stamps
-from bigdmd.data.sweep_files import runs_of_sweep, stores_with_parameters, sweep_series
-from bigdmd.data.timing import Timing
+from bigdmd.data.sources.cutting import cut_record, cut_stores
+from bigdmd.data.sources.files import holds_fields, runs_in_files
+from bigdmd.data.sources.parameter_request import Request
+from bigdmd.data.sources.side_files import read_signals, read_stamps, split_reference
+from bigdmd.data.sources.sweep_files import runs_of_sweep, stores_with_parameters, sweep_series
+from bigdmd.data.time.spans import Span, ends_in
+from bigdmd.data.time.stamps import Stamps
+from bigdmd.data.time.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading

@@ -11,11 +11,11 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data.edited_stores import adopt_added_columns
 from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.data.layout import Layout
-from bigdmd.data.outside_changes import adopt_added_columns
 from bigdmd.data.parameters import describe_ranges
-from bigdmd.data.timing import Segment, Timing
+from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
 from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join

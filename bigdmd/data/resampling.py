@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import Clock, same_step
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
-from bigdmd.data.timing import Segment
+from bigdmd.data.time.clock import Clock, same_step
+from bigdmd.data.time.timing import Segment
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.interpolation import Mixed, Polynomials, mean_weights
 from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join, pick_rows

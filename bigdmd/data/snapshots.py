@@ -9,11 +9,11 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.alignment import Comparing
 from bigdmd.data.assembly import assemble, line_up, with_gaps_found
-from bigdmd.data.given import trajectories_from
-from bigdmd.data.parameter_patterns import is_pattern
 from bigdmd.data.parameters import give_parameters, texts_in
 from bigdmd.data.record import Record
-from bigdmd.data.snapshot_store import writing_store
+from bigdmd.data.roles.parameter_patterns import is_pattern
+from bigdmd.data.sources.in_memory import trajectories_from
+from bigdmd.data.stores.snapshot_store import writing_store
 from bigdmd.data.trajectory import Roles
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Coordinate, Variable
-from bigdmd.data.spans import Span
-from bigdmd.data.stamps import Stamps
+from bigdmd.data.time.clock import Clock
+from bigdmd.data.time.spans import Span
+from bigdmd.data.time.stamps import Stamps
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.meshes import AnyMesh
 from bigdmd.linalg.matrix import Matrix, join

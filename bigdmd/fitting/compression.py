@@ -9,10 +9,10 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.alignment import matched
-from bigdmd.data.appending import appended, goes_by_stamps
 from bigdmd.data.record import Record
-from bigdmd.data.snapshot_store import ARRAYS
 from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.data.stores.appending import appended, goes_by_stamps
+from bigdmd.data.stores.snapshot_store import ARRAYS
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import drop_filled, filled_apart, wants_filling

@@ -18,8 +18,8 @@ from bigdmd import version
 from bigdmd.data.holes import of_both, rounding_of
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import Resampling, resampled
-from bigdmd.data.snapshot_store import ARRAYS
-from bigdmd.data.timing import Timing
+from bigdmd.data.stores.snapshot_store import ARRAYS
+from bigdmd.data.time.timing import Timing
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting import scaling

@@ -10,13 +10,13 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.alignment import Comparing
-from bigdmd.data.clock import Clock, converted, same_step
 from bigdmd.data.layout import Layout
-from bigdmd.data.matching import incomparable, stamp_at
 from bigdmd.data.resampling import inputs_on_steps, snapped
-from bigdmd.data.signals import signal_from
-from bigdmd.data.stamps import leeway
-from bigdmd.data.timing import Segment, Timing
+from bigdmd.data.roles.signals import signal_from
+from bigdmd.data.signal_times import incomparable, stamp_at
+from bigdmd.data.time.clock import Clock, converted, same_step
+from bigdmd.data.time.stamps import leeway
+from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import Signal, numbered
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.conventions import as_dates

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigdmd.data.record import Record, padded
-from bigdmd.data.timing import Segment
+from bigdmd.data.time.timing import Segment
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Selection, join
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.alignment import matched
-from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling, on_steps_of, step_of
+from bigdmd.data.time.clock import Clock
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import Clock, converted
 from bigdmd.data.layout import Layout
 from bigdmd.data.resampling import NOTABLE, POINTS, Grid, best_polynomials, inputs_on, run_as_record, snapped
-from bigdmd.data.stamps import stamps_from
+from bigdmd.data.time.clock import Clock, converted
+from bigdmd.data.time.stamps import stamps_from
 from bigdmd.errors import BigDMDError, DivergenceError, warn
 from bigdmd.linalg.matrix import Dense
 from bigdmd.model import driving, simulation

@@ -14,8 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.clock import Clock
 from bigdmd.data.layout import Layout
+from bigdmd.data.time.clock import Clock
 from bigdmd.errors import BigDMDError, require
 from bigdmd.formats.netcdf import write_netcdf
 from bigdmd.formats.zarr_arrays import write_zarr

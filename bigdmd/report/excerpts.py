@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.data.record import Record
-from bigdmd.data.timing import Segment
+from bigdmd.data.time.timing import Segment
 from bigdmd.linalg.matrix import Selection
 from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST

@@ -7,9 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.data.clock import Clock
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling
+from bigdmd.data.time.clock import Clock
 from bigdmd.report.canvas import literal
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.opening import open_snapshots
 from bigdmd.data.snapshots import Snapshots
-from bigdmd.data.writer import SnapshotWriter
+from bigdmd.data.stores.writer import SnapshotWriter
 from bigdmd.errors import BigDMDError
 from bigdmd.runtime.folder import PathLike
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from bigdmd import BigDMDWarning, Snapshots, open_snapshots
-from bigdmd.data.stamps import Stamps
+from bigdmd.data.time.stamps import Stamps
 from bigdmd.formats.catalogue import Entry
 
 WEEK = 7 * 86400

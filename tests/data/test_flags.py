@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from bigdmd import BigDMDWarning, fit, open_snapshots
-from bigdmd.data import frames
 from bigdmd.data.flags import with_holes
 from bigdmd.data.snapshots import record_of
+from bigdmd.data.sources import frames
 from tests.reference import equal
 
 Y, X = np.mgrid[:3, :4].reshape(2, -1)

@@ -12,7 +12,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
-from bigdmd.data.parameter_patterns import values_in
+from bigdmd.data.roles.parameter_patterns import values_in
 from bigdmd.data.snapshots import record_of
 from tests.formats.foam_cases import write_case
 from tests.waves import waves

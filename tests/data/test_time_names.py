@@ -9,8 +9,8 @@ import pytest
 import scipy.io
 import xarray as xr
 
-from bigdmd.data.given import runs_in_memory
-from bigdmd.data.tables import runs_in
+from bigdmd.data.roles.tables import runs_in
+from bigdmd.data.sources.in_memory import runs_in_memory
 from bigdmd.data.trajectory import Roles
 from bigdmd.formats.catalogue import Reading
 from bigdmd.formats.detection import read_catalogue

@@ -7,7 +7,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from bigdmd import BigDMDError
-from bigdmd.data import file_series, frames
+from bigdmd.data.sources import frames
 from bigdmd.data.trajectory import Roles
 from bigdmd.formats.catalogue import Reading
 from bigdmd.runtime.job import Job
@@ -40,11 +40,11 @@ def write_timeless_table(path, time):
 def opened(monkeypatch):
     """Gives the run of some files, and how many of them were parsed to open it."""
     monkeypatch.setattr(frames, "_KEPT_BYTES", 0)
-    parsed, read = [], file_series.read_catalogue
-    monkeypatch.setattr(file_series, "read_catalogue", lambda path, how: parsed.append(path) or read(path, how))
+    parsed, read = [], files.read_catalogue
+    monkeypatch.setattr(files, "read_catalogue", lambda path, how: parsed.append(path) or read(path, how))
 
     def open_files(paths):
-        (run,), _ = file_series.runs_in_files(list(map(str, paths)), Roles(), Reading(), Job(None, local=True))
+        (run,), _ = files.runs_in_files(list(map(str, paths)), Roles(), Reading(), Job(None, local=True))
         return run, len(parsed)
 
     return open_files

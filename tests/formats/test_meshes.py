@@ -18,8 +18,8 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
-from bigdmd.data import frames
 from bigdmd.data.snapshots import record_of
+from bigdmd.data.sources import frames
 from bigdmd.data.volumes import volumes
 from bigdmd.report.sections import Section
 from tests.formats.foam_cases import VOLUMES, write_case

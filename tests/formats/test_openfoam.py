@@ -7,8 +7,8 @@ from vtkmodules.vtkIOGeometry import vtkOpenFOAMReader
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
-from bigdmd.data import frames
 from bigdmd.data.snapshots import record_of
+from bigdmd.data.sources import frames
 from bigdmd.data.volumes import volumes
 from bigdmd.formats.foam_lists import FoamFile
 from bigdmd.linalg import parsing

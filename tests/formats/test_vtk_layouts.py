@@ -21,8 +21,8 @@ from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
-from bigdmd.data import frames
 from bigdmd.data.snapshots import record_of
+from bigdmd.data.sources import frames
 from bigdmd.data.volumes import volumes
 from bigdmd.formats import ensight_cases
 from bigdmd.formats.catalogue import Reading, on_mesh

@@ -8,7 +8,7 @@ from moto.server import ThreadedMotoServer
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots
-from bigdmd.data import frames
+from bigdmd.data.sources import frames
 from bigdmd.formats.foam_lists import FoamFile
 from bigdmd.linalg import running, strategies
 from bigdmd.runtime import cluster

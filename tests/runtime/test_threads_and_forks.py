@@ -76,7 +76,7 @@ FORKING = """
 import multiprocessing, shutil, sys, warnings
 import dask.array as da, distributed, numpy as np, xarray as xr
 import bigdmd
-from bigdmd.data import frames
+from bigdmd.data.sources import frames
 from bigdmd.linalg import parsing
 from scripts.measure.network import web_server
 from scripts.measure.synthetic import Oscillations

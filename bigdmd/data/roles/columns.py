@@ -1,0 +1,274 @@
+"""A table's columns: their names, their values, and which of them is the time."""
+
+from __future__ import annotations
+
+import copy
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.roles import selectors
+from bigdmd.data.roles.labels import could_be_time, is_clearly_time, matrix_of
+from bigdmd.data.time.stamps import Stamps, in_settled_order
+from bigdmd.data.trajectory import Signal
+from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
+from bigdmd.formats.catalogue import Catalogue, Entry
+from bigdmd.formats.column_values import from_microseconds
+from bigdmd.formats.in_memory import says_something
+from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
+from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
+
+
+class Table:
+    """`matrix` has a row for each column. `notes` has what was assumed, and `spent` the columns that have a role."""
+
+    def __init__(self, catalogue: Catalogue) -> None:
+        assert catalogue.columns is not None
+        self.path, self.columns = catalogue.path, catalogue.columns
+        self.matrix: Matrix = matrix_of(catalogue.entries["table"], 0, catalogue.path)
+        self.has_header = any(column.name for column in self.columns if not column.is_index)
+        self.is_from_a_file = catalogue.parsed
+        self.zero_is_invalid = bool(catalogue.entries["table"].attrs.get("zero_is_invalid"))
+        self.time_is_a_count = False
+        self.rows: np.ndarray | slice = slice(None)
+        self.notes: list[str] = []
+        self.spent: set[int] = set()
+        self.names: list[str] = []
+        seen: set[str] = set()
+        for index, column in enumerate(self.columns):
+            name = column.name or f"column{index}"
+            self.names.append(f"{name}_{index}" if name in seen else name)
+            seen.add(name)
+
+    def __len__(self) -> int:
+        return self.matrix.shape[1]
+
+    @property
+    def free(self) -> list[int]:
+        return [index for index in range(len(self.columns)) if index not in self.spent]
+
+    def part(self, rows: np.ndarray) -> Table:
+        """Of these rows, which rise."""
+        part, breaks = copy.copy(self), 1 + np.flatnonzero(np.diff(rows) > 1)
+        spans = [
+            slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1)
+            for each in spans_between([0, *breaks, len(rows)])
+        ]
+        part.matrix = Selection(self.matrix, spans)
+        part.rows = rows if isinstance(self.rows, slice) else self.rows[rows]
+        part.spent = set(self.spent)
+        part.notes = list(self.notes)
+        return part
+
+    def select(self, given: Any, role: str) -> list[int]:
+        picked = []
+        for selector in [] if given is None else selectors.parse(given, self.names):
+            if found := selectors.matching(selector.text, self.names) or self._components(selector.name):
+                picked += [self.names.index(name) for name in found]
+            elif selector.name is None:
+                picked += selector.pick(len(self.names), "columns")
+            else:
+                have = (
+                    abridge(self.names, 24)
+                    if self.has_header
+                    else f"no header, so number them 0 to {len(self.names) - 1}"
+                )
+                raise BigDMDError(f"{self.path} has no column {selector.text!r}. It has {have}.")
+        for index in picked:
+            if role in ("states", "inputs", "outputs") and (column := self.columns[index]).kind != "number":
+                raise BigDMDError(
+                    f"The column {self.names[index]!r} holds {column.kind}s such as {column.example!r}, not numbers."
+                )
+        self.spent.update(picked)
+        return picked
+
+    def _components(self, name: str | None) -> list[str]:
+        """The columns that a column of vectors has become."""
+        return [each for each in self.names if name and re.fullmatch(rf"{re.escape(name)}_\d+", each)]
+
+    def values(self, index: int) -> np.ndarray:
+        """One column as numbers, dates, durations or text."""
+        column = self.columns[index]
+        if column.values is not None:
+            return column.values[self.rows]
+        values = self.matrix[index : index + 1, :].load()[0].real
+        if column.kind == "text":
+            labels = np.array([*column.labels, column.example], str)
+            return np.asarray(labels[np.nan_to_num(values, nan=-1).astype(int)])
+        return values if column.kind == "number" else from_microseconds(values, column.kind, column.origin)
+
+    def stamps(self, index: int) -> Stamps:
+        """A column of days and one of times of day beside it make one time, whichever of them is asked for."""
+        pairs = [pair for pair in self._days_and_clocks() if index in pair]
+        index, clock = pairs[0] if pairs else (index, None)
+        column, values = self.columns[index], self.values(index)
+        self.spent.add(index)
+        if clock is not None:
+            values = self.as_stamps(index).values + self._times_of_day(clock)
+            self.spent.add(clock)
+        if column.orders:
+            return in_settled_order(values, column.orders, column.name or "time", column.example)
+        return Stamps.of(Entry(values), column.name or "time")
+
+    def _days_and_clocks(self) -> list[tuple[int, int]]:
+        """The columns of days that have one of times of day beside them, each with that one."""
+        clocks = [index for index, column in enumerate(self.columns) if column.kind in ("duration", "text")]
+        return [
+            (days, clock)
+            for clock in clocks
+            for days in (clock - 1, clock + 1)
+            if 0 <= days < len(self.columns) and self._is_clock_of(clock, days)
+        ]
+
+    def _is_clock_of(self, clock: int, days: int) -> bool:
+        """A duration beside dates that all differ could be a measurement, so its name must say that it is not."""
+        column, dated = self.columns[clock], self.columns[days]
+        if column.kind == "text" and cells.time_of_day(column.example) is None:
+            return False
+        if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(self.names[days])):
+            return False
+        dates = self.as_stamps(days).values
+        if dates.dtype.kind != "M" or np.any((dates != dates.astype("datetime64[D]")) & ~np.isnat(dates)):
+            return False
+        follows_bare_days = clock > days and column.kind == "duration" and ":" not in dated.example
+        return follows_bare_days or hints_at_time(self.names[clock]) or bool(np.any(dates[1:] == dates[:-1]))
+
+    def _times_of_day(self, index: int) -> np.ndarray:
+        values = self.values(index)
+        if self.columns[index].kind == "duration":
+            return values
+        texts, places = np.unique(values.astype(str), return_inverse=True)
+        return from_microseconds(np.array(list(map(cells.time_of_day, texts)), float)[places], "duration")
+
+    def counts_rows(self, index: int) -> bool:
+        if self.columns[index].kind != "number" or len(self) < 3:
+            return False
+        values = self.values(index)
+        return bool(np.all(values == np.round(values)) and Stamps(values, "").rises_steadily)
+
+    def find_time(self, *, guess: bool = True) -> Stamps | None:
+        """By its name or its dates; or, with `guess`, as a first column that rises evenly."""
+        clocks = {clock for _, clock in self._days_and_clocks()}
+        free = [index for index in self.free if index not in clocks]
+        hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
+        hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
+        clear = [index for index in hinted if self.is_time(index, strict=not guess, uneven=False)]
+        indices = [index for index in free if self.columns[index].is_index and self.values(index).dtype.kind == "f"]
+        for found in (
+            [index for index in clear if is_time_name(self.names[index])],
+            [index for index in free if self.columns[index].kind in ("date", "duration")],
+            [index for index in hinted if is_time_name(self.names[index])],
+            clear,
+            [index for index in indices if self.as_stamps(index).rises_steadily],
+            hinted,
+            [index for index in indices if self.as_stamps(index).rises],
+        ):
+            if len(found) > 1:
+                choices = " or ".join(repr(self.names[index]) for index in found)
+                raise BigDMDError(f"The time could be the column {choices}. To say which, {self.naming_the_time}.")
+            if found:
+                return self._found_time(found[0])
+        return self._first_column_as_time() if guess else None
+
+    def _found_time(self, index: int) -> Stamps:
+        """With a note, if it could be something else."""
+        stamps, column = self.stamps(index), self.columns[index]
+        if not column.is_index:
+            return stamps.recognised()
+        if column.kind == "number" and not hints_at_time(column.name or "") and not stamps.rises_steadily:
+            self.notes.append("The index rises in uneven steps, and is read as the time. If it is not, drop it.")
+        return stamps
+
+    def as_stamps(self, index: int) -> Stamps:
+        """A column on trial as the time, which gives it no role."""
+        return Stamps.of(Entry(self.values(index)), self.names[index])
+
+    def is_time(self, index: int, *, strict: bool = False, uneven: bool = True) -> bool:
+        """Of a column that is named like one. The rows of a long table repeat their times."""
+        values, name = self.values(index), self.names[index]
+        if self.columns[index].is_index or self.columns[index].kind in ("date", "duration"):
+            return True
+        if is_time_name(name) and name != "T" and not strict:
+            return True
+        in_order = values
+        if values.dtype.kind in "iuf" and name != "T":
+            distinct, firsts = np.unique(values, return_index=True)
+            if len(distinct) <= len(values) / 2 and (len(distinct) > 1 or is_time_name(name)):
+                values, in_order = distinct, values[np.sort(firsts)]
+        return is_clearly_time(name, Entry(values), strict=True) or (
+            uneven and could_be_time(name, Entry(in_order), strict=True)
+        )
+
+    @property
+    def naming_the_time(self) -> str:
+        if self.is_from_a_file:
+            return "name it with time= (--time)"
+        return "make it the index, and give that name as time_axis"
+
+    def _first_column_as_time(self) -> Stamps | None:
+        def rises(index: int) -> bool:
+            is_free = index in self.free and index + 1 < len(self.columns) and self.columns[index].kind == "number"
+            return is_free and len(self) >= 4 and self.as_stamps(index).rises_steadily
+
+        if not rises(0):
+            return None
+        if (
+            self.counts_rows(0)
+            and rises(1)
+            and not self.counts_rows(1)
+            and (not self.has_header or is_counter_name(self.names[0]))
+        ):
+            self.spent.add(0)
+            self.notes.append(
+                "The first column counts the rows and the second rises in even steps, so that is read as the time. "
+                "If it is not, name the time with time= (--time)."
+            )
+            return self.stamps(1)
+        self.notes.append(
+            "The first column rises in even steps, so it is read as the time. If it is a state, name the states with "
+            "states= (--states). If it places the points of one snapshot, say each='snapshot' (--each)."
+        )
+        self.time_is_a_count = self.counts_rows(0)
+        return self.stamps(0)
+
+    def rest(self) -> list[int]:
+        """The free columns of numbers. One that has no name in a header, or that counts the rows, is an index."""
+        free = self.free
+        named = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
+        rest = [i for i in named if not self.columns[i].is_index]
+        counters = [i for i in rest if is_counter_name(self.names[i]) and self.counts_rows(i)]
+        if counters and len(counters) < len(rest):
+            rest = [index for index in rest if index not in counters]
+            self.notes.append(
+                f"Left out, for counting the rows: {abridge(self.names[index] for index in counters)}. "
+                "To keep it, name the states with states= (--states)."
+            )
+        if left_out := [self.names[i] for i in sorted(set(free) - set(named)) if not self.columns[i].is_index]:
+            self.notes.append(f"Left out, for holding no numbers or having no name: {abridge(left_out)}.")
+        return rest
+
+    def signal(self, picked: Sequence[int], stamps: Stamps | None = None) -> Signal | None:
+        names = [self.names[index] for index in picked]
+        return Signal(pick_rows(self.matrix, picked), names, stamps) if picked else None
+
+    def all_signals(self, *, guess_time: bool) -> Signal | None:
+        stamps = self.find_time(guess=guess_time) if len(self.columns) > 1 else None
+        return self.signal(self.rest(), stamps)
+
+
+def rows_are_times(frame: Any) -> bool:
+    """Whether the labels of a DataFrame say so: by times in its index or a column, or by columns named as variables."""
+    index, columns = frame.axes
+
+    def is_timely(labels: Any) -> bool:
+        dated = labels.dtype.kind in "Mm" or (len(labels) > 0 and hasattr(labels[0], "year"))
+        return dated or any(hints_at_time(str(name)) for name in labels.names if name is not None)
+
+    if is_timely(index) or is_timely(columns):
+        return is_timely(index)
+    if not all(isinstance(label, str) for label in columns) or (says_something(index) and index.dtype.kind != "f"):
+        return any(is_time_name(str(label)) and label != "T" for label in columns)
+    return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1

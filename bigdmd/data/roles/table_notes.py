@@ -1,0 +1,67 @@
+"""Warnings about the columns of a table that may not be what they are read as."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bigdmd.data.roles.columns import Table
+from bigdmd.data.time.stamps import Stamps
+from bigdmd.data.trajectory import Trajectory
+from bigdmd.linalg.matrix import spans_between
+from bigdmd.names import abridge, could_be_temperature, hints_at_time
+
+_VALUES_AT_ONCE = 2**17
+
+
+def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -> None:
+    """Name the columns that rise and could be the time, but are read as states."""
+    has_no_time = time is None or table.time_is_a_count
+    suspects = [index for index in states if hints_at_time(table.columns[index].name or "")]
+    if not has_no_time:
+        suspects = [index for index in suspects if not could_be_temperature(table.names[index])]
+    elif table.is_from_a_file and len(states) > 1:
+        suspects = sorted({states[0], *suspects})
+    rising = [table.names[index] for index in suspects if len(table) > 3 and table.as_stamps(index).rises]
+    if rising:
+        table.notes.append(
+            f"Read as a state, though it rises as a time would: {abridge(rising)}. "
+            f"If it is the time, {table.naming_the_time}."
+        )
+
+
+def note_time_of_frame(table: Table, states: Sequence[int]) -> None:
+    """Of a frame without a time, name a state such as `flow-time` that has one value. A field could start so too."""
+    for index in states:
+        name = table.names[index]
+        if hints_at_time(name) and not could_be_temperature(name) and np.ptp(table.values(index)) == 0:
+            table.notes.append(
+                f"Read as a state, though it is the same at all points: {name}. "
+                f"If it is the time, {table.naming_the_time}."
+            )
+
+
+def note_unused_index(table: Table, run: Trajectory) -> None:
+    """Of a run without times, say so if its index does more than count the rows. dt settles one that is even."""
+    for index, column in enumerate(table.columns):
+        if column.is_index and column.kind == "number" and table.as_stamps(index).rises:
+            steps = np.diff(table.values(index))
+            note = (
+                "The index skips numbers, but the rows are taken to be one step apart. If the index is the time, "
+                "call it 'time'."
+            )
+            if np.any(steps != steps[0]):
+                run.notes.append(note)
+            elif steps[0] != 1:
+                run.time_note = note
+
+
+def note_empty(table: Table, picked: Sequence[int]) -> None:
+    """Say which of these columns have no value in any row, since they are masked."""
+    empty, step = np.array(picked), max(1, _VALUES_AT_ONCE // len(table.columns))
+    for rows in spans_between(sorted({0, *range(1, len(table), step), len(table)})):
+        empty = empty[np.isnan(table.matrix[:, rows].load()[empty]).all(axis=1)]
+        if not len(empty):
+            return
+    table.notes.append(f"Masked, for having no value in any row: {abridge(table.names[index] for index in empty)}.")

@@ -1,0 +1,1 @@
+"""Writing snapshot stores, and adding to them."""

@@ -1,0 +1,151 @@
+"""Streaming snapshots from a solver into a store."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from bigdmd import checks
+from bigdmd.data.assembly import line_up, with_gaps_found
+from bigdmd.data.parameters import give_parameters
+from bigdmd.data.sources.in_memory import give_times, trajectories_from
+from bigdmd.data.stores.snapshot_store import Store, writing_store
+from bigdmd.data.trajectory import Roles, Trajectory
+from bigdmd.errors import BigDMDError
+from bigdmd.formats.in_memory import is_pandas, is_xarray, says_something
+from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.runtime.folder import Folder, PathLike
+from bigdmd.runtime.job import Job
+from bigdmd.runtime.memory import Size
+
+
+class SnapshotWriter:
+    """Writes a store block by block, holding one column of chunks at a time. Use it in a `with` block.
+
+    The store appears, or with `append` grows, when that block ends without an error. With `continues`,
+    the first block goes on from the last stored snapshot; otherwise it starts a new trajectory. With `holes`,
+    missing values are kept as NaN, for `fill` to fill.
+    """
+
+    def __init__(
+        self,
+        path: PathLike,
+        dt: float | None = None,
+        *,
+        overwrite: bool = False,
+        append: bool = False,
+        continues: bool = False,
+        holes: bool = False,
+        memory: Size | None = None,
+        storage_options: dict[str, Any] | None = None,
+    ) -> None:
+        self._dt = None if dt is None else checks.positive("dt", dt)
+        self._opening = writing_store(
+            Folder(path, storage_options), Job(memory, local=True), overwrite=overwrite, append=append, holes=holes
+        )
+        self._continues = continues
+        self._exits = contextlib.ExitStack()
+        self._store: Store | None = None
+        self._buffers: dict[str, _Buffer] = {}
+        self._broken = False
+
+    def __enter__(self) -> SnapshotWriter:
+        self._store = self._exits.enter_context(self._opening)
+        self._exits.push(self._drain)
+        return self
+
+    def __exit__(self, *outcome: Any) -> None:
+        self._store = None
+        self._exits.__exit__(*outcome)
+
+    def _drain(self, kind: Any, *_: Any) -> None:
+        if kind is None:
+            if self._broken:
+                raise BigDMDError("An earlier block was only partly written, so the store is left as it was.")
+            for buffer in self._buffers.values():
+                buffer.flush()
+
+    def append(
+        self, states: Any, inputs: Any = None, outputs: Any = None, *, times: Any = None, parameters: Any = None
+    ) -> None:
+        """Add a block of snapshots, time last, with the input and output at each. 1-D `states` are one snapshot.
+
+        The last block of a trajectory may lack the input and output at its last snapshot. `times` has the stamp of each
+        snapshot, for a solver whose steps vary. `parameters`, by name, are those of the trajectory, and come
+        with its first block.
+        """
+        if self._store is None:
+            raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
+        store = self._store
+        run = _block_of(states, inputs, outputs)
+        give_times([run], times)
+        if parameters is None and self._continues and store.layout and store.timing:
+            parameters = dict(zip(store.layout.parameter_names, store.timing.segments[-1].parameters, strict=True))
+        give_parameters([run], parameters)
+        record = with_gaps_found(
+            line_up([run], self._dt, is_part=times is not None), run.blocks if run.maskable else []
+        )
+        before = store.timing.segments[-1].columns if self._continues and store.timing else 0
+        block = store.start(record, continues=self._continues, streaming=True)
+        self._continues = self._broken = True
+        try:
+            for name in store.arrays:
+                if name not in self._buffers:
+                    self._buffers[name] = _Buffer(store, name)
+                self._buffers[name].add(getattr(block, name))
+        except BigDMDError as error:
+            raise BigDMDError(f"In the block that starts at snapshot {before}: {error}") from error
+        self._broken = False
+
+    def new_trajectory(self) -> None:
+        """The next block starts a trajectory of its own."""
+        self._continues = False
+
+
+def _block_of(states: Any, inputs: Any, outputs: Any) -> Trajectory:
+    if isinstance(states, Mapping) or np.ndim(states) != 1:
+        (run,) = trajectories_from(states, inputs, outputs, Roles())
+        run.guess = None  # a block may well have few snapshots
+        return run
+    inputs, outputs = (None if each is None else _one_column(each) for each in (inputs, outputs))
+    if not is_xarray(states) and not is_pandas(states):
+        states = np.asarray(in_memory(states))
+    return trajectories_from([states], inputs, outputs, Roles(each="snapshot"))[0]
+
+
+def _one_column(signal: Any) -> Any:
+    if isinstance(signal, Mapping) or (is_pandas(signal) and says_something(signal.index)):
+        return {name: _one_column(value) for name, value in signal.items()}
+    return np.reshape(np.asarray(in_memory(signal)), (-1, 1))
+
+
+class _Buffer:
+    """Collects columns up to the next chunk boundary, so that each chunk is written once."""
+
+    def __init__(self, store: Store, name: str) -> None:
+        self.store, self.name, self.count = store, name, 0
+        array, job = store.arrays[name], store.draft.job
+        size = array.shape[0] * array.dtype.itemsize
+        width = max(1, min(array.chunks[1], job.room // (2 * size)))
+        job.require(width * size + array.overhead, "Holding one snapshot")
+        job.room -= width * size
+        self.columns = np.empty((array.shape[0], width), array.dtype, order="F")
+
+    def add(self, matrix: Matrix) -> None:
+        done = 0
+        while done < matrix.shape[1]:
+            array = self.store.arrays[self.name]
+            wanted = min(self.columns.shape[1], array.chunks[1] - array.shape[1] % array.chunks[1])
+            taken = min(wanted - self.count, matrix.shape[1] - done)
+            self.columns[:, self.count : self.count + taken] = matrix[:, done : done + taken].load()
+            self.count, done = self.count + taken, done + taken
+            if self.count == wanted:
+                self.flush()
+
+    def flush(self) -> None:
+        self.store.extend(self.name, Dense(self.columns[:, : self.count]))
+        self.count = 0

@@ -1,0 +1,1 @@
+"""Stamps, clocks and spans: when each snapshot was taken."""

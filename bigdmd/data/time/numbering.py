@@ -1,0 +1,100 @@
+"""The numbers in the names of a series of files, folders or datasets: their order, and perhaps their times."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdmd.data.time.stamps import Stamps
+
+_DATE = re.compile(
+    r"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[T_ .-]?(\d\d)(?:[:_-]?(\d\d)(?:[:_-]?(\d\d))?)?)?(?!\d)"
+)
+_MONTH = re.compile(r"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)(?!\d)")
+# A number with a point; each run of digits apart; a number with _ or p for its point.
+_SPELLINGS = (r"(-?)(\d+(?:\.\d+)?(?:[eE][+-]\d+)?)", r"()(\d+)", r"(-?)(\d+(?:[_p]\d+)?(?:[eE][+-]\d+)?)")
+_AFTER_TIME = re.compile(r"(?:^|[^a-z])(t|time)[=_ /-]*$", re.IGNORECASE)
+_AFTER_STEP = re.compile(r"(step|frame|snap(shot)?|iter(ation)?|dump|cycle)s?[=_ /#-]*$", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """One distinct value for each name, with the text `before` it in the first. `counts` if they are plain integers."""
+
+    values: np.ndarray
+    before: str
+    counts: bool
+    padded: bool = False
+
+    @property
+    def order(self) -> list[int]:
+        return list(np.argsort(self.values).tolist())
+
+    @property
+    def is_even(self) -> bool:
+        return Stamps(np.sort(self.values), "").is_even
+
+    @property
+    def says_time(self) -> bool:
+        """Dates, `t0.5` or a bare `0.5`. Not `t0005`, which counts."""
+        named = _AFTER_TIME.search(self.before) is not None and not self.padded
+        return self.values.dtype.kind == "M" or named or (not self.counts and self.before[-1:] in ("", "/"))
+
+    @property
+    def says_decimal_times(self) -> bool:
+        """Whole numbers and dates may as well name runs."""
+        return self.says_time and not self.counts and self.values.dtype.kind == "f"
+
+    @property
+    def says_steps(self) -> bool:
+        """That each name is that of one snapshot, and not of a run."""
+        return self.says_time or _AFTER_STEP.search(self.before) is not None
+
+    @property
+    def gives_times(self) -> bool:
+        return self.says_time or not self.counts
+
+
+def numbering_of(names: Sequence[str]) -> Numbering | None:
+    """The reading of the names that gives even steps, or else the first that tells them apart."""
+    if len(names) < 2:
+        return None
+    readings = [*_dates_in(names), *(each for spelling in _SPELLINGS for each in _numbers_in(names, spelling))]
+    return next((reading for reading in readings if reading.is_even), readings[0] if readings else None)
+
+
+def _varying(matches: list[list[re.Match[str]]]) -> list[tuple[re.Match[str], ...]]:
+    """Of the matches in each name, the places at which the names differ."""
+    if len(set(map(len, matches))) > 1:
+        return []
+    return [column for column in zip(*matches, strict=True) if len({match[0] for match in column}) > 1]
+
+
+def _dates_in(names: Sequence[str]) -> Iterator[Numbering]:
+    for pattern in (_DATE, _MONTH):
+        for column in _varying([list(pattern.finditer(name)) for name in names])[:1]:
+            parts = [(*match.groups("00"), "01", "00", "00", "00")[:6] for match in column]
+            try:
+                dates = np.array(["{}-{}-{}T{}:{}:{}".format(*each) for each in parts], "datetime64[s]")
+            except ValueError:
+                continue
+            if len(np.unique(dates)) == len(dates):
+                yield Numbering(dates, "", counts=False)
+
+
+def _numbers_in(names: Sequence[str], spelling: str) -> Iterator[Numbering]:
+    columns = _varying([list(re.finditer(spelling, name)) for name in names])
+    found = []
+    for column in columns:
+        before = names[0][: column[0].start()]
+        # A dash in every name is a separator, unless it stands where only a sign can.
+        signed = not all(match[1] for match in column) or before[-1:] in ("", "/", "=", "_")
+        texts = [re.sub("[_p]", ".", match[0] if signed else match[2]) for match in column]
+        values = np.array(list(map(float, texts)))
+        if len(np.unique(values)) == len(values):
+            padded = any(re.match(r"0\d", text) for text in texts)
+            found.append(Numbering(values, before, all(text.isdigit() for text in texts), padded))
+    yield from [each for each in found if each.says_time] or (found[:1] if len(found) == len(columns) else [])

@@ -1,0 +1,235 @@
+"""Time stamps as their source gives them, before they become a clock."""
+
+from __future__ import annotations
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from bigdmd.data.time.clock import SECONDS, Clock, clock_from_stamps, numbers_of
+from bigdmd.data.time.digit_dates import dates_from_digits
+from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.column_values import from_microseconds
+from bigdmd.formats.conventions import as_dates
+from bigdmd.linalg.arrays import in_memory
+from bigdmd.names import could_be_temperature, is_date_name, is_time_name
+
+_UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """Numbers, durations or dates. `origins` says where each is from, and `note` what was guessed to read them."""
+
+    values: np.ndarray
+    name: str
+    attrs: dict[str, Any] = field(default_factory=dict)
+    origins: Sequence[str] = ()
+    note: str = ""
+
+    @classmethod
+    def of(cls, entry: Entry, name: str) -> Stamps:
+        values = entry.values().ravel()
+        if values.dtype.kind in "SU" or (values.dtype.kind == "O" and values.size and isinstance(values[0], str)):
+            return _with_digits_as_dates(_from_text(values.astype(str), name))
+        return _with_digits_as_dates(cls(values, name, entry.attrs))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, span: slice) -> Stamps:
+        return dataclasses.replace(self, values=self.values[span], origins=self.origins[span])
+
+    def clock(self, dt: float | None = None) -> Clock:
+        return clock_from_stamps(self.values, self.name, self.attrs, dt, self.origins)
+
+    def numbers(self) -> np.ndarray:
+        """As times on their own clock."""
+        return numbers_of(self.values, self.attrs)
+
+    @property
+    def is_even(self) -> bool:
+        try:
+            return self.clock().known
+        except BigDMDError:
+            return False
+
+    @property
+    def rises_steadily(self) -> bool:
+        """Evenly, but for a few gaps, which the clock then reports."""
+        if len(self) < 2 or (offsets := self.after(self)) is None:
+            return False
+        steps = np.diff(offsets)
+        usual = np.median(steps)
+        return self.is_even or bool(usual > 0 and np.mean(np.abs(steps / usual - 1) < 0.01) > 0.8)
+
+    @property
+    def rises(self) -> bool:
+        """In steps of any size. Rounding may repeat a stamp, and a restart may set a few back."""
+        if len(self) < 2 or (offsets := self.after(self)) is None:
+            return False
+        steps = np.diff(offsets)
+        return bool(np.mean(steps > 0) > (0.5 if np.all(steps >= 0) else 0.8)) or self.rises_steadily
+
+    def recognised(self) -> Stamps:
+        """The same, with a note if they were found by a name and values that a state could have too."""
+        if self.note or self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
+            return self
+        if len(self) < 2 or (is_time_name(self.name) and self.name != "T"):
+            return self
+        if self.rises_steadily and not could_be_temperature(self.name):
+            return self
+        note = (
+            f"{self.name!r} is named like a time and rises, so it is read as the time. If it is a state, rename it, "
+            "or name another time with time= (--time)."
+        )
+        return dataclasses.replace(self, note=note)
+
+    def after(self, other: Stamps) -> np.ndarray | None:
+        """How long after the other's first each of these is, in the other's unit. None if they do not compare."""
+        own, origin = as_dates(self.values, self.attrs), as_dates(other.values[:1], other.attrs)
+        kinds = {"n" if each.dtype.kind in "iufc" else each.dtype.kind for each in (own, origin)}
+        if kinds <= {"n", "m"}:
+            return _numbers_after(self, other)
+        try:
+            if kinds == {"M"}:
+                return np.asarray((own - origin[0]) / np.timedelta64(1, "s"))
+            return np.array([(each - origin[0]).total_seconds() for each in own]) if kinds == {"O"} else None
+        except (TypeError, ValueError, AttributeError):  # other calendars, or no dates at all
+            return None
+
+    def first_difference(self, other: Stamps) -> int | None:
+        """The first place at which they are at different times; None if there is none, or they do not compare."""
+        count = min(len(self), len(other))
+        own, others = self[:count].after(self), other[:count].after(self)
+        if own is None or others is None:
+            return None
+        apart = np.abs(own - others) > leeway(own)
+        return int(apart.argmax()) if apart.any() else None
+
+    def one_longer(self) -> Stamps:
+        return dataclasses.replace(self, values=np.append(self.values, self.values[-1] + np.diff(self.values[-2:])))
+
+
+def note_on_unused_time(name: str) -> str:
+    """For a vector that rises, in data for which no time was found."""
+    return (
+        f"{name!r} rises, but in uneven steps, so it is not read as the time. If it is the time, name it with "
+        "time= (--time), or call it 'time'."
+    )
+
+
+def usual_step(offsets: np.ndarray) -> float | None:
+    steps = np.diff(offsets)
+    return float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
+
+
+def leeway(offsets: np.ndarray) -> float:
+    """How far apart two stamps of one time may be: more than their rounding, and less than half a step."""
+    return 0.3 * (usual_step(offsets) or 1e-6)
+
+
+def _seconds_in_unit(stamps: Stamps) -> float | None:
+    unit = str(stamps.attrs.get("units", "")).lower()
+    return 1.0 if stamps.values.dtype.kind == "m" else SECONDS.get(_UNITS.get(unit, unit))
+
+
+def _numbers_after(stamps: Stamps, other: Stamps) -> np.ndarray | None:
+    own, origin = (
+        values / np.timedelta64(1, "s") if values.dtype.kind == "m" else values.real.astype(float)
+        for values in (stamps.values, other.values[:1])
+    )
+    own_unit, other_unit = _seconds_in_unit(stamps), _seconds_in_unit(other)
+    if own_unit and other_unit:
+        return np.asarray(own * (own_unit / other_unit) - origin[0])
+    return None if "m" in (stamps.values.dtype.kind, other.values.dtype.kind) else np.asarray(own - origin[0])
+
+
+def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
+    """Numbers that count from different dates become dates."""
+    first = parts[0]
+    alike = all(part.attrs.get("units") == first.attrs.get("units") for part in parts)
+    values = np.concatenate([part.values if alike else as_dates(part.values, part.attrs) for part in parts])
+    places = [
+        place for part, origin in zip(parts, origins, strict=True) for place in part.origins or [origin] * len(part)
+    ]
+    return dataclasses.replace(first, values=values, origins=places if all(places) else ())
+
+
+def _with_digits_as_dates(stamps: Stamps) -> Stamps:
+    """Numbers such as 19580329 are dates if all of them are valid ones, and no unit says otherwise.
+
+    Unless the name says "date", there must be several, and a count such as 200001, 200002, … stays a count.
+    """
+    values, units, is_named = stamps.values, str(stamps.attrs.get("units", "")), is_date_name(stamps.name)
+    if values.dtype.kind not in "iuf" or (units and "%Y" not in units and "yyyy" not in units.lower()):
+        return stamps
+    if not is_named and len(values) < 3:
+        return stamps
+    is_even = len(np.unique(np.diff(values[:1000]))) < 2
+    dates = dates_from_digits(values, shortest=8 if is_even and not is_named else 6)
+    if dates is not None:
+        note = (
+            f"Numbers such as {values[0]:.0f} in {stamps.name!r} are read as dates, here {dates[0].astype('M8[s]')}. "
+            "If they are not, set the step with dt (--dt)."
+        )
+        return Stamps(dates, stamps.name, note="" if is_named and values[0] > 1e7 else note)
+    if is_named and not is_even and np.all(values == np.round(values)):
+        note = (
+            f"{stamps.name!r} is read as plain numbers, since not all are valid dates such as 20240131. If they are "
+            "dates, the steps are wrong: write them in that way."
+        )
+        return dataclasses.replace(stamps, note=note)
+    return stamps
+
+
+def _from_text(texts: np.ndarray, name: str) -> Stamps:
+    """Text that is neither dates nor numbers stays, for the clock to refuse."""
+    for parse, kind in ((cells.date, "date"), (cells.duration, "duration"), (cells.number, "number")):
+        if parse(texts[0]) is not None and None not in (parsed := list(map(parse, texts))):
+            return Stamps(np.array(parsed) if kind == "number" else from_microseconds(np.array(parsed), kind), name)
+    readings = list(map(cells.date_by_order, texts))
+    orders = tuple(order for order in ("day", "month") if all(order in reading for reading in readings))
+    if not orders:
+        return Stamps(texts, name)
+    dates = np.array([reading.get("day", reading.get("month")) for reading in readings])
+    return in_settled_order(from_microseconds(dates, "date"), orders, name, str(texts[0]))
+
+
+def in_settled_order(dates: np.ndarray, orders: Sequence[str], name: str, example: str) -> Stamps:
+    """Of dates that were read day first wherever that is possible, the one of the `orders` that rises most evenly."""
+    swapped = _day_and_month_swapped(dates)
+    readings = {"day": Stamps(dates, name), "month": Stamps(swapped, name)}
+    possible = [readings[order] for order in orders]
+    even = [stamps for stamps in possible if stamps.is_even] or [each for each in possible if each.rises_steadily]
+    even = even or [stamps for stamps in possible if np.all(np.diff(stamps.values) >= np.timedelta64(0))]
+    if len(possible) == 1 or len(even) == 1 or np.array_equal(dates, swapped):
+        return (even or possible)[0]
+    if len(dates) > 1 and np.array_equal(np.diff(dates), np.diff(swapped)):
+        note = f"In dates such as {example!r} the day is taken to come first. If it does not, start them with the year."
+        return dataclasses.replace(readings["day"], note=note)
+    return Stamps(np.full(len(dates), example), name)
+
+
+def _day_and_month_swapped(dates: np.ndarray) -> np.ndarray:
+    years, months, days = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
+    return np.where(day < 12, swapped, dates)
+
+
+def stamps_from(times: Any, name: str = "time") -> Stamps:
+    """Of numbers, dates or durations that a user gives, in any kind of array or list."""
+    if getattr(getattr(times, "dtype", None), "tz", None) is not None:  # pandas' dates in a time zone
+        times = times.values
+    values = np.atleast_1d(np.asarray(in_memory(times)))
+    if values.dtype.kind == "O" and values.size and type(values.flat[0]).__module__.startswith(("datetime", "pandas")):
+        values = values.astype("datetime64[us]" if hasattr(values.flat[0], "year") else "timedelta64[us]")
+    if not values.size or values.size not in values.shape:
+        raise BigDMDError(f"times must be a vector with a time for each snapshot, but its shape is {values.shape}.")
+    return Stamps.of(Entry(values, attrs=dict(getattr(times, "attrs", {}))), name)
