@@ -17,8 +17,8 @@ from bigdmd.data.time.clock import Clock
 from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
+from bigdmd.linalg.arrays.dask_arrays import DaskField, dense_chunks
 from bigdmd.linalg.blocks import BLOCK_BYTES, read_ahead, split
-from bigdmd.linalg.dask_arrays import DaskField, dense_chunks
 from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
 from bigdmd.runtime import cluster

@@ -13,7 +13,7 @@ import numpy as np
 from bigdmd.data.time.clock import Clock
 from bigdmd.errors import BigDMDError, require, warn
 from bigdmd.formats.meshes import AnyMesh, Mesh, mesh_from
-from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.linalg.blocks import BLOCK_BYTES, block_spans, split
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix
 from bigdmd.names import abridge

@@ -15,7 +15,7 @@ from bigdmd.data.roles.labels import trajectory_of
 from bigdmd.data.trajectory import Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas, name_of
-from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.linalg.finite import Finite
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, join
 

@@ -30,7 +30,7 @@ from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
 from bigdmd.formats.paths import series_in
-from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.linalg.matrix import join
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job

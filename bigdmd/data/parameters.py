@@ -12,7 +12,7 @@ import numpy as np
 from bigdmd.data.trajectory import Trajectory, numbered
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import is_pandas
-from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.names import abridge
 
 

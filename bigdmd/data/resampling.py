@@ -16,9 +16,9 @@ from bigdmd.data.record import Record
 from bigdmd.data.time.clock import Clock, same_step
 from bigdmd.data.time.timing import Segment
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
 from bigdmd.linalg.interpolation import Mixed, Polynomials, mean_weights
 from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join, pick_rows
-from bigdmd.linalg.reductions import column_squares, mean_and_spread
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.runtime.job import Job
 

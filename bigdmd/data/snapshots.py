@@ -17,11 +17,11 @@ from bigdmd.data.stores.snapshot_store import writing_store
 from bigdmd.data.trajectory import Roles
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import to_dask
-from bigdmd.linalg.dask_arrays import dask_fields_in
+from bigdmd.linalg.arrays.conversion import to_dask
+from bigdmd.linalg.arrays.dask_arrays import dask_fields_in
+from bigdmd.linalg.jobs.running import run_job
+from bigdmd.linalg.jobs.sharing import untangled
 from bigdmd.linalg.matrix import join
-from bigdmd.linalg.running import run_job
-from bigdmd.linalg.sharing import untangled
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size

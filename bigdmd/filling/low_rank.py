@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.matrix import adjoint
 
 _MOST_STEPS = 60

@@ -15,12 +15,12 @@ from bigdmd.errors import BigDMDError
 from bigdmd.filling.choosing import ALL_BUT_EXACT, Choice, Sample, choose
 from bigdmd.filling.in_time import Timeline
 from bigdmd.filling.strips import Strips
-from bigdmd.linalg.absent import describe_absent
+from bigdmd.linalg.arrays.absent import describe_absent
 from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.jobs.running import run_job
+from bigdmd.linalg.jobs.sharing import copied_bytes, share
 from bigdmd.linalg.matrix import Matrix, join, spans_between, working_dtype
-from bigdmd.linalg.running import run_job
-from bigdmd.linalg.sharing import copied_bytes, share
 from bigdmd.linalg.stored import lasting, store_along_long_side
 from bigdmd.runtime.job import Job
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from bigdmd.filling.choosing import Choice, Sample
 from bigdmd.filling.in_time import Timeline
-from bigdmd.linalg.absent import noticing_absent_chunks
+from bigdmd.linalg.arrays.absent import noticing_absent_chunks
 from bigdmd.linalg.blocks import BLOCK_BYTES, Part, grain, group, split, split_span
 from bigdmd.linalg.matrix import Filled, Matrix, Spans, join, length, shifted, spans_between, working_dtype
 from bigdmd.linalg.stored import Stored, put_tile

@@ -17,9 +17,9 @@ from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import drop_filled, filled_apart, wants_filling
 from bigdmd.fitting.expansion import CompressionStage, Expansion
-from bigdmd.linalg.leftover import Leftover
+from bigdmd.linalg.factorisation.leftover import Leftover
+from bigdmd.linalg.jobs.running import is_written_here, resources_among, run_job
 from bigdmd.linalg.matrix import Elementwise
-from bigdmd.linalg.running import is_written_here, resources_among, run_job
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size

@@ -17,12 +17,12 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.factor import staging_name
-from bigdmd.linalg.gram import LeftVectors, all_left_vectors
-from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.leftover import PROBES, random_combinations, shares_by_row
+from bigdmd.linalg.factorisation.gram import LeftVectors, all_left_vectors
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.leftover import PROBES, random_combinations, shares_by_row
+from bigdmd.linalg.factorisation.one_read import staging_name
+from bigdmd.linalg.factorisation.reductions import triangle
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
-from bigdmd.linalg.reductions import triangle
 from bigdmd.linalg.stored import lasting, store_along_long_side
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job

@@ -23,16 +23,16 @@ from bigdmd.data.time.timing import Timing
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting import scaling
-from bigdmd.linalg.factor import Factorization, doubt_about
-from bigdmd.linalg.gram import LeftVectors
-from bigdmd.linalg.householder import norm
-from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations
+from bigdmd.linalg.factorisation.gram import LeftVectors
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, random_combinations
+from bigdmd.linalg.factorisation.one_read import Factorization, doubt_about
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.factorisation.strategies import is_cheap, leading, widening
+from bigdmd.linalg.jobs.running import run_job
+from bigdmd.linalg.jobs.sharing import copied_bytes, sent, share, untangle
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, in_own_memory, join
-from bigdmd.linalg.request import Request
-from bigdmd.linalg.running import run_job
-from bigdmd.linalg.sharing import copied_bytes, sent, share, untangle
 from bigdmd.linalg.stored import lasting, restore, store, store_along_long_side
-from bigdmd.linalg.strategies import is_cheap, leading, widening
 from bigdmd.linalg.svd import SINGLE_ROUNDING
 from bigdmd.model.frame import weighted
 from bigdmd.runtime.job import Job

@@ -14,7 +14,7 @@ from bigdmd.data.record import Record
 from bigdmd.data.resampling import on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.linalg.blocks import split
 from bigdmd.linalg.matrix import (
     Filled,

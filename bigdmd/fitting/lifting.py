@@ -19,11 +19,11 @@ from bigdmd.fitting.regression import Basis, Known, Regression
 from bigdmd.fitting.series import Series, digest_of
 from bigdmd.fitting.survey import Survey
 from bigdmd.fitting.units import Units
+from bigdmd.linalg.factorisation.reductions import stack_triangles, triangle
+from bigdmd.linalg.factorisation.row_space import RankExceeded
+from bigdmd.linalg.factorisation.strategies import once, widening
 from bigdmd.linalg.matrix import Matrix, Spans, join, length, spans_between
-from bigdmd.linalg.reductions import stack_triangles, triangle
-from bigdmd.linalg.row_space import RankExceeded
 from bigdmd.linalg.stored import store
-from bigdmd.linalg.strategies import once, widening
 from bigdmd.linalg.svd import default_tolerance
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.form import Form

@@ -8,9 +8,9 @@ import numpy as np
 
 from bigdmd.fitting.penalty import Penalty, count_above
 from bigdmd.fitting.regression import Regression
-from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.factorisation.householder import dense_svd
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.matrix import adjoint
-from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
 from bigdmd.model.terms import INPUT

@@ -20,10 +20,10 @@ from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, expansion_of
 from bigdmd.fitting.expansion import CompressionStage, request_for, state_rank_cap
 from bigdmd.fitting.options import Options
+from bigdmd.linalg.factorisation.reductions import least_triangle_bytes
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.factorisation.strategies import factor_work, most_reads
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
-from bigdmd.linalg.reductions import least_triangle_bytes
-from bigdmd.linalg.request import Request
-from bigdmd.linalg.strategies import factor_work, most_reads
 from bigdmd.model.form import Form
 from bigdmd.model.history import check_long_enough
 from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, Sizes, Term, terms_of, width_of

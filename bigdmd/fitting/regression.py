@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd.fitting.penalty import Cut, Penalty, count_above
 from bigdmd.fitting.units import Units, input_slopes, shifted_inputs, with_handed_down_rows
-from bigdmd.linalg.householder import dense_svd
+from bigdmd.linalg.factorisation.householder import dense_svd
 from bigdmd.linalg.matrix import adjoint
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form

@@ -17,7 +17,7 @@ from bigdmd.data.trajectory import Trajectory
 from bigdmd.data.volumes import volumes
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import entry_of, is_pandas
-from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.linalg.blocks import Part, Sweep, group
 from bigdmd.linalg.matrix import Matrix, length, working_dtype
 from bigdmd.linalg.svd import SINGLE_ROUNDING

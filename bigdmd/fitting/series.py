@@ -11,7 +11,8 @@ import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.units import Units
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import mean_and_spread
 from bigdmd.linalg.matrix import (
     Dense,
     Elementwise,
@@ -25,7 +26,6 @@ from bigdmd.linalg.matrix import (
     length,
     spans_between,
 )
-from bigdmd.linalg.reductions import mean_and_spread
 from bigdmd.linalg.stored import store_along_long_side
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form

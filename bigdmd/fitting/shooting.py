@@ -11,9 +11,9 @@ import numpy as np
 from bigdmd.fitting import gauss_newton
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
 from bigdmd.fitting.shooting_windows import Windows
-from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.matrix import adjoint, working_dtype
-from bigdmd.linalg.reductions import stack_triangles
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.stepping import RungeKutta, new_history, products_of

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.formats.meshes import AnyMesh
-from bigdmd.linalg.arrays import in_memory
-from bigdmd.linalg.fields import Box, Field, chunks_of, plain_values
+from bigdmd.linalg.arrays.conversion import in_memory
+from bigdmd.linalg.arrays.fields import Box, Field, chunks_of, plain_values
 from bigdmd.runtime.memory import Size
 
 # The two orders of a symmetric tensor's components: that of OpenFOAM and XDMF, and that of VTK and ParaView.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.formats.catalogue import Entry, View
-from bigdmd.linalg.fields import Box, plain_values
-from bigdmd.linalg.guarding import is_dask
+from bigdmd.linalg.arrays.fields import Box, plain_values
+from bigdmd.linalg.arrays.guarding import is_dask
 
 PACKING = ("scale_factor", "add_offset", "_FillValue", "missing_value")
 # What the NetCDF library leaves where nothing was written.

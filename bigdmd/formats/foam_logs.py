@@ -18,7 +18,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, View, on
 from bigdmd.formats.foam_parts import time_folders
 from bigdmd.formats.foam_text import COMPONENTS, Rows, header_of, is_number, numbered_rows, numbers_in, words_of
 from bigdmd.formats.text import collect
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.names import abridge
 
 _SIGNATURE = rb"(\xef\xbb\xbf)?# (Probe \d+ \(|(Forces?|Moment)(( and moment)? coefficients)?[ \t]*\r?\n)"

@@ -21,7 +21,7 @@ from bigdmd.formats.faults import explaining_read_errors, is_locked
 from bigdmd.formats.netcdf import read_netcdf
 from bigdmd.formats.unread import refuse
 from bigdmd.formats.vtk_series import read_exodus, read_vtkhdf
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.store.limits import check_shape
 
 _ATTRIBUTES = ("units", "long_name", *PACKING)

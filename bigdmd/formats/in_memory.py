@@ -13,9 +13,9 @@ from bigdmd.formats.catalogue import Catalogue, Column, Entry, View
 from bigdmd.formats.column_values import from_microseconds, note_on_numbers_as_text, typed_as_text, value_of
 from bigdmd.formats.conventions import Packing, auxiliary_names, decoded, never_written, numbers_in
 from bigdmd.formats.dialect import components_of
-from bigdmd.linalg.arrays import as_array
-from bigdmd.linalg.fields import Box, plain_values
-from bigdmd.linalg.guarding import guarded
+from bigdmd.linalg.arrays.conversion import as_array
+from bigdmd.linalg.arrays.fields import Box, plain_values
+from bigdmd.linalg.arrays.guarding import guarded
 
 # What xarray moves from the attributes to the encoding, and that still describes the decoded values.
 _STILL_TRUE = ("units", "calendar", "bounds", "climatology", "grid_mapping")

@@ -17,7 +17,7 @@ import numpy as np
 from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.hdf5 import matlab_problem, read_hdf5
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB

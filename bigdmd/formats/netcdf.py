@@ -15,7 +15,7 @@ from bigdmd.errors import ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
 from bigdmd.formats.conventions import as_dates, as_text, decoded, link_coordinates, never_written, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape

@@ -18,7 +18,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.raw import RawArray, Spool
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.store.limits import check_shape
 

@@ -18,7 +18,7 @@ from bigdmd.formats.catalogue import Catalogue, FileArray, MeshSource, Step, on_
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.foam_lists import Kind, existing, kind_of, parts_of
 from bigdmd.formats.foam_parts import Decomposition, SplitMesh, folder_sets, is_time, regions_of
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.names import abridge
 from bigdmd.runtime.memory import MB
 

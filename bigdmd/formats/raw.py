@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.formats.catalogue import FileArray
 from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.matrix import length
 from bigdmd.runtime.memory import MB
 from bigdmd.runtime.scratch import DiskScratch

@@ -17,7 +17,7 @@ from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.hdf5 import checked_dataset
 from bigdmd.formats.unread import AS_PVD
 from bigdmd.formats.xdmf_links import Document, word
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.store.limits import check_shape
 
 _DEEPEST = 8

@@ -13,8 +13,8 @@ from bigdmd.formats.catalogue import Catalogue, Entry, View
 from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.in_memory import entries_of_dataset
-from bigdmd.linalg.fields import Box
-from bigdmd.linalg.guarding import guarded
+from bigdmd.linalg.arrays.fields import Box
+from bigdmd.linalg.arrays.guarding import guarded
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape, refuse_pickles

@@ -11,15 +11,15 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.errors import BigDMDError, warn
-from bigdmd.linalg.arrays import as_array, as_matrix, to_dask
-from bigdmd.linalg.factor import Factorization, doubt_about, factor
+from bigdmd.linalg.arrays.conversion import as_array, as_matrix, to_dask
+from bigdmd.linalg.factorisation.one_read import Factorization, doubt_about, factor
+from bigdmd.linalg.factorisation.request import FIRST_LIMIT, Request
+from bigdmd.linalg.factorisation.strategies import is_cheap, leading
 from bigdmd.linalg.finite import Finite
+from bigdmd.linalg.jobs.running import resources_among, run_job
+from bigdmd.linalg.jobs.sharing import copied_bytes, share
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.linalg.request import FIRST_LIMIT, Request
-from bigdmd.linalg.running import resources_among, run_job
-from bigdmd.linalg.sharing import copied_bytes, share
 from bigdmd.linalg.stored import lasting
-from bigdmd.linalg.strategies import is_cheap, leading
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size

@@ -10,8 +10,8 @@ import numpy as np
 
 from bigdmd.data.record import Record
 from bigdmd.errors import warn
+from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Dense, Matrix, Product, join
-from bigdmd.linalg.reductions import column_squares
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
 

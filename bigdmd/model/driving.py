@@ -21,7 +21,7 @@ from bigdmd.data.trajectory import Signal, numbered
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.formats.conventions import as_dates
 from bigdmd.formats.in_memory import is_pandas, is_xarray
-from bigdmd.linalg.arrays import as_array, in_memory
+from bigdmd.linalg.arrays.conversion import as_array, in_memory
 from bigdmd.linalg.matrix import Dense, join, pick_rows
 
 

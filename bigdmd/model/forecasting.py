@@ -17,9 +17,9 @@ from bigdmd.data.time.clock import Clock
 from bigdmd.data.trajectory import SIGNALS
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Dense, Matrix
-from bigdmd.linalg.reductions import column_squares
 from bigdmd.model import driving
 from bigdmd.model.blend import LATEST
 from bigdmd.model.fit_report import FitReport, state_norm

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.layout import Layout
+from bigdmd.linalg.factorisation.reductions import project
 from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, in_own_memory, join
-from bigdmd.linalg.reductions import project
 from bigdmd.model.delays import Delays
 from bigdmd.runtime.job import Job
 

@@ -12,8 +12,8 @@ from bigdmd.data.parameters import describe_ranges, describe_values, values_by_n
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, details_of, facts_of
 from bigdmd.errors import BigDMDError, warn
-from bigdmd.linalg.arrays import to_dask
-from bigdmd.linalg.running import is_written_here
+from bigdmd.linalg.arrays.conversion import to_dask
+from bigdmd.linalg.jobs.running import is_written_here
 from bigdmd.model import conversion, driving, equations, export, forecasting
 from bigdmd.model.at_value import at_value, warn_of_the_start
 from bigdmd.model.reconstruction import reconstruction

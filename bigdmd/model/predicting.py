@@ -18,6 +18,7 @@ from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import warn
 from bigdmd.linalg.blocks import split
+from bigdmd.linalg.jobs.sharing import tangled_bytes, untangle
 from bigdmd.linalg.matrix import (
     Dense,
     Elementwise,
@@ -31,7 +32,6 @@ from bigdmd.linalg.matrix import (
     shifted,
     working_dtype,
 )
-from bigdmd.linalg.sharing import tangled_bytes, untangle
 from bigdmd.model.blend import LATEST
 from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import after_delays, reduced_at

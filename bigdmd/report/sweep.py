@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.model.at_value import at_value
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.parametric import ParameterLift, Parametric

@@ -7,9 +7,9 @@ import math
 
 import numpy as np
 
-from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
 from bigdmd.linalg.matrix import Dense, Elementwise, Product, adjoint
-from bigdmd.linalg.reductions import column_squares, mean_and_spread
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.linalg.factorisation.householder import dense_svd
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.spacing import widening_steps
 from bigdmd.model.intervals import CHECKED_LEVEL, LEVELS, ForecastErrors, normal_bound
 from bigdmd.selection.forecasts import Forecasts

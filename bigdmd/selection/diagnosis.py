@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of_steps
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel

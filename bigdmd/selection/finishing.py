@@ -14,8 +14,8 @@ from bigdmd.fitting.lifting import Lift
 from bigdmd.fitting.regression import Regression
 from bigdmd.fitting.shooting import run_windows, with_best_starts
 from bigdmd.fitting.shooting_windows import Windows
-from bigdmd.linalg.householder import norm
-from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.envelope import Envelope
 from bigdmd.model.feedthrough import drive_ahead

@@ -11,7 +11,7 @@ from bigdmd.filling.stage import drop_filled
 from bigdmd.fitting.compression import Compression
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.planning import Plan, Problem
-from bigdmd.linalg.running import RESOURCES, job_settings, resources_among, run_job
+from bigdmd.linalg.jobs.running import RESOURCES, job_settings, resources_among, run_job
 from bigdmd.model.model import Model
 from bigdmd.runtime.cluster import called_with
 from bigdmd.runtime.folder import PathLike

@@ -19,9 +19,9 @@ import numpy as np
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Block, Lifter
 from bigdmd.fitting.regression import Regression
-from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.reductions import stack_triangles, triangle
 from bigdmd.linalg.matrix import Selection, working_dtype
-from bigdmd.linalg.reductions import stack_triangles, triangle
 from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST
 from bigdmd.model.dynamics import Dynamics

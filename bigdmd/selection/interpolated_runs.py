@@ -17,8 +17,8 @@ from bigdmd.fitting.lifting import Block
 from bigdmd.fitting.narrowing import Narrowing
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.regression import Regression
-from bigdmd.linalg.householder import norm
-from bigdmd.linalg.reductions import stack_triangles
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.at_value import at_value
 from bigdmd.model.blend import LATEST

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from bigdmd.data.record import Record
-from bigdmd.linalg.householder import householder
+from bigdmd.linalg.factorisation.householder import householder
 from bigdmd.linalg.matrix import Filled, join, length
 from bigdmd.selection import tuning
 

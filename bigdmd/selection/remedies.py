@@ -12,8 +12,8 @@ import numpy as np
 
 from bigdmd.fitting import scaling
 from bigdmd.fitting.penalty import Penalty
-from bigdmd.linalg.gram import LeftVectors
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.gram import LeftVectors
+from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.matrix import adjoint, length
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.reduced import ReducedModel

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.householder import norm
+from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.matrix import length
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.dynamics import Dynamics

@@ -11,8 +11,8 @@ import numpy as np
 from bigdmd.data.record import Record
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting_windows import Windows
+from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, regular_cuts, spans_between
-from bigdmd.linalg.reductions import column_squares
 from bigdmd.linalg.spacing import spread_out, spread_over
 from bigdmd.model.form import Form
 from bigdmd.runtime.job import Job

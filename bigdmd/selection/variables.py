@@ -13,9 +13,9 @@ from bigdmd.data.layout import Layout
 from bigdmd.fitting.expansion import CompressionStage, Expansion, request_for
 from bigdmd.fitting.planning import Problem
 from bigdmd.linalg.blocks import Sweep
-from bigdmd.linalg.gram import LeftVectors
+from bigdmd.linalg.factorisation.gram import LeftVectors
+from bigdmd.linalg.factorisation.reductions import mean_and_spread, stack_triangles
 from bigdmd.linalg.matrix import Dense, Product, adjoint
-from bigdmd.linalg.reductions import mean_and_spread, stack_triangles
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share

@@ -8,11 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.linalg.gram import LeftVectors
-from bigdmd.linalg.householder import norm
-from bigdmd.linalg.leftover import random_combinations, unsampled_square, watched_rows
+from bigdmd.linalg.factorisation.gram import LeftVectors
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.leftover import random_combinations, unsampled_square, watched_rows
+from bigdmd.linalg.factorisation.reductions import project
 from bigdmd.linalg.matrix import Dense, Matrix, Product, Selection, Spans, adjoint, pick_rows
-from bigdmd.linalg.reductions import project
 from bigdmd.selection.trials import MOST_VALUES, TrialReader
 
 # The rows of the watched states are kept so small that they add nothing to an inner product.

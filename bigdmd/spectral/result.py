@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.display import Described
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.arrays import to_dask
+from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.model.frame import Frame
 from bigdmd.model.tables import ResultTable, format_of, write_table
 from bigdmd.runtime.folder import PathLike

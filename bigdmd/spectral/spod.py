@@ -14,7 +14,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.fitting.compression import Compression, expansion_of
 from bigdmd.fitting.expansion import CompressionStage, Expansion
-from bigdmd.linalg.running import resources_among, run_job
+from bigdmd.linalg.jobs.running import resources_among, run_job
 from bigdmd.linalg.stored import lasting
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.folder import PathLike

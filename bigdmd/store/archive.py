@@ -17,10 +17,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays.dask_arrays import zarr_behind
+from bigdmd.linalg.arrays.fields import Field
+from bigdmd.linalg.arrays.guarding import is_dask, local_root
 from bigdmd.linalg.blocks import BLOCK_COPIES, grain
-from bigdmd.linalg.dask_arrays import zarr_behind
-from bigdmd.linalg.fields import Field
-from bigdmd.linalg.guarding import is_dask, local_root
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job

@@ -13,11 +13,11 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, request_for
+from bigdmd.linalg.factorisation.leftover import PROBES
+from bigdmd.linalg.factorisation.strategies import leading
+from bigdmd.linalg.factorisation.sums import _Sum
 from bigdmd.linalg.finite import Finite
-from bigdmd.linalg.leftover import PROBES
 from bigdmd.linalg.matrix import length
-from bigdmd.linalg.strategies import leading
-from bigdmd.linalg.sums import _Sum
 from bigdmd.linalg.svd import precision_of
 from bigdmd.runtime.dispatch import Dispatch
 from bigdmd.runtime.folder import Folder

@@ -7,8 +7,8 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 import bigdmd
-from bigdmd.linalg.householder import dense_svd
-from bigdmd.linalg.sketch import USUAL_HEIGHT, leading_directions
+from bigdmd.linalg.factorisation.householder import dense_svd
+from bigdmd.linalg.factorisation.sketch import USUAL_HEIGHT, leading_directions
 from scripts.measure.graphs import stages, summary
 
 SIZE, WORKERS, MEMORY, RANK, DIRECTIONS = 10**12, 1024, "4GB", 40, 96

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from bigdmd.data.assembly import _gaps_in
-from bigdmd.linalg.arrays import as_matrix
+from bigdmd.linalg.arrays.conversion import as_matrix
 from bigdmd.runtime import cluster
 
 

@@ -7,7 +7,7 @@ from vtkmodules.vtkCommonDataModel import vtkImageData
 from vtkmodules.vtkIOXML import vtkXMLImageDataWriter
 
 from bigdmd import BigDMDError
-from bigdmd.data.sources import frames
+from bigdmd.data.sources import files, frames
 from bigdmd.data.trajectory import Roles
 from bigdmd.formats.catalogue import Reading
 from bigdmd.runtime.job import Job

@@ -6,7 +6,7 @@ import pytest
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
-from bigdmd.linalg import strategies
+from bigdmd.linalg.factorisation import strategies
 from tests.reference import System, relative, with_spectrum
 
 PINNED = {"structure": "quadratic-bilinear", "rank": 3, "lift_tol": 1e-10}

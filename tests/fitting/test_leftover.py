@@ -7,7 +7,7 @@ import pytest
 
 import bigdmd
 from bigdmd.fitting.compression import expansion_of
-from bigdmd.linalg.leftover import watched_rows
+from bigdmd.linalg.factorisation.leftover import watched_rows
 
 
 def drifting_field(rows, columns):

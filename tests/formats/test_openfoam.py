@@ -11,7 +11,7 @@ from bigdmd.data.snapshots import record_of
 from bigdmd.data.sources import frames
 from bigdmd.data.volumes import volumes
 from bigdmd.formats.foam_lists import FoamFile
-from bigdmd.linalg import parsing
+from bigdmd.linalg.jobs import parsing
 from tests.formats.foam_cases import PRESSURE, VELOCITY, VOLUMES, listed, write_case, write_field
 from tests.reference import equal
 

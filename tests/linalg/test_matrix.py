@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd.formats import numpy_files, raw
-from bigdmd.linalg import arrays, fields
+from bigdmd.linalg.arrays import conversion, fields
 from bigdmd.linalg.matrix import Dense, Selection, join
 from tests.reference import equal
 
@@ -35,7 +35,7 @@ def test_any_rectangle_of_a_flattened_field(tmp_path, monkeypatch, kind, drawn):
     }.get(kind, lambda: numpy_files.read_npy(str(path), None).entries["states"].array)()
     wanted = np.moveaxis(field, axis, -1).reshape(-1, shape[axis])
     rows, columns = (drawn.draw(span_within(size)) for size in wanted.shape)
-    assert equal(arrays.as_matrix(source, axis).read(rows, columns), wanted[rows, columns])
+    assert equal(conversion.as_matrix(source, axis).read(rows, columns), wanted[rows, columns])
 
 
 @given(span_within(6), span_within(9))

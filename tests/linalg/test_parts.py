@@ -12,9 +12,9 @@ from hypothesis import strategies as st
 import bigdmd
 from bigdmd import BigDMDError
 from bigdmd.fitting.lift import Lifted, Products
-from bigdmd.linalg import projection, salvage, strategies, tiling, two_reads
-from bigdmd.linalg.grid import Grid
-from bigdmd.linalg.kept import Kept
+from bigdmd.linalg.factorisation import projection, salvage, strategies, tiling, two_reads
+from bigdmd.linalg.factorisation.grid import Grid
+from bigdmd.linalg.factorisation.near_copies import Kept
 from bigdmd.linalg.matrix import Dense, Elementwise, Product, Selection, join
 from bigdmd.linalg.reordering import Reordered
 from bigdmd.linalg.stored import Stored, put_tile

@@ -14,7 +14,7 @@ from dask.blockwise import Blockwise
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigdmd.linalg.arrays import as_matrix
+from bigdmd.linalg.arrays.conversion import as_matrix
 from bigdmd.linalg.progressions import folded, unfolded
 from tests.reference import equal
 

@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import bigdmd
-from bigdmd.linalg import tiling
+from bigdmd.linalg.factorisation import tiling
 from tests.reference import equal, relative, with_spectrum
 
 METHODS = ("randomized", "tsqr")

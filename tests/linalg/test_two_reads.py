@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd.fitting.compression import expansion_of
-from bigdmd.linalg import factor, projection, strategies, tiling, two_reads
-from bigdmd.linalg.gram import all_left_vectors
-from bigdmd.linalg.grid import Grid
-from bigdmd.linalg.projection import Projection
+from bigdmd.linalg.factorisation import one_read, projection, strategies, tiling, two_reads
+from bigdmd.linalg.factorisation.gram import all_left_vectors
+from bigdmd.linalg.factorisation.grid import Grid
+from bigdmd.linalg.factorisation.projection import Projection
 from scripts.measure.synthetic import Gapless, local_field
 from tests.reference import relative, with_spectrum
 
@@ -204,7 +204,7 @@ def test_a_rank_lets_a_fit_keep_fewer_directions_unless_told():
 def test_a_rerun_with_other_strips_does_not_mix_the_two(tmp_path, monkeypatch):
     truth = Gapless(9000, 400)
     truth.write_store(tmp_path / "data.zarr")
-    data, prepare = bigdmd.open_snapshots(tmp_path / "data.zarr"), factor.prepare
+    data, prepare = bigdmd.open_snapshots(tmp_path / "data.zarr"), one_read.prepare
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
         patch.setattr(two_reads, "_decompose", lambda *_: 1 / 0)
         bigdmd.compress(data, 15, scratch=tmp_path)
@@ -213,7 +213,7 @@ def test_a_rerun_with_other_strips_does_not_mix_the_two(tmp_path, monkeypatch):
         matrix, earlier = prepare(*arguments)
         return matrix, dataclasses.replace(earlier, bands=[[0, 1000, 4500], [4500, 9000]])
 
-    monkeypatch.setattr(factor, "prepare", in_other_strips)
+    monkeypatch.setattr(one_read, "prepare", in_other_strips)
     basis = expansion_of(bigdmd.compress(data, 15, scratch=tmp_path)).vectors.load()
     assert np.abs(basis.T @ basis - np.eye(15)).max() < 1e-12
 

@@ -10,7 +10,8 @@ import bigdmd
 from bigdmd import BigDMDError, Snapshots
 from bigdmd.data.sources import frames
 from bigdmd.formats.foam_lists import FoamFile
-from bigdmd.linalg import running, strategies
+from bigdmd.linalg.factorisation import strategies
+from bigdmd.linalg.jobs import running
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.nearby import Nearby

@@ -9,7 +9,7 @@ import pytest
 import bigdmd
 from bigdmd.fitting import coordinates
 from bigdmd.fitting.regression import Regression
-from bigdmd.linalg.tree import Tree
+from bigdmd.linalg.factorisation.tree import Tree
 from scripts.measure import checks, crashes
 from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Oscillations

@@ -8,8 +8,8 @@ import pytest
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
-from bigdmd.linalg import projection, strategies, two_reads
-from bigdmd.linalg.grid import Grid
+from bigdmd.linalg.factorisation import projection, strategies, two_reads
+from bigdmd.linalg.factorisation.grid import Grid
 from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need

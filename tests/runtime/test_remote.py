@@ -11,7 +11,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
-from bigdmd.linalg import tiling
+from bigdmd.linalg.factorisation import tiling
 from bigdmd.runtime import remote_files
 from bigdmd.runtime.folder import Folder
 from bigdmd.store import tiles

@@ -77,7 +77,7 @@ import multiprocessing, shutil, sys, warnings
 import dask.array as da, distributed, numpy as np, xarray as xr
 import bigdmd
 from bigdmd.data.sources import frames
-from bigdmd.linalg import parsing
+from bigdmd.linalg.jobs import parsing
 from scripts.measure.network import web_server
 from scripts.measure.synthetic import Oscillations
 from tests.formats.foam_cases import write_case

@@ -12,7 +12,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, Snapshots
-from bigdmd.linalg.arrays import as_matrix, in_memory
+from bigdmd.linalg.arrays.conversion import as_matrix, in_memory
 from bigdmd.runtime.folder import Folder
 from scripts.measure import network
 from tests.reference import equal

@@ -14,7 +14,7 @@ from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.options import Options
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import Problem
-from bigdmd.linalg.running import run_job
+from bigdmd.linalg.jobs.running import run_job
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.pipeline import folds_for
 from tests.reference import System, relative

@@ -14,9 +14,9 @@ from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.trajectory import Signal, Trajectory, common_stamps, numbered, plain_variable
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, View
-from bigdmd.linalg.arrays import as_array, as_matrix
-from bigdmd.linalg.fields import Box, plain_values
-from bigdmd.linalg.guarding import is_dask
+from bigdmd.linalg.arrays.conversion import as_array, as_matrix
+from bigdmd.linalg.arrays.fields import Box, plain_values
+from bigdmd.linalg.arrays.guarding import is_dask
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.names import could_be_temperature, hints_at_time, is_position_name, is_time_name
 from bigdmd.store.archive import own_states_behind

@@ -14,7 +14,7 @@ from bigdmd.data.time.stamps import Stamps
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry, FileArray
-from bigdmd.linalg.fields import Box
+from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.matrix import Matrix, pick_rows
 from bigdmd.names import abridge, is_position_name, is_time_name
 

@@ -14,8 +14,8 @@ from bigdmd.data.roles.named_parameters import varies
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, View
-from bigdmd.linalg.fields import Box, plain_values
-from bigdmd.linalg.guarding import is_dask
+from bigdmd.linalg.arrays.fields import Box, plain_values
+from bigdmd.linalg.arrays.guarding import is_dask
 from bigdmd.linalg.matrix import length, spans_between
 from bigdmd.names import is_run_name
 

@@ -8,7 +8,7 @@ from bigdmd.data.roles.labels import axis_named, stamps_of, time_dimension
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry
-from bigdmd.linalg.fields import mapping_of
+from bigdmd.linalg.arrays.fields import mapping_of
 from bigdmd.names import is_counter_name
 
 _FLAG = "time_axis= (--time-axis)"

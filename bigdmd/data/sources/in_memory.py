@@ -23,7 +23,7 @@ from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of, table_of
-from bigdmd.linalg.dask_arrays import dask_fields_in
+from bigdmd.linalg.arrays.dask_arrays import dask_fields_in
 
 _FEWEST_FRAMES, _FRAMES_SAMPLED, _ROWS_SAMPLED, _COLUMNS_SAMPLED = 10, 64, 64, 64
 _AS_FRAMES = "If each is one snapshot, say each='snapshot'."

@@ -15,7 +15,7 @@ from bigdmd.data.record import Record
 from bigdmd.data.stores.appending import appended, goes_by_stamps
 from bigdmd.data.time.timing import Timing
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.absent import absent_chunks, describe_absent
+from bigdmd.linalg.arrays.absent import absent_chunks, describe_absent
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder
 from bigdmd.runtime.job import Job

@@ -16,7 +16,7 @@ from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
 from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.conventions import as_dates
-from bigdmd.linalg.arrays import in_memory
+from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.names import could_be_temperature, is_date_name, is_time_name
 
 _UNITS = {"s": "seconds", "sec": "seconds", "ms": "milliseconds", "min": "minutes", "h": "hours", "d": "days"}

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.householder import Householder, householder, norm
+from bigdmd.linalg.factorisation.householder import Householder, householder, norm
+from bigdmd.linalg.factorisation.row_space import RankExceeded, RowSpace
+from bigdmd.linalg.factorisation.tiling import QR_BUFFER_BYTES
 from bigdmd.linalg.matrix import working_dtype
-from bigdmd.linalg.row_space import RankExceeded, RowSpace
-from bigdmd.linalg.tiling import QR_BUFFER_BYTES
 from bigdmd.runtime.scratch import Scratch
 
 

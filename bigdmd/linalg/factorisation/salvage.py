@@ -11,11 +11,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigdmd.linalg.factorisation.request import OPERATIONS_PER_CORE_SECOND
+from bigdmd.linalg.factorisation.tree import Summary
+from bigdmd.linalg.factorisation.walk import unwind
 from bigdmd.linalg.matrix import Matrix, Product, join, own_dtype, working_dtype
-from bigdmd.linalg.request import OPERATIONS_PER_CORE_SECOND
 from bigdmd.linalg.stored import Stored, put_tile
-from bigdmd.linalg.tree import Summary
-from bigdmd.linalg.walk import unwind
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need, Scratch
 

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
+from bigdmd.linalg.arrays.dask_arrays import DaskField, dense_chunks
+from bigdmd.linalg.arrays.dask_pickles import packed
+from bigdmd.linalg.arrays.fields import Field, mapping_of, plain_values
+from bigdmd.linalg.arrays.guarding import is_dask
 from bigdmd.linalg.blocks import block_spans
-from bigdmd.linalg.dask_arrays import DaskField, dense_chunks
-from bigdmd.linalg.dask_pickles import packed
-from bigdmd.linalg.fields import Field, mapping_of, plain_values
-from bigdmd.linalg.guarding import is_dask
 from bigdmd.linalg.matrix import Dense, Matrix, length
 from bigdmd.runtime import cluster
 from bigdmd.runtime.memory import MB

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 
-from bigdmd.linalg.factor import Factorization, Unfinished, attempt, factor, prepare, staging_name
-from bigdmd.linalg.gram import GRAM_TOLERANCE, LeftVectors, by_gram, with_left_computed
+from bigdmd.linalg.factorisation.gram import GRAM_TOLERANCE, LeftVectors, by_gram, with_left_computed
+from bigdmd.linalg.factorisation.one_read import Factorization, Unfinished, attempt, factor, prepare, staging_name
+from bigdmd.linalg.factorisation.request import FIRST_LIMIT, OPERATIONS_PER_CORE_SECOND, Request
+from bigdmd.linalg.factorisation.row_space import RankExceeded
+from bigdmd.linalg.factorisation.two_reads import recall_two_reads, two_reads
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.linalg.request import FIRST_LIMIT, OPERATIONS_PER_CORE_SECOND, Request
-from bigdmd.linalg.row_space import RankExceeded
-from bigdmd.linalg.two_reads import recall_two_reads, two_reads
 from bigdmd.runtime.job import Job
 
 # An exact SVD is cheap with so short a side, and so many multiplications.

@@ -7,9 +7,9 @@ import functools
 import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, Part, Sweep
-from bigdmd.linalg.householder import householder
+from bigdmd.linalg.factorisation.householder import householder
+from bigdmd.linalg.factorisation.tiling import plan_tiling
 from bigdmd.linalg.matrix import Filled, Matrix, adjoint, join, regular_cuts, spans_between, working_dtype
-from bigdmd.linalg.tiling import plan_tiling
 from bigdmd.runtime.job import Job
 
 _BASIS_VALUES = 2**19

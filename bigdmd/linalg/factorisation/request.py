@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from bigdmd.linalg.factorisation.sketch import USUAL_HEIGHT
+from bigdmd.linalg.factorisation.tiling import Tiling, plan_tiling
 from bigdmd.linalg.matrix import Matrix, working_dtype
-from bigdmd.linalg.sketch import USUAL_HEIGHT
-from bigdmd.linalg.tiling import Tiling, plan_tiling
 from bigdmd.runtime.job import Job
 
 # Up to this width a plain QR is as fast as finding a basis first.

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from bigdmd.linalg.householder import dense_svd, householder, norm, orthonormal_rows
+from bigdmd.linalg.factorisation.householder import dense_svd, householder, norm, orthonormal_rows
 from bigdmd.linalg.matrix import adjoint, working_dtype
 
 _PROBES = 8

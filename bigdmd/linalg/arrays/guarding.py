@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.dask_tasks import without_cached_tasks
+from bigdmd.linalg.arrays.dask_tasks import without_cached_tasks
 
 # A layer that lists more tasks than this, and builds on others, is dask's own slicing or the like. It holds no arrays.
 _LONGEST_SEARCH = 10_000
@@ -59,7 +59,7 @@ def _guarded_copy(holder: Any) -> Any:
     from zarr import AsyncArray
     from zarr.abc.store import Store
 
-    from bigdmd.linalg.missing_chunks import GuardedPath, with_guarded_path
+    from bigdmd.linalg.arrays.missing_chunks import GuardedPath, with_guarded_path
 
     shared: list[Any] = []  # what the copy refers to, and the pickle only numbers: data, stores and futures
     unguarded: dict[int, Any] = {}

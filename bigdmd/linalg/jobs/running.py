@@ -5,9 +5,9 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from bigdmd.linalg.dask_arrays import DaskField
+from bigdmd.linalg.arrays.dask_arrays import DaskField
+from bigdmd.linalg.jobs.sharing import OnlyOnClient
 from bigdmd.linalg.matrix import Dense, Filled, Matrix, leaves
-from bigdmd.linalg.sharing import OnlyOnClient
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.job import Job, OverBudget

@@ -7,9 +7,9 @@ import dataclasses
 import sys
 from collections.abc import Iterator, Sequence
 
+from bigdmd.linalg.arrays.dask_arrays import DaskField
+from bigdmd.linalg.arrays.fields import Field
 from bigdmd.linalg.blocks import Part, Sweep, group
-from bigdmd.linalg.dask_arrays import DaskField
-from bigdmd.linalg.fields import Field
 from bigdmd.linalg.matrix import Matrix, leaves
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.task import current_task, running

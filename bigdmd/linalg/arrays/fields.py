@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.guarding import guarded, local_root
+from bigdmd.linalg.arrays.guarding import guarded, local_root
 from bigdmd.linalg.matrix import Matrix, length, overlaps, regular_cuts
 from bigdmd.linalg.progressions import folded, unfolded
 from bigdmd.runtime.memory import MB

@@ -12,15 +12,15 @@ import functools
 import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, Part, group, split
-from bigdmd.linalg.factor import Factorization, Unfinished
-from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.kept import Kept
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.near_copies import Kept
+from bigdmd.linalg.factorisation.one_read import Factorization, Unfinished
+from bigdmd.linalg.factorisation.projection import Projection
+from bigdmd.linalg.factorisation.request import FIRST_LIMIT, Request
+from bigdmd.linalg.factorisation.sums import Total, add_up
+from bigdmd.linalg.factorisation.tiling import Tiling
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, length, working_dtype
-from bigdmd.linalg.projection import Projection
-from bigdmd.linalg.request import FIRST_LIMIT, Request
 from bigdmd.linalg.stored import Stored
-from bigdmd.linalg.sums import Total, add_up
-from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
 
 # The tolerance from which on a Gram matrix will do.

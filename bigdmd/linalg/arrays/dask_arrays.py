@@ -13,10 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.dask_pickles import Sending, packed, unpacked
-from bigdmd.linalg.dask_tasks import LazyTasks
-from bigdmd.linalg.fields import Box, Field, plain_values
-from bigdmd.linalg.guarding import guarded
+from bigdmd.linalg.arrays.dask_pickles import Sending, packed, unpacked
+from bigdmd.linalg.arrays.dask_tasks import LazyTasks
+from bigdmd.linalg.arrays.fields import Box, Field, plain_values
+from bigdmd.linalg.arrays.guarding import guarded
 from bigdmd.linalg.matrix import Matrix, leaves, overlaps
 from bigdmd.runtime import cluster
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.dask_arrays import DaskField, as_rows_and_columns, dask_fields_in
+from bigdmd.linalg.arrays.dask_arrays import DaskField, as_rows_and_columns, dask_fields_in
+from bigdmd.linalg.jobs.parsing import on_all_cores
 from bigdmd.linalg.matrix import Matrix
-from bigdmd.linalg.parsing import on_all_cores
 from bigdmd.linalg.stored import Stored, put_tile, restore, store, store_along_long_side, tile_name
 from bigdmd.runtime import cluster
 from bigdmd.runtime.held import HeldScratch

@@ -16,10 +16,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, Part, grain, split_span
-from bigdmd.linalg.grid import Grid, Traffic, bounds_of
-from bigdmd.linalg.householder import dense_svd, householder, norm
+from bigdmd.linalg.factorisation.grid import Grid, Traffic, bounds_of
+from bigdmd.linalg.factorisation.householder import dense_svd, householder, norm
+from bigdmd.linalg.factorisation.sums import Total, add_up
 from bigdmd.linalg.matrix import Matrix, adjoint, length, own_dtype, shifted
-from bigdmd.linalg.sums import Total, add_up
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.nearby import Copies
 from bigdmd.runtime.threads import stop_if_cancelled

@@ -8,8 +8,8 @@ import pickle
 import zlib
 from typing import Any, NamedTuple
 
-from bigdmd.linalg.dask_tasks import without_cached_tasks
-from bigdmd.linalg.guarding import local_root
+from bigdmd.linalg.arrays.dask_tasks import without_cached_tasks
+from bigdmd.linalg.arrays.guarding import local_root
 from bigdmd.linalg.progressions import Progression, folded, unfolded
 
 # A graph that pickles to more than this holds data, and is not sent with each task.

@@ -15,16 +15,16 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.linalg.householder import norm
-from bigdmd.linalg.kept import Kept
-from bigdmd.linalg.leftover import Leftover
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.leftover import Leftover
+from bigdmd.linalg.factorisation.near_copies import Kept
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.factorisation.row_space import RankExceeded
+from bigdmd.linalg.factorisation.salvage import is_slow, stand_in
+from bigdmd.linalg.factorisation.tiling import Tiling, factor_bytes
+from bigdmd.linalg.factorisation.tree import FACTORS, Band, Summary, Tree
 from bigdmd.linalg.matrix import Matrix, working_dtype
-from bigdmd.linalg.request import Request
-from bigdmd.linalg.row_space import RankExceeded
-from bigdmd.linalg.salvage import is_slow, stand_in
 from bigdmd.linalg.stored import Stored, store
-from bigdmd.linalg.tiling import Tiling, factor_bytes
-from bigdmd.linalg.tree import FACTORS, Band, Summary, Tree
 from bigdmd.runtime.job import Job
 
 VALUE_ERROR = 1e-3

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.linalg.blocks import BLOCK_COPIES, read_ahead, split_span
-from bigdmd.linalg.grid import Grid, Traffic, bounds_of, cut, plan_grid
-from bigdmd.linalg.kept import Kept
+from bigdmd.linalg.factorisation.grid import Grid, Traffic, bounds_of, cut, plan_grid
+from bigdmd.linalg.factorisation.near_copies import Kept
+from bigdmd.linalg.factorisation.sums import Total, add_up
+from bigdmd.linalg.factorisation.tiling import Tiling
 from bigdmd.linalg.matrix import Matrix, adjoint, length, shifted, spans_between, working_dtype
 from bigdmd.linalg.stored import put_tile
-from bigdmd.linalg.sums import Total, add_up
-from bigdmd.linalg.tiling import Tiling
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need, Scratch
 

@@ -15,17 +15,17 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.linalg.factor import VALUE_ERROR, Factorization, Unfinished
-from bigdmd.linalg.grid import Grid, plan_grid
-from bigdmd.linalg.householder import dense_svd, norm
-from bigdmd.linalg.leftover import PROBES, Leftover, random_combinations, watched_rows
+from bigdmd.linalg.factorisation.grid import Grid, plan_grid
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, random_combinations, watched_rows
+from bigdmd.linalg.factorisation.one_read import VALUE_ERROR, Factorization, Unfinished
+from bigdmd.linalg.factorisation.projection import Projection, projection_traffic
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.factorisation.sketch import Directions, SketchPlan, leading_directions, make_sketch, outside_probes
+from bigdmd.linalg.factorisation.sums import Total
+from bigdmd.linalg.factorisation.tiling import factor_bytes
 from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
-from bigdmd.linalg.projection import Projection, projection_traffic
-from bigdmd.linalg.request import Request
-from bigdmd.linalg.sketch import Directions, SketchPlan, leading_directions, make_sketch, outside_probes
 from bigdmd.linalg.stored import Stored, put_tile
-from bigdmd.linalg.sums import Total
-from bigdmd.linalg.tiling import factor_bytes
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
 

@@ -6,7 +6,7 @@ import math
 from dataclasses import dataclass
 
 from bigdmd.linalg.blocks import BLOCK_BYTES, BLOCK_COPIES, grain, group, split
-from bigdmd.linalg.grid import MOST_TASKS_PER_WORKER, SLIGHT_TRAFFIC
+from bigdmd.linalg.factorisation.grid import MOST_TASKS_PER_WORKER, SLIGHT_TRAFFIC
 from bigdmd.linalg.matrix import Filled, Matrix, length, working_dtype
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB

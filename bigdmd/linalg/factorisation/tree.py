@@ -13,12 +13,12 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.blocks import read_ahead
-from bigdmd.linalg.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.factorisation.row_space import FINEST_TOLERANCE, RankExceeded, RowSpace
+from bigdmd.linalg.factorisation.walk import Walk, unwind
 from bigdmd.linalg.matrix import Matrix, length, own_dtype, spans_between, working_dtype
-from bigdmd.linalg.request import Request
-from bigdmd.linalg.row_space import FINEST_TOLERANCE, RankExceeded, RowSpace
 from bigdmd.linalg.stored import put_tile
-from bigdmd.linalg.walk import Walk, unwind
 from bigdmd.runtime.nearby import Copies
 from bigdmd.runtime.scratch import Need, Scratch
 from bigdmd.runtime.threads import stop_if_cancelled

@@ -6,8 +6,8 @@ import time
 
 import numpy as np
 
+from bigdmd.linalg.factorisation.grid import bounds_of
 from bigdmd.linalg.finite import all_finite
-from bigdmd.linalg.grid import bounds_of
 from bigdmd.linalg.matrix import Matrix, length, own_dtype
 from bigdmd.runtime.nearby import Bounds, Copies
 

@@ -1,0 +1,1 @@
+"""Users' arrays as lazy matrices: NumPy, zarr, HDF5, xarray and dask."""

@@ -1,0 +1,1 @@
+"""QR factorisations and SVDs of matrices that do not fit in memory."""

@@ -1,0 +1,1 @@
+"""Starting a job on a lazy matrix, and getting its values to the job's tasks."""
