@@ -100,7 +100,7 @@ def _stacking(delays: Delays) -> np.ndarray:
     """`Delays.start` as a matrix, on the plain inputs."""
     size, width = delays.rows_within(delays.count), delays.coordinates
     units = np.eye(size + 1, size)
-    earlier = units[:, width:].reshape(size + 1, delays.count, -1)[:, ::-1]
+    earlier = units[:, width:].reshape(size + 1, delays.count, width + len(delays.gains))[:, ::-1]
     images = delays.start(units[:, :width], earlier[..., :width], earlier[..., width:]).T
     return np.column_stack([images[:, :-1] - images[:, -1:], images[:, -1]])
 

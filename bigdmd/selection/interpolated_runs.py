@@ -29,6 +29,7 @@ from bigdmd.model.held_out import HeldOut, checksum_of
 from bigdmd.model.parametric import ParameterLift, Parametric
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import to_operators
+from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Spec
 from bigdmd.selection.finishing import first_state
@@ -40,6 +41,12 @@ from bigdmd.selection.trials import Trial, squared_norms
 from bigdmd.selection.whole_snapshots import WholeReader
 
 _Settings = tuple[int, int, Penalty]
+# Each further parameter tries its scales with so many combinations of the earlier ones' at most.
+_MOST_COMBINED = 9
+
+
+class _NoMotion(Exception):
+    """The runs at some value are zero throughout, so no model can be fitted to them alone."""
 
 
 class _Member(NamedTuple):
@@ -60,9 +67,8 @@ class _Members:
         assert sweeping.choice.search is not None
         self.sweeping, self.search, self.folds = sweeping, sweeping.choice.search, sweeping.folds
         self.fitter, self.lifter = sweeping.choice.fitter, sweeping.lifter
-        self.counts = [count for count in self.search.counts if count <= tuning.USUAL_DELAYS][::-2][
-            ::-1
-        ] or self.search.counts[:1]
+        usual = [count for count in self.search.counts if count <= tuning.USUAL_DELAYS] or self.search.counts[:1]
+        self.counts = sorted(usual[::-2])  # every other one is enough, as each takes a lift for each value
         self.size = most_stacked(self.fitter, self.counts[-1], tuning.MOST_STACKED)
         self.feedthrough = bool(self.lifter.problem.asked.feedthrough)
         self._latest: dict[int, Trial] = {}
@@ -83,6 +89,8 @@ class _Members:
 
     def member(self, value: int, narrowing: Narrowing, rank: int, penalty: Penalty) -> _Member:
         form = Form.with_delays(narrowing.to(rank), "linear", narrowing.form.constant, self.feedthrough)
+        if not form.sizes.states:
+            raise _NoMotion
         regression = narrowing.regression(form)
         dynamics = regression.solve(form, [penalty])
         start = first_state(dynamics, self.lifter.coordinates, self.folds.runs[value][0], tuning.STARTS**2)
@@ -91,7 +99,7 @@ class _Members:
     def best_settings(self) -> tuple[_Settings, float]:
         """The delays, rank and penalty with which a few members best follow their own runs; and their error."""
         values, options = len(self.folds.values), self.lifter.options
-        most = options.rank or min(tuning.STATES_AT_A_VALUE, max(2, tuning.STATES_AT_ALL_VALUES // values))
+        most = min(options.rank or tuning.STATES_AT_A_VALUE, max(2, tuning.STATES_AT_ALL_VALUES // values))
         ranks = [most] if options.rank else [most // 2, most]
         lowest = self.search.penalties.lowest
         penalties = self.search.penalties.candidates(Spec("linear", 1, False), Penalty(), [lowest, -6, -4])
@@ -144,12 +152,13 @@ class _HeldOutRuns(Forecaster):
         self.lift, self.runs = ParameterLift.linear(self.values), {}
         lifts = [self.lift]
         for index in range(self.values.shape[1]):
-            lifts += [other for lift in lifts[: 3**2] for other in lift.other_scales(index) if other != lift]
+            lifts += [other for lift in lifts[:_MOST_COMBINED] for other in lift.other_scales(index) if other != lift]
         errors, runs = np.zeros((len(lifts), len(self.trials))), []
         for column, (value, trial) in enumerate(self.trials.items()):
             weights = np.array([without_one(lift, self.values, value) for lift in lifts])
             of_members = zip(*(member.run(trial) for member in members), strict=True)
-            runs.append([np.tensordot(weights, np.array(each), 1) for each in of_members])
+            with np.errstate(all="ignore"):  # a member may blow up under another run's inputs
+                runs.append([np.tensordot(weights, np.array(each), 1) for each in of_members])
             errors[:, column] = [_error(trial, *run) for run in zip(*runs[-1], strict=True)]
         best = int(np.log(np.maximum(errors, tuning.ACCURATE)).mean(axis=1).argmin())
         self.lift, self.errors = lifts[best], errors[best].tolist()
@@ -177,19 +186,19 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
     if of_lift < tuning.SLIGHT * (guessing := scorer.guessing([scorer.longest])):
         return None
     fitting = _Members(sweeping)
-    (count, rank, penalty), training_error = fitting.best_settings()
-    members = [
-        fitting.member(value, fitting.narrowing(value, count), rank, penalty) for value in range(len(folds.values))
-    ]
+    try:
+        (count, rank, penalty), training_error = fitting.best_settings()
+        narrowings = ((value, fitting.narrowing(value, count)) for value in range(len(folds.values)))
+        members = [fitting.member(value, narrowing, rank, penalty) for value, narrowing in narrowings]
+    except (OverBudget, _NoMotion):  # the lift stays, with its own warnings
+        return None
     held_out = _HeldOutRuns(fitting, members)
     own = _typical(held_out.errors)
     if tuning.HARDLY_GROWN * own >= of_lift or own > tuning.POOR * guessing:
         return None
     model = _side_by_side(lifted, members, held_out.lift, fitting)
-    outlook, values = (
-        measure_outlook(held_out, sweeping.choice.candidate, may_blend=False),
-        folds.values[list(held_out.trials)],
-    )
+    outlook = measure_outlook(held_out, sweeping.choice.candidate, may_blend=False)
+    values = folds.values[list(held_out.trials)]
     regression, misfit = members[0].regression, math.hypot(*map(_one_step_misfit, members))
     spectrum, coordinates = regression.spectrum(members[0].dynamics.form, penalty), fitting.lifter.coordinates
     report = dataclasses.replace(
@@ -227,6 +236,11 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
         f"interpolated ({own:.2g}). That cannot follow a frequency that moves with the parameters, and it was tried "
         "only from the runs' own starts."
     )
+    if training_error > tuning.NO_SKILL:
+        message += (
+            f" Those models do not follow even their own runs well (an error of up to {training_error:.2g}). "
+            "structure='auto', or `delays`, may mend that."
+        )
     return dataclasses.replace(first, frame=frame, report=report, parametric=model.parametric), [message]
 
 

@@ -211,6 +211,20 @@ class TestInterpolatedRuns:
         with pytest.raises(BigDMDError, match="Take at"):
             model.equations()
 
+    def test_without_delays_they_start_from_one_state_and_warn_that_they_are_poor(self, tmp_path):
+        values = np.linspace(0, 6, 13)
+        runs = [
+            np.exp(-np.outer(np.arange(1, 7), np.exp(2 * np.sin(value)) * 0.02 * np.arange(50))) for value in values
+        ]
+        runs = [run + np.sin(value) * np.abs(np.arange(50) - 20) / 50 for run, value in zip(runs, values, strict=True)]
+        model = bigdmd.fit(Snapshots(runs, parameters=values), rank=2, ridge=1e-6)
+        assert model.report.sweep["method"] == "runs" and "may mend that" in model.report.warnings[-1]
+        one = model.at(values[3])
+        one.export(tmp_path / "one.npz")
+        with np.load(tmp_path / "one.npz") as saved:
+            start = saved["stacking"] @ np.append(saved["encoder"].T @ runs[3][:, 0], 1)
+        assert one.simulate(x0=runs[3][:, 0]).reduced[:, 0] == pytest.approx(start)
+
 
 @pytest.mark.parametrize(
     ("mistake", "cause"),
