@@ -12,7 +12,16 @@ from typing import Any
 
 
 class BigDMDError(ValueError):
-    """A mistake in the data or the arguments. The message names the cause and the remedy."""
+    """A mistake in the data or the arguments. It is a `ValueError`, and its message names the cause and the remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     bigdmd.fit(data, rank=0)
+    ... except bigdmd.BigDMDError as error:
+    ...     print("rank" in str(error))
+    True
+    """
 
 
 class Unavailable(BigDMDError):
@@ -20,7 +29,26 @@ class Unavailable(BigDMDError):
 
 
 class DivergenceError(BigDMDError):
-    """A simulation blew up at `step`; `run` holds the steps before it."""
+    """A simulation blew up. It is a `BigDMDError`.
+
+    Parameters
+    ----------
+    message : str
+        What happened, and what to try.
+    step : int, default 0
+        The step at which the run blew up. It is kept as an attribute.
+    run : Run, optional
+        The run up to that step. It is kept as an attribute.
+
+    Examples
+    --------
+    >>> doubling = bigdmd.fit(bigdmd.Snapshots(2.0 ** np.arange(8)[None]), lift_tol=1e-10)
+    >>> try:
+    ...     doubling.simulate(steps=100)
+    ... except bigdmd.DivergenceError as error:
+    ...     print(error.step < 100, error.run.reduced[0, 1] / error.run.reduced[0, 0] > 1)
+    True True
+    """
 
     def __init__(self, message: str, step: int = 0, run: Any = None) -> None:
         super().__init__(message)
@@ -29,7 +57,16 @@ class DivergenceError(BigDMDError):
 
 
 class BigDMDWarning(UserWarning):
-    """The result stands, but something about it needs the user's attention."""
+    """The category of every warning: the result stands, but something about it needs your attention.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(record=True, action="always", category=bigdmd.BigDMDWarning) as caught:
+    ...     factors = bigdmd.svd(np.eye(3), rank=5)
+    >>> print(caught[0].message)
+    rank=5 is more than the matrix holds; it is capped at 3.
+    """
 
 
 def warn(message: str) -> None:

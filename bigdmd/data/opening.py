@@ -27,6 +27,7 @@ from bigdmd.data.time.spans import Span, ends_in
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.time.timing import Timing
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry, Reading
 from bigdmd.formats.paths import series_in
@@ -47,6 +48,7 @@ _TRUE_OF_STORES: dict[str, tuple[Any, ...]] = {
 }
 
 
+@with_shared_text
 def open_snapshots(
     path: PathLike | Sequence[PathLike],
     states: Any = None,
@@ -66,18 +68,57 @@ def open_snapshots(
     progress: bool = False,
     storage_options: dict[str, Any] | None = None,
 ) -> Snapshots:
-    """Open a store or URL, a file, a folder, a pattern or a list of them. Print the result to see how it was read.
+    """Open a bigdmd store, or the files of other programs. Print the result to see how they were read.
 
-    In a file that bigdmd did not write, `states`, `inputs`, `outputs` and `time` name variables, columns or
-    rows; `inputs` and `outputs` may also be arrays or other files. With several files or arrays, `each` says
-    whether one is a "snapshot" or a "trajectory". `span=(first, last)` keeps the snapshots from one time to another,
-    both included; each end is a number, a date or None. `stride` then keeps every so many, which multiplies dt.
+    Parameters
+    ----------
+    path : path or URL, or a list of them
+        A store, a file, a folder or a pattern. The content decides the format, not the name.
+    states : str or list of str, optional
+        In a file that bigdmd did not write, the variables, columns or rows that make up the state, such as
+        `"u,v"` or `"group/x"`. By default the only array that could be, or every column without another role.
+    inputs, outputs : str, list of str, or array, optional
+        Named likewise, as in `"field[0,29]"`. They may also be arrays, or other files as in `"other.h5:u"`.
+    time : str or array, optional
+        The stamps, named likewise. By default a coordinate, or a variable with a name such as `t` or `time`.
+    dt : float, optional
+        The time step, which overrides the stamps.
+    {axes}
+    span : (first, last), optional
+        Keep the snapshots from one time to another, both included. Each end is a number, a date or None.
+    stride : int, optional
+        Then keep every so many, which multiplies dt.
+    parameters : optional
+        The values of each run of a sweep: as for `Snapshots`; by the names of attributes, coordinates, arrays or
+        columns; from a table with a row for each run; or by a pattern in the paths, such as `"Re{Re}"`. Each
+        folder is then read by itself.
+    decimal : "." or ",", optional
+        The decimal mark of a text file. By default it is found from the text.
+    {memory}
+    {progress}
+    {storage_options}
 
-    `parameters` gives each run of a sweep its values: as for `Snapshots`; by the names of attributes, coordinates,
-    arrays or columns; from a table with a row for each run; or by a pattern in the paths, such as "Re{Re}". Each
-    folder is then read by itself.
+    Returns
+    -------
+    Snapshots
 
-    Whatever had to be assumed comes as a warning. docs/data.md has the details.
+    Raises
+    ------
+    BigDMDError
+        If a file is missing, damaged or of no known format, or the roles of its arrays are ambiguous. The
+        message then lists the candidates.
+
+    Warns
+    -----
+    BigDMDWarning
+        For whatever had to be assumed.
+
+    Examples
+    --------
+    >>> t = 0.1 * np.arange(50)
+    >>> np.savez("run.npz", field=np.array([np.sin(t), np.cos(t)]), u=np.sin(3 * t), t=t)
+    >>> bigdmd.open_snapshots("run.npz", states="field", inputs="u", span=(1, 2)).states.shape
+    (2, 11)
     """
     dt = None if dt is None else checks.positive("dt", dt)
     each = None if each is None else checks.one_of("each", each, ("snapshot", "trajectory"))

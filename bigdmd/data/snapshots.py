@@ -16,6 +16,7 @@ from bigdmd.data.sources.in_memory import trajectories_from
 from bigdmd.data.stores.snapshot_store import writing_store
 from bigdmd.data.trajectory import Roles
 from bigdmd.display import Described
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.linalg.arrays.dask_arrays import dask_fields_in
@@ -27,21 +28,44 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
 
+@with_shared_text
 class Snapshots(Described):
     """States over time, with the inputs that drove them and the outputs measured. Lazy: nothing is copied.
 
-    `states` is (n, m+1): a NumPy, dask, zarr, xarray or pandas array, or a dict or Dataset of several. A field of
-    more dimensions is flattened and keeps its shape for the way back. Time is the axis that the labels say, or else
-    the last, unless `time_axis` names one. `inputs` and `outputs` have one row each (or are 1-D) and m or m+1
-    columns. A list of each gives several trajectories, and so does `trajectory_axis`; with `each="snapshot"`, a
-    list holds frames. `dt` defaults to the step of the labels, or 1.
+    Parameters
+    ----------
+    states : (n, m+1) array, dict, Dataset, or a list of those
+        A NumPy, dask, zarr, xarray or pandas array, or several variables by name. A field of more dimensions is
+        flattened, and keeps its shape for the way back. A list gives several trajectories.
+    inputs, outputs : (ℓ, m) and (q, m) arrays, optional
+        A row for each signal, or 1-D for one. They may have m+1 columns too. Lists for several trajectories.
+    dt : float, optional
+        The time step, which overrides any stamps. By default the step of the labels, or 1.
+    {axes}
+    times : (m+1,) array, optional
+        The stamp of each snapshot, in place of the labels'; a list for several trajectories. The stamps may be
+        uneven: an outage then parts the run, and a fit resamples the rest.
+    parameters : dict, DataFrame, (runs, k) array, or names, optional
+        For a sweep, a value for each trajectory, as in `{"nu": [0.1, 0.2]}`. Or the names of the attributes,
+        coordinates, variables or columns of `states` that have them, as `"nu"` is for those of `to_xarray()`.
+        A model that is fitted to a sweep can be run at other values.
 
-    `times` has the stamp of each snapshot, in place of the labels' (a list for several trajectories). The stamps may
-    be uneven: an outage then parts the run, and a fit resamples the rest. `dt` overrides any stamps.
+    Raises
+    ------
+    BigDMDError
+        If the shapes, stamps or labels contradict each other or the arguments.
 
-    `parameters` has a value for each trajectory, as a dict of sequences by name, a DataFrame, or an array (runs, k).
-    Or it names the attributes, coordinates, variables or columns of `states` that have them, as "nu" does those of
-    `to_xarray()`. A model that is fitted to such a sweep can be run at other values.
+    Warns
+    -----
+    BigDMDWarning
+        If something had to be guessed. The message names the argument that settles it.
+
+    Examples
+    --------
+    >>> t = 0.1 * np.arange(50)
+    >>> waves = bigdmd.Snapshots(np.array([np.sin(t), np.cos(t)]), inputs=np.sin(3 * t), dt=0.1)
+    >>> waves.states.shape, waves.inputs.shape, waves.lengths
+    ((2, 50), (1, 50), [50])
     """
 
     def __init__(
@@ -87,9 +111,32 @@ class Snapshots(Described):
         *,
         parameters: Any = None,
     ) -> Snapshots:
-        """Explicit pairs (X, Xs): column k of `after` is one step on from column k of `before`.
+        """Snapshots from explicit pairs (X, Xs).
 
-        `parameters` are as for `Snapshots`, with a value for each set of pairs in a list.
+        Parameters
+        ----------
+        before, after : (n, m) arrays, or lists of those
+            Column k of `after` is one step on from column k of `before`.
+        inputs, outputs, dt, time_axis
+            As for `Snapshots`, with a column for each pair.
+        parameters : optional
+            As for `Snapshots`, with a value for each set of pairs in a list.
+
+        Returns
+        -------
+        Snapshots
+
+        Raises
+        ------
+        BigDMDError
+            If `before` and `after` differ in shape or in their parameters.
+
+        Examples
+        --------
+        >>> X = np.random.default_rng(0).normal(size=(2, 10))
+        >>> halving = bigdmd.fit(bigdmd.Snapshots.from_pairs(X, X / 2), lift_tol=1e-10)
+        >>> halving.eigs.real.round(6)
+        array([0.5, 0.5])
         """
         names, values = _names_or_values(parameters)
         dt, roles = None if dt is None else checks.positive("dt", dt), Roles(time_axis=time_axis, parameters=names)
@@ -127,11 +174,12 @@ class Snapshots(Described):
 
     @property
     def dt(self) -> float:
+        """The time step."""
         return self._lined_up.layout.clock.dt
 
     @property
     def times(self) -> Any:
-        """The time of each snapshot, as dates if the source had dates. A list of arrays for several trajectories."""
+        """The stamp of each snapshot, even or not, as dates if the source had them. A list for several trajectories."""
         timing = self._lined_up.timing
         each = [timing.clock.stamps_at(timing.times_of(index).copy()) for index in range(len(timing.segments))]
         return each[0] if len(each) == 1 else each
@@ -148,7 +196,23 @@ class Snapshots(Described):
         return [segment.columns for segment in self._lined_up.segments]
 
     def to_xarray(self) -> Any:
-        """The states as a lazy Dataset, under their own names, shapes and coordinates."""
+        """The states under their own names, shapes and coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            Lazy. Several trajectories stand side by side, told apart by the coordinate `trajectory`.
+
+        Raises
+        ------
+        BigDMDError
+            If the `files` extra is not installed.
+
+        Examples
+        --------
+        >>> data.to_xarray().sizes["time"]
+        201
+        """
         record, clock = self._record, self._record.layout.clock
         dataset = record.layout.dataset(record.states, clock.name, record.timing.times_on(clock), clock.attrs)
         if len(record.segments) > 1:
@@ -172,11 +236,27 @@ class Snapshots(Described):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a snapshot store, which appears whole or not at all.
+        """Write or extend a snapshot store, which appears whole or not at all.
 
-        With `append` the data join an existing store as new trajectories. With `continues` as well, their
-        first snapshot follows the last one stored, at the time that its stamp gives. With `holes`, missing values
-        are kept as NaN, for `fill` to fill.
+        Parameters
+        ----------
+        path : path or URL
+            Where to write it. `open_snapshots` opens it again.
+        {appending}
+        {writing}
+
+        Raises
+        ------
+        BigDMDError
+            If the path exists without `overwrite` or `append`, the data do not go with those stored, or values are
+            missing without `holes`.
+
+        Examples
+        --------
+        >>> data.to_zarr("twice.zarr")
+        >>> data.to_zarr("twice.zarr", append=True)
+        >>> bigdmd.open_snapshots("twice.zarr").lengths
+        [201, 201]
         """
         if continues and not append:
             raise BigDMDError("continues=True (--continues) goes with append=True (--append).")

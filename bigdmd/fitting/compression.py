@@ -14,6 +14,7 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.data.stores.appending import appended, goes_by_stamps
 from bigdmd.data.stores.snapshot_store import ARRAYS
 from bigdmd.display import Described
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import drop_filled, filled_apart, wants_filling
 from bigdmd.fitting.expansion import CompressionStage, Expansion
@@ -26,10 +27,17 @@ from bigdmd.runtime.memory import Size
 from bigdmd.store.archive import Archive, drafting, store_at
 
 
+@with_shared_text
 class Compression(Described):
-    """Snapshots reduced to a basis and their coefficients in it. `fit` takes one in place of the data.
+    """Snapshots X reduced to a basis V and their coefficients Z in it. Made by `compress` or `load_compression`.
 
-    Made by `compress` or `load_compression`.
+    `fit` and `spectrum` take one in place of the data.
+
+    Examples
+    --------
+    >>> compression = bigdmd.compress(data, state_rank=3)
+    >>> compression.rank, compression.singular_values.shape, compression.error < 0.1
+    (3, (3,), True)
     """
 
     def __init__(self, expansion: Expansion) -> None:
@@ -37,10 +45,12 @@ class Compression(Described):
 
     @property
     def rank(self) -> int:
+        """The number of directions in the basis."""
         return self._expansion.rank
 
     @property
     def singular_values(self) -> np.ndarray:
+        """(rank,): those of the snapshots, after any scales and weights, the largest first."""
         return self._expansion.values.copy()
 
     @property
@@ -53,9 +63,31 @@ class Compression(Described):
     ) -> Compression:
         """A compression of the old and the new data together, without reading the old.
 
-        The new data are further trajectories or, with `continues`, go on from the last snapshot.
-        `resources` are those of `compress`: memory, client, threads, scratch, storage_options, seed and progress.
-        `fill` is by default as it was for the old data.
+        Parameters
+        ----------
+        data : Snapshots
+            Further trajectories of the same variables.
+        continues : bool, default False
+            The new data go on from the last snapshot instead.
+        fill : bool, optional
+            Fill missing values in the new data. By default as for the old.
+        **resources
+            `memory`, `client`, `threads`, `scratch`, `storage_options`, `seed` and `progress`, as for `compress`.
+
+        Returns
+        -------
+        Compression
+            This one is left as it was.
+
+        Raises
+        ------
+        BigDMDError
+            If the variables, the grid or the times of the new data do not go with the old.
+
+        Examples
+        --------
+        >>> more = bigdmd.systems.van_der_pol(steps=50, signal=np.sin)
+        >>> both = bigdmd.compress(data).append(more)
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
         if wants_filling(fill, old.filled):
@@ -67,9 +99,34 @@ class Compression(Described):
         return Compression(self._expansion.extended(new, repeated, timing.settled(), None, resources))
 
     def update(self, data: Snapshots, *, fill: bool | None = None, **resources: Any) -> Compression:
-        """The same for a store that has grown since it was compressed. Only its new snapshots are read.
+        """A compression of a store that has grown since it was compressed. Only its new snapshots are read.
 
-        With `fill`, which is by default as it was for the old data, the old ones are read too, to fill the new from.
+        Parameters
+        ----------
+        data : Snapshots
+            The same store, opened again.
+        fill : bool, optional
+            Fill missing values in the new data. By default as for the old. The old ones are then read too, to fill
+            the new from.
+        **resources
+            As for `append`.
+
+        Returns
+        -------
+        Compression
+            This one is left as it was.
+
+        Raises
+        ------
+        BigDMDError
+            If the data are not the store that was compressed, or it has been overwritten since.
+
+        Examples
+        --------
+        >>> data.to_zarr("growing.zarr")
+        >>> compression = bigdmd.compress(bigdmd.open_snapshots("growing.zarr"))
+        >>> data.to_zarr("growing.zarr", append=True)
+        >>> compression = compression.update(bigdmd.open_snapshots("growing.zarr"))
         """
         old, new = self._expansion.record, record_of(data, client=resources.get("client"))
         if old.store_id is None or new.store_id != old.store_id or new.starts[-1] < old.starts[-1]:
@@ -94,7 +151,20 @@ class Compression(Described):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a zarr store, which appears whole or not at all."""
+        """Write a zarr store, which appears whole or not at all.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write it. `load_compression` opens it again.
+        {writing}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> bigdmd.compress(data).save("compression.zarr")
+        """
         expansion = self._expansion
         record, job = expansion.record, Job(memory, client, progress=progress, local=is_written_here(expansion.vectors))
         with job, drafting(Folder(path, storage_options), "compression", overwrite, job) as draft:
@@ -135,8 +205,31 @@ class Compression(Described):
         }
 
 
+@with_shared_text
 def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Compression:
-    """Open what `Compression.save` wrote."""
+    """Open what `Compression.save` wrote.
+
+    Parameters
+    ----------
+    path : path or URL
+        The store.
+    {storage_options}
+
+    Returns
+    -------
+    Compression
+
+    Raises
+    ------
+    BigDMDError
+        If the path holds no compression, a damaged one, or one in a newer format.
+
+    Examples
+    --------
+    >>> bigdmd.compress(data, state_rank=3).save("three.zarr")
+    >>> bigdmd.load_compression("three.zarr").rank
+    3
+    """
     with Archive.opening(store_at(path, storage_options), "compression") as archive:
         metadata, leftover = archive.metadata, None
         if "leftover_rows" in archive:  # since version 3
@@ -156,6 +249,7 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
     return Compression(expansion)
 
 
+@with_shared_text
 def compress(
     data: Snapshots,
     state_rank: int | None = None,
@@ -171,7 +265,31 @@ def compress(
     seed: int = 0,
     progress: bool = False,
 ) -> Compression:
-    """Compress once, then fit any structure, rank or tolerance from the result. The arguments are `fit`'s."""
+    """Compress snapshots once, to fit any structure, rank or tolerance from the result without reading them again.
+
+    Parameters
+    ----------
+    data : Snapshots
+        The data to compress.
+    {preprocessing}
+    {resources}
+
+    Returns
+    -------
+    Compression
+
+    Raises
+    ------
+    BigDMDError
+        If an argument is invalid, the data are not finite, or the work needs more than `memory` or the free
+        scratch space.
+
+    Examples
+    --------
+    >>> compression = bigdmd.compress(data)
+    >>> [bigdmd.fit(compression, rank=rank, ridge=1e-8).rank for rank in (2, 4)]
+    [2, 4]
+    """
     record = record_of(data, client=client)
     state_rank = None if state_rank is None else checks.whole("state_rank", state_rank)
     stage = dataclasses.replace(CompressionStage.of(record, state_rank, scale, weights), fill=wants_filling(fill))

@@ -141,7 +141,30 @@ class Lifted(Matrix):
 
 
 def lift(data: Snapshots, structure: str = "linear") -> Any:
-    """Ω as a lazy dask array: the blocks [x; u; u ⊗ x; x ⊗ x; x ⊗ x ⊗ x] that the structure has, by step."""
+    """The lifted matrix Ω, lazy: the blocks [x; u; u ⊗ x; x ⊗ x; x ⊗ x ⊗ x] that the structure has.
+
+    Parameters
+    ----------
+    data : Snapshots
+        With n states and m steps in all.
+    structure : str, default "linear"
+        As for `fit`, but not `"auto"`.
+
+    Returns
+    -------
+    (rows, m) dask array
+        A column for each step. It has all n² rows of x ⊗ x.
+
+    Raises
+    ------
+    BigDMDError
+        If the structure is unknown, or no trajectory has two snapshots.
+
+    Examples
+    --------
+    >>> bigdmd.lift(data, "quadratic").shape  # 6 states, 1 input and 36 products
+    (43, 200)
+    """
     record = record_of(data).checked()
     record = on_steps_of(record.layout.clock, record, Job(local=True))
     if not record.steps:

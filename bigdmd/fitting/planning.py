@@ -45,10 +45,40 @@ _SEARCH_BYTES, DELAYED_BYTES = 160 * MB, 96 * MB
 
 @dataclass(frozen=True, repr=False)
 class Plan(Described):
-    """Sizes are in bytes, and upper bounds for data of any rank unless the method is direct.
+    """What a fit would do and need. Made by `plan`.
 
-    `memory` is the lowest ceiling that will do, `passes` the range of reads of the data, `tasks` those
-    of the first read, and `direct_work` the floating-point operations of a direct fit of full-rank data.
+    Sizes are in bytes, and are upper bounds for data of any rank unless the method is direct.
+
+    Attributes
+    ----------
+    lift_shape : (int, int)
+        The shape of the full lifted matrix Ω.
+    lift_bytes : int
+        The size of that matrix, which is never stored.
+    method : str
+        `"compressed"` or `"direct"`.
+    state_rank : int
+        The most directions of the state that are kept.
+    passes : (int, int)
+        The fewest and the most reads of the data.
+    tasks : int
+        The tasks of the first read.
+    memory : int
+        The lowest ceiling that will do.
+    ceiling : int
+        The ceiling in force.
+    scratch : int
+        The space for intermediate files.
+    staged : bool
+        Whether the data are first copied to scratch in other chunks.
+    direct_work : float
+        The floating-point operations of a direct fit of full-rank data.
+
+    Examples
+    --------
+    >>> plan = bigdmd.plan(data, "quadratic")
+    >>> plan.memory <= plan.ceiling
+    True
     """
 
     lift_shape: tuple[int, int]
@@ -64,6 +94,17 @@ class Plan(Described):
     direct_work: float
 
     def to_dict(self) -> dict[str, Any]:
+        """The attributes by name, for JSON.
+
+        Returns
+        -------
+        dict
+
+        Examples
+        --------
+        >>> bigdmd.plan(data).to_dict()["lift_shape"]
+        (7, 200)
+        """
         return dataclasses.asdict(self)
 
     def _facts(self) -> dict[str, str]:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays.conversion import as_array, as_matrix, to_dask
 from bigdmd.linalg.factorisation.one_read import Factorization, doubt_about, factor
@@ -53,6 +54,7 @@ class SVD(tuple[Any, np.ndarray, Any]):
         return SVD, ((left, self[1], right),), {"error": self.error}
 
 
+@with_shared_text
 def svd(
     matrix: Any,
     tol: float | None = None,
@@ -67,11 +69,43 @@ def svd(
     seed: int = 0,
     progress: bool = False,
 ) -> SVD:
-    """The singular values above `tol` times the largest, or the first `rank`, with their vectors.
+    """The leading singular values and vectors of a matrix that need not fit in memory.
 
-    `matrix` is a NumPy, dask, zarr or xarray array in any chunks, tall or wide. `method` is "randomized",
-    which finds its own rank and probes its residual, or "tsqr", which is exact but holds a square of the
-    shorter side. U and Vh are dask arrays backed by scratch space; s is a NumPy array.
+    Parameters
+    ----------
+    matrix : (n, m) array
+        A NumPy, dask, zarr or xarray array in any chunks, tall or wide.
+    tol : float, optional
+        Keep the singular values above this times the largest. By default 1e-10, or just above the rounding of
+        data in lower precision.
+    rank : int, optional
+        In place of `tol`, how many to keep.
+    method : str, default "randomized"
+        `"randomized"` finds its own rank and probes its residual. `"tsqr"` is exact, but holds a square of the
+        shorter side.
+    {resources}
+
+    Returns
+    -------
+    (U, s, Vh)
+        U (n, k) and Vh (k, m) are dask arrays backed by scratch space, and s (k,) is a NumPy array. The tuple's
+        `error` is the relative residual ‖A − U diag(s) Vh‖ / ‖A‖ in the Frobenius norm.
+
+    Raises
+    ------
+    BigDMDError
+        If the matrix is empty, not 2-D or not finite, both `tol` and `rank` are given, or `memory` is too low.
+
+    Warns
+    -----
+    BigDMDWarning
+        If `rank` is more than the matrix holds, or the last values may be inaccurate.
+
+    Examples
+    --------
+    >>> U, s, Vh = bigdmd.svd(np.outer([3.0, 4.0, 0.0], [1.0, 0.0]))
+    >>> U.shape, s.round(6), Vh.shape
+    ((3, 1), array([5.]), (1, 2))
     """
     checks.one_of("method", method, ("randomized", "tsqr"))
     checks.not_both(tol=tol, rank=rank)

@@ -20,7 +20,71 @@ ROUNDING = 1e-9
 
 @dataclass(repr=False, eq=False)
 class FitReport(Described):
-    """Errors are relative, in the Frobenius norm. docs/reference.md describes each field."""
+    """How a model was found, and how far it can be trusted. It is `model.report`.
+
+    Errors are relative, in the Frobenius norm. Ω is the lifted matrix, Xs has the states one step on, and Γ is
+    what the operators are to give: Xs with the outputs. A fold is one of the parts that are held out in turn.
+
+    Attributes
+    ----------
+    warnings : list of str
+        All that the fit warned of.
+    validation : str or None
+        What was held out.
+    validation_error : float or None
+        The error over runs of `horizon` steps on that, of all the folds together.
+    validation_errors : list of float
+        Each fold's.
+    horizon : int or None
+        The length of the longest runs that the search judged.
+    training_error : float or None
+        Of the final model over such runs in the training data.
+    horizon_errors : dict of lists
+        For each number of `steps`, the held-out error of the states for the `model` as it forecasts, the `mean`
+        and the `last` snapshot. Where forecasts are blended, also for the model `alone`.
+    useful_steps : int or None
+        For how many steps the model clearly beats the mean, as far as could be tried.
+    interval_coverage : list of float
+        For each fold, the share of its values inside 90% intervals made from the others.
+    one_step_error, one_step_output_error : float
+        Of the reduced model on the training data. The second is None without outputs.
+    chosen : dict
+        By name, what `"auto"` chose.
+    candidates : list of dict
+        For each one tried, its settings, its `error`, and whether it was `chosen`.
+    refinement : dict
+        Whether it was `kept`, the `steps` in its windows, and the held-out error `before` and `after`, over all
+        the horizons judged.
+    ridge, prior, quadratic_weight, bilinear_weight, input_weight, input_scales
+        Given to `fit` with the rank, and with `state_rank` if the search cut that, these make the same operators
+        again, unless the model has delays or was refined. `input_scales` is None unless the inputs differ in size
+        by over three times.
+    sweep : dict
+        How the parameters enter, and the error at each held-out value. Empty without any.
+    parameter_weight : float
+        How much harder the ridge holds the terms that vary with the parameters.
+    filled : dict or None
+        What was filled, how, and with what error. None without `fill`.
+    resampling_error : float or None
+        For uneven stamps, a cautious estimate as a share of the fluctuation. Otherwise None.
+    method, passes, seconds
+        How the fit ran: `"compressed"` or `"direct"`, its reads of the data, and its time.
+    state_rank, compression_error : int and float
+        The directions lifted, and the relative norm of what they leave out.
+    lift_shape, lift_rank, lift_error
+        The shape of the full Ω, the number p of its singular values kept, and the residual of its factorisation.
+    lift_singular_values, target_singular_values, state_singular_values, data_singular_values : arrays
+        Of the weighted Ω, of Γ, of Xs, and of all the snapshots before centring.
+    spectral_radius : float
+        Of A or, for a continuous model, of its step.
+    excitation : dict
+        For each term, the share of its coefficients that the data determine. The prior supplies the rest.
+
+    Examples
+    --------
+    >>> model.report.lift_shape, model.report.validation_error > 0
+    ([7, 200], True)
+    """
 
     method: str
     lift_shape: list[int]
@@ -62,7 +126,18 @@ class FitReport(Described):
     sweep: dict[str, Any] = field(default_factory=dict)
 
     def to_dict(self) -> dict[str, Any]:
-        """The fields as JSON can hold them: an infinite error is the text "inf"."""
+        """All the attributes by name, as JSON can hold them.
+
+        Returns
+        -------
+        dict
+            Arrays are lists, and an infinite error is the text `"inf"`.
+
+        Examples
+        --------
+        >>> import json
+        >>> text = json.dumps(model.report.to_dict())
+        """
         return dict(to_json(dataclasses.asdict(self)))
 
     def _facts(self) -> dict[str, str]:

@@ -11,6 +11,7 @@ from bigdmd import checks
 from bigdmd.data.parameters import describe_ranges, describe_values, values_by_name
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import Described, details_of, facts_of
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.linalg.jobs.running import is_written_here
@@ -31,19 +32,49 @@ from bigdmd.runtime.memory import Size
 from bigdmd.store.archive import store_at
 
 
+@with_shared_text
 class Model(Described):
-    """A reduced model, made by `fit` or `load_model`.
+    """A reduced model with r states z, for n states x, ℓ inputs u and q outputs y. Made by `fit` or `load_model`.
 
         z' = A z + B u + N (u ⊗ z) + Q (z ⊗ z) + G (z ⊗ z ⊗ z) + constant
         y  = C z + D u + F (u ⊗ z) + K (z ⊗ z) + L (z ⊗ z ⊗ z) + output_constant
         x  = basis @ z + mean
 
-    z' is the next state, or the rate of change if `continuous`. An absent operator is None. With `delays`, z also
-    holds the past, and the products may take only its first rows. If `bounded`, a z that has left the region of the
-    training data is drawn back to its edge before the step.
+    z' is the next state, or the rate of change if `continuous`. The operators are NumPy arrays, and an absent one is
+    None. With `delays`, z also holds the past, and the products may take only its first rows. If `bounded`, a z that
+    has left the region of the training data is drawn back to its edge before the step.
 
     The model of a sweep is run with `parameters`, and `at` gives the ordinary model for one value. Its own operators
     are those at the first training trajectory's.
+
+    Attributes
+    ----------
+    A, C : (r, r) and (q, r) arrays
+        The linear terms.
+    B, D : (r, ℓ) and (q, ℓ) arrays
+        The input terms.
+    N, F : (r, ℓr) and (q, ℓr) arrays
+        The bilinear terms. N = [N₁ … N_ℓ] acts on u ⊗ z.
+    Q, K : (r, r²) and (q, r²) arrays
+        The quadratic terms, symmetric.
+    G, L : (r, r³) and (q, r³) arrays
+        The cubic terms, symmetric.
+    constant, output_constant : (r,) and (q,) arrays
+        The constant terms.
+    structure : str
+        Which terms the model has, as for `fit`.
+    continuous : bool
+        Whether it is a differential equation.
+    feedthrough : bool
+        Whether an input acts within its own sample.
+    report : FitReport
+        How it was found, and how far it can be trusted.
+
+    Examples
+    --------
+    {first_example}
+    >>> model.rank, model.dt, model.basis.shape, model.eigs.shape, model.Q is None
+    (4, 0.01, (6, 4), (4,), True)
     """
 
     A: np.ndarray
@@ -91,10 +122,11 @@ class Model(Described):
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
+        """The names of the parameters of a sweep; empty for any other model."""
         return self._frame.layout.parameter_names
 
     def at(self, parameters: Any) -> Model:
-        """The ordinary model at one value of the parameters, to look at its modes or to export it.
+        """The ordinary model of a sweep at one value of the parameters, to look at its modes or to export it.
 
         Parameters
         ----------
@@ -106,10 +138,21 @@ class Model(Described):
         Model
             Its start is interpolated from those of the training runs.
 
+        Raises
+        ------
+        BigDMDError
+            If the names are not those of the model's parameters.
+
         Warns
         -----
         BigDMDWarning
             If a value is outside the training range.
+
+        Examples
+        --------
+        {sweep_example}
+        >>> sweep.at({"rate": 1.2}).growth_rates.round(1)
+        array([-1.2])
         """
         return Model(at_value(self._reduced, values_by_name(parameters, self.parameter_names)))
 
@@ -120,62 +163,78 @@ class Model(Described):
 
     @property
     def rank(self) -> int:
+        """r, the number of reduced states."""
         return len(self.A)
 
     @property
     def delays(self) -> int:
+        """How many earlier snapshots and inputs the model remembers."""
         return self._reduced.delay_count
 
     @property
     def dt(self) -> float:
+        """The time step."""
         return self._frame.layout.clock.dt
 
     @property
     def input_names(self) -> tuple[str, ...]:
+        """The names of the inputs, in the order of u."""
         return self._frame.layout.input_names
 
     @property
     def output_names(self) -> tuple[str, ...]:
+        """The names of the outputs, in the order of y."""
         return self._frame.layout.output_names
 
     @property
     def basis(self) -> Any:
-        """(n, r), lazy, in the user's units. It is orthonormal unless the fit had `scale`, `weights` or delays."""
+        """(n, r), lazy, in your units. It is orthonormal unless the fit had `scale`, `weights` or delays."""
         return to_dask(self._frame.basis)
 
     @property
     def mean(self) -> Any:
-        """(n,), lazy; None unless the fit had `center`."""
+        """(n,), lazy, in your units; None unless the fit had `center`."""
         mean = self._frame.mean
         return None if mean is None else to_dask(self._frame.unweighted(mean))[:, 0]
 
     @property
     def eigs(self) -> np.ndarray:
-        """The eigenvalues of A, the least damped first."""
+        """(r,): the eigenvalues of A, the least damped first. With delays, the remembered inputs have none."""
         return self._ordinary.modal().values
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of each eigenvalue, in cycles per unit of time."""
+        """Of each of `eigs`, in cycles per unit of time."""
         return self._ordinary.modal().rates(self.dt)[1]
 
     @property
     def growth_rates(self) -> np.ndarray:
-        """Of each eigenvalue, per unit of time. Negative is decay."""
+        """Of each of `eigs`, per unit of time. Negative is decay."""
         return self._ordinary.modal().rates(self.dt)[0]
 
     @property
     def modes(self) -> Any:
-        """(n, r), lazy: the eigenvectors of A as full-size states, in the order of `eigs`."""
+        """(n, len(eigs)), lazy: the eigenvectors of A as full-size states, in the order of `eigs`."""
         return to_dask(self._frame.directions(self._ordinary.modal().vectors))
 
     @property
     def amplitudes(self) -> np.ndarray:
-        """Of each mode, complex: the first training snapshot is about modes @ amplitudes + mean."""
+        """Of each of `modes`, complex. The first training snapshot is about `modes @ amplitudes + mean`."""
         return np.asarray(self._ordinary.modal().duals @ self._training.start)
 
     def mode_table(self) -> Modes:
-        """The modes with their eigenvalues, amplitudes, shares and residuals, to turn into xarray or write."""
+        """The modes with their eigenvalues, amplitudes, shares and residuals, to print, turn into xarray or write.
+
+        Returns
+        -------
+        Modes
+            In the order of `eigs`.
+
+        Examples
+        --------
+        >>> model.mode_table().to_xarray()["frequency"].shape
+        (4,)
+        """
         reduced = self._ordinary
         return Modes(reduced.frame, reduced.modal().vectors, reduced.mode_properties())
 
@@ -188,18 +247,48 @@ class Model(Described):
         ----------
         modes : int, sequence of int, or boolean mask
             Indices into `eigs`. In a real model, one of a conjugate pair brings the other along.
-        memory : int or str, optional
-            A ceiling on the resident memory.
+        {memory}
 
         Returns
         -------
         Run
             As long as the first training trajectory.
+
+        Raises
+        ------
+        BigDMDError
+            If an index is not that of a mode.
+
+        Examples
+        --------
+        >>> model.reconstruct([0]).states.shape
+        (6, 201)
         """
         return reconstruction(self._ordinary, modes, Job(memory, local=True))
 
     def operators(self, original: bool = False) -> dict[str, np.ndarray]:
-        """Those that the model has, by name. If `original`, they act on your own uncentred, unscaled variables."""
+        """The operators that the model has, by name.
+
+        Parameters
+        ----------
+        original : bool, default False
+            Let them act on your own uncentred, unscaled variables in place of z.
+
+        Returns
+        -------
+        dict of arrays
+            Copies, so that changing them leaves the model alone.
+
+        Raises
+        ------
+        BigDMDError
+            With `original`, if the model is not of rank n or has delays.
+
+        Examples
+        --------
+        >>> model.operators()["A"].shape
+        (4, 4)
+        """
         model = self._ordinary
         found = equations.original_operators(model) if original else model.operators
         return {
@@ -209,11 +298,47 @@ class Model(Described):
         }
 
     def equations(self) -> str:
-        """The model as text: in your own variables at rank n without delays, and otherwise in z."""
+        """The model as text.
+
+        Returns
+        -------
+        str
+            In your own variables at rank n without delays, and otherwise in z.
+
+        Examples
+        --------
+        >>> text = model.equations()
+        """
         return equations.equations(self._reduced)
 
     def to_continuous(self, method: str = "euler") -> Model:
-        """The model whose explicit Euler step of `dt` is this one or, if "exact", whose run under held inputs is."""
+        """The model as a differential equation. One that is continuous already is returned as it is.
+
+        Parameters
+        ----------
+        method : str, default "euler"
+            `"euler"` gives the equation whose explicit Euler step of `dt` is this model. `"exact"`, for a linear
+            model, gives the one whose run under inputs held over each step is.
+
+        Returns
+        -------
+        Model
+
+        Raises
+        ------
+        BigDMDError
+            If the model has `feedthrough`, or the method does not apply to it.
+
+        Warns
+        -----
+        BigDMDWarning
+            If the Euler form departs from the discrete model by over 5%.
+
+        Examples
+        --------
+        >>> np.allclose(model.to_continuous().A, (model.A - np.eye(4)) / model.dt)
+        True
+        """
         is_exact = checks.one_of("method", method, ("euler", "exact")) == "exact"
         if self.continuous:
             return self
@@ -224,7 +349,27 @@ class Model(Described):
         return Model((conversion.exact_form if is_exact else conversion.euler_form)(self._ordinary))
 
     def reduce(self, state: Any) -> np.ndarray:
-        """The reduced state z of a full-size state, or at the end of some `Snapshots`."""
+        """The reduced state z of a full-size state.
+
+        Parameters
+        ----------
+        state : (n,) array, or Snapshots
+            Of `Snapshots`, the state at their end is taken. A model with delays needs those.
+
+        Returns
+        -------
+        (r,) array
+
+        Raises
+        ------
+        BigDMDError
+            If the state does not have the model's variables and points.
+
+        Examples
+        --------
+        >>> model.reduce(data.states[:, 100]).shape
+        (4,)
+        """
         return self._reduced.starts([state], Job(local=True), warns=False)[:, 0]
 
     def simulate(
@@ -238,18 +383,47 @@ class Model(Described):
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
-        """Run from the full-size state `x0`, by default the first training snapshot.
+        """Run the model from a full-size state.
 
-        `inputs` is (ℓ, steps), 1-D, a dict by name, a function of time or, with `steps`, a constant. `steps` defaults
-        to the length of the inputs, or else of the first training trajectory. Raises DivergenceError if the run
-        blows up.
+        Parameters
+        ----------
+        inputs : (ℓ, steps) array, dict or callable, optional
+            1-D for one input, a dict by name, a function of time or, with `steps`, a constant.
+        x0 : (n,) array or Snapshots, optional
+            The start; with delays, `Snapshots`. By default the first training snapshot or, in a sweep, one that is
+            interpolated from the starts of the training runs.
+        steps : int, optional
+            By default the length of the inputs, or else of the first training trajectory.
+        times : array, optional
+            In place of `steps`, give the run at these times, which need not be on the steps. They count as
+            `run.times` does, from the time of the first training snapshot. If they begin there, inputs with a value
+            for each are taken to be at those times.
+        parameters : dict, optional
+            By name, the values at which to run. The model of a sweep needs them.
+        {memory}
+        {progress}
 
-        `times`, in place of `steps`, gives the run at those times, which need not be on the steps. They count as
-        `run.times` does, from the time of the first training snapshot. If they begin there, inputs with a value for
-        each are taken to be at those times.
+        Returns
+        -------
+        Run
 
-        The model of a sweep needs `parameters`, a dict by name. Its `x0` is by default interpolated from the starts of
-        the training runs.
+        Raises
+        ------
+        DivergenceError
+            If the run blows up.
+        BigDMDError
+            If the inputs, the start or the parameters do not suit the model.
+
+        Warns
+        -----
+        BigDMDWarning
+            If an input or the state leaves its range in training, or a bounded model was held.
+
+        Examples
+        --------
+        >>> run = model.simulate(20 * np.sin(0.1 * np.arange(50)))
+        >>> run.outputs.shape, run.states.shape
+        ((1, 50), (6, 51))
         """
         if parameters is not None or self._parametric is not None:
             there = self.at(parameters)
@@ -278,16 +452,51 @@ class Model(Described):
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
-        """Go on from the last snapshot of `history`, with its times. The run's first state is at that snapshot.
+        """Go on from the last snapshot of a history, with its times.
 
-        `inputs` are as for `simulate`, and the first drives the step from that snapshot; a function gets the
-        run's `times`, and a table may begin one row after the history. `steps` defaults to their length, or else
-        to the horizon that the model was chosen for. `times`, as numbers or dates on the history's clock, gives the
-        forecast at those instead.
+        Parameters
+        ----------
+        history : Snapshots
+            What has been seen so far.
+        steps : int, optional
+            By default the length of the inputs, or else `report.horizon`, which the model was chosen for.
+        inputs : optional
+            As for `simulate`. The first drives the step from the last snapshot. A function gets the run's `times`,
+            and a table may begin one row after the history.
+        times : array, optional
+            In place of `steps`, give the forecast at these numbers or dates on the history's clock.
+        parameters : dict, optional
+            For a sweep. By default the history's own.
+        blend : bool, optional
+            By default, where held-out data showed a clear gain, the states also draw on up to four of the latest
+            snapshots. `False` gives the reduced model alone.
+        fill : bool, optional
+            Fill holes in the latest snapshots from the whole history. By default as for the fit.
+        {memory}
+        {progress}
 
-        Where held-out data showed a clear gain, the states also draw on up to four of the latest snapshots.
-        `blend=False` gives the reduced model alone. With `fill`, which is by default as it was for the fit, holes in
-        the latest snapshots are filled from the whole history. `parameters` are by default the history's own.
+        Returns
+        -------
+        Run
+            Its first state is at the history's last snapshot.
+
+        Raises
+        ------
+        DivergenceError
+            If the run blows up.
+        BigDMDError
+            If the history or the inputs do not suit the model.
+
+        Warns
+        -----
+        BigDMDWarning
+            As `simulate` does, and if the forecast reaches further than the model was found to be good for.
+
+        Examples
+        --------
+        >>> ahead = model.forecast(data, inputs=np.zeros(10))
+        >>> ahead.times[[0, -1]]
+        array([2. , 2.1])
         """
         if parameters is not None or self._parametric is not None:
             own = record_of(history, "history")
@@ -345,9 +554,33 @@ class Model(Described):
         memory: Size | None = None,
         progress: bool = False,
     ) -> list[Run]:
-        """Many runs at once, which is faster than one by one. `inputs` and `x0` list one entry for each run.
+        """Make many runs at once, which is faster than one by one.
 
-        In a sweep, all have the same `parameters`.
+        Parameters
+        ----------
+        inputs, x0 : list, optional
+            An entry for each run, as for `simulate`. Give at least one of the lists.
+        steps, parameters
+            As for `simulate`, and the same for all the runs.
+        {memory}
+        {progress}
+
+        Returns
+        -------
+        list of Run
+
+        Raises
+        ------
+        DivergenceError
+            If a run blows up.
+        BigDMDError
+            If there is no list, or the two differ in length.
+
+        Examples
+        --------
+        >>> runs = model.simulate_batch([np.ones(20), -np.ones(20)])
+        >>> [run.outputs.shape for run in runs]
+        [(1, 20), (1, 20)]
         """
         if parameters is not None or self._parametric is not None:
             return self.at(parameters).simulate_batch(inputs, x0, steps, memory=memory, progress=progress)
@@ -362,12 +595,35 @@ class Model(Described):
     def score(
         self, data: Snapshots, horizon: int | None = None, *, fill: bool | None = None, memory: Size | None = None
     ) -> Score:
-        """The relative L2 error of simulating each trajectory of `data` from its first snapshot.
+        """The relative L2 error of simulating each trajectory of some data from its first snapshot.
 
-        With `horizon`, that at the end of forecasts of so many steps, from starts all along the data, blended as
-        `forecast` does. A model with delays starts after the snapshots that it needs, and those do not count.
-        With `fill`, which is by default as it was for the fit, runs start from filled values, and only known ones
-        count in the error.
+        A model with delays starts after the snapshots that it needs, and those do not count.
+
+        Parameters
+        ----------
+        data : Snapshots
+            Best, data that the fit never saw.
+        horizon : int, optional
+            In place of whole runs, take the error at the end of forecasts of so many steps, from starts all along
+            the data, blended as `forecast` does.
+        fill : bool, optional
+            Start runs from filled values, and count only known ones in the error. By default as for the fit.
+        {memory}
+
+        Returns
+        -------
+        Score
+            A float: the error of the outputs, or of the states if there are none.
+
+        Raises
+        ------
+        BigDMDError
+            If the data do not suit the model, or are too short for `horizon`.
+
+        Examples
+        --------
+        >>> model.score(data, horizon=5).states < 0.1
+        True
         """
         horizon = None if horizon is None else checks.whole("horizon", horizon)
         return score_of(self._reduced, data, horizon, memory, fill)
@@ -382,20 +638,87 @@ class Model(Described):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write a zarr store, which appears whole or not at all."""
+        """Write a zarr store, which appears whole or not at all.
+
+        Parameters
+        ----------
+        path : path or URL
+            Where to write it. `load_model` opens it again.
+        {writing}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> model.save("model.zarr")
+        """
         with Job(memory, client, progress=progress, local=is_written_here(self._reduced.frame.vectors)) as job:
             write_model(self._reduced, Folder(path, storage_options), overwrite, job)
 
     def export(self, path: PathLike, *, overwrite: bool = False, memory: Size | None = None) -> None:
-        """Write the operators and the basis to a .mat or .npz file."""
+        """Write the operators and the basis for MATLAB or NumPy.
+
+        Parameters
+        ----------
+        path : path
+            A .mat or .npz file. It gets the operators, `z0`, `dt`, `basis`, `mean`, `encoder` and `equations`. A .mat
+            file is built in memory, and holds a basis of up to 2 GB.
+        {overwrite}
+        {memory}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> model.export("model.npz")
+        >>> with np.load("model.npz") as exported:
+        ...     print(exported["A"].shape)
+        (4, 4)
+        """
         export.write_file(self._ordinary, path, overwrite, memory)
 
     def to_control(self, *, nonlinear: bool | None = None) -> Any:
-        """A python-control system on the reduced state: `ss` if the model is linear, otherwise `nlsys`."""
+        """The model as a python-control system on the reduced state.
+
+        Parameters
+        ----------
+        nonlinear : bool, optional
+            Whether to make an `nlsys` and not an `ss`. By default only if the model is not linear.
+
+        Returns
+        -------
+        control.StateSpace or control.NonlinearIOSystem
+
+        Raises
+        ------
+        BigDMDError
+            If the model is complex, or the `control` extra is not installed.
+
+        Examples
+        --------
+        >>> model.to_control().nstates
+        4
+        """
         return export.to_control(self._ordinary, nonlinear)
 
     def to_opinf(self) -> Any:
-        """An opinf `DiscreteModel` (or `ContinuousModel`) whose state is z, followed by the last outputs."""
+        """The model as one of opinf, which has no output equation.
+
+        Returns
+        -------
+        opinf.models.DiscreteModel or ContinuousModel
+            The state of a discrete one is z, followed by the previous step's outputs. A continuous one has z alone.
+
+        Raises
+        ------
+        BigDMDError
+            If the model is complex, or the `opinf` extra is not installed.
+
+        Examples
+        --------
+        >>> model.to_opinf().state_dimension
+        5
+        """
         return export.to_opinf(self._ordinary)
 
     def _facts(self) -> dict[str, str]:
@@ -422,8 +745,31 @@ class Model(Described):
         return details_of(self.report)
 
 
+@with_shared_text
 def load_model(path: PathLike, *, storage_options: dict[str, Any] | None = None) -> Model:
-    """Open what `Model.save` wrote. A large basis stays in the store until it is used."""
+    """Open what `Model.save` wrote. A large basis stays in the store until it is used.
+
+    Parameters
+    ----------
+    path : path or URL
+        The store.
+    {storage_options}
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    BigDMDError
+        If the path holds no model, a damaged one, or one in a newer format.
+
+    Examples
+    --------
+    >>> model.save("kept.zarr")
+    >>> np.array_equal(bigdmd.load_model("kept.zarr").A, model.A)
+    True
+    """
     return Model(read_model(store_at(path, storage_options)))
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import Described, with_error
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_between
 from bigdmd.model.frame import Frame
@@ -23,12 +24,29 @@ from bigdmd.runtime.memory import Size
 _STEPS_AT_ONCE = 8192
 
 
+@with_shared_text
 class Result(Described):
     def _table(self) -> ResultTable:
         raise NotImplementedError
 
     def to_xarray(self) -> Any:
-        """A lazy Dataset of the variables, under their own names, shapes and coordinates."""
+        """The variables under their own names, shapes and coordinates.
+
+        Returns
+        -------
+        xarray.Dataset
+            The fields are lazy.
+
+        Raises
+        ------
+        BigDMDError
+            If the `files` extra is not installed.
+
+        Examples
+        --------
+        >>> model.mode_table().to_xarray().sizes["mode"]
+        4
+        """
         return self._table().to_xarray()
 
     def save(
@@ -41,17 +59,50 @@ class Result(Described):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write .zarr, .nc, .csv or .xdmf, by the path's ending. Without `states`, the fields are left out."""
+        """Write what `to_xarray` gives.
+
+        Parameters
+        ----------
+        path : path or URL
+            Its ending is the format: .zarr, .nc, .csv or .xdmf.
+        states : bool, default True
+            Whether to write the full-size fields.
+        {overwrite}
+        {memory}
+        {progress}
+        {storage_options}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> model.mode_table().save("modes.csv", states=False)
+        """
         table = self._table()
         write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
 
 
+@with_shared_text
 class Run(Result):
-    """`reduced` is (r, steps+1). `inputs` (ℓ, steps) and `outputs` (q, steps) are None if the model has none.
+    """A model's states and outputs over time. Made by `simulate`, `simulate_batch`, `forecast` and `reconstruct`.
 
-    `held` (steps,) is True for each step that a bounded model took from the edge of its region, not from its state.
     In a blended forecast only `states` draws on the latest snapshots; `reduced` and `outputs` are the model's own.
     A run at given `times` has a column for each of those in every array.
+
+    Attributes
+    ----------
+    reduced : (r, steps+1) array
+        The reduced state z.
+    inputs, outputs : (ℓ, steps) and (q, steps) arrays
+        None if the model has none.
+    held : (steps,) array of bool
+        True for each step that a bounded model took from the edge of its region, and not from its state.
+
+    Examples
+    --------
+    >>> run = model.simulate(np.ones(20))
+    >>> run.reduced.shape, run.times.shape, run.states[:, -1].compute().shape
+    ((4, 21), (21,), (6,))
     """
 
     def __init__(
@@ -111,16 +162,38 @@ class Run(Result):
         ------
         BigDMDError
             If the fit held no data out, or `level` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> low, high = model.simulate(np.ones(5)).interval(0.9)
+        >>> low.shape
+        (6, 6)
         """
         low, high = map(self._frame.layout.field, self._state_bounds(self._errors_for(level), level))
         return low, high
 
     def output_interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The same as `interval` for the outputs.
+        """The same as `interval`, for the outputs.
+
+        Parameters
+        ----------
+        level : float, default 0.9
+            The share of the values that the interval is to hold, between 0 and 1.
 
         Returns
         -------
         low, high : NumPy arrays, shaped like `outputs`
+
+        Raises
+        ------
+        BigDMDError
+            As `interval` does, and if the model or its validation data had no outputs.
+
+        Examples
+        --------
+        >>> low, high = model.simulate(np.ones(5)).output_interval()
+        >>> low.shape, bool((low <= high).all())
+        ((1, 5), True)
         """
         if self.outputs is None:
             raise BigDMDError("This model has no outputs. For its states, use `interval`.")
@@ -154,7 +227,28 @@ class Run(Result):
         return below(self.outputs, half_width), above(self.outputs, half_width)
 
     def to_xarray(self, *, interval: float | None = None) -> Any:
-        """A lazy Dataset of the variables. With the level of an `interval`, each `x` also has `x_low` and `x_high`."""
+        """The states, inputs and outputs under their own names, shapes and coordinates.
+
+        Parameters
+        ----------
+        interval : float, optional
+            The level of an interval. Each state or output `x` then also has `x_low` and `x_high`.
+
+        Returns
+        -------
+        xarray.Dataset
+            The states are lazy. Inputs and outputs are NaN at the last time, which has no step.
+
+        Raises
+        ------
+        BigDMDError
+            If the run has no intervals and one is asked for, or the `files` extra is not installed.
+
+        Examples
+        --------
+        >>> model.simulate(np.ones(20)).to_xarray().sizes["time"]
+        21
+        """
         return self._table(interval).to_xarray()
 
     def save(
@@ -168,7 +262,27 @@ class Run(Result):
         progress: bool = False,
         storage_options: dict[str, Any] | None = None,
     ) -> None:
-        """Write what `to_xarray` gives to .zarr, .nc, .csv or .xdmf. Without `states`, the fields are left out."""
+        """Write what `to_xarray` gives.
+
+        Parameters
+        ----------
+        path : path or URL
+            Its ending is the format: .zarr, .nc, .csv or .xdmf.
+        states : bool, default True
+            Whether to write the full-size fields.
+        interval : float, optional
+            The level of an interval to write too.
+        {overwrite}
+        {memory}
+        {progress}
+        {storage_options}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> model.simulate(np.ones(5)).save("run.csv", interval=0.9)
+        """
         table = self._table(interval)
         write_table(table if states else table.without_fields(), path, overwrite, memory, progress, storage_options)
 
@@ -219,9 +333,16 @@ def at_times(
 
 
 class Modes(Result):
-    """The modes of a model, each with its eigenvalue, frequency, growth rate, amplitude, share and residual.
+    """The table of a model's modes. Made by `Model.mode_table`.
 
+    Beside its shape, each mode has an `eigenvalue`, a `frequency`, a `growth_rate`, an `amplitude`, its `share` of
+    the data, and a `residual`: the relative error of predicting it, which is near 1 for a mode that fits noise.
     `frequency_error` and `growth_rate_error` are standard errors, and NaN if the fit held no data out.
+
+    Examples
+    --------
+    >>> table = model.mode_table().to_xarray()
+    >>> largest = table.isel(mode=int(table["share"].argmax("mode")))
     """
 
     def __init__(self, frame: Frame, vectors: np.ndarray, properties: dict[str, np.ndarray]) -> None:

@@ -31,10 +31,24 @@ BLEND_COPIES = 9
 
 
 class Score(float):
-    """The relative L2 error of the outputs if the model and the data have some, otherwise of the states.
+    """A float: the relative L2 error of the outputs if the model and the data have some, otherwise of the states.
 
-    `states` and `outputs` give each on its own, and `variables` that of each state variable.
-    All are infinite if a run blew up.
+    Made by `Model.score`. All the errors are infinite if a run blew up.
+
+    Attributes
+    ----------
+    states : float
+        The error of the states.
+    outputs : float or None
+        The error of the outputs, if there are any.
+    variables : dict
+        By name, the error of each state variable.
+
+    Examples
+    --------
+    >>> score = model.score(data)
+    >>> score == score.outputs
+    True
     """
 
     states: float

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.docstrings import with_shared_text
 from bigdmd.model.model import Model
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_note
 from bigdmd.report.values import about_the_value, at_one_value, present_modes
@@ -15,11 +16,29 @@ _STANDARD_ERRORS = 2
 _LONGEST_BAR = 0.5
 
 
+@with_shared_text
 def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
     """The eigenvalues of one step on the unit circle, and their growth rates against their frequencies.
 
     The bars reach two standard errors to each side, where the fit found those. The model of a sweep is shown at its
     first training value; `model.at` chooses another.
+
+    Parameters
+    ----------
+    model : Model
+        The model to draw.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_eigenvalues(model)
     """
     figure, reduced = prepared(figure, 9, 4), at_one_value(model)
     present = present_modes(reduced)

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
+from bigdmd.docstrings import with_shared_text
 from bigdmd.formats.meshes import Mesh
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.model import Model
@@ -20,10 +21,30 @@ _MOST_VARIABLES, _MOST_BARS = 4, 30
 _MOST_POINTS = {1: 4000, 2: 400}
 
 
+@with_shared_text
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
     """The modes of most share: lines for 1-D fields, pictures of the real part for 2-D, a middle slice for more.
 
     The model of a sweep is shown at its first training value; `model.at` chooses another.
+
+    Parameters
+    ----------
+    model : Model
+        The model to draw.
+    count : int, default 4
+        How many modes to draw.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_modes(model, count=2)
     """
     reduced = at_one_value(model)
     leading = ranked_modes(reduced)[: checks.whole("count", count)]

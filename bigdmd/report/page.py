@@ -11,6 +11,7 @@ from bigdmd import version
 from bigdmd.data.parameters import describe_values
 from bigdmd.data.snapshots import Snapshots
 from bigdmd.display import details_of, facts_of, html_columns, html_table
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import ignoring_warnings
 from bigdmd.model.model import Model
 from bigdmd.model.scoring import score_facts
@@ -42,6 +43,7 @@ footer { margin-top: 2rem; color: #666 }
 """
 
 
+@with_shared_text
 def write_html(
     model: Model,
     path: PathLike,
@@ -50,7 +52,28 @@ def write_html(
     overwrite: bool = False,
     memory: Size | None = None,
 ) -> None:
-    """Write the model's facts, warnings and plots. With `data`, its prediction of those too."""
+    """Write one page with the model's facts, its warnings and its plots.
+
+    Parameters
+    ----------
+    model : Model
+        The model to describe.
+    path : path
+        The HTML file, which needs no other.
+    data : Snapshots, optional
+        Add the model's prediction of these.
+    {overwrite}
+    {memory}
+
+    Raises
+    ------
+    BigDMDError
+        If the path exists without `overwrite`, the data do not suit the model, or the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> bigdmd.report.write_html(bigdmd.fit(data, rank=2, ridge=1e-8), "report.html")
+    """
     check_target(Folder(path), overwrite, as_file=True)
     blank_figure()  # a missing extra shows before any long work
     report, messages = model.report, list(model.report.warnings)

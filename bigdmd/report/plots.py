@@ -6,14 +6,34 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
 from bigdmd.report.canvas import BLUE, GREEN, GREY, ORANGE, prepared, with_readable_ticks
 from bigdmd.report.values import interpolates_runs
 
 
+@with_shared_text
 def plot_singular_values(model: Model, figure: Any = None) -> Any:
-    """The singular values of Ω and Γ, with the cuts at p and r and the ridge."""
+    """The singular values of Ω and Γ, with the cuts at p and r and the ridge.
+
+    Parameters
+    ----------
+    model : Model
+        The model to draw.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_singular_values(model)
+    """
     figure, report = prepared(figure, 7, 4), model.report
     axes = figure.subplots()
     spectra = [
@@ -38,10 +58,28 @@ def plot_singular_values(model: Model, figure: Any = None) -> Any:
     return figure
 
 
+@with_shared_text
 def plot_horizon(model: Model, figure: Any = None) -> Any:
     """The held-out error against the steps ahead, beside guessing the mean and repeating the last snapshot.
 
     Where forecasts are blended with the latest snapshots, the error of the model alone is drawn too.
+
+    Parameters
+    ----------
+    model : Model
+        From a fit that searched.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the model has no errors by horizon, or the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_horizon(model)
     """
     report = model.report
     if not report.horizon_errors:

@@ -12,6 +12,7 @@ from bigdmd.data.alignment import with_parameters_of
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.display import count_of_steps
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import warn
 from bigdmd.filling.stage import filled_apart
 from bigdmd.linalg.spacing import spread_out
@@ -45,6 +46,7 @@ class Scored(NamedTuple):
     by_value: tuple[tuple[list[float], Score], ...] = ()
 
 
+@with_shared_text
 def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory: Size | None = None) -> Any:
     """The outputs, or some states if there are none, predicted and measured; and the error over time.
 
@@ -53,6 +55,26 @@ def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory
     forecasts are drawn instead. Bands show the 90% intervals, as far into each run as held-out data tried them.
 
     The model of a sweep is taken at each trajectory's own parameters, and up to three values are drawn side by side.
+
+    Parameters
+    ----------
+    model : Model
+        The model to run.
+    data : Snapshots
+        What to compare it with.
+    {figure}
+    {memory}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the data do not suit the model, or the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_prediction(model, data)
     """
     return predict(model, data, memory).draw(figure)
 

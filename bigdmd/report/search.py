@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared, with_note
@@ -15,10 +16,28 @@ _MOST_LIFTS = 12
 _STAR = {"color": "black", "markersize": 14, "fillstyle": "none"}
 
 
+@with_shared_text
 def plot_search(model: Model, figure: Any = None) -> Any:
     """The held-out error of each candidate of the model's rank against its ridge; the weights vary among them.
 
     For a sweep those have the model's degree and scales, and a second panel has the best error of each other choice.
+
+    Parameters
+    ----------
+    model : Model
+        From a fit that searched.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the fit made no search, or the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_search(model)
     """
     if len(model.report.candidates) < 2:
         raise BigDMDError("This fit made no search, since lift_tol, lift_rank or ridge was given.")

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigdmd.docstrings import with_shared_text
 from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.canvas import BLUE, GREY, per_time, prepared, with_note, with_readable_ticks
@@ -47,11 +48,29 @@ def percent(share: float) -> str:
     return f"{100 * share:.3g}%" if share >= 1e-5 else "<0.001%"
 
 
+@with_shared_text
 def plot_amplitudes(model: Model, figure: Any = None) -> Any:
     """Each mode's amplitude and its share of the data against its frequency, coloured by its residual.
 
     Above them, the same frequencies are drawn over the spectrum of the training record, if the model has that.
     The model of a sweep is shown at its first training value; `model.at` chooses another.
+
+    Parameters
+    ----------
+    model : Model
+        The model to draw.
+    {figure}
+
+    {returns_figure}
+
+    Raises
+    ------
+    BigDMDError
+        If the `plot` extra is not installed.
+
+    Examples
+    --------
+    >>> figure = bigdmd.report.plot_amplitudes(model)
     """
     reduced = at_one_value(model)
     modes, spectrum = ranked_modes(reduced), reduced.training.spectrum

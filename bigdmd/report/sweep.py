@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.model.at_value import at_value
@@ -29,6 +30,7 @@ _MOST_STEPS = 2000
 _FAR_OFF = 30
 
 
+@with_shared_text
 def plot_sweep(model: Model, figure: Any = None) -> Any:
     """The errors at held-out values, and the leading modes' frequencies and growth rates, against each parameter.
 
@@ -52,6 +54,11 @@ def plot_sweep(model: Model, figure: Any = None) -> Any:
     ------
     BigDMDError
         If the model has no parameters, as after `Model.at`.
+
+    Examples
+    --------
+    {sweep_example}
+    >>> figure = bigdmd.report.plot_sweep(sweep)
     """
     reduced = reduced_of(model)
     if (parametric := reduced.parametric) is None:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import Described
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.model.frame import Frame
@@ -22,6 +23,7 @@ ACCURACY = 0.01
 _MOST_LISTED = 5
 
 
+@with_shared_text
 class Spectrum(Described):
     """The spectral POD of a record. Made by `spectrum`.
 
@@ -39,6 +41,12 @@ class Spectrum(Described):
         Where the errors of all the energies are within 1%.
     segment, segment_count : int
         The snapshots in a segment, and the number of segments that were averaged.
+
+    Examples
+    --------
+    >>> found = bigdmd.spectrum(data, segment=32, modes=2)
+    >>> found.frequencies.shape, found.energies.shape, found.segment_count
+    ((17,), (17, 2), 11)
     """
 
     def __init__(self, frame: Frame, welch: Welch, segment_count: int, found: Decomposition) -> None:
@@ -61,6 +69,16 @@ class Spectrum(Described):
         -------
         (n, modes) dask array
             Complex, in the units of the states, and orthonormal in the compression's norm.
+
+        Raises
+        ------
+        BigDMDError
+            If the frequency is outside the range of `frequencies`.
+
+        Examples
+        --------
+        >>> bigdmd.spectrum(data, segment=32, modes=2).modes(3.0).shape
+        (6, 2)
         """
         return to_dask(self._frame.directions(self._found.vectors[self._welch.nearest(frequency)].T))
 
@@ -76,6 +94,16 @@ class Spectrum(Described):
         -------
         xarray.Dataset
             The modes are lazy, and their last dimensions are `frequency` and `mode`.
+
+        Raises
+        ------
+        BigDMDError
+            If `frequencies` is empty, or the `files` extra is not installed.
+
+        Examples
+        --------
+        >>> bigdmd.spectrum(data, segment=32).to_xarray([3.0, 6.0]).sizes["frequency"]
+        2
         """
         return self._table(frequencies).to_xarray()
 
@@ -98,10 +126,18 @@ class Spectrum(Described):
             A .csv has a row for each frequency, and no modes. In an .xdmf, the frequency takes the place of time.
         frequencies : float or list of float, optional
             Write only the frequencies nearest to these. A mode takes 16 bytes for each state and frequency.
-        states : bool
+        states : bool, default True
             Whether to write the modes.
-        overwrite, memory, progress, storage_options
-            As for a model's `save`.
+        {overwrite}
+        {memory}
+        {progress}
+        {storage_options}
+
+        {raises_on_writing}
+
+        Examples
+        --------
+        >>> bigdmd.spectrum(data, segment=32).save("spectrum.csv")
         """
         suffix, spectral = format_of(path), self._table(frequencies)
         table: ResultTable = spectral.flattened() if suffix in (".csv", ".xdmf") else spectral

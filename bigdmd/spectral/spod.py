@@ -11,6 +11,7 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.fitting.compression import Compression, expansion_of
 from bigdmd.fitting.expansion import CompressionStage, Expansion
@@ -28,6 +29,7 @@ _DEFAULT_MODES = 3
 _SHORTEST_SEGMENT = 2
 
 
+@with_shared_text
 def spectrum(
     data: Snapshots | Compression,
     segment: int | None = None,
@@ -50,20 +52,30 @@ def spectrum(
     segment : int, optional
         The snapshots in each of Welch's segments, which have Hann windows and overlap by half. No segment spans two
         trajectories. By default a power of two near an eighth of the record, and at most 1,024.
-    modes : int
+    modes : int, default 3
         How many modes to find at each frequency.
-    memory, client, threads, scratch, storage_options, seed, progress
-        As for `fit`.
+    {resources}
 
     Returns
     -------
     Spectrum
-        With `frequencies`, `total`, `energies`, `modes(frequency)`, `to_xarray()` and `save(path)`.
+
+    Raises
+    ------
+    BigDMDError
+        If the data are (X, Xs) pairs, no trajectory is as long as a segment, or `memory` is too low.
 
     Warns
     -----
     BigDMDWarning
         If the compression does not hold the energies to 1% at every frequency, or a trajectory is too short to use.
+
+    Examples
+    --------
+    >>> angle = 2 * np.pi * 0.125 * np.arange(256)
+    >>> tone = bigdmd.spectrum(bigdmd.Snapshots(np.array([np.sin(angle), np.cos(angle)]), dt=1), segment=32)
+    >>> float(tone.frequencies[tone.total.argmax()])
+    0.125
     """
     resources = resources_among(locals())
     record = record_in(data, client)

@@ -6,6 +6,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.snapshots import Snapshots
+from bigdmd.docstrings import with_shared_text
 from bigdmd.runtime.folder import PathLike
 from bigdmd.systems.euler import InputFunction, solve, square_wave
 
@@ -17,10 +18,32 @@ _INPUTS: dict[str, InputFunction] = {
 
 
 def burgers_input(name: str) -> InputFunction:
-    """The paper's "training", "u1" or "u2" input, as a function of time."""
+    """One of the paper's inputs to the Burgers equation.
+
+    Parameters
+    ----------
+    name : str
+        `"training"`, `"u1"` or `"u2"`.
+
+    Returns
+    -------
+    callable
+        The input as a function of time.
+
+    Raises
+    ------
+    BigDMDError
+        For any other name.
+
+    Examples
+    --------
+    >>> float(bigdmd.systems.burgers_input("training")(0.0))
+    0.5
+    """
     return _INPUTS[checks.one_of("name", name, _INPUTS)]
 
 
+@with_shared_text
 def burgers(
     path: PathLike | None = None,
     *,
@@ -32,10 +55,43 @@ def burgers(
     dt: float = 1e-3,
     overwrite: bool = False,
 ) -> Snapshots:
-    """Central differences and explicit Euler from rest, streamed to the store `path` or kept in memory.
+    """Example data: the viscous Burgers equation, driven at its left end, with the mean velocity as output.
 
-    With `carleman` the state is [v; v ⊗ v] under the second-order Carleman approximation, which is
-    bilinear. Otherwise it is v under the quadratic equation itself. The defaults are the paper's.
+    It is solved by central differences and explicit Euler from rest. The defaults are the paper's.
+
+    Parameters
+    ----------
+    path : path or URL, optional
+        A store to stream the snapshots to. By default they are kept in memory.
+    carleman : bool, default True
+        The state is [v; v ⊗ v] under the second-order Carleman approximation, which is bilinear. Otherwise it is
+        v under the quadratic equation itself.
+    signal : str or callable, default "training"
+        The input: a name for `burgers_input`, or a function of time.
+    points : int, default 40
+        The grid points inside (0, 1).
+    viscosity : float, default 0.01
+        The coefficient of diffusion.
+    steps : int, default 10000
+        The number of time steps.
+    dt : float, default 0.001
+        The time step.
+    {overwrite}
+
+    Returns
+    -------
+    Snapshots
+        The states are (points + points², steps+1) or, without `carleman`, (points, steps+1).
+
+    Raises
+    ------
+    BigDMDError
+        If an argument is out of range, or the path exists without `overwrite`.
+
+    Examples
+    --------
+    >>> bigdmd.systems.burgers(points=5, steps=100).states.shape
+    (30, 101)
     """
     points, viscosity = checks.whole("points", points, 2), checks.positive("viscosity", viscosity)
     spacing = 1 / (points + 1)

@@ -14,6 +14,7 @@ from bigdmd.data.parameters import give_parameters
 from bigdmd.data.sources.in_memory import give_times, trajectories_from
 from bigdmd.data.stores.snapshot_store import Store, writing_store
 from bigdmd.data.trajectory import Roles, Trajectory
+from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.in_memory import is_pandas, is_xarray, says_something
 from bigdmd.linalg.arrays.conversion import in_memory
@@ -23,12 +24,35 @@ from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 
 
+@with_shared_text
 class SnapshotWriter:
     """Writes a store block by block, holding one column of chunks at a time. Use it in a `with` block.
 
-    The store appears, or with `append` grows, when that block ends without an error. With `continues`,
-    the first block goes on from the last stored snapshot; otherwise it starts a new trajectory. With `holes`,
-    missing values are kept as NaN, for `fill` to fill.
+    The store appears, or with `append` grows, when that block ends without an error.
+
+    Parameters
+    ----------
+    path : path or URL
+        Where to write it.
+    dt : float, optional
+        The time step, as for `Snapshots`.
+    {appending}
+    {overwrite}
+    {memory}
+    {storage_options}
+
+    Raises
+    ------
+    BigDMDError
+        If the path exists without `overwrite` or `append`.
+
+    Examples
+    --------
+    >>> with bigdmd.SnapshotWriter("solver.zarr", dt=0.1) as writer:
+    ...     for step in range(5):
+    ...         writer.append(np.full(3, 0.9**step), inputs=1.0)
+    >>> bigdmd.open_snapshots("solver.zarr").states.shape
+    (3, 5)
     """
 
     def __init__(
@@ -72,11 +96,28 @@ class SnapshotWriter:
     def append(
         self, states: Any, inputs: Any = None, outputs: Any = None, *, times: Any = None, parameters: Any = None
     ) -> None:
-        """Add a block of snapshots, time last, with the input and output at each. 1-D `states` are one snapshot.
+        """Add one snapshot, or a block of them.
 
-        The last block of a trajectory may lack the input and output at its last snapshot. `times` has the stamp of each
-        snapshot, for a solver whose steps vary. `parameters`, by name, are those of the trajectory, and come
-        with its first block.
+        Parameters
+        ----------
+        states : (n,) or (n, k) array, or dict of arrays
+            Time is the last axis, and a 1-D array is one snapshot.
+        inputs, outputs : (ℓ, k) and (q, k) arrays, optional
+            Their values at each snapshot. The last block of a trajectory may lack those at its last snapshot.
+        times : (k,) array, optional
+            The stamp of each snapshot, for a solver whose steps vary.
+        parameters : dict, optional
+            By name, those of the trajectory. They come with its first block.
+
+        Raises
+        ------
+        BigDMDError
+            Outside a `with` block, or if the block does not go with those before it.
+
+        Examples
+        --------
+        >>> with bigdmd.SnapshotWriter("adaptive.zarr") as writer:
+        ...     writer.append(np.ones((3, 4)), times=[0.0, 0.1, 0.25, 0.3])
         """
         if self._store is None:
             raise BigDMDError("Use the writer in a with block: `with SnapshotWriter(path) as writer:`.")
@@ -102,7 +143,17 @@ class SnapshotWriter:
         self._broken = False
 
     def new_trajectory(self) -> None:
-        """The next block starts a trajectory of its own."""
+        """Let the next block start a trajectory of its own.
+
+        Examples
+        --------
+        >>> with bigdmd.SnapshotWriter("two.zarr", dt=0.1) as writer:
+        ...     writer.append(np.ones((3, 4)))
+        ...     writer.new_trajectory()
+        ...     writer.append(np.zeros((3, 2)))
+        >>> bigdmd.open_snapshots("two.zarr").lengths
+        [4, 2]
+        """
         self._continues = False
 
 
