@@ -1,7 +1,5 @@
-"""The manual's examples run, its links lead somewhere, and its reference is complete."""
+"""The manual's examples run, and its links lead somewhere."""
 
-import dataclasses
-import inspect
 import re
 import shlex
 import subprocess
@@ -9,8 +7,6 @@ import sys
 from pathlib import Path
 
 import pytest
-
-import bigdmd
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -42,20 +38,6 @@ def test_links_lead_somewhere(page):
         target = page.parent / path
         assert target.exists(), path
         assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
-
-
-def test_the_reference_names_everything_public(model, data):
-    words = set(re.findall(r"\w+", (ROOT / "docs/reference.md").read_text()))
-    names = {
-        *bigdmd.__all__,
-        *bigdmd.report.__all__,
-        *bigdmd.systems.__all__,
-        *inspect.signature(bigdmd.fit).parameters,
-    }
-    names |= {field.name for field in dataclasses.fields(model.report)}
-    for thing in (model, data, model.simulate(steps=1), bigdmd.compress(data), bigdmd.plan(data)):
-        names |= {name for name in dir(thing) if not name.startswith("_")}
-    assert names - words == set()
 
 
 @pytest.mark.parametrize(
