@@ -17,8 +17,8 @@ from bigdmd.data.time.clock import Clock, same_step
 from bigdmd.data.time.timing import Segment
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
-from bigdmd.linalg.interpolation import Mixed, Polynomials, mean_weights
-from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join, pick_rows
+from bigdmd.linalg.interpolation import Averaging, Interpolating, Missing, Mixed, Polynomials
+from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join, pick_rows, regular_cuts, spans_between
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.runtime.job import Job
 
@@ -30,6 +30,8 @@ NOTABLE, _TOO_COARSE = 0.01, 0.12
 _ROWS_SAMPLED = 64
 # A place this near to a whole step, in steps, is at it.
 _ON_A_STEP = 1e-6
+# The places and stamps take so many bytes for each snapshot, and as many again while they are worked out.
+_BYTES_OF_A_PLACE, _PLACES_AT_ONCE = 48, 2**16
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +56,7 @@ class Grid:
             places.append(first + own)
             inside.append(timing.spans[index].start + _steps_with(own, np.arange(segment.columns)))
             first += segment.columns
-        widths = np.ones(first)
+        widths = np.ones(first, np.int8)
         widths[np.cumsum([segment.columns for segment in segments]) - 1] = 0
         return cls(record, np.concatenate(places), np.arange(first, dtype=float), np.concatenate(inside), widths)
 
@@ -70,12 +72,11 @@ class Grid:
         return Polynomials(self.places, np.union1d(ends, jumps).astype(int), points)
 
     def interpolated(self, matrix: Matrix, polynomials: Polynomials, inside: np.ndarray | None = None) -> Matrix:
-        weights = functools.partial(_interpolating, polynomials, self.wanted, self.inside if inside is None else inside)
-        return Mixed(matrix, weights, len(self.wanted))
+        return Mixed(matrix, Interpolating(polynomials, self.wanted, self.inside if inside is None else inside))
 
     def held(self, matrix: Matrix) -> Matrix:
         """The mean over each width of values that hold from one snapshot to the next."""
-        return Mixed(matrix, functools.partial(_averaging, self.places, self.wanted, self.widths), len(self.wanted))
+        return Mixed(matrix, Averaging(self.places, self.wanted, self.widths))
 
     @functools.cached_property
     def inner(self) -> np.ndarray:
@@ -86,8 +87,7 @@ class Grid:
 
     def misses(self, matrix: Matrix, polynomials: Polynomials, inner: np.ndarray | None = None) -> Matrix:
         """How far each column is from the polynomial through its neighbours."""
-        weights = functools.partial(polynomials.misses, self.inner if inner is None else inner)
-        return Mixed(matrix, weights, len(self.places))
+        return Mixed(matrix, Missing(polynomials, self.inner if inner is None else inner))
 
     def squared_error(self, misses: np.ndarray) -> float:
         """The mean over the wanted places, from the squared misses at the snapshots on either side of each.
@@ -95,15 +95,18 @@ class Grid:
         Between two snapshots, the error grows as the product of the distances to both. A snapshot that is left out
         shows by what factor. That is exact for straight lines, and too cautious for higher degrees.
         """
-        gaps, before, after = np.diff(self.places), self.inside, self.inside + 1
-        products = np.pad(gaps[:-1] * gaps[1:], 1) * self.inner
-        distances = (self.wanted - self.places[before]) * (self.places[after] - self.wanted)
-        if not products.any():
-            return math.inf if distances.any() else 0.0
-        measured = products[before] ** 2 + products[after] ** 2
-        overall = np.full(len(before), misses.sum() / np.sum(products**2))
-        factors = np.divide(misses[before] + misses[after], measured, out=overall, where=measured > 0)
-        return float(np.mean(factors * distances**2))
+        gaps, products = np.diff(self.places), np.zeros(len(self.places))
+        np.multiply(gaps[:-1], gaps[1:], out=products[1:-1], where=self.inner[1:-1])
+        overall, total = misses.sum() / (products @ products or 1), 0.0
+        for span in spans_between(regular_cuts(len(self.wanted), _PLACES_AT_ONCE)):
+            before, wanted = self.inside[span], self.wanted[span]
+            distances = (wanted - self.places[before]) * (self.places[before + 1] - wanted)
+            if distances.any() and not self.inner.any():
+                return math.inf
+            measured, factors = products[before] ** 2 + products[before + 1] ** 2, np.full(len(before), overall)
+            np.divide(misses[before] + misses[before + 1], measured, out=factors, where=measured > 0)
+            total += float(factors @ distances**2)
+        return total / len(self.wanted)
 
 
 def snapped(places: np.ndarray) -> np.ndarray:
@@ -120,14 +123,6 @@ def _even_segment(segment: Segment, times: np.ndarray, dt: float, from_end: bool
     steps = math.floor((times[-1] - times[0]) / dt + _ON_A_STEP)
     start = float(times[-1] - steps * dt if from_end else times[0])
     return segment._replace(steps=steps, start=start, end=start + steps * dt)
-
-
-def _interpolating(polynomials: Polynomials, wanted: np.ndarray, inside: np.ndarray, span: slice) -> Any:
-    return polynomials.weights_at(wanted[span], inside[span])
-
-
-def _averaging(places: np.ndarray, wanted: np.ndarray, widths: np.ndarray, span: slice) -> Any:
-    return mean_weights(places, wanted[span], wanted[span] + widths[span])
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +169,9 @@ def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: 
     Leaving out each of its columns in turn chooses the degree of the polynomials, and measures their error. The even
     steps start with each trajectory or, for the history of a forecast, count `from_end`.
     """
-    timing = record.timing
+    timing, size = record.timing, _BYTES_OF_A_PLACE * record.states.shape[1]
+    job.require_here(2 * size, f"Resampling {record.states.shape[1]:,} snapshots", "take fewer with span or stride")
+    job.claim_here(size)
     segments = [_even_segment(each, timing.times_of(index), dt, from_end) for index, each in enumerate(record.segments)]
     source, columns = _without_scraps(record, segments, dt, job)
     segments = [segment for segment in segments if segment.steps]

@@ -2,26 +2,35 @@
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from bigdmd.linalg.matrix import Matrix, length, placed, regular_cuts, shifted, spans_between, working_dtype
 
-# For a span of the result's columns: a sparse array with a row for each, and a column for each of the source's.
-Weights = Callable[[slice], Any]
 _COLUMNS_AT_ONCE = 8192
 
 
-class Mixed(Matrix):
-    """matrix @ weightsᵀ, with `count` columns. The weights are made only for the columns that are read."""
+class Weights(Protocol):
+    """How each column of a result follows from the columns of a source."""
 
-    def __init__(self, matrix: Matrix, weights: Weights, count: int) -> None:
+    def __len__(self) -> int:
+        """The result's columns."""
+
+    def rows(self, span: slice) -> Any:
+        """A sparse array with a row for each of these columns of the result, and a column for each of the source's."""
+
+    def within(self, span: slice) -> tuple[Weights, slice]:
+        """Those of only these columns of the result, which draw on only the span of the source that is returned."""
+
+
+class Mixed(Matrix):
+    """matrix @ weightsᵀ. The weights are made only for the columns that are read."""
+
+    def __init__(self, matrix: Matrix, weights: Weights) -> None:
         self.parts, self.weights = [matrix], weights
-        self.shape, self.dtype = (matrix.shape[0], count), working_dtype(matrix.dtype)
+        self.shape, self.dtype = (matrix.shape[0], len(weights)), working_dtype(matrix.dtype)
 
     def cuts(self, axis: int) -> np.ndarray | None:
         return None if axis else self.parts[0].cuts(0)
@@ -29,7 +38,7 @@ class Mixed(Matrix):
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = np.zeros((length(rows), length(columns)), self.dtype)
         for span in spans_between(regular_cuts(length(columns), _COLUMNS_AT_ONCE)):
-            weights = self.weights(shifted(span, columns.start))
+            weights = self.weights.rows(shifted(span, columns.start))
             used = _used_columns(weights)
             # Where the source has many more columns than the result, it is read in pieces of the result's size.
             for piece in spans_between(used.start + regular_cuts(length(used), length(span) + 32)):
@@ -38,18 +47,14 @@ class Mixed(Matrix):
         return block
 
     def only(self, rows: slice, columns: slice) -> Matrix:
-        weights = self.weights(columns)
-        source = self.parts[0].only(rows, _used_columns(weights))
-        piece = Mixed(source, functools.partial(_rows_of, weights), length(columns))
-        return placed(piece, 0, columns.start, self.shape)
+        if not length(columns):
+            return self
+        weights, used = self.weights.within(columns)
+        return placed(Mixed(self.parts[0].only(rows, used)[:, used], weights), 0, columns.start, self.shape)
 
 
 def _used_columns(weights: Any) -> slice:
     return slice(int(weights.indices.min()), int(weights.indices.max()) + 1) if weights.nnz else slice(0, 0)
-
-
-def _rows_of(weights: Any, span: slice) -> Any:
-    return weights[span]
 
 
 def sparse_rows(columns: np.ndarray, weights: np.ndarray, width: int) -> Any:
@@ -82,36 +87,92 @@ class Polynomials:
     breaks: np.ndarray
     points: int
 
-    def _piece_of(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def piece_of(self, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The first and the last node of the smooth piece that each step between two nodes lies in."""
         piece = np.clip(self.breaks.searchsorted(steps, "right") - 1, 0, len(self.breaks) - 2)
         return self.breaks[piece], self.breaks[piece + 1]
 
-    def _around(self, first: np.ndarray, count: int, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
+    def around(self, first: np.ndarray, count: int, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
         """`count` nodes from `first` on, moved to lie between `low` and `high`; and which of them there is room for."""
         columns = np.maximum(np.minimum(first, high + 1 - count), low)[:, None] + np.arange(count)
         return np.minimum(columns, high[:, None]), columns <= high[:, None]
 
-    def weights_at(self, places: np.ndarray, steps: np.ndarray | None = None) -> Any:
-        """A row for each place. It lies in the step after the node given in `steps`, by default the one before it."""
-        if steps is None:
-            steps = np.clip(self.nodes.searchsorted(places, "right") - 1, 0, len(self.nodes) - 2)
-        columns, used = self._around(steps + 1 - self.points // 2, self.points, *self._piece_of(steps))
-        return sparse_rows(columns, lagrange_weights(self.nodes[columns], used, places), len(self.nodes))
+    def near(self, first: int, last: int) -> tuple[Polynomials, slice]:
+        """The same on only the nodes that a polynomial between these two may go through; and which nodes those are."""
+        kept = slice(max(0, first - self.points - 1), min(len(self.nodes), last + self.points + 2))
+        inner = self.breaks[slice(*self.breaks.searchsorted([kept.start, kept.stop]))]
+        breaks = np.union1d(inner, [kept.start, kept.stop - 1]) - kept.start
+        return Polynomials(self.nodes[kept], breaks, self.points), kept
 
-    def misses(self, inner: np.ndarray, span: slice) -> Any:
-        """For a span of nodes: the weights that give how far the others' polynomial is from the value at each.
 
-        Only the `inner` nodes have neighbours on both sides, and the rows of the rest are zero.
-        """
-        own = np.arange(span.start, span.stop)
-        low, high = self._piece_of(own)
+@dataclass(frozen=True, eq=False)
+class Interpolating:
+    """The weights that give the values at some `places`. Each lies in the step after the node that `steps` names."""
+
+    polynomials: Polynomials
+    places: np.ndarray
+    steps: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def rows(self, span: slice) -> Any:
+        own, steps = self.polynomials, self.steps[span]
+        columns, used = own.around(steps + 1 - own.points // 2, own.points, *own.piece_of(steps))
+        return sparse_rows(columns, lagrange_weights(own.nodes[columns], used, self.places[span]), len(own.nodes))
+
+    def within(self, span: slice) -> tuple[Weights, slice]:
+        polynomials, kept = self.polynomials.near(int(self.steps[span].min()), int(self.steps[span].max()))
+        return Interpolating(polynomials, self.places[span], self.steps[span] - kept.start), kept
+
+
+@dataclass(frozen=True, eq=False)
+class Missing:
+    """The weights that give how far the polynomial through the other nodes is from the value at each, from the `first`.
+
+    Only the `inner` ones have neighbours on both sides, and the rows of the rest are zero.
+    """
+
+    polynomials: Polynomials
+    inner: np.ndarray
+    first: int = 0
+
+    def __len__(self) -> int:
+        return len(self.inner)
+
+    def rows(self, span: slice) -> Any:
+        polynomials, own = self.polynomials, self.first + np.arange(span.start, span.stop)
+        low, high = polynomials.piece_of(own)
         at_break = (own == low) | (own == high)  # only a straight line across it says anything
-        low, high = np.where(at_break, np.maximum(own - 1, 0), low), np.where(at_break, own + inner[span], high)
-        columns, used = self._around(own - self.points // 2, self.points + 1, low, high)
-        is_own = used & (columns == own[:, None])
-        weights = lagrange_weights(self.nodes[columns], used & ~is_own, self.nodes[own]) - is_own
-        return sparse_rows(columns, weights * inner[span, None], len(self.nodes))
+        low, high = np.where(at_break, np.maximum(own - 1, 0), low), np.where(at_break, own + self.inner[span], high)
+        columns, used = polynomials.around(own - polynomials.points // 2, polynomials.points + 1, low, high)
+        is_own, nodes = used & (columns == own[:, None]), polynomials.nodes
+        weights = lagrange_weights(nodes[columns], used & ~is_own, nodes[own]) - is_own
+        return sparse_rows(columns, weights * self.inner[span, None], len(nodes))
+
+    def within(self, span: slice) -> tuple[Weights, slice]:
+        polynomials, kept = self.polynomials.near(self.first + span.start, self.first + span.stop)
+        return Missing(polynomials, self.inner[span], self.first + span.start - kept.start), kept
+
+
+@dataclass(frozen=True, eq=False)
+class Averaging:
+    """The weights that give the mean, over some `widths` from some `starts`, of values that hold from node to node."""
+
+    nodes: np.ndarray
+    starts: np.ndarray
+    widths: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.starts)
+
+    def rows(self, span: slice) -> Any:
+        return mean_weights(self.nodes, self.starts[span], self.starts[span] + self.widths[span])
+
+    def within(self, span: slice) -> tuple[Weights, slice]:
+        starts, widths = self.starts[span], self.widths[span]
+        first, end = self.nodes.searchsorted([starts[0], starts[-1] + widths[-1]], "right").tolist()
+        return Averaging(self.nodes[first - 1 : end], starts, widths), slice(first - 1, end)
 
 
 def mean_weights(nodes: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> Any:

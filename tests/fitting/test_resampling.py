@@ -1,5 +1,7 @@
 """Fits, scores and spectra of data with uneven steps."""
 
+import pickle
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +11,7 @@ from scipy.optimize import least_squares
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.fitting.compression import expansion_of
-from bigdmd.linalg.interpolation import Mixed, Polynomials, mean_weights
+from bigdmd.linalg.interpolation import Averaging, Interpolating, Missing, Mixed, Polynomials, mean_weights
 from bigdmd.linalg.matrix import Dense
 from bigdmd.runtime.job import Job
 from tests.reference import relative
@@ -31,9 +33,13 @@ def test_polynomials_are_exact_between_breaks_in_any_part(points, seed, first, c
         return np.abs(x - nodes[9])[None] ** (points - 1)
 
     polynomials = Polynomials(nodes, np.array([0, 9, 30]), points)
-    matrix = Mixed(Dense(bent(nodes)), lambda span: polynomials.weights_at(places[span]), 50)
-    box = slice(0, 1), slice(first, first + count)
+    steps, box = nodes.searchsorted(places, "right") - 1, (slice(0, 1), slice(first, first + count))
+    matrix = Mixed(Dense(bent(nodes)), Interpolating(polynomials, places, steps))
     assert matrix.only(*box).read(*box) == pytest.approx(bent(places)[box], abs=1e-7)
+    inner, box = np.arange(31) % 30 > 0, (slice(0, 1), slice(first, min(31, first + count)))
+    for weights in (Missing(polynomials, inner), Averaging(nodes, places, np.full(50, 0.2))):
+        matrix = Mixed(Dense(np.sin(nodes)[None]), weights)
+        assert matrix.only(*box).read(*box) == pytest.approx(matrix.load()[box], abs=1e-12)
 
 
 def test_means_weigh_each_value_by_how_long_it_holds():
@@ -128,3 +134,13 @@ def test_masked_points_stay_masked():
     model = bigdmd.fit(data, rank=4, validation=data)
     assert max(model.report.validation_error, model.score(data)) < 1e-6
     assert np.isnan(model.forecast(data, times=[11]).states).sum() == 3
+
+
+def test_a_task_is_sent_only_its_own_stamps_and_no_weights():
+    nodes = uneven_times(200_000, 1)
+    places = np.arange(nodes[-1])
+    weights = Interpolating(
+        Polynomials(nodes, np.array([0, 200_000]), 12), places, nodes.searchsorted(places, "right") - 1
+    )
+    part = Mixed(Dense(nodes[None]), weights).only(slice(0, 1), slice(5000, 6000))
+    assert len(pickle.dumps(part)) < 40 * 1000
