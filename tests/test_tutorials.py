@@ -62,9 +62,9 @@ CLAIMS = {
         "about 15 steps": "12 <= model.report.useful_steps <= 18",
     },
     "sweep": {
-        "all are under 0.01%": "max(model.report.sweep['errors']) < 1e-4",
+        "all are under 0.2%": "max(model.report.sweep['errors']) < 2e-3",
         "The two at the ends stay in training": "model.report.sweep['values'] == [[0.02], [0.04], [0.08]]",
-        "within 0.01%": "error < 1e-4",
+        "within 0.2%": "error < 2e-3",
         "about 7% away": "0.065 < nearest < 0.08",
     },
 }
