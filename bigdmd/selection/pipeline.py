@@ -211,29 +211,27 @@ def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, outl
     report.interval_coverage = outlook.errors[-1].coverage
     if choice.search is not None:
         report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
+        for rough in choice.search.of_lifts:
+            report.candidates += _table(rough, None)
     for row in report.candidates:
         if row["chosen"] and not choice.is_refined:
             row["error"] = report.validation_error
     return list(diagnosis.about_held_out_errors(solved, choice, outlook))
 
 
-def _table(scorer: Scorer, chosen: Candidate) -> list[dict[str, Any]]:
+def _table(scorer: Scorer, chosen: Candidate | None) -> list[dict[str, Any]]:
     """A row for each candidate that was scored at the final horizons."""
     candidates = [each for each in scorer.scored() if not each.revision]
     asked = scorer.fitter.lifter.problem.asked
     has_one_kind = not asked.choosing and not asked.delays
-    return [
-        {
-            **({} if has_one_kind else {"structure": each.spec.structure, "delays": each.spec.delays or 0}),
-            "rank": scorer.fitter.form(each.spec).sizes.states,
-            **{
-                name: value
-                for name, value in vars(each.penalty).items()
-                if name != "parameter_weight" or each.spec.lift
-            },
-            **({"degree": lift.degree, "scales": ", ".join(lift.scales)} if (lift := each.spec.lift) else {}),
-            "error": scorer.pooled_error(each),
-            "chosen": each == chosen,
-        }
-        for each in candidates
-    ]
+    rows = []
+    for candidate in candidates:
+        spec, penalty = candidate.spec, dataclasses.asdict(candidate.penalty)
+        row: dict[str, Any] = {} if has_one_kind else {"structure": spec.structure, "delays": spec.delays or 0}
+        row |= {"rank": scorer.fitter.form(spec).sizes.states, **penalty}
+        if spec.lift is None:
+            del row["parameter_weight"]
+        else:
+            row |= {"degree": spec.lift.degree, "scales": ", ".join(spec.lift.scales)}
+        rows.append(row | {"error": scorer.pooled_error(candidate), "chosen": candidate == chosen})
+    return rows

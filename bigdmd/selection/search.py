@@ -25,6 +25,7 @@ class Search:
     """In one system of coordinates. `counts` are the numbers of delays to try, where 0 is a model without any.
 
     `winners` has the result of each climb, and `runners_up` the last one's best for each reach of the products.
+    In a sweep, the scorers `of_lifts` have the candidates by which those were compared.
     """
 
     def __init__(self, lifter: Lifter, folds: Folds, counts: list[int]) -> None:
@@ -38,6 +39,7 @@ class Search:
         self.feedthrough = bool(self.asked.feedthrough)
         self.winners: list[Candidate] = []
         self.runners_up: list[Candidate] = []
+        self.of_lifts: list[Scorer] = []
         self._linear: tuple[Candidate, list[int]] | None = None
 
     def _stack_moves(self) -> StackMoves | None:
@@ -95,6 +97,8 @@ class Search:
         rough = Search(self.lifter.within(2 * self.lifter.held), folds, self.counts)
         rough.fitter.is_rough = True
         self.lift = best_lift(functools.partial(rough.first_look, structure), rough.scorer, folds)
+        rough.fitter.drop_lifts()
+        self.of_lifts.append(rough.scorer)
 
     def without_delays(self, structure: str) -> Candidate:
         """A grid of penalties at each rank, and then finer ones at the best."""

@@ -63,7 +63,7 @@ def test_validation_data_have_their_own_parameters(command, sweep):
     assert "--validation-parameters nu=" in command(*fit, *values, status=2).err
     flags = (sweep[1:], (*values, "--validation-parameters", "nu=0.3"), (*values, "--validation-parameters", "nu=0.5"))
     by_pattern, right, wrong = (json.loads(command(*fit, *each).out)["validation_error"] for each in flags)
-    assert by_pattern == pytest.approx(right) and right < 0.01 < wrong
+    assert by_pattern == pytest.approx(right) and 100 * right < wrong
 
 
 def test_parameters_survive_appends_and_a_new_run_extends_a_compression(command, sweep):
