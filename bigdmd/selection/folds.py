@@ -84,6 +84,10 @@ class Folds:
         """All the steps: those of each fold in turn, and then any that are never held out."""
         return [[span] for span in self.spans]
 
+    @property
+    def has_steps_never_held_out(self) -> bool:
+        return len(self.parts()) > len(self.names) and self.validation is None
+
     def scored(self, fold: int | None) -> tuple[Record, list[Piece]]:
         """The record that has a fold's steps, and those steps."""
         record = self.validation or self.record

@@ -108,6 +108,8 @@ class Picker:
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
             found = endurance(scorer, candidate)
             worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
+            if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, which are the harder to fit
+                worst *= tuning.WITHIN_REACH
             price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
             price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
             self._prices[key] = price * (1 if found.robust else tuning.PRICE_OF_FRAGILE)

@@ -10,6 +10,7 @@ from scipy.linalg import expm
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.selection.picking import Picker
 from bigdmd.selection.value_folds import inner_values
 from tests.reference import relative
 from tests.waves import switching, uneven_times
@@ -175,6 +176,18 @@ def test_only_values_outside_the_range_warn(linear):
         linear.at({"nu": 4})
     with pytest.warns(BigDMDWarning, match="nu=5 is outside .* nu 1 to 4"):
         linear.at({"nu": 5})
+
+
+def test_a_hard_value_at_the_edge_does_not_make_the_search_prefer_a_worse_fold(monkeypatch):
+    runs = [stepped(value, seed=seed) for seed, value in enumerate(VALUES)]
+    noise = np.random.default_rng(0).standard_normal((5, 2, STEPS + 1)) * np.array([3, 1, 1, 1, 1])[:, None, None]
+    data = Snapshots(
+        [x + 1e-3 * own for (x, _, _), own in zip(runs, noise, strict=True)], [u for _, u, _ in runs], parameters=VALUES
+    )
+    prices, price = [], Picker._price
+    monkeypatch.setattr(Picker, "_price", lambda *arguments: prices.append(price(*arguments)) or prices[-1])
+    report = bigdmd.fit(data, rank=2).report
+    assert report.training_error > 1.1 * max(report.validation_errors) and set(prices) == {1}
 
 
 def test_the_edges_of_a_sweep_are_held_out_only_if_little_else_is_there():
