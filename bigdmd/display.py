@@ -87,8 +87,9 @@ def details_of(thing: Described) -> dict[str, str]:
     return thing._details()  # noqa: SLF001
 
 
-def count_of_steps(count: int) -> str:
-    return "1 step" if count == 1 else f"{count:,} steps"
+def count_of(count: int, noun: str) -> str:
+    """A count with its noun, as in "1 delay" and "2,000 steps"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def with_error(value: float, error: float) -> str:

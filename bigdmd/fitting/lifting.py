@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bigdmd.display import count_of
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lift import Lifted, reduced_products, times_features
@@ -120,7 +121,7 @@ class Lifter:
         delays, series, envelope = form.delays, self.series, self.envelope
         assert delays is not None
         width = form.factors.shape[1] + form.moved + self.record.outputs.shape[0]
-        what = f"A {form.structure} model with {delays.count} delays"
+        what = f"A {form.structure} model with {count_of(delays.count, 'delay')}"
         self.job.require_here((len(blocks) + 10) * 8 * width**2, what, "lower `delays` or `state_rank`")
         units = Units(delays.offsets, series.unit / delays.gains, series.unit)
         groups = [group for term in form.terms for group in reduced_products(term, form.sizes, 1.0)]

@@ -13,7 +13,7 @@ from bigdmd.data.one_state import input_matrix_from
 from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling, on_steps_of
 from bigdmd.data.snapshots import record_of, snapshots_of
-from bigdmd.display import Described
+from bigdmd.display import Described, count_of
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import MOST_READS, FillingStage
 from bigdmd.fitting import scaling
@@ -113,7 +113,7 @@ class Plan(Described):
         rechunked = ", with the data rechunked" if self.staged else ""
         return {
             "Ω": f"{rows:,} × {columns:,} ({format_size(self.lift_bytes, round)}, never stored)",
-            "method": f"{self.method}, keeping at most {self.state_rank:,} directions",
+            "method": f"{self.method}, keeping at most {count_of(self.state_rank, 'direction')}",
             "passes": f"{fewest} over the data{if_noisy}",
             "tasks": f"{self.tasks:,} in the first pass",
             "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",

@@ -7,7 +7,7 @@ from collections import Counter
 
 import numpy as np
 
-from bigdmd.display import printable
+from bigdmd.display import count_of, printable
 from bigdmd.errors import BigDMDError
 from bigdmd.model.at_value import at_value
 from bigdmd.model.reduced import ReducedModel
@@ -25,7 +25,7 @@ def has_original_form(model: ReducedModel) -> bool:
 def original_operators(model: ReducedModel) -> dict[str, np.ndarray]:
     """The model with z = encoder @ x + shift put in, and its state equation taken back to x."""
     if not has_original_form(model):
-        have = f"{model.delay_count} delays" if model.delay_count else f"rank {model.rank}"
+        have = count_of(model.delay_count, "delay") if model.delay_count else f"rank {model.rank}"
         raise BigDMDError(
             f"Operators in your own variables need rank {model.layout.size:,}, one for each state, and no delays. "
             f"This model has {have}. Fit it so, or leave `original` out."

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.data.parameters import describe_values
-from bigdmd.display import Described, count_of_steps
+from bigdmd.display import Described, count_of
 
 SPECTRA = ("lift_singular_values", "state_singular_values", "target_singular_values", "data_singular_values")
 # A forecast this accurate is good, however well a plain guess does.
@@ -154,7 +154,7 @@ class FitReport(Described):
     def _held_out_error(self) -> str:
         if self.validation_error is None:
             return "not measured; score the model on data that the fit did not see"
-        runs = "" if self.horizon is None else f" over runs of {count_of_steps(self.horizon)},"
+        runs = "" if self.horizon is None else f" over runs of {count_of(self.horizon, 'step')},"
         worst = f" (the worst fold has {max(self.validation_errors):.3g})" if len(self.validation_errors) > 1 else ""
         caveat = "; filled values count as data, which may flatter it" if self.filled else ""
         return f"{self.validation_error:.3g}{runs} on {self.validation}{worst}{caveat}"
@@ -170,7 +170,9 @@ class FitReport(Described):
             "" if self.one_step_output_error is None else f" in states, {self.one_step_output_error:.2e} in outputs"
         )
         facts = {
-            "method": f"{self.method}; {self.state_rank:,} directions kept, error {self.compression_error:.1e}",
+            "method": (
+                f"{self.method}; {count_of(self.state_rank, 'direction')} kept, error {self.compression_error:.1e}"
+            ),
             "Ω": f"{self.lift_shape[0]:,} × {self.lift_shape[1]:,}, cut at p = {self.lift_rank:,}",
             "regularisation": ", ".join(settings),
             "one-step error": f"{self.one_step_error:.2e}{outputs}",
@@ -213,7 +215,7 @@ class FitReport(Described):
         if self.useful_steps == steps[-1]:
             reach = f"good for all the {steps[-1]:,} steps that could be tried" if steps[-1] > 1 else "good for 1 step"
         elif self.useful_steps:
-            reach = f"good for about {count_of_steps(self.useful_steps)}"
+            reach = f"good for about {count_of(self.useful_steps, 'step')}"
         else:
             reach = "little better than the mean"
         is_worse = [own > max(other, ROUNDING) for own, other in zip(model, last, strict=True)]

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from bigdmd.data.record import Record
+from bigdmd.display import count_of
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Selection, length
 from bigdmd.model.frame import Frame
@@ -53,6 +54,6 @@ def check_long_enough(record: Record, count: int, steps: int, what: str = "The d
     shortest = min(segment.steps for segment in record.segments)
     if shortest < count + steps:
         raise BigDMDError(
-            f"{what} must have at least {count + steps + 1} snapshots in a trajectory for {count} delays, "
+            f"{what} must have at least {count + steps + 1} snapshots in a trajectory for {count_of(count, 'delay')}, "
             f"not {shortest + 1}. Give more, or fit with fewer delays."
         )

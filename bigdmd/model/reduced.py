@@ -14,6 +14,7 @@ from bigdmd.data.layout import Layout
 from bigdmd.data.one_state import state_from
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
+from bigdmd.display import count_of
 from bigdmd.errors import BigDMDError, DivergenceError, warn
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model import simulation
@@ -182,8 +183,8 @@ class ReducedModel:
                 snapshot, start = history.states[:, history.states.shape[1] - 1 :], self.state_after(history, job)
             elif self.delay_count:
                 raise BigDMDError(
-                    f"This model has {self.delay_count} delays, so one snapshot is not a state to start from. Give "
-                    f"Snapshots of the last {self.delay_count + 1}, with their inputs, or use forecast."
+                    f"This model has {count_of(self.delay_count, 'delay')}, so one snapshot is not a state to start "
+                    f"from. Give Snapshots of the last {self.delay_count + 1}, with their inputs, or use forecast."
                 )
             else:
                 snapshot = state_from(state, self.layout)

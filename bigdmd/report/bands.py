@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.display import count_of_steps
+from bigdmd.display import count_of
 from bigdmd.model.intervals import CHECKED_LEVEL, ForecastErrors
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.canvas import ORANGE
@@ -39,5 +39,5 @@ def about_bands(model: ReducedModel, of_outputs: bool, steps: int) -> str:
         reason = "the validation data had no outputs" if model.tried else model.why_untried
         return f"There are no intervals, since {reason}."
     if steps > errors.longest:
-        return f"The intervals end {count_of_steps(errors.longest)} into a run: held-out data could try no more."
+        return f"The intervals end {count_of(errors.longest, 'step')} into a run: held-out data could try no more."
     return "The intervals come from the errors on held-out data."

@@ -11,7 +11,7 @@ import numpy as np
 from bigdmd.data.alignment import with_parameters_of
 from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of
-from bigdmd.display import count_of_steps
+from bigdmd.display import count_of
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import warn
 from bigdmd.filling.stage import filled_apart
@@ -136,11 +136,11 @@ def _by_whole_runs(model: ReducedModel, data: Snapshots, axis: TimeAxis, memory:
 def _by_forecasts(model: ReducedModel, excerpts: Excerpts, axis: TimeAxis, memory: Size | None) -> Scored:
     found, useful = forecast_excerpts(model, excerpts, memory), model.report.useful_steps
     count = len(excerpts.trajectories)
-    reach = f"good for about {count_of_steps(useful)}" if useful else "little better than the mean"
+    reach = f"good for about {count_of(useful, 'step')}" if useful else "little better than the mean"
     shown = "is one forecast" if count == 1 else f"are {count} forecasts"
     blended = " The states also draw on the latest snapshots before the start." if model.blend else ""
     description = (
         f"On held-out data the model was {reach}, so it cannot follow a whole run. Here {shown} of "
-        f"{count_of_steps(excerpts.steps)}, scored over all those steps.{blended}"
+        f"{count_of(excerpts.steps, 'step')}, scored over all those steps.{blended}"
     )
     return Scored(description, found.score, functools.partial(draw_forecasts, model, found, axis))

@@ -8,7 +8,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from bigdmd.data.parameters import describe_values
-from bigdmd.display import count_of_steps
+from bigdmd.display import count_of
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.intervals import doubt_about
@@ -55,8 +55,8 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     if choice.may_grow:
         yield (
             f"The plant is unstable (spectral radius {report.spectral_radius:.6g}), and only feedback kept the data "
-            f"bounded. So the model was chosen for {count_of_steps(choice.scorer.horizons[-1])} ahead, and longer runs "
-            "need the controller."
+            f"bounded. So the model was chosen for {count_of(choice.scorer.horizons[-1], 'step')} ahead, and longer "
+            "runs need the controller."
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
         yield from _about_endurance(endurance(choice.scorer, choice.candidate, swing=1), model)
@@ -67,7 +67,7 @@ def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[s
     if short := [index for index, segment in enumerate(segments) if segment.steps <= model.delay_count]:
         which = f"Trajectory {short[0]} is" if len(short) == 1 else f"{len(short)} short trajectories are"
         count = model.delay_count
-        yield f"{which} left out: a step with {count} delays takes {count + 2} snapshots."
+        yield f"{which} left out: a step with {count_of(count, 'delay')} takes {count + 2} snapshots."
 
 
 def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdmd.data.record import Record
-from bigdmd.display import count_of_steps
+from bigdmd.display import count_of
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.lifting import Block
 from bigdmd.linalg.matrix import Spans, length, spans_between
@@ -134,7 +134,7 @@ class Folds:
 
     def check_horizon(self, horizon: int | None) -> None:
         if horizon is not None and (not self.possible or horizon > self.longest_run()):
-            cause = f"the longest run in {self.description} has {count_of_steps(self.longest_run())} to judge on"
+            cause = f"the longest run in {self.description} has {count_of(self.longest_run(), 'step')} to judge on"
             raise BigDMDError(
                 f"horizon={horizon} is longer than the data allow: "
                 f"{cause if self.possible else 'they are too short to hold any out'}. "

@@ -145,6 +145,14 @@ def test_delays_with_validation_stability_and_a_known_input_matrix():
     assert (model.basis @ model.B).compute().item() == pytest.approx(0.1, rel=1e-12)
 
 
+def test_a_count_of_one_is_in_the_singular():
+    y, u = measured()
+    model = bigdmd.fit(Snapshots(y, u), delays=1, center=True)
+    assert "; 1 direction kept" in str(model.report)
+    with pytest.raises(BigDMDError, match="has 1 delay, so"):
+        model.simulate(u, x0=y[:, 0])
+
+
 def test_what_a_model_with_delays_needs():
     y, u = measured()
     model = bigdmd.fit(Snapshots(y, u), delays=3, center=True)
