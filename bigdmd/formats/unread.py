@@ -42,7 +42,7 @@ _KNOWN = (
     ("STAR-CCM+", r"\.simh?", None, "Export it as EnSight Gold"),
     ("GRIB", r"\.(grib|grb)[12]?", rb"GRIB", "Convert it with `cdo -f nc copy` or grib_to_netcdf"),
     ("binary DaVis", r"\.(vc7|im7|imx|set)", None, "Export it from DaVis as text, or read it with lvpyio"),
-    ("TDMS", r"\.tdms", rb"TDSm", "Read it with npTDMS, and give its DataFrame to Snapshots"),
+    ("TDMS", r"\.tdms", rb"TDSm", "Give Snapshots what npTDMS's `as_dataframe(time_index=True)` returns"),
     ("older spreadsheet", r"\.(xls|xlsb|ods)", rb"\xd0\xcf\x11\xe0", "Save it as .xlsx or CSV"),
     ("Feather", r"\.(feather|arrow)", rb"ARROW1", "Save it as Parquet"),
     (
