@@ -16,7 +16,7 @@ EXAMPLE = re.compile(r"(<!-- not run[^>]*-->\n)?```(python|sh)\n(.*?)```", re.DO
 def program_of(page):
     """A page's Python, and its bigdmd commands, as one program in the page's order."""
     lines = []
-    for skipped, language, code in EXAMPLE.findall(page.read_text()):
+    for skipped, language, code in EXAMPLE.findall(page.read_text(encoding="utf-8")):
         if language == "python" and not skipped:
             lines.append(code)
         elif not skipped:
@@ -34,10 +34,10 @@ def test_the_examples_run(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text()):
+    for path, anchor in re.findall(r"\]\(([\w./-]+)#?([\w-]*)\)", page.read_text(encoding="utf-8")):
         target = page.parent / path
         assert target.exists(), path
-        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text().lower(), anchor
+        assert not anchor or f"# {anchor.replace('-', ' ')}\n" in target.read_text(encoding="utf-8").lower(), anchor
 
 
 @pytest.mark.parametrize(

@@ -71,7 +71,7 @@ CLAIMS = {
 
 
 def figures_of(page):
-    return set(re.findall(r"!\[[^\]]*\]\(([^)]+)\)", page.read_text()))
+    return set(re.findall(r"!\[[^\]]*\]\(([^)]+)\)", page.read_text(encoding="utf-8")))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
@@ -79,7 +79,7 @@ def figures_of(page):
 def test_a_tutorial_does_what_it_says(page, tmp_path):
     checks = [f"    assert {condition}, {words!r}" for words, condition in CLAIMS[page.stem].items()]
     script = tmp_path / "tutorial.py"
-    script.write_text("\n".join([program_of(page), "if __name__ == '__main__':", *checks]))
+    script.write_text("\n".join([program_of(page), "if __name__ == '__main__':", *checks]), encoding="utf-8")
     one_blas_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # idle ones spin, while other tests want the cores
     done = subprocess.run([sys.executable, script], cwd=tmp_path, env=one_blas_thread, capture_output=True, text=True)
     assert done.returncode == 0, done.stdout + done.stderr
@@ -93,7 +93,7 @@ def test_a_tutorial_does_what_it_says(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)
 def test_the_claims_are_those_of_the_prose(page):
-    prose = " ".join(page.read_text().split())
+    prose = " ".join(page.read_text(encoding="utf-8").split())
     assert [words for words in CLAIMS[page.stem] if words not in prose] == []
 
 
