@@ -88,8 +88,13 @@ class Stepper:
         if history.shape[:2] == (1, 1):  # with vectors, each call below costs a microsecond less
             by_step, columns, multiply = by_step[:, 0, 0], columns[0], np.dot  # type: ignore[assignment]
         factors = [row for row in self.factors if row.any()]
+        # The same space serves every step. On a dask worker, each new array of this size costs a call to the system.
+        products, factor = np.empty((2, *by_step.shape[1:-1], self.factors.shape[1]), history.dtype)
         for w, result in zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True):
-            multiply(products_of(w, factors), columns, result)
+            w.take(factors[0], -1, products, "clip")
+            for row in factors[1:]:
+                products *= w.take(row, -1, factor, "clip")
+            multiply(products, columns, result)
         return None
 
     def _advance_held(self, history: np.ndarray, models: np.ndarray) -> None:
