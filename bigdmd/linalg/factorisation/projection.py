@@ -194,10 +194,10 @@ class Projection:
         return {"gram": np.zeros((count, count), precise), "squares": np.zeros((1, 1)), **reflected}
 
     def _add_image(self, block: np.ndarray, directions: np.ndarray, image: np.ndarray, squares: np.ndarray) -> None:
-        image += block @ directions
-        if self.weigh:
+        if self.weigh:  # first, while the block is still in the cache
             lines = block if block.strides[0] >= block.strides[1] else block.T
             squares += np.vecdot(lines, lines).real.sum(dtype=float)
+        image += block @ directions
 
     def _save_image(self, strip: slice, image: np.ndarray, sums: dict[str, np.ndarray]) -> None:
         put_tile(self.scratch, f"{self.name}/image", strip.start, 0, image[:, : self.kept + self.probes])
