@@ -9,6 +9,7 @@ import dataclasses
 import functools
 import hashlib
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -79,14 +80,19 @@ class Expansion:
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy must not point at scratch space, which goes when the original does, or at a store."""
-        matrices = {name: in_own_memory(getattr(self.record, name)) for name in ARRAYS}
-        return vars(self) | {
-            "record": self.record.replace(**matrices, identify=None),
-            "vectors": in_own_memory(self.vectors),
-            "multiplier": None if self.multiplier is None else in_own_memory(self.multiplier),
-            "leftover": self.leftover and self.leftover.map(lambda sample, _: in_own_memory(sample)),
-            "watched": self.watched and in_own_memory(self.watched),
-        }
+        own = self.with_matrices(lambda matrix, _: in_own_memory(matrix))
+        return vars(own) | {"record": own.record.replace(identify=None)}
+
+    def with_matrices(self, change: Callable[[Matrix, str], Matrix]) -> Expansion:
+        """With `change(matrix, name)` in place of each of its lazy matrices."""
+        return dataclasses.replace(
+            self,
+            record=self.record.replace(**{name: change(getattr(self.record, name), name) for name in ARRAYS}),
+            vectors=change(self.vectors, "vectors"),
+            multiplier=self.multiplier and change(self.multiplier, "multiplier"),
+            leftover=self.leftover and self.leftover.map(change),
+            watched=self.watched and change(self.watched, "watched"),
+        )
 
     @property
     def rank(self) -> int:
@@ -135,15 +141,7 @@ class Expansion:
 
     def lasting(self, job: Job) -> Expansion:
         """The same, in a form that outlives the job's cluster."""
-        matrices = {name: lasting(getattr(self.record, name), job, name) for name in ARRAYS}
-        return dataclasses.replace(
-            self,
-            record=self.record.replace(**matrices),
-            vectors=lasting(self.vectors, job, "vectors"),
-            multiplier=self.multiplier and lasting(self.multiplier, job, "multiplier"),
-            leftover=self.leftover and self.leftover.map(lambda sample, name: lasting(sample, job, name)),
-            watched=self.watched and lasting(self.watched, job, "watched"),
-        )
+        return self.with_matrices(lambda matrix, name: lasting(matrix, job, name))
 
     def extended(
         self,

@@ -177,6 +177,7 @@ class Problem:
         )
         self.direct = options.method == "direct" or (may_choose and too_fine)
         self.stage: CompressionStage | None = None
+        self.reads_snapshots = self.expansion is None
         if self.expansion:
             self.cap = min(self.expansion.rank, options.state_rank or self.expansion.rank)
         else:
@@ -216,6 +217,21 @@ class Problem:
         if self.asked.validation is not None:
             held = snapshots_of(FillingStage(record_of(self.asked.validation), "validation-").run(job))
         return Problem(data, dataclasses.replace(self.asked, fill=False, validation=held), job.client or False)
+
+    def without_data(self, record: Record) -> Problem:
+        """The same for another process, which is given the compression. `record` stands in for the data's shapes."""
+        problem = copy.copy(self)
+        problem.data, problem.record, problem.stage, problem.expansion = None, record, None, None
+        # Arrays of scales and weights may be large or lazy, and the compression has applied them.
+        scale = scaling.is_on(self.asked.scale) or None
+        problem.asked = dataclasses.replace(self.asked, scale=scale, weights=None)
+        problem.options = dataclasses.replace(self.options, scale=scale, weights=None)
+        return problem
+
+    def is_quick_to_lift(self, directions: int) -> bool:
+        """Whether one machine factors Ω in seconds, for a compression with so many directions."""
+        rows = width_of(self.terms, self.sizes._replace(states=min(directions, self.cap)))
+        return factor_work((rows, self.record.steps), LOW_LIFT_RANK) <= _CHEAP_WORK
 
     def varied(self, **changes: Any) -> Problem:
         """With other options for what follows the compression."""

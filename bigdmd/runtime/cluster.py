@@ -17,7 +17,15 @@ from bigdmd.runtime.forking import in_forked_children
 from bigdmd.runtime.graphs import Graph
 from bigdmd.runtime.memory import Size, default_ceiling, parse_size
 from bigdmd.runtime.threads import compute_on_threads, usual_threads
-from bigdmd.runtime.worker import USABLE_SHARE_OF_LIMIT, Capacity, Demands, SharedPlace, capacity, current_worker
+from bigdmd.runtime.worker import (
+    USABLE_SHARE_OF_LIMIT,
+    Capacity,
+    Demands,
+    SharedPlace,
+    capacity,
+    current_worker,
+    lending_memory,
+)
 
 _WAIT_SECONDS = 60
 
@@ -63,11 +71,11 @@ def client_of_this_call() -> Any:
 
 @contextlib.contextmanager
 def waiting_for_tasks() -> Iterator[Any]:
-    """A task that waits for others gives up its thread, which they may need. Yields its client, if it is one."""
+    """A task that waits for others gives up its thread and its memory, which they may need. Yields its client."""
     if current_worker() is None:
         yield None
         return
-    with sys.modules["distributed"].worker_client() as client:
+    with lending_memory(), sys.modules["distributed"].worker_client() as client:
         yield client
 
 

@@ -48,7 +48,8 @@ from bigdmd.runtime.worker import (
 
 # On a cluster the work is cut for at least so many threads, so that workers that join late find some.
 _FEWEST_CLUSTER_THREADS = 8
-_MOST_SCRATCH_IN_MEMORY = 256 * MB
+# This is compared with a plan's upper bound, of which data of low rank use a small part.
+_MOST_SCRATCH_IN_MEMORY = 512 * MB
 _PARCEL_BYTES = (4 * MB, 128 * MB)
 # On smaller tasks the threads of NumPy's and SciPy's BLAS spend longer waiting for each other than working.
 _WORTH_BLAS_THREADS, _WORTH_BLAS_MULTIPLICATIONS = 100 * MB, 1e9
@@ -61,8 +62,9 @@ class OverBudget(BigDMDError):
 class Job:
     """A memory ceiling, threads or a cluster, scratch space, and the warnings so far.
 
-    `room` is what the tasks of one process may use together. With `local` it leaves a cluster unused, and without
-    `share_scratch` it does not try whether the workers see its scratch folder.
+    `room` is what the tasks of one process may use together, and `shares_memory` says whether this process runs some.
+    With `local` it leaves a cluster unused, and without `share_scratch` it does not try whether the workers see its
+    scratch folder.
     """
 
     def __init__(
@@ -102,7 +104,7 @@ class Job:
 
             release_freed()
         self.room = self.ceiling - resident() - RESERVE
-        self._local_ceiling, self._shares_memory = self.ceiling, True
+        self._local_ceiling, self.shares_memory = self.ceiling, True
         self.threads = self.workers = self.cores
         self._demands = Demands(version.VERSION, asked)
         if self.client is not None:
@@ -116,8 +118,8 @@ class Job:
         on_their_way = max(0, cluster.planned_workers(client) - len(client.nthreads()))
         self.workers = max(present + on_their_way * min(each.threads for each in found), _FEWEST_CLUSTER_THREADS)
         self.room, self.ceiling = min((each.room, each.ceiling) for each in found)
-        self._shares_memory = this_process() in (each.process for each in found)
-        self._local_ceiling = self.ceiling if self._shares_memory else default_ceiling()
+        self.shares_memory = this_process() in (each.process for each in found)
+        self._local_ceiling = self.ceiling if self.shares_memory else default_ceiling()
 
     def __enter__(self) -> Job:
         self._blas_limit.__enter__()
@@ -179,7 +181,7 @@ class Job:
 
     def require_here(self, size: float, what: str, remedy: str = "") -> None:
         """The same for work in this process, which on a cluster is the client."""
-        if self._shares_memory:
+        if self.shares_memory:
             self.require(size, what, remedy)
         elif size > (free := self._local_ceiling - resident()):
             raise OverBudget(f"{what} needs {format_size(size)} on the client, which has {format_size(free)} free.")
@@ -188,7 +190,7 @@ class Job:
         """Set memory of this process aside for something optional, if that leaves room for `beside`."""
         if self._local_ceiling - resident() - RESERVE - THREAD_RESERVE < size + beside:
             return False
-        if self._shares_memory:
+        if self.shares_memory:
             self.room -= int(size)
         return True
 
@@ -246,6 +248,11 @@ class Job:
         parcel = int(max(smallest, min(largest, self.room / 8, spare / 2)))
         self.room -= int(max(0, min(2 * parcel, spare)))
         self.scratch = HeldScratch(self.client, DiskScratch(local_root(self._scratch_place)), parcel)
+
+    @property
+    def on_all_workers(self) -> Job:
+        """The job for long tasks that need no scratch. It is another only where this one keeps to a single worker."""
+        return self
 
     @property
     def held(self) -> HeldScratch | None:

@@ -140,21 +140,42 @@ class _Budget:
 
     def __init__(self) -> None:
         self.claimed, self._changed = 0.0, threading.Condition()
+        self._own = threading.local()
 
     @contextlib.contextmanager
     def claiming(self, size: float, room: float) -> Iterator[None]:
-        with self._changed:
-            self._changed.wait_for(lambda: not self.claimed or self.claimed + size <= room)
-            self.claimed += size
+        self._take(size, room)
         try:
             yield
         finally:
-            with self._changed:
-                self.claimed -= size
-                self._changed.notify_all()
+            self._give_back()
+
+    @contextlib.contextmanager
+    def lending(self) -> Iterator[None]:
+        """Let other tasks have this thread's claim, if it has one, while it waits for them."""
+        size, room = self._give_back()
+        try:
+            yield
+        finally:
+            if size:
+                self._take(size, room)
+
+    def _take(self, size: float, room: float) -> None:
+        with self._changed:
+            self._changed.wait_for(lambda: not self.claimed or self.claimed + size <= room)
+            self.claimed += size
+        self._own.claim = size, room
+
+    def _give_back(self) -> tuple[float, float]:
+        size, room = vars(self._own).pop("claim", (0, 0))
+        with self._changed:
+            self.claimed -= size
+            self._changed.notify_all()
+        return size, room
 
 
 _budget = _Budget()
+lending_memory = _budget.lending
 _admitted: dict[tuple[str, str], tuple[Capacity, set[bytes]]] = {}
 _admitting = threading.Lock()
 

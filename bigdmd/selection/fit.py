@@ -18,7 +18,7 @@ from bigdmd.runtime.cluster import called_with
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-from bigdmd.selection.pipeline import Pipeline, folds_for
+from bigdmd.selection.pipeline import folds_for, learn
 
 
 @with_shared_text
@@ -157,7 +157,7 @@ def _fitted(problem: Problem, job: Job) -> Model:
     task_bytes, scratch_bytes = problem.needs(job)
     stage, remote = problem.stage, problem.record.states.remote
     job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)
-    model = Pipeline(problem.filled(job), job).run()
+    model = learn(problem.filled(job), job)
     drop_filled(job)
     return model
 

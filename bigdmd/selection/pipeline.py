@@ -14,6 +14,7 @@ from bigdmd.fitting import scaling
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.expansion import Expansion
 from bigdmd.fitting.lifting import Lifter
+from bigdmd.fitting.options import Options
 from bigdmd.fitting.planning import Problem
 from bigdmd.fitting.series import digest_of
 from bigdmd.linalg.matrix import Matrix
@@ -32,6 +33,7 @@ from bigdmd.selection.folds import Folds, delay_counts
 from bigdmd.selection.forecasts import Forecaster
 from bigdmd.selection.interpolated_runs import interpolated_runs
 from bigdmd.selection.noise import directions_above_noise
+from bigdmd.selection.one_worker import finished_on_one_worker
 from bigdmd.selection.outlook import Outlook, measure_outlook
 from bigdmd.selection.remedies import remedies
 from bigdmd.selection.scorer import Scorer
@@ -53,128 +55,139 @@ def folds_for(problem: Problem, record: Record) -> tuple[Folds, list[int]]:
     return kind(record, problem.validation, counts[-1], bool(feedthrough)), counts
 
 
-class Pipeline:
-    def __init__(self, problem: Problem, job: Job) -> None:
-        self.problem, self.asked, self.job = problem.on_even_steps(job), problem.asked, job
-        self.started = time.perf_counter()
-        self._check_for_folds(folds_for(problem, problem.record)[0].possible)
-        self.raw_states: Matrix | None = None
-        expansion: Expansion | None = problem.expansion
-        if problem.stage is not None:
-            expansion, self.raw_states = problem.stage.run(job)
-        assert expansion is not None
-        self.expansion, self.scaled = expansion, scaling.is_on(self.asked.scale)
+def learn(problem: Problem, job: Job) -> Model:
+    """Every step of a fit, in a job that has planned for it."""
+    started, asked = time.perf_counter(), problem.asked
+    _check_for_folds(problem, job)
+    problem = problem.on_even_steps(job)
+    expansion, raw_states = (problem.expansion, None) if problem.stage is None else problem.stage.run(job)
+    assert expansion is not None
+    is_scaled = scaling.is_on(asked.scale)
+    if asked.structure == "auto" and asked.scale is None and (scaled := rescaled(problem, expansion, job)) is not None:
+        expansion, is_scaled = scaled, True
+    reduced = finished_on_one_worker(_from_compression, problem, expansion, job)
+    model = Model(reduced or _from_compression(problem, expansion, job, raw_states))
+    _complete_report(model, asked, is_scaled, job)
+    model.report.seconds = time.perf_counter() - started
+    return model
 
-    def _check_for_folds(self, possible: bool) -> None:
-        asked = self.asked
-        if (asked.choosing or asked.refine or asked.continuous or self.problem.sizes.features) and not possible:
-            raise BigDMDError(
-                "'auto', refine, continuous and parameters judge on held-out data, and there are too few snapshots to "
-                "hold any out. Give more, or `validation`."
-            )
-        if not asked.pinned and not possible:
-            self.job.warn(
-                "There are too few snapshots to hold any out, so the fit is not regularised and not validated."
-            )
-        if asked.horizon and asked.validation is None and not self.problem.needs_folds:
-            self.job.warn("horizon has no effect: it guides the search, which lift_tol, lift_rank or ridge turns off.")
 
-    def run(self) -> Model:
-        asked, job = self.asked, self.job
-        may_scale = asked.structure == "auto" and asked.scale is None
-        if may_scale and (scaled := rescaled(self.problem, self.expansion, job)) is not None:
-            self.expansion, self.scaled = scaled, True
-        self.expansion = self.expansion.on_even_steps(job)
-        if (resampling := self.expansion.resampling) is not None and self.raw_states is not None:
-            self.raw_states = resampling.of(self.raw_states)
-        folds, counts = folds_for(self.problem, self.expansion.record)
-        expansion = self._without_noise(self.expansion) if folds.possible and not asked.pinned else self.expansion
-        coordinates = Coordinates.of(expansion, bool(self.problem.options.center), job)
-        self._claim_scratch(coordinates)
-        choice = choose(Lifter(self.problem, coordinates, job, self.raw_states), folds, counts)
-        self._check_refinement(choice.refinement)
-        solved = solve(choice, self.expansion.values)
-        if choice.is_bounded:
-            hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
-            choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
-        sweeping = Sweeping(choice, folds) if isinstance(folds, ValueFolds) else None
-        finished, messages = _with_held_out_errors(sweeping.with_parameters(solved) if sweeping else solved, choice)
-        if sweeping and (of_runs := interpolated_runs(finished, sweeping)):
-            finished, messages = of_runs
-        for message in messages:
-            job.warn(message)
-        coordinates, rank = choice.fitter.lifter.coordinates, finished.frame.vectors.shape[1]
-        frame = coordinates.lasting_frame(rank, job, with_missed=bool(finished.held_out))
-        model = Model(dataclasses.replace(finished, frame=dataclasses.replace(frame, delays=finished.frame.delays)))
-        job.scratch.drop("fit")
-        self._complete_report(model, bool(model.report.refinement.get("kept")))
-        return model
-
-    def _without_noise(self, expansion: Expansion) -> Expansion:
-        """A search would spend most of its time on the products of directions that tell it nothing."""
-        asked, problem, values = self.asked, self.problem, expansion.values
-        is_free = not problem.direct and asked.state_rank is None and asked.rank_tol is None
-        terms = terms_of("quadratic", problem.sizes.inputs) if asked.choosing or asked.delays else problem.terms
-        is_quick = width_of(terms, Sizes(problem.sizes.inputs, expansion.rank)) <= tuning.QUICK_LIFT
-        if not is_free or is_quick or values[-1] < tuning.FAR**2 * expansion.tolerance * values[0]:
-            return expansion
-        kept = max(directions_above_noise(expansion.record, values), (asked.rank or 0) + bool(problem.options.center))
-        if kept >= expansion.rank:
-            return expansion
-        expansion = expansion.truncated(kept)
-        self.job.warn(
-            f"Past the first {kept} directions the states hold only noise, so the others are not lifted. They are "
-            f"{expansion.error:.2e} of the data (relative error). To keep more, set state_rank."
+def _check_for_folds(problem: Problem, job: Job) -> None:
+    asked, possible = problem.asked, folds_for(problem, problem.record)[0].possible
+    if (asked.choosing or asked.refine or asked.continuous or problem.sizes.features) and not possible:
+        raise BigDMDError(
+            "'auto', refine, continuous and parameters judge on held-out data, and there are too few snapshots to "
+            "hold any out. Give more, or `validation`."
         )
+    if not asked.pinned and not possible:
+        job.warn("There are too few snapshots to hold any out, so the fit is not regularised and not validated.")
+    if asked.horizon and asked.validation is None and not problem.needs_folds:
+        job.warn("horizon has no effect: it guides the search, which lift_tol, lift_rank or ridge turns off.")
+
+
+def _from_compression(
+    problem: Problem, expansion: Expansion, job: Job, raw_states: Matrix | None = None
+) -> ReducedModel:
+    """Choose a model, solve for it and measure it. Only the direct method needs the `raw_states`."""
+    expansion = expansion.on_even_steps(job)
+    data_values, resampling = expansion.values, expansion.resampling
+    if resampling is not None and raw_states is not None:
+        raw_states = resampling.of(raw_states)
+    folds, counts = folds_for(problem, expansion.record)
+    if folds.possible and not problem.asked.pinned:
+        expansion = _without_noise(problem, expansion, job)
+    coordinates = Coordinates.of(expansion, bool(problem.options.center), job)
+    _claim_scratch(problem.asked, coordinates, job)
+
+    choice = choose(Lifter(problem, coordinates, job, raw_states), folds, counts)
+    _check_refinement(choice.refinement, problem.asked, job)
+    solved = solve(choice, data_values)
+    if choice.is_bounded:
+        hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
+        choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
+
+    sweeping = Sweeping(choice, folds) if isinstance(folds, ValueFolds) else None
+    model, messages = _with_held_out_errors(sweeping.with_parameters(solved) if sweeping else solved, choice)
+    if sweeping and (of_runs := interpolated_runs(model, sweeping)):
+        model, messages = of_runs
+    for message in messages:
+        job.warn(message)
+    if resampling is not None:
+        model.report.resampling_error = resampling.error
+
+    coordinates, rank = choice.fitter.lifter.coordinates, model.frame.vectors.shape[1]
+    frame = coordinates.lasting_frame(rank, job, with_missed=bool(model.held_out))
+    job.scratch.drop("fit")
+    return dataclasses.replace(model, frame=dataclasses.replace(frame, delays=model.frame.delays))
+
+
+def _without_noise(problem: Problem, expansion: Expansion, job: Job) -> Expansion:
+    """Cut the directions that hold only noise, on whose products a search would spend most of its time."""
+    asked, values = problem.asked, expansion.values
+    is_free = not problem.direct and asked.state_rank is None and asked.rank_tol is None
+    terms = terms_of("quadratic", problem.sizes.inputs) if asked.choosing or asked.delays else problem.terms
+    is_quick = width_of(terms, Sizes(problem.sizes.inputs, expansion.rank)) <= tuning.QUICK_LIFT
+    if not is_free or is_quick or values[-1] < tuning.FAR**2 * expansion.tolerance * values[0]:
         return expansion
+    kept = max(directions_above_noise(expansion.record, values), (asked.rank or 0) + bool(problem.options.center))
+    if kept >= expansion.rank:
+        return expansion
+    expansion = expansion.truncated(kept)
+    job.warn(
+        f"Past the first {kept} directions the states hold only noise, so the others are not lifted. They are "
+        f"{expansion.error:.2e} of the data (relative error). To keep more, set state_rank."
+    )
+    return expansion
 
-    def _claim_scratch(self, coordinates: Coordinates) -> None:
-        """What an unfinished fit made from the compression holds only for its options and its very coordinates.
 
-        Other threads round differently, and that may flip the sign of a coordinate.
-        """
-        options = [item for item in vars(self.asked).items() if item[0] not in ("validation", "scale", "weights", "B")]
-        digest, scratch = digest_of(options, coordinates.rotation, coordinates.mean), self.job.scratch
-        if (earlier := scratch.recall("fit/options")) != digest:
-            if earlier is not None:
-                self.job.tell("The settings changed since the unfinished fit, so only its compression is reused")
-            scratch.drop("fit")
-            scratch.note("fit/options", digest)
+def _claim_scratch(asked: Options, coordinates: Coordinates, job: Job) -> None:
+    """Discard what an unfinished fit made from the compression, unless it had the same options and coordinates.
 
-    def _check_refinement(self, about: dict[str, Any]) -> None:
-        if about.get("kept", True):
-            return
-        if self.asked.continuous:
-            raise BigDMDError(
-                "No differential equation was found: its first guess blows up within one step. "
-                "Fit with a lower rank or a shorter dt, or leave `continuous` out."
-            )
-        if about["before"] > tuning.ACCURATE:
-            self.job.warn(
-                f"Refining did not hold up on held-out data (an error of {about['after']:.2g} at best, against "
-                f"{about['before']:.2g}), so the model is the one-step fit."
-            )
+    Other threads round differently, and that may flip the sign of a coordinate.
+    """
+    options = [item for item in vars(asked).items() if item[0] not in ("validation", "scale", "weights", "B")]
+    digest = digest_of(options, coordinates.rotation, coordinates.mean)
+    if (earlier := job.scratch.recall("fit/options")) != digest:
+        if earlier is not None:
+            job.tell("The settings changed since the unfinished fit, so only its compression is reused")
+        job.scratch.drop("fit")
+        job.scratch.note("fit/options", digest)
 
-    def _complete_report(self, model: Model, refined: bool) -> None:
-        asked, report = self.asked, model.report
-        if asked.validation is not None and report.validation is None:
-            score = model.score(asked.validation, horizon=asked.horizon, memory=self.job.ceiling)
-            report.validation, report.horizon = "the validation data", asked.horizon
-            report.validation_error = float(score)
-        if asked.choosing:
-            found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
-            found |= {"scale": self.scaled, "refine": refined}
-            given = {name: getattr(asked, name) for name in found}
-            report.chosen = {
-                name: found[name]
-                for name, value in given.items()
-                if value is None or (isinstance(value, str) and value == "auto")
-            }
-        if asked.structure == "auto":
-            print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
-        if (resampling := self.expansion.resampling) is not None:
-            report.resampling_error = resampling.error
-        report.warnings, report.seconds = list(self.job.warnings), time.perf_counter() - self.started
+
+def _check_refinement(about: dict[str, Any], asked: Options, job: Job) -> None:
+    if about.get("kept", True):
+        return
+    if asked.continuous:
+        raise BigDMDError(
+            "No differential equation was found: its first guess blows up within one step. "
+            "Fit with a lower rank or a shorter dt, or leave `continuous` out."
+        )
+    if about["before"] > tuning.ACCURATE:
+        job.warn(
+            f"Refining did not hold up on held-out data (an error of {about['after']:.2g} at best, against "
+            f"{about['before']:.2g}), so the model is the one-step fit."
+        )
+
+
+def _complete_report(model: Model, asked: Options, is_scaled: bool, job: Job) -> None:
+    """Add a pinned fit's score on the validation data, what "auto" chose, and the warnings."""
+    report = model.report
+    if asked.validation is not None and report.validation is None:
+        score = model.score(asked.validation, horizon=asked.horizon, memory=job.ceiling)
+        report.validation, report.horizon = "the validation data", asked.horizon
+        report.validation_error = float(score)
+    if asked.choosing:
+        found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
+        found |= {"scale": is_scaled, "refine": bool(report.refinement.get("kept"))}
+        given = {name: getattr(asked, name) for name in found}
+        report.chosen = {
+            name: found[name]
+            for name, value in given.items()
+            if value is None or (isinstance(value, str) and value == "auto")
+        }
+    if asked.structure == "auto":
+        print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
+    report.warnings = list(job.warnings)
 
 
 def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel, list[str]]:

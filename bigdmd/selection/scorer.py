@@ -93,7 +93,8 @@ class Scorer:
             return np.stack(list(map(run, tasks)), axis=-1)
         task_bytes = _TASK_BYTES + 80 * max(self._svd_size(batch[0].spec) for batch in batches) ** 2
         local = work < _WORTH_A_CLUSTER
-        return np.stack(self.job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=-1)
+        job = self.job if local else self.job.on_all_workers
+        return np.stack(job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=-1)
 
     def _svd_size(self, spec: Spec) -> int:
         if spec.delays is None:

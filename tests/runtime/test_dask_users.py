@@ -143,7 +143,7 @@ class TestDaskArrays:
     def test_stages_have_their_names_in_the_dashboard(self, client):
         with get_task_stream(client) as stream:
             bigdmd.fit(Snapshots(TRUTH.lazy((500, 200))), client=client, **PINNED)
-        assert {"bigdmd-compressing", "bigdmd-preparing-omega"} <= {key_split(task["key"]) for task in stream.data}
+        assert {"bigdmd-compressing", "bigdmd-finding-the-model"} <= {key_split(task["key"]) for task in stream.data}
 
     @pytest.mark.parametrize("nested", [False, True], ids=["in its task", "on the cluster"])
     def test_a_sweep_that_fills_every_thread_returns_whole_models(self, client, tmp_path, nested):

@@ -1,10 +1,14 @@
 import functools
 import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
+from dask.utils import key_split
+from distributed import get_task_stream
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
@@ -13,7 +17,7 @@ from bigdmd.linalg.factorisation.grid import Grid
 from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
-from bigdmd.selection import scorer
+from bigdmd.selection import one_worker, scorer
 from bigdmd.store.tiles import TileArray
 from scripts.measure import graphs
 from scripts.measure.processes import wait_until
@@ -72,6 +76,76 @@ def stages(monkeypatch):
     return seen
 
 
+@pytest.fixture
+def led_by_the_client(monkeypatch):
+    """As for a compression that is too large for one worker to finish the fit."""
+    monkeypatch.setattr(one_worker, "_MOST_BYTES", 0)
+
+
+class TestASmallCompression:
+    def test_only_the_model_comes_to_the_client(self, apart, stores, stages, monkeypatch):
+        monkeypatch.setattr(HeldScratch, "_fetch", lambda _, names: pytest.fail(f"the client fetched {names}"))
+        options = {"structure": "quadratic-bilinear", "rank": 4}
+        model = bigdmd.fit(stores["driven"], client=apart.client, **options)
+        assert stages[-1] == ("Finding the model", True) and model.report.passes == 1
+        assert_as_on_threads(model, stores["driven"], options)
+        wait_until(lambda: not apart.files_left(), 30)
+
+    def test_the_model_has_its_coordinates_and_the_client_its_warnings(self, apart, stores, stages):
+        times = np.arange(3001) + 0.01 * np.random.default_rng(0).standard_normal(3001)
+        field = xr.DataArray(stores["driven"].states, {"x": np.linspace(0, 1, 300), "time": times}, name="speed")
+        data, options = Snapshots(field), {"rank": 5, "ridge": 1e-6, "weights": da.full(300, 2.0)}
+        with pytest.warns(BigDMDWarning) as caught:
+            model = bigdmd.fit(data, client=apart.client, **options)
+        on_threads = bigdmd.fit(data, client=False, **options)
+        assert stages[-1][0] == "Finding the model"
+        assert [str(each.message) for each in caught] == model.report.warnings == on_threads.report.warnings
+        assert model.report.resampling_error == pytest.approx(on_threads.report.resampling_error)
+        found, wanted = (each.simulate(steps=5).to_xarray().compute(scheduler="sync") for each in (model, on_threads))
+        xr.testing.assert_allclose(found, wanted)
+
+    def test_the_worker_shares_out_the_scoring_though_it_has_claimed_all_its_memory(self, apart, stores):
+        def repaying_from(work):
+            earlier = scorer._WORTH_A_CLUSTER, scorer._WORTH_THREADS
+            scorer._WORTH_A_CLUSTER, scorer._WORTH_THREADS = work
+            return earlier
+
+        usual = apart.client.run(repaying_from, (0, 0)).popitem()[1]
+        try:
+            with get_task_stream(apart.client) as stream:
+                model = bigdmd.fit(stores["driven"], rank=4, client=apart.client)
+        finally:
+            apart.client.run(repaying_from, usual)
+        assert len({each["worker"] for each in stream.data if "scoring" in key_split(each["key"])}) > 1
+        assert_as_on_threads(model, stores["driven"], {"rank": 4})
+
+    def test_the_client_leads_if_the_worker_has_too_little_memory(self, apart, stores, stages, monkeypatch):
+        def under_a_tiny_ceiling(finish, problem, outline, _, *more):
+            return finish_here(finish, problem, outline, 1, *more)
+
+        finish_here = one_worker._finish_here
+        monkeypatch.setattr(one_worker, "_finish_here", under_a_tiny_ceiling)
+        model = bigdmd.fit(stores["clean"], client=apart.client, **CLEAN)
+        assert {"Finding the model", "Preparing Ω"} <= {label for label, _ in stages}
+        assert_as_on_threads(model, stores["clean"], CLEAN)
+
+    def test_a_worker_lost_while_it_leads_is_replaced(self, apart, stores, stages):
+        def leader():
+            busy = apart.client.processing().items()
+            return next((worker for worker, keys in busy if any("finding-the-model" in str(key) for key in keys)), None)
+
+        options = {"structure": "quadratic-bilinear", "rank": 4}
+        with ThreadPoolExecutor(1) as pool:
+            fitting = pool.submit(bigdmd.fit, stores["driven"], client=apart.client, **options)
+            while not (victim := leader()):
+                assert not fitting.done()
+            apart.kill(apart.names()[victim])
+            assert_as_on_threads(fitting.result(), stores["driven"], options)
+        assert [label for label, _ in stages].count("Compressing: vectors") == 1
+        apart.add_workers(1)  # for the tests that share this cluster
+
+
+@pytest.mark.usefixtures("led_by_the_client")
 class TestWorkersThatShareNothing:
     @pytest.mark.parametrize(
         ("name", "options"),
@@ -198,6 +272,7 @@ class TestWorkersThatShareNothing:
         apart.add_workers(1)  # for the tests that share this cluster
 
 
+@pytest.mark.usefixtures("led_by_the_client")
 @pytest.mark.parametrize(("name", "options"), [("clean", CLEAN), ("noisy", NOISY)])
 def test_a_worker_lost_after_each_stage_costs_only_its_own_tasks(tmp_path, stores, monkeypatch, name, options):
     """Each time the victim is the worker that holds the newest result."""
@@ -260,6 +335,7 @@ def test_a_lost_scheduler_is_a_clear_error(tmp_path, stores, monkeypatch):
     assert "Traceback" not in said, said
 
 
+@pytest.mark.usefixtures("led_by_the_client")
 @pytest.mark.parametrize("options", [{"structure": "quadratic-bilinear", "rank": 4}, {"delays": 3, "center": True}])
 def test_candidates_are_scored_on_the_workers_when_that_repays(apart, stores, monkeypatch, options):
     data, labels, on_cluster = stores["driven"], [], Job._on_cluster
