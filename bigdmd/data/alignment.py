@@ -30,14 +30,17 @@ _MADE_UP = {"states": r"states|column\d+", "inputs": r"(u|input|column)\d*", "ou
 
 @dataclass(frozen=True)
 class Comparing:
-    """How messages speak of the data in hand, `this`, and of those that set the order, `that`."""
+    """Lines up the labels of two sets of data.
+
+    Messages call the data in hand `this`, and the data that set the order `that`. Warnings go to `note`.
+    """
 
     this: str
     that: str
     note: Callable[[str], Any] = warn
 
     def order_by_name(self, found: Sequence[str], wanted: Sequence[str], role: str) -> list[int] | None:
-        """Where each wanted name is among as many that were found; None to take them as they come."""
+        """The index in `found` of each name in `wanted`, or None if they are to be paired in order."""
         if list(found) == list(wanted):
             return None
         for spelling in (str, folded):
@@ -56,7 +59,10 @@ class Comparing:
         return None
 
     def arrangement(self, own: Labelled, wanted: Labelled) -> Arrangement | None:
-        """What puts the rows of `own` in the order of as many `wanted` ones; None if they are in it."""
+        """A function that puts the state rows of `own` in the order of `wanted`, or None if they are in it.
+
+        Both must have the same number of rows.
+        """
         if isinstance(own.mesh, Mesh) and isinstance(wanted.mesh, Mesh):
             self._compare_meshes(own.mesh, wanted.mesh)
         if _same_labels(own, wanted):
@@ -84,7 +90,10 @@ class Comparing:
         )
 
     def _compare_meshes(self, own: Mesh, wanted: Mesh) -> None:
-        """By their cells, since those of a decomposed case have some points twice."""
+        """Raise unless the two meshes are the same.
+
+        Cells are compared rather than points, since a decomposed case has some points twice.
+        """
         if own is wanted:
             return
         dim = "cell" if own.counts["cell"] else "point"
@@ -112,7 +121,7 @@ def _same_labels(own: Labelled, wanted: Labelled) -> bool:
 
 
 def _row_names(labelled: Labelled) -> list[str] | None:
-    """If each row has a name: as a variable, or in the text coordinate of the only one."""
+    """A name for each row, if all variables are scalars or the only one has a text coordinate. Otherwise None."""
     variables = labelled.variables
     if not any(variable.shape for variable in variables):
         return [variable.name for variable in variables]
@@ -123,7 +132,10 @@ def _row_names(labelled: Labelled) -> list[str] | None:
 
 
 def aligned_run(run: Trajectory, first: Trajectory, this: str, that: str, subject: str) -> Trajectory:
-    """A run in the order of the first of its kind, and with its labels. `subject` starts a sentence about it."""
+    """The run with its rows and signals in the order of the run `first`, and with the labels of that.
+
+    Messages call the two `this` and `that`. `subject` is `this` as it starts a sentence.
+    """
     for expected, found in zip(_summary(first), _summary(run), strict=True):
         if found[0] != expected[0]:
             raise BigDMDError(
@@ -144,13 +156,13 @@ def aligned_run(run: Trajectory, first: Trajectory, this: str, that: str, subjec
 
 
 def _one_field(run: Trajectory, first: Trajectory, comparing: Comparing) -> Arrangement | None:
-    """The runs of one variable may each have their own name for it."""
+    """Like `Comparing.arrangement`, for runs of one variable, which each run may call by another name."""
     renamed = dataclasses.replace(run.variables[0], name=first.variables[0].name)
     return comparing.arrangement(dataclasses.replace(run, variables=[renamed]), first)
 
 
 def _summary(run: Trajectory) -> list[tuple[Any, str]]:
-    """What must be equal in all runs, each with its wording."""
+    """The shapes and counts that all runs must share, each with the words that describe it in an error."""
     fields = [(variable.name if len(run.variables) > 1 else "", variable.shape) for variable in run.variables]
     shapes = abridge(f"{name} {shape}".strip() for name, shape in fields)
     extents = sorted((folded(name), sorted(size for size in shape if size != 1)) for name, shape in fields)
@@ -164,10 +176,11 @@ def _summary(run: Trajectory) -> list[tuple[Any, str]]:
 def matched(
     record: Record, layout: Layout, what: str, *, optional: Sequence[str] = (), any_step: bool = False
 ) -> Record:
-    """The data in the order of `layout`, which is that of `what`. Raises unless they measure the same things.
+    """The record with its rows and signals in the order of `layout`. Raises unless both measure the same things.
 
-    Either side may lack the signals of an `optional` role, or have other "parameters" if those are. Their steps must
-    agree too, unless either has uneven stamps or `any_step` will do.
+    `what` names the layout's owner in messages. Either side may lack the signals of a role in `optional`, and if that
+    has "parameters", they may differ in those. Their time steps must agree, unless either has uneven stamps or
+    `any_step` is set.
     """
     if "parameters" in optional:
         layout = dataclasses.replace(layout, parameter_names=record.layout.parameter_names)
@@ -195,7 +208,10 @@ def matched(
 
 
 def with_parameters_of(record: Record, layout: Layout, what: str) -> Record:
-    """With its parameters in the order of `layout`, which is that of `what`. Raises unless both have the same."""
+    """The record with its parameters in the order of `layout`. Raises unless both have the same names.
+
+    `what` names the layout's owner in the error.
+    """
     own, wanted = record.layout.parameter_names, layout.parameter_names
     if sorted(own) != sorted(wanted):
         found, expected = (f"the parameters {abridge(names)}" if names else "no parameters" for names in (own, wanted))

@@ -27,13 +27,15 @@ _MOST_NOTES = 12
 
 
 def assemble(runs: Sequence[Trajectory], dt: float | None) -> Record:
+    """The runs as one record, with the points that its first snapshot lacks masked."""
     return with_gaps_found(line_up(runs, dt), runs[0].blocks if runs[0].maskable else [])
 
 
 def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = False) -> Record:
-    """It reads nothing, so it masks no points yet. It warns of all that was assumed on the way here.
+    """Put the runs side by side as one record, and warn of everything that was assumed in reading them.
 
-    A run that `is_part` of a longer one keeps its stamps as they are, to be judged with the rest.
+    No states are read, so no points are masked yet. With `is_part` the run is a piece of a longer one, and its stamps
+    are kept as given until the whole can be checked for even steps.
     """
     first = runs[0]
     runs = [
@@ -72,6 +74,7 @@ def _name_of(runs: Sequence[Trajectory], index: int) -> str:
 
 
 def _timing_of(run: Trajectory, segment: Segment, dt: float | None, is_part: bool) -> Timing:
+    """A run's timing: from `dt` if that is given, else from its stamps or its own step, else in steps of 1."""
     if run.stamps is None or run.paired:
         return Timing(Clock(dt or run.step or 1.0, name=run.time_name, known=bool(dt or run.step)), (segment,))
     if len(run.stamps) != run.snapshots:
@@ -93,6 +96,7 @@ def _warn_of_guesses(runs: Sequence[Trajectory], clock: Clock, dt: float | None)
 
 
 def _check_length(role: str, matrix: Matrix, run: Trajectory, steps: int, where: str) -> None:
+    """Raise unless the inputs or outputs have a column for each step. One at the last snapshot is optional."""
     allowed = (steps,) if run.paired else (steps, steps + 1)
     if matrix.shape[1] in allowed:
         return
@@ -111,7 +115,10 @@ def _check_length(role: str, matrix: Matrix, run: Trajectory, steps: int, where:
 
 
 def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None) -> Record:
-    """Mask the points that the blocks of the first snapshot lack. That all lack them is checked as those are read."""
+    """The record with a mask of the points that are NaN in the first column of `blocks`.
+
+    That they are missing at every other time too is checked later, as the data are read.
+    """
     if not any(block.dtype.kind in "fc" for block in blocks):
         return record
     missing = np.concatenate([_gaps_in(block, client) for block in blocks])
@@ -121,6 +128,7 @@ def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None
 
 
 def _gaps_in(block: Matrix, client: Any) -> np.ndarray:
+    """Whether each row of the block is NaN in its first column."""
     if isinstance(block, DaskField) and (client := cluster.chosen_client(client)) and block.picklable:
         first = dense_chunks(block.array[(slice(None),) * block.column_axis + (0,)])
         return np.ravel(cluster.compute(np.isnan(first), client))

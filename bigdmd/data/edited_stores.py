@@ -11,7 +11,7 @@ from bigdmd.store.publishing import ROOT
 
 
 def adopt_added_columns(archive: Archive) -> None:
-    """Take in snapshots that another program appended, in the archive's metadata as they are held here."""
+    """Count in any snapshots that another program appended. Only the metadata in memory are changed."""
     metadata = archive.metadata
     names = [name for name in ("states", "inputs", "outputs", "times") if name in archive]
     committed = metadata["arrays"]["states"][1]
@@ -50,6 +50,7 @@ def adopt_added_columns(archive: Archive) -> None:
 
 
 def check_appendable(archive: Archive) -> None:
+    """Raise if the store is one that bigdmd cannot extend, or could not extend without breaking it."""
     folder = archive.folder
     if folder.zipped or any(archive.is_foreign(name) for name in archive.metadata["arrays"] if "/" not in name):
         raise BigDMDError(

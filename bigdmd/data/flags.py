@@ -19,11 +19,12 @@ class MayBeFlagged(Matrix):
     flag_note: str | None = None
 
     def with_holes(self) -> Matrix:
+        """The same values with NaN at the flagged vectors."""
         raise NotImplementedError
 
 
 class Flagged(Dense, MayBeFlagged):
-    """A frame in memory, with where it is `invalid`."""
+    """A frame in memory, with a boolean array that marks its `invalid` vectors."""
 
     def __init__(self, array: np.ndarray, invalid: np.ndarray, note: str) -> None:
         super().__init__(array)
@@ -45,18 +46,21 @@ def with_holes(states: Matrix) -> Matrix:
 
 
 def note_on_flags(states: Matrix) -> str | None:
-    """That of the first frame which has flags."""
+    """The warning about the first frame that has flagged vectors, or None if none has."""
     return next((leaf.flag_note for leaf in leaves(states) if isinstance(leaf, MayBeFlagged) and leaf.flag_note), None)
 
 
 def loaded_with_flags(frame: Matrix) -> Matrix:
-    """A copy in memory that keeps its flags."""
+    """A copy of the frame in memory, which keeps its flags."""
     values, note = np.array(frame.load()), note_on_flags(frame)
     return Dense(values) if note is None else Flagged(values, np.isnan(with_holes(frame).load()), note)
 
 
 def invalid_by(name: str, flags: np.ndarray) -> np.ndarray | None:
-    """Which vectors a column of flags rejects, in the way of the program that uses this name. None if it only rates."""
+    """Which vectors a column of flags rejects, by the convention of the PIV program that uses this column name.
+
+    None for a column that only rates the vectors, such as a signal-to-noise ratio.
+    """
     match flag_kind(name):
         case "valid":  # Insight's CHC and DaVis's isValid
             return flags <= 0
@@ -68,7 +72,7 @@ def invalid_by(name: str, flags: np.ndarray) -> np.ndarray | None:
 
 
 def flagged(blocks: Sequence[Matrix], invalid: np.ndarray, reasons: Sequence[str]) -> list[Matrix]:
-    """The fields of one frame, with the vectors that are `invalid` in all of them."""
+    """The fields of one frame, each with the same vectors marked as `invalid`. The `reasons` go in the warning."""
     note = (
         f"{np.count_nonzero(invalid):,} of the {invalid.size:,} vectors in the first frame are flagged as invalid "
         f"({abridge(reasons)}). Their values are used as they are, unless these files are fitted or compressed with "

@@ -27,7 +27,10 @@ def _other_grid(this: str, that: str, difference: str) -> BigDMDError:
 def field_arrangement(
     variable: Variable, own: NamedCoordinates, target: Variable, wanted: NamedCoordinates, this: str, that: str
 ) -> Callable[[Matrix], Matrix] | None:
-    """What puts the rows of a variable in the order of the `target`; None if they are in it."""
+    """A function that puts the rows of `variable` in the order of `target`, or None if they are in it.
+
+    `own` and `wanted` are the coordinates of the two, and `this` and `that` name them in errors.
+    """
     dims, target_dims = (_long_dims(each) for each in (variable, target))
     flat = len(dims) != len(target_dims) and min(len(dims), len(target_dims)) <= 1
     pairs = {} if flat else _paired(list(dims), list(target_dims))
@@ -66,7 +69,7 @@ def _long_dims(variable: Variable) -> dict[str, int]:
 
 
 def _paired(dims: list[str], target_dims: list[str]) -> dict[str, str]:
-    """For each of the target's dimensions, that of the same name, and the rest in their order."""
+    """Map each target dimension to the one of the same name in `dims`. The others are paired in order."""
     if len(dims) != len(target_dims):
         return {}
     others = iter(dim for dim in dims if dim not in target_dims)
@@ -74,6 +77,7 @@ def _paired(dims: list[str], target_dims: list[str]) -> dict[str, str]:
 
 
 def _indexes(dim: str, coordinates: NamedCoordinates) -> bool:
+    """Whether a dimension has a 1-D coordinate of its own name."""
     return dim in coordinates and coordinates[dim].dims == (dim,)
 
 
@@ -86,7 +90,7 @@ def _tolerance(spacing: np.ndarray | float, size: float) -> np.ndarray:
 
 
 def places_along(values: np.ndarray, wanted: np.ndarray, name: str, this: str, that: str) -> np.ndarray | None:
-    """Where each wanted value of a coordinate is among as many others; None if they are in that order."""
+    """The index in `values` of each `wanted` value of a coordinate, or None if both are in the same order."""
     numeric = [each.dtype.kind in "biuf" for each in (values, wanted)]
     if numeric[0] != numeric[1]:  # labels on one side and positions on the other say nothing of each other
         return None
@@ -116,7 +120,10 @@ def places_along(values: np.ndarray, wanted: np.ndarray, name: str, this: str, t
 def _points(
     names: Sequence[str], coordinates: NamedCoordinates, variable: Variable, wanted: NamedCoordinates
 ) -> np.ndarray:
-    """(rows, names). Labels count as their places among the wanted ones."""
+    """The position of each row of a variable, with a column for each named coordinate.
+
+    A text label counts as its index among the `wanted` labels.
+    """
     columns = []
     for name in names:
         coordinate = coordinates[name]
@@ -132,11 +139,12 @@ def _points(
 
 
 def _coincide(points: np.ndarray, wanted: np.ndarray) -> bool:
-    """To the rounding of single precision, which spares most data the search for neighbours."""
+    """Whether the points are equal to single precision, which spares most data the search for neighbours."""
     return bool(np.all(np.abs(points - wanted) <= 2e-7 * np.abs(wanted)))
 
 
 def _nearest_points(points: np.ndarray, wanted: np.ndarray, names: Sequence[str], this: str, that: str) -> np.ndarray:
+    """The index in `points` of each `wanted` point. Raises if one has no match."""
     from scipy.spatial import KDTree
 
     distinct = np.unique(wanted, axis=0)

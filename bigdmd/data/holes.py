@@ -1,4 +1,4 @@
-"""What is told of the holes that were filled.
+"""The facts that are reported about filled holes.
 
 The facts are plain JSON, since models and compressions are saved with them. They have an entry for each of "states"
 and "outputs" that had holes; docs/holes.md describes its fields.
@@ -13,6 +13,7 @@ Facts = dict[str, dict[str, Any]]
 
 
 def describe_filling(facts: dict[str, Any]) -> str:
+    """How many values of one role were filled, by which method and with what error, in words."""
     count = f"{facts['values']:,} value{'s' * (facts['values'] > 1)} ({100 * facts['share']:.3g}%)"
     if facts["error"] is None:
         return f"{count}, by {facts['method']}, with an unknown error, since no value could be withheld to measure it"
@@ -20,17 +21,17 @@ def describe_filling(facts: dict[str, Any]) -> str:
 
 
 def filling_facts(facts: Facts | None) -> dict[str, str]:
-    """The lines that `print` shows."""
+    """The lines about the filling that `print(model)` and `print(compression)` show."""
     return {f"filled {role}": describe_filling(own) for role, own in (facts or {}).items()}
 
 
 def rounding_of(facts: Facts | None) -> float:
-    """The relative size under which the states hold only the error of a fill that is all but exact, or else 0."""
+    """The relative size below which the states hold only the error of a nearly exact fill; otherwise 0."""
     return float(facts["states"]["rounding"]) if facts and "states" in facts else 0.0
 
 
 def of_both(first: Facts | None, second: Facts | None, snapshots: tuple[int, int]) -> Facts | None:
-    """Of two records side by side, which have so many `snapshots` and were filled apart."""
+    """The facts for two records that were filled separately and then joined. `snapshots` has the length of each."""
     if first is None and second is None:
         return None
     by_role: dict[str, list[dict[str, Any]]] = {}

@@ -36,6 +36,8 @@ class Variable:
 
 @dataclass(frozen=True, eq=False)
 class Coordinate:
+    """Positions or labels along some dimensions of the variables, as in xarray."""
+
     dims: tuple[str, ...]
     values: np.ndarray
     attrs: dict[str, str] = field(default_factory=dict)
@@ -52,6 +54,8 @@ def descriptive(attrs: Any) -> dict[str, str]:
 
 @dataclass(frozen=True, eq=False)
 class Layout:
+    """All that is known of a record but its values: its variables, their grid or mesh, its clock and its names."""
+
     variables: tuple[Variable, ...]
     clock: Clock
     coordinates: dict[str, Coordinate] = field(default_factory=dict)
@@ -74,13 +78,14 @@ class Layout:
         return self.input_names if role == "inputs" else self.output_names
 
     def spans(self) -> Iterator[tuple[Variable, slice]]:
+        """Each variable with the rows of the state that it takes up."""
         top = 0
         for variable in self.variables:
             yield variable, slice(top, top + variable.size)
             top += variable.size
 
     def place_of(self, variable: Variable) -> str | None:
-        """Either "point" or "cell", if it lies on an unstructured mesh."""
+        """Where a variable lies on an unstructured mesh, "point" or "cell". None if it lies on no such mesh."""
         on_mesh = (
             isinstance(self.mesh, Mesh)
             and variable.dims
@@ -89,6 +94,7 @@ class Layout:
         return variable.dims[0] if on_mesh else None
 
     def name_of(self, row: int) -> str:
+        """A row of the state as its variable and index, such as `u[3, 0]`."""
         variable, span = next(pair for pair in self.spans() if row < pair[1].stop)
         point = [int(index) for index in np.unravel_index(row - span.start, variable.shape)]
         return f"{variable.name}{point or ''}"
@@ -108,7 +114,7 @@ class Layout:
         return matrix if self.missing is None else Elementwise(_blank, matrix, Dense(self.missing[:, None]))
 
     def field(self, matrix: Matrix, shape: tuple[int, ...] | None = None) -> Any:
-        """A dask array of `shape` plus the matrix's columns."""
+        """The matrix as a dask array, with its rows unflattened to `shape` and its columns as the last axis."""
         shape = self.shape if shape is None else shape
         if len(shape) < 2:
             return to_dask(matrix, block_spans(matrix, BLOCK_BYTES)).reshape(*shape, matrix.shape[1])
@@ -149,7 +155,7 @@ class Layout:
         return xarray.Dataset(fields, coordinates)
 
     def save(self, draft: Draft) -> dict[str, Any]:
-        """Write the arrays, and return the rest for the metadata."""
+        """Write the layout's arrays to a store, and return the rest of it for the store's metadata."""
         coordinates = []
         for index, (name, coordinate) in enumerate(self.coordinates.items()):
             values = coordinate.values

@@ -21,7 +21,7 @@ from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, join
 
 
 def state_from(given: Any, layout: Layout, name: str = "x0") -> Matrix:
-    """One column that refuses NaN as it is read. Whatever it holds at masked points reads as zero."""
+    """A user's state as one column in the layout's order. Masked points read as zero, and any other NaN raises."""
     state = in_order(given, layout, name)
     if layout.missing is not None:
         state = Elementwise(_zero_where, state, Dense(layout.missing[:, None]))
@@ -33,7 +33,11 @@ def _zero_where(block: np.ndarray, missing: np.ndarray) -> np.ndarray:
 
 
 def in_order(given: Any, layout: Layout, name: str) -> Matrix:
-    """From an array of the field's shape or flat, anything that has the variables by name, or a file's run."""
+    """A user's state as one column in the layout's order, unchecked. `name` is the argument's, for messages.
+
+    It may be an array of the field's shape, a flat array, a mapping of the variables by name, or a `Trajectory` of one
+    snapshot.
+    """
     if isinstance(given, Trajectory):
         return _arranged(given, layout, name)
     if is_pandas(given) and given.ndim == 2 and len(given) == 1:
@@ -50,6 +54,7 @@ def in_order(given: Any, layout: Layout, name: str) -> Matrix:
 
 
 def layout_of(variable: Variable, layout: Layout) -> Layout:
+    """The layout of a state that has only this one of the variables."""
     return dataclasses.replace(layout, variables=(variable,))
 
 
@@ -76,7 +81,7 @@ def _arranged(run: Trajectory, layout: Layout, name: str) -> Matrix:
 
 
 def input_matrix_from(given: Any, layout: Layout) -> Matrix:
-    """(n, ℓ) from an array with the inputs last, or from a dict or table that has them by name."""
+    """A user's input matrix B as (n, ℓ), from an array with the inputs last or a mapping of them by name."""
     names = layout.input_names
     if not names:
         raise BigDMDError("B says how the inputs act, and these data have none. Give inputs, or leave B out.")

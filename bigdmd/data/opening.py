@@ -158,7 +158,10 @@ def open_snapshots(
 
 
 def _identified(record: Record, request: Request | None) -> Snapshots:
-    """The same files at other parameters are other data, and a job on them must not resume."""
+    """The record as `Snapshots`, with the requested parameters made a part of its identity.
+
+    The same files at other parameters are other data, so a job on them must not resume.
+    """
     if request is None or record.identify is None:
         return snapshots_of(record)
     asked = (request.names, request.patterns, record.layout.parameter_names, record.parameters.tolist())
@@ -171,7 +174,7 @@ def _is_a_span(time: Any) -> bool:
 
 
 def _is_one_row(time: str, path: str, reading: Reading) -> bool:
-    """Whether a range such as "0:1" picks the column of a table, or the row of a bare array, that holds the times."""
+    """Whether a range such as "0:1" picks the table column or array row that has the times, and so is no span."""
     match = re.fullmatch(r"(-?\d*):(-?\d*)", time.replace(" ", ""))
     if match is None or "-" in match.groups() or int(match[2] or 0) - int(match[1] or 0) != 1:
         return False
@@ -190,6 +193,7 @@ def _span_for_files(roles: Roles, apart: dict[str, Any]) -> Span:
 
 
 def _open_stores(folders: list[Folder], roles: Roles, dt: float | None, request: Request | None) -> Record:
+    """One record from one or more of bigdmd's own snapshot stores."""
     for role, harmless in _TRUE_OF_STORES.items():
         if (given := getattr(roles, role)) is not None and (selectors.is_array(given) or given not in harmless):
             raise BigDMDError(f"{folders[0]} is a bigdmd store, whose variables have their roles already. Name none.")
@@ -224,11 +228,12 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None, request:
 
 
 def _comes_apart(given: Any) -> bool:
+    """Whether the time, inputs or outputs were given as an array or another file, and not by a name in the data."""
     return given is not None and (selectors.is_array(given) or split_reference(given) is not None)
 
 
 def _attach(role: str, given: Any, runs: list[Trajectory], reading: Reading) -> list[str]:
-    """Give each run its time, inputs or outputs from arrays or from other files. Returns the files."""
+    """Give each run its time, inputs or outputs from arrays or from other files. Returns the files that were read."""
     reference = split_reference(given)
     lengths = [run.excerpt.total if run.excerpt else run.snapshots for run in runs]
     found: list[Any] = []

@@ -17,19 +17,20 @@ from bigdmd.names import abridge
 
 
 def texts_in(given: Any) -> list[str] | None:
-    """The names, patterns or paths that were given; None if it is values."""
+    """The `parameters` argument as a list of names, patterns or paths. None if it holds values instead."""
     items = given if isinstance(given, list | tuple) else [given]
     are_texts = items and all(isinstance(item, str | os.PathLike) for item in items)
     return [os.fspath(item) for item in items] if are_texts else None
 
 
 def give_parameters(runs: Sequence[Trajectory], given: Any) -> None:
+    """Add the user's values to the parameters of each run, in place."""
     for run, values in zip(runs, rows_of(given, len(runs)), strict=True):
         run.parameters = run.parameters | values
 
 
 def rows_of(given: Any, runs: int) -> list[dict[str, float]]:
-    """The values of each run, from a dict of sequences by name, a DataFrame, or an array with a row for each."""
+    """A dict of parameter values for each run, from a dict of sequences, a DataFrame or an array of rows."""
     columns = {} if given is None else columns_of(given, runs)
     for name, values in columns.items():
         if len(values) != runs:
@@ -40,7 +41,7 @@ def rows_of(given: Any, runs: int) -> list[dict[str, float]]:
 
 
 def by_parameters(runs: Sequence[Trajectory]) -> list[list[Trajectory]]:
-    """Those that have the same values together."""
+    """The runs in groups that have the same parameter values."""
     groups: dict[Any, list[Trajectory]] = {}
     for run in runs:
         groups.setdefault(frozenset(run.parameters.items()), []).append(run)
@@ -48,6 +49,7 @@ def by_parameters(runs: Sequence[Trajectory]) -> list[list[Trajectory]]:
 
 
 def columns_of(given: Any, runs: int) -> dict[str, np.ndarray]:
+    """The user's values as a vector for each parameter. Those without names are called p, or p0, p1 and so on."""
     if is_pandas(given) and given.ndim == 1 and isinstance(given.name, str):
         given = given.to_frame()
     if isinstance(given, Mapping) or (is_pandas(given) and (given.ndim == 2 or given.index.dtype.kind in "OT")):
@@ -71,6 +73,7 @@ def as_numbers(given: Any, name: str) -> np.ndarray:
 
 
 def names_in_all(runs: Sequence[Trajectory]) -> tuple[str, ...]:
+    """The names of the runs' parameters. Raises if a run lacks one that another has."""
     names = tuple(dict.fromkeys(name for run in runs for name in run.parameters))
     for index, run in enumerate(runs):
         if lacking := [name for name in names if name not in run.parameters]:
@@ -107,6 +110,6 @@ def describe_values(names: Sequence[str], values: Any) -> str:
 
 
 def describe_ranges(names: Sequence[str], values: np.ndarray) -> str:
-    """`values` has a row for each run."""
+    """The range of each parameter, in words. `values` has a row for each run."""
     ranges = zip(names, values.min(axis=0), values.max(axis=0), strict=True)
     return abridge(f"{name} {low:.6g}" + (f" to {high:.6g}" if high > low else "") for name, low, high in ranges)

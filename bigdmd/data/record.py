@@ -28,11 +28,12 @@ from bigdmd.store.identity import identify_files, identify_store
 
 @dataclass(frozen=True, eq=False)
 class Record:
-    """`precision` is the relative size of the data's rounding. Absent inputs or outputs have no rows.
+    """The states, inputs and outputs of all the trajectories, side by side, with a segment for each trajectory.
 
-    `identify` tells their content from any other, for data that a later process can open again. `times` has the
-    stamp of each column if the steps are uneven; a fit then resamples, and most of the package sees only the result.
-    `filled` is None unless their holes, if any, have been filled.
+    Absent inputs or outputs have no rows. `precision` is the relative size of the data's rounding. `identify` gives a
+    fingerprint of data that a later process can open again, so that a job can resume. `times` has the stamp of each
+    column if the steps are uneven; a fit then resamples, and most of the package sees only the result. `filled` is None
+    unless a filling of holes was asked for.
     """
 
     states: Matrix
@@ -68,7 +69,7 @@ class Record:
 
     @property
     def parameters(self) -> np.ndarray:
-        """With a row for each segment."""
+        """The parameter values, with a row for each segment."""
         return np.array([segment.parameters for segment in self.segments], float)
 
     def by_value(self) -> dict[tuple[float, ...], list[int]]:
@@ -79,7 +80,7 @@ class Record:
         return found
 
     def of_segments(self, indices: Sequence[int]) -> Record:
-        """With only these, which rise."""
+        """The record of only these segments. The indices must rise."""
         spans = [self.timing.spans[index] for index in indices]
         matrices = {name: Selection(getattr(self, name), spans) for name in ("states", "inputs", "outputs")}
         times = None if self.times is None else np.concatenate([self.times[span] for span in spans])
@@ -87,21 +88,24 @@ class Record:
         return self.replace(**matrices, segments=segments, times=times, identify=None, store_id=None)
 
     def columns_of(self, matrix: Matrix, spans_of: Callable[[Segment], tuple[int, int]]) -> Matrix:
-        """From each segment, the columns (offset, count) of a matrix that lines up with the states."""
+        """Some columns from each segment of a matrix that lines up with the states.
+
+        `spans_of` gives a segment's offset and count.
+        """
         pairs = ((int(start), *spans_of(segment)) for start, segment in zip(self.starts, self.segments, strict=False))
         spans = [slice(start + offset, start + offset + count) for start, offset, count in pairs]
         return matrix[:, spans[0]] if len(spans) == 1 else Selection(matrix, spans)
 
     def before(self, matrix: Matrix) -> Matrix:
-        """The columns that belong to X."""
+        """The columns at which a step starts, which make up X."""
         return self.columns_of(matrix, lambda segment: (0, segment.steps))
 
     def after(self, matrix: Matrix) -> Matrix:
-        """The columns that belong to Xs."""
+        """The columns at which a step ends, which make up Xs."""
         return self.columns_of(matrix, lambda segment: (segment.shift, segment.steps))
 
     def without_mask(self) -> Record:
-        """For data that may have holes, whose first snapshot does not tell which points are always missing."""
+        """The record with no masked points. If it has holes, its first snapshot says nothing of the others."""
         return self.replace(layout=dataclasses.replace(self.layout, missing=None))
 
     def checked(self, *, keep_gaps: bool = False, holes: bool = False) -> Record:
@@ -161,11 +165,14 @@ class Record:
 
 
 def padded(matrix: Matrix, columns: int) -> Matrix:
+    """The matrix with columns of zeros added at the right, up to this many in all."""
     return join([matrix, Filled((matrix.shape[0], columns - matrix.shape[1]), 0, matrix.dtype)], 1)
 
 
 @dataclass
 class _Locator:
+    """Words the errors about bad values, with the variable, the snapshot and the trajectory that they are in."""
+
     layout: Layout
     segments: tuple[Segment, ...]
     starts: np.ndarray
@@ -205,7 +212,7 @@ def _remedy_for(name: str, value: Any) -> str:
 
 
 class _Masked(Matrix):
-    """The missing rows must be NaN at all times, and the others at none."""
+    """States whose `missing` rows read as `fill`. A read raises unless exactly those rows are NaN."""
 
     def __init__(self, matrix: Matrix, missing: np.ndarray, where: _Locator, fill: float) -> None:
         self.parts, self.shape, self.dtype = [matrix], matrix.shape, matrix.dtype

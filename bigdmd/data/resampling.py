@@ -36,9 +36,10 @@ _BYTES_OF_A_PLACE, _PLACES_AT_ONCE = 48, 2**16
 
 @dataclass(frozen=True, eq=False)
 class Grid:
-    """The `places` of the snapshots of `source`, and the `wanted` places between them, on one rising scale of steps.
+    """The times of a record's snapshots, `places`, and the times to interpolate them to, `wanted`.
 
-    `inside` says after which snapshot each wanted place lies, and `widths` how long a held input is to act from it.
+    Both are in units of the even step, on one scale that rises through all the trajectories of `source`. For each
+    wanted place, `inside` has the snapshot before it, and `widths` the time over which a held input is averaged.
     """
 
     source: Record
@@ -49,7 +50,7 @@ class Grid:
 
     @classmethod
     def through(cls, record: Record, segments: Sequence[Segment], dt: float) -> Grid:
-        """The wanted places are the columns of some `segments`, which have even steps through the record's own."""
+        """The grid from a record's own stamps to the columns of `segments`, whose steps are all `dt`."""
         timing, places, inside, first = record.timing, [], [], 0
         for index, segment in enumerate(segments):
             own = snapped((timing.times_of(index) - (segment.start or 0.0)) / dt)
@@ -62,12 +63,12 @@ class Grid:
 
     @classmethod
     def between(cls, run: Record, wanted: np.ndarray) -> Grid:
-        """For the values of one run at some `wanted` places. Its `times`, if it has any, are in steps too."""
+        """The grid from one run to some `wanted` places. Those, and any `times` of the run, are in steps."""
         places = np.arange(run.states.shape[1], dtype=float) if run.times is None else run.times
         return cls(run, places, wanted, _steps_with(places, wanted), np.zeros(len(wanted)))
 
     def polynomials(self, points: int, jumps: Any = ()) -> Polynomials:
-        """They keep within a trajectory, and between the `jumps`."""
+        """Polynomials through so many points, none of which crosses the end of a trajectory or a jump."""
         ends = np.append(self.source.starts[:-1], self.source.starts[1:] - 1)
         return Polynomials(self.places, np.union1d(ends, jumps).astype(int), points)
 
@@ -75,7 +76,7 @@ class Grid:
         return Mixed(matrix, Interpolating(polynomials, self.wanted, self.inside if inside is None else inside))
 
     def held(self, matrix: Matrix) -> Matrix:
-        """The mean over each width of values that hold from one snapshot to the next."""
+        """A signal under a zero-order hold, averaged over the width of each wanted place."""
         return Mixed(matrix, Averaging(self.places, self.wanted, self.widths))
 
     @functools.cached_property
@@ -90,7 +91,7 @@ class Grid:
         return Mixed(matrix, Missing(polynomials, self.inner if inner is None else inner))
 
     def squared_error(self, misses: np.ndarray) -> float:
-        """The mean over the wanted places, from the squared misses at the snapshots on either side of each.
+        """The mean squared error of interpolation, from the squared leave-one-out `misses` at the snapshots.
 
         Between two snapshots, the error grows as the product of the distances to both. A snapshot that is left out
         shows by what factor. That is exact for straight lines, and too cautious for higher degrees.
@@ -110,16 +111,17 @@ class Grid:
 
 
 def snapped(places: np.ndarray) -> np.ndarray:
-    """With those that are a whole number of steps but for rounding made exactly that."""
+    """The places, with those that miss a whole number of steps only by rounding set to that number."""
     return np.where(np.abs(places - np.round(places)) < _ON_A_STEP, np.round(places), places)
 
 
 def _steps_with(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """For each wanted place, the index of the step between two `places` that has it."""
+    """For each wanted place, the index i of the interval from `places[i]` to `places[i + 1]` that holds it."""
     return np.asarray(np.clip(places.searchsorted(wanted, "right") - 1, 0, len(places) - 2))
 
 
 def _even_segment(segment: Segment, times: np.ndarray, dt: float, from_end: bool) -> Segment:
+    """The segment of as many steps of `dt` as fit into `times`, counted from their start or `from_end`."""
     steps = math.floor((times[-1] - times[0]) / dt + _ON_A_STEP)
     start = float(times[-1] - steps * dt if from_end else times[0])
     return segment._replace(steps=steps, start=start, end=start + steps * dt)
@@ -127,9 +129,9 @@ def _even_segment(segment: Segment, times: np.ndarray, dt: float, from_end: bool
 
 @dataclass(frozen=True, eq=False)
 class Resampling:
-    """`record` is on even steps. `error` is that of its states, as a share of their fluctuation.
+    """A `record` that was resampled to even steps, with the `error` of that as a share of the fluctuation.
 
-    `columns` are those of the original that it comes from, and `has_jumps` says whether a held input changes.
+    `columns` are the columns of the original that were used, and `has_jumps` says whether a held input changes.
     """
 
     record: Record
@@ -151,12 +153,12 @@ def needs_resampling(record: Record, clock: Clock) -> bool:
 
 
 def step_of(clock: Clock, record: Record) -> float:
-    """That of a clock in the record's unit; or the record's own, if the clock only counts steps."""
+    """The clock's step in the record's unit of time, or the record's own step if the clock only counts steps."""
     return clock.dt_in(record.layout.clock.unit) if clock.known else record.layout.clock.dt
 
 
 def on_steps_of(clock: Clock, record: Record, job: Job, *, from_end: bool = False) -> Record:
-    """Data that are not compressed, on the even steps of this clock."""
+    """An uncompressed record on the even steps of this clock. It is resampled only if it must be."""
     if not needs_resampling(record, clock):
         return record
     rows = spread_out(record.states.shape[0], _ROWS_SAMPLED).tolist()
@@ -164,10 +166,11 @@ def on_steps_of(clock: Clock, record: Record, job: Job, *, from_end: bool = Fals
 
 
 def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: bool = False) -> Resampling:
-    """`sample` has a few rows that vary in time as the states do, or their coefficients in a basis.
+    """Resample a record lazily to the even step `dt`.
 
-    Leaving out each of its columns in turn chooses the degree of the polynomials, and measures their error. The even
-    steps start with each trajectory or, for the history of a forecast, count `from_end`.
+    `sample` has a few rows that vary in time as the states do, such as their POD coefficients. Leaving out each of its
+    columns in turn chooses the degree of the polynomials, and measures their error. The even steps start with each
+    trajectory or, for the history of a forecast, count `from_end`.
     """
     timing, size = record.timing, _BYTES_OF_A_PLACE * record.states.shape[1]
     job.require_here(2 * size, f"Resampling {record.states.shape[1]:,} snapshots", "take fewer with span or stride")
@@ -193,7 +196,7 @@ def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: 
 
 
 def _without_scraps(record: Record, even: Sequence[Segment], dt: float, job: Job) -> tuple[Record, list[slice]]:
-    """The trajectories that are at least a step long, and their columns."""
+    """The record of the trajectories that are at least one step long, and their columns in the original."""
     timing = record.timing
     kept = [index for index, segment in enumerate(even) if segment.steps]
     if not kept:
@@ -204,7 +207,7 @@ def _without_scraps(record: Record, even: Sequence[Segment], dt: float, job: Job
 
 
 def best_polynomials(grid: Grid, sample: Matrix, jumps: Any, job: Job) -> tuple[Polynomials, float]:
-    """Those through as many points as still help; and their error, as a share of the sample's fluctuation."""
+    """The polynomials with the least leave-one-out error, and that as a share of the sample's fluctuation."""
     best: tuple[Polynomials, np.ndarray] | None = None
     for points in POINTS:
         polynomials = grid.polynomials(points, jumps)
@@ -240,7 +243,7 @@ def inputs_on(grid: Grid, job: Job) -> tuple[Matrix, np.ndarray]:
 
 
 def _interpolated_signal(grid: Grid, signal: Matrix, polynomials: Polynomials, has_last: list[bool]) -> Matrix:
-    """No polynomial goes through a trajectory's last snapshot if the signal was not given there."""
+    """Interpolate inputs or outputs, without using a trajectory's last snapshot if they lack it there."""
     lasts = grid.source.starts[1:][np.logical_not(has_last)] - 1
     polynomials = dataclasses.replace(polynomials, breaks=np.union1d(polynomials.breaks, lasts - 1))
     in_last_step = np.isin(grid.inside, lasts - 1) & grid.inner[grid.inside]
@@ -248,6 +251,7 @@ def _interpolated_signal(grid: Grid, signal: Matrix, polynomials: Polynomials, h
 
 
 def _judge(error: float, source: Record, dt: float, job: Job, may_refuse: bool) -> None:
+    """Refuse a resampling whose error is too large, and warn of one that is notable or passes over short steps."""
     steps = np.concatenate([np.diff(source.timing.times_of(index)) for index in range(len(source.segments))])
     uneven = f"The time steps are {steps.min():.3g} to {steps.max():.3g} long"
     if error > _TOO_COARSE and may_refuse:
@@ -277,7 +281,10 @@ def run_as_record(states: np.ndarray, inputs: np.ndarray, layout: Layout, times:
 
 
 def inputs_on_steps(values: np.ndarray, places: np.ndarray, layout: Layout) -> np.ndarray:
-    """(ℓ, steps + 1) at the whole steps from 0 to the last place or just past it. The first place is at most 0."""
+    """Inputs given at uneven `places`, as (ℓ, steps + 1) at the whole steps from 0 to the last place or past it.
+
+    The places are in steps, and the first is at most 0.
+    """
     steps = max(1, math.ceil(places[-1]))
     if places[-1] < steps:
         values, places = np.hstack([values, values[:, -1:]]), np.append(places, steps)

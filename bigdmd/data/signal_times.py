@@ -11,7 +11,7 @@ from bigdmd.errors import BigDMDError
 
 
 def match_signals(run: Trajectory) -> None:
-    """Cut each signal that has stamps of its own to the times of the states. States without any take its."""
+    """Cut each signal that has its own stamps to the states' times. States without stamps take the signal's."""
     for role in SIGNALS:
         signal: Signal | None = getattr(run, role)
         if signal is None or signal.stamps is None:
@@ -26,6 +26,7 @@ def match_signals(run: Trajectory) -> None:
 
 
 def incomparable(stamps: Stamps, role: str) -> str:
+    """The warning for a signal whose stamps are of another kind than those of the states."""
     return (
         f"The {role} have times such as {stamps.values[0]}, which do not compare with those of the states, so they are "
         "paired by position. Give both the same kind of time."
@@ -33,7 +34,10 @@ def incomparable(stamps: Stamps, role: str) -> str:
 
 
 def span_at(own: Stamps, wanted: Stamps, role: str) -> slice | None:
-    """The part of a signal that is at the wanted times, of which it may lack the last. None if they do not compare."""
+    """The columns of a signal with the stamps `own` that are at the `wanted` times. It may lack the last of those.
+
+    None if the two kinds of stamp cannot be compared. Raises if the signal lacks any other time.
+    """
     times, offsets = wanted.after(wanted), own.after(wanted)
     if times is None or offsets is None:
         return None

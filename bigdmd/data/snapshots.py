@@ -92,6 +92,7 @@ class Snapshots(Described):
             self._searched(None)
 
     def _searched(self, client: Any) -> Record:
+        """The record, after any search for masked points that was put off until the cluster was known."""
         self._lined_up, self._unsearched = with_gaps_found(self._lined_up, self._unsearched, client), []
         return self._lined_up
 
@@ -275,6 +276,7 @@ class Snapshots(Described):
 
 
 def _names_or_values(parameters: Any) -> tuple[tuple[str, ...], Any]:
+    """Split the `parameters` argument into names to look up and given values. One of the two is empty."""
     texts = texts_in(parameters)
     if texts is None:
         return (), parameters
@@ -284,6 +286,7 @@ def _names_or_values(parameters: Any) -> tuple[tuple[str, ...], Any]:
 
 
 def record_of(data: Any, name: str = "data", client: Any = None) -> Record:
+    """The record behind a user's `Snapshots`. Raises if the argument called `name` is anything else."""
     if not isinstance(data, Snapshots):
         remedy = "bigdmd.open_snapshots(path)" if isinstance(data, str) else "bigdmd.Snapshots(states, …)"
         raise BigDMDError(f"{name} must be a Snapshots, not {type(data).__name__}. Make one with {remedy}.")
@@ -291,6 +294,7 @@ def record_of(data: Any, name: str = "data", client: Any = None) -> Record:
 
 
 def snapshots_of(record: Record, kind: type[Snapshots] = Snapshots) -> Snapshots:
+    """Wrap a finished record as `Snapshots`."""
     snapshots = kind.__new__(kind)
     snapshots._lined_up, snapshots._unsearched = record, []  # noqa: SLF001
     return snapshots

@@ -19,13 +19,14 @@ SIGNALS = ("inputs", "outputs")
 
 @dataclass(frozen=True)
 class Roles:
-    """The user's arguments, and what follows from how the data came.
+    """The user's arguments on how to read a source, and what follows from how the data came.
 
     If `single`, the source holds one snapshot; `positions` are then the columns of a table that place its points, if
     they are known. With `time_last`, an array that does not say otherwise has time on its last axis.
 
     `parameters` are names within the source, and `patterns` may find more in the names of its groups. With `apart`,
-    files are not joined, since they may yet get different parameters. `run_count` is for how many those are.
+    files are not joined, since they may yet get different parameters. `run_count` is then the number of runs that the
+    user gave values for.
     """
 
     states: Any = None
@@ -46,7 +47,7 @@ class Roles:
 
 
 class Excerpt(NamedTuple):
-    """The snapshots that are `kept`, out of a source's `total`."""
+    """Which snapshots of a source are `kept`, out of the `total` that it has."""
 
     total: int
     kept: range
@@ -67,7 +68,7 @@ class Signal:
 
 @dataclass
 class Trajectory:
-    """A run or a part of one, understood but not yet checked. `blocks` stack to its states.
+    """A run, or a part of one, whose arrays have their roles but are not yet checked. `blocks` stack to its states.
 
     `origin` names its file or array. `step` is dt where the source gives that and no stamps. `guess` says so if nothing
     told which axis is time, `time_note` holds unless dt is given, and `notes` are other things that were assumed.
@@ -102,15 +103,18 @@ class Trajectory:
 
 
 def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
+    """A variable whose dimensions have made-up names, for an array without labels."""
     stem = "state" if name == "states" else f"{name}_dim"
     return Variable(name, shape, (stem,) if len(shape) == 1 else tuple(f"{stem}_{i}" for i in range(len(shape))))
 
 
 def numbered(stem: str, count: int) -> list[str]:
+    """Names for so many things: the stem for one, and the stem with 0, 1, … for several."""
     return [stem] if count == 1 else [f"{stem}{index}" for index in range(count)]
 
 
 def stack_signals(parts: Sequence[Signal], role: str) -> Signal | None:
+    """Several inputs, or several outputs, as one signal. None if there are none."""
     if len({part.matrix.shape[1] for part in parts}) > 1:
         lengths = ", ".join(f"{part.names[0]} has {part.matrix.shape[1]}" for part in parts)
         raise BigDMDError(f"The {role} differ in length: {lengths}. Give each one value for each snapshot.")
@@ -121,7 +125,7 @@ def stack_signals(parts: Sequence[Signal], role: str) -> Signal | None:
 
 
 def common_stamps(by_name: dict[str, Stamps | None]) -> Stamps | None:
-    """Those of the arrays, all of one length, that have any. They must agree."""
+    """The stamps that some arrays of one length share, or None if none has any. Raises if they disagree."""
     stamped = [(name, stamps) for name, stamps in by_name.items() if stamps is not None]
     for name, stamps in stamped[1:]:
         first_name, first = stamped[0]

@@ -12,7 +12,10 @@ from bigdmd.formats.meshes import Lattice, Mesh
 
 
 def volumes(layout: Layout) -> np.ndarray:
-    """One for each row. A point in no cell, or a cell of a lower dimension, gets the smallest of the others."""
+    """The length, area or volume of each row of the state.
+
+    A point in no cell, or a cell of a lower dimension, gets the smallest size among the others.
+    """
     measures = functools.cache(layout.mesh.measures) if isinstance(layout.mesh, Mesh) else None
     parts = []
     for variable in layout.variables:
@@ -38,7 +41,10 @@ def _on_a_grid(layout: Layout, variable: Variable) -> np.ndarray:
 
 
 def _widths(layout: Layout, dim: str) -> np.ndarray | None:
-    """A point reaches half way to its neighbours. A band of latitude has the area that it has on a sphere."""
+    """The width that each point along a dimension stands for, or None if it has no ordered coordinate.
+
+    A point reaches half way to its neighbours. A band of latitude has the area that it has on a sphere.
+    """
     if isinstance(layout.mesh, Lattice) and dim in layout.mesh.axes("cell"):
         return np.abs(np.diff(layout.mesh.arrays()[dim[0]]))
     coordinate = layout.coordinates.get(dim)

@@ -30,8 +30,11 @@ _FEWEST_TO_CHOOSE_BY = 20
 
 
 class Sample(NamedTuple):
-    """Some rows of the data, or some stretches of their time. A row stands for `weights` rows, of one of the
-    `variables`. `centres` has the means of all the data if the sample does not span their time."""
+    """Some rows of the data, or some stretches of their time.
+
+    `weights` says how many rows of the data each row stands for, and `variables` which variable it belongs to.
+    `centres` has the row means of all the data if the sample does not span their time.
+    """
 
     values: np.ndarray
     timeline: Timeline
@@ -41,7 +44,10 @@ class Sample(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The errors are those of withheld values, as a share of their fluctuation; None if none could be withheld."""
+    """The chosen filler, with its error and that of straight lines on the withheld values.
+
+    The errors are shares of those values' fluctuation, and None if none could be withheld.
+    """
 
     filler: Filler
     units: Units
@@ -51,14 +57,17 @@ class Choice(NamedTuple):
 
 
 class _Way(NamedTuple):
-    """A filler's rung on the ladder of ranks, and its autoregression's order: 0 for straight lines, None for none."""
+    """One method of filling: a rung on the ladder of ranks, and the order of its autoregression.
+
+    Rung 0 has no vectors. Order 0 is straight lines, and None is no interpolation in time.
+    """
 
     rung: int
     order: int | None
 
 
 def choose(sample: Sample, random: np.random.Generator, *, by_columns: bool, has_all_rows: bool) -> Choice:
-    """Straight lines, unless something else is clearly better on the withheld values."""
+    """Choose a filler: straight lines in time, unless another method is clearly better on withheld values."""
     holes = np.isnan(sample.values)
     for_each_row = has_all_rows and len(holes) <= _FEW_ROWS
     units = Units(sample.centres, _scales(sample, holes, np.arange(len(holes)) if for_each_row else sample.variables))
@@ -97,16 +106,18 @@ def _scales(sample: Sample, holes: np.ndarray, groups: np.ndarray) -> np.ndarray
 
 
 def _pooled(trials: list[_Trial], squared_errors: list[float]) -> float:
+    """The error over all the trials, relative to the size of their withheld values."""
     return math.sqrt(sum(squared_errors) / max(sum(trial.size for trial in trials), EXACT**2))
 
 
 def _has_stalled(errors: list[float]) -> bool:
+    """Whether the latest error is all but exact, or the last few have brought no clear gain."""
     earlier = min(errors[:-_PATIENCE], default=math.inf)
     return errors[-1] <= ALL_BUT_EXACT or min(errors[-_PATIENCE:]) > _CLEARLY_BETTER * earlier
 
 
 def _errors_in_time(trials: list[_Trial], rung: int) -> dict[_Way, float]:
-    """With the vectors of this rung, of ever higher orders for as long as they help."""
+    """The error of this rung's vectors with autoregressions of rising order, for as long as that helps."""
     errors = {}
     for order, *squares in zip(trials[0].orders, *(trial.along_orders(rung) for trial in trials), strict=False):
         errors[_Way(rung, order)] = _pooled(trials, squares)
@@ -116,7 +127,7 @@ def _errors_in_time(trials: list[_Trial], rung: int) -> dict[_Way, float]:
 
 
 def _best_rung(trials: list[_Trial], random: np.random.Generator) -> int:
-    """Of a ladder of ranks, that at which the vectors alone fill best; or 0 if they are no better than the mean."""
+    """The rung of the ladder of ranks at which the vectors alone fill best, or 0 if the mean is as good."""
     errors = [1.0]
     while len(errors) <= _MOST_RUNGS and any(trial.may_grow for trial in trials):
         errors.append(_pooled(trials, [trial.grow(random) for trial in trials]))
@@ -137,11 +148,11 @@ class _Kind(NamedTuple):
     for_each_row: bool
 
     def lines(self, array: np.ndarray) -> np.ndarray:
-        """With a row for each of the things that are fitted to the vectors."""
+        """The array with a row for each thing that is fitted to the vectors: its rows, or its snapshots."""
         return array.T if self.by_columns else array
 
     def orders(self, holes: np.ndarray) -> list[int]:
-        """Those that the trajectories are long enough for, and the known values many enough."""
+        """The orders of autoregression for which the trajectories are long enough and enough values are known."""
         known = (~holes).sum() / (len(holes) if self.for_each_row else 1)
         highest = min(self.timeline.neighbours()[0].max() / 3, known / _VALUES_FOR_A_WEIGHT)
         return [
@@ -154,7 +165,10 @@ class _Kind(NamedTuple):
         return Interpolation.learned(guess, holes, self.timeline, order, for_each_row=self.for_each_row)
 
     def with_vectors(self, factors: Factors, holes: np.ndarray) -> Filler:
-        """The factor along time says nothing of a snapshot that is missing whole, so it is interpolated there."""
+        """A filler from the factors' vectors alone.
+
+        The factor along time says nothing of a snapshot that is missing whole, so it is interpolated there.
+        """
         if not factors.rank:
             return Filler(None)
         vectors, bridge, is_empty = factors.vectors, Interpolation(), holes.all(axis=0)
@@ -236,7 +250,7 @@ class _Trial:
         return factors
 
     def filler_for_all(self, way: _Way, values: np.ndarray, holes: np.ndarray) -> Filler:
-        """That way of filling, with its vectors brought up to date with the values that were withheld."""
+        """The filler for a method, with its vectors refitted to all the known values, withheld ones too."""
         filler = Filler(None)
         if way.rung:
             factors = self.factors[way.rung]

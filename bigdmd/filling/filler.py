@@ -13,13 +13,19 @@ from bigdmd.linalg.matrix import working_dtype
 
 @dataclass(frozen=True)
 class Units:
-    """A column each, of the rows' centres and scales. Without centres, each row has the mean of its known values."""
+    """The centre and the scale of each row, as column vectors.
+
+    Without centres, the mean of its known values is used.
+    """
 
     centres: np.ndarray | None = None
     scales: np.ndarray | None = None
 
     def standardised(self, block: np.ndarray, places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The block with zero in its holes, which are at these rising flat indices; and the centres taken from it."""
+        """The block centred and scaled with zero in its holes, and the centres that were used.
+
+        `places` are the flat indices of the holes, in rising order.
+        """
         values, (height, width) = np.array(block, working_dtype(block.dtype), order="C"), block.shape
         values.put(places, 0)  # several times faster than with the mask, if the holes are scattered
         centres = self.centres
@@ -35,10 +41,11 @@ class Units:
 
 @dataclass(frozen=True)
 class Filler:
-    """The `vectors` run along time and each row is fitted to them, or if `by_columns` each snapshot is.
+    """Fills holes by a fit to `vectors`, plus an interpolation in time of what that leaves.
 
-    A snapshot with no known value cannot be fitted, so `bridge` then interpolates the snapshots' coefficients.
-    `rest` interpolates what the vectors leave; with None, that is taken to be noise.
+    The vectors run along time and each row is fitted to them or, if `by_columns`, each snapshot is. A snapshot with no
+    known value cannot be fitted, so `bridge` then interpolates the snapshots' coefficients. `rest` interpolates what
+    the vectors leave; with None, that is taken to be noise.
     """
 
     rest: Interpolation | None
@@ -57,7 +64,7 @@ class Filler:
         return np.asarray(self.vectors.rows.T @ coefficients)
 
     def estimate(self, values: np.ndarray, holes: np.ndarray, timeline: Timeline) -> np.ndarray:
-        """Of standardised values. Only what it has in the holes is of use."""
+        """An estimate of standardised values, of which only the part in the holes is of use."""
         if self.vectors is None and self.rest is not None:
             return self.rest(values, holes, timeline)
         estimate = self.low_rank_part(values, holes, timeline)

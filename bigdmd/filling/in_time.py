@@ -40,7 +40,7 @@ class Timeline(NamedTuple):
 
 
 class Gaps(NamedTuple):
-    """Runs of holes along the rows: the flat index of every hole, and that of each run's first with its length."""
+    """Runs of holes along the rows: the flat index of every hole, and the first index and the length of each run."""
 
     places: np.ndarray
     firsts: np.ndarray
@@ -54,11 +54,15 @@ class Gaps(NamedTuple):
         return cls(places, places[openings], np.diff(openings, append=len(places)))
 
     def for_each_hole(self, of_runs: np.ndarray) -> np.ndarray:
+        """Repeat one value for each run into one for each hole."""
         return np.repeat(of_runs, self.lengths)
 
 
 def by_straight_lines(values: np.ndarray, holes: np.ndarray, timeline: Timeline) -> np.ndarray:
-    """A gap at a trajectory's end repeats the nearest value, and one that spans the trajectory is zero."""
+    """The values with their holes filled by linear interpolation in time.
+
+    A gap at a trajectory's end repeats the nearest value, and one that spans the trajectory is zero.
+    """
     filled, gaps = np.array(values, order="C"), Gaps.of(holes, timeline)
     flat, width = filled.reshape(-1), values.shape[1]
     before, after = timeline.neighbours()
@@ -75,7 +79,7 @@ def by_straight_lines(values: np.ndarray, holes: np.ndarray, timeline: Timeline)
 
 @dataclass(frozen=True)
 class Interpolation:
-    """Straight lines or, with `filters`, the values that make an autoregression's errors least.
+    """Fills holes in time: by straight lines or, with `filters`, so that an autoregression's errors are least.
 
     A filter times order + 1 successive values is the error of predicting the last of them from the others. There is
     one for all the rows, or one for each.
@@ -94,7 +98,7 @@ class Interpolation:
     def learned(
         cls, guess: np.ndarray, holes: np.ndarray, timeline: Timeline, order: int, *, for_each_row: bool
     ) -> Interpolation:
-        """From a first `guess` at the holes, by fitting the filters and the holes in turn."""
+        """Learn the filters from a first `guess` at the holes, by fitting filters and holes in turn."""
         if not for_each_row:
             spread = slice(None, None, -(-guess.size // _MOST_LEARNING_VALUES))
             guess, holes = guess[spread], holes[spread]
@@ -114,12 +118,12 @@ class Interpolation:
 
 
 def _groups(count: int) -> list[slice]:
-    """The rows of each of so many filters."""
+    """The rows that each of `count` filters applies to: all of them for one filter, and else one row each."""
     return [slice(None)] if count == 1 else [slice(row, row + 1) for row in range(count)]
 
 
 def _best_filter(filled: np.ndarray, holes: np.ndarray, timeline: Timeline, order: int) -> np.ndarray:
-    """By least squares, over the known values that have `order` others before them."""
+    """The autoregression's filter, by least squares over the known values that have `order` others before them."""
     targets = np.flatnonzero(~holes & (timeline.neighbours()[0] >= order))
     windows, gram = sliding_window_view(filled.reshape(-1), order + 1), np.zeros((order + 1, order + 1), filled.dtype)
     step = _MOST_BAND_VALUES // (order + 1)
@@ -151,13 +155,13 @@ def _couplings(weights: np.ndarray, timeline: Timeline) -> tuple[np.ndarray, np.
 
 
 def _in_whole_rows(places: np.ndarray, width: int, count: int) -> Iterator[np.ndarray]:
-    """Rising flat indices, about `count` at a time."""
+    """Split rising flat indices into batches of about `count`, without splitting a row."""
     cuts = np.unique(places.searchsorted(places[::count] // width * width))
     return (part for part in np.split(places, cuts) if len(part))
 
 
 def _correct(filled: np.ndarray, holes: np.ndarray, timeline: Timeline, weights: np.ndarray) -> None:
-    """Move the holes' values, in place, to where the filter's errors are least. Any that it cannot tell stay."""
+    """Move the holes' values, in place, to where the filter's errors are least. Undetermined ones stay put."""
     from scipy.linalg import solveh_banded
 
     order, flat, width = len(weights) - 1, filled.reshape(-1), filled.shape[1]

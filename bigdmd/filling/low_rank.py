@@ -28,7 +28,10 @@ class Vectors:
     noise: float
 
     def coefficients(self, values: np.ndarray, known: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
-        """The ridge regression of each row's known values. `values` is zero elsewhere."""
+        """The coefficients of each row of `values`, by ridge regression on its known values.
+
+        `values` is zero where it is not `known`, and `start` is a first guess.
+        """
         rank, width = self.rows.shape
         enough = (_SOLVED * self.noise) ** 2 * rank / width * _dots(values, values)
         if start is None:
@@ -37,7 +40,7 @@ class Vectors:
         return start + self._solve(misfit @ adjoint(self.rows) - self.ridge * start, known, enough)
 
     def _solve(self, target: np.ndarray, known: np.ndarray, enough: np.ndarray) -> np.ndarray:
-        """All the rows' normal equations at once, by conjugate gradients, until the squared residual is `enough`.
+        """Solve all the rows' normal equations by conjugate gradients, to a squared residual of `enough`.
 
         The vectors are nearly orthogonal on the known values too, so a few steps do.
         """
@@ -71,7 +74,7 @@ class Vectors:
 
 
 def _left_of(values: np.ndarray, known: np.ndarray, estimate: np.ndarray) -> np.ndarray:
-    """What an estimate leaves of the known values, in the estimate's own memory."""
+    """The residual of an estimate at the known values, and zero elsewhere. It overwrites the estimate."""
     estimate *= known
     return np.subtract(values, estimate, out=estimate)
 
@@ -98,6 +101,7 @@ class Factors:
 
     @classmethod
     def none_of(cls, data: np.ndarray, known: np.ndarray) -> Factors:
+        """The factors of rank 0, for which all of the data are noise."""
         left, right = data[:, :0], data[:0]
         return cls(left, np.zeros(0), right, norm(data) / math.sqrt(max(1, known.sum())))
 
@@ -116,14 +120,14 @@ class Factors:
 
     @property
     def vectors(self) -> Vectors:
-        """The right ones. Each ridge is the noise's variance over that of the coefficient."""
+        """The right singular vectors. The ridge of each is the noise's variance over that of its coefficient."""
         return Vectors(self.right, len(self.left) * (self.noise / self.values) ** 2, max(self._relative_noise, EXACT))
 
     def product(self) -> np.ndarray:
         return np.asarray((self.left * self.values) @ self.right)
 
     def widened(self, data: np.ndarray, known: np.ndarray, rank: int, random: np.random.Generator) -> Factors:
-        """With the leading directions of what is left of the known values, up to this rank."""
+        """The factors grown to this rank by the leading directions of their residual at the known values."""
         misfit, added = _left_of(data, known, self.product()), rank - self.rank
         basis = misfit @ random.standard_normal((data.shape[1], added + 4))
         for _ in range(2):
@@ -134,7 +138,7 @@ class Factors:
         return _as_svd(basis, triangle @ np.vstack([self.right, new.right[:added]]), self.noise)
 
     def improved(self, data: np.ndarray, known: np.ndarray) -> Factors:
-        """After fitting each row and then each column.
+        """The factors after one sweep of alternating least squares, which fits each row and then each column.
 
         It drops the directions that are no larger than noise would give, before the fit or after. Such a one may lie
         mostly in the holes, where no known value holds it in check.
@@ -153,7 +157,7 @@ class Factors:
 
 
 def _as_svd(basis: np.ndarray, coefficients: np.ndarray, noise: float) -> Factors:
-    """Of basis @ coefficients, for an orthonormal basis, without the directions that hold only rounding."""
+    """The SVD of basis @ coefficients, for an orthonormal basis, without the directions that hold only rounding."""
     across, triangle = np.linalg.qr(adjoint(coefficients))
     rotation, values, turn = np.linalg.svd(adjoint(triangle), full_matrices=False)
     right = turn @ adjoint(across)

@@ -36,7 +36,7 @@ _MARGIN = 8
 
 
 def timeline_of(record: Record) -> Timeline:
-    """Pairs (X, Xs) are in no known order, so each of their columns is a trajectory of its own."""
+    """The record's times in steps. Pairs (X, Xs) have no order, so each of their columns is a trajectory."""
     is_first = np.repeat([segment.paired for segment in record.segments], np.diff(record.starts))
     is_first[record.starts[:-1]] = True
     times = np.arange(len(is_first), dtype=float) if record.times is None else record.times / record.layout.clock.dt
@@ -62,14 +62,14 @@ class FillingStage:
         return [matrix for matrix in (with_holes(self.record.states), self.record.outputs) if matrix.shape[0]]
 
     def task_bytes(self, job: Job) -> int:
-        """The least that will do. The sample grows with the room that there is."""
+        """The least memory that a task needs. With more, the sample is larger."""
         needs = []
         for strips in map(Strips, self._matrices()):
             needs += [(strips.staged(job) or strips).task_bytes, _sample_bytes(strips, _FEWEST_LINES)]
         return max(needs)
 
     def scratch_bytes(self, job: Job) -> int:
-        """If every strip has a hole."""
+        """The most scratch space that it needs, which is when every strip has a hole."""
         return sum(
             matrix.shape[0] * matrix.shape[1] * matrix.dtype.itemsize * (1 + bool(Strips(matrix).staged(job)))
             + copied_bytes(matrix, job)
@@ -77,7 +77,7 @@ class FillingStage:
         )
 
     def run(self, job: Job) -> Record:
-        """The record with its known values as they were. Points that are missing at all times are masked."""
+        """The record with its holes filled and its known values unchanged. Points never known are masked."""
         record = self.record.without_mask()
         checked, timeline = record.replace(states=with_holes(record.states)).checked(holes=True), timeline_of(record)
         if record.inputs.shape[0]:  # a missing input is refused before the long work
@@ -97,7 +97,10 @@ class FillingStage:
         return 0 if facts is None else MOST_READS if "states" in facts else 1
 
     def _fill_outputs(self, record: Record, timeline: Timeline, job: Job) -> _Done:
-        """Among themselves, and from the columns that were given. The others hold zeros that are no measurements."""
+        """Fill the outputs from each other, and only from the columns that were given.
+
+        Their other columns hold zeros that are no measurements.
+        """
         if not (count := record.outputs.shape[0]) or not record.steps:
             return _Done(self.record.outputs, np.zeros(count, bool), None)
 
@@ -118,6 +121,7 @@ class FillingStage:
         return done._replace(matrix=join([padded(done.matrix[:, span], each.columns) for span, each in pieces], 1))
 
     def _fill(self, role: str, matrix: Matrix, timeline: Timeline, variable_ends: np.ndarray, job: Job) -> _Done:
+        """Count, sample, choose and fill one matrix, unless an earlier run of this job got through that."""
         name = f"{_FOLDER}/{self.prefix}{role}"
         strips = Strips(source := share(matrix, job, f"{name}/source"))
         if strips.staged(job):
@@ -155,14 +159,14 @@ class FillingStage:
 
 
 def wants_filling(fill: Any, earlier: Facts | None = None) -> bool:
-    """As `fill` says or, if that is None, as was asked for the `earlier` data of a model or a compression."""
+    """Whether to fill: as `fill` says or, if it is None, as was asked for a model's or compression's `earlier` data."""
     if not (fill is None or isinstance(fill, bool | np.bool_)):
         raise BigDMDError(f"fill must be True or False, not {fill!r}.")
     return earlier is not None if fill is None else bool(fill)
 
 
 def filled_apart(record: Record, resources: dict[str, Any]) -> Record:
-    """In a job of its own, whose scratch space lasts as long as the result."""
+    """Fill a record in a job of its own, whose scratch space lasts as long as the result."""
     stage = FillingStage(record)
 
     def work(job: Job) -> Record:
@@ -175,7 +179,7 @@ def filled_apart(record: Record, resources: dict[str, Any]) -> Record:
 
 
 def drop_filled(job: Job) -> None:
-    """Once nothing reads the filled data any more. A result would otherwise keep them for as long as it lives."""
+    """Free the filled copy once nothing reads it. A result would otherwise keep it for as long as it lives."""
     job.scratch.drop(_FOLDER)
 
 
@@ -188,7 +192,10 @@ def _sample_bytes(strips: Strips, lines: int) -> int:
 
 
 def _affordable_lines(strips: Strips, job: Job) -> int:
-    """The rows or snapshots in the sample. It is halved, so that a small change in free memory changes nothing."""
+    """How many rows or snapshots the sample may have.
+
+    The count is halved until it fits, so that a small change in free memory does not change the result.
+    """
     lines = min(max(_SAMPLE_VALUES // strips.short, _USUAL_FEWEST_LINES), _MOST_LINES)
     while lines >= 2 * _FEWEST_LINES and not job.fits(_sample_bytes(strips, lines)):
         lines //= 2

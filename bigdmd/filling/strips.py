@@ -32,7 +32,10 @@ _COLUMNS_FOR_VARIANCE = 64
 
 
 class Survey(NamedTuple):
-    """`missing` flags the rows with no value at all. `claims` has a row for each strip, as `_claims` gives them."""
+    """What the first read finds. `missing` flags the rows with no value at all.
+
+    `claims` has the sums of `_claims` over each strip, and `centres` the row means of wide data.
+    """
 
     missing: np.ndarray
     claims: np.ndarray
@@ -41,12 +44,12 @@ class Survey(NamedTuple):
 
     @property
     def holes(self) -> np.ndarray:
-        """How many each strip has."""
+        """The number of holes in each strip."""
         return self.claims[:, 1]
 
 
 class Strips:
-    """How a matrix is cut. A strip of snapshots is filled in pieces, each with a margin of time on either side."""
+    """A matrix cut into strips. A strip of snapshots is filled in pieces, each with a margin of time on either side."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.wide = matrix, matrix.shape[1] > matrix.shape[0]
@@ -65,7 +68,7 @@ class Strips:
         return self.matrix.overhead + work + min(_SOLVER_BYTES, 256 * self.matrix.nbytes)
 
     def staged(self, job: Job) -> Strips | None:
-        """Those of a copy in scratch, if the chunks suit no strip that fits."""
+        """The strips of a rechunked copy in scratch, if the matrix's own chunks make strips too large. Else None."""
         thickest = grain(self.matrix, int(self.wide)) * self.short * self._item
         if thickest <= BLOCK_BYTES or (thickest <= _LARGEST_STRIP and job.fits(self.task_bytes)):
             return None
@@ -83,6 +86,7 @@ class Strips:
         return job.map(label, function, items, self.task_bytes + more, local=local, planned=True, well_conditioned=True)
 
     def survey(self, job: Job) -> Survey:
+        """Read the matrix once to count its holes."""
         parts = [self._part([self.spans[i] for i in some]) for some in self._groups(range(len(self.spans)), job)]
         found = self._map("Looking for holes", functools.partial(_survey, self.wide), parts, job)
         all_claims, counts, sums, all_absent = zip(*found, strict=True)
@@ -95,7 +99,7 @@ class Strips:
         return Survey(missing, claims, (np.sum(sums, axis=0)[~missing] / known[~missing])[:, None], absent)
 
     def sample(self, survey: Survey, lines: int, timeline: Timeline, variable_ends: np.ndarray, job: Job) -> Sample:
-        """About so many rows or snapshots, spread evenly over their claims."""
+        """Draw about so many rows or snapshots, each with a chance in proportion to its claims."""
         totals, stretch = survey.claims.sum(axis=0), 1
         if self.wide:
             stretch = lines // min(max(lines // _SHORTEST_STRETCH, 1), _MOST_STRETCHES)
@@ -119,7 +123,10 @@ class Strips:
         return Sample(np.hstack(values), apart, np.ones(len(variables)), variables, survey.centres)
 
     def write_filled(self, survey: Survey, choice: Choice, timeline: Timeline, job: Job, name: str) -> list[list[int]]:
-        """Fill the strips that have holes. Returns the edges of each run of them, as `with_filled` takes those."""
+        """Fill the strips that have holes, into scratch.
+
+        Returns the edges of the strips in each unbroken run of them, which `with_filled` takes.
+        """
         strips = np.flatnonzero(survey.holes)
         runs = np.split(strips, np.flatnonzero(np.diff(strips) > 1) + 1)
         origins = {index: self.spans[run[0]].start for run in runs for index in run.tolist()}
@@ -160,7 +167,7 @@ def _count_in_rows(flags: np.ndarray) -> np.ndarray:
 
 
 def _claims(block: np.ndarray, holes: np.ndarray, wide: bool) -> np.ndarray:
-    """Three claims of each line to a place in the sample: that it exists, its holes and, of a row, its variance.
+    """Three measures of how much each line deserves to be sampled: 1, its number of holes, and a row's variance.
 
     So neither a few holes nor a small lively region is overlooked.
     """
@@ -174,7 +181,11 @@ def _claims(block: np.ndarray, holes: np.ndarray, wide: bool) -> np.ndarray:
 
 
 def _survey(wide: bool, part: Part) -> tuple[np.ndarray, np.ndarray, Any, set[str]]:
-    """Each strip's claims; whether, or if `wide` how often, each row is known; its sum; and any absent chunks."""
+    """One task of the first read.
+
+    It returns each strip's claims; whether each row has a known value or, if `wide`, how many and their sum; and the
+    chunks that were absent.
+    """
     claims, counts, sums = [], [], 0
     with noticing_absent_chunks() as absent:
         for block in part.blocks():
@@ -190,7 +201,10 @@ def _survey(wide: bool, part: Part) -> tuple[np.ndarray, np.ndarray, Any, set[st
 def _draw(
     present: np.ndarray | None, rates: np.ndarray, stretch: int, item: tuple[Part, np.ndarray]
 ) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-    """Of each strip: the indices, values and weights of the lines drawn. Wide data have the rows that are `present`."""
+    """One task of the sampling. It returns the indices, values and weights of the lines drawn from each strip.
+
+    `present` is None for tall data, and for wide data it flags the rows that are not masked.
+    """
     (part, offsets), found = item, []
     for (rows, columns), block, offset in zip(part.boxes, part.blocks(), offsets, strict=True):
         block = block if present is None else block[present]
@@ -214,7 +228,11 @@ class _Tile(NamedTuple):
 
 
 class _Writer(NamedTuple):
-    """Wide data have the rows that are `present`. They are stored transposed, so that a tile is cut by rows."""
+    """Fills strips and puts them in scratch.
+
+    `present` is None for tall data, and for wide data it flags the rows that are not masked. Wide data are stored
+    transposed, so that a tile is cut by rows.
+    """
 
     choice: Choice
     present: np.ndarray | None

@@ -34,7 +34,9 @@ class Withheld:
 def withhold(
     holes: np.ndarray, timeline: Timeline, row_weights: np.ndarray, random: np.random.Generator, *, any_row: bool
 ) -> Withheld:
-    """Copies of the holes, moved in time. So they fall in the same rows, and keep their extent in space and time.
+    """Choose known values to withhold, under copies of the holes that are moved in time.
+
+    So they fall in the same rows as the holes, and have their extent in space and time.
 
     With `any_row`, they are moved to other rows too if their own have room for only a few.
     """
@@ -74,7 +76,7 @@ def _depth_classes(gaps: Gaps) -> np.ndarray:
 def _some_of(
     holes: np.ndarray, timeline: Timeline, chance: float, random: np.random.Generator, *, with_longest: bool
 ) -> np.ndarray:
-    """Each gap with this chance. Gaps that begin together go together, and so do the parts of a missing snapshot."""
+    """Pick each gap with this chance. Gaps that begin together are picked together, as is a whole snapshot."""
     whole = np.atleast_2d(holes.all(axis=0))
     some = np.zeros_like(holes)
     for part in (whole, holes & ~whole):

@@ -20,7 +20,7 @@ _BY_NAME = "unless named with states= (--states)"
 
 
 class Values(NamedTuple):
-    """`width` numbers for each point or cell, in any shape. `tensor` names them if they are six."""
+    """A field with `width` numbers for each point or cell, in an array of any shape. `tensor` names six components."""
 
     array: Any
     width: int
@@ -30,9 +30,9 @@ class Values(NamedTuple):
 
 @dataclass
 class Block:
-    """A mesh of `counts` points and cells, with `fields` by "point" or "cell" and by name.
+    """One block of a step: a mesh with `counts` points and cells, and its `fields` by ("point" or "cell", name).
 
-    `others` are what does not lie on the mesh, or cannot be read.
+    `others` are the arrays that do not lie on the mesh, or cannot be read.
     """
 
     name: str
@@ -45,12 +45,12 @@ class Block:
 
 
 def off_the_mesh(array: Any) -> Entry:
-    """Numbers that belong to a step as a whole. They may be named as inputs or outputs."""
+    """An entry for numbers that belong to a step as a whole. They may be named as inputs or outputs."""
     return Entry(array, auxiliary=True, aside=f"for lying on neither the points nor the cells, {_BY_NAME}")
 
 
 def unreadable(problem: str) -> Entry:
-    """A field that is left out. `problem` goes on from its name."""
+    """An entry for a field that is left out. `problem` is the rest of a sentence that starts with its name."""
     return dataclasses.replace(Entry.unreadable(problem), aside=f"since it {problem}")
 
 
@@ -60,7 +60,10 @@ def note_on_blocks(kept: Sequence[str], left_out: Sequence[str], reason: str) ->
 
 
 def catalogue_of(path: str, blocks: Sequence[Block]) -> Catalogue:
-    """Those of the highest dimension lie end to end. A field is missing, and so masked, in any that lacks it."""
+    """The catalogue of one step, with its blocks of the highest dimension end to end.
+
+    A field is NaN, and so masked, in any block that lacks it.
+    """
     filled = [block for block in blocks if block.fields or block.others]
     if not filled:
         raise BigDMDError(f"{path} has a mesh, but no values on it." if blocks else f"{path} has no points.")
@@ -103,7 +106,7 @@ def _entry(path: str, blocks: Sequence[Block], dim: str, name: str) -> Entry:
 
 
 def _end_to_end(gaps: Sequence[int | None], *arrays: np.ndarray) -> np.ndarray:
-    """The next of the arrays for each None, and otherwise so many NaN."""
+    """Join one part for each block: the next of the `arrays` where `gaps` has None, and else that many NaN."""
     remaining = iter(arrays)
     return np.concatenate(
         [next(remaining).ravel() if gap is None else np.full(gap, math.nan, np.float32) for gap in gaps]
@@ -118,7 +121,7 @@ def _joined_source(sources: Sequence[MeshSource]) -> MeshSource:
 
 
 def _joined_mesh(sources: Sequence[MeshSource]) -> Mesh:
-    """A point on the border of two blocks stays in both."""
+    """The blocks' meshes as one. A point on the border of two blocks stays in both."""
     points, parts, point_count, cell_count = [], [], 0, 0
     for source in sources:
         mesh = source.load()

@@ -65,6 +65,7 @@ class Entry:
 
     @property
     def long_axes(self) -> list[int]:
+        """The axes whose length is not 1."""
         return [axis for axis, size in enumerate(self.shape) if size != 1]
 
     @property
@@ -79,11 +80,14 @@ class Entry:
 
 @dataclass
 class Column:
-    """`kind` is "number", "date" or "duration" (both in microseconds), or "text" (an index into `labels`).
+    """One column of a table.
 
-    `orders` are those of "day" and "month" that may come first in all of its dates, if these end in the year; they
-    are then held as day first wherever that is a date. `values`, if given, stand in place of the table's.
-    Dates count from `origin`, in microseconds since 1970, so that a float can hold their nanoseconds.
+    `kind` is "number", "date" or "duration" (both in microseconds), or "text" (an index into `labels`). Dates count
+    from `origin`, in microseconds since 1970, so that a float can hold their nanoseconds. `values`, if given, stand in
+    place of the table's.
+
+    For dates that end in the year, `orders` says which of "day" and "month" can come first in all of them. They are
+    then held as day first wherever that is a date.
     """
 
     name: str | None
@@ -98,7 +102,7 @@ class Column:
 
 @dataclass(frozen=True)
 class MeshSource:
-    """A mesh that is made only if it is wanted. Two are the same if their `cells` and their `points` compare equal."""
+    """A mesh that is loaded only if it is wanted. `cells` and `points` are fingerprints, to compare meshes by."""
 
     load: Callable[[], AnyMesh]
     cells: object = None
@@ -107,12 +111,16 @@ class MeshSource:
 
 @dataclass
 class Catalogue:
-    """Entries by path, such as `train/3/x`. A table has one entry, of (rows, columns), and `columns`.
+    """What one file holds: its entries by path, such as `train/3/x`.
+
+    A table has `columns`, and one entry "table" of shape (rows, columns). With `fields`, the entries have plain names
+    and not paths, and are the variables of one system.
 
     `sources` are other files that hold some of the values, or the folder that has those of a whole series. `parsed`
     says that the whole file had to be read to list it, and `reading` then has what was learnt that holds for the rest
-    of its series. With `fields`, the entries have plain names and not paths, and are the variables of one system. A
-    file that only lists the `steps` of a series has no entries. It may have `skipped` some times, each for a reason.
+    of its series.
+
+    A file that only lists the `steps` of a series has no entries. It may have `skipped` some times, each for a reason.
     If its fields depend on which steps are chosen, `narrowed` lists those anew, with notes on the fields left out.
     """
 
@@ -132,7 +140,7 @@ class Catalogue:
 
 @dataclass(frozen=True)
 class Format:
-    """`signature` is a pattern that the start of such a file matches."""
+    """A file format: its usual suffixes, a pattern that the first bytes of such a file match, and its reader."""
 
     suffixes: tuple[str, ...]
     signature: bytes | None
@@ -155,7 +163,7 @@ class FileArray:
 
 
 class View(FileArray):
-    """Made from another sliceable array, whose ways of being read it shares."""
+    """A lazy array made from another sliceable one, whose chunks and other ways of being read it takes over."""
 
     def __init__(self, source: Any) -> None:
         self.source, self.shape, self.dtype = source, tuple(source.shape), np.dtype(source.dtype)
@@ -167,7 +175,7 @@ class View(FileArray):
 
 
 class OneColumn(View):
-    """(count, 1) as a vector."""
+    """A lazy array whose last axis has length 1, without that axis."""
 
     def __init__(self, source: Any) -> None:
         super().__init__(source)
@@ -200,6 +208,7 @@ def computed(function: Callable[..., np.ndarray], sources: Sequence[Any], shape:
 
 
 def reshaped(array: Any, shape: tuple[int, ...]) -> Any:
+    """The array in another shape, without reading it if it is lazy."""
     if tuple(array.shape) == shape:
         return array
     if tuple(array.shape) == (*shape, 1) and not isinstance(array, np.ndarray):
@@ -209,7 +218,7 @@ def reshaped(array: Any, shape: tuple[int, ...]) -> Any:
 
 @dataclass(frozen=True)
 class Step:
-    """One of a series, not read yet. `name` is for messages. It can go to a worker.
+    """One step of a series, not read yet. `name` is for messages. It can be sent to a worker.
 
     `files` are those that it reads. If `quick`, listing it reads none of its values.
     """
@@ -222,6 +231,7 @@ class Step:
 
 
 def checksum(*arrays: np.ndarray) -> tuple[tuple[int, int], ...]:
+    """The size and the CRC of each array, as a fingerprint of their values."""
     return tuple((array.size, zlib.crc32(np.ascontiguousarray(array).data)) for array in arrays)
 
 
@@ -231,7 +241,7 @@ def on_mesh(
     coordinates: Mapping[str, np.ndarray] | None = None,
     tensor: Sequence[str] | None = TENSOR_BY_ROWS,
 ) -> Entry:
-    """A field with these dimensions and, if it has one more, components along that.
+    """An entry for a field with these dimensions. If the array has one more axis, that has the components.
 
     `tensor` names the components if there are six. With None they are numbered.
     """

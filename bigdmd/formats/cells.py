@@ -28,7 +28,10 @@ def is_absent(cell: str) -> bool:
 
 
 def number(cell: str, decimal: str = ".") -> float | complex | None:
-    """None if the cell is no number. Thousands separators make it none: they cannot be told from decimals."""
+    """The number in a cell, NaN if the cell marks a missing value, or None if it is no number.
+
+    One with thousands separators is no number, since they cannot be told from decimal marks.
+    """
     text = cell.strip().replace("\u2212", "-")
     if text.startswith(("'", "=")) and (marked := _MARKED_AS_TEXT.fullmatch(text)):
         text = marked[1] or marked[2]
@@ -79,7 +82,7 @@ def date(cell: str, origin: int = 0) -> float | None:
 
 
 def date_by_order(cell: str, origin: int = 0) -> dict[str, float]:
-    """The same of a date such as 06.03.2024, by which of "day" and "month" comes first, as far as each can."""
+    """Like `date`, for one such as 06.03.2024: its value with the "day" first and the "month" first, where valid."""
     match = _YEAR_LAST.fullmatch(cell.strip().removesuffix(" UTC"))
     if match is None:
         return {}
@@ -92,7 +95,7 @@ def date_by_order(cell: str, origin: int = 0) -> dict[str, float]:
 
 
 def duration(cell: str) -> float | None:
-    """Microseconds of h:mm:ss, which may follow a count of days."""
+    """The microseconds in h:mm:ss, which may follow a count of days. None for any other text."""
     if (match := _DURATION.fullmatch(cell.strip())) is None:
         return None
     days, hours, minutes, seconds = match.groups("0")
@@ -115,6 +118,7 @@ def vector(cell: str) -> list[str] | None:
 
 
 def kind_of(cell: str, decimal: str) -> str:
+    """What a cell holds: "number", "date", "duration" or "text"."""
     if number(cell, decimal) is not None:
         return "number"
     if date(cell) is not None or date_by_order(cell):

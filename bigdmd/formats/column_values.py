@@ -15,7 +15,7 @@ _MOST_LABELS = 100_000
 
 
 def value_of(cell: str, column: Column, decimal: str = ".") -> float | complex | None:
-    """None if the cell is not of the column's kind."""
+    """The number that stands for a cell in the table, or None if the cell is not of the column's kind."""
     if column.kind == "text":
         return label_number(column, cell.strip())
     if cells.is_absent(cell):
@@ -26,12 +26,16 @@ def value_of(cell: str, column: Column, decimal: str = ".") -> float | complex |
 
 
 def label_number(column: Column, label: str) -> float:
+    """The index of a text label in its column, which learns new labels up to a limit. Beyond that it is NaN."""
     labels = column.labels
     return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
 
 
 def _date(cell: str, column: Column) -> float | None:
-    """It narrows the orders of day and month that the column may have. Its example becomes its origin."""
+    """A date in microseconds since the column's origin, which is its example.
+
+    It also narrows down whether the day or the month can come first in this column.
+    """
     if not column.origin:
         column.origin = int(cells.date(column.example) or max(cells.date_by_order(column.example).values(), default=0))
     if (value := cells.date(cell, column.origin)) is not None:
@@ -42,7 +46,7 @@ def _date(cell: str, column: Column) -> float | None:
 
 
 def typed_as_text(name: str | None, texts: Iterable[str]) -> Column | None:
-    """The column of numbers, dates or durations that all these texts spell, if they do."""
+    """A column of numbers, dates or durations, if all these texts spell one of those kinds. Otherwise None."""
     column = None
     for text in texts:
         if column is None and not cells.is_absent(text):
@@ -58,7 +62,7 @@ def note_on_numbers_as_text(columns: Iterable[Column]) -> list[str]:
 
 
 def from_microseconds(values: np.ndarray, kind: str, origin: int = 0) -> np.ndarray:
-    """Dates or durations, as `kind` says. They are in nanoseconds if they have any and that type can hold them."""
+    """NumPy dates or durations, as `kind` says. They are in nanoseconds if they need it and fit that type."""
     missing = np.isnan(values)
     known = np.where(missing, 0, values)
     whole = np.floor(known)

@@ -39,6 +39,8 @@ def never_written(dtype: Any, attrs: Mapping[str, Any]) -> list[Any]:
 
 @dataclass(frozen=True)
 class Packing:
+    """How stored values become true ones: a scale, an offset, and the `fills` that stand for missing values."""
+
     dtype: np.dtype
     scale: Any = None
     offset: Any = None
@@ -47,7 +49,7 @@ class Packing:
 
     @classmethod
     def of(cls, stored: np.dtype, attrs: Mapping[str, Any], fills: Sequence[Any] = ()) -> Packing | None:
-        """None if the values are as they are stored. The type is the one that xarray would give."""
+        """The packing in a variable's attributes, or None if it has none. The type is the one xarray would give."""
         numbers = {key: np.ravel(attrs[key]) for key in PACKING if key in attrs}
         numbers = {key: value for key, value in numbers.items() if value.dtype.kind in "iuf" and value.size}
         scale, offset = (numbers[key][0] if key in numbers else None for key in PACKING[:2])
@@ -131,7 +133,7 @@ def numbers_in(attrs: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def auxiliary_names(variables: Mapping[str, tuple[tuple[int, ...], Mapping[str, Any]]]) -> set[str]:
-    """Of variables with these shapes and attributes, the bounds and grid mappings."""
+    """The names of the cell bounds and grid mappings, among variables with these shapes and attributes."""
     pointed = {str(attrs[key]) for _, attrs in variables.values() for key in _POINTERS if key in attrs}
     # Many tools drop the attribute that points to the bounds, and keep the bounds.
     named = {name for name, (shape, _) in variables.items() if re.search(r"_(bnds|bounds)$", name) and 2 in shape}

@@ -56,6 +56,7 @@ DATA_SUFFIXES = {".zarr", *(suffix for each in FORMATS for suffix in each.suffix
 
 
 def read_catalogue(path: str, reading: Reading) -> Catalogue:
+    """List what a file, a zarr store or an OpenFOAM case holds, with the reader that its content calls for."""
     if path.endswith((".foam", ".OpenFOAM")):  # the empty file by which ParaView opens a case
         path = os.path.dirname(path)
     if openfoam.is_case(path):

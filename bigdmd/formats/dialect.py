@@ -31,10 +31,10 @@ Row = tuple[int, list[str]]
 
 @dataclass
 class Dialect:
-    """The data start at `first_line`, counted from 1.
+    """How a text table is written. Its data start at `first_line`, counted from 1.
 
-    Most rows have `usual_cells`, of which any beyond the columns hold only notes. `vectors` has the places of the cells
-    that hold several values, and how many. `side_note` is the first thing found beside the table.
+    Most rows have `usual_cells` cells, of which any beyond the columns hold only notes. `vectors` gives the number of
+    components for each cell, by index, that holds a vector. `side_note` is the first thing found beside the table.
     """
 
     delimiter: str
@@ -88,14 +88,14 @@ def _padded(rows: list[Row], width: int) -> list[Row]:
 
 
 def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
-    """How well a reading explains the last rows: the share of cells that are values, then their number."""
+    """How well a way of splitting explains the last rows: the share of cells that are values, and their count."""
     judged = [cell for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:] for cell in row[:200] if cell.strip()]
     values = sum(cells.kind_of(cell, decimal) != "text" for cell in judged)
     return round(values / max(1, len(judged)), 1), values
 
 
 def _start_of(line: str) -> str:
-    """As much of a line as is judged, with no quote left open."""
+    """The start of a long line, which is all that is judged of it, with no quote left open."""
     if len(line) <= _CHARACTERS_JUDGED:
         return line
     start = line[:_CHARACTERS_JUDGED]
@@ -103,6 +103,7 @@ def _start_of(line: str) -> str:
 
 
 def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: str | None = None) -> Dialect:
+    """Find the delimiter, the decimal mark, the header and the kinds of the columns from a file's first lines."""
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = declared[1] if declared else delimiter
     tried = [delimiter] if delimiter else _DELIMITERS
@@ -165,13 +166,14 @@ def _vectors_in(columns: list[Column], body: list[list[str]]) -> dict[int, int]:
 
 
 def components_of(column: Column, count: int | None) -> list[Column]:
-    """A column of numbers for each component of its vectors; or itself, if `count` is None."""
+    """A column of numbers for each of `count` components of a vector, or the column itself if that is None."""
     if count is None:
         return [column]
     return [Column(name, "number", column.example) for name in component_names(column.name, count)]
 
 
 def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, str]:
+    """The kind of most of a column's cells, and the first of them as an example."""
     present = [row[index].strip() for row in body if len(row) > index and not cells.is_absent(row[index])]
     kinds = Counter(cells.kind_of(cell, decimal) for cell in present)
     # Numbers in a spelling that we do not read must raise an error later, not drop out as text.
@@ -184,7 +186,7 @@ def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, 
 
 
 def _is_data(row: list[str], kinds: tuple[str, ...], decimal: str) -> bool:
-    """A row of mostly values. One with a bad cell counts, so that it is reported and not taken for a header."""
+    """Whether most of a row's cells are values. So one with a bad cell is reported, and not taken for a header."""
     filled = [
         (cell, kind) for cell, kind in zip(row, kinds, strict=False) if kind != "text" and cell.strip() not in "-"
     ]
@@ -195,6 +197,7 @@ def _is_data(row: list[str], kinds: tuple[str, ...], decimal: str) -> bool:
 
 
 def _refuse_thousands(path: str, rows: list[Row]) -> None:
+    """Raise if every comma inside a number could as well be a thousands separator."""
     with_comma = [
         (line, cell.strip()) for line, row in rows for cell in row if re.fullmatch(r"[^,a-df-z]*,[\deE+-]+\s*", cell)
     ]
@@ -207,7 +210,7 @@ def _refuse_thousands(path: str, rows: list[Row]) -> None:
 
 
 def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ()) -> list[str] | None:
-    """Of the rows above the data, the one that names the columns; the others are titles, notes or units.
+    """The column names, from the rows above the data. The other rows there are titles, notes or units.
 
     The first column needs no name, and nor do the `gaps`, which are empty.
     """
@@ -229,7 +232,7 @@ def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ())
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
-    """NumPy and many solvers put the names in the last comment."""
+    """The column names in the last comment line, where NumPy and many solvers put them."""
     comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
     if comments and "@" in comments[-1] and delimiter == " ":  # COMSOL's names have spaces in them
         names = re.findall(r"\S+(?: \(.*?\))?(?: @ \S+)?", comments[-1])

@@ -15,7 +15,7 @@ _BY_CORNERS = {2: meshes.LINE, 3: meshes.TRIANGLE, 4: meshes.QUADRILATERAL, 6: 2
 
 
 def with_dolfinx_mesh(catalogue: Catalogue) -> Catalogue:
-    """Any other catalogue stays as it is."""
+    """The catalogue with its functions put on its mesh, if DOLFINx wrote it. Any other stays as it is."""
     entries = catalogue.entries
     found = [path for path in entries if path.startswith("Mesh/") and path.endswith("/geometry")]
     if len(found) != 1 or (topology := entries.get(found[0].replace("/geometry", "/topology"))) is None:

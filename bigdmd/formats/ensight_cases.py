@@ -25,7 +25,10 @@ reader.Update()
 
 
 class Case:
-    """`times` are those at which every variable was written. There are none if it has no file for each step."""
+    """A parsed .case file.
+
+    `times` are those at which every variable was written. There are none unless each step has files of its own.
+    """
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -57,7 +60,10 @@ class Case:
         self.notes = [f"Left out, since not every variable was written then: the times {others}."] if others else []
 
     def _time_sets(self, fields: list[tuple[str, str]]) -> dict[str, dict[float, int]]:
-        """None where many steps share a file, which VTK then finds by itself."""
+        """For each time set, the file number at each time.
+
+        Empty if many steps share a file, since VTK then finds them by itself.
+        """
         sets: list[dict[str, list[str]]] = []
         for key, value in fields:
             if key == "file set":
@@ -84,7 +90,7 @@ class Case:
         return {time: first + index * increment for index, time in enumerate(times)}
 
     def files_at(self, time: float) -> dict[str, str]:
-        """Each with its like at the first time."""
+        """The files of one time, each mapped to the same variable's file at the first time."""
         return {
             _numbered(pattern, numbers[time]): _numbered(pattern, numbers.get(self.times[0], numbers[time]))
             for pattern, numbers in self._patterns
@@ -98,7 +104,7 @@ def _numbered(pattern: str, number: int) -> str:
 
 @functools.lru_cache(256)
 def _length_of(path: str, version: tuple[int, int]) -> str:
-    """In lines, or of a binary file in bytes."""
+    """A file's length in lines or, if it is binary, in bytes. `version` keeps the cache from going stale."""
     count, last = 0, b"\n"
     with open(path, "rb") as file:
         while block := file.read(_BLOCK_BYTES):
@@ -116,7 +122,7 @@ def _length(path: str) -> str:
 
 
 def check_complete(files: Mapping[str, str]) -> None:
-    """VTK makes up values past the end of a file. On one mesh, each must be as long as the first."""
+    """Raise unless each file is as long as the one that it maps to. VTK makes up values past a file's end."""
     for file, first in files.items():
         if _length(file) != _length(first):
             raise BigDMDError(
@@ -126,7 +132,7 @@ def check_complete(files: Mapping[str, str]) -> None:
 
 
 def check_geometry(path: str) -> None:
-    """VTK crashes on a geometry that was cut short, so a process of its own tries the first step."""
+    """Raise if VTK crashes on the first step, as it does on some cut geometries. A separate process tries it."""
     trial = subprocess.run([sys.executable, "-P", "-c", _READ_FIRST_STEP, path], capture_output=True, check=False)
     if trial.returncode < 0:
         raise BigDMDError(

@@ -14,7 +14,7 @@ from bigdmd.errors import BigDMDError, Unavailable
 
 
 def is_locked(path: str, error: BaseException | None = None) -> bool:
-    """HDF5 says so in its errors. NetCDF, which is built on it, does not, so the lock is looked for too."""
+    """Whether a writer has locked the file. HDF5 says so in its `error`, but NetCDF does not, so the lock is tried."""
     if any(words in str(error) for words in ("unable to lock file", "already open for write")):
         return True
     if sys.platform == "win32":
@@ -31,7 +31,10 @@ def is_locked(path: str, error: BaseException | None = None) -> bool:
 
 @contextlib.contextmanager
 def explaining_read_errors(path: object, form: str) -> Iterator[None]:
-    """Libraries report a damaged file by whatever error their parser happens to meet."""
+    """Turn whatever a library raises while it reads `path` into an error with a cause and a remedy.
+
+    `form` names the format, as in "a .npy file".
+    """
     try:
         yield
     except (BigDMDError, MemoryError):
@@ -60,6 +63,6 @@ def explaining_read_errors(path: object, form: str) -> Iterator[None]:
 
 
 def _is_our_own(error: Exception) -> bool:
-    """Whether bigdmd's code raised it, and not for want of bytes."""
+    """Whether bigdmd's own code raised the error, and not because the file ended early."""
     innermost = traceback.extract_tb(error.__traceback__)[-1].filename
     return innermost.startswith(os.path.dirname(errors.__file__)) and not isinstance(error, OSError | EOFError)

@@ -41,6 +41,7 @@ class Kind(NamedTuple):
 
 
 def existing(path: str) -> str | None:
+    """The path, or its gzipped twin, whichever is a file. None if neither is."""
     return next((each for each in (path, f"{path}.gz") if os.path.isfile(each)), None)
 
 
@@ -65,20 +66,23 @@ def _bounded_content(path: str, most_bytes: int) -> bytes:
 
 
 def _header(content: bytes) -> tuple[dict[str, str], int]:
-    """Its entries, and where it ends."""
+    """The entries of a file's FoamFile header, and the offset at which it ends."""
     match = re.search(rb"FoamFile\s*{([^}]*)}", content[:_HEADER_BYTES])
     entries = re.findall(r'([\w.]++)\s+("[^"]*"|[^;]*);', match[1].decode("latin-1")) if match else []
     return {key: value.strip() for key, value in entries}, match.end() if match else 0
 
 
 def _within_collated(outer: dict[str, str]) -> dict[str, str]:
-    """Newer versions describe the processors' blocks in the file's own header, and older ones in the first block."""
+    """The header of the processors' blocks, as far as a collated file's own header gives it.
+
+    Newer versions of OpenFOAM put it there, and older ones in the first block.
+    """
     inner = {key.removeprefix("data."): value for key, value in outer.items() if key.startswith("data.")}
     return {"arch": outer.get("arch", ""), **inner}
 
 
 def kind_of(path: str) -> Kind:
-    """Raises EOFError if the file has no header."""
+    """The class and the dimension of a file, from its start. Raises EOFError if it has no header."""
     with explaining_read_errors(path, "an OpenFOAM file"):
         try:
             start = _content(path, _HEADER_BYTES)
@@ -100,7 +104,7 @@ def parts_of(path: str, most_bytes: int | None = None) -> list[FoamFile]:
 
 
 class FoamFile:
-    """Read from its start on, one list after the other."""
+    """One OpenFOAM file in memory, whose lists are read in turn. `at` is the offset reached."""
 
     def __init__(self, path: str, most_bytes: int | None = None) -> None:
         self.path = path
@@ -110,6 +114,7 @@ class FoamFile:
         self.content = _content(path) if most_bytes is None else _bounded_content(path, most_bytes)
 
     def blocks(self) -> list[FoamFile]:
+        """The block of each processor in a collated file."""
         blocks: list[FoamFile] = []
         header = _within_collated(self.header)
         while not blocks or not _END.match(self.content, self.at):
@@ -125,14 +130,14 @@ class FoamFile:
         return blocks
 
     def _stored(self, dtype: type) -> list[np.dtype]:
-        """What the header says. If it is silent, either size may be meant."""
+        """The binary types that the numbers may have: the one that the header gives, or else both sizes."""
         arch, kind = self.header.get("arch", ""), "scalar" if dtype is float else "label"
         bits = re.search(rf"{kind}=(32|64)", arch)
         code = f"{'>' if 'MSB' in arch else '<'}{'f' if dtype is float else 'i'}"
         return [np.dtype(f"{code}{size}") for size in ([int(bits[1]) // 8] if bits else [8, 4])]
 
     def _next_list(self) -> tuple[int, bytes, int]:
-        """Its number of items, its opening bracket, and where those items start. An empty one needs no bracket."""
+        """The next list's count, its opening bracket, and where its items start. An empty one may have none."""
         match = _LIST.match(self.content, self.at)
         if match is None or (int(match[1]) and not match[2]):
             raise EOFError("a list is missing")
@@ -183,7 +188,10 @@ class FoamFile:
         raise EOFError("a list ends early")
 
     def _text(self, start: int, *, nested: bool) -> bytes:
-        """Up to the closing bracket. Of a list with brackets inside, that is the last before a semicolon or comment."""
+        """The text of a list up to its closing bracket.
+
+        If it is `nested`, that is the last bracket before a semicolon or a comment.
+        """
         if nested:
             stop = len(self.content)
             for mark in (b";", b"/"):
@@ -198,7 +206,7 @@ class FoamFile:
         return self.content[start:end]
 
     def internal_field(self, cells: int, width: int) -> np.ndarray:
-        """(cells, width), or (cells,)."""
+        """The field's values in the cells, as (cells, width), or as (cells,) for a scalar."""
         match = _FIELD.search(self.content, self.at)
         if match is None or self.content.rfind(b"boundaryField") < match.end():
             raise EOFError("it ends before its boundaryField")

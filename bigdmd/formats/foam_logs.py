@@ -30,7 +30,7 @@ _ROWS_SEEN = 100
 
 
 class _Columns(View):
-    """Some columns of a table, with each row's in a `shape`."""
+    """Consecutive columns of a table, with those of each row arranged in a `shape`."""
 
     def __init__(self, table: Any, first: int, shape: tuple[int, ...]) -> None:
         super().__init__(table)
@@ -46,7 +46,7 @@ def is_log(path: str) -> bool:
 
 
 def logs_in(folder: str) -> list[str]:
-    """The files of one function object, if this is its folder."""
+    """The log files of one function object if this is its folder, and otherwise none."""
     starts = [os.path.join(folder, time) for time in time_folders(folder)]
     files = [
         path
@@ -61,7 +61,7 @@ def logs_in(folder: str) -> list[str]:
 
 @dataclass(frozen=True)
 class _Form:
-    """Of a log's rows. `text` are the columns of words, and `widths` count the columns that each cell has.
+    """The layout of a log's rows. `text` are the columns of words, and `widths` count the columns that each cell has.
 
     Each time may have several rows, which the `labels` in column `key` tell apart, as the fields of fieldMinMax.
     """
@@ -85,13 +85,13 @@ class _Form:
 
 
 def _is_text(column: Sequence[str]) -> bool:
-    """Whether it holds only names. In any other column, whatever is no number is a fault."""
+    """Whether a column holds only names. In any other column, whatever is no number is a fault."""
     words = set(column) - {"N/A"}
     return bool(words) and all(word[0].isalpha() and not is_number(word) for word in words)
 
 
 def _rows(path: str, form: _Form) -> Iterator[np.ndarray]:
-    """In blocks, with one row for each time."""
+    """A log's numbers in blocks, with one row for each time."""
     waiting: Rows = []
     each = len(form.labels) or 1
     for batch in numbered_rows(path):
@@ -112,6 +112,7 @@ def _rows(path: str, form: _Form) -> Iterator[np.ndarray]:
 
 
 def _side_by_side(path: str, rows: Rows, block: np.ndarray, form: _Form) -> np.ndarray:
+    """Join the rows that a log has for each time, one for each label, into a single row."""
     each = len(form.labels)
     for place, (number, line) in enumerate(rows):
         label = form.labels[place % each]
@@ -121,7 +122,7 @@ def _side_by_side(path: str, rows: Rows, block: np.ndarray, form: _Form) -> np.n
 
 
 def _joined(paths: Sequence[str], form: _Form) -> Iterator[np.ndarray]:
-    """A restart replaces what the run before it had written from its first time on."""
+    """The rows of a log and its restarts. A restart replaces what was written before it, from its first time on."""
     starts = {path: first for path in paths if (first := next(_rows(path, form), None)) is not None}
     if len({first.shape[1] for first in starts.values()}) != 1:
         raise BigDMDError(f"{' and '.join(paths[:3])} differ in their columns. Give those of one kind.")
@@ -135,7 +136,10 @@ def _joined(paths: Sequence[str], form: _Form) -> Iterator[np.ndarray]:
 
 
 def _column_names(header: list[str], widths: list[int]) -> list[str] | None:
-    """Of the columns after the time, whose cells have these `widths`. `forces(pressure viscous)` is two vectors."""
+    """The names of the columns after the time, whose cells have these `widths`. None if the header lacks some.
+
+    `forces(pressure viscous)` is two vectors.
+    """
     line = re.sub(r"^Time\s*", "", header[-1] if header else "")
     groups = re.findall(r"\b(\w++) ?\((\w++(?: \w++)++)\)", line) if not line.startswith("(") else []
     readings = [
@@ -154,7 +158,7 @@ def _component_names(name: str, width: int) -> list[str]:
 
 
 def _names_of_numbers(path: str, form: _Form, count: int, notes: list[str]) -> list[str]:
-    """Of the `count` columns of numbers after the time. The log's other columns go into the notes."""
+    """Names for the `count` columns of numbers after the time. The columns of text go into the `notes`."""
     in_a_row = count // (len(form.labels) or 1) + len(form.text)
     names = _column_names(header_of(path), form.widths[1:])
     if names is None or len(names) != in_a_row:
@@ -191,7 +195,7 @@ def _entries(quantity: str, paths: list[str], prefix: str, notes: list[str]) -> 
 
 
 def read_logs(paths: Sequence[str]) -> Catalogue:
-    """`force_80.dat` is what `force.dat` is called in a second run from the same start."""
+    """The catalogue of a function object's logs. A second run from time 80 writes `force.dat` as `force_80.dat`."""
     quantities: dict[str, list[str]] = {}
     for path in paths:
         again = re.escape(os.path.basename(os.path.dirname(path)))

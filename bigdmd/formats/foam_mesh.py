@@ -42,12 +42,12 @@ def _sides(folder: str) -> list[tuple[np.ndarray, np.ndarray]]:
 
 
 def cell_counts(folder: str) -> list[int]:
-    """Of each part in a polyMesh folder."""
+    """The number of cells in each part of a polyMesh folder."""
     return [1 + max(int(each.max(initial=-1)) for each in sides) for sides in _sides(folder)]
 
 
 def read_meshes(folder: str, folder_of_points: str) -> list[Mesh]:
-    """Each part in a polyMesh folder."""
+    """The mesh of each part in a polyMesh folder, with its points from `folder_of_points`."""
     sides, points = _sides(folder), lists_in(mesh_file(folder_of_points, "points"), float, 3)
     found = []
     with explaining_read_errors(path := mesh_file(folder, "faces"), "an OpenFOAM mesh"):
@@ -67,7 +67,7 @@ def read_meshes(folder: str, folder_of_points: str) -> list[Mesh]:
 
 
 def _hexahedra(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """From (cells, 6, 4) outward faces: the corners, and which cells have eight that join as a hexahedron's do."""
+    """The eight corners of cells with (cells, 6, 4) outward faces, and which of them really are hexahedra."""
     bottom, tails, heads = faces[:, 0, ::-1], faces.reshape(-1, 24), np.roll(faces, -1, axis=2).reshape(-1, 24)
     leaves = np.all(heads[:, None] != bottom[:, :, None], axis=1)
     upward = (tails[:, None] == bottom[:, :, None]) & leaves[:, None]
@@ -77,7 +77,7 @@ def _hexahedra(faces: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _cells(faces: Cells, owners: np.ndarray, neighbours: np.ndarray) -> Cells:
-    """Those that are no hexahedra are cut into tetrahedra."""
+    """Cells from OpenFOAM's faces. Those that are no hexahedra are cut into tetrahedra."""
     inner = faces.only(np.arange(len(neighbours)))
     backwards = np.repeat(2 * inner.starts + inner.sizes - 1, inner.sizes) - np.arange(len(inner.connectivity))
     turned = inner.connectivity[backwards]
@@ -98,7 +98,7 @@ def _cells(faces: Cells, owners: np.ndarray, neighbours: np.ndarray) -> Cells:
 
 
 def joined_meshes(parts: list[Mesh], numbers: list[np.ndarray]) -> Mesh:
-    """Those of the processors, each with the numbers of its cells. Shared points stay double."""
+    """The processors' meshes as one. `numbers` places each one's cells, and shared points stay double."""
     firsts = np.cumsum([0, *(len(part.points) for part in parts)])
     cells = [
         part.cells._replace(connectivity=part.cells.connectivity + first, parents=own[part.cells.parents])

@@ -49,19 +49,19 @@ class SplitMesh:
 
     @property
     def identity(self) -> object:
-        """Equal for two that have the same cells in the same order."""
+        """A value that is equal for two meshes with the same cells in the same order."""
         has_own_order = len(self.counts) > 1 and not self.is_addressed
         return self.instance, self.cells, self.counts if has_own_order else None
 
     def numbers(self) -> list[np.ndarray]:
-        """Of each part's cells in the whole mesh. Without the addressing, the parts lie end to end."""
+        """The index in the whole mesh of each part's cells. Without the addressing, the parts lie end to end."""
         if len(self.counts) == 1 or not self.is_addressed:
             return np.split(np.arange(self.cells), np.cumsum(self.counts)[:-1])
         files = tuple(foam_mesh.mesh_file(folder, "cellProcAddressing") for folder in self.folders)
         return _addressing(files, self.counts, tuple(os.stat(file).st_mtime_ns for file in files))
 
     def load(self, points: tuple[str, ...]) -> Mesh:
-        """With the points that are in these folders."""
+        """Read the whole mesh, with the points that are in these folders."""
         parts = [part for pair in zip(self.folders, points, strict=True) for part in foam_mesh.read_meshes(*pair)]
         return parts[0] if len(parts) == 1 else foam_mesh.joined_meshes(parts, self.numbers())
 
@@ -89,7 +89,7 @@ class Decomposition:
         return tuple(os.path.normpath(os.path.join(folder, instance, self.region, name)) for folder in self.folders)
 
     def names_at(self, time: float) -> list[str]:
-        """Of the files in the first folder."""
+        """The names of the files at a time, going by the first folder."""
         if time not in self.times or not os.path.isdir(folder := self.paths(self.times[time])[0]):
             return []
         with os.scandir(folder) as found:
@@ -103,7 +103,7 @@ class Decomposition:
         return {name: self._times_with(name) for name in ("faces", "points")}
 
     def instance(self, name: str, time: float) -> str:
-        """As OpenFOAM finds a mesh's "faces" or "points": in the latest time up to this one that has them."""
+        """The folder with the mesh's "faces" or "points" at a time: the latest so far, or "constant"."""
         times = self._rewritten[name]
         place = bisect.bisect_right(times, time)
         return self.times[times[place - 1]] if place else "constant"
@@ -120,7 +120,10 @@ class Decomposition:
 
 
 def folder_sets(case: str) -> list[list[str]]:
-    """The case's own folder; those of its processors; and those of each collated run, in the order of their ranks."""
+    """Each set of folders that can hold a case's fields, in the order of their ranks.
+
+    The sets are the case's own folder, those of its processors, and those of each collated run.
+    """
     names = os.listdir(case)
     count = sum(re.fullmatch(r"processor\d+", name) is not None for name in names)
     processors = [os.path.join(case, f"processor{index}") for index in range(count)]
@@ -144,7 +147,7 @@ def folder_sets(case: str) -> list[list[str]]:
 
 
 def regions_of(sets: list[list[str]]) -> list[str]:
-    """Those with a mesh. The default region has no name."""
+    """The names of the regions that have a mesh. That of the default region is ""."""
     found = {""}
     for constant in (os.path.join(folders[0], "constant") for folders in sets):
         names = os.listdir(constant) if os.path.isdir(constant) else []

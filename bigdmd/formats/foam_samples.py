@@ -21,7 +21,7 @@ _PLACES = ("x", "y", "z", "distance")
 
 
 def is_sample(path: str) -> bool:
-    """Other programs' .raw files are binary."""
+    """Whether a file is a .raw or .xy sample in a time folder. Other programs' .raw files are binary."""
     if not path.endswith((".raw", ".xy")) or not is_time(os.path.basename(os.path.dirname(path))):
         return False
     if not os.path.isfile(path):
@@ -31,7 +31,7 @@ def is_sample(path: str) -> bool:
 
 
 def samples_in(folder: str, notes: list[str]) -> list[str]:
-    """The files of one function object, if this is its folder; with a note of any that are of another kind."""
+    """The sample files of one function object, if this is its folder. Files of other kinds go into the `notes`."""
     times = [os.path.join(folder, time) for time in time_folders(folder)]
     listed = {time: sorted(name for name in os.listdir(time) if name[0] != ".") for time in times}
     files = [os.path.join(time, name) for time, names in listed.items() for name in names]
@@ -58,7 +58,7 @@ def _table(path: str) -> np.ndarray:
 
 @dataclass(frozen=True)
 class _Columns:
-    """Of one file: those that place the points by name, and those of each field."""
+    """Which columns of one file place the points, and which belong to each field."""
 
     places: dict[str, int]
     fields: dict[str, list[int]]
@@ -66,7 +66,7 @@ class _Columns:
 
 
 def _named_columns(names: list[str]) -> _Columns:
-    """U_x, U_y and U_z are one field."""
+    """The columns of a file with a header, in which U_x, U_y and U_z are one field."""
     places = {name: index for index, name in enumerate(names[: len(_PLACES)]) if name in _PLACES}
     fields: dict[str, list[int]] = {}
     for index, name in enumerate(names):
@@ -78,7 +78,10 @@ def _named_columns(names: list[str]) -> _Columns:
 
 
 def _unnamed_columns(name: str, line: str, first: np.ndarray, later: np.ndarray | None) -> _Columns:
-    """A line's file is named for it and its fields, as line_p_T.xy. It starts with one coordinate or with three."""
+    """The columns of a file without a header, from its name and its values at a `first` and a `later` time.
+
+    A line's file is named for the line and its fields, as line_p_T.xy. It starts with one coordinate or with three.
+    """
     count = first.shape[1]
     stay = later is None or later.shape != first.shape or np.array_equal(first[:, :3], later[:, :3])
     places = {"x": 0, "y": 1, "z": 2} if count > 3 and stay else {"position": 0}
@@ -99,13 +102,16 @@ def _shared_start(sequences: Sequence[Sequence[str]]) -> list[str]:
 
 
 def _line_name(names: Sequence[str]) -> str:
-    """What the names of its files start with: the words that all share, or else the first."""
+    """The name of a sampled line: the words that all its files' names start with, or else the first word."""
     shared = _shared_start([os.path.splitext(name)[0].split("_")[:-1] for name in names]) if len(names) > 1 else []
     return "_".join(shared) or re.split(r"_(?!\d)", os.path.splitext(names[0])[0])[0]
 
 
 def _columns_by_name(files: dict[str, list[str]]) -> dict[str, _Columns]:
-    """From the first and the last but one of the files of each name. All must be of one surface or line."""
+    """The columns of the files of each name, from the first and the last but one of them.
+
+    Raises unless all are of one surface or line.
+    """
     found, kinds = {}, {}
     for name, paths in files.items():
         table, names = _table(paths[0]), "".join(header_of(paths[0])[-1:]).split()
@@ -146,6 +152,7 @@ def _read_step(folder: str, files: dict[str, _Columns]) -> Catalogue:
 
 
 def _steps_at(name: str, chosen: Sequence[Step]) -> Catalogue:
+    """The catalogue of the chosen steps, whose columns are worked out from those steps alone."""
     files: dict[str, list[str]] = {}
     for path in (path for step in chosen for path in step.files):
         files.setdefault(os.path.basename(path), []).append(path)

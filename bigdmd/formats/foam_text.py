@@ -45,7 +45,7 @@ def header_of(path: str) -> list[str]:
 
 
 def numbered_rows(path: str) -> Iterator[Rows]:
-    """In batches. Each row ends in a line break and has as many words as the first."""
+    """A file's rows with their line numbers, in batches. Raises at a row that is short or lacks its line break."""
     batch: Rows = []
     size, width = 0, None
     for number, line in _lines(path):
@@ -68,7 +68,7 @@ def numbered_rows(path: str) -> Iterator[Rows]:
 
 
 def words_of(line: str) -> list[str]:
-    """The components of a vector are words of their own, but a name such as mag(U) is one."""
+    """Split a row into words. The components of a vector are words of their own, but a name such as mag(U) is one."""
     if "(" not in line:
         return line.split()
     return [bare for word in line.split() if (bare := word if word[0].isalpha() and "(" in word else word.strip("()"))]
@@ -83,7 +83,7 @@ def is_number(word: str) -> bool:
 
 
 def numbers_in(path: str, rows: Rows, text: Collection[int] = ()) -> np.ndarray:
-    """Without the columns that hold `text`."""
+    """The rows as a 2-D array, without the columns that hold `text`."""
     if text:
         kept = ([word for index, word in enumerate(words_of(line)) if index not in text] for _, line in rows)
         lines = [" ".join(words).replace("N/A", "nan") for words in kept]

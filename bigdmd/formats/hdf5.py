@@ -35,6 +35,8 @@ def _h5py() -> Any:
 
 
 class Dataset(FileArray):
+    """One HDF5 dataset as a lazy array. MATLAB's have `reversed_axes`, and complex values split in two fields."""
+
     def __init__(self, path: str, dataset: Any, reversed_axes: bool) -> None:
         self.sources: list[str] = []
         self.path, self.name, self.order = path, dataset.name, -1 if reversed_axes else 1
@@ -66,7 +68,7 @@ def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue
 
 
 def _reader_of_convention(file: Any) -> Callable[[str, Reading], Catalogue] | None:
-    """That of a format which is built on HDF5, if the file has one."""
+    """The reader for VTKHDF, Exodus or NetCDF if the file is one of those, and otherwise None."""
     if "VTKHDF" in file:
         return read_vtkhdf
     if "num_el_blk" in file and "num_nodes" in file:
@@ -101,7 +103,7 @@ def _virtual_sources(dataset: Any, depth: int = 0) -> Iterator[str]:
 
 
 def checked_dataset(path: str, dataset: Any) -> Dataset:
-    """One that another file names. It is refused if HDF5 would make up its values."""
+    """A dataset that an XDMF file names, as a lazy array. Raises if HDF5 would make up its values."""
     array = Dataset(path, dataset, False)
     check_shape(f"{dataset.name} in {path}", dataset.shape, dataset.chunks)
     if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
@@ -114,7 +116,7 @@ def checked_dataset(path: str, dataset: Any) -> Dataset:
 
 
 def _locate(name: str, beside: str) -> str:
-    """In the order in which HDF5 looks."""
+    """The path of a virtual dataset's source file, looked for in the order in which HDF5 looks."""
     prefixes = os.environ.get("HDF5_VDS_PREFIX", "").replace("${ORIGIN}", beside).split(os.pathsep)
     relative = os.path.basename(name) if os.path.isabs(name) else name
     places = [os.path.join(folder, relative) for folder in (*filter(None, prefixes), beside, ".")]
@@ -127,6 +129,8 @@ def _locate(name: str, beside: str) -> str:
 
 
 class _Walk:
+    """Collects the entries of an HDF5 file, through all its groups and references."""
+
     def __init__(self, path: str, matlab: bool) -> None:
         self.path, self.matlab = path, matlab
         self.entries: dict[str, Entry] = {}
@@ -190,7 +194,7 @@ class _Walk:
         )
 
     def _label(self, entry: Entry, node: Any, attrs: dict[str, Any]) -> None:
-        """From the labels of the dimensions and their scales."""
+        """Give an entry its dimensions and coordinates, from HDF5's dimension labels and scales."""
         if "DIMENSION_LIST" not in attrs and "DIMENSION_LABELS" not in attrs:
             return
         dims: list[str] = []

@@ -34,13 +34,13 @@ def is_pandas(given: Any) -> bool:
 
 
 def name_of(given: Any) -> str | None:
-    """That of a DataArray or a Series."""
+    """The name of a DataArray or a Series, and None for anything else."""
     is_named = (is_xarray(given) and not is_dataset(given)) or (is_pandas(given) and given.ndim == 1)
     return str(given.name) if is_named and given.name not in (None, "") else None
 
 
 def entry_of(given: Any, name: str) -> Entry:
-    """One array of numbers. `name` is for messages."""
+    """Any one array of numbers as an entry. `name` is for messages."""
     if isinstance(given, Entry):
         return given
     if is_pandas(given):
@@ -92,7 +92,7 @@ def _entry_of_xarray(labelled: Any, coordinates: dict[str, Entry]) -> Entry:
 
 
 def _unmasked_fills(variable: Any) -> list[Any]:
-    """What xarray made of the values that were never written to a NetCDF file: it masks only a declared fill."""
+    """The values that xarray gives where nothing was written to a NetCDF file. It masks only a declared fill."""
     encoding = variable.encoding
     if "source" not in encoding or "dtype" not in encoding or "compressors" in encoding:
         return []
@@ -138,7 +138,7 @@ def says_something(index: Any) -> bool:
 
 
 def _entry_of_pandas(given: Any, name: str) -> Entry:
-    """As a plain array, with its index and its columns as coordinates."""
+    """A Series or a DataFrame as an array, with its index and its columns as coordinates."""
     if given.ndim == 1 or all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in set(given.dtypes)):
         values = _plain(given) if given.ndim == 1 else given.to_numpy()
     else:
@@ -199,7 +199,7 @@ def _as_vectors(column: Column, array: np.ndarray) -> list[tuple[Column, np.ndar
 
 
 def _as_typed(column: Column, array: np.ndarray) -> list[tuple[Column, np.ndarray]] | None:
-    """The numbers, dates or durations that its cells spell, if all do. An index keeps labels such as "7"."""
+    """A text column as the numbers, dates or durations that all its cells spell. An index keeps labels like "7"."""
     typed = typed_as_text(column.name, map(str, array))
     if typed is None or (column.is_index and typed.kind == "number"):
         return None

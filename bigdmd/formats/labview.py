@@ -18,7 +18,7 @@ _ROWS_AT_ONCE = 2**14
 
 
 class _Segments:
-    """Each segment has a header, with the first time and the step of each channel, and then its rows."""
+    """Parses an .lvm file. Each segment has a header, with each channel's first time and step, and then its rows."""
 
     def __init__(self, path: str, lines: Iterator[str]) -> None:
         self.path, self.lines = path, enumerate(lines, 1)
@@ -39,7 +39,7 @@ class _Segments:
         return values.pop()
 
     def blocks(self) -> Iterator[np.ndarray]:
-        """Of rows with the time first."""
+        """The rows of all the segments in blocks, with the time as their first column."""
         values, channels, count = array.array("d"), [0], 0
         start = step = math.nan
         for line, text in self.lines:

@@ -60,7 +60,7 @@ def _find_encoding(path: str, start: bytes) -> str:
 
 
 class _LimitedLines(io.RawIOBase):
-    """It counts the bytes since the last line break below the decoder, so the limit holds however they are read."""
+    """A byte stream that raises at too long a line. It lies below the decoder, so no way of reading avoids it."""
 
     def __init__(self, path: str, file: io.BufferedIOBase, longest: int) -> None:
         self.path, self.file, self.longest = path, file, longest

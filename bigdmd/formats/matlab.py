@@ -64,7 +64,10 @@ class _Variable(FileArray):
 
 
 def _variables(file: IO[bytes], header: bytes) -> Iterator[tuple[str, tuple[int, ...] | None, str]]:
-    """Each one's name, shape and class. SciPy cannot list a file with a table in it, so it is shown one at a time."""
+    """The name, shape and class of each variable. The shape of an object, such as a table, is None.
+
+    SciPy cannot list a file with a table in it, so it is shown one variable at a time.
+    """
     from scipy.io import whosmat
 
     if not header.startswith(b"MATLAB"):  # version 4, which has no objects

@@ -16,7 +16,7 @@ _CORNERS = [(z, y, x) for z in (0, 1) for y, x in ((0, 0), (0, 1), (1, 1), (1, 0
 
 
 class Shape(NamedTuple):
-    """`simplices` fill it, on its corners alone."""
+    """A type of cell, with its name and code in XDMF. `simplices` lists, by corner, the simplices that fill it."""
 
     xdmf_name: str
     xdmf_code: int
@@ -55,7 +55,10 @@ def ragged_range(starts: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 
 class Cells(NamedTuple):
-    """Each has `sizes` points in `connectivity`, and is a part of the source's cell `parents`."""
+    """The cells of a mesh.
+
+    Cell i has `sizes[i]` points in `connectivity`, and is part of the source's cell `parents[i]`.
+    """
 
     types: np.ndarray
     sizes: np.ndarray
@@ -64,13 +67,14 @@ class Cells(NamedTuple):
 
     @classmethod
     def alike(cls, kind: int, corners: np.ndarray, parents: np.ndarray | None = None) -> Cells:
+        """Cells of one type, from an array with a row of `corners` for each."""
         count, size = corners.shape
         parents = np.arange(count) if parents is None else parents
         return cls(np.full(count, kind, np.uint8), np.full(count, size), corners.ravel().astype(np.int64), parents)
 
     @classmethod
     def together(cls, parts: list[Cells]) -> Cells:
-        """In the order of their parents."""
+        """Several sets of cells as one, in the order of their parents."""
         whole = cls(*map(np.concatenate, zip(*parts, strict=True)))
         return whole.only(np.argsort(whole.parents, kind="stable"))
 
@@ -84,7 +88,7 @@ class Cells(NamedTuple):
 
 
 def tetrahedra_of(faces: Cells) -> Cells:
-    """Polyhedra, each given by the outward faces that have it as their parent, as fans from one of their corners."""
+    """Cut polyhedra into fans of tetrahedra from one corner. Each is given as outward faces with it as parent."""
     starts, fans = faces.starts, np.maximum(faces.sizes - 2, 0)
     _, first_face, own = np.unique(faces.parents, return_index=True, return_inverse=True)
     apexes = np.repeat(faces.connectivity[starts[first_face]][own], fans)
@@ -97,7 +101,7 @@ def tetrahedra_of(faces: Cells) -> Cells:
 
 
 def right_side_out(tetrahedra: Cells, points: np.ndarray) -> Cells:
-    """With those turned whose parent's faces pointed inward, and so gave it a negative volume."""
+    """The tetrahedra, with those turned over whose parent has a negative volume, as its faces point inward."""
     corners = tetrahedra.connectivity.reshape(-1, 4).copy()
     volumes = np.linalg.det(points[corners[:, 1:]] - points[corners[:, :1]])
     inverted = np.bincount(tetrahedra.parents, volumes)[tetrahedra.parents] < 0
@@ -107,7 +111,7 @@ def right_side_out(tetrahedra: Cells, points: np.ndarray) -> Cells:
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """Variables lie on it along a dimension "point" or "cell". `points` is (count, 3)."""
+    """An unstructured mesh, with `points` of shape (count, 3). Variables lie along a dimension "point" or "cell"."""
 
     points: np.ndarray
     cells: Cells
@@ -120,7 +124,7 @@ class Mesh:
 
     @classmethod
     def structured(cls, points: np.ndarray, extents: Sequence[int]) -> Mesh:
-        """A lattice that may be curved. It has so many points along each axis, the slowest first."""
+        """The mesh of a lattice that may be curved, with `extents` points along each axis, the slowest first."""
         numbers = np.arange(len(points)).reshape([size for size in extents if size > 1])
         ends = (slice(None, -1), slice(1, None))
         around = [corner[3 - numbers.ndim :] for corner in _CORNERS[: 2**numbers.ndim]]
@@ -133,7 +137,7 @@ class Mesh:
 
     @property
     def dimension(self) -> int:
-        """The highest among its cells."""
+        """The highest dimension among its cells."""
         fills = (SHAPES[kind].simplices or _TRIANGLE for kind in np.unique(self.cells.types))
         return max((len(fill[0]) - 1 for fill in fills), default=0)
 
@@ -141,7 +145,7 @@ class Mesh:
         return {"points": self.points, **self.cells._asdict()}
 
     def simplices(self) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-        """In batches: the corners of those that fill the cells of the highest dimension, and their parents."""
+        """The simplices that fill the cells of the highest dimension, in batches of their corners and parents."""
         cells, starts = self.cells, self.cells.starts
         kinds = [divmod(int(key), 2**32) for key in np.unique(cells.types.astype(np.int64) * 2**32 + cells.sizes)]
         fills = [
@@ -156,7 +160,10 @@ class Mesh:
                 yield corners, np.repeat(cells.parents[batch], len(fill))
 
     def _cell_sizes(self) -> np.ndarray:
-        """Volumes keep their sign until a cell is summed, since a fan may reach outside a cell that is not convex."""
+        """The length, area or volume of each cell.
+
+        Volumes keep their sign until a cell is summed, since a fan may reach outside a cell that is not convex.
+        """
         sizes = np.zeros(self.counts["cell"])
         for corners, parents in self.simplices():
             edges = self.points[corners[:, 1:]] - self.points[corners[:, :1]]
@@ -176,7 +183,7 @@ class Mesh:
         return np.bincount(cells.connectivity, np.repeat(shares[cells.parents], cells.sizes), len(self.points))
 
     def positions(self, dim: str) -> np.ndarray:
-        """Of the points, or the mean of each cell's."""
+        """The position of each "point", or of each "cell" as the mean of its points."""
         if dim == "point":
             return self.points
         owners = np.repeat(self.cells.parents, self.cells.sizes)
@@ -221,7 +228,7 @@ AnyMesh = Mesh | Lattice
 
 
 def mesh_from(arrays: Mapping[str, np.ndarray]) -> AnyMesh:
-    """From what `arrays` gave, each perhaps flattened."""
+    """A mesh from the arrays that its `arrays` method gave, which may have been flattened."""
     if "points" not in arrays:
         return Lattice(*(arrays[name].ravel() for name in "xyz"))
     return Mesh(arrays["points"].reshape(-1, 3), Cells(*(arrays[name].ravel() for name in Cells._fields)))

@@ -27,7 +27,10 @@ _lock = one_for_each_process(threading.Lock)
 
 @contextlib.contextmanager
 def _opened(path: str) -> Iterator[Any]:
-    """The library is not safe for threads, ours or xarray's. An open file would lock its writer out."""
+    """Open a file for one short use, under our lock and xarray's, since the library is not safe for threads.
+
+    A file that stayed open would lock its writer out.
+    """
     netcdf = require("netCDF4", "files", "Reading NetCDF")
     xarray_lock = getattr(sys.modules.get("xarray.backends.locks"), "HDF5_LOCK", contextlib.nullcontext())
     with explaining_read_errors(path, "NetCDF"), _lock(), xarray_lock, netcdf.Dataset(path) as file:
@@ -71,7 +74,7 @@ def _walk(path: str, group: Any, context: dict[str, np.ndarray]) -> Iterator[tup
 
 
 def _loaded(variable: Any, entry: Entry) -> np.ndarray:
-    """While the file is open anyway. Whole numbers stay whole unless some are missing."""
+    """Read a small variable now, while its file is open. Integers stay integers unless some are missing."""
     stored = np.asarray(variable[...])
     fills = [fill for fill in never_written(stored.dtype, entry.attrs) if fill in stored]
     return Entry(decoded(stored, entry.attrs, fills)).values()
@@ -98,7 +101,7 @@ def _entry(path: str, name: str, variable: Any) -> Entry:
 
 
 def _check_complete(path: str, file: Any) -> None:
-    """The NetCDF library reads zeros past the end of a classic file. SciPy's reader notices."""
+    """Raise if a classic file was cut short. The NetCDF library would read zeros there, but SciPy notices."""
     from scipy.io import netcdf_file
 
     for name, variable in file.variables.items():

@@ -17,7 +17,7 @@ _LONG_BYTES, _PIECE_BYTES = 2**16, 2**19
 
 
 def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
-    """Flat, as `float` or `int`. Raises EOFError at a word that is neither."""
+    """All the numbers in a text, as a flat array of `float` or `int`. Raises EOFError at any other word."""
     if len(text) >= _LONG_BYTES:
         with contextlib.suppress(ImportError, ValueError):  # NumPy knows a few more spellings
             return _by_arrow(text, dtype)
@@ -25,7 +25,7 @@ def parse_numbers(text: bytes, dtype: type) -> np.ndarray:
 
 
 def parse_rows(text: bytes, delimiter: str, width: int) -> np.ndarray | None:
-    """Long text whose every line is `width` plain numbers, by Arrow. None for any other, or without Arrow."""
+    """Parse long text with Arrow, if each line is `width` plain numbers. None for other text, or without Arrow."""
     if len(text) < _LONG_BYTES or not delimiter.isascii() or find_spec("pyarrow") is None:
         return None
     characters = np.frombuffer(text if text.endswith(b"\n") else text + b"\n", np.uint8)
@@ -62,7 +62,7 @@ def _by_numpy(text: bytes, dtype: type) -> np.ndarray:
 
 
 def _by_arrow(text: bytes, dtype: type) -> np.ndarray:
-    """It gives NumPy's values several times as fast, and lets other threads run meanwhile."""
+    """Parse with Arrow, which gives NumPy's values several times as fast and lets other threads run meanwhile."""
     characters, parts, start = np.frombuffer(text, np.uint8), [], 0
     while start < len(text):
         gap = _GAP.search(text, start + _PIECE_BYTES)
@@ -83,7 +83,11 @@ def _word_edges(in_a_word: np.ndarray) -> np.ndarray:
 
 
 def _cast_words(characters: np.ndarray, edges: np.ndarray, dtype: type) -> np.ndarray:
-    """Arrow sees the text where it lies, as strings: a word, then the gap after it as a missing one, and so on."""
+    """The words between these `edges` as numbers.
+
+    Arrow sees the text in place as an array of strings, in which every other one, the gap between two words, is marked
+    as missing.
+    """
     import pyarrow
     import pyarrow.compute
 

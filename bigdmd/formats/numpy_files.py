@@ -24,7 +24,7 @@ from bigdmd.store.limits import check_shape
 
 
 class _Deflated(FileArray):
-    """A compressed member has no random access, so the first read unpacks it to scratch."""
+    """A compressed member of a .npz file. It has no random access, so the first read unpacks it to scratch."""
 
     portable = False
 

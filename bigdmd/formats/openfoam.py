@@ -42,7 +42,10 @@ def _is_case_folder(path: str) -> bool:
 
 
 def _case_and_region(path: str) -> tuple[str, str | None] | None:
-    """CASE/constant/NAME stands for a region, and CASE/constant/polyMesh for the default one."""
+    """The case and the region that a path names. The region is None for a whole case, and "" for the default.
+
+    CASE/constant/NAME stands for a region, and CASE/constant/polyMesh for the default one. Any other path gives None.
+    """
     if _is_case_folder(path):
         return path, None
     constant, name = os.path.split(path)
@@ -121,7 +124,10 @@ def _read_step(folder: str, fields: dict[str, _Stored], mesh: MeshSource) -> Cat
 
 
 class _Region:
-    """Its times, each from wherever the case has it. The decomposition with the most times comes first."""
+    """One region of a case, with each time from wherever the case has it.
+
+    The decomposition with the most times is asked first.
+    """
 
     def __init__(self, case: str, sets: list[list[str]], name: str) -> None:
         self.case, self.name = case, name
@@ -130,7 +136,7 @@ class _Region:
         self.holders = functools.cache(self._holders)
 
     def _holders(self, time: float) -> dict[Decomposition, list[str]]:
-        """Those that have files and a mesh at a time, with the names of the files."""
+        """The decompositions that have files and a mesh at a time, each with the names of those files."""
         names = {each: each.names_at(time) for each in self.decompositions}
         return {each: own for each, own in names.items() if own and each.has_mesh_at(time)}
 
@@ -153,7 +159,10 @@ class _Region:
         return longest[0], longest[-1]
 
     def files(self, time: float, name: str) -> tuple[SplitMesh, tuple[str, ...]]:
-        """From the first decomposition that has them on this time's mesh, or else where they should have been."""
+        """The mesh and the files of a field at a time, from the first decomposition that has it on that mesh.
+
+        If none has, they are the paths where it should have been.
+        """
         main, mesh = self.main(time), self.mesh(time)
         for each, names in self.holders(time).items():
             if name in names and (each is main or each.mesh_at(time).identity == mesh.identity):
@@ -162,7 +171,7 @@ class _Region:
         return mesh, main.paths(main.times[time], name)
 
     def kinds(self, times: Sequence[float]) -> dict[str, Kind]:
-        """Of all the fields that any of these times has."""
+        """The kind of each field that any of these times has."""
         files: dict[str, list[str]] = {}
         for time in times:
             for each, names in self.holders(time).items():
@@ -174,12 +183,12 @@ class _Region:
 
     @property
     def is_solved(self) -> bool:
-        """Whether it has fields on its cells half way through, and not just to start from."""
+        """Whether the region has fields on its cells half way through, and not only initial conditions."""
         later = self.times[len(self.times) // 2 :][:_TRIES]
         return any(map(_width_of, self.kinds(later).values()))
 
     def source_of_mesh(self, time: float) -> MeshSource:
-        """The whole mesh if the case has it, since that has no points twice."""
+        """The mesh at a time. The undecomposed one is preferred, since that has no points twice."""
         main, mesh = self.main(time), self.mesh(time)
         instance = main.instance("points", time)
         whole = next(each for each in self.decompositions if each.folders == [self.case])
@@ -203,7 +212,7 @@ def _width_of(kind: Kind) -> int | None:
 
 
 def _usual_fields(region: _Region, times: Sequence[float], kinds: dict[str, Kind]) -> tuple[set[str], list[str]]:
-    """Those that are the state unless the user names others, and notes of the rest."""
+    """The fields that make up the state unless the user names others, and notes on the rest."""
 
     def is_made_from_another(pattern: re.Pattern[str], name: str) -> bool:
         return (match := pattern.fullmatch(name)) is not None and (match[1] or match[3]) in kinds
@@ -246,7 +255,7 @@ def _check_one_mesh(region: _Region, times: Sequence[float]) -> None:
 
 
 def _steps_at(region: _Region, chosen: Sequence[Step]) -> Catalogue:
-    """Which fields there are, and on which mesh, depends on the times that are chosen."""
+    """The catalogue of the chosen steps. Which fields there are, and on which mesh, depends on that choice."""
     times = [step.time for step in chosen if step.time is not None]
     _check_one_mesh(region, times)
     kinds = region.kinds(times)
@@ -268,7 +277,7 @@ def _step_alone(region: _Region, time: float) -> Catalogue:
 
 
 def _chosen_region(case: str, name: str | None) -> tuple[_Region, list[str]]:
-    """The one that is named, or else the largest that was solved for, with a note of the others."""
+    """The region that is named, or else the largest that was solved for, with a note of the others."""
     sets = folder_sets(case)
     regions = [_Region(case, sets, each) for each in (regions_of(sets) if name is None else [name])]
     solved = [region for region in regions if region.is_solved] if len(regions) > 1 else regions

@@ -41,7 +41,7 @@ def _is_string(arrow: Any, stored: Any) -> bool:
 
 
 def _columns_of(arrow: Any, file: Any, field: Any, is_index: bool) -> list[Column]:
-    """One column; or one for each component, if the field holds vectors of one length or records of numbers."""
+    """The column for a Parquet field, or one for each component if it holds vectors or records of numbers."""
     name = None if field.name.startswith("__index") else field.name
     column = Column(name, _kind(arrow, field.type), is_index=is_index)
     if arrow.types.is_struct(field.type) and {_kind(arrow, each.type) for each in field.type} == {"number"}:
@@ -88,7 +88,7 @@ def _floats(arrow: Any, array: Any) -> np.ndarray:
 
 
 def _microseconds(arrow: Any, array: Any, column: Column) -> np.ndarray:
-    """Since the column's origin, with any nanoseconds as a fraction."""
+    """Dates or durations in microseconds since the column's origin, with any nanoseconds as a fraction."""
     unit = "ns" if getattr(array.type, "unit", None) == "ns" else "us"
     span = arrow.time64(unit) if arrow.types.is_time(array.type) else arrow.duration(unit)
     ticks = array.cast(arrow.timestamp(unit) if column.kind == "date" else span, safe=False).cast(arrow.int64())
@@ -100,7 +100,7 @@ def _microseconds(arrow: Any, array: Any, column: Column) -> np.ndarray:
 
 
 def _range_index(stored: list[Any], rows: int) -> Column | None:
-    """pandas keeps an index of even steps in the metadata alone. It counts if it is more than a count of the rows."""
+    """The column for a pandas RangeIndex, which only the metadata hold. None if it just counts the rows."""
     for index in stored:
         if isinstance(index, dict) and index.get("kind") == "range":
             name = None if index["name"] is None else str(index["name"])

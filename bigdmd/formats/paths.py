@@ -23,7 +23,7 @@ from bigdmd.store.publishing import is_zarr
 
 
 def natural_order(names: Sequence[str], *, decimals: bool | None = None) -> list[str]:
-    """step2 before step10, and t0.25 before t0.5."""
+    """Sort names by the numbers in them: step2 before step10, and t0.25 before t0.5."""
     if decimals is None:  # in run1.2 … run1.10 the dot separates counters, and 1.10 is not 1.1
         fractions = [found for name in names for found in re.findall(r"\d+\.\d+", name)]
         decimals = len(set(map(float, fractions))) == len(set(fractions))
@@ -44,9 +44,9 @@ def expand(sources: PathLike | Sequence[PathLike], reading: Reading) -> tuple[li
 def series_in(
     sources: PathLike | Sequence[PathLike], reading: Reading, names_a_run: Callable[[str], bool] | None = None
 ) -> tuple[list[list[str]], list[str]]:
-    """The same, with a list for each folder and for each other path.
+    """Like `expand`, but with a list of files for each folder and for each other path.
 
-    `names_a_run` is there for a sweep. The folders that a pattern matches are then looked into, and so are those
+    `names_a_run` is given for a sweep. The folders that a pattern matches are then looked into, and so are the folders
     within a folder whose names it accepts.
     """
     paths: list[list[str]] = []
@@ -92,7 +92,7 @@ def _folders_of_runs(folder: Folder, names_a_run: Callable[[str], bool]) -> list
 
 
 def _is_store(folder: Folder) -> bool:
-    """One of our own is known by its metadata, also at a URL or while it is being replaced."""
+    """Whether a folder is a zarr store. One of ours is known also at a URL, or while it is being replaced."""
     return read_metadata(folder) is not None or is_zarr(folder)
 
 

@@ -21,7 +21,7 @@ _READ_BYTES = 4 * MB
 
 
 class RawArray(FileArray):
-    """Read by plain calls and not mapped, since mapped pages count as resident memory."""
+    """An uncompressed array in a file. It is read and not mapped, since mapped pages count as resident memory."""
 
     def __init__(self, path: str, offset: int, shape: tuple[int, ...], dtype: Any, fortran: bool = False) -> None:
         self.path = path
@@ -42,6 +42,7 @@ class RawArray(FileArray):
 
 
 def _read_into(target: np.ndarray, file: IO[bytes], start: int, strides: list[int]) -> None:
+    """Fill `target` from a strided box of a file: in one read, slice by slice, or by reading across short gaps."""
     spans = [(size - 1) * stride for size, stride in zip(target.shape, strides, strict=True)]
     span = sum(spans) + target.itemsize
     if span == target.nbytes:
@@ -79,5 +80,5 @@ class SpooledArray(RawArray):
         self.spool = spool
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy must not point at scratch space, which goes when the original does."""
+        """Pickle the values themselves, since the scratch file goes when the original does."""
         return np.array, (self[tuple(slice(0, size) for size in self.shape)],)

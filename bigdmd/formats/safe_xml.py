@@ -9,7 +9,7 @@ from bigdmd.formats.faults import explaining_read_errors
 
 
 def parse_xml(path: str, form: str) -> Any:
-    """The root element."""
+    """The root element of an XML file. `form` names its format in errors."""
     trees = require("defusedxml.ElementTree", "files", f"Reading {form}")
     with explaining_read_errors(path, form):
         try:

@@ -8,7 +8,10 @@ from bigdmd.formats import cells
 
 
 def width_without_notes(rows: list[list[str]], width: int, decimal: str) -> int:
-    """Columns at the right that are mostly empty are notes beside the table, from the first that has no name on."""
+    """The number of columns that belong to the table.
+
+    Columns at the right that are mostly empty are notes beside it, from the first that has no name on.
+    """
     filled = Counter(index for row in rows for index, cell in enumerate(row[:width]) if cell.strip())
     dense = 1 + max((index for index, count in filled.items() if count > len(rows) / 2), default=width - 1)
     if dense == width:

@@ -27,14 +27,14 @@ def _text(value: Any) -> str:
 
 
 def _is_number(value: Any) -> bool:
-    """Also one that was typed as text."""
+    """Whether a cell's value is a number, even one that was typed as text."""
     if isinstance(value, str):
         return not cells.is_absent(value) and any(cells.number(value, mark) is not None for mark in ".,")
     return isinstance(value, int | float)
 
 
 def _rows_with_numbers(sheet: Any) -> int:
-    """Counted up to two, which makes a table."""
+    """How many rows of a sheet have numbers. It counts only to two, which makes a table."""
     return len(list(itertools.islice((row for row in sheet.values if any(map(_is_number, row))), 2)))
 
 
@@ -61,7 +61,7 @@ def _unsaved_formulas(values: Any, formulas: Any) -> list[str]:
 
 
 def read_xlsx(path: str, reading: Reading) -> Catalogue:
-    """Of the first sheet that has rows of numbers. A formula gives its saved value, and is never run."""
+    """The table on the first sheet that has rows of numbers. A formula gives its saved value, and is never run."""
     require("defusedxml", "tables", "Reading .xlsx")  # with it, openpyxl refuses entities
     openpyxl, spool = require("openpyxl", "tables", "Reading .xlsx"), Spool()
     with explaining_read_errors(path, "a spreadsheet"), open(path, "rb") as file, ignoring_warnings(module="openpyxl"):
@@ -98,7 +98,7 @@ def _notes_on_other_sheets(sheets: list[Any], counts: list[int], chosen: int) ->
 
 
 def _write_as_text(sheet: Any, path: str) -> bool:
-    """Returns whether any cell is empty, as that of a formula with no saved value is."""
+    """Write a sheet as tab-separated text. Returns whether any cell is empty, as an unsaved formula's is."""
     width, has_gaps = 0, False
     with open(path, "w", newline="", encoding="utf-8") as text:
         for row in sheet.values:

@@ -37,7 +37,7 @@ def read_tecplot(path: str, reading: Reading) -> Catalogue:
 
 
 def _refuse_several_zones(path: str) -> None:
-    """The header of a second zone would otherwise be reported as a damaged row."""
+    """Raise if the file has a second zone, whose header would otherwise be reported as a damaged row."""
     with open_text(path) as file:
         zones = (number for number, line in enumerate(file, 1) if _ZONE.search(line))
         second = next(itertools.islice(zones, 1, None), None)
@@ -46,7 +46,7 @@ def _refuse_several_zones(path: str) -> None:
 
 
 def _refuse_elements(path: str) -> None:
-    """Their lists of nodes follow the points, and may look like more of those."""
+    """Raise if the file has finite elements, whose lists of nodes could pass for more points."""
     with open_text(path) as file:
         header = re.sub(r'"[^"]*"', "", file.read(_HEADER_CHARACTERS))
     if _ELEMENTS.search(header):
@@ -57,6 +57,7 @@ def _refuse_elements(path: str) -> None:
 
 
 def _take_header(path: str, extents: list[int], dialect: Dialect, lines: list[str]) -> None:
+    """Name the dialect's columns from the header, and add the zone's I, J and K to `extents`."""
     header = "".join(lines[: dialect.first_line - 1])
     listed = _NAMES.search(header)
     names = [quoted or bare for quoted, bare in re.findall(r'"([^"]*)"|([^\s,"]+)', listed[1] if listed else "")]

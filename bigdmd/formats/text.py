@@ -33,7 +33,7 @@ _LONGEST_CELL = 256
 
 
 def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]], None] | None = None) -> Catalogue:
-    """A format that is built on text may `amend` the dialect that was found, from the first lines."""
+    """Parse a delimited table. A format built on text may `amend` the dialect, given the file's first lines."""
     try:
         with open_text(path) as file:
             lines = _sample(path, file, reading)
@@ -78,13 +78,13 @@ def _sample(path: str, file: IO[str], reading: Reading) -> list[str]:
 
 
 def _count_cells(line: str) -> int:
-    """By the commonest delimiter, without splitting the line."""
+    """Estimate a line's number of cells from its commonest delimiter, without splitting it."""
     is_space = np.frombuffer(line.encode(), np.uint8) == ord(" ")
     return 1 + max(int(np.count_nonzero(is_space[1:] > is_space[:-1])), *map(line.count, "\t;,|"))
 
 
 def _dialect_of(path: str, lines: list[str], reading: Reading) -> Dialect:
-    """Where the delimiter is known, as in a series, a few lines settle it if all that follow are plain numbers."""
+    """Find the dialect. In a series the delimiter is known, and a few lines do if plain numbers follow them."""
     if reading.delimiter and len(lines) > _FEW_LINES:
         with contextlib.suppress(BigDMDError):
             dialect = find_dialect(path, lines[:_FEW_LINES], reading.decimal, reading.delimiter)
@@ -95,7 +95,7 @@ def _dialect_of(path: str, lines: list[str], reading: Reading) -> Dialect:
 
 
 def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
-    """By a fast parser for as long as the lines are plain, and from there on cell by cell."""
+    """The rows in blocks: by a fast parser for as long as the lines are plain, and from there on cell by cell."""
     width, line, plain = len(dialect.columns), dialect.first_line, dialect.is_plain
     count = max(1, _BLOCK_VALUES // width)
     for _ in range(line - 1):
@@ -175,7 +175,7 @@ def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> flo
 
 
 def collect(blocks: Iterator[np.ndarray]) -> Any:
-    """A small table stays in memory, and a larger one goes to a scratch file."""
+    """Stack blocks of rows into one table: in memory if it is small, and otherwise in a scratch file."""
     held = [next(blocks)]
     size = held[0].size
     while size <= _BLOCK_VALUES:

@@ -65,7 +65,10 @@ def is_known_name(name: str) -> bool:
 
 
 def refuse_if_known(path: str, start: bytes = b"") -> None:
-    """A name counts only for a file that is no plain text, or for a folder."""
+    """Raise if a file's first bytes or its name are those of a known format that bigdmd does not read.
+
+    The name counts only for a folder, or for a file that is no plain text.
+    """
     name = os.path.basename(path).lower()
     is_text = bool(start) and b"\0" not in start and not start.startswith((b"(", b"PK"))
     for form, pattern, signature, _ in _KNOWN:

@@ -58,7 +58,7 @@ def datasets_in(output: Any, name: str = "") -> Iterator[tuple[str, Any]]:
 
 
 def catalogue_of_datasets(path: str, datasets: Sequence[tuple[str, Any]]) -> Catalogue:
-    """Of one step, whose blocks are these, by name."""
+    """The catalogue of one step, from the name and the VTK dataset of each of its blocks."""
     blocks = [_block(name, dataset, path) for name, dataset in datasets if dataset.GetNumberOfPoints()]
     catalogue = catalogue_of(path, blocks)
     catalogue.parsed = True
@@ -70,7 +70,10 @@ def catalogue_of_datasets(path: str, datasets: Sequence[tuple[str, Any]]) -> Cat
 
 
 def forget_duplicates(dataset: Any) -> None:
-    """For a lattice that VTK has put together from pieces. It has each cell once, but with any piece's flags."""
+    """Clear the ghost flags of a lattice that VTK put together from pieces.
+
+    It has each cell once, but with the flags of any of the pieces.
+    """
     for arrays in (dataset.GetPointData(), dataset.GetCellData()):
         if (flags := arrays.GetArray(_GHOSTS)) is not None:
             numbers(flags)[:] &= ~np.uint8(_DUPLICATE)
@@ -143,7 +146,7 @@ def _values(array: Any, hidden: np.ndarray, kept: np.ndarray | None) -> Values:
 
 
 def _take_flags(arrays: Any, count: int) -> np.ndarray:
-    """They leave the dataset, since VTK would turn its hidden cells into empty ones."""
+    """Remove a dataset's ghost array and return it, since VTK would turn the hidden cells into empty ones."""
     if (flags := arrays.GetArray(_GHOSTS)) is None:
         return np.zeros(count, np.uint8)
     found = numbers(flags).reshape(count, -1)[:, 0].astype(np.uint8) if count else np.zeros(0, np.uint8)
@@ -152,7 +155,10 @@ def _take_flags(arrays: Any, count: int) -> np.ndarray:
 
 
 def _without_ghosts(grid: Any, flags: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Which cells and points stay, unless all do. A point stays with its cells or, having none, if it is no copy."""
+    """Masks of the cells and points that stay, or {} if all do.
+
+    A point stays if one of its cells does or, having none, if it is no copy.
+    """
     is_own = (flags["cell"] & _DUPLICATE == 0) & (_types(grid) != _EMPTY)
     points = flags["point"] & _DUPLICATE == 0
     if is_own.all() and points.all():

@@ -26,7 +26,7 @@ def start_of(path: str) -> bytes:
 
 
 def read_dataset(path: str) -> Any:
-    """As VTK holds it."""
+    """Read one XML or legacy file into a VTK dataset. Raises if VTK complains."""
     start = start_of(path)
     if re.search(rb"<!(ENTITY|DOCTYPE)", start):
         raise BigDMDError(f"{path} declares XML entities or a DOCTYPE, which bigdmd never expands. Remove that.")

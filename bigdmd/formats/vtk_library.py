@@ -29,7 +29,10 @@ def numbers(array: Any) -> np.ndarray:
 
 @contextlib.contextmanager
 def hearing_complaints() -> Iterator[list[str]]:
-    """Some go only to VTK's one window for the whole process, so one file is read at a time."""
+    """Collect VTK's errors and warnings in a list, and keep them off the screen.
+
+    Some go only to VTK's one window for the whole process, so a lock lets one file be read at a time.
+    """
     core = vtk("vtkCommonCore")
     complaints: list[str] = []
 

@@ -26,7 +26,7 @@ _COMPOSITE = rb"<VTKFile[^>]*\stype\s*=\s*.vtk(MultiBlock|MultiPiece|Partitioned
 
 
 class _Listed(NamedTuple):
-    """`part` tells it from the other files of its time, where the list says that."""
+    """One file in a list. `part` tells it from the other files of its time, where the list says that."""
 
     time: float
     file: str
@@ -34,6 +34,7 @@ class _Listed(NamedTuple):
 
 
 def _beside(path: str, name: object) -> str:
+    """The path of a file that the list at `path` names."""
     if not isinstance(name, str) or not name or "\0" in name:
         raise BigDMDError(f"{path} has an entry that names no file. Mend it.")
     place = functools.partial(os.path.join, os.path.dirname(path))
@@ -58,7 +59,7 @@ def _files_of_blocks(name: str, path: str, seen: set[str]) -> Iterator[tuple[str
 
 
 def _read_parts(parts: Sequence[tuple[str, str]], notes: Sequence[str] = ()) -> Catalogue:
-    """One step from its files, by name. Of an OpenFOAM case, the boundary is not even parsed."""
+    """The catalogue of one step, from the name and the file of each part. OpenFOAM's boundary is not even parsed."""
     path, seen = parts[0][1], set[str]()
     blocks = [block for name, file in parts for block in _files_of_blocks(name, file, seen)]
     if not blocks:

@@ -24,7 +24,7 @@ from bigdmd.names import abridge
 
 @dataclass(frozen=True)
 class _Source:
-    """`reader` makes VTK's reader for the `files`. None is kept, so that a step can go to a worker."""
+    """Files that VTK reads as one series. `reader` makes a new reader each time, so that a step can go to a worker."""
 
     form: str
     reader: Callable[[Sequence[str]], Any]
@@ -32,6 +32,7 @@ class _Source:
     notes: tuple[str, ...] = ()
 
     def _asking(self, question: Callable[[Any], Any], name: str) -> Any:
+        """Put a question to a new reader, and raise if VTK complains. `name` is for the error."""
         with hearing_complaints() as complaints:
             reader = self.reader(self.files)
             reader.UpdateInformation()
@@ -96,7 +97,7 @@ def _series(source: _Source, times: Sequence[float]) -> Catalogue:
 
 
 def _check_rising(path: str, times: Sequence[float]) -> None:
-    """VTK finds a step by its time."""
+    """Raise unless the times rise, since VTK finds a step by its time."""
     if not (rising := np.diff(times) > 0).all():
         at = int(rising.argmin())
         raise BigDMDError(
@@ -117,7 +118,7 @@ def read_vtkhdf(path: str, reading: Reading) -> Catalogue:
 
 
 def datasets_of_vtkhdf(path: str, name: str) -> list[tuple[str, Any]]:
-    """Of a file that a list names as one step."""
+    """The named datasets in a VTKHDF file that a list gives as one step."""
     source = _Source("VTKHDF", _vtkhdf_reader, (path,))
     if len(times := source.times()) > 1:
         raise BigDMDError(f"{path} is listed as one step, but has {len(times):,}. Give that file itself.")
@@ -125,7 +126,7 @@ def datasets_of_vtkhdf(path: str, name: str) -> list[tuple[str, Any]]:
 
 
 def _exodus_reader(files: Sequence[str]) -> Any:
-    """Of the element blocks, where they lie before any displacement, which is then a field like the others."""
+    """A reader of the undisplaced element blocks. A displacement is then a field like any other."""
     reader = vtk("vtkIOIOSS").vtkIOSSReader()
     reader.SetDatabaseTypeOverride("exodus")
     reader.SetScanForRelatedFiles(False)
@@ -137,7 +138,7 @@ def _exodus_reader(files: Sequence[str]) -> Any:
 
 
 def _pieces_of_exodus(path: str) -> tuple[str, ...]:
-    """A run on 4 processes writes a.e.4.0 to a.e.4.3, for which the first stands."""
+    """All the files that one stands for. A run on 4 processes writes a.e.4.0 to a.e.4.3."""
     if not (found := re.fullmatch(r"(.*\.(\d+)\.)(\d+)", path)) or int(found[3]) >= int(found[2]):
         return (path,)
     stem, count, own = found.groups()

@@ -11,7 +11,7 @@ _KINDS = rb"<VTKFile[^>]*type=.(ImageData|PolyData|RectilinearGrid|StructuredGri
 
 
 def stated_time(path: str) -> float | None:
-    """Its TimeValue. None if it has none, is of another kind or is at fault, which reading it in full will tell."""
+    """A file's TimeValue. None if it has none, is of another kind, or is damaged, which a full read will tell."""
     try:
         with open(path, "rb") as file:
             start = file.read(_START_BYTES)

@@ -16,7 +16,7 @@ from bigdmd.names import abridge
 
 
 class _Leaf(NamedTuple):
-    """A grid with a mesh. It lies within the child number `place` of a temporal collection, if of any."""
+    """A grid with a mesh, and its time. `place` is the index of the child of a temporal collection that holds it."""
 
     grid: Any
     time: float | None
@@ -31,7 +31,7 @@ class _Series:
         self._seen: set[_Leaf] = set()
 
     def _times(self, grid: Any, count: int) -> list[float | None]:
-        """What a grid says of the time of each of so many children, or of its own."""
+        """The time that a grid gives each of `count` children, or itself. Each is None if it gives none."""
         document, items = self.document, self.grids.items
         time = next(iter(document.children(grid, "Time")), None)
         kind = "range" if time is None else word(time, "TimeType", "Type", default="single")
@@ -80,7 +80,7 @@ class _Series:
         return list(dict.fromkeys(each.get("Name", "states") for each in attributes))
 
     def steps(self) -> list[tuple[float | None, list[_Leaf]]]:
-        """DOLFINx has a collection for each function, and their grids of one time are one step."""
+        """The time and the grids of each step. DOLFINx has a collection for each function, and these are merged."""
         leaves = list(self._leaves(_Leaf(self.document.root, None, None)))
         filled = [leaf for leaf in leaves if self._names_in([leaf])]
         if not filled:
@@ -103,7 +103,7 @@ class _Series:
         return [(None if by_place else key, self._latest(found[key])) for key in sorted(found)]
 
     def _latest(self, leaves: list[_Leaf]) -> list[_Leaf]:
-        """A restart may write a time again, at a later place in its collection."""
+        """The grids of one time, without those that a restart wrote again later in its collection."""
         if leaves[0].time is None:
             return leaves
         last = {name: leaf.place for leaf in leaves for name in self._names_in([leaf])}
@@ -129,7 +129,7 @@ class _Series:
 
     @staticmethod
     def _free_name(block: Block, attribute: Any) -> str:
-        """A second field of the same name on the same places is numbered, and not lost."""
+        """An attribute's name, with a number added if the block has a field of that name already."""
         name = own = attribute.get("Name") or "states"
         dim = "cell" if word(attribute, "Center") == "cell" else "point"
         count = 1

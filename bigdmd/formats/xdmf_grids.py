@@ -28,7 +28,7 @@ def _at_places(places: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 
 def _with_runs_split(cells: Cells) -> Cells:
-    """A Polyvertex or a Polyline may have any number of points. Ours have one and two."""
+    """Split each Polyvertex and Polyline, which may have any number of points, into vertices and lines."""
     parts = [cells.only(np.flatnonzero(~np.isin(cells.types, (VERTEX, LINE))))]
     for kind in (VERTEX, LINE):
         own, size = cells.only(np.flatnonzero(cells.types == kind)), SHAPES[kind].points
@@ -39,6 +39,8 @@ def _with_runs_split(cells: Cells) -> Cells:
 
 
 class Grids:
+    """Turns the grids of one XDMF document into blocks, and builds each distinct mesh once."""
+
     def __init__(self, document: Document) -> None:
         self.document, self.items = document, Items(document)
         self._meshes: dict[object, AnyMesh] = {}  # the first with each set of cells
@@ -46,7 +48,7 @@ class Grids:
         self._places: dict[object, np.ndarray] = {}
 
     def _part(self, grid: Any, tag: str) -> Any:
-        """A grid that has none of its own shares the file's first."""
+        """A grid's Topology or Geometry. A grid that has none of its own shares the file's first."""
         own = self.document.children(grid, tag)
         shared = (each for each in self.document.root.iter(tag) if not each.get("Reference"))
         if (found := own[0] if own else next(shared, None)) is None:
@@ -92,7 +94,7 @@ class Grids:
         return Mesh.of(points, cells)
 
     def _lattice(self, extents: tuple[int, ...], parts: list[np.ndarray], is_uniform: bool) -> Lattice:
-        """Extents, origins and steps come slowest first, and lists of coordinates fastest first."""
+        """A rectilinear mesh. Extents, origins and steps come slowest first, and coordinate lists fastest first."""
         if is_uniform:
             fits = len(parts) == 2 and 0 < len(extents) <= min(3, *map(len, parts))
             if not fits or not all(0 < size <= _MOST_ALONG_A_LATTICE for size in extents):
@@ -134,7 +136,7 @@ class Grids:
         return cells._replace(connectivity=cells.connectivity - first)
 
     def _mixed(self, listed: list[int]) -> Cells:
-        """Each cell is its type, its number of points if the type leaves that open, and those points."""
+        """Parse a Mixed topology: for each cell its type, its number of points if that is open, and the points."""
         types, sizes, points, at = [], [], [], 0
         while at < len(listed):
             if (kind := _BY_CODE.get(listed[at])) is None:
@@ -172,7 +174,7 @@ class Grids:
         )
 
     def _add_finite_elements(self, block: Block, attribute: Any, name: str) -> None:
-        """FEniCS lists the degrees of freedom of each cell, one component after the other."""
+        """Add a FEniCS function, which lists each cell's degrees of freedom component by component."""
         element = word(attribute, "ElementFamily"), word(attribute, "ElementDegree")
         dim = {("cg", "1"): "point", ("dg", "0"): "cell", ("dq", "0"): "cell"}.get(element)
         mesh = self._meshes[block.mesh.cells]

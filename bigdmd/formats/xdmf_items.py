@@ -26,7 +26,7 @@ _OPERAND = re.compile(r"\s*(?:(-?[0-9]+\.?[0-9]*)\s*\*\s*)?\$([0-9]{1,4})\s*")
 
 
 class UnreadItem(BigDMDError):
-    """Of a kind that bigdmd does not read. `problem` says so of the field that has it."""
+    """A DataItem of a kind that bigdmd does not read. `problem` words that for the field that has it."""
 
     def __init__(self, message: str, problem: str = "") -> None:
         super().__init__(message)
@@ -44,7 +44,7 @@ class _Binary(FileArray):
 
 
 class _Slab(View):
-    """The places in `ranges` along each axis. Often that is one time of an array that has them all."""
+    """The part of a lazy array at these `ranges` of its axes. Often that is one time of an array that has them all."""
 
     def __init__(self, source: Any, ranges: Sequence[range]) -> None:
         super().__init__(source)
@@ -66,6 +66,8 @@ def _joined(factors: Sequence[float], interlaced: bool, *arrays: np.ndarray) -> 
 
 
 class Items:
+    """Turns the DataItems of one XDMF document into arrays."""
+
     def __init__(self, document: Document) -> None:
         self.document = document
         self._checksums: dict[object, tuple[int, int]] = {}
@@ -92,7 +94,7 @@ class Items:
         return values.astype(np.int64)
 
     def checksum(self, item: Any) -> tuple[int, int]:
-        """Its size and CRC. Values that every step names anew, as those of a mesh, are read once."""
+        """The size and the CRC of an item's values. A dataset that every step names, as a mesh's, is read once."""
         key = item
         if not len(item) and word(item, "Format") == "hdf":
             key = self._place_in_hdf5(item)
@@ -162,7 +164,7 @@ class Items:
         return _Binary(file, dtype, shape, offset) if math.prod(shape) else np.zeros(shape, dtype)
 
     def _slab(self, item: Any, depth: int) -> Any:
-        """Its first item has the starts, the strides and the counts, and its second the array."""
+        """The array of a HyperSlab, whose first item has the starts, strides and counts, and its second the values."""
         selection, whole = self.of(item, 2)[:2]
         numbers, source = Entry(self.array(selection, depth + 1)).values().ravel(), self.array(whole, depth + 1)
         declared = self.whole_numbers(whole, "Dimensions")
@@ -180,7 +182,7 @@ class Items:
         raise self.document.fault(f"has a HyperSlab that does not lie within its array, of the shape {source.shape}")
 
     def _function(self, item: Any, depth: int) -> Any:
-        """JOIN interlaces its operands if commas part them, and puts them end to end if semicolons do."""
+        """The array of a Function. JOIN interlaces operands between commas, and chains those between semicolons."""
         text = item.get("Function", "").strip()
         listed = join[1] if (join := re.fullmatch(r"JOIN\s*\((.*)\)", text, re.IGNORECASE | re.DOTALL)) else text
         matches = [_OPERAND.fullmatch(part) for part in listed.split("," if "," in listed else ";")]

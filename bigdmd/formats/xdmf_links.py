@@ -19,12 +19,12 @@ _STEP = re.compile(rf"(//?)(\w+|\*)((?:{_CONDITION})*)")
 
 
 def word(element: Any, *names: str, default: str = "") -> str:
-    """The first of these attributes that it has. XDMF ignores the case of their values."""
+    """The value of the first of these attributes that an element has, in lower case, since XDMF ignores case."""
     return next((element.get(name) for name in names if name in element.attrib), default).strip().lower()
 
 
 class Document:
-    """`files` are all the others that have been needed so far."""
+    """A parsed XDMF file. `files` are all the other files that it has needed so far."""
 
     def __init__(self, path: str) -> None:
         self.path = path
@@ -42,7 +42,7 @@ class Document:
         return BigDMDError(f"{self.path} has {what}, which bigdmd does not read. Open it in ParaView, {AS_PVD}.")
 
     def file_beside(self, element: Any, name: str) -> str:
-        """A name is relative to the file that has it."""
+        """The path of a file that an element names, which is relative to the file that has the element."""
         if "://" in name or "\0" in name or not name:
             raise self.fault(f"names {name[:80]!r}, where it needs a file on this machine")
         folder = os.path.dirname(self._origins.get(element, self.path))
@@ -53,7 +53,7 @@ class Document:
         return file
 
     def _top(self, path: str) -> Any:
-        """What stands above a file's root, where its XPaths start."""
+        """A made-up parent of a file's root element, at which its XPaths start."""
         if path not in self._tops:
             self._tops[path] = top = Element("top")
             top.append(parse_xml(path, "XDMF"))
@@ -68,6 +68,7 @@ class Document:
         return [child for child in self._children[element] if child.tag == tag]
 
     def _meant_by(self, element: Any, above: tuple[Any, ...]) -> list[Any]:
+        """The elements that a reference or an inclusion stands for. Any other element stands for itself."""
         path, reference = self._origins.get(element, self.path), element.get("Reference")
         if element.tag.endswith("}include"):
             path = self.file_beside(element, element.get("href")) if element.get("href") else path
@@ -87,7 +88,7 @@ class Document:
         return self._selected[key]
 
     def _select(self, top: Any, pointer: str) -> list[Any]:
-        """XPath as far as writers of XDMF use it. ElementTree's own lacks `or`, and counts places otherwise."""
+        """Evaluate as much of XPath as XDMF's writers use. ElementTree's lacks `or`, and counts otherwise."""
         rest = pointer
         if scheme := re.fullmatch(r"(xpointer|element)\((.*)\)", pointer, re.DOTALL):
             rest = re.sub(r"/(\d+)", r"/*[\1]", scheme[2]) if scheme[1] == "element" else scheme[2].strip()

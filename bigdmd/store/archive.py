@@ -61,7 +61,7 @@ def _starts_as_zip(folder: Folder) -> bool:
 
 
 def _read_group(folder: Folder) -> tuple[Folder, dict[str, Any], dict[str, Any] | None]:
-    """Where a store is, its attributes, and our part of those if bigdmd wrote it."""
+    """The folder that holds a store now, its attributes, and our part of those, or None if bigdmd did not write it."""
     try:
         found, about = read_root(folder)
         attributes = dict(about.get("attributes", {}))
@@ -115,7 +115,7 @@ class Archive:
     @classmethod
     @contextlib.contextmanager
     def opening(cls, folder: Folder, kind: str) -> Iterator[Archive]:
-        """Reports metadata that lack what the block looks for as damage."""
+        """Open a store. A key or a type that the block then misses in its metadata is reported as damage."""
         try:
             yield cls(folder, kind)
         except (KeyError, TypeError, IndexError) as error:
@@ -125,6 +125,7 @@ class Archive:
         return name in self.metadata["arrays"]
 
     def _at_once(self, function: Callable[[str], Any], names: Sequence[str]) -> list[Any]:
+        """Map a function over names, with the requests overlapped if the store is at a URL."""
         return list(overlapped(function, names, len(names) if self.folder.remote else 1))
 
     def _description(self, name: str) -> dict[str, Any] | None:
@@ -136,7 +137,7 @@ class Archive:
         return self._descriptions[name]
 
     def describe(self, names: Sequence[str]) -> list[dict[str, Any]]:
-        """The arrays' own metadata."""
+        """The zarr metadata of each named array."""
         found = self._at_once(self._description, names)
         if None in found:
             raise BigDMDError(
@@ -146,7 +147,7 @@ class Archive:
 
     @functools.cached_property
     def lacks_layout(self) -> bool:
-        """xarray copies a store without its subgroup, and leaves out the chunks that are all NaN."""
+        """Whether the subgroup `layout` is gone, as in a copy by xarray, which also drops chunks of NaN."""
         names = [name for name in self.metadata["arrays"] if name.startswith("layout/")]
         return bool(names) and not any(self._at_once(self._description, names)) and not self.folder.exists("layout")
 
@@ -155,7 +156,7 @@ class Archive:
         return self.lacks_layout or not has_our_codecs(self.describe([name])[0])
 
     def _checked(self, name: str) -> dict[str, Any]:
-        """An array's own metadata. It may be longer than was committed, if an append died."""
+        """An array's zarr metadata, checked against its committed shape. An append that died leaves it wider."""
         (about,), (height, width) = self.describe([name]), self.metadata["arrays"][name]
         if (
             about["shape"][0] != height
@@ -179,6 +180,7 @@ class Archive:
         return self._tiles(name, _Unchanged(self.folder, self.metadata["id"]))
 
     def matrix(self, name: str) -> Matrix:
+        """An array as a lazy matrix, through the zarr library only if another program wrote it."""
         if not self.is_foreign(name):
             return self.tiles(name)
         import zarr
@@ -215,7 +217,7 @@ class Archive:
 
 
 class _Unchanged:
-    """A lazy array must not go on reading from a path at which another store now stands."""
+    """A check that raises if the store at a path was replaced, so that a lazy array never reads from another."""
 
     def __init__(self, folder: Folder, identity: str) -> None:
         self.folder, self.identity = folder, identity
@@ -243,6 +245,7 @@ class Draft:
             job.client = None  # only this process can write there
 
     def room_for_block(self, overhead: int = 0) -> float:
+        """The bytes that one block of the source may take in a writing task."""
         return max(MB, min(256 * MB, (self.job.room / self.job.threads - overhead - 24 * MB) / BLOCK_COPIES))
 
     def start_array(self, name: str, height: int, chunks: tuple[int, int], dtype: Any) -> TileArray:
@@ -253,6 +256,7 @@ class Draft:
         return choose_chunks(matrix.shape, matrix.dtype.itemsize, self.room_for_block(matrix.overhead), source_grain)
 
     def finish_array(self, name: str, array: TileArray, dims: tuple[str, str] | None = None) -> None:
+        """Enter an array whose chunks are written. Its zarr metadata are written at the commit."""
         parent, _, own = name.rpartition("/")
         if parent and not any(other.startswith(f"{parent}/") for other in self.metadata["arrays"]):
             self._small_writes.append(functools.partial((self.folder / parent).write, ROOT, group_metadata({})))
@@ -280,7 +284,7 @@ class Draft:
         self.finish_array(name, TileArray(empty.folder, array.shape, empty.chunks, empty.dtype), dims)
 
     def _write_root(self, metadata: dict[str, Any]) -> None:
-        """Ours come first, where `_Unchanged` looks. A consolidated copy of the old metadata is not kept."""
+        """Write the group's metadata, with ours first, where `_Unchanged` looks. Consolidated metadata go."""
         others = {} if self.earlier is None else self.earlier.attributes
         attributes = {"bigdmd": metadata} | {name: value for name, value in others.items() if name != "bigdmd"}
         self.folder.write(ROOT, group_metadata(attributes), durable=self.earlier is not None)
@@ -296,12 +300,13 @@ class Draft:
 
 @contextlib.contextmanager
 def drafting(folder: Folder, kind: str, overwrite: bool, job: Job) -> Iterator[Draft]:
+    """Give a draft of a new store, and publish it at `folder` if the block ends without an error."""
     with publishing(folder, overwrite) as place:
         yield Draft(place, kind, job)
 
 
 def own_states_behind(array: Any, axis: int) -> Matrix | None:
-    """If this is `from_zarr` of the states in a local store of ours: those, through our own faster reader."""
+    """Our own faster reader for a dask array that is `from_zarr` of a local store's states. Otherwise None."""
     source = zarr_behind(array) if is_dask(array) and axis == 1 else None
     if source is None or (root := local_root(source.store)) is None:
         return None

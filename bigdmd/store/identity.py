@@ -14,20 +14,23 @@ CHECKSUM_BYTES = 4
 
 
 def identify_files(folders: Sequence[Folder], reading: str) -> Identity | None:
-    """By what the file system says of every file. A web server says nothing that would do."""
+    """The identity of files, from what the file system says of each, and `reading`, the options used on them.
+
+    None if it says too little, as a web server does.
+    """
     stamps = [folder.stamp() for folder in folders]
     return None if None in stamps else Identity("\n".join(map(str, folders)), repr((stamps, reading)))
 
 
 def identify_store(folder: Folder, metadata: dict[str, Any]) -> Identity | None:
-    """One of our own. At a URL the proof is its metadata, and the checksum of each chunk that was read."""
+    """The identity of one of our stores. At a URL that is its metadata, and the checksum of each chunk read."""
     if not folder.remote or folder.zipped:
         return identify_files([folder], "")
     return Identity(str(folder), repr(metadata), functools.partial(_unchanged, folder))
 
 
 def identify_together(parts: Sequence[Any]) -> Identity | None:
-    """From the functions that identify each part."""
+    """The identity of several parts, from a function that identifies each. None if any part has none."""
     found = [identify() for identify in parts]
     if None in found:
         return None
@@ -36,7 +39,7 @@ def identify_together(parts: Sequence[Any]) -> Identity | None:
 
 
 def _unchanged(folder: Folder, seen: list[dict[str, str]]) -> bool:
-    """`seen` gives checksums by the paths of chunks, also of other stores."""
+    """Whether this store's chunks still have the checksums in `seen`, which may list other stores' chunks too."""
 
     def still_ends_with(chunk: tuple[str, str]) -> bool:
         path, checksum = chunk

@@ -28,6 +28,6 @@ def check_shape(what: object, shape: Sequence[int], chunks: Sequence[int] | None
 
 
 def refuse_pickles(codecs: str, what: str) -> None:
-    """An array names its own codecs, and one that zarr offers is pickle."""
+    """Raise if an array's codecs include pickle, which zarr offers and would run."""
     if re.search(r"""pickle['"(]""", codecs, re.IGNORECASE):
         raise BigDMDError(f"{what} holds pickled Python objects, which bigdmd never loads. Save plain arrays.")

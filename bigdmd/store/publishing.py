@@ -31,7 +31,10 @@ def current(folder: Folder) -> Folder:
 
 
 def read_root(folder: Folder) -> tuple[Folder, Any]:
-    """The same for any store, with its group's metadata. Raises FileNotFoundError if it has none."""
+    """The folder that holds a store now, even during a replacement, and its group's metadata.
+
+    Raises FileNotFoundError if it has none.
+    """
     folder = current(folder)
     about = json.loads(folder.read(ROOT))
     if folder.remote and (suffix := about.get("attributes", {}).get(_FORWARD)):
@@ -41,13 +44,13 @@ def read_root(folder: Folder) -> tuple[Folder, Any]:
 
 
 def is_zarr(folder: Folder) -> bool:
-    """Also where a server lists nothing."""
+    """Whether a folder has zarr metadata. It asks for them by name, since a server may list nothing."""
     checks = [functools.partial(folder.exists, mark) for mark in ZARR_MARKS]
     return any(together(*checks) if folder.remote else (check() for check in checks))
 
 
 def _remote_names(folder: Folder) -> list[str]:
-    """A user may be able to write where they cannot list."""
+    """The names in a folder at a URL. The metadata are asked for too, since listing may be forbidden."""
 
     def root() -> list[str]:
         with contextlib.suppress(OSError):
@@ -60,7 +63,7 @@ def _remote_names(folder: Folder) -> list[str]:
 
 
 def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> list[str]:
-    """Refuse to replace anything without the flag, and with it anything that is not of the same sort.
+    """Raise if a path is taken, unless `overwrite` is set and it holds the same sort of thing: file or store.
 
     Returns the names that are there.
     """
@@ -79,7 +82,7 @@ def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> l
 
 @contextlib.contextmanager
 def writing_lock(folder: Folder) -> Iterator[None]:
-    """One writer at a time, where the file system can tell."""
+    """Lock other writers out of a local folder, and clear away what a killed one left. A URL has no lock."""
     if folder.remote:
         yield
         return
@@ -134,7 +137,7 @@ def publishing(path: Folder, overwrite: bool, *, as_file: bool = False) -> Itera
 
 
 def _replace_local(draft: Folder, path: Folder) -> None:
-    """The disk has all of the new content, and then its name, before the old is removed."""
+    """Rename the draft into place. Its content and then its name are flushed before the old content goes."""
     displaced = path.beside("replaced")
     flush_all(draft.path)
     if os.path.isdir(path.path):
@@ -165,7 +168,7 @@ def group_metadata(attributes: dict[str, Any]) -> bytes:
 
 @contextlib.contextmanager
 def publishing_file(path: PathLike, overwrite: bool) -> Iterator[str]:
-    """The same for one local file, written by any library."""
+    """Like `publishing`, for one local file that any library may write."""
     target = Folder(path)
     if target.remote:
         raise BigDMDError(f"Only zarr stores can be written to a URL. Write {path} to a local path.")

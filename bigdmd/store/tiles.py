@@ -69,7 +69,11 @@ def _power_of_two(limit: float) -> int:
 def choose_chunks(
     shape: tuple[int, int | None], item: int, room: float, source_grain: tuple[int, int] = (1, 1)
 ) -> tuple[int, int]:
-    """Tiles of about CHUNK_BYTES, thin enough that whole chunks of the source turn into them within `room`."""
+    """A chunk shape of about CHUNK_BYTES, thin enough to be made from the source's whole chunks within `room`.
+
+    `item` is the size of a value in bytes, and `source_grain` is the shape of the source's chunks. A width of None is
+    not known yet.
+    """
     height, width = shape
     cells = CHUNK_BYTES // item
     columns = min(max(_CHUNK_COLUMNS, _power_of_two(cells / height)), 16384)
@@ -83,7 +87,10 @@ def choose_chunks(
 
 
 class TileArray(Matrix):
-    """`guard` runs after each read, and raises if the store has been replaced meanwhile."""
+    """One 2-D array of a store, as a lazy matrix.
+
+    `guard` runs after each read, and raises if the store was replaced.
+    """
 
     def __init__(
         self,
@@ -98,7 +105,7 @@ class TileArray(Matrix):
         self.edges = (regular_cuts(shape[0], chunks[0]), regular_cuts(shape[1], chunks[1]))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without the edges, which would make each task of a huge store large."""
+        """Pickle it without its edges, which would make each task of a huge store large."""
         return TileArray, (self.folder, self.shape, self.chunks, self.dtype, self.guard)
 
     @property
@@ -150,7 +157,7 @@ class TileArray(Matrix):
         return block
 
     def _decode(self, i: int, j: int, tile: np.ndarray) -> bytes:
-        """Returns the chunk's checksum. Values that are stored plain are read straight into the tile."""
+        """Read chunk (i, j) into `tile`, and return its checksum. Uncompressed values go there with no copy."""
         name, values = f"c/{i}/{j}", tile.reshape(-1).view(np.uint8)
         header, tail = np.empty(_BLOSC_HEADER.size, np.uint8), np.empty(_SLACK_BYTES, np.uint8)
         remedy = "Restore it from a copy, or write the store again."

@@ -26,7 +26,11 @@ async def _in_a_thread(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def store_for(folder: Folder, *, read_only: bool = True) -> Any:
-    """zarr reads a plain local folder best by itself. Given only its path, it would take one with `::` for a URL."""
+    """A zarr store for a folder.
+
+    A plain local one gets zarr's own, which is fastest. It is not given as a path, since zarr takes one with `::` for a
+    URL.
+    """
     if folder.remote or folder.zipped:
         return FolderStore(folder, read_only=read_only)
     return LocalStore(folder.path, read_only=read_only)

@@ -20,6 +20,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry
 
 
 def runs_in_arrays(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
+    """The runs in a catalogue that is no table."""
     if roles.patterns and (parts := by_pattern(catalogue, roles.patterns)):
         return _runs_by_pattern(catalogue, parts, dataclasses.replace(roles, patterns=()))
     interpreter = Interpreter(catalogue, roles)
@@ -43,7 +44,7 @@ def runs_in_arrays(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
 
 
 def _listed_parameters(interpreter: Interpreter, axis: RunAxis) -> dict[str, np.ndarray]:
-    """Those that have no labels to say that they lie along the runs, but a value for each."""
+    """The parameters that are vectors with a value for each run, though no label ties them to the run axis."""
     count, listed = len(axis.places), {}
     for name, (entry, _) in interpreter.parameter_entries(0).items():
         if entry.size == 1 or len(entry.long_axes) > 1 or set(entry.dims or ()) & set(axis.lead.dims or ()):
@@ -61,7 +62,10 @@ def _listed_parameters(interpreter: Interpreter, axis: RunAxis) -> dict[str, np.
 def _runs_by_pattern(
     catalogue: Catalogue, parts: list[tuple[dict[str, float], Catalogue]], roles: Roles
 ) -> list[Trajectory]:
-    """The groups at each value are read by themselves, so that they are never taken for the steps of one run."""
+    """The runs in groups whose names give parameters.
+
+    The groups at each value are read by themselves, so that they are never taken for the steps of one run.
+    """
     if roles.states is not None:
         named = set(_first_paths(Interpreter(catalogue, roles)))
         parts = [(values, part) for values, part in parts if not named.isdisjoint(part.entries)]
@@ -84,11 +88,16 @@ def _runs(interpreter: Interpreter) -> list[Trajectory]:
 
 
 def _first_paths(interpreter: Interpreter) -> list[str]:
+    """The path of the first state variable of each member."""
     return [member[0][1] for member in interpreter.members]
 
 
 def _are_steps(interpreter: Interpreter) -> bool:
-    """By their names, by a time in each, or by a vector of as many times. Arrays with a time axis are runs."""
+    """Whether the members are the steps of one run, rather than runs.
+
+    They are if their names say so, if each has a time of its own, or if a vector has a time for each. Arrays with a
+    time axis are runs.
+    """
     roles, paths, entries = interpreter.roles, _first_paths(interpreter), interpreter.catalogue.entries
     if roles.each or roles.time_axis is not None:
         return False
@@ -112,13 +121,13 @@ def _are_steps(interpreter: Interpreter) -> bool:
 
 
 def _at_first_value(interpreter: Interpreter, paths: list[str]) -> list[str]:
-    """The paths of the leading members, as far as they have the parameters of the first."""
+    """The leading paths, up to the first member whose parameters differ from those of member 0."""
     later = (index for index in range(1, len(paths)) if _differ_in_parameters(interpreter, index))
     return paths[: next(later, None)]
 
 
 def _differ_in_parameters(interpreter: Interpreter, member: int = 1) -> bool:
-    """Whether this member does from the first, or a vector has several values for them all."""
+    """Whether this member has other parameters than the first, or a shared vector has several values."""
     first, second = (interpreter.parameter_entries(index).values() for index in (0, member))
     return any(
         (is_shared and np.unique(own.values()).size > 1) or not np.array_equal(own.values(), other.values())
@@ -127,7 +136,7 @@ def _differ_in_parameters(interpreter: Interpreter, member: int = 1) -> bool:
 
 
 def _shared_roles(interpreter: Interpreter) -> dict[str, list]:
-    """Those that are one array for all the members."""
+    """Those of the inputs, outputs and time that are one array for all the members, with their selectors."""
     return {
         role: named
         for role, named in interpreter.named.items()
@@ -136,7 +145,7 @@ def _shared_roles(interpreter: Interpreter) -> dict[str, list]:
 
 
 def _runs_of_steps(interpreter: Interpreter) -> list[Trajectory]:
-    """One, or one for each value of the parameters."""
+    """Join members that are snapshots into one run, or into one for each value of the parameters."""
     shared, paths = _shared_roles(interpreter), _first_paths(interpreter)
     single = Interpreter(interpreter.catalogue, dataclasses.replace(interpreter.roles, single=True))
     single.named |= {role: [] for role in shared}
@@ -150,7 +159,10 @@ def _runs_of_steps(interpreter: Interpreter) -> list[Trajectory]:
 
 
 def _give_shared(run: Trajectory, interpreter: Interpreter, shared: dict[str, list], *, is_timed: bool) -> None:
-    """The times and signals that are one array for all its steps. If `is_timed`, each step has a time of its own."""
+    """Give a run the times and signals that are one array for all its steps.
+
+    With `is_timed`, each step has a time of its own, so no vector of times is looked for.
+    """
     time = interpreter.find(shared["time"][0].name)[0] if "time" in shared else None
     if not is_timed:
         time = time or interpreter.neighbours.time_for(interpreter.members[0][0][1], {run.snapshots})

@@ -23,7 +23,11 @@ from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, 
 
 
 class Table:
-    """`matrix` has a row for each column. `notes` has what was assumed, and `spent` the columns that have a role."""
+    """A table whose columns are being given their roles.
+
+    `matrix` is its transpose, with a row for each column. `spent` has the columns that have a role so far, and `notes`
+    has what was assumed.
+    """
 
     def __init__(self, catalogue: Catalogue) -> None:
         assert catalogue.columns is not None
@@ -48,10 +52,11 @@ class Table:
 
     @property
     def free(self) -> list[int]:
+        """The columns that have no role yet."""
         return [index for index in range(len(self.columns)) if index not in self.spent]
 
     def part(self, rows: np.ndarray) -> Table:
-        """Of these rows, which rise."""
+        """The table of only these rows, whose indices must rise."""
         part, breaks = copy.copy(self), 1 + np.flatnonzero(np.diff(rows) > 1)
         spans = [
             slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1)
@@ -64,6 +69,7 @@ class Table:
         return part
 
     def select(self, given: Any, role: str) -> list[int]:
+        """The indices of the columns that the user named for a role. They then count as having one."""
         picked = []
         for selector in [] if given is None else selectors.parse(given, self.names):
             if found := selectors.matching(selector.text, self.names) or self._components(selector.name):
@@ -86,7 +92,7 @@ class Table:
         return picked
 
     def _components(self, name: str | None) -> list[str]:
-        """The columns that a column of vectors has become."""
+        """The columns `U_0`, `U_1`, … that a column of vectors `U` was split into."""
         return [each for each in self.names if name and re.fullmatch(rf"{re.escape(name)}_\d+", each)]
 
     def values(self, index: int) -> np.ndarray:
@@ -101,7 +107,7 @@ class Table:
         return values if column.kind == "number" else from_microseconds(values, column.kind, column.origin)
 
     def stamps(self, index: int) -> Stamps:
-        """A column of days and one of times of day beside it make one time, whichever of them is asked for."""
+        """Take a column as the time. A column of days and one of times of day beside it make one time together."""
         pairs = [pair for pair in self._days_and_clocks() if index in pair]
         index, clock = pairs[0] if pairs else (index, None)
         column, values = self.columns[index], self.values(index)
@@ -114,7 +120,7 @@ class Table:
         return Stamps.of(Entry(values), column.name or "time")
 
     def _days_and_clocks(self) -> list[tuple[int, int]]:
-        """The columns of days that have one of times of day beside them, each with that one."""
+        """The pairs of a column of days and a column of times of day beside it."""
         clocks = [index for index, column in enumerate(self.columns) if column.kind in ("duration", "text")]
         return [
             (days, clock)
@@ -124,7 +130,10 @@ class Table:
         ]
 
     def _is_clock_of(self, clock: int, days: int) -> bool:
-        """A duration beside dates that all differ could be a measurement, so its name must say that it is not."""
+        """Whether the column `clock` has the times of day for the column `days`.
+
+        A duration beside dates that all differ could be a measurement, so its name must say that it is not.
+        """
         column, dated = self.columns[clock], self.columns[days]
         if column.kind == "text" and cells.time_of_day(column.example) is None:
             return False
@@ -144,13 +153,14 @@ class Table:
         return from_microseconds(np.array(list(map(cells.time_of_day, texts)), float)[places], "duration")
 
     def counts_rows(self, index: int) -> bool:
+        """Whether a column is whole numbers that rise evenly."""
         if self.columns[index].kind != "number" or len(self) < 3:
             return False
         values = self.values(index)
         return bool(np.all(values == np.round(values)) and Stamps(values, "").rises_steadily)
 
     def find_time(self, *, guess: bool = True) -> Stamps | None:
-        """By its name or its dates; or, with `guess`, as a first column that rises evenly."""
+        """Find the time column by its name or its dates or, with `guess`, as a first column that rises evenly."""
         clocks = {clock for _, clock in self._days_and_clocks()}
         free = [index for index in self.free if index not in clocks]
         hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
@@ -174,7 +184,7 @@ class Table:
         return self._first_column_as_time() if guess else None
 
     def _found_time(self, index: int) -> Stamps:
-        """With a note, if it could be something else."""
+        """Take a column as the time, with a note if it could be something else."""
         stamps, column = self.stamps(index), self.columns[index]
         if not column.is_index:
             return stamps.recognised()
@@ -183,11 +193,14 @@ class Table:
         return stamps
 
     def as_stamps(self, index: int) -> Stamps:
-        """A column on trial as the time, which gives it no role."""
+        """A column as stamps, to test whether it is the time. Unlike `stamps`, this gives it no role."""
         return Stamps.of(Entry(self.values(index)), self.names[index])
 
     def is_time(self, index: int, *, strict: bool = False, uneven: bool = True) -> bool:
-        """Of a column that is named like one. The rows of a long table repeat their times."""
+        """Whether the values of a column that is named like a time bear that out. They may repeat in a long table.
+
+        With `strict` even a plain name such as `time` is not enough, and without `uneven` the steps must be even.
+        """
         values, name = self.values(index), self.names[index]
         if self.columns[index].is_index or self.columns[index].kind in ("date", "duration"):
             return True
@@ -204,6 +217,7 @@ class Table:
 
     @property
     def naming_the_time(self) -> str:
+        """How the user can say which column is the time, for the end of a message."""
         if self.is_from_a_file:
             return "name it with time= (--time)"
         return "make it the index, and give that name as time_axis"
@@ -235,7 +249,7 @@ class Table:
         return self.stamps(0)
 
     def rest(self) -> list[int]:
-        """The free columns of numbers. One that has no name in a header, or that counts the rows, is an index."""
+        """The columns of numbers that have no role yet, without those that are unnamed or only count the rows."""
         free = self.free
         named = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
         rest = [i for i in named if not self.columns[i].is_index]
@@ -260,7 +274,10 @@ class Table:
 
 
 def rows_are_times(frame: Any) -> bool:
-    """Whether the labels of a DataFrame say so: by times in its index or a column, or by columns named as variables."""
+    """Whether a DataFrame's labels say that its rows are times.
+
+    They do by times in its index or in a column, or by columns that are named like different variables.
+    """
     index, columns = frame.axes
 
     def is_timely(labels: Any) -> bool:

@@ -30,6 +30,7 @@ _MOST_SIBLINGS = 256
 
 
 def usable(catalogue: Catalogue, path: str) -> Entry:
+    """The entry at a path. Raises if its reader found a problem with it."""
     entry = catalogue.entries[path]
     if entry.problem:
         raise BigDMDError(f"{path!r} in {catalogue.path} {entry.problem}.")
@@ -37,6 +38,7 @@ def usable(catalogue: Catalogue, path: str) -> Entry:
 
 
 def picked(signal: Signal, name: str, selector: Selector) -> Signal:
+    """The rows of a signal that a selector such as `u[0,2]` picks."""
     if selector.indices is None:
         return signal
     rows = selector.pick(signal.matrix.shape[0], f"rows in {name}")
@@ -44,7 +46,7 @@ def picked(signal: Signal, name: str, selector: Selector) -> Signal:
 
 
 def signal_axis(entry: Entry, snapshots: int, time_first: bool) -> int | None:
-    """The one that is labelled as time, or else is about as long as the states."""
+    """The time axis of an input or output: the one that is labelled so, or else is about as long as the states."""
     if entry.dims is not None and (dim := time_dimension(entry)):
         return entry.dims.index(dim)
     fitting = [axis for axis, size in enumerate(entry.shape) if size in (snapshots, snapshots - 1)]
@@ -52,7 +54,11 @@ def signal_axis(entry: Entry, snapshots: int, time_first: bool) -> int | None:
 
 
 class Interpreter:
-    """`members` lists the state variables of each run, or of each step if the file has an array for each."""
+    """Gives the arrays of one catalogue their roles.
+
+    `members` lists the state variables of each run, or of each step if the file has an array for each. `named` has the
+    user's selectors for the inputs, the outputs and the time.
+    """
 
     def __init__(self, catalogue: Catalogue, roles: Roles) -> None:
         self.name_of = functools.partial(name_in, catalogue)
@@ -91,20 +97,20 @@ class Interpreter:
 
     @functools.cached_property
     def _taken(self) -> set[str]:
-        """The entries that have another role as a whole."""
+        """The paths of the entries that are wholly an input, an output, the time or a parameter."""
         names = {each.name for named in self.named.values() for each in named if each.name and each.indices is None}
         same_name = {path for path in self.catalogue.entries if self.name_of(path) in names}
         taken = same_name | {path for name in names - set(map(self.name_of, same_name)) for path in self.find(name)}
         return taken.union(*map(self._arrays_named, self.roles.parameters))
 
     def _arrays_named(self, name: str) -> list[str]:
-        """Those of a parameter, which may as well be an attribute."""
+        """The paths of the arrays with a parameter's name. There may be none, if it is an attribute."""
         with contextlib.suppress(BigDMDError):
             return self.find(name)
         return [path for path in self.catalogue.entries if self.name_of(path) == name]
 
     def parameter_entries(self, index: int) -> dict[str, tuple[Entry, bool]]:
-        """For one member, what holds each parameter, and whether the other members share that."""
+        """The entry that holds each parameter of one member, and whether all members share it."""
         beside, found = self.members[index][0][1], {}
         lead = self.catalogue.entries[beside]
         for name in self.roles.parameters:
@@ -139,7 +145,10 @@ class Interpreter:
         return path if self.roles.time_last else repr(path)
 
     def _companion(self, name: str, beside: str, index: int) -> str:
-        """The entry that goes with one member: its sibling if there is one, else the same in order."""
+        """The path of the entry called `name` that goes with the member at `beside`, whose number is `index`.
+
+        That is the one in the same group if there is one, and otherwise the one at the same place in order.
+        """
         folder = posixpath.dirname(beside)
         if len(siblings := self._folders[folder]) <= _MOST_SIBLINGS:
             found = selectors.matching(posixpath.join(folder, name), siblings)
@@ -151,7 +160,7 @@ class Interpreter:
         return found[index % len(found)]
 
     def _stamps_beside(self, beside: str, index: int, notes: list[str]) -> Stamps | None:
-        """Those that the user names or, if the states have none of their own, a vector nearby that fits them."""
+        """The stamps that the user named or, for states without their own, a nearby vector that fits."""
         entry, time = self.catalogue.entries[beside], self.named["time"]
         if time:
             path = time[0].name and self._companion(time[0].name, beside, index)
@@ -200,6 +209,7 @@ class Interpreter:
         return None
 
     def _axis(self, path: str, known_length: int | None) -> tuple[int | None, str | None]:
+        """The time axis of an array, which is None for a single snapshot, and a warning if it was guessed."""
         entry, name = usable(self.catalogue, path), self._quoted(path)
         if not entry.shape and self.roles.time_last and not self.roles.single and entry.dims is None:
             raise BigDMDError(f"{name} must hold snapshots, but its shape is ().")
@@ -214,7 +224,7 @@ class Interpreter:
         return guessed_axis(entry, self.roles, name, known_length) if axis is None else (axis, None)
 
     def trajectory(self, index: int) -> Trajectory:
-        """That of one member."""
+        """The run of one member, with its stamps, signals, parameters and coordinates."""
         member, notes = self.members[index], list(self.notes)
         first = member[0][1]
         stamps = self._stamps_beside(first, index, notes)
@@ -259,14 +269,14 @@ class Interpreter:
         return run
 
     def signal_in(self, path: str, snapshots: int | None, time_first: bool = False) -> Signal:
-        """`snapshots` is None where the whole entry belongs to one."""
+        """An entry as an input or output. `snapshots` is None if all of it belongs to one snapshot."""
         entry = usable(self.catalogue, path)
         return signal_of(
             entry, None if snapshots is None else signal_axis(entry, snapshots, time_first), self.name_of(path)
         )
 
     def _variable_name(self, path: str) -> str:
-        """That of a step such as `u_t0.5` is what it shares with the others."""
+        """The name of the variable at a path. A step such as `u_t0.5` gives `u`."""
         name = self.name_of(path)
         if self.roles.single and len(self.members) > 1 and name not in self._names_in_all_members:
             return re.sub(r"([_ -]+(t|time|step))?[_ =-]*\*.*", "", pattern_of(name)) or "states"
@@ -277,7 +287,7 @@ class Interpreter:
         return set.intersection(*({self.name_of(path) for _, path in member} for member in self.members[:2]))
 
     def _tidy_variables(self, run: Trajectory, member: Member) -> None:
-        """Keep the rows that were picked. MATLAB's vectors are matrices, whose second axis says nothing."""
+        """Keep only the rows that the user picked, and drop the spare axis of MATLAB's vectors."""
         for place, (selector, path) in enumerate(member):
             variable, entry = run.variables[place], self.catalogue.entries[path]
             if selector.indices is not None:

@@ -1,4 +1,4 @@
-"""Putting files or arrays together: snapshots into a run, and stretches into as few runs as their times allow."""
+"""Putting files or arrays together: snapshots into a run, and pieces into as few runs as their times allow."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SAME_TIME = 1e-3
 
 
 def joined(parts: Sequence[Trajectory]) -> Trajectory:
-    """End to end. They are aligned already, and their signals matched."""
+    """The parts end to end, as one run. They must be aligned already, and their signals matched."""
     first = parts[0]
     if len(parts) == 1:
         return first
@@ -39,7 +39,7 @@ def joined(parts: Sequence[Trajectory]) -> Trajectory:
 
 
 def _starts(parts: Sequence[Trajectory]) -> np.ndarray | None:
-    """When each begins, if all say so in ways that compare."""
+    """The first time of each part, counted from that of the first. None unless all have stamps that compare."""
     reference = parts[0].stamps
     if reference is None:
         return None
@@ -48,7 +48,7 @@ def _starts(parts: Sequence[Trajectory]) -> np.ndarray | None:
 
 
 def as_one_run(frames: Sequence[Trajectory]) -> Trajectory:
-    """Snapshots in the order of their own times, or else of the numbers in their names."""
+    """Join snapshots into a run, in the order of their own times, or else of the numbers in their names."""
     if len(groups := by_parameters(frames)) > 1:
         first, other = (
             f"{each.origin or 'a snapshot'} is at {describe_values(list(each.parameters), each.parameters.values())}"
@@ -81,7 +81,10 @@ def as_one_run(frames: Sequence[Trajectory]) -> Trajectory:
 
 
 def as_run_for_each_value(frames: Sequence[Trajectory]) -> list[Trajectory]:
-    """Snapshots at different parameters are of different runs. A value that only one has is refused, as varying."""
+    """Join snapshots into a run for each value of their parameters.
+
+    A value that only one snapshot has is refused, as a parameter that varies within a run.
+    """
     groups = by_parameters(frames)
     return [as_one_run(group) for group in (groups if min(map(len, groups)) > 1 else [frames])]
 
@@ -104,13 +107,13 @@ def _take_times_from_names(whole: Trajectory, numbering: Numbering | None, origi
 
 
 def as_few_runs(stretches: Sequence[Trajectory]) -> list[Trajectory]:
-    """Those that have the same parameters, and whose times follow on, are joined."""
+    """Join the pieces that have the same parameters and whose times follow on."""
     runs = [run for group in by_parameters(stretches) for run in _joined_by_time(group)]
     return runs if len(runs) < len(stretches) else list(stretches)
 
 
 def _joined_by_time(stretches: Sequence[Trajectory]) -> list[Trajectory]:
-    """If any two start together, or one has no times, each is a run."""
+    """Join the pieces whose times follow on. None is joined if two start together, or if one has no times."""
     starts = _starts(stretches)
     if starts is None or len(stretches) == 1 or len(np.unique(starts)) < len(stretches):
         return list(stretches)
@@ -142,7 +145,7 @@ def _offsets(stretch: Trajectory, reference: Trajectory) -> np.ndarray:
 
 
 def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajectory | None, str]:
-    """The part of `earlier` that `later` goes on from, if it does; and what to tell the user."""
+    """The part of `earlier` that `later` goes on from, or None if it does not; and a note for the user, or ""."""
     assert earlier.stamps is not None and later.stamps is not None
     own, next_ = _offsets(earlier, earlier), _offsets(later, earlier)
     gap, names = (next_[0] - own[-1]) / step, f"{earlier.origin} and {later.origin}"
@@ -170,6 +173,7 @@ def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajec
 
 
 def _has_one_step(earlier: Stamps, later: Stamps) -> bool:
+    """Whether both have even steps, and of the same size."""
     stepping = [each for each in (earlier, later) if len(each) > 1]
     if not all(each.is_even for each in stepping):
         return False
@@ -177,6 +181,7 @@ def _has_one_step(earlier: Stamps, later: Stamps) -> bool:
 
 
 def _agree(earlier: Trajectory, place: int, later: Trajectory) -> bool:
+    """Whether snapshot `place` of `earlier` has the values of the first snapshot of `later`."""
     mine = earlier.states[:_ROWS_COMPARED, place : place + 1].load()
     return bool(np.allclose(later.states[:_ROWS_COMPARED, :1].load(), mine, rtol=1e-6, atol=0, equal_nan=True))
 
@@ -191,7 +196,7 @@ def _shortened(run: Trajectory, count: int) -> Trajectory:
 
 
 def runs_of_files(files: Sequence[Sequence[Trajectory]]) -> list[Trajectory]:
-    """Files that each hold the same several runs may hold a stretch of each."""
+    """Join the runs of several files. If each file has equally many, the nth of each may be pieces of one run."""
     everything = list(itertools.chain.from_iterable(files))
     if len(set(map(len, files))) == 1 and len(files[0]) > 1:
         runs = [run for stretches in zip(*files, strict=True) for run in as_few_runs(stretches)]

@@ -29,17 +29,18 @@ def _holds_dates(entry: Entry) -> bool:
 
 
 def _is_timely(name: str, entry: Entry) -> bool:
+    """Whether a coordinate's name, CF attributes or dates suggest that it is a time."""
     marked = entry.attrs.get("axis") == "T" or entry.attrs.get("standard_name") == "time"
     return marked or _holds_dates(entry) or hints_at_time(name)
 
 
 def could_be_time(name: str, entry: Entry, *, strict: bool = False) -> bool:
-    """Whether a vector is clearly a time, or is one with uneven steps unless a clearer one is there."""
+    """Whether a vector is clearly a time, or could be one with uneven steps."""
     return is_clearly_time(name, entry, strict=strict) or _could_be_uneven_time(name, entry)
 
 
 def _could_be_uneven_time(name: str, entry: Entry) -> bool:
-    """It is named like a time and rises, but is no temperature, no field in space, and has no times of its own."""
+    """Whether a vector is named like a time and rises, and is no temperature, field or time series."""
     if entry.problem or len(entry.long_axes) != 1 or not hints_at_time(name):
         return False
     if name == "T" or (could_be_temperature(name) and not is_time_name(name)):
@@ -52,7 +53,10 @@ def _could_be_uneven_time(name: str, entry: Entry) -> bool:
 
 
 def is_clearly_time(name: str, entry: Entry, *, strict: bool = False) -> bool:
-    """A vector whose name leaves no doubt, or only hints at time and that rises steadily. A capital T is the latter."""
+    """Whether a vector's name leaves no doubt that it is the time, or hints at it while the values rise evenly.
+
+    A capital T only hints. With `strict`, so does every name.
+    """
     if entry.problem or len(entry.long_axes) > 1 or not entry.size or not hints_at_time(name):
         return False
     if is_time_name(name) and name != "T" and not strict:
@@ -79,7 +83,10 @@ def _is_vector(entry: Entry) -> bool:
 
 
 def with_times_attached(entries: Mapping[str, Entry], folder_of: Any, name_of: Any) -> dict[str, Entry]:
-    """A variable that has the times of a dimension without any becomes a coordinate of the others on it."""
+    """The entries, with each variable that holds the times of a dimension made a coordinate of the others.
+
+    This is only for dimensions that have no time coordinate yet.
+    """
     result = dict(entries)
     hinted = [path for path, each in entries.items() if not each.auxiliary and _is_vector(each)]
     hinted = [path for path in hinted if hints_at_time(name_of(path)) and name_of(path) != "T"]
@@ -100,6 +107,7 @@ def with_times_attached(entries: Mapping[str, Entry], folder_of: Any, name_of: A
 
 
 def axis_named(entry: Entry, given: int | str, argument: str, name: str) -> int:
+    """The index of the axis that the user gave as `argument`: by number, by dimension or by coordinate."""
     if isinstance(given, str) and given in (entry.dims or ()):
         return (entry.dims or ()).index(given)
     if isinstance(given, str) and given in entry.coordinates and _is_vector(entry.coordinates[given]):
@@ -113,7 +121,7 @@ def axis_named(entry: Entry, given: int | str, argument: str, name: str) -> int:
 
 
 def stamps_of(entry: Entry, axis: int | None) -> Stamps | None:
-    """Those along an axis or, of an array that is one snapshot, its own time."""
+    """The stamps along an axis of an entry. If `axis` is None, the entry is one snapshot and this is its time."""
     if axis is None:
         scalars = {name: Entry(value) for name, value in entry.context.items() if value.size == 1 and name != "T"}
         found = {name: each for name, each in scalars.items() if hints_at_time(name)}
@@ -137,7 +145,7 @@ def stamps_of(entry: Entry, axis: int | None) -> Stamps | None:
 
 
 class _OneSnapshot(View):
-    """With a time axis of length one added at the end."""
+    """An array with a time axis of length one added at the end."""
 
     def __init__(self, source: Any) -> None:
         super().__init__(source)
@@ -148,7 +156,7 @@ class _OneSnapshot(View):
 
 
 def matrix_of(entry: Entry, axis: int | None, name: str) -> Matrix:
-    """A column for each place along the axis; without one, a single column."""
+    """An entry as a matrix with a column for each index along `axis`, or as one column if that is None."""
     array = as_array(entry.array, name)
     if 0 in array.shape:
         raise BigDMDError(f"{name} must hold snapshots, but it is empty: its shape is {array.shape}.")
@@ -173,7 +181,7 @@ def _variable_of(name: str, entry: Entry, axis: int | None) -> tuple[Variable, d
 
 
 def _add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Coordinate]) -> None:
-    """A dimension that has other points here than in an earlier variable gets a name of its own."""
+    """Add a variable to a run. A dimension with other points than in an earlier variable is renamed."""
     clashing = {
         name
         for name, own in coordinates.items()
@@ -192,7 +200,7 @@ def _add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Co
 
 
 def trajectory_of(states: Mapping[str, tuple[Entry, int | None]]) -> Trajectory:
-    """From each variable's array and its time axis, which is None in an array that is one snapshot."""
+    """A run from each variable's array and its time axis, which is None in an array that is one snapshot."""
     run = Trajectory([], [])
     for name, (entry, axis) in states.items():
         run.blocks.append(matrix_of(entry, axis, name))
@@ -208,7 +216,7 @@ def trajectory_of(states: Mapping[str, tuple[Entry, int | None]]) -> Trajectory:
 
 
 def signal_of(entry: Entry, axis: int | None, name: str) -> Signal:
-    """Its rows are named by a text coordinate, or else numbered."""
+    """An entry as an input or output with time along `axis`. A text coordinate names its rows, if it has one."""
     matrix, names = matrix_of(entry, axis, name), None
     others = [dim for index, dim in enumerate(entry.dims or ()) if index != axis]
     if len(others) == 1 and others[0] in entry.coordinates:

@@ -23,7 +23,7 @@ _OTHERWISE = "values, or a pattern in the paths such as 'Re{Re}', with parameter
 
 
 def labels_of(entry: Entry) -> dict[str, Entry]:
-    """Its coordinates, and the numbers in its own attributes and in those of the groups above it."""
+    """An entry's coordinates, and the numbers in its own attributes and in those of the groups above it."""
     numbers = entry.inherited | entry.context | numbers_in(entry.attrs)
     return {name: Entry(values) for name, values in numbers.items()} | entry.coordinates
 
@@ -48,6 +48,7 @@ def varies(name: str, values: np.ndarray) -> BigDMDError:
 
 
 def constant(name: str, given: np.ndarray) -> float:
+    """The one value that a parameter has throughout a run. Raises if it varies."""
     values = as_numbers(np.unique(given), name)
     if len(values) > 1:
         raise varies(name, values)
@@ -55,7 +56,10 @@ def constant(name: str, given: np.ndarray) -> float:
 
 
 def values_of(name: str, entry: Entry, lead: Entry, snapshots: int, place: tuple[int, int]) -> dict[str, float]:
-    """What an entry gives the run at `place`, which is (index, count), whose states are `lead`."""
+    """The value, or the components, that a parameter's entry gives one run.
+
+    `place` is that run's index and the number of runs that share the entry. `lead` is the entry of its states.
+    """
     (index, count), values = place, np.squeeze(entry.values())
     has_a_value_per_step = values.size in (snapshots, snapshots - 1)
     if count > 1 and values.ndim and count in values.shape:
@@ -79,7 +83,10 @@ def values_of(name: str, entry: Entry, lead: Entry, snapshots: int, place: tuple
 
 
 def by_pattern(catalogue: Catalogue, patterns: Sequence[str]) -> list[tuple[dict[str, float], Catalogue]]:
-    """For each value in the names of its groups or arrays, the entries that have that value or none."""
+    """Split a catalogue by the parameter values in the names of its groups or arrays.
+
+    Each part also has the entries whose names give no value.
+    """
     found = {path: values_in(path, patterns) for path in catalogue.entries}
     most = max(map(len, found.values()), default=0)
     distinct = {tuple(values.items()): values for values in found.values() if len(values) == most > 0}
@@ -92,7 +99,7 @@ def by_pattern(catalogue: Catalogue, patterns: Sequence[str]) -> list[tuple[dict
 
 
 def parameter_columns(table: Table, names: Sequence[str]) -> dict[str, int]:
-    """By the user's name for each. They are no states then."""
+    """The index of each parameter's column, by name. Those columns are then no states."""
     columns: dict[str, int] = {}
     for name in names:
         try:
@@ -108,7 +115,9 @@ def values_in_table(table: Table, columns: Mapping[str, int]) -> dict[str, float
 
 
 def parted_by_value(table: Table, columns: Mapping[str, int], time: Sequence[int], *, is_one_run: bool) -> list[Table]:
-    """The runs that these columns tell apart. The whole, if they only change along one: that is refused later.
+    """Split a table into the runs that its parameter columns tell apart.
+
+    If they only change along one run, the table stays whole and is refused later.
 
     Rows at different values are different runs if they share times. Otherwise each value must have one stretch of
     rows, in a table that no other column says is one run.

@@ -32,7 +32,10 @@ def _shared_depth(first: str, second: str) -> int:
 
 
 class Neighbours:
-    """The vectors of a catalogue that describe others. Those of `run3/x` have no number in their path, or its 3."""
+    """Finds the small arrays of a catalogue that describe another: its times, its step and its coordinates.
+
+    Only arrays with no number in their path, or with the same 3, can describe `run3/x`.
+    """
 
     def __init__(self, catalogue: Catalogue, name_of: Callable[[str], str]) -> None:
         self.catalogue, self.name_of = catalogue, name_of
@@ -45,7 +48,7 @@ class Neighbours:
                 self._by_numbers.setdefault(_numbers(path), []).append(path)
 
     def _near(self, beside: str) -> list[str]:
-        """The nearest first."""
+        """The paths of the arrays that may describe the one at `beside`, nearest in the file's groups first."""
         numbers = _numbers(beside)
         paths = [path for count in range(len(numbers) + 1) for path in self._by_numbers.get(numbers[:count], ())]
         return sorted((path for path in paths if path != beside), key=lambda path: self._distance(path, beside))
@@ -55,7 +58,11 @@ class Neighbours:
         return -_shared_depth(path, beside), -len(_numbers(path)), path.count("/")
 
     def is_time(self, path: str) -> bool:
-        """Among the fields of one system, its values must bear a time out. An uneven one yields to a clear one."""
+        """Whether the vector at a path is a time.
+
+        Among the fields of one system its name is not enough, and its values must bear that out. A vector with uneven
+        steps is no time if a clearer one is near.
+        """
         if path not in self._verdicts:
             is_on_a_mesh = self.catalogue.mesh is not None and self.catalogue.entries[path].dims is not None
             self._verdicts[path] = not is_on_a_mesh and (self._is_clearly_time(path) or self._is_uneven_time(path))
@@ -74,7 +81,7 @@ class Neighbours:
         return is_time_name(name) or not any(is_time_name(self.name_of(each)) and self.is_time(each) for each in rivals)
 
     def note_unused_time(self, beside: str, run: Trajectory) -> None:
-        """Of a run that has no times, name a vector such as `T` that could be those as well as a temperature."""
+        """For a run without times, warn of a rising vector such as `T` that could be its time."""
         for path in [*self._near(beside), beside]:
             name, entry = self.name_of(path), self.catalogue.entries[path]
             fits = entry.size == run.snapshots > 2 and entry.is_numeric
@@ -85,6 +92,7 @@ class Neighbours:
         return [path for path in self._near(beside) if self.is_time(path)]
 
     def time_for(self, beside: str, lengths: Collection[int]) -> str | None:
+        """The path of the nearest time vector that has one of these lengths. Raises if two are as near."""
         fitting = [path for path in self.times(beside) if self.catalogue.entries[path].size in lengths]
 
         def rank(path: str) -> tuple[int, ...]:
@@ -98,7 +106,10 @@ class Neighbours:
         return best[0] if best else None
 
     def take_step(self, beside: str, run: Trajectory) -> None:
-        """From a scalar `dt`. One in an attribute, or by another name, may be a solver's step and not the output's."""
+        """Set a run's step from a scalar `dt`.
+
+        One in an attribute, or by another name, gets a note: it may be the solver's step and not the output's.
+        """
         scalars = {self.name_of(path): self.catalogue.entries[path] for path in reversed(self._near(beside))}
         attributes = {name: Entry(value) for name, value in self.catalogue.entries[beside].context.items()}
         for source in (scalars, attributes):
@@ -113,7 +124,7 @@ class Neighbours:
                     return
 
     def take_coordinates(self, beside: str, run: Trajectory, used: Collection[str]) -> None:
-        """A vector named like a position is the coordinate of the one axis that is as long."""
+        """Make each vector that is named like a position the coordinate of the one axis as long."""
         for path in self._near(beside):
             name, entry = self.name_of(path), self.catalogue.entries[path]
             if path in used or name in run.coordinates or not is_position_name(name) or not entry.is_numeric:
@@ -137,7 +148,7 @@ class Neighbours:
 
 
 def _places_points(values: np.ndarray, run: Trajectory) -> bool:
-    """Values in no order may be a series in time, if they are as many."""
+    """Whether values can be positions. Unordered ones cannot if they are as many as the snapshots."""
     steps = np.diff(values)
     in_order = np.all(steps > 0) or np.all(steps < 0)
     return bool(in_order or (len(values) != run.snapshots and len(np.unique(values)) == len(values)))

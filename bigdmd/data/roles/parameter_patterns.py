@@ -25,6 +25,7 @@ def number_in(text: str) -> float:
 
 
 def names_in(pattern: str) -> list[str]:
+    """The names between a pattern's braces. Raises if it is malformed."""
     names, between = [name.strip() for name in _FIELD.findall(pattern)], _FIELD.split(pattern)[::2]
     if not all(names) or len(set(names)) < len(names) or any(map(is_pattern, between)) or not all(between[1:-1]):
         raise BigDMDError(
@@ -42,7 +43,7 @@ def _compiled(pattern: str) -> re.Pattern[str]:
 
 
 def values_in(path: str, patterns: Sequence[str]) -> dict[str, float]:
-    """From those of the patterns that match, each at its last place in the path."""
+    """The values that the patterns find in a path, each from its last match."""
     found: dict[str, float] = {}
     for pattern in patterns:
         if matches := list(_compiled(pattern).finditer(f"{path.replace(os.sep, '/')}/")):
@@ -51,7 +52,7 @@ def values_in(path: str, patterns: Sequence[str]) -> dict[str, float]:
 
 
 def has_words(pattern: str) -> bool:
-    """Without any, it would match the counters in a file's groups too."""
+    """Whether a pattern has letters outside its braces. Without any, it would match the counters of groups too."""
     return any(character.isalpha() for character in _FIELD.sub("", pattern))
 
 

@@ -1,4 +1,7 @@
-"""Tables that hold fields: with a row for each point, a column for each time too, or a row for each of both."""
+"""Tables that hold fields, with a row for each point.
+
+A frame has one time, a wide table has a column for each time, and a long table has a row for each point at each time.
+"""
 
 from __future__ import annotations
 
@@ -35,7 +38,7 @@ class Points:
 
     @classmethod
     def of(cls, positions: dict[str, np.ndarray], count: int) -> Points:
-        """On a grid if they fill one, with the axis that changes least often first. Otherwise a list of points."""
+        """Points on a grid if these positions fill one, with the slowest axis first. Otherwise a list of points."""
         axes = {name: _distinct(values) for name, values in positions.items()}
         changes = {name: np.count_nonzero(np.diff(places)) for name, (_, places) in axes.items()}
         dims = tuple(sorted((name for name in axes if changes[name]), key=changes.__getitem__))
@@ -54,7 +57,7 @@ class Points:
         return len(self.dims) > 1
 
     def field(self, values: np.ndarray, stamps: Stamps | None = None) -> Entry:
-        """From a row for each point and, with `stamps`, a column for each time."""
+        """A field from `values` with a row for each point and, with `stamps`, a column for each time."""
         values = values if self.order is None else values[self.order]
         return self.labelled(values.reshape(*self.shape, *values.shape[1:]), stamps)
 
@@ -78,7 +81,10 @@ def points_of(table: Table, columns: Sequence[int], rows: np.ndarray | slice = s
 
 
 def position_columns(table: Table) -> list[int]:
-    """Those named like positions or, without a header, the first ones if they fill a grid. Some must be left over."""
+    """The columns that place the points: by their names or, without a header, the first if they fill a grid.
+
+    There are none unless other columns are left for the values.
+    """
     numbers = [index for index in table.free if table.columns[index].kind == "number"]
     has_values = len(numbers) < sum(column.kind == "number" for column in table.columns)
     if table.has_header:
@@ -92,7 +98,7 @@ def position_columns(table: Table) -> list[int]:
 
 
 def times_in_header(table: Table, *, transposed: bool) -> dict[int, tuple[str, str]]:
-    """Of a wide table, the variable and the time of each column that has them.
+    """The variable and the time that a wide table's header gives each column. Empty for any other table.
 
     Bare numbers could as well be positions. They are times if the user says so, or if a position heads the table.
     """
@@ -131,7 +137,7 @@ class _Columns(FileArray):
 
 
 def wide_fields(table: Table, header: dict[int, tuple[str, str]]) -> dict[str, Entry]:
-    """Without a `header` of times, every column of numbers that is no position is one snapshot."""
+    """The fields of a wide table. Without a `header` of times, each column of numbers but a position is a snapshot."""
     if header:
         before = {index: table.columns[index] for index in table.free if index < min(header)}
         leading = [index for index, column in before.items() if column.name or column.kind == "text"]
@@ -165,7 +171,7 @@ def wide_fields(table: Table, header: dict[int, tuple[str, str]]) -> dict[str, E
 
 
 def key_columns(table: Table, stamps: Stamps) -> list[int]:
-    """Of a long table, the columns that tell the rows of one time apart. None do in any other."""
+    """The columns of a long table that tell the rows of one time apart. Empty for any other table."""
     times, counts = np.unique(stamps.values, return_counts=True)
     size = int(counts.max())
     if size < 2 or len(times) < 2 or np.median(counts) < size / 2:
@@ -191,7 +197,7 @@ def _point_of_each_row(table: Table, keys: Sequence[int]) -> np.ndarray:
 
 
 def long_fields(table: Table, stamps: Stamps, keys: Sequence[int], columns: Sequence[int]) -> dict[str, Entry]:
-    """They are put in order in memory. A column that is the same at all points is a plain series."""
+    """The fields in these columns of a long table, sorted in memory. One that is uniform in space is a scalar."""
     times, place = np.unique(stamps.values, return_inverse=True)
     point = _point_of_each_row(table, keys)
     rows = np.full((point.max() + 1, len(times)), -1)

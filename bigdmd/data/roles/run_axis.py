@@ -23,6 +23,8 @@ Place = int | slice
 
 
 class _Part(View):
+    """A lazy array at one index, or one slice, of an axis."""
+
     def __init__(self, source: Any, axis: int, place: Place) -> None:
         super().__init__(source)
         self.axis, self.place = axis, place
@@ -57,7 +59,7 @@ def _part_of(entry: Entry, axis: int, place: Place) -> Entry:
 
 @dataclass(frozen=True)
 class RunAxis:
-    """Where each run is along an `axis` of the states, `lead`."""
+    """The `axis` of the states' entry, `lead`, that has several runs, and the index or slice of each run along it."""
 
     lead: Entry
     axis: int
@@ -65,6 +67,7 @@ class RunAxis:
 
     @classmethod
     def of(cls, lead: Entry, roles: Roles, name: str, parameters: Mapping[str, Entry]) -> RunAxis | None:
+        """The run axis that the user, a label such as `run`, or a parameter gives. None if there is one run."""
         given, time = roles.trajectory_axis, time_dimension(lead)
         for label, coordinate in lead.coordinates.items():
             wanted = is_run_name(label) if given is None else label == given
@@ -83,7 +86,7 @@ class RunAxis:
 
     @classmethod
     def _of_parameters(cls, lead: Entry, roles: Roles, name: str, parameters: Mapping[str, Entry]) -> RunAxis | None:
-        """The dimension along which one of them changes. Along the time, each value has a stretch of it."""
+        """The axis along which a parameter changes. If that is time, each value's stretch is a run."""
         dims = lead.dims or ()
         for label, entry in parameters.items():
             shared = [dims.index(dim) for dim in entry.dims or () if dim in dims]
@@ -113,12 +116,12 @@ class RunAxis:
         return fitting[-1 if self.axis == len(lead.shape) - 1 else 0]
 
     def part(self, entry: Entry, index: int) -> Entry:
-        """What one run has of any array. All runs share one that lacks this axis."""
+        """The part of any entry that belongs to one run. All runs share an entry that lacks this axis."""
         axis = self._axis_in(entry)
         return entry if axis is None else _part_of(entry, axis, self.places[index])
 
     def roles_within(self, roles: Roles) -> Roles:
-        """The user's number for the time axis counts this axis too."""
+        """The roles for reading one run, with the time axis renumbered now that the run axis is gone."""
         time_axis, count = roles.time_axis, len(self.lead.shape)
         if isinstance(time_axis, int | np.integer) and not isinstance(self.places[0], slice):
             number = int(time_axis)
@@ -127,7 +130,7 @@ class RunAxis:
 
 
 def doubt_about_runs(entry: Entry, time_axis: int | None, name: str, from_file: bool) -> str | None:
-    """If an axis that is stacked into the state looks as if it counted runs."""
+    """A warning if an axis that is flattened into the state looks as if it counted runs."""
     named = [dim for dim, size in zip(entry.dims or (), entry.shape, strict=False) if is_run_name(dim) and size > 1]
     in_front = from_file and entry.dims is None and time_axis == 1 and len(entry.shape) > 2 and entry.shape[0] > 1
     if not named and not in_front:

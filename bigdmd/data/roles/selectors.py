@@ -20,14 +20,14 @@ _MOST_LISTED_APART = 8
 
 
 class Selector(NamedTuple):
-    """`text` is all that was given; it splits into a name and indices, either of which may be absent."""
+    """One name that a user gave. Its `text` splits into a name and indices, either of which may be absent."""
 
     text: str
     name: str | None
     indices: str | None
 
     def pick(self, count: int, what: str) -> list[int]:
-        """The indices, counted from 0, out of `count`."""
+        """The indices that it picks out of `count`, counted from 0. `what` names them in an error."""
         picked: list[int] = []
         for part in (self.indices or ":").split(","):
             bounds = [int(bound) if bound.strip() else None for bound in part.split(":")]
@@ -46,7 +46,7 @@ def is_array(given: Any) -> bool:
 
 
 def parse(given: Any, literal: Collection[str] = ()) -> list[Selector]:
-    """Commas separate names, unless the whole text is one of the `literal` names."""
+    """The selectors in a user's argument. Commas separate them, unless the whole text is one of the `literal` names."""
     texts = [str(each) for each in (given if isinstance(given, list | tuple | range) else [given])]
     parts = [part for text in texts for part in ([text] if text in literal else re.split(r",(?![^\[]*\])", text))]
     selectors = []
@@ -61,7 +61,10 @@ def parse(given: Any, literal: Collection[str] = ()) -> list[Selector]:
 
 
 def matching(name: str, names: Sequence[str]) -> list[str]:
-    """The first of these that finds anything: the name itself, in any letter case, without units, as a pattern."""
+    """Those of `names` that `name` stands for.
+
+    It is tried exactly, then in any letter case, then without units, then as a glob pattern, until one finds something.
+    """
     tests = (
         lambda candidate: candidate == name,
         lambda candidate: folded(candidate) == folded(name),
@@ -96,6 +99,7 @@ def find(catalogue: Catalogue, name: str) -> list[str]:
 
 
 def listing(catalogue: Catalogue, paths: Sequence[str]) -> str:
+    """These entries with their shapes, for a message. A long numbered series is listed once."""
     groups: dict[str, list[str]] = {}
     patterns = Counter(pattern_of(family(path)) for path in paths)
     for path in paths:

@@ -14,7 +14,11 @@ from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, i
 
 
 def signal_from(given: Any, role: str, fitting: Sequence[int], time_first: bool, stem: str = "") -> Signal | None:
-    """Time is last, unless labels say otherwise or, with `time_first`, only the first axis has a `fitting` length."""
+    """A user's inputs or outputs as a signal. `stem` names its rows.
+
+    Time is the last axis, unless labels say otherwise or, with `time_first`, only the first axis has a `fitting`
+    length.
+    """
     if given is None or isinstance(given, Signal):
         return given
     if is_dataset(given):

@@ -16,7 +16,7 @@ _VALUES_AT_ONCE = 2**17
 
 
 def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -> None:
-    """Name the columns that rise and could be the time, but are read as states."""
+    """Warn of columns that rise and could be the time, but are read as states."""
     has_no_time = time is None or table.time_is_a_count
     suspects = [index for index in states if hints_at_time(table.columns[index].name or "")]
     if not has_no_time:
@@ -32,7 +32,7 @@ def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -
 
 
 def note_time_of_frame(table: Table, states: Sequence[int]) -> None:
-    """Of a frame without a time, name a state such as `flow-time` that has one value. A field could start so too."""
+    """For a frame without a time, warn of a uniform column such as `flow-time`, which may be the time."""
     for index in states:
         name = table.names[index]
         if hints_at_time(name) and not could_be_temperature(name) and np.ptp(table.values(index)) == 0:
@@ -43,7 +43,7 @@ def note_time_of_frame(table: Table, states: Sequence[int]) -> None:
 
 
 def note_unused_index(table: Table, run: Trajectory) -> None:
-    """Of a run without times, say so if its index does more than count the rows. dt settles one that is even."""
+    """For a run without times, warn if its index skips numbers. If it does so evenly, a given dt settles it."""
     for index, column in enumerate(table.columns):
         if column.is_index and column.kind == "number" and table.as_stamps(index).rises:
             steps = np.diff(table.values(index))
@@ -58,7 +58,7 @@ def note_unused_index(table: Table, run: Trajectory) -> None:
 
 
 def note_empty(table: Table, picked: Sequence[int]) -> None:
-    """Say which of these columns have no value in any row, since they are masked."""
+    """Warn of those among these columns that have no value in any row, since they are masked."""
     empty, step = np.array(picked), max(1, _VALUES_AT_ONCE // len(table.columns))
     for rows in spans_between(sorted({0, *range(1, len(table), step), len(table)})):
         empty = empty[np.isnan(table.matrix[:, rows].load()[empty]).all(axis=1)]

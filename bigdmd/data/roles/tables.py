@@ -29,7 +29,7 @@ Named = dict[str, list[int]]
 
 
 def runs_in(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
-    """Of any catalogue."""
+    """The runs in any catalogue, be it a table or arrays."""
     runs = runs_in_arrays(catalogue, roles) if catalogue.columns is None else _runs_in_table(catalogue, roles)
     runs[0].notes[:0] = catalogue.notes
     return runs
@@ -67,7 +67,7 @@ def _at(values: dict[str, float], runs: list[Trajectory]) -> list[Trajectory]:
 
 
 def _by_run(table: Table, roles: Roles) -> list[Table]:
-    """A column that the user names, or that is named like a run, gives a table for each of its values."""
+    """Split a table by the column that counts runs: the one that the user names, or one that is named like a run."""
     found = table.select(roles.trajectory_axis, "trajectory_axis")
     found = found or [index for index in table.free if is_run_name(table.names[index])][:1]
     if not found:
@@ -87,6 +87,7 @@ def _runs_in_fields(table: Table, fields: dict[str, Entry], roles: Roles) -> lis
 
 
 def _by_names(table: Table, named: Named, states: list[int], single: bool) -> Roles:
+    """Roles that name the chosen columns, for reading the fields that were made from them."""
     columns = {"states": states, **{role: named[role] for role in SIGNALS}}
     names = {role: [table.names[index] for index in picked] or None for role, picked in columns.items()}
     return Roles(names["states"], names["inputs"], names["outputs"], single=single)
@@ -101,7 +102,7 @@ def _states_among(table: Table, named: Named) -> list[int]:
 
 
 def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) -> list[Trajectory]:
-    """A row for each snapshot or, in a long table, for each point of each."""
+    """The runs in a table with a row for each snapshot or, if it is long, for each point of each snapshot."""
     stamps = table.stamps(named["time"][0]) if named["time"] else table.find_time(guess=not roles.time_last)
     if stamps is not None and stamps.values.dtype.kind not in "OU" and _repeats(stamps):
         if (size := 8 * len(table) * (_SORTING_ARRAYS + len(table.columns))) > 64 * MB:
@@ -150,6 +151,7 @@ def _repeats(stamps: Stamps) -> bool:
 
 
 def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
+    """A table that is one snapshot, as a list of one trajectory."""
     stamps = table.stamps(named["time"][0]) if named["time"] else own_time(table)
     positions = point_tables.position_columns(table)
     if roles.positions is not None:
@@ -195,13 +197,13 @@ def _rejected_vectors(table: Table, values: np.ndarray, flags: list[int]) -> dic
 
 
 def _name_as_vectors(table: Table) -> None:
-    """OpenPIV's older files have no header: x, y, u and v, and last a mask of zeros and ones."""
+    """Name the columns of OpenPIV's older files, which have no header: x, y, u, v, and last a mask of 0 and 1."""
     if len(table.columns) in (5, 6) and np.isin(table.values(len(table.columns) - 1), (0, 1)).all():
         table.names[:] = ["x", "y", "u", "v", *["sig2noise", "mask"][6 - len(table.columns) :]]
 
 
 def own_time(table: Table) -> Stamps | None:
-    """That of a table which is one snapshot: a column of time that has one value."""
+    """The time of a table that is one snapshot, if it has a time column with a single value."""
     for index in table.free:
         timely = table.columns[index].kind == "date" or (is_time_name(table.names[index]) and table.names[index] != "T")
         if timely and len(np.unique(table.values(index))) == 1:

@@ -22,7 +22,7 @@ class AmbiguousAxis(BigDMDError):
 
 
 def labelled_axis(entry: Entry, roles: Roles, name: str) -> int | None:
-    """The one that the user or the labels give."""
+    """The time axis that the user or the entry's labels give, or None if neither does."""
     given = roles.time_axis
     if given is not None and entry.dims is None and len(entry.long_axes) == 1 and not roles.time_last:
         return entry.long_axes[0]
@@ -31,7 +31,7 @@ def labelled_axis(entry: Entry, roles: Roles, name: str) -> int | None:
 
 
 def is_one_snapshot(entry: Entry, roles: Roles) -> bool:
-    """Whether it has no time axis: because the user says so, or because it has one time of its own."""
+    """Whether an entry has no time axis: because the user says so, or because it has one time of its own."""
     if roles.single or not entry.shape:
         return True
     if entry.dims is None or roles.time_axis is not None or time_dimension(entry) or is_counter_name(entry.dims[-1]):
@@ -41,7 +41,10 @@ def is_one_snapshot(entry: Entry, roles: Roles) -> bool:
 
 
 def guessed_axis(entry: Entry, roles: Roles, name: str, known_length: int | None) -> tuple[int, str | None]:
-    """That of the known length, or else the last; with what to tell the user of the guess."""
+    """The time axis of an unlabelled array, and a warning if it is a guess.
+
+    It is the one axis of the known length, or else the last.
+    """
     fitting = [axis for axis, size in enumerate(entry.shape) if size == known_length]
     dims = entry.dims or range(len(entry.shape))
     choices = ", ".join(f"{dim} ({size:,} long)" for dim, size in zip(dims, entry.shape, strict=True))
@@ -60,7 +63,7 @@ def guessed_axis(entry: Entry, roles: Roles, name: str, known_length: int | None
 
 
 def _looks_time_first(entry: Entry) -> bool:
-    """Very few columns; or columns that are smooth but have nothing to do with their neighbours."""
+    """Whether an array seems transposed: it has very few columns, or smooth ones unlike their neighbours."""
     first, last = entry.shape[0], entry.shape[-1]
     if len(entry.shape) < 2 or last < 2 or first < _MANY_TIMES_MORE * last:
         return False

@@ -21,6 +21,7 @@ _NO_STATE = "for holding no numbers or not going on in time"
 
 
 def _free(catalogue: Catalogue, taken: Collection[str], neighbours: Neighbours) -> dict[str, Entry]:
+    """The entries that could be states, since they have no other role and describe no other array."""
     return {
         path: entry
         for path, entry in catalogue.entries.items()
@@ -31,7 +32,7 @@ def _free(catalogue: Catalogue, taken: Collection[str], neighbours: Neighbours) 
 def all_fields(
     catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
 ) -> tuple[list[str], list[str]]:
-    """The variables of one system that hold numbers and go on in time, and a note of the others."""
+    """The default states of one system, which are all its variables of numbers in time; and notes on the others."""
     free = _free(catalogue, taken, neighbours) or _free_times(catalogue, taken)
     numeric = [name for name, entry in free.items() if entry.is_numeric]
     axis = roles.time_axis
@@ -57,14 +58,14 @@ def all_fields(
 
 
 def _free_times(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
-    """The only variable is the state, whatever its name."""
+    """The entries without a role, even those named like a time. A file's only variable is its state."""
     return {name: entry for name, entry in catalogue.entries.items() if name not in taken and not entry.auxiliary}
 
 
 def only_candidate(
     catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
 ) -> tuple[list[str], list[str]]:
-    """The one array, or series of arrays, that stands out; and a note of any that cannot be read."""
+    """The paths of the one array, or series of arrays, that can be the states; and a note on any unreadable."""
     free = _free(catalogue, taken, neighbours)
     unreadable = [path for path, entry in free.items() if entry.problem and not entry.is_numeric]
     free = {path: entry for path, entry in free.items() if entry.is_numeric}
@@ -110,7 +111,7 @@ def _no_candidate(catalogue: Catalogue, unreadable: list[str]) -> BigDMDError:
 
 
 def _check_is_series(catalogue: Catalogue, candidates: list[str], is_wanted: bool) -> None:
-    """`run1/x` and `run2/x` are one variable. `u1` and `u2` could as well be two."""
+    """Raise unless the candidates are one variable. `run1/x` and `run2/x` are, but `u1` and `u2` may be two."""
     one_pattern = len(set(map(pattern_of, candidates))) == 1
     if one_pattern and (is_wanted or len(set(map(posixpath.basename, candidates))) == 1):
         return

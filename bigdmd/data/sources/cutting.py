@@ -25,7 +25,7 @@ from bigdmd.store.identity import identify_together
 
 
 def cut_record(runs: Sequence[Trajectory], span: Span, source: str) -> tuple[list[Trajectory], Record]:
-    """What the span keeps of the runs, and those lined up."""
+    """The parts of the runs that the span keeps, and the record that they make. `source` is for messages."""
     if span.is_everything:
         for run in runs:
             match_signals(run)
@@ -40,7 +40,7 @@ def cut_record(runs: Sequence[Trajectory], span: Span, source: str) -> tuple[lis
 
 
 def _cut_runs(runs: Sequence[Trajectory], span: Span, source: str) -> list[Trajectory]:
-    """Runs that have no time in the span are left out, with a note."""
+    """Cut each run to the span. One that has no time in it is left out, with a note."""
     parts = [_within(run, span) for run in runs]
     kept = [part for part in parts if part is not None]
     if not kept:
@@ -55,6 +55,7 @@ def _cut_runs(runs: Sequence[Trajectory], span: Span, source: str) -> list[Traje
 
 
 def _times_of(run: Trajectory, span: Span) -> Stamps:
+    """The stamps by which a span cuts a run: its own, or else multiples of the step."""
     if run.stamps is not None and run.stamps.values.dtype.kind not in "SU":
         return run.stamps
     if run.stamps is not None and span.dt is None:
@@ -69,6 +70,7 @@ def _as_slice(kept: range) -> slice:
 
 
 def _within(run: Trajectory, span: Span) -> Trajectory | None:
+    """The run cut to the span and its stride, or None if it has no time in the span."""
     stamps = _times_of(run, span)
     if len(stamps) != run.snapshots:
         return run  # to be refused when it is lined up
@@ -95,7 +97,11 @@ def _keep_states(run: Trajectory, kept: range) -> None:
 
 
 def _keep_signals(run: Trajectory, excerpt: Excerpt, *, unless_fitting: bool = False) -> None:
-    """Those that go by position with the whole source. One with stamps of its own is matched by them instead."""
+    """Cut the signals that have a column for each snapshot of the whole source to the excerpt.
+
+    One with stamps of its own is matched by those instead. With `unless_fitting`, one that already has the length of
+    the excerpt stays as it is.
+    """
     for role in SIGNALS:
         signal: Signal | None = getattr(run, role)
         if signal is None or signal.stamps is not None:
@@ -107,7 +113,7 @@ def _keep_signals(run: Trajectory, excerpt: Excerpt, *, unless_fitting: bool = F
 
 
 def _notes_on_skipped_inputs(inputs: Signal, kept: range) -> list[str]:
-    """A model takes each input as held until the next snapshot, so it never sees what the input did in between."""
+    """A warning if inputs change between the kept snapshots, where a model takes them to be constant."""
     if len(kept) < 2:
         return []
     acting, changing = inputs.matrix[:, : kept[-1]], np.zeros(len(inputs.names), bool)
@@ -126,7 +132,7 @@ def _notes_on_skipped_inputs(inputs: Signal, kept: range) -> list[str]:
 
 
 def cut_stores(folders: list[Folder], records: list[Record], span: Span) -> tuple[list[Folder], list[Record]]:
-    """The stores that have a time in the span, and what it keeps of each. Their clocks are still their own."""
+    """The stores that have a time in the span, and the part of each that it keeps, still on its own clock."""
     kept: dict[int, Record] = {}
     stamps: list[Stamps] = []
     for place, (folder, record) in enumerate(zip(folders, records, strict=True)):
@@ -150,6 +156,7 @@ def cut_stores(folders: list[Folder], records: list[Record], span: Span) -> tupl
 
 
 def _run_of(record: Record, index: int) -> Trajectory:
+    """One segment of a record as a trajectory, so that it can be cut like any other."""
     layout, segment, start = record.layout, record.segments[index], int(record.starts[index])
 
     def own(matrix: Matrix, count: int) -> Matrix:

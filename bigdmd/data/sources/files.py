@@ -42,7 +42,7 @@ _LONE_START = 3
 
 
 def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job) -> tuple[list[Trajectory], list[str]]:
-    """The runs, and the further files that they read from."""
+    """The runs in a series of files, and the paths of any other files that hold some of their values."""
     if is_sample(paths[0]):
         return _runs_of_lists(read_samples(paths), roles, job)
     if _is_a_log(paths[0]):
@@ -81,7 +81,10 @@ def _is_a_log(path: str) -> bool:
 
 
 def holds_fields(path: str, reading: Reading) -> bool:
-    """Whether it has a system's named variables, as a solver's output does, and is no table or bare array."""
+    """Whether a file has the named variables of one system, as a solver's output does.
+
+    A table or bare array has not.
+    """
     if is_sample(path) or _is_a_log(path):
         return True
     catalogue = read_catalogue(path, reading)
@@ -91,9 +94,10 @@ def holds_fields(path: str, reading: Reading) -> bool:
 def _frames_in_span(
     paths: Sequence[str], roles: Roles, reading: Reading, job: Job
 ) -> tuple[list[Trajectory], list[str]] | None:
-    """The run of just those files whose names, or places in the series, are in the span.
+    """A shortcut for `runs_in_files` that opens only the files in the span, going by their names or their order.
 
-    None if the files turn out to be no single snapshots, or to have other times. All must be opened then.
+    It gives None if the files turn out not to be single snapshots, or to hold other times than their names say. All of
+    them must be opened then.
     """
     span, numbering = roles.span, numbering_of(paths)
     if numbering is None or numbering.order[::-1] == list(range(len(paths))) or roles.time is not None:
@@ -126,11 +130,12 @@ def _frames_in_span(
 
 
 def _is_a_frame(catalogue: Catalogue) -> bool:
+    """Whether the file is one snapshot by its format, as an image or a solver's output on a mesh is."""
     return catalogue.fields and (catalogue.parsed or catalogue.mesh is not None)
 
 
 def _runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list[Trajectory], list[str]]:
-    """Each is a case, or a file that lists the steps of a series."""
+    """The runs of catalogues that list their steps, as an OpenFOAM case or a .pvd does, and the files they read."""
     if roles.time_axis is not None or roles.trajectory_axis is not None:
         raise BigDMDError(f"{lists[0].path} lists its own steps. Leave time_axis and trajectory_axis out.")
     if roles.time is not None:
@@ -174,7 +179,10 @@ def _times_of(steps: Sequence[Step], span: Span) -> Stamps:
 
 
 def _listed_steps(catalogue: Catalogue, span: Span) -> tuple[list[Step], Stamps, list[str]]:
-    """All but a start long before the rest; their times; and notes on the times in the span that are left out."""
+    """The steps of a list, their times, and notes on any time in the span that is left out.
+
+    A first step that lies long before the others is dropped.
+    """
     steps, stamps, skipped = catalogue.steps, _times_of(catalogue.steps, span), dict(catalogue.skipped)
     if _starts_alone(stamps):
         skipped[stamps.values[0]] = f"the others only start at {stamps.values[1]:.10g}"
@@ -193,6 +201,7 @@ def _listed_steps(catalogue: Catalogue, span: Span) -> tuple[list[Step], Stamps,
 
 
 def _starts_alone(stamps: Stamps) -> bool:
+    """Whether the first time lies long before the rest, as a solver's initial condition often does."""
     if len(stamps) <= 3 or stamps.is_even:
         return False
     first, *others = np.diff(stamps.values)
@@ -200,12 +209,13 @@ def _starts_alone(stamps: Stamps) -> bool:
 
 
 def _could_be_frames(runs: Sequence[Trajectory]) -> bool:
+    """Whether tables that were read as runs have nothing that rules out their being snapshots."""
     untimed = all(run.stamps is None and run.inputs is None for run in runs)
     return untimed and len({run.snapshots for run in runs}) == 1
 
 
 def _is_a_grid(catalogue: Catalogue, roles: Roles) -> bool:
-    """Whether a table has a row for each point of a grid, and no times that go on."""
+    """Whether a table is one snapshot, with a row for each point of a grid and no time that changes."""
     if catalogue.columns is None or roles.time_axis is not None or roles.time is not None:
         return False
     table = Table(catalogue)
@@ -247,7 +257,7 @@ def _shared_positions(catalogues: Sequence[Catalogue], roles: Roles) -> tuple[st
 
 
 def _roles_for(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) -> Roles:
-    """With what the first two files show: whether each is one snapshot, and which columns place its points."""
+    """The roles, completed from the first two files: whether each is one snapshot, and which columns are positions."""
     each, roles_within = roles.each, dataclasses.replace(roles, each=None)
     if each == "trajectory":
         return roles_within
@@ -267,6 +277,7 @@ def _differ_in_parameters(opened: Sequence[Catalogue], roles: Roles) -> bool:
 
 
 def _holds_one_snapshot(opened: Sequence[Catalogue], paths: Sequence[str], roles: Roles) -> bool:
+    """Whether each file of a series is one snapshot rather than a run. Raises if nothing tells."""
     catalogue = opened[0]
     if roles.time_axis is not None or roles.trajectory_axis is not None:
         return False

@@ -1,4 +1,4 @@
-"""A series with one snapshot to a step. Those that must be parsed are parsed when they are used, if they are many."""
+"""Series with one snapshot, or frame, to a file or step. A long series is parsed only when its values are read."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ _LEEWAY = 0.01
 
 @contextlib.contextmanager
 def naming(name: str) -> Iterator[None]:
-    """For the roles of one file among several. Readers name their file themselves."""
+    """Put a file's name in front of any error that is raised within. Readers do not need this, as they name theirs."""
     try:
         yield
     except BigDMDError as error:
@@ -44,7 +44,7 @@ def naming(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
-    """A fault in the first or the last step of a series is best left out."""
+    """To an error in the first or the last step of a series, add how to leave that step out."""
     try:
         yield
     except Unavailable:
@@ -69,6 +69,7 @@ def same_times(own: Stamps, named: Stamps) -> bool:
 
 
 def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
+    """The runs in a catalogue, with their inputs and outputs matched to the times of their states."""
     runs = runs_in(catalogue, roles)
     for run in runs:
         match_signals(run)
@@ -77,7 +78,10 @@ def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
 
 @dataclass(frozen=True)
 class FileSeries:
-    """What all the files must agree with. `cells` and `points` stand for the mesh of the `first`, if it has one."""
+    """The roles and the mesh that all the files of a series must share.
+
+    `cells` and `points` are fingerprints of the mesh of the `first` step, if it has one.
+    """
 
     first: Step
     roles: Roles
@@ -92,7 +96,7 @@ class FileSeries:
         return catalogue.mesh is not None and self.points is not None and catalogue.mesh.points != self.points
 
     def runs(self, catalogue: Catalogue, like: Trajectory | None) -> list[Trajectory]:
-        """Those of one file, in the order of `like`."""
+        """The runs in one file of the series, with their rows in the order of the run `like`."""
         has_other_cells = catalogue.mesh is not None and catalogue.mesh.cells != self.cells
         if has_other_cells or self.has_moved(catalogue):
             what = "cells" if has_other_cells else "points"
@@ -124,7 +128,10 @@ class FileSeries:
 def run_of_frames(
     series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue], job: Job
 ) -> tuple[Trajectory, list[str]]:
-    """And the further files that it reads from. The first few steps may be `opened` already."""
+    """The one run that these steps make, and the paths of any other files that hold its values.
+
+    `opened` has the catalogues of the first few steps, which were read already.
+    """
     (run,), sources = runs_of_frames(series, steps, opened, job, lambda frames: [as_one_run(frames)])
     return run, sources
 
@@ -136,7 +143,7 @@ def runs_of_frames(
     job: Job,
     as_runs: Callable[[Sequence[Trajectory]], list[Trajectory]] = as_run_for_each_value,
 ) -> tuple[list[Trajectory], list[str]]:
-    """The same, with a run for each value of the parameters that the frames hold."""
+    """Like `run_of_frames`, but with a run for each value of the parameters that the frames hold."""
     opening = _Opening(series, steps, opened)
     frames = [opening.frame(index) for index in job.track("Opening the files", range(len(steps)))]
     if opened[0].parsed and not opening.keeps:
@@ -156,9 +163,10 @@ def runs_of_frames(
 
 
 class _Opening:
-    """Of a long series that must be parsed, it reads only the first, the second and the last, if those tell all.
+    """Makes a one-snapshot trajectory of each step of a series, and parses as few files as it can.
 
-    They do if the files have no times, or if those can be `told` without parsing: from a header, or from the names.
+    Of a long series it parses only the first, the second and the last. That is enough if the files have no times, or if
+    their times can be `told` without parsing: from a header, or from the names.
     """
 
     def __init__(self, series: FileSeries, steps: Sequence[Step], opened: Sequence[Catalogue]) -> None:
@@ -176,7 +184,7 @@ class _Opening:
         self.tell = self._way_to_tell(ends) if self.skips and self.needs_times else None
 
     def _way_to_tell(self, ends: dict[int, Stamps | None]) -> Callable[[int], float | None] | None:
-        """The first that gives the very times of the frames that were read."""
+        """A function that gives a step's time without parsing it, if one is right for all the `ends`."""
         ways: list[Callable[[int], float | None]] = [lambda index: stated_time(self.steps[index].name)]
         numbering = numbering_of([step.name for step in self.steps])
         if numbering is not None and numbering.gives_times and numbering.values.dtype.kind == "f":
@@ -184,6 +192,7 @@ class _Opening:
         return next((way for way in ways if all(_is_at(own, way(index)) for index, own in ends.items())), None)
 
     def _frame_read(self, index: int) -> Trajectory:
+        """The frame of a step, read from its file the first time that it is asked for."""
         if index in self._read:
             return self._read[index]
         step, is_end = self.steps[index], index in (0, len(self.steps) - 1)
@@ -206,6 +215,7 @@ class _Opening:
         return frame
 
     def frame(self, index: int) -> Trajectory:
+        """The frame of a step: read if it must be, and otherwise a copy of the first frame with its own time."""
         step = self.steps[index]
         if not self.skips or step.quick or index in self._read:
             return dataclasses.replace(self._frame_read(index))
@@ -238,7 +248,7 @@ def _is_at(stamps: Stamps | None, time: float | None) -> bool:
 
 
 def _digest(run: Trajectory) -> object:
-    """Of the labels, which may be too large to send with every task."""
+    """A fingerprint of a run's labels, which may themselves be too large to send with every task."""
     labels = {
         name: each.values if each.values.dtype.kind in "biuf" else each.values.astype(str).view(np.uint8)
         for name, each in run.coordinates.items()
@@ -248,6 +258,8 @@ def _digest(run: Trajectory) -> object:
 
 @dataclass(frozen=True)
 class _Parsing:
+    """All that a task needs to parse any frame of a series into the row order of the first."""
+
     series: FileSeries
     digest: object
     shape: tuple[int, int]

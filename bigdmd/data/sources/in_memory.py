@@ -30,6 +30,7 @@ _AS_FRAMES = "If each is one snapshot, say each='snapshot'."
 
 
 def catalogue_of(states: Any, roles: Roles) -> Catalogue:
+    """The catalogue of one array, dict of arrays, Dataset or DataFrame."""
     if is_pandas(states) and _is_a_table(states, roles):
         return table_of(states.to_frame(name_of(states) or 0) if states.ndim == 1 else states, "The DataFrame")
     if is_dataset(states):
@@ -45,7 +46,7 @@ def catalogue_of(states: Any, roles: Roles) -> Catalogue:
 
 
 def _entry_of(given: Any, name: str) -> Entry:
-    """A plain DataFrame says no more of its axes than an array does."""
+    """One variable as an entry. A DataFrame without labels counts as a bare array."""
     entry = entry_of(given, name)
     if is_pandas(given) and not entry.coordinates:
         return dataclasses.replace(entry, dims=None, maskable=False)
@@ -53,6 +54,7 @@ def _entry_of(given: Any, name: str) -> Entry:
 
 
 def _is_a_table(states: Any, roles: Roles) -> bool:
+    """Whether a pandas object is read as a table of columns, and not as an array with time last."""
     if roles.single:
         return states.ndim == 2
     if states.ndim == 1 or roles.time_axis in (0, -2) or roles.trajectory_axis is not None or roles.parameters:
@@ -69,7 +71,7 @@ def runs_in_memory(states: Any, roles: Roles) -> list[Trajectory]:
 
 
 def _is_several(states: Any, each: str | None) -> bool:
-    """A list of arrays is several; nested lists of numbers are one array."""
+    """Whether `states` is a list of runs or snapshots. Nested lists of numbers are one array."""
     if not isinstance(states, list | tuple):
         if each == "snapshot":
             raise BigDMDError("each='snapshot' takes a list of frames. For one array with time first, set time_axis=0.")
@@ -81,7 +83,7 @@ def _is_several(states: Any, each: str | None) -> bool:
 
 
 def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles, times: Any = None) -> list[Trajectory]:
-    """`roles` has the user's axes and `each`."""
+    """The runs in what a user gave to `Snapshots`. `roles` has their axes, their `each` and any parameter names."""
     each = None if roles.each is None else checks.one_of("each", roles.each, ("snapshot", "trajectory"))
     roles = dataclasses.replace(roles, each=None, single=each == "snapshot", time_last=True)
     if roles.single and (roles.time_axis is not None or roles.trajectory_axis is not None):
@@ -124,6 +126,7 @@ def give_times(runs: Sequence[Trajectory], times: Any) -> None:
 
 
 def _run_axis(states: Any, roles: Roles) -> RunAxis | None:
+    """The axis of the states that counts runs, if they have one."""
     catalogue = catalogue_of(states, roles)
     if catalogue.columns is not None:
         return None
@@ -132,7 +135,11 @@ def _run_axis(states: Any, roles: Roles) -> RunAxis | None:
 
 
 def for_each_run(given: Any, role: str, count: int, axis: RunAxis | None, listed: bool) -> list[Any]:
-    """Signals for so many runs: from a list of as many, or from arrays that have the runs' axis or are shared."""
+    """Split the user's inputs or outputs among `count` runs.
+
+    They may be a list with an item for each run, arrays that have the runs' `axis`, or arrays that all runs share.
+    `listed` says that the states were given as a list of runs.
+    """
     if given is None or (count == 1 and axis is None and not listed):
         return [given] * count
     if isinstance(given, list | tuple) and len(given) == count:
@@ -157,7 +164,10 @@ def _runs_of_frames(frames: Sequence[Trajectory]) -> list[Trajectory]:
 
 
 def _look_like_frames(runs: Sequence[Trajectory]) -> bool:
-    """Many arrays of one shape with no times, each far more like the next than independent runs would be."""
+    """Whether a list that was read as runs is more likely a list of snapshots.
+
+    It is if it has many arrays of one shape with no times, each far more like the next than independent runs would be.
+    """
     if runs[0].parameters:
         return False
     if len(runs) < _FEWEST_FRAMES or runs[0].stamps is not None or len({run.states.shape for run in runs}) > 1:

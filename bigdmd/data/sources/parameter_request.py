@@ -27,7 +27,7 @@ from bigdmd.names import folded, is_run_name
 
 @dataclass(frozen=True)
 class RunTable:
-    """A file with a row for each run. `labels` are its columns of text, one of which may name the runs."""
+    """A table of parameters with a row for each run. `labels` are its text columns, one of which may name the runs."""
 
     path: str
     columns: dict[str, np.ndarray]
@@ -42,7 +42,7 @@ class RunTable:
         return cls(catalogue.path, columns, labels)
 
     def rows_for(self, paths: Sequence[str]) -> list[dict[str, float]] | None:
-        """The values for each path, if a column names these files or their folders."""
+        """The values for each path, if a column names these files or their folders. Otherwise None."""
         naming = [_rows_naming(paths, labels) for labels in self.labels]
         best = max(naming, key=lambda found: sum(len(rows) == 1 for rows in found), default=[])
         if not any(best):
@@ -57,6 +57,7 @@ class RunTable:
 
 
 def _of_table(catalogue: Catalogue, names: str | None) -> tuple[dict[str, np.ndarray], list[list[str]]]:
+    """The parameter columns of a table by name, and its text columns."""
     table = Table(catalogue)
     texts = [index for index, column in enumerate(table.columns) if column.kind == "text"]
     chosen = table.select(names, "states") or [index for index in table.rest() if not _counts_runs(table.names[index])]
@@ -70,6 +71,7 @@ def _counts_runs(name: str) -> bool:
 
 
 def _of_arrays(catalogue: Catalogue, names: str | None) -> tuple[dict[str, np.ndarray], list[list[str]]]:
+    """The parameter vectors in a file of arrays by name, and its arrays of text."""
     paths = [path for each in selectors.parse(names or []) for path in selectors.find(catalogue, each.text)]
     if not paths and len(catalogue.entries) > 1 and any(len(each.long_axes) > 1 for each in catalogue.entries.values()):
         listed = selectors.listing(catalogue, list(catalogue.entries))
@@ -101,7 +103,7 @@ def _rows_naming(paths: Sequence[str], labels: Sequence[str]) -> list[list[int]]
 
 @dataclass
 class Request:
-    """`values` are as `Snapshots` takes them, and go with the runs in their order."""
+    """The `parameters` argument, sorted by kind. `values` are as `Snapshots` takes them, in the order of the runs."""
 
     values: Any = None
     names: list[str] = field(default_factory=list)
@@ -110,7 +112,10 @@ class Request:
 
     @property
     def is_by_order(self) -> bool:
-        """Whether it has values that no name ties to a run. A table that names the paths is taken out first."""
+        """Whether some values go to the runs by order alone.
+
+        A table counts too: one that names the runs has been taken out of the request before this is asked.
+        """
         return self.values is not None or self.table is not None
 
     @classmethod
@@ -141,6 +146,7 @@ class Request:
 
 
 def _missing_file(text: str) -> Reference | None:
+    """A reference to text that is named like a data file, so that its absence is reported as that of a file."""
     return (text, None) if os.path.splitext(text)[1].lower() in DATA_SUFFIXES and "=" not in text else None
 
 
@@ -149,7 +155,7 @@ def is_assignment(text: str) -> bool:
 
 
 def assignments_in(texts: Sequence[str]) -> dict[str, list[float]]:
-    """From `Re=140`, `Re=80,100,140` or `Re=140,a=2`."""
+    """The values by name in texts such as `Re=140`, `Re=80,100,140` or `Re=140,a=2`."""
     found: dict[str, list[float]] = {}
     for text in texts:
         name = ""

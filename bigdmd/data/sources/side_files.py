@@ -47,11 +47,12 @@ def split_reference(given: Any) -> Reference | None:
 
 
 def reference_to(text: str) -> Reference:
-    """The same for text that can only be a file."""
+    """Like `split_reference`, for text that can only name a file, whether or not that exists."""
     return split_reference(text) or (text, None)
 
 
 def _one_for_each(reference: Reference, role: str, count: int, reading: Reading) -> list[str]:
+    """A path for each of `count` trajectories. A single file serves them all."""
     paths, _ = expand(reference[0], reading)
     if len(paths) not in (1, count):
         raise BigDMDError(
@@ -84,7 +85,10 @@ def _record_in(path: str) -> Record:
 
 
 def _from_store(path: str, role: str) -> Signal | None:
-    """A store that starts at 0 may only have been told its step."""
+    """The inputs or outputs of a store's first trajectory.
+
+    They get no stamps if the store starts at 0, since it may only have been told its step.
+    """
     record = _record_in(path)
     clock, names, steps = record.layout.clock, record.layout.names_of(role), record.segments[0].steps
     signal = Signal(getattr(record, role)[:, :steps], list(names), step=clock if clock.known else None)
@@ -161,7 +165,7 @@ def _entry_named(catalogue: Catalogue, name: str | None, role: str) -> Entry:
 
 
 def read_stamps(reference: Reference, count: int, reading: Reading) -> tuple[list[Stamps], list[str]]:
-    """Times for so many trajectories, and the files read."""
+    """The stamps of each of `count` trajectories, and the files that were read."""
     paths, found = _one_for_each(reference, "time", count, reading), []
     for path in paths:
         catalogue, name = read_catalogue(path, reading), reference[1]
@@ -200,7 +204,7 @@ def read_state(reference: Reference, role: str, layout: Layout, reading: Reading
 
 
 def read_matrix(reference: Reference, role: str, reading: Reading) -> Any:
-    """An array as it lies in its file."""
+    """A matrix from a file, such as a known B, in the shape that it has there."""
     catalogue = read_catalogue(expand(reference[0], reading)[0][0], reading)
     if catalogue.columns is None:
         return _entry_named(catalogue, reference[1] or (role if role in catalogue.entries else None), role).values()

@@ -40,7 +40,10 @@ class _Group(NamedTuple):
 
 
 def sweep_series(sources: Any, request: Request, reading: Reading) -> tuple[list[list[str]], list[str]]:
-    """The files of each folder and each other path, without the table of the runs; and notes on any left out."""
+    """The files of a sweep, in a list for each folder or other path, and notes on any that are left out.
+
+    The table of the runs is not among them.
+    """
     series, notes = series_in(sources, reading, lambda name: bool(values_in(name, request.patterns)))
     if request.table is not None:
         others = ([path for path in paths if path != request.table.path] for paths in series)
@@ -49,7 +52,10 @@ def sweep_series(sources: Any, request: Request, reading: Reading) -> tuple[list
 
 
 def _values_by_path(paths: Sequence[str], request: Request) -> tuple[list[Values], Request]:
-    """What the patterns and the table say of each, and the request without the table if that names them."""
+    """The values that the patterns and the table give each path, and the request that is then left.
+
+    The table is taken out of the request if it names these paths.
+    """
     found = [values_in(path, request.patterns) for path in paths]
     rows = request.table.rows_for(paths) if request.table else None
     if rows is None:
@@ -64,7 +70,7 @@ def goes_by_order(sources: Any, request: Request, reading: Reading) -> bool:
 
 
 def _groups(series: Sequence[Sequence[str]], values: dict[str, Values]) -> list[_Group]:
-    """Files go together if they have the same values and, where a folder has several of them, the same folder."""
+    """Group the files into series: by their values and, where a folder has several of them, by their folder."""
     in_folder = Counter(os.path.dirname(paths[0]) for paths in series if len(paths) == 1)
     groups: dict[Any, _Group] = {}
     for place, paths in enumerate(series):
@@ -78,7 +84,7 @@ def _groups(series: Sequence[Sequence[str]], values: dict[str, Values]) -> list[
 def runs_of_sweep(
     series: Sequence[Sequence[str]], request: Request, roles: Roles, reading: Reading, job: Job
 ) -> tuple[list[Trajectory], list[str]]:
-    """The runs with their parameters, and the further files that they read from."""
+    """The runs with their parameters, and the paths of any other files that hold some of their values."""
     paths = [path for each in series for path in each]
     found, request = _values_by_path(paths, request)
     groups = _groups(series, dict(zip(paths, found, strict=True)))
@@ -140,7 +146,7 @@ def _runs_of_groups(
 
 
 def _joined(runs: list[Trajectory], roles: Roles) -> list[Trajectory]:
-    """Restarts, which have the same values and times that follow on."""
+    """Join the runs that are restarts of each other, with the same values and times that follow on."""
     if roles.each == "trajectory" or len(by_parameters(runs)) == len(runs):
         return runs
     first = runs[0]
@@ -153,12 +159,13 @@ def _joined(runs: list[Trajectory], roles: Roles) -> list[Trajectory]:
 
 
 def _count_of(request: Request, runs: int) -> int:
+    """How many runs the request has values for, or `runs` if it has none."""
     given = request.table.columns if request.table else request.values
     return min(map(len, columns_of(given, runs).values()), default=runs)
 
 
 def _values_in_order(origins: Sequence[str], request: Request) -> list[Values]:
-    """For runs from these places. The pairing is shown if it could be another than the user meant."""
+    """The request's values for the runs from these `origins`, with a warning if the pairing may be wrong."""
     found, table = rows_of(request.values, len(origins)), request.table
     if table is not None and (rows := table.rows_for(origins)) is not None:
         return [own | row for own, row in zip(found, rows, strict=True)]
@@ -183,7 +190,7 @@ def _values_in_order(origins: Sequence[str], request: Request) -> list[Values]:
 
 
 def _may_be_in_a_shells_order(origins: Sequence[str], found: Sequence[Values]) -> bool:
-    """A shell lists Re100 before Re80. There is no doubt if each run's name has its values."""
+    """Whether the runs seem to be in a shell's order, with Re100 before Re80, and the values not."""
     if list(origins) == natural_order(origins) or list(origins) != sorted(origins):
         return False
     in_names = ({abs(number_in(text)) for text in re.findall(NUMBER, origin)} for origin in origins)
@@ -191,6 +198,7 @@ def _may_be_in_a_shells_order(origins: Sequence[str], found: Sequence[Values]) -
 
 
 def _pairs(origins: Sequence[str], found: Sequence[Values]) -> str:
+    """Each run's name with its values, for a warning."""
     shared = os.path.dirname(origins[0])
     while os.path.dirname(shared) != shared and not all(origin.startswith(f"{shared}/") for origin in origins):
         shared = os.path.dirname(shared)
@@ -202,7 +210,10 @@ def _pairs(origins: Sequence[str], found: Sequence[Values]) -> str:
 
 
 def stores_with_parameters(paths: Sequence[str], records: Sequence[Record], request: Request) -> list[Record]:
-    """With those that are asked for in place of their own. A name keeps one of their own."""
+    """The stores' records with the requested parameters in place of their own.
+
+    A name in the request keeps the store's own parameter of that name.
+    """
     by_path, request = _values_by_path(paths, request)
     found, origins = [], []
     for path, record, values in zip(paths, records, by_path, strict=True):

@@ -17,7 +17,7 @@ _SAME_TIME, _SAME_ROUNDED_TIME = 0.01, 0.5
 
 
 def appended(earlier: Timing, new: Record, continues: bool) -> tuple[Timing, int]:
-    """The timing of both, and how many of the first new snapshots only repeat earlier ones and are to be left out.
+    """The timing of the old and new data together, and how many leading new snapshots are repeats to leave out.
 
     With `continues` the new data go on from the last snapshot, at the times that their stamps give.
     """
@@ -69,7 +69,7 @@ def _last_time(timing: Timing) -> float:
 
 
 def _last_step(earlier: Timing, stamps: np.ndarray) -> float:
-    """The size of the steps where the two meet; 0 if neither has one."""
+    """The size of the steps where the old and the new data meet, or 0 if neither has a step."""
     if earlier.times is None and earlier.clock.known:
         return earlier.clock.dt
     steps = np.append(np.diff(earlier.times_of(-1)[-2:]), np.diff(stamps[:2]))
@@ -77,7 +77,10 @@ def _last_step(earlier: Timing, stamps: np.ndarray) -> float:
 
 
 def _stamps_that_follow(earlier: Timing, later: Timing) -> np.ndarray | None:
-    """Those of the first new trajectory on the earlier clock, if they say where it goes on from. Warns if not."""
+    """The stamps of the first new trajectory on the earlier clock, if they can place it after the old.
+
+    Otherwise None, with a warning if they contradict its following on.
+    """
     clock, last = earlier.clock, earlier.segments[-1]
     stamps = converted(later.times_of(0), later.clock, clock)
     if stamps is None or (last.start is None and (len(earlier.segments) > 1 or not clock.known)):
@@ -100,7 +103,7 @@ def _stamps_that_follow(earlier: Timing, later: Timing) -> np.ndarray | None:
 
 
 def _joined_by_position(earlier: Timing, later: Timing) -> Timing:
-    """The first new snapshot is one step after the last."""
+    """The timing of both, with the first new snapshot put one step after the last old one."""
     both, count = earlier.followed_by(later), len(earlier.segments)
     segments, times = list(_merged(both.segments, count, 0)), both.times
     if times is not None:
@@ -115,7 +118,7 @@ def _joined_by_position(earlier: Timing, later: Timing) -> Timing:
 
 
 def _merged(segments: tuple[Segment, ...], index: int, repeated: int) -> tuple[Segment, ...]:
-    """With the segment at `index`, but for its first `repeated` snapshots, as a part of the one before it."""
+    """The segments, with the one at `index` added to the one before it, less its first `repeated` snapshots."""
     last, first = segments[index - 1 : index + 1]
     if repeated < first.columns:
         end = None if last.start is None else first.end

@@ -28,7 +28,7 @@ _TIMES_IN_A_CHUNK = 2**14
 
 
 def stored_dtype(name: str, dtype: np.dtype) -> np.dtype:
-    """States keep single precision, which halves them; all else is stored in double."""
+    """The type in which an array is stored. States keep single precision, and all else is double."""
     single = name == "states" and dtype.char in "efF"
     return np.dtype(("c8" if single else "c16") if dtype.kind == "c" else ("f4" if single else "f8"))
 
@@ -94,6 +94,7 @@ class Store:
             self.extend(name, getattr(record, name))
 
     def commit(self) -> None:
+        """Write the times and the metadata, which makes all the added columns visible at once."""
         if self.layout is None or self.timing is None:
             raise BigDMDError("No snapshot was given, so no store is written.")
         timing = self.timing.settled()
@@ -109,7 +110,7 @@ class Store:
         )
 
     def _write_times(self, times: np.ndarray) -> None:
-        """Those that the store does not have yet, which are all if its steps were even so far."""
+        """Write the stamps that the store lacks. That is all of them if its steps were even until now."""
         earlier = self.draft.earlier
         if earlier is not None and "times" in earlier:
             self.arrays["times"] = earlier.tiles("times")
@@ -120,6 +121,7 @@ class Store:
 
 @contextlib.contextmanager
 def writing_store(folder: Folder, job: Job, *, overwrite: bool, append: bool, holes: bool = False) -> Iterator[Store]:
+    """Open a new or an existing store for adding columns, and commit it if the block ends without an error."""
     if overwrite and append:
         raise BigDMDError("Give overwrite or append, not both.")
     with contextlib.ExitStack() as stack:

@@ -87,6 +87,7 @@ class SnapshotWriter:
         self._exits.__exit__(*outcome)
 
     def _drain(self, kind: Any, *_: Any) -> None:
+        """Write the buffered columns before the store commits, unless the block ended with an error."""
         if kind is None:
             if self._broken:
                 raise BigDMDError("An earlier block was only partly written, so the store is left as it was.")

@@ -26,9 +26,10 @@ class UnevenStamps(BigDMDError):
 
 @dataclass(frozen=True)
 class Clock:
-    """Snapshot k is at start + k·dt, or at `stamps[k]` for calendar months. Dates carry CF units in `attrs`.
+    """When the snapshots were taken: snapshot k is at start + k·dt, or at `stamps[k]` for calendar months.
 
-    If `uneven`, the data had other stamps, and dt is the step that they are resampled to.
+    Dates carry CF units in `attrs`. The step is not `known` if none was given, and `note` says how it was found if it
+    is not exact. If `uneven`, the data had other stamps, and dt is the step that they are resampled to.
     """
 
     dt: float = 1.0
@@ -49,13 +50,17 @@ class Clock:
         return " since " in self.attrs.get("units", "")
 
     def times(self, count: int) -> np.ndarray:
+        """The times of the first `count` snapshots."""
         known = self.stamps or [self.start]
         steps = np.arange(1, count - len(known) + 1)
         months = self._months_after(steps) if self.stamps and len(steps) else None
         return np.append(known, known[-1] + self.dt * steps if months is None else months)[:count]
 
     def _months_after(self, steps: np.ndarray) -> np.ndarray | None:
-        """So many steps after the last stamp, on its day of the month or at the month's end if it is."""
+        """The times so many steps after the last stamp, each on the same day of its month.
+
+        They are at the ends of their months if the stamps are. None without cftime.
+        """
         try:
             import cftime
         except ImportError:
@@ -70,11 +75,12 @@ class Clock:
         return np.asarray(cftime.date2num(dates, units, calendar), float)
 
     def dt_in(self, unit: str) -> float:
-        """The step in another unit; as it is if either has none that is known."""
+        """The step in another unit. It is unchanged if either unit is unknown."""
         convertible = self.unit in SECONDS and unit in SECONDS
         return self.dt * SECONDS[self.unit] / SECONDS[unit] if convertible else self.dt
 
     def starting_at(self, snapshot: int) -> Clock:
+        """The same clock, counted from a later snapshot."""
         if not self.stamps:
             return dataclasses.replace(self, start=self.start + self.dt * snapshot)
         stamps = self.times(max(snapshot + 2, len(self.stamps)))[snapshot:].tolist()
@@ -125,6 +131,7 @@ def converted(times: np.ndarray, source: Clock, target: Clock) -> np.ndarray | N
 
 
 def clock_of_trajectories(clocks: Sequence[Clock], names: Sequence[str]) -> Clock:
+    """The one clock of several trajectories. Raises if their steps differ."""
     known = [(index, clock) for index, clock in enumerate(clocks) if clock.known]
     for index, clock in known[1:]:
         first = known[0][1]
@@ -139,6 +146,7 @@ def clock_of_trajectories(clocks: Sequence[Clock], names: Sequence[str]) -> Cloc
 
 
 def same_step(first: Clock, second: Clock) -> bool:
+    """Whether two clocks have one step, to 0.1% or, for calendar months, to 10%."""
     steps = [clock.dt * SECONDS.get(clock.unit, 1) for clock in (first, second)]
     if not (first.unit and second.unit):
         steps = [first.dt, second.dt]
@@ -148,9 +156,10 @@ def same_step(first: Clock, second: Clock) -> bool:
 def clock_from_stamps(
     stamps: Any, name: str, attrs: dict[str, Any] | None = None, dt: float | None = None, origins: Sequence[str] = ()
 ) -> Clock:
-    """Even stamps give their step; rounded ones and calendar months too, with a note. `dt` overrides.
+    """The clock of even stamps, or one with the step `dt` if that is given. Raises `UnevenStamps` for others.
 
-    `origins` says where each stamp is from, if they are from several places.
+    Rounded stamps and calendar months count as even, with a note. `origins` names the file of each stamp, if they are
+    from several.
     """
     stamps = np.asarray(stamps).ravel()
     kept = {key: str(value) for key, value in (attrs or {}).items() if key in ("units", "calendar")}
@@ -249,6 +258,7 @@ def _block_size(times: np.ndarray) -> int:
 
 
 def _describe_uneven(stamps: np.ndarray, times: np.ndarray, name: str, origins: Sequence[str]) -> str:
+    """The error for stamps that have no one step, which says where they depart from it."""
     steps = np.diff(times)
     usual = float(np.quantile(steps, 0.5, method="lower"))
     if usual < 0:

@@ -22,7 +22,11 @@ _AFTER_STEP = re.compile(r"(step|frame|snap(shot)?|iter(ation)?|dump|cycle)s?[=_
 
 @dataclass(frozen=True)
 class Numbering:
-    """One distinct value for each name, with the text `before` it in the first. `counts` if they are plain integers."""
+    """The number or date that tells each name of a series from the others.
+
+    `before` is the text in front of it in the first name. It `counts` if all are plain integers, and is `padded` if
+    they have leading zeros.
+    """
 
     values: np.ndarray
     before: str
@@ -39,22 +43,23 @@ class Numbering:
 
     @property
     def says_time(self) -> bool:
-        """Dates, `t0.5` or a bare `0.5`. Not `t0005`, which counts."""
+        """Whether the names mark it as a time, as dates, `t0.5` and a bare `0.5` do. `t0005` only counts."""
         named = _AFTER_TIME.search(self.before) is not None and not self.padded
         return self.values.dtype.kind == "M" or named or (not self.counts and self.before[-1:] in ("", "/"))
 
     @property
     def says_decimal_times(self) -> bool:
-        """Whole numbers and dates may as well name runs."""
+        """Whether the names give times with decimals. Whole numbers and dates may as well name runs."""
         return self.says_time and not self.counts and self.values.dtype.kind == "f"
 
     @property
     def says_steps(self) -> bool:
-        """That each name is that of one snapshot, and not of a run."""
+        """Whether the names say that each is one snapshot, and not a run."""
         return self.says_time or _AFTER_STEP.search(self.before) is not None
 
     @property
     def gives_times(self) -> bool:
+        """Whether the values are to be used as times, and not only for the order."""
         return self.says_time or not self.counts
 
 
@@ -67,7 +72,7 @@ def numbering_of(names: Sequence[str]) -> Numbering | None:
 
 
 def _varying(matches: list[list[re.Match[str]]]) -> list[tuple[re.Match[str], ...]]:
-    """Of the matches in each name, the places at which the names differ."""
+    """The nth match of every name, for each n at which the names differ."""
     if len(set(map(len, matches))) > 1:
         return []
     return [column for column in zip(*matches, strict=True) if len({match[0] for match in column}) > 1]

@@ -29,11 +29,12 @@ class OutsideSpan(BigDMDError):
 
 @dataclass(frozen=True)
 class Span:
-    """`first` and `last` are as the user gave them, since only the data tell whether "2024" is a number or a year.
+    """The user's `span` and `stride`.
 
-    `dt` is the user's step between the snapshots of the source, by which those without stamps are counted. `as_time`
-    says that the span was given as `time`, with which inputs and outputs are those of the span alone. With
-    `by_stamps_only` a series without stamps is not counted yet, since it may still get those of its inputs.
+    `first` and `last` are as the user gave them, since only the data tell whether "2024" is a number or a year. `dt` is
+    the user's step, by which snapshots without stamps are counted. `as_time` says that the span was given as `time`,
+    with which inputs and outputs are those of the span alone. With `by_stamps_only`, a series without stamps is not
+    counted yet, since it may still get those of its inputs.
     """
 
     first: Any = None
@@ -67,7 +68,10 @@ class Span:
         return Stamps((self.dt or step or 1.0) * np.arange(count, dtype=float), name)
 
     def among(self, stamps: Stamps) -> range:
-        """From the first snapshot in the span to the last, without the stride. Odd stamps between them stay."""
+        """The indices from the first stamp in the span to the last, without the stride.
+
+        A stamp between those two is kept even if it is out of order.
+        """
         if not self.has_ends:
             return range(len(stamps))
         values = dates_of(stamps)
@@ -110,11 +114,12 @@ class Span:
         return inside
 
     def missed(self, source: str, stamps: Sequence[Stamps]) -> OutsideSpan:
+        """The error for a source that has no time in the span."""
         return OutsideSpan(f"{source} has no time in {self}. Its times run {extent_of(stamps)}.")
 
 
 def ends_in(text: str) -> tuple[str | None, str | None] | None:
-    """Of FIRST:LAST, where either may be absent or have colons of its own. None if the text is no span."""
+    """The two ends of FIRST:LAST, either of which may be absent or have colons of its own. None if it is no span."""
     found = []
     for colon in re.finditer(":", text):
         ends = text[: colon.start()].strip() or None, text[colon.end() :].strip() or None
@@ -124,6 +129,7 @@ def ends_in(text: str) -> tuple[str | None, str | None] | None:
 
 
 def extent_of(stamps: Sequence[Stamps]) -> str:
+    """The range of some stamps in words, as "from 0 to 10"."""
     ends = [end for each in stamps for end in dates_of(each)[[0, -1]]]
     with contextlib.suppress(TypeError):  # times of several kinds stay in their order
         ends = sorted(ends)
@@ -132,7 +138,7 @@ def extent_of(stamps: Sequence[Stamps]) -> str:
 
 
 def dates_of(stamps: Stamps) -> np.ndarray:
-    """The values, as dates if they count from one. Those of our own stores need no other library for that."""
+    """The stamps as dates if they count from a date, and else as they are. Our own stores need no cftime for this."""
     unit, _, origin = str(stamps.attrs.get("units", "")).partition(" since ")
     is_ours = unit in SECONDS and stamps.attrs.get("calendar") == "proleptic_gregorian"
     if is_ours and stamps.values.dtype.kind == "f" and (start := _period(origin)) is not None:

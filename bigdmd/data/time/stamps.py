@@ -49,7 +49,7 @@ class Stamps:
         return clock_from_stamps(self.values, self.name, self.attrs, dt, self.origins)
 
     def numbers(self) -> np.ndarray:
-        """As times on their own clock."""
+        """The stamps as floats on the clock that they make."""
         return numbers_of(self.values, self.attrs)
 
     @property
@@ -61,7 +61,7 @@ class Stamps:
 
     @property
     def rises_steadily(self) -> bool:
-        """Evenly, but for a few gaps, which the clock then reports."""
+        """Whether the stamps rise in even steps, but for a few gaps."""
         if len(self) < 2 or (offsets := self.after(self)) is None:
             return False
         steps = np.diff(offsets)
@@ -70,14 +70,14 @@ class Stamps:
 
     @property
     def rises(self) -> bool:
-        """In steps of any size. Rounding may repeat a stamp, and a restart may set a few back."""
+        """Whether the stamps rise in steps of any size. Rounding may repeat one, and a restart may set a few back."""
         if len(self) < 2 or (offsets := self.after(self)) is None:
             return False
         steps = np.diff(offsets)
         return bool(np.mean(steps > 0) > (0.5 if np.all(steps >= 0) else 0.8)) or self.rises_steadily
 
     def recognised(self) -> Stamps:
-        """The same, with a note if they were found by a name and values that a state could have too."""
+        """The same stamps, with a note if their name and their values could be those of a state too."""
         if self.note or self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
             return self
         if len(self) < 2 or (is_time_name(self.name) and self.name != "T"):
@@ -91,7 +91,7 @@ class Stamps:
         return dataclasses.replace(self, note=note)
 
     def after(self, other: Stamps) -> np.ndarray | None:
-        """How long after the other's first each of these is, in the other's unit. None if they do not compare."""
+        """The time from the first of `other` to each of these, in the other's unit. None if they do not compare."""
         own, origin = as_dates(self.values, self.attrs), as_dates(other.values[:1], other.attrs)
         kinds = {"n" if each.dtype.kind in "iufc" else each.dtype.kind for each in (own, origin)}
         if kinds <= {"n", "m"}:
@@ -104,7 +104,7 @@ class Stamps:
             return None
 
     def first_difference(self, other: Stamps) -> int | None:
-        """The first place at which they are at different times; None if there is none, or they do not compare."""
+        """The first index at which the two have different times. None if none, or if they do not compare."""
         count = min(len(self), len(other))
         own, others = self[:count].after(self), other[:count].after(self)
         if own is None or others is None:
@@ -117,7 +117,7 @@ class Stamps:
 
 
 def note_on_unused_time(name: str) -> str:
-    """For a vector that rises, in data for which no time was found."""
+    """The warning for a vector that rises unevenly, in data for which no time was found."""
     return (
         f"{name!r} rises, but in uneven steps, so it is not read as the time. If it is the time, name it with "
         "time= (--time), or call it 'time'."
@@ -125,6 +125,7 @@ def note_on_unused_time(name: str) -> str:
 
 
 def usual_step(offsets: np.ndarray) -> float | None:
+    """The median of the positive steps, or None if there are none."""
     steps = np.diff(offsets)
     return float(np.median(steps[steps > 0])) if np.any(steps > 0) else None
 
@@ -151,7 +152,7 @@ def _numbers_after(stamps: Stamps, other: Stamps) -> np.ndarray | None:
 
 
 def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
-    """Numbers that count from different dates become dates."""
+    """The stamps end to end. If they count from different dates, they become dates."""
     first = parts[0]
     alike = all(part.attrs.get("units") == first.attrs.get("units") for part in parts)
     values = np.concatenate([part.values if alike else as_dates(part.values, part.attrs) for part in parts])
@@ -162,7 +163,7 @@ def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
 
 
 def _with_digits_as_dates(stamps: Stamps) -> Stamps:
-    """Numbers such as 19580329 are dates if all of them are valid ones, and no unit says otherwise.
+    """Read numbers such as 19580329 as dates, if all are valid ones and no unit says otherwise.
 
     Unless the name says "date", there must be several, and a count such as 200001, 200002, … stays a count.
     """
@@ -189,7 +190,7 @@ def _with_digits_as_dates(stamps: Stamps) -> Stamps:
 
 
 def _from_text(texts: np.ndarray, name: str) -> Stamps:
-    """Text that is neither dates nor numbers stays, for the clock to refuse."""
+    """Parse text as dates, durations or numbers. Any other text is kept, for the clock to refuse."""
     for parse, kind in ((cells.date, "date"), (cells.duration, "duration"), (cells.number, "number")):
         if parse(texts[0]) is not None and None not in (parsed := list(map(parse, texts))):
             return Stamps(np.array(parsed) if kind == "number" else from_microseconds(np.array(parsed), kind), name)
@@ -202,7 +203,11 @@ def _from_text(texts: np.ndarray, name: str) -> Stamps:
 
 
 def in_settled_order(dates: np.ndarray, orders: Sequence[str], name: str, example: str) -> Stamps:
-    """Of dates that were read day first wherever that is possible, the one of the `orders` that rises most evenly."""
+    """Decide whether the day or the month comes first, by which of the `orders` gives the more even steps.
+
+    The `dates` were read day first wherever that is possible. If nothing decides, the stamps are text, which the clock
+    refuses.
+    """
     swapped = _day_and_month_swapped(dates)
     readings = {"day": Stamps(dates, name), "month": Stamps(swapped, name)}
     possible = [readings[order] for order in orders]
@@ -224,7 +229,7 @@ def _day_and_month_swapped(dates: np.ndarray) -> np.ndarray:
 
 
 def stamps_from(times: Any, name: str = "time") -> Stamps:
-    """Of numbers, dates or durations that a user gives, in any kind of array or list."""
+    """Stamps from a user's numbers, dates or durations, in any kind of array or list."""
     if getattr(getattr(times, "dtype", None), "tz", None) is not None:  # pandas' dates in a time zone
         times = times.values
     values = np.atleast_1d(np.asarray(in_memory(times)))

@@ -48,7 +48,10 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Timing:
-    """`times` has a stamp for each column if the steps are uneven. Otherwise each segment goes by the clock's step."""
+    """The clock and the segments of a record.
+
+    `times` has a stamp for each column if the steps are uneven. Otherwise each segment goes by the clock's step.
+    """
 
     clock: Clock
     segments: tuple[Segment, ...]
@@ -56,7 +59,7 @@ class Timing:
 
     @classmethod
     def of_run(cls, segment: Segment, stamps: Stamps, *, as_given: bool = False) -> Timing:
-        """Of one trajectory. Stamps that are nearly even count as even, unless they are to be kept `as_given`."""
+        """The timing of one trajectory. Nearly even stamps count as even, unless they are to be kept `as_given`."""
         try:
             clock, is_even = stamps.clock(), True
         except UnevenStamps as error:
@@ -71,7 +74,7 @@ class Timing:
 
     @classmethod
     def side_by_side(cls, runs: Sequence[Timing], names: Sequence[str]) -> Timing:
-        """Of several trajectories. If all are even, they must have one step."""
+        """The timing of several trajectories together. If all are even, they must have one step."""
         if is_even := all(run.times is None for run in runs):
             clock = clock_of_trajectories([run.clock for run in runs], names)
         else:
@@ -98,12 +101,12 @@ class Timing:
         return self.clock_of(index).times(self.segments[index].columns)
 
     def times_on(self, clock: Clock) -> np.ndarray:
-        """Of every column, on another clock. They stay as they are if the two do not compare."""
+        """The time of every column on another clock, or on its own if the two do not compare."""
         times = np.concatenate([self.times_of(index) for index in range(len(self.segments))])
         return times if (moved := converted(times, self.clock, clock)) is None else moved
 
     def segments_on(self, clock: Clock) -> list[Segment]:
-        """With their stamps on another clock, or without any if the two do not compare."""
+        """The segments with their stamps on another clock, or without any if the two do not compare."""
         segments = []
         for segment in self.segments:
             ends = None if segment.start is None else np.array([segment.start, segment.end])
@@ -113,12 +116,12 @@ class Timing:
         return segments
 
     def with_step(self, dt: float) -> Timing:
-        """With this step in place of any stamps."""
+        """The same segments with this even step in place of any stamps."""
         clock = dataclasses.replace(self.clock, dt=dt, stamps=[], known=True, note="", uneven=False)
         return Timing(clock, tuple(segment._replace(start=None, end=None) for segment in self.segments))
 
     def followed_by(self, later: Timing) -> Timing:
-        """With further trajectories."""
+        """The timing with the trajectories of `later` added after its own."""
         segments = (*self.segments, *later.segments_on(self.clock))
         if self.times is None and later.times is None and not _steps_differ(self.clock, later.clock):
             return Timing(self.clock, segments)
@@ -129,7 +132,7 @@ class Timing:
         return Timing(self.clock, segments, np.append(self.times_on(self.clock), later.times_on(self.clock)))
 
     def settled(self) -> Timing:
-        """Parted at each outage, with a warning, and with the step that suits what is left."""
+        """The timing split into trajectories at each outage, with a warning, and with the step that then suits."""
         if self.times is None:
             return self
         segments, outages = [], []
@@ -149,7 +152,7 @@ class Timing:
         return Timing(self.clock, tuple(segments), self.times).with_its_step()
 
     def with_its_step(self) -> Timing:
-        """With the one step that the stamps have or, if they have none, the one that they will be resampled to."""
+        """The timing with the stamps' even step or, if they have none, the step to resample them to."""
         runs = [self.times_of(index) for index in range(len(self.segments))]
         steps = np.concatenate([np.diff(times) for times in runs])
         if not len(steps):
@@ -167,6 +170,7 @@ def _steps_differ(clock: Clock, other: Clock) -> bool:
 
 
 def _lacking_stamps(run: Timing, names: Sequence[str], runs: Sequence[Timing]) -> Timing:
+    """Accept a run without stamps beside uneven ones if it has a step, and raise if not."""
     if not run.clock.known:
         raise BigDMDError(
             f"The other trajectories have uneven times, and {names[runs.index(run)]} has none. Give it its times, or "
@@ -176,7 +180,7 @@ def _lacking_stamps(run: Timing, names: Sequence[str], runs: Sequence[Timing]) -
 
 
 def _rising(times: np.ndarray, otherwise: BigDMDError) -> np.ndarray:
-    """The same, if each is later than the one before. Between outages, stamps that are rounded may repeat."""
+    """The times made strictly rising, by evening out rounded stamps that repeat. Raises `otherwise` if that fails."""
     if (np.diff(times) < 0).any():
         raise otherwise
     times = times.copy()
@@ -210,7 +214,7 @@ def _describe_outages(outages: Sequence[np.ndarray], clock: Clock) -> str:
 
 
 def _common_step(runs: Sequence[np.ndarray], name: str) -> Clock | None:
-    """The clock of the longest run, if each has at least one step and all are even alike."""
+    """The clock of the longest run, if all the runs are even and have the same step. Otherwise None."""
     try:
         clocks = [clock_from_stamps(times, name) for times in sorted(runs, key=len, reverse=True)]
     except UnevenStamps:
@@ -219,7 +223,7 @@ def _common_step(runs: Sequence[np.ndarray], name: str) -> Clock | None:
 
 
 def _usual_step(steps: np.ndarray) -> float:
-    """That of the grid, if the stamps lie on one and only lack some of its points. Otherwise the mean."""
+    """The step of the grid, if the stamps lie on one and only lack some of its points. Otherwise the mean step."""
     counts = steps / np.quantile(steps, 0.5, method="lower")
     whole = np.maximum(np.round(counts), 1)
     return float(steps.sum() / (whole.sum() if np.all(np.abs(counts - whole) < 0.1) else len(steps)))
