@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data.bad_values import Locator, Masked
 from bigdmd.data.edited_stores import adopt_added_columns
 from bigdmd.data.holes import Facts, filling_facts
 from bigdmd.data.layout import Layout
@@ -18,9 +18,8 @@ from bigdmd.data.parameters import describe_ranges
 from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
-from bigdmd.linalg.matrix import Dense, Filled, Matrix, Selection, join
+from bigdmd.linalg.matrix import Filled, Matrix, Selection, join
 from bigdmd.names import abridge
-from bigdmd.runtime.packing import Wording
 from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive
 from bigdmd.store.identity import identify_files, identify_store
@@ -113,12 +112,12 @@ class Record:
 
         With `holes`, any NaN in the states and outputs passes.
         """
-        where = _Locator(self.layout, self.segments, self.starts)
+        where = Locator(self.layout, self.segments, self.starts)
         states = self.states
         if self.layout.missing is None or holes:
             states = Finite(states, functools.partial(where.non_finite, "states"), holes=holes)
         else:
-            states = _Masked(states, self.layout.missing, where, np.nan if keep_gaps else 0)
+            states = Masked(states, self.layout.missing, where, np.nan if keep_gaps else 0)
         inputs, outputs = (
             Finite(matrix, functools.partial(where.non_finite, name), holes=holes and name == "outputs")
             for name, matrix in (("inputs", self.inputs), ("outputs", self.outputs))
@@ -167,68 +166,3 @@ class Record:
 def padded(matrix: Matrix, columns: int) -> Matrix:
     """The matrix with columns of zeros added at the right, up to this many in all."""
     return join([matrix, Filled((matrix.shape[0], columns - matrix.shape[1]), 0, matrix.dtype)], 1)
-
-
-@dataclass
-class _Locator:
-    """Words the errors about bad values, with the variable, the snapshot and the trajectory that they are in."""
-
-    layout: Layout
-    segments: tuple[Segment, ...]
-    starts: np.ndarray
-
-    def snapshot(self, column: int) -> str:
-        index = int(self.starts.searchsorted(column, "right")) - 1
-        segment, offset = self.segments[index], column - int(self.starts[index])
-        if segment.paired:
-            return f"snapshot {offset % segment.steps} of {'Xs' if offset >= segment.steps else 'X'}"
-        return f"snapshot {offset}" + (f" of trajectory {index}" if len(self.segments) > 1 else "")
-
-    def non_finite(self, name: str, row: int, column: int, value: Any) -> str:
-        place = self.layout.describe_row(row) if name == "states" else f"row {row}"
-        return (
-            f"The {name} hold {'NaN' if np.isnan(value) else 'infinity'} in {place}, {self.snapshot(column)}. "
-            + _remedy_for(name, value)
-        )
-
-    def unlike_mask(self, row: int, column: int, value: Any, masked: bool) -> str:
-        if not masked:
-            return self.non_finite("states", row, column, value)
-        return (
-            f"{self.non_finite('states', row, 0, np.nan)} That point has a value at {self.snapshot(column)}, and "
-            "only points that are missing at all times are masked."
-        )
-
-
-def _remedy_for(name: str, value: Any) -> str:
-    if name == "inputs":
-        return "`fill` does not invent inputs. Give the value, or split the trajectory around that snapshot."
-    if not np.isnan(value):
-        return "That is not a missing value. Correct it, or set it to NaN and use `fill`."
-    return (
-        "To have missing values filled, give fill=True (--fill) to fit, compress, score or forecast. To keep them in "
-        "a snapshot store, write it with holes=True (ingest --holes)."
-    )
-
-
-class _Masked(Matrix):
-    """States whose `missing` rows read as `fill`. A read raises unless exactly those rows are NaN."""
-
-    def __init__(self, matrix: Matrix, missing: np.ndarray, where: _Locator, fill: float) -> None:
-        self.parts, self.shape, self.dtype = [matrix], matrix.shape, matrix.dtype
-        self.missing: Matrix = Dense(missing[:, None])
-        self.wording, self.fill = Wording(where.unlike_mask), fill
-
-    def read(self, rows: slice, columns: slice) -> np.ndarray:
-        block, missing = self.parts[0].read(rows, columns), self.missing.read(rows, slice(0, 1))
-        wrong = np.where(missing, ~np.isnan(block), ~np.isfinite(block))
-        if wrong.any():
-            column = int(wrong.any(axis=0).argmax())
-            row = int(wrong[:, column].argmax())
-            raise self.wording.error(rows.start + row, columns.start + column, block[row, column], missing[row, 0])
-        return np.where(missing, self.fill, block).astype(self.dtype, copy=False)
-
-    def only(self, rows: slice, columns: slice) -> Matrix:
-        other = copy.copy(self)
-        other.parts, other.missing = [self.parts[0].only(rows, columns)], self.missing.only(rows, slice(0, 1))
-        return other

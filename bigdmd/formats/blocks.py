@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Catalogue, Entry, MeshSource, computed, on_mesh, reshaped
+from bigdmd.formats.catalogue import Catalogue, Entry, MeshSource, on_mesh
+from bigdmd.formats.lazy_arrays import computed, reshaped
 from bigdmd.formats.meshes import Cells, Lattice, Mesh
 from bigdmd.names import abridge
 

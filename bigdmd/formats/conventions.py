@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.formats.catalogue import Entry, View
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.lazy_arrays import View
 from bigdmd.linalg.arrays.fields import Box, plain_values
 from bigdmd.linalg.arrays.guarding import is_dask
 

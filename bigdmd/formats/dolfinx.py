@@ -7,8 +7,9 @@ import dataclasses
 import numpy as np
 
 from bigdmd.formats import meshes
-from bigdmd.formats.catalogue import Catalogue, MeshSource, OneColumn, on_mesh
+from bigdmd.formats.catalogue import Catalogue, MeshSource, on_mesh
 from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.lazy_arrays import OneColumn
 from bigdmd.formats.meshes import Cells, Mesh
 
 _BY_CORNERS = {2: meshes.LINE, 3: meshes.TRIANGLE, 4: meshes.QUADRILATERAL, 6: 22, 8: meshes.HEXAHEDRON, 9: 28, 10: 24}

@@ -14,9 +14,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, View, on_mesh
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, on_mesh
 from bigdmd.formats.foam_parts import time_folders
 from bigdmd.formats.foam_text import COMPONENTS, Rows, header_of, is_number, numbered_rows, numbers_in, words_of
+from bigdmd.formats.lazy_arrays import View, read_whole
 from bigdmd.formats.text import collect
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.names import abridge
@@ -180,7 +181,7 @@ def _entries(quantity: str, paths: list[str], prefix: str, notes: list[str]) -> 
     table, header = collect(_joined(paths, form)), header_of(paths[0])
     if table.shape[1] < 2:
         raise BigDMDError(f"{paths[0]} has no numbers but its times. Give the other files.")
-    time = {"time": Entry(Entry(_Columns(table, 0, ())).values(), ("time",))}
+    time = {"time": Entry(read_whole(_Columns(table, 0, ())), ("time",))}
     probes = [match[1].split() for line in header if (match := re.match(r"Probe \d+ \((.*?)\)", line))]
     are_placed = all(len(place) == 3 and all(map(is_number, place)) and "N/A" not in place for place in probes)
     if probes and are_placed and (table.shape[1] - 1) % len(probes) == 0:

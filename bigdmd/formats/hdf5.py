@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError, Unavailable, require
-from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.dolfinx import with_dolfinx_mesh
 from bigdmd.formats.faults import explaining_read_errors, is_locked
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.formats.netcdf import read_netcdf
 from bigdmd.formats.unread import refuse
 from bigdmd.formats.vtk_series import read_exodus, read_vtkhdf

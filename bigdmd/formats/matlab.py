@@ -14,9 +14,10 @@ from typing import IO, Any
 
 import numpy as np
 
-from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.hdf5 import matlab_problem, read_hdf5
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.job import Job

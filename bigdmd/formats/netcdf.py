@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import ignoring_warnings, require
-from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.conventions import as_dates, as_text, decoded, link_coordinates, never_written, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.lazy_arrays import FileArray, read_whole
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.memory import MB
@@ -77,7 +78,7 @@ def _loaded(variable: Any, entry: Entry) -> np.ndarray:
     """Read a small variable now, while its file is open. Integers stay integers unless some are missing."""
     stored = np.asarray(variable[...])
     fills = [fill for fill in never_written(stored.dtype, entry.attrs) if fill in stored]
-    return Entry(decoded(stored, entry.attrs, fills)).values()
+    return read_whole(decoded(stored, entry.attrs, fills))
 
 
 def _entry(path: str, name: str, variable: Any) -> Entry:

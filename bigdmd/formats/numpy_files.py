@@ -15,8 +15,9 @@ from typing import IO, Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Catalogue, Entry, FileArray, Format, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.formats.raw import RawArray, Spool
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.folder import explaining_write_errors

@@ -14,10 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Catalogue, FileArray, MeshSource, Step, on_mesh
+from bigdmd.formats.catalogue import Catalogue, MeshSource, Step, on_mesh
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.foam_lists import Kind, existing, kind_of, parts_of
 from bigdmd.formats.foam_parts import Decomposition, SplitMesh, folder_sets, is_time, regions_of
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.names import abridge
 from bigdmd.runtime.memory import MB

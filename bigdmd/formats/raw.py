@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import numpy as np
 
-from bigdmd.formats.catalogue import FileArray
 from bigdmd.formats.faults import explaining_read_errors
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.matrix import length
 from bigdmd.runtime.memory import MB

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from bigdmd.formats.blocks import Block, Values, off_the_mesh, unreadable
-from bigdmd.formats.catalogue import TENSOR_BY_ROWS, TENSOR_DIAGONAL_FIRST, MeshSource, computed
+from bigdmd.formats.catalogue import TENSOR_BY_ROWS, TENSOR_DIAGONAL_FIRST, MeshSource
+from bigdmd.formats.lazy_arrays import computed
 from bigdmd.formats.meshes import LINE, POLYGON, SHAPES, VERTEX, AnyMesh, Cells, Lattice, Mesh, ragged_range
 from bigdmd.formats.xdmf_items import Items, UnreadItem
 from bigdmd.formats.xdmf_links import Document, word

@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError, require
-from bigdmd.formats.catalogue import Entry, FileArray, View, checksum, computed, reshaped
+from bigdmd.formats.catalogue import checksum
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.hdf5 import checked_dataset
+from bigdmd.formats.lazy_arrays import FileArray, View, computed, read_whole, reshaped
 from bigdmd.formats.unread import AS_PVD
 from bigdmd.formats.xdmf_links import Document, word
 from bigdmd.linalg.arrays.fields import Box
@@ -85,7 +86,7 @@ class Items:
         return found
 
     def values(self, item: Any) -> np.ndarray:
-        return Entry(self.array(item)).values()
+        return read_whole(self.array(item))
 
     def indices(self, item: Any) -> np.ndarray:
         values = self.values(item)
@@ -148,7 +149,7 @@ class Items:
         if array.dtype.kind not in "biufc":
             raise UnreadItem(f"{inside} in {file} holds no numbers. Mend {path}, which names it.", "holds no numbers")
         self.document.files.update(array.sources)
-        return array if array.shape else Entry(array).values().reshape(1)
+        return array if array.shape else read_whole(array).reshape(1)
 
     def _binary(self, item: Any, shape: tuple[int, ...]) -> Any:
         kind = word(item, "NumberType", "DataType", default="float")
@@ -166,7 +167,7 @@ class Items:
     def _slab(self, item: Any, depth: int) -> Any:
         """The array of a HyperSlab, whose first item has the starts, strides and counts, and its second the values."""
         selection, whole = self.of(item, 2)[:2]
-        numbers, source = Entry(self.array(selection, depth + 1)).values().ravel(), self.array(whole, depth + 1)
+        numbers, source = read_whole(self.array(selection, depth + 1)).ravel(), self.array(whole, depth + 1)
         declared = self.whole_numbers(whole, "Dimensions")
         if len(numbers) != 3 * len(source.shape) and math.prod(declared) == math.prod(source.shape):
             source = reshaped(source, declared)

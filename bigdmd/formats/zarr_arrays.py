@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 
 from bigdmd.errors import BigDMDError, ignoring_warnings, require
-from bigdmd.formats.catalogue import Catalogue, Entry, View
+from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.conventions import PACKING, decoded, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.in_memory import entries_of_dataset
+from bigdmd.formats.lazy_arrays import View
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.arrays.guarding import guarded
 from bigdmd.runtime.folder import Folder, is_url

@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd import BigDMDError
-from bigdmd.data.time.clock import clock_from_stamps
+from bigdmd.data.time.even_steps import clock_from_stamps
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4"])

@@ -17,7 +17,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.column_values import from_microseconds
-from bigdmd.formats.in_memory import says_something
+from bigdmd.formats.dataframes import says_something
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
 

@@ -13,7 +13,8 @@ from bigdmd.data.layout import Coordinate, Variable, descriptive
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.trajectory import Signal, Trajectory, common_stamps, numbered, plain_variable
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Entry, View
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.lazy_arrays import View
 from bigdmd.linalg.arrays.conversion import as_array, as_matrix
 from bigdmd.linalg.arrays.fields import Box, plain_values
 from bigdmd.linalg.arrays.guarding import is_dask

@@ -16,7 +16,8 @@ from bigdmd.data.roles.columns import Table
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
-from bigdmd.formats.catalogue import Entry, FileArray
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.matrix import Matrix, pick_rows
 from bigdmd.names import abridge, is_position_name, is_time_name

@@ -13,7 +13,8 @@ from bigdmd.data.roles.labels import axis_named, time_dimension
 from bigdmd.data.roles.named_parameters import varies
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Entry, View
+from bigdmd.formats.catalogue import Entry
+from bigdmd.formats.lazy_arrays import View
 from bigdmd.linalg.arrays.fields import Box, plain_values
 from bigdmd.linalg.arrays.guarding import is_dask
 from bigdmd.linalg.matrix import length, spans_between

@@ -10,7 +10,8 @@ from bigdmd.data.roles.columns import Table, rows_are_times
 from bigdmd.data.roles.labels import signal_of, time_dimension
 from bigdmd.data.trajectory import Signal, numbered, stack_signals
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of, table_of
+from bigdmd.formats.dataframes import table_of
+from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of
 
 
 def signal_from(given: Any, role: str, fitting: Sequence[int], time_first: bool, stem: str = "") -> Signal | None:

@@ -22,7 +22,8 @@ from bigdmd.data.time.stamps import stamps_from
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry
-from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of, table_of
+from bigdmd.formats.dataframes import table_of
+from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of
 from bigdmd.linalg.arrays.dask_arrays import dask_fields_in
 
 _FEWEST_FRAMES, _FRAMES_SAMPLED, _ROWS_SAMPLED, _COLUMNS_SAMPLED = 10, 64, 64, 64

@@ -19,8 +19,9 @@ from bigdmd.data.sources.side_files import Reference, split_reference
 from bigdmd.data.trajectory import numbered
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Reading
+from bigdmd.formats.dataframes import table_of
 from bigdmd.formats.detection import DATA_SUFFIXES, read_catalogue
-from bigdmd.formats.in_memory import is_pandas, table_of
+from bigdmd.formats.in_memory import is_pandas
 from bigdmd.formats.paths import expand
 from bigdmd.names import folded, is_run_name
 

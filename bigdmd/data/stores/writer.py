@@ -16,7 +16,8 @@ from bigdmd.data.stores.snapshot_store import Store, writing_store
 from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.in_memory import is_pandas, is_xarray, says_something
+from bigdmd.formats.dataframes import says_something
+from bigdmd.formats.in_memory import is_pandas, is_xarray
 from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.runtime.folder import Folder, PathLike

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.data.time.clock import SECONDS, Clock, clock_from_stamps, numbers_of
+from bigdmd.data.time.clock import SECONDS, Clock
 from bigdmd.data.time.digit_dates import dates_from_digits
+from bigdmd.data.time.even_steps import clock_from_stamps, numbers_of
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry

@@ -10,7 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bigdmd.data.time.clock import Clock, UnevenStamps, clock_from_stamps, clock_of_trajectories, converted, same_step
+from bigdmd.data.time.clock import Clock, clock_of_trajectories, converted, same_step
+from bigdmd.data.time.even_steps import UnevenStamps, clock_from_stamps
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import length, spans_between
