@@ -136,13 +136,17 @@ def aligned_run(run: Trajectory, first: Trajectory, this: str, that: str, subjec
 
     Messages call the two `this` and `that`. `subject` is `this` as it starts a sentence.
     """
-    for expected, found in zip(_summary(first), _summary(run), strict=True):
+    for expected, found in zip(_shared_shapes(first), _shared_shapes(run), strict=True):
         if found[0] != expected[0]:
             raise BigDMDError(
                 f"{subject} has {found[1]}, but {that} has {expected[1]}. They may differ only in length."
             )
     comparing = Comparing(this, that, run.notes.append)
-    arrange = comparing.arrangement(run, first) if len(run.variables) > 1 else _one_field(run, first, comparing)
+    arrange = (
+        comparing.arrangement(run, first)
+        if len(run.variables) > 1
+        else _arrangement_of_one_field(run, first, comparing)
+    )
     aligned = dataclasses.replace(run, variables=first.variables, coordinates=first.coordinates)
     if arrange is not None:
         aligned.blocks = [arrange(run.states)]
@@ -155,13 +159,13 @@ def aligned_run(run: Trajectory, first: Trajectory, this: str, that: str, subjec
     return aligned
 
 
-def _one_field(run: Trajectory, first: Trajectory, comparing: Comparing) -> Arrangement | None:
+def _arrangement_of_one_field(run: Trajectory, first: Trajectory, comparing: Comparing) -> Arrangement | None:
     """Like `Comparing.arrangement`, for runs of one variable, which each run may call by another name."""
     renamed = dataclasses.replace(run.variables[0], name=first.variables[0].name)
     return comparing.arrangement(dataclasses.replace(run, variables=[renamed]), first)
 
 
-def _summary(run: Trajectory) -> list[tuple[Any, str]]:
+def _shared_shapes(run: Trajectory) -> list[tuple[Any, str]]:
     """The shapes and counts that all runs must share, each with the words that describe it in an error."""
     fields = [(variable.name if len(run.variables) > 1 else "", variable.shape) for variable in run.variables]
     shapes = abridge(f"{name} {shape}".strip() for name, shape in fields)

@@ -28,7 +28,7 @@ _MOST_NOTES = 12
 
 def assemble(runs: Sequence[Trajectory], dt: float | None) -> Record:
     """The runs as one record, with the points that its first snapshot lacks masked."""
-    return with_gaps_found(line_up(runs, dt), runs[0].blocks if runs[0].maskable else [])
+    return with_mask_found(line_up(runs, dt), runs[0].blocks if runs[0].maskable else [])
 
 
 def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = False) -> Record:
@@ -114,20 +114,20 @@ def _check_length(role: str, matrix: Matrix, run: Trajectory, steps: int, where:
     )
 
 
-def with_gaps_found(record: Record, blocks: Sequence[Matrix], client: Any = None) -> Record:
+def with_mask_found(record: Record, blocks: Sequence[Matrix], client: Any = None) -> Record:
     """The record with a mask of the points that are NaN in the first column of `blocks`.
 
     That they are missing at every other time too is checked later, as the data are read.
     """
     if not any(block.dtype.kind in "fc" for block in blocks):
         return record
-    missing = np.concatenate([_gaps_in(block, client) for block in blocks])
+    missing = np.concatenate([_missing_in_first_column(block, client) for block in blocks])
     if missing.all():  # the snapshot is missing, which says nothing of its points
         return record
     return record.replace(layout=dataclasses.replace(record.layout, missing=missing)) if missing.any() else record
 
 
-def _gaps_in(block: Matrix, client: Any) -> np.ndarray:
+def _missing_in_first_column(block: Matrix, client: Any) -> np.ndarray:
     """Whether each row of the block is NaN in its first column."""
     if isinstance(block, DaskField) and (client := cluster.chosen_client(client)) and block.picklable:
         first = dense_chunks(block.array[(slice(None),) * block.column_axis + (0,)])

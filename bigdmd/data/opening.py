@@ -12,7 +12,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.alignment import matched
-from bigdmd.data.assembly import with_gaps_found
+from bigdmd.data.assembly import with_mask_found
 from bigdmd.data.record import Record
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.signals import signal_from
@@ -130,7 +130,7 @@ def open_snapshots(
     paths = [each for files in series for each in files]
     folders = [store_at(each, storage_options) for each in paths]
     is_store = read_metadata(folders[0]) is not None
-    if as_time := _is_a_span(time) and (is_store or not _is_one_row(time, paths[0], reading)):
+    if as_time := _is_a_span(time) and (is_store or not _picks_the_row_of_times(time, paths[0], reading)):
         if span is not None:
             raise BigDMDError(f"time={time!r} (--time) is a span too. Give only span= (--span).")
         span, time = time, None
@@ -138,7 +138,7 @@ def open_snapshots(
     roles = Roles(states, inputs, outputs, time, time_axis, trajectory_axis, each, span=wanted)
     if is_store:
         return _identified(_open_stores(folders, roles, dt, request), request)
-    apart = {role: given for role in ("time", *SIGNALS) if _comes_apart(given := getattr(roles, role))}
+    apart = {role: given for role in ("time", *SIGNALS) if _is_given_separately(given := getattr(roles, role))}
     unnamed: dict[str, Any] = dict.fromkeys(apart)
     within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart))
     job = Job(memory, local=True, progress=progress)
@@ -150,7 +150,7 @@ def open_snapshots(
     for role, given in apart.items():
         sources += _attach(role, given, runs, reading)
     runs, record = cut_record(runs, wanted, paths[0] if len(paths) == 1 else f"The series of {paths[0]}")
-    record = with_gaps_found(record, runs[0].blocks if runs[0].maskable else [])
+    record = with_mask_found(record, runs[0].blocks if runs[0].maskable else [])
     if not any(map(selectors.is_array, apart.values())):
         folders += map(Folder, dict.fromkeys(sources))
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, decimal))))
@@ -173,7 +173,7 @@ def _is_a_span(time: Any) -> bool:
     return isinstance(time, str) and ends_in(time) is not None
 
 
-def _is_one_row(time: str, path: str, reading: Reading) -> bool:
+def _picks_the_row_of_times(time: str, path: str, reading: Reading) -> bool:
     """Whether a range such as "0:1" picks the table column or array row that has the times, and so is no span."""
     match = re.fullmatch(r"(-?\d*):(-?\d*)", time.replace(" ", ""))
     if match is None or "-" in match.groups() or int(match[2] or 0) - int(match[1] or 0) != 1:
@@ -202,7 +202,7 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None, request:
         with Archive.opening(folder, "snapshots") as archive:
             record = Record.load(archive)
             if archive.lacks_layout and "layout/missing" in archive:
-                record = with_gaps_found(record, [record.states])
+                record = with_mask_found(record, [record.states])
         records.append(record)
     if request is not None:
         records = stores_with_parameters(list(map(str, folders)), records, request)
@@ -227,7 +227,7 @@ def _open_stores(folders: list[Folder], roles: Roles, dt: float | None, request:
     )
 
 
-def _comes_apart(given: Any) -> bool:
+def _is_given_separately(given: Any) -> bool:
     """Whether the time, inputs or outputs were given as an array or another file, and not by a name in the data."""
     return given is not None and (selectors.is_array(given) or split_reference(given) is not None)
 

@@ -55,7 +55,7 @@ class Grid:
         for index, segment in enumerate(segments):
             own = snapped((timing.times_of(index) - (segment.start or 0.0)) / dt)
             places.append(first + own)
-            inside.append(timing.spans[index].start + _steps_with(own, np.arange(segment.columns)))
+            inside.append(timing.spans[index].start + _intervals_holding(own, np.arange(segment.columns)))
             first += segment.columns
         widths = np.ones(first, np.int8)
         widths[np.cumsum([segment.columns for segment in segments]) - 1] = 0
@@ -65,7 +65,7 @@ class Grid:
     def between(cls, run: Record, wanted: np.ndarray) -> Grid:
         """The grid from one run to some `wanted` places. Those, and any `times` of the run, are in steps."""
         places = np.arange(run.states.shape[1], dtype=float) if run.times is None else run.times
-        return cls(run, places, wanted, _steps_with(places, wanted), np.zeros(len(wanted)))
+        return cls(run, places, wanted, _intervals_holding(places, wanted), np.zeros(len(wanted)))
 
     def polynomials(self, points: int, jumps: Any = ()) -> Polynomials:
         """Polynomials through so many points, none of which crosses the end of a trajectory or a jump."""
@@ -115,7 +115,7 @@ def snapped(places: np.ndarray) -> np.ndarray:
     return np.where(np.abs(places - np.round(places)) < _ON_A_STEP, np.round(places), places)
 
 
-def _steps_with(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def _intervals_holding(places: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """For each wanted place, the index i of the interval from `places[i]` to `places[i + 1]` that holds it."""
     return np.asarray(np.clip(places.searchsorted(wanted, "right") - 1, 0, len(places) - 2))
 
@@ -176,12 +176,12 @@ def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: 
     job.require_here(2 * size, f"Resampling {record.states.shape[1]:,} snapshots", "take fewer with span or stride")
     job.claim_here(size)
     segments = [_even_segment(each, timing.times_of(index), dt, from_end) for index, each in enumerate(record.segments)]
-    source, columns = _without_scraps(record, segments, dt, job)
+    source, columns = _without_short_runs(record, segments, dt, job)
     segments = [segment for segment in segments if segment.steps]
     grid = Grid.through(source, segments, dt)
     inputs, jumps = inputs_on(grid, job)
     polynomials, error = best_polynomials(grid, Selection(sample, columns), jumps, job)
-    _judge(error, source, dt, job, may_refuse=not from_end)
+    _check_error(error, source, dt, job, may_refuse=not from_end)
     outputs = _interpolated_signal(grid, source.outputs, polynomials, [each.last_output for each in source.segments])
     clock = dataclasses.replace(record.layout.clock, dt=dt, start=segments[0].start or 0.0, stamps=[])
     even = source.replace(
@@ -195,7 +195,7 @@ def resampled(record: Record, sample: Matrix, dt: float, job: Job, *, from_end: 
     return Resampling(even, grid, polynomials, columns, error, bool(len(jumps)))
 
 
-def _without_scraps(record: Record, even: Sequence[Segment], dt: float, job: Job) -> tuple[Record, list[slice]]:
+def _without_short_runs(record: Record, even: Sequence[Segment], dt: float, job: Job) -> tuple[Record, list[slice]]:
     """The record of the trajectories that are at least one step long, and their columns in the original."""
     timing = record.timing
     kept = [index for index, segment in enumerate(even) if segment.steps]
@@ -250,7 +250,7 @@ def _interpolated_signal(grid: Grid, signal: Matrix, polynomials: Polynomials, h
     return grid.interpolated(signal, polynomials, grid.inside - in_last_step)
 
 
-def _judge(error: float, source: Record, dt: float, job: Job, may_refuse: bool) -> None:
+def _check_error(error: float, source: Record, dt: float, job: Job, may_refuse: bool) -> None:
     """Refuse a resampling whose error is too large, and warn of one that is notable or passes over short steps."""
     steps = np.concatenate([np.diff(source.timing.times_of(index)) for index in range(len(source.segments))])
     uneven = f"The time steps are {steps.min():.3g} to {steps.max():.3g} long"

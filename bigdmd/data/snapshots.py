@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdmd import checks
 from bigdmd.data.alignment import Comparing
-from bigdmd.data.assembly import assemble, line_up, with_gaps_found
+from bigdmd.data.assembly import assemble, line_up, with_mask_found
 from bigdmd.data.parameters import give_parameters, texts_in
 from bigdmd.data.record import Record
 from bigdmd.data.roles.parameter_patterns import is_pattern
@@ -93,7 +93,7 @@ class Snapshots(Described):
 
     def _searched(self, client: Any) -> Record:
         """The record, after any search for masked points that was put off until the cluster was known."""
-        self._lined_up, self._unsearched = with_gaps_found(self._lined_up, self._unsearched, client), []
+        self._lined_up, self._unsearched = with_mask_found(self._lined_up, self._unsearched, client), []
         return self._lined_up
 
     @property

@@ -16,11 +16,11 @@ from bigdmd.filling.withholding import Withheld, withhold
 
 # So few rows are taken for separate signals, each with a scale and an autoregression of its own.
 _FEW_ROWS = 64
-# No better way is sought than one with this error, which is about that of the fits themselves.
+# No better method is sought than one with this error, which is about that of the fits themselves.
 ALL_BUT_EXACT = 3e-6
 _LOW_RANKS, _HIGHEST_RANK, _MOST_RUNGS = (1, 2, 3, 4, 6, 8), 192, 20
 _ORDERS, _HIGHEST_SHARED_ORDER, _VALUES_FOR_A_WEIGHT = (2, 4, 8, 16, 32, 64, 128), 32, 8
-# A costlier way must bring the error down to this share. A ladder ends after so many rungs in a row that do not.
+# A costlier method must bring the error down to this share. A ladder ends after so many rungs in a row that do not.
 _CLEARLY_BETTER, _PATIENCE = 0.98, 2
 # Sweeps end when one leaves more than this share of the misfit: while the rank grows, and at the chosen rank.
 _ROUGHLY_SETTLED, _SETTLED, _MOST_SWEEPS = 0.7, 0.999, 24
@@ -56,7 +56,7 @@ class Choice(NamedTuple):
     untested: float
 
 
-class _Way(NamedTuple):
+class _Method(NamedTuple):
     """One method of filling: a rung on the ladder of ranks, and the order of its autoregression.
 
     Rung 0 has no vectors. Order 0 is straight lines, and None is no interpolation in time.
@@ -71,23 +71,23 @@ def choose(sample: Sample, random: np.random.Generator, *, by_columns: bool, has
     holes = np.isnan(sample.values)
     for_each_row = has_all_rows and len(holes) <= _FEW_ROWS
     units = Units(sample.centres, _scales(sample, holes, np.arange(len(holes)) if for_each_row else sample.variables))
-    kind = _Kind(sample.timeline, by_columns, for_each_row)
+    setting = _Setting(sample.timeline, by_columns, for_each_row)
     count = min(_MOST_TRIALS, math.ceil(_ENOUGH_VALUES / holes.size))
     draws = [withhold(holes, sample.timeline, sample.weights, random, any_row=not for_each_row) for _ in range(count)]
-    trials = [_Trial(sample.values, withheld, units, kind) for withheld in draws if len(withheld.places)]
+    trials = [_Trial(sample.values, withheld, units, setting) for withheld in draws if len(withheld.places)]
     # A fit of whole rows is the same in any units, and the rows outside the sample have none.
     final_units = units if by_columns else Units()
     if not trials:
         return Choice(Filler(Interpolation()), final_units, None, None, 1.0)
 
     errors = _errors_in_time(trials, 0)
-    linear_error = errors[_Way(0, 0)]
+    linear_error = errors[_Method(0, 0)]
     if min(errors.values()) > ALL_BUT_EXACT and (rung := _best_rung(trials, random)):
         errors |= _errors_in_time(trials, rung)
-    best, has_evidence = _Way(0, 0), sum(len(each.places) for each in draws) >= _FEWEST_TO_CHOOSE_BY
-    for way in sorted(errors, key=lambda way: (-1 if way.order is None else way.order, way.rung)):
-        if has_evidence and errors[way] < _CLEARLY_BETTER * errors[best]:
-            best = way
+    best, has_evidence = _Method(0, 0), sum(len(each.places) for each in draws) >= _FEWEST_TO_CHOOSE_BY
+    for method in sorted(errors, key=lambda method: (-1 if method.order is None else method.order, method.rung)):
+        if has_evidence and errors[method] < _CLEARLY_BETTER * errors[best]:
+            best = method
     filler = trials[0].filler_for_all(best, units.standardised(sample.values, np.flatnonzero(holes))[0], holes)
     return Choice(filler, final_units, errors[best], linear_error, min(each.untested for each in draws))
 
@@ -116,11 +116,11 @@ def _has_stalled(errors: list[float]) -> bool:
     return errors[-1] <= ALL_BUT_EXACT or min(errors[-_PATIENCE:]) > _CLEARLY_BETTER * earlier
 
 
-def _errors_in_time(trials: list[_Trial], rung: int) -> dict[_Way, float]:
+def _errors_in_time(trials: list[_Trial], rung: int) -> dict[_Method, float]:
     """The error of this rung's vectors with autoregressions of rising order, for as long as that helps."""
     errors = {}
     for order, *squares in zip(trials[0].orders, *(trial.along_orders(rung) for trial in trials), strict=False):
-        errors[_Way(rung, order)] = _pooled(trials, squares)
+        errors[_Method(rung, order)] = _pooled(trials, squares)
         if order is not None and _has_stalled(list(errors.values())):
             break
     return errors
@@ -140,7 +140,7 @@ def _best_rung(trials: list[_Trial], random: np.random.Generator) -> int:
     return best
 
 
-class _Kind(NamedTuple):
+class _Setting(NamedTuple):
     """What all the fillers of one sample have in common."""
 
     timeline: Timeline
@@ -188,34 +188,36 @@ class _Kind(NamedTuple):
 class _Trial:
     """The sample without some withheld values, and what has been learned from it."""
 
-    def __init__(self, sample: np.ndarray, withheld: Withheld, units: Units, kind: _Kind) -> None:
-        self.kind, self.withheld, self.holes = kind, withheld, np.ascontiguousarray(np.isnan(sample))
+    def __init__(self, sample: np.ndarray, withheld: Withheld, units: Units, setting: _Setting) -> None:
+        self.setting, self.withheld, self.holes = setting, withheld, np.ascontiguousarray(np.isnan(sample))
         self.holes.put(withheld.places, True)
         self.values, centres = units.standardised(sample, np.flatnonzero(self.holes))
         self.truth = ((sample - centres) / units.scales).take(withheld.places)
         self.size = withheld.squares(self.truth)
-        self.orders: list[int | None] = [None, 0, *kind.orders(self.holes)]
-        self.data, self.known = kind.lines(self.values), kind.lines(~self.holes)
-        self.factors = {0: Factors.none_of(self.data, self.known)}
+        self.orders: list[int | None] = [None, 0, *setting.orders(self.holes)]
+        self.data, self.known = setting.lines(self.values), setting.lines(~self.holes)
+        self.factors = {0: Factors.of_rank_zero(self.data, self.known)}
         self._highest_rank = min(_HIGHEST_RANK, min(sample.shape) - 1)
-        self.interpolations: dict[_Way, Interpolation | None] = {}
+        self.interpolations: dict[_Method, Interpolation | None] = {}
         self._is_in_a_fitted_snapshot = np.asarray(~self.holes.all(axis=0))[withheld.places % self.holes.shape[1]]
 
     def _misses(self, estimate: np.ndarray) -> np.ndarray:
         return np.asarray(estimate.take(self.withheld.places) - self.truth)
 
     def _low_rank_part(self, rung: int) -> np.ndarray:
-        filler = self.kind.with_vectors(self.factors[rung], self.holes)
-        return filler.low_rank_part(self.values, self.holes, self.kind.timeline)
+        filler = self.setting.with_vectors(self.factors[rung], self.holes)
+        return filler.low_rank_part(self.values, self.holes, self.setting.timeline)
 
     def along_orders(self, rung: int) -> Iterator[float]:
         """The squared error with each order in turn. Each autoregression is learned from the fill before it."""
         low_rank = self._low_rank_part(rung)
         rest = guess = np.where(self.holes, 0, self.values - low_rank)
         for order in self.orders:
-            interpolation = self.interpolations[_Way(rung, order)] = self.kind.interpolation(order, guess, self.holes)
+            interpolation = self.interpolations[_Method(rung, order)] = self.setting.interpolation(
+                order, guess, self.holes
+            )
             if interpolation is not None:
-                guess = interpolation(rest, self.holes, self.kind.timeline)
+                guess = interpolation(rest, self.holes, self.setting.timeline)
             yield self.withheld.squares(self._misses(low_rank + guess))
 
     @property
@@ -239,7 +241,7 @@ class _Trial:
         error = math.inf
         for _ in range(_MOST_SWEEPS):
             better = factors.improved(self.data, self.known)
-            misses = self._misses(self.kind.lines(better.product()))
+            misses = self._misses(self.setting.lines(better.product()))
             new_error = self.withheld.squares(misses * self._is_in_a_fitted_snapshot)
             if new_error > error:
                 break
@@ -249,12 +251,12 @@ class _Trial:
                 break
         return factors
 
-    def filler_for_all(self, way: _Way, values: np.ndarray, holes: np.ndarray) -> Filler:
+    def filler_for_all(self, method: _Method, values: np.ndarray, holes: np.ndarray) -> Filler:
         """The filler for a method, with its vectors refitted to all the known values, withheld ones too."""
         filler = Filler(None)
-        if way.rung:
-            factors = self.factors[way.rung]
+        if method.rung:
+            factors = self.factors[method.rung]
             for _ in range(2):
-                factors = factors.improved(self.kind.lines(values), self.kind.lines(~holes))
-            filler = self.kind.with_vectors(factors, holes)
-        return dataclasses.replace(filler, rest=self.interpolations[way])
+                factors = factors.improved(self.setting.lines(values), self.setting.lines(~holes))
+            filler = self.setting.with_vectors(factors, holes)
+        return dataclasses.replace(filler, rest=self.interpolations[method])

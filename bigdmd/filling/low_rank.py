@@ -36,7 +36,7 @@ class Vectors:
         enough = (_SOLVED * self.noise) ** 2 * rank / width * _dots(values, values)
         if start is None:
             return self._solve(values @ adjoint(self.rows), known, enough)
-        misfit = _left_of(values, known, start @ self.rows)
+        misfit = _residual(values, known, start @ self.rows)
         return start + self._solve(misfit @ adjoint(self.rows) - self.ridge * start, known, enough)
 
     def _solve(self, target: np.ndarray, known: np.ndarray, enough: np.ndarray) -> np.ndarray:
@@ -73,7 +73,7 @@ class Vectors:
         return np.asarray(solution * sizes[:, None])
 
 
-def _left_of(values: np.ndarray, known: np.ndarray, estimate: np.ndarray) -> np.ndarray:
+def _residual(values: np.ndarray, known: np.ndarray, estimate: np.ndarray) -> np.ndarray:
     """The residual of an estimate at the known values, and zero elsewhere. It overwrites the estimate."""
     estimate *= known
     return np.subtract(values, estimate, out=estimate)
@@ -100,7 +100,7 @@ class Factors:
     noise: float
 
     @classmethod
-    def none_of(cls, data: np.ndarray, known: np.ndarray) -> Factors:
+    def of_rank_zero(cls, data: np.ndarray, known: np.ndarray) -> Factors:
         """The factors of rank 0, for which all of the data are noise."""
         left, right = data[:, :0], data[:0]
         return cls(left, np.zeros(0), right, norm(data) / math.sqrt(max(1, known.sum())))
@@ -128,7 +128,7 @@ class Factors:
 
     def widened(self, data: np.ndarray, known: np.ndarray, rank: int, random: np.random.Generator) -> Factors:
         """The factors grown to this rank by the leading directions of their residual at the known values."""
-        misfit, added = _left_of(data, known, self.product()), rank - self.rank
+        misfit, added = _residual(data, known, self.product()), rank - self.rank
         basis = misfit @ random.standard_normal((data.shape[1], added + 4))
         for _ in range(2):
             basis = np.linalg.qr(misfit @ (adjoint(misfit) @ basis))[0]
@@ -146,7 +146,7 @@ class Factors:
         fitted = self._transposed_fit(data, known)._transposed_fit(data.T, known.T)  # noqa: SLF001
         count = int(known.sum())
         freedom = max(count - fitted.rank * (sum(data.shape) - fitted.rank), count / 10)
-        noise = norm(_left_of(data, known, fitted.product())) / math.sqrt(freedom)
+        noise = norm(_residual(data, known, fitted.product())) / math.sqrt(freedom)
         kept = fitted.values > max(noise, self.noise) * sum(map(math.sqrt, data.shape))
         kept[:1] = True
         return Factors(fitted.left[:, kept], fitted.values[kept], fitted.right[kept], noise)

@@ -48,7 +48,7 @@ def withhold(
         if chosen.sum() >= wanted / 2 or (is_cramped and (chosen.sum() >= _ENOUGH or not any_row)):
             break
         shifts = (random.integers(len(holes)) * is_cramped, random.integers(1, holes.shape[1]))
-        copies = _some_of(holes, timeline, chance, random, with_longest=not attempt)
+        copies = _some_gaps(holes, timeline, chance, random, with_longest=not attempt)
         chosen |= np.roll(copies, shifts, axis=(0, 1)) & ~holes & has_room[:, None]
     chosen[(chosen | holes).all(axis=1)] = False
 
@@ -73,7 +73,7 @@ def _depth_classes(gaps: Gaps) -> np.ndarray:
     return np.asarray(_CLASSES_TO_A_DOUBLING * np.log2(2 * from_left * (span - from_left) / span), int)
 
 
-def _some_of(
+def _some_gaps(
     holes: np.ndarray, timeline: Timeline, chance: float, random: np.random.Generator, *, with_longest: bool
 ) -> np.ndarray:
     """Pick each gap with this chance. Gaps that begin together are picked together, as is a whole snapshot."""

@@ -14,7 +14,7 @@ from bigdmd.formats.dialect import components_of
 from bigdmd.linalg.arrays.conversion import as_array
 
 
-def _plain(values: Any) -> np.ndarray:
+def _as_numpy(values: Any) -> np.ndarray:
     """A pandas column or index in NumPy's types: dates in UTC, periods at their start, NaN for what is missing."""
     import pandas
 
@@ -32,7 +32,7 @@ def _plain(values: Any) -> np.ndarray:
     return np.asarray(values.to_numpy("f4" if values.dtype.itemsize == 4 else float, na_value=np.nan))
 
 
-def says_something(index: Any) -> bool:
+def has_labels(index: Any) -> bool:
     """Whether a pandas index is more than the count of its rows."""
     return index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu"
 
@@ -40,14 +40,14 @@ def says_something(index: Any) -> bool:
 def entry_of_pandas(given: Any, name: str) -> Entry:
     """A Series or a DataFrame as an array, with its index and its columns as coordinates."""
     if given.ndim == 1 or all(isinstance(dtype, np.dtype) and dtype.kind in "biufc" for dtype in set(given.dtypes)):
-        values = _plain(given) if given.ndim == 1 else given.to_numpy()
+        values = _as_numpy(given) if given.ndim == 1 else given.to_numpy()
     else:
-        values = np.column_stack([_plain(column) for _, column in given.items()])
+        values = np.column_stack([_as_numpy(column) for _, column in given.items()])
     dims, coordinates = [], {}
     for index, usual in zip(given.axes, ("index", "column"), strict=False):
         dims.append(dim := usual if index.name is None else str(index.name))
-        if says_something(index) and index.nlevels == 1:
-            coordinates[dim] = Entry(_plain(index), (dim,), auxiliary=True)
+        if has_labels(index) and index.nlevels == 1:
+            coordinates[dim] = Entry(_as_numpy(index), (dim,), auxiliary=True)
     return Entry(as_array(values, name), tuple(dims), coordinates)
 
 
@@ -56,15 +56,15 @@ def table_of(frame: Any, path: str, *, with_index: bool = True) -> Catalogue:
 
     An index of row numbers that skips some comes last, so that the columns keep their numbers.
     """
-    index, named = frame.index, says_something(frame.columns)
-    levels = range(index.nlevels) if with_index and says_something(index) else ()
+    index, named = frame.index, has_labels(frame.columns)
+    levels = range(index.nlevels) if with_index and has_labels(index) else ()
     series = [(index.names[level], index.get_level_values(level), True) for level in levels]
     series += [(label if named else None, column, False) for label, column in frame.items()]
     if with_index and not levels and np.any(np.diff(index) != 1):
         series.append((None, index, True))
     found, typed = [], []
     for label, values, is_index in series:
-        name, array = None if label is None else str(label), _plain(values)
+        name, array = None if label is None else str(label), _as_numpy(values)
         column = Column(name, _kind_of(array), str(array[0]) if len(array) else "", is_index=is_index)
         parts = None
         if column.kind == "text" and values.dtype.name != "category":

@@ -87,7 +87,7 @@ def _padded(rows: list[Row], width: int) -> list[Row]:
     return [(line, _trimmed(row) + [""] * (width - len(_trimmed(row)))) for line, row in rows]
 
 
-def _fit(rows: list[Row], decimal: str) -> tuple[float, float]:
+def _plausibility(rows: list[Row], decimal: str) -> tuple[float, float]:
     """How well a way of splitting explains the last rows: the share of cells that are values, and their count."""
     judged = [cell for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:] for cell in row[:200] if cell.strip()]
     values = sum(cells.kind_of(cell, decimal) != "text" for cell in judged)
@@ -115,8 +115,8 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
         for mark in ([decimal] if decimal else ".,")
         if mark == "." or each != "," or decimal or any('"' in line for line in lines[-5:])
     ]
-    delimiter, mark, rows = max(readings, key=lambda reading: _fit(reading[2], reading[1]))
-    if not _fit(rows, mark)[1]:
+    delimiter, mark, rows = max(readings, key=lambda reading: _plausibility(reading[2], reading[1]))
+    if not _plausibility(rows, mark)[1]:
         raise BigDMDError(f"{path} holds no table of numbers. Is it empty, or in a format that bigdmd does not read?")
     if starts != lines:
         rows = list(split_rows(lines, delimiter, top))

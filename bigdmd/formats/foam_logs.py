@@ -18,7 +18,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, on_mesh
 from bigdmd.formats.foam_parts import time_folders
 from bigdmd.formats.foam_text import COMPONENTS, Rows, header_of, is_number, numbered_rows, numbers_in, words_of
 from bigdmd.formats.lazy_arrays import View, read_whole
-from bigdmd.formats.text import collect
+from bigdmd.formats.text import stack_rows
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.names import abridge
 
@@ -178,7 +178,7 @@ def _entries(quantity: str, paths: list[str], prefix: str, notes: list[str]) -> 
     if (rows := next(written, None)) is None:
         raise BigDMDError(f"{abridge(paths, 3)} has no rows yet. Give the files that have some.")
     form = _Form.of(rows)
-    table, header = collect(_joined(paths, form)), header_of(paths[0])
+    table, header = stack_rows(_joined(paths, form)), header_of(paths[0])
     if table.shape[1] < 2:
         raise BigDMDError(f"{paths[0]} has no numbers but its times. Give the other files.")
     time = {"time": Entry(read_whole(_Columns(table, 0, ())), ("time",))}

@@ -12,7 +12,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
 from bigdmd.formats.lines import LONGEST_NARROW_LINE, open_text
-from bigdmd.formats.text import collect
+from bigdmd.formats.text import stack_rows
 
 _ROWS_AT_ONCE = 2**14
 
@@ -77,7 +77,7 @@ class _Segments:
 def read_lvm(path: str, reading: Reading) -> Catalogue:
     with open_text(path, LONGEST_NARROW_LINE) as file:
         segments = _Segments(path, iter(file))
-        table = collect(segments.blocks())
+        table = stack_rows(segments.blocks())
     columns = [Column(name, "number") for name in ("time", *segments.names)]
     return Catalogue(path, {"table": Entry(table)}, columns=columns, parsed=True)
 

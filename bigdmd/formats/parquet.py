@@ -13,7 +13,7 @@ from bigdmd.formats.catalogue import Catalogue, Column, Entry, Format, Reading
 from bigdmd.formats.column_values import label_number, note_on_numbers_as_text, typed_as_text, value_of
 from bigdmd.formats.dialect import components_of
 from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.formats.text import collect
+from bigdmd.formats.text import stack_rows
 from bigdmd.names import hints_at_time
 
 _VALUES_AT_ONCE = 2**17
@@ -131,7 +131,7 @@ def read_parquet(path: str, reading: Reading) -> Catalogue:
                 top += len(batch)
                 yield np.column_stack(parts)
 
-        entries = {"table": Entry(collect(blocks()))}
+        entries = {"table": Entry(stack_rows(blocks()))}
         return Catalogue(path, entries, note_on_numbers_as_text(typed), columns, parsed=True)
 
 

@@ -44,7 +44,7 @@ def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]],
         longest = max(LONGEST_NARROW_LINE, 4 * max(map(len, lines)), _LONGEST_CELL * len(dialect.columns))
         del lines
         with open_text(path, min(longest, LONGEST_LINE)) as file:
-            table = collect(_blocks(path, file, dialect))
+            table = stack_rows(_blocks(path, file, dialect))
     except csv.Error as error:
         raise BigDMDError(f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote.") from error
     if file.encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
@@ -174,7 +174,7 @@ def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> flo
     return value
 
 
-def collect(blocks: Iterator[np.ndarray]) -> Any:
+def stack_rows(blocks: Iterator[np.ndarray]) -> Any:
     """Stack blocks of rows into one table: in memory if it is small, and otherwise in a scratch file."""
     held = [next(blocks)]
     size = held[0].size

@@ -7,7 +7,7 @@ import dataclasses
 import numpy as np
 
 from bigdmd.data.alignment import aligned_run
-from bigdmd.data.roles.interpret import Interpreter, picked
+from bigdmd.data.roles.interpret import Interpreter, selected_rows
 from bigdmd.data.roles.joining import as_run_for_each_value
 from bigdmd.data.roles.named_parameters import by_pattern
 from bigdmd.data.roles.run_axis import RunAxis
@@ -105,7 +105,7 @@ def _are_steps(interpreter: Interpreter) -> bool:
         return False
     numbering = numbering_of(_at_first_value(interpreter, paths) if roles.parameters else paths)
     named = numbering is not None and numbering.says_steps
-    listed = _shared_roles(interpreter).get("time") or interpreter.neighbours.time_for(paths[0], {len(paths)})
+    listed = _shared_roles(interpreter).get("time") or interpreter.nearby.time_for(paths[0], {len(paths)})
     if listed and len(paths) not in entries[paths[0]].shape:
         return isinstance(listed, str) or entries[interpreter.find(listed[0].name)[0]].size == len(paths)
     try:
@@ -165,13 +165,14 @@ def _give_shared(run: Trajectory, interpreter: Interpreter, shared: dict[str, li
     """
     time = interpreter.find(shared["time"][0].name)[0] if "time" in shared else None
     if not is_timed:
-        time = time or interpreter.neighbours.time_for(interpreter.members[0][0][1], {run.snapshots})
+        time = time or interpreter.nearby.time_for(interpreter.members[0][0][1], {run.snapshots})
     if time is not None:
         run.stamps, run.time_note = interpreter.stamps_in(time), None
     for role in set(SIGNALS) & set(shared):
         found = [(each, interpreter.find(each.name)[0]) for each in shared[role]]
         parts = [
-            picked(interpreter.signal_in(path, run.snapshots), interpreter.name_of(path), each) for each, path in found
+            selected_rows(interpreter.signal_in(path, run.snapshots), interpreter.name_of(path), each)
+            for each, path in found
         ]
         setattr(run, role, stack_signals(parts, role))
     match_signals(run)

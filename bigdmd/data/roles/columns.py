@@ -17,7 +17,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.column_values import from_microseconds
-from bigdmd.formats.dataframes import says_something
+from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
 
@@ -25,8 +25,8 @@ from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, 
 class Table:
     """A table whose columns are being given their roles.
 
-    `matrix` is its transpose, with a row for each column. `spent` has the columns that have a role so far, and `notes`
-    has what was assumed.
+    `matrix` is its transpose, with a row for each column. `assigned` has the columns that have a role so far, and
+    `notes` has what was assumed.
     """
 
     def __init__(self, catalogue: Catalogue) -> None:
@@ -39,7 +39,7 @@ class Table:
         self.time_is_a_count = False
         self.rows: np.ndarray | slice = slice(None)
         self.notes: list[str] = []
-        self.spent: set[int] = set()
+        self.assigned: set[int] = set()
         self.names: list[str] = []
         seen: set[str] = set()
         for index, column in enumerate(self.columns):
@@ -51,9 +51,9 @@ class Table:
         return self.matrix.shape[1]
 
     @property
-    def free(self) -> list[int]:
+    def unassigned(self) -> list[int]:
         """The columns that have no role yet."""
-        return [index for index in range(len(self.columns)) if index not in self.spent]
+        return [index for index in range(len(self.columns)) if index not in self.assigned]
 
     def part(self, rows: np.ndarray) -> Table:
         """The table of only these rows, whose indices must rise."""
@@ -64,7 +64,7 @@ class Table:
         ]
         part.matrix = Selection(self.matrix, spans)
         part.rows = rows if isinstance(self.rows, slice) else self.rows[rows]
-        part.spent = set(self.spent)
+        part.assigned = set(self.assigned)
         part.notes = list(self.notes)
         return part
 
@@ -88,7 +88,7 @@ class Table:
                 raise BigDMDError(
                     f"The column {self.names[index]!r} holds {column.kind}s such as {column.example!r}, not numbers."
                 )
-        self.spent.update(picked)
+        self.assigned.update(picked)
         return picked
 
     def _components(self, name: str | None) -> list[str]:
@@ -111,10 +111,10 @@ class Table:
         pairs = [pair for pair in self._days_and_clocks() if index in pair]
         index, clock = pairs[0] if pairs else (index, None)
         column, values = self.columns[index], self.values(index)
-        self.spent.add(index)
+        self.assigned.add(index)
         if clock is not None:
             values = self.as_stamps(index).values + self._times_of_day(clock)
-            self.spent.add(clock)
+            self.assigned.add(clock)
         if column.orders:
             return in_settled_order(values, column.orders, column.name or "time", column.example)
         return Stamps.of(Entry(values), column.name or "time")
@@ -162,7 +162,7 @@ class Table:
     def find_time(self, *, guess: bool = True) -> Stamps | None:
         """Find the time column by its name or its dates or, with `guess`, as a first column that rises evenly."""
         clocks = {clock for _, clock in self._days_and_clocks()}
-        free = [index for index in self.free if index not in clocks]
+        free = [index for index in self.unassigned if index not in clocks]
         hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
         hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
         clear = [index for index in hinted if self.is_time(index, strict=not guess, uneven=False)]
@@ -178,7 +178,7 @@ class Table:
         ):
             if len(found) > 1:
                 choices = " or ".join(repr(self.names[index]) for index in found)
-                raise BigDMDError(f"The time could be the column {choices}. To say which, {self.naming_the_time}.")
+                raise BigDMDError(f"The time could be the column {choices}. To say which, {self.how_to_name_the_time}.")
             if found:
                 return self._found_time(found[0])
         return self._first_column_as_time() if guess else None
@@ -187,7 +187,7 @@ class Table:
         """Take a column as the time, with a note if it could be something else."""
         stamps, column = self.stamps(index), self.columns[index]
         if not column.is_index:
-            return stamps.recognised()
+            return stamps.noted_if_doubtful()
         if column.kind == "number" and not hints_at_time(column.name or "") and not stamps.rises_steadily:
             self.notes.append("The index rises in uneven steps, and is read as the time. If it is not, drop it.")
         return stamps
@@ -216,7 +216,7 @@ class Table:
         )
 
     @property
-    def naming_the_time(self) -> str:
+    def how_to_name_the_time(self) -> str:
         """How the user can say which column is the time, for the end of a message."""
         if self.is_from_a_file:
             return "name it with time= (--time)"
@@ -224,7 +224,9 @@ class Table:
 
     def _first_column_as_time(self) -> Stamps | None:
         def rises(index: int) -> bool:
-            is_free = index in self.free and index + 1 < len(self.columns) and self.columns[index].kind == "number"
+            is_free = (
+                index in self.unassigned and index + 1 < len(self.columns) and self.columns[index].kind == "number"
+            )
             return is_free and len(self) >= 4 and self.as_stamps(index).rises_steadily
 
         if not rises(0):
@@ -235,7 +237,7 @@ class Table:
             and not self.counts_rows(1)
             and (not self.has_header or is_counter_name(self.names[0]))
         ):
-            self.spent.add(0)
+            self.assigned.add(0)
             self.notes.append(
                 "The first column counts the rows and the second rises in even steps, so that is read as the time. "
                 "If it is not, name the time with time= (--time)."
@@ -248,9 +250,9 @@ class Table:
         self.time_is_a_count = self.counts_rows(0)
         return self.stamps(0)
 
-    def rest(self) -> list[int]:
+    def unassigned_numbers(self) -> list[int]:
         """The columns of numbers that have no role yet, without those that are unnamed or only count the rows."""
-        free = self.free
+        free = self.unassigned
         named = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
         rest = [i for i in named if not self.columns[i].is_index]
         counters = [i for i in rest if is_counter_name(self.names[i]) and self.counts_rows(i)]
@@ -270,7 +272,7 @@ class Table:
 
     def all_signals(self, *, guess_time: bool) -> Signal | None:
         stamps = self.find_time(guess=guess_time) if len(self.columns) > 1 else None
-        return self.signal(self.rest(), stamps)
+        return self.signal(self.unassigned_numbers(), stamps)
 
 
 def rows_are_times(frame: Any) -> bool:
@@ -286,6 +288,6 @@ def rows_are_times(frame: Any) -> bool:
 
     if is_timely(index) or is_timely(columns):
         return is_timely(index)
-    if not all(isinstance(label, str) for label in columns) or (says_something(index) and index.dtype.kind != "f"):
+    if not all(isinstance(label, str) for label in columns) or (has_labels(index) and index.dtype.kind != "f"):
         return any(is_time_name(str(label)) and label != "T" for label in columns)
     return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1

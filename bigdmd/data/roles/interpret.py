@@ -11,7 +11,7 @@ import re
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import signal_of, stamps_of, time_dimension, trajectory_of, with_times_attached
 from bigdmd.data.roles.named_parameters import label_named, unknown_name, values_of
-from bigdmd.data.roles.nearby_arrays import Neighbours, name_in
+from bigdmd.data.roles.nearby_arrays import NearbyArrays, name_in
 from bigdmd.data.roles.run_axis import RunAxis, doubt_about_runs
 from bigdmd.data.roles.selectors import Selector
 from bigdmd.data.roles.time_axis import guessed_axis, is_one_snapshot, labelled_axis
@@ -29,7 +29,7 @@ Member = list[tuple[Selector, str]]
 _MOST_SIBLINGS = 256
 
 
-def usable(catalogue: Catalogue, path: str) -> Entry:
+def usable_entry(catalogue: Catalogue, path: str) -> Entry:
     """The entry at a path. Raises if its reader found a problem with it."""
     entry = catalogue.entries[path]
     if entry.problem:
@@ -37,7 +37,7 @@ def usable(catalogue: Catalogue, path: str) -> Entry:
     return entry
 
 
-def picked(signal: Signal, name: str, selector: Selector) -> Signal:
+def selected_rows(signal: Signal, name: str, selector: Selector) -> Signal:
     """The rows of a signal that a selector such as `u[0,2]` picks."""
     if selector.indices is None:
         return signal
@@ -67,7 +67,7 @@ class Interpreter:
         if catalogue.mesh is None:  # on a mesh, a T that rises from cell to cell is a temperature
             entries = with_times_attached(entries, folder_of, self.name_of)
         self.catalogue, self.roles = dataclasses.replace(catalogue, entries=entries), roles
-        self.neighbours = Neighbours(self.catalogue, self.name_of)
+        self.nearby = NearbyArrays(self.catalogue, self.name_of)
         self.find = functools.cache(functools.partial(selectors.find, self.catalogue))
         self.named = {
             role: [] if (given := getattr(roles, role)) is None else selectors.parse(given, entries)
@@ -84,7 +84,7 @@ class Interpreter:
         unnamed: list[str] = []
         if not chosen or not all(each.name for each in chosen):
             choose = all_fields if self.catalogue.fields else only_candidate
-            unnamed, self.notes = choose(self.catalogue, self.roles, self._taken, self.neighbours)
+            unnamed, self.notes = choose(self.catalogue, self.roles, self._taken, self.nearby)
         if not chosen and self.catalogue.fields:
             return [[(Selector(name, name, None), name) for name in unnamed]]
         chosen = chosen or [Selector("", None, None)]
@@ -117,7 +117,7 @@ class Interpreter:
             arrays, label = self._arrays_named(name), label_named(lead, name)
             if arrays and (label is None or len(arrays) > 1 or name not in lead.coordinates):
                 path = self._companion(name, beside, index)
-                found[name] = usable(self.catalogue, path), len(arrays) == 1
+                found[name] = usable_entry(self.catalogue, path), len(arrays) == 1
             elif label is not None:
                 others = (label_named(self.catalogue.entries[each[0][1]], name) for each in self.members[:2])
                 found[name] = label, all(other is not None and other.array is label.array for other in others)
@@ -139,7 +139,7 @@ class Interpreter:
     def run_axis(self) -> RunAxis | None:
         path = self.members[0][0][1]
         parameters = {name: entry for name, (entry, _) in self.parameter_entries(0).items()}
-        return RunAxis.of(usable(self.catalogue, path), self.roles, self._quoted(path), parameters)
+        return RunAxis.of(usable_entry(self.catalogue, path), self.roles, self._quoted(path), parameters)
 
     def _quoted(self, path: str) -> str:
         return path if self.roles.time_last else repr(path)
@@ -166,7 +166,7 @@ class Interpreter:
             path = time[0].name and self._companion(time[0].name, beside, index)
             if not path or time[0].indices is not None:
                 return None
-            if len(usable(self.catalogue, path).long_axes) > 1:
+            if len(usable_entry(self.catalogue, path).long_axes) > 1:
                 raise BigDMDError(
                     f"The time {path!r} must be a vector, but its shape is {self.catalogue.entries[path].shape}."
                 )
@@ -176,11 +176,11 @@ class Interpreter:
         if (axis is not None or single) and stamps_of(entry, axis) is not None:
             return None
         lengths = {1} if single else set(entry.shape) - ({1} if entry.long_axes and axis is None else set())
-        if path := self.neighbours.time_for(beside, lengths):
-            return self.stamps_in(path).recognised()
+        if path := self.nearby.time_for(beside, lengths):
+            return self.stamps_in(path).noted_if_doubtful()
         if single:
             return None
-        if path := self.neighbours.time_for(beside, {length + 1 for length in lengths}):
+        if path := self.nearby.time_for(beside, {length + 1 for length in lengths}):
             notes.append(
                 f"{path!r} has one time more than there are snapshots, so its last is left out. "
                 "Or name another with time= (--time)."
@@ -189,14 +189,14 @@ class Interpreter:
         for name, values in entry.context.items():
             if hints_at_time(name) and values.size > 1 and values.size in lengths:
                 return Stamps(values, name)
-        unfit = [path for path in self.neighbours.times(beside) if self.catalogue.entries[path].size > 1]
+        unfit = [path for path in self.nearby.times(beside) if self.catalogue.entries[path].size > 1]
         if unfit and len(self.members) == 1:
             listed = selectors.listing(self.catalogue, unfit)
             notes.append(f"{listed} fits no axis of {beside!r}, so it is not used. Give dt (--dt).")
         return None
 
     def stamps_in(self, path: str) -> Stamps:
-        return Stamps.of(usable(self.catalogue, path), self.name_of(path))
+        return Stamps.of(usable_entry(self.catalogue, path), self.name_of(path))
 
     def _length_of_signals(self, beside: str, index: int) -> int | None:
         """The number of snapshots, if only one axis of the states fits the first input or output."""
@@ -210,7 +210,7 @@ class Interpreter:
 
     def _axis(self, path: str, known_length: int | None) -> tuple[int | None, str | None]:
         """The time axis of an array, which is None for a single snapshot, and a warning if it was guessed."""
-        entry, name = usable(self.catalogue, path), self._quoted(path)
+        entry, name = usable_entry(self.catalogue, path), self._quoted(path)
         if not entry.shape and self.roles.time_last and not self.roles.single and entry.dims is None:
             raise BigDMDError(f"{name} must hold snapshots, but its shape is ().")
         if is_one_snapshot(entry, self.roles):
@@ -253,16 +253,16 @@ class Interpreter:
                 signal = Signal(whole, numbered(name, whole.shape[0]))
                 if path != first:
                     signal = self.signal_in(path, None if axis is None else run.snapshots, axis == 0)
-                parts.append(picked(signal, name, selector))
+                parts.append(selected_rows(signal, name, selector))
             if role != "time":
                 setattr(run, role, stack_signals(parts, role))
             elif parts:
                 run.stamps = Stamps(parts[0].matrix[:1, :].load()[0], "time")
         if run.stamps is None:
-            self.neighbours.take_step(first, run)
-            self.neighbours.note_unused_time(first, run)
+            self.nearby.take_step(first, run)
+            self.nearby.note_unused_time(first, run)
         if not self.catalogue.fields:
-            self.neighbours.take_coordinates(first, run, self._taken)
+            self.nearby.take_coordinates(first, run, self._taken)
         is_open = not self.roles.time_last and len(self.members) == 1
         if doubt := doubt_about_runs(lead, axis, self._quoted(first), is_open):
             run.notes.insert(0, doubt)
@@ -270,7 +270,7 @@ class Interpreter:
 
     def signal_in(self, path: str, snapshots: int | None, time_first: bool = False) -> Signal:
         """An entry as an input or output. `snapshots` is None if all of it belongs to one snapshot."""
-        entry = usable(self.catalogue, path)
+        entry = usable_entry(self.catalogue, path)
         return signal_of(
             entry, None if snapshots is None else signal_axis(entry, snapshots, time_first), self.name_of(path)
         )

@@ -106,45 +106,45 @@ def _take_times_from_names(whole: Trajectory, numbering: Numbering | None, origi
         whole.time_note = f"{reading}. They give no times, so time is counted in steps. Set the step with dt (--dt)."
 
 
-def as_few_runs(stretches: Sequence[Trajectory]) -> list[Trajectory]:
+def as_few_runs(pieces: Sequence[Trajectory]) -> list[Trajectory]:
     """Join the pieces that have the same parameters and whose times follow on."""
-    runs = [run for group in by_parameters(stretches) for run in _joined_by_time(group)]
-    return runs if len(runs) < len(stretches) else list(stretches)
+    runs = [run for group in by_parameters(pieces) for run in _joined_by_time(group)]
+    return runs if len(runs) < len(pieces) else list(pieces)
 
 
-def _joined_by_time(stretches: Sequence[Trajectory]) -> list[Trajectory]:
+def _joined_by_time(pieces: Sequence[Trajectory]) -> list[Trajectory]:
     """Join the pieces whose times follow on. None is joined if two start together, or if one has no times."""
-    starts = _starts(stretches)
-    if starts is None or len(stretches) == 1 or len(np.unique(starts)) < len(stretches):
-        return list(stretches)
-    ordered = [stretches[index] for index in np.argsort(starts)]
+    starts = _starts(pieces)
+    if starts is None or len(pieces) == 1 or len(np.unique(starts)) < len(pieces):
+        return list(pieces)
+    ordered = [pieces[index] for index in np.argsort(starts)]
     steps = (usual_step(_offsets(each, ordered[0])) for each in ordered)
     step = next(filter(None, steps), None) or usual_step(np.sort(starts))
     assert step is not None
     groups, notes = [[ordered[0]]], []
-    for stretch in ordered[1:]:
+    for piece in ordered[1:]:
         earlier = groups[-1][-1]
-        kept, note = _before(earlier, stretch, step)
+        kept, note = _part_to_join(earlier, piece, step)
         if note:
             notes.append(note)
         if kept is None:
-            groups.append([stretch])
+            groups.append([piece])
         else:
-            groups[-1][-1:] = [kept, stretch]
+            groups[-1][-1:] = [kept, piece]
     runs = list(map(joined, groups))
-    runs = runs if len(runs) < len(stretches) else list(stretches)
+    runs = runs if len(runs) < len(pieces) else list(pieces)
     runs[0].notes += notes[:3]
     if len(notes) > 3:
         runs[0].notes.append(f"There are {len(notes) - 3} more such places.")
     return runs
 
 
-def _offsets(stretch: Trajectory, reference: Trajectory) -> np.ndarray:
-    assert stretch.stamps is not None and reference.stamps is not None
-    return np.asarray(stretch.stamps.after(reference.stamps))
+def _offsets(piece: Trajectory, reference: Trajectory) -> np.ndarray:
+    assert piece.stamps is not None and reference.stamps is not None
+    return np.asarray(piece.stamps.after(reference.stamps))
 
 
-def _before(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajectory | None, str]:
+def _part_to_join(earlier: Trajectory, later: Trajectory, step: float) -> tuple[Trajectory | None, str]:
     """The part of `earlier` that `later` goes on from, or None if it does not; and a note for the user, or ""."""
     assert earlier.stamps is not None and later.stamps is not None
     own, next_ = _offsets(earlier, earlier), _offsets(later, earlier)
@@ -199,6 +199,6 @@ def runs_of_files(files: Sequence[Sequence[Trajectory]]) -> list[Trajectory]:
     """Join the runs of several files. If each file has equally many, the nth of each may be pieces of one run."""
     everything = list(itertools.chain.from_iterable(files))
     if len(set(map(len, files))) == 1 and len(files[0]) > 1:
-        runs = [run for stretches in zip(*files, strict=True) for run in as_few_runs(stretches)]
+        runs = [run for pieces in zip(*files, strict=True) for run in as_few_runs(pieces)]
         return runs if len(runs) < len(everything) else everything
     return as_few_runs(everything)

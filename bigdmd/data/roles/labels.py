@@ -29,7 +29,7 @@ def _holds_dates(entry: Entry) -> bool:
     return entry.array.dtype.kind in "Mm" or " since " in str(entry.attrs.get("units"))
 
 
-def _is_timely(name: str, entry: Entry) -> bool:
+def _suggests_time(name: str, entry: Entry) -> bool:
     """Whether a coordinate's name, CF attributes or dates suggest that it is a time."""
     marked = entry.attrs.get("axis") == "T" or entry.attrs.get("standard_name") == "time"
     return marked or _holds_dates(entry) or hints_at_time(name)
@@ -48,7 +48,7 @@ def _could_be_uneven_time(name: str, entry: Entry) -> bool:
         return False
     if any(dim in ("point", "cell") or is_position_name(dim) for dim in entry.dims or ()):
         return False
-    if any(key != name and each.dims and _is_timely(key, each) for key, each in entry.coordinates.items()):
+    if any(key != name and each.dims and _suggests_time(key, each) for key, each in entry.coordinates.items()):
         return False
     return Stamps.of(entry, name).rises
 
@@ -69,7 +69,7 @@ def time_dimension(entry: Entry) -> str | None:
     """The one dimension that is named like time, or else whose coordinates say that it is."""
     dims = entry.dims or ()
     vectors = {name: each for name, each in entry.coordinates.items() if _is_vector(each)}
-    timely = [(name, dim) for name, each in vectors.items() if _is_timely(name, each) for dim in each.dims or ()]
+    timely = [(name, dim) for name, each in vectors.items() if _suggests_time(name, each) for dim in each.dims or ()]
     tiers = (
         [dim for dim in dims if is_time_name(dim)],
         [dim for name, dim in timely if name == dim],
@@ -96,7 +96,7 @@ def with_times_attached(entries: Mapping[str, Entry], folder_of: Any, name_of: A
         name, times = name_of(path), result[path]
         assert times.dims is not None
         (dim,) = times.dims
-        indexed = dim in times.coordinates and _is_timely(dim, times.coordinates[dim])
+        indexed = dim in times.coordinates and _suggests_time(dim, times.coordinates[dim])
         strict = times.is_numeric and times.size > 1 and name != "time"
         if times.auxiliary or indexed or not is_time(name, times, strict=strict):
             continue
@@ -126,23 +126,25 @@ def stamps_of(entry: Entry, axis: int | None) -> Stamps | None:
     if axis is None:
         scalars = {name: Entry(value) for name, value in entry.context.items() if value.size == 1 and name != "T"}
         found = {name: each for name, each in scalars.items() if hints_at_time(name)}
-        found |= {name: each for name, each in entry.coordinates.items() if each.dims == () and _is_timely(name, each)}
+        found |= {
+            name: each for name, each in entry.coordinates.items() if each.dims == () and _suggests_time(name, each)
+        }
         best = max(found, key=lambda name: (name in entry.coordinates, is_time_name(name)), default=None)
         return None if best is None else Stamps.of(found[best], best)
     if entry.dims is None:
         return None
     dim = entry.dims[axis]
     along = {name: each for name, each in entry.coordinates.items() if each.dims == (dim,)}
-    along = {name: each for name, each in along.items() if name == dim or (name != "T" and _is_timely(name, each))}
+    along = {name: each for name, each in along.items() if name == dim or (name != "T" and _suggests_time(name, each))}
 
     def merit(name: str) -> tuple[bool, ...]:
-        return _is_timely(name, along[name]), name == dim, is_time_name(name), _holds_dates(along[name])
+        return _suggests_time(name, along[name]), name == dim, is_time_name(name), _holds_dates(along[name])
 
     best = max(along, key=merit, default=None)
     if best is None:
         return None
     stamps = Stamps.of(along[best], dim if is_time_name(dim) else best)
-    return stamps if best == dim else stamps.recognised()
+    return stamps if best == dim else stamps.noted_if_doubtful()
 
 
 class _OneSnapshot(View):

@@ -132,8 +132,8 @@ def parted_by_value(table: Table, columns: Mapping[str, int], time: Sequence[int
     parts = [groups[index] for index in np.argsort(firsts)]
     first = table.part(parts[0])
     stamps = first.stamps(time[0]) if time else first.find_time()
-    spent = sorted(set(time) | (first.spent - table.spent))
-    times = table.values(spent[-1]) if stamps is not None and spent else np.arange(len(table))
+    time_columns = sorted(set(time) | (first.assigned - table.assigned))
+    times = table.values(time_columns[-1]) if stamps is not None and time_columns else np.arange(len(table))
     share_times = sum(len(np.unique(times[rows])) for rows in parts) > len(np.unique(times))
     in_stretches = all(rows[-1] - rows[0] < len(rows) for rows in parts)
     return list(map(table.part, parts)) if share_times or (in_stretches and not is_one_run) else [table]

@@ -31,7 +31,7 @@ def _shared_depth(first: str, second: str) -> int:
     return len(list(itertools.takewhile(lambda pair: pair[0] == pair[1], pairs)))
 
 
-class Neighbours:
+class NearbyArrays:
     """Finds the small arrays of a catalogue that describe another: its times, its step and its coordinates.
 
     Only arrays with no number in their path, or with the same 3, can describe `run3/x`.

@@ -86,7 +86,7 @@ def position_columns(table: Table) -> list[int]:
 
     There are none unless other columns are left for the values.
     """
-    numbers = [index for index in table.free if table.columns[index].kind == "number"]
+    numbers = [index for index in table.unassigned if table.columns[index].kind == "number"]
     has_values = len(numbers) < sum(column.kind == "number" for column in table.columns)
     if table.has_header:
         named = [index for index in numbers if is_position_name(table.names[index])]
@@ -140,7 +140,7 @@ class _Columns(FileArray):
 def wide_fields(table: Table, header: dict[int, tuple[str, str]]) -> dict[str, Entry]:
     """The fields of a wide table. Without a `header` of times, each column of numbers but a position is a snapshot."""
     if header:
-        before = {index: table.columns[index] for index in table.free if index < min(header)}
+        before = {index: table.columns[index] for index in table.unassigned if index < min(header)}
         leading = [index for index, column in before.items() if column.name or column.kind == "text"]
         later = list(before.values())[1:]
         if odd := [each.name for each in later if each.kind == "number" and not is_position_name(each.name or "")]:
@@ -150,8 +150,8 @@ def wide_fields(table: Table, header: dict[int, tuple[str, str]]) -> dict[str, E
             )
     else:
         leading = position_columns(table) if table.has_header else []
-        table.spent.update(leading)
-        header = dict.fromkeys(table.rest(), ("", ""))
+        table.assigned.update(leading)
+        header = dict.fromkeys(table.unassigned_numbers(), ("", ""))
     points = points_of(table, leading)
     if points.order is not None:
         points = Points(
@@ -177,7 +177,7 @@ def key_columns(table: Table, stamps: Stamps) -> list[int]:
     size = int(counts.max())
     if size < 2 or len(times) < 2 or np.median(counts) < size / 2:
         return []
-    repeating = [index for index in table.free if 1 < len(np.unique(table.values(index))) <= size]
+    repeating = [index for index in table.unassigned if 1 < len(np.unique(table.values(index))) <= size]
     named = [
         index for index in repeating if table.columns[index].kind == "text" or is_position_name(table.names[index])
     ]

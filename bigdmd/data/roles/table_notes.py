@@ -27,7 +27,7 @@ def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -
     if rising:
         table.notes.append(
             f"Read as a state, though it rises as a time would: {abridge(rising)}. "
-            f"If it is the time, {table.naming_the_time}."
+            f"If it is the time, {table.how_to_name_the_time}."
         )
 
 
@@ -38,7 +38,7 @@ def note_time_of_frame(table: Table, states: Sequence[int]) -> None:
         if hints_at_time(name) and not could_be_temperature(name) and np.ptp(table.values(index)) == 0:
             table.notes.append(
                 f"Read as a state, though it is the same at all points: {name}. "
-                f"If it is the time, {table.naming_the_time}."
+                f"If it is the time, {table.how_to_name_the_time}."
             )
 
 

@@ -47,35 +47,37 @@ def _runs_in_table(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
         runs = []
         for part in parted_by_value(table, columns, [], is_one_run=False):
             values = values_in_table(part, columns)
-            runs += _at(values, _runs_in_fields(part, point_tables.wide_fields(part, header), within))
+            runs += _with_parameters(values, _runs_in_fields(part, point_tables.wide_fields(part, header), within))
         return runs
     named = {role: table.select(getattr(roles, role), role) for role in ("states", *SIGNALS, "time")}
     if roles.single:
-        return _at(values_in_table(table, columns), _one_snapshot(table, named, roles))
-    reading, labelled = catalogue.reading or Reading(), _by_run(table, roles)
+        return _with_parameters(values_in_table(table, columns), _one_snapshot(table, named, roles))
+    reading, labelled = catalogue.reading or Reading(), _split_by_run(table, roles)
     is_one_run = labelled[0] is not table
     parts = [part for each in labelled for part in parted_by_value(each, columns, named["time"], is_one_run=is_one_run)]
     return [
-        run for part in parts for run in _at(values_in_table(part, columns), _runs_in_rows(part, named, roles, reading))
+        run
+        for part in parts
+        for run in _with_parameters(values_in_table(part, columns), _runs_in_rows(part, named, roles, reading))
     ]
 
 
-def _at(values: dict[str, float], runs: list[Trajectory]) -> list[Trajectory]:
+def _with_parameters(values: dict[str, float], runs: list[Trajectory]) -> list[Trajectory]:
     for run in runs:
         run.parameters = values
     return runs
 
 
-def _by_run(table: Table, roles: Roles) -> list[Table]:
+def _split_by_run(table: Table, roles: Roles) -> list[Table]:
     """Split a table by the column that counts runs: the one that the user names, or one that is named like a run."""
     found = table.select(roles.trajectory_axis, "trajectory_axis")
-    found = found or [index for index in table.free if is_run_name(table.names[index])][:1]
+    found = found or [index for index in table.unassigned if is_run_name(table.names[index])][:1]
     if not found:
         return [table]
     labels, firsts, places = np.unique(table.values(found[0]), return_index=True, return_inverse=True)
     if roles.trajectory_axis is None and not 1 < len(labels) <= len(table) / 2:
         return [table]
-    table.spent.add(found[0])
+    table.assigned.add(found[0])
     groups = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
     return [table.part(groups[index]) for index in np.argsort(firsts)]
 
@@ -86,7 +88,7 @@ def _runs_in_fields(table: Table, fields: dict[str, Entry], roles: Roles) -> lis
     return runs
 
 
-def _by_names(table: Table, named: Named, states: list[int], single: bool) -> Roles:
+def _roles_by_name(table: Table, named: Named, states: list[int], single: bool) -> Roles:
     """Roles that name the chosen columns, for reading the fields that were made from them."""
     columns = {"states": states, **{role: named[role] for role in SIGNALS}}
     names = {role: [table.names[index] for index in picked] or None for role, picked in columns.items()}
@@ -94,7 +96,7 @@ def _by_names(table: Table, named: Named, states: list[int], single: bool) -> Ro
 
 
 def _states_among(table: Table, named: Named) -> list[int]:
-    if not (states := named["states"] or table.rest()):
+    if not (states := named["states"] or table.unassigned_numbers()):
         raise BigDMDError(
             f"{table.path} has no column of numbers left for the states. Name them with states= (--states)."
         )
@@ -110,10 +112,10 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
                 size, f"Sorting {table.path}, whose times repeat,", "save it as arrays"
             )
         if keys := point_tables.key_columns(table, stamps):
-            table.spent.update(keys)
+            table.assigned.update(keys)
             states = _states_among(table, named)
             fields = point_tables.long_fields(table, stamps, keys, [*states, *named["inputs"], *named["outputs"]])
-            return _runs_in_fields(table, fields, _by_names(table, named, states, single=False))
+            return _runs_in_fields(table, fields, _roles_by_name(table, named, states, single=False))
     states = _states_among(table, named)
     if not (named["states"] or named["time"]):
         note_other_times(table, states, stamps)
@@ -155,12 +157,12 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
     stamps = table.stamps(named["time"][0]) if named["time"] else own_time(table)
     positions = point_tables.position_columns(table)
     if roles.positions is not None:
-        positions = [index for index in table.free if table.names[index] in roles.positions]
-    table.spent.update(positions)
+        positions = [index for index in table.unassigned if table.names[index] in roles.positions]
+    table.assigned.update(positions)
     if len(positions) == 2 and not table.has_header and not named["states"]:
         _name_as_vectors(table)
-    flags = [index for index in table.free if is_flag_name(table.names[index])] if positions else []
-    table.spent.update(flags)
+    flags = [index for index in table.unassigned if is_flag_name(table.names[index])] if positions else []
+    table.assigned.update(flags)
     states = _states_among(table, named)
     if stamps is None and not named["states"] and table.is_from_a_file:
         note_time_of_frame(table, states)
@@ -169,7 +171,7 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
         points = point_tables.points_of(table, positions)
         columns = [*states, *named["inputs"], *named["outputs"]]
         fields = {table.names[index]: points.field(values[index]) for index in columns}
-        (run,) = _runs_in_fields(table, fields, _by_names(table, named, states, single=True))
+        (run,) = _runs_in_fields(table, fields, _roles_by_name(table, named, states, single=True))
         if rejected := _rejected_vectors(table, values, flags):
             invalid = points.field(np.any(list(rejected.values()), axis=0)).array
             run.blocks = flagged(run.blocks, invalid, list(rejected))
@@ -204,7 +206,7 @@ def _name_as_vectors(table: Table) -> None:
 
 def own_time(table: Table) -> Stamps | None:
     """The time of a table that is one snapshot, if it has a time column with a single value."""
-    for index in table.free:
+    for index in table.unassigned:
         timely = table.columns[index].kind == "date" or (is_time_name(table.names[index]) and table.names[index] != "T")
         if timely and len(np.unique(table.values(index))) == 1:
             return table.stamps(index)

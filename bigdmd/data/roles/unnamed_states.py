@@ -8,7 +8,7 @@ from collections.abc import Collection
 
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import time_dimension
-from bigdmd.data.roles.nearby_arrays import Neighbours, name_in
+from bigdmd.data.roles.nearby_arrays import NearbyArrays, name_in
 from bigdmd.data.time.numbering import numbering_of
 from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
@@ -20,20 +20,20 @@ _MESH_NAMES = ("geometry", "topology", "connectivity")
 _NO_STATE = "for holding no numbers or not going on in time"
 
 
-def _free(catalogue: Catalogue, taken: Collection[str], neighbours: Neighbours) -> dict[str, Entry]:
+def _possible_states(catalogue: Catalogue, taken: Collection[str], nearby: NearbyArrays) -> dict[str, Entry]:
     """The entries that could be states, since they have no other role and describe no other array."""
     return {
         path: entry
         for path, entry in catalogue.entries.items()
-        if path not in taken and not entry.auxiliary and not neighbours.is_time(path)
+        if path not in taken and not entry.auxiliary and not nearby.is_time(path)
     }
 
 
 def all_fields(
-    catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
+    catalogue: Catalogue, roles: Roles, taken: Collection[str], nearby: NearbyArrays
 ) -> tuple[list[str], list[str]]:
     """The default states of one system, which are all its variables of numbers in time; and notes on the others."""
-    free = _free(catalogue, taken, neighbours) or _free_times(catalogue, taken)
+    free = _possible_states(catalogue, taken, nearby) or _without_a_role(catalogue, taken)
     numeric = [name for name, entry in free.items() if entry.is_numeric]
     axis = roles.time_axis
     timed = [
@@ -45,7 +45,7 @@ def all_fields(
     aside = {
         name: entry.aside
         for name, entry in catalogue.entries.items()
-        if entry.aside and name not in taken and not neighbours.is_time(name)
+        if entry.aside and name not in taken and not nearby.is_time(name)
     }
     reasons = dict.fromkeys((name for name in free if name not in states), _NO_STATE) | aside
     notes = [
@@ -57,16 +57,16 @@ def all_fields(
     return states, notes
 
 
-def _free_times(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
+def _without_a_role(catalogue: Catalogue, taken: Collection[str]) -> dict[str, Entry]:
     """The entries without a role, even those named like a time. A file's only variable is its state."""
     return {name: entry for name, entry in catalogue.entries.items() if name not in taken and not entry.auxiliary}
 
 
 def only_candidate(
-    catalogue: Catalogue, roles: Roles, taken: Collection[str], neighbours: Neighbours
+    catalogue: Catalogue, roles: Roles, taken: Collection[str], nearby: NearbyArrays
 ) -> tuple[list[str], list[str]]:
     """The paths of the one array, or series of arrays, that can be the states; and a note on any unreadable."""
-    free = _free(catalogue, taken, neighbours)
+    free = _possible_states(catalogue, taken, nearby)
     unreadable = [path for path, entry in free.items() if entry.problem and not entry.is_numeric]
     free = {path: entry for path, entry in free.items() if entry.is_numeric}
     series: dict[str, list[str]] = {}

@@ -41,7 +41,7 @@ def cut_record(runs: Sequence[Trajectory], span: Span, source: str) -> tuple[lis
 
 def _cut_runs(runs: Sequence[Trajectory], span: Span, source: str) -> list[Trajectory]:
     """Cut each run to the span. One that has no time in it is left out, with a note."""
-    parts = [_within(run, span) for run in runs]
+    parts = [_cut_run(run, span) for run in runs]
     kept = [part for part in parts if part is not None]
     if not kept:
         raise span.missed(source, [_times_of(run, span) for run in runs])
@@ -69,7 +69,7 @@ def _as_slice(kept: range) -> slice:
     return slice(kept.start, kept.stop, kept.step)
 
 
-def _within(run: Trajectory, span: Span) -> Trajectory | None:
+def _cut_run(run: Trajectory, span: Span) -> Trajectory | None:
     """The run cut to the span and its stride, or None if it has no time in the span."""
     stamps = _times_of(run, span)
     if len(stamps) != run.snapshots:

@@ -12,8 +12,8 @@ import numpy as np
 from bigdmd.data.roles.joining import runs_of_files
 from bigdmd.data.sources.frames import (
     FileSeries,
+    matched_runs_in,
     run_of_frames,
-    runs_of,
     runs_of_frames,
     same_times,
 )
@@ -35,7 +35,7 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
     if is_sample(paths[0]):
         return runs_of_lists(read_samples(paths), roles, job)
     if _is_a_log(paths[0]):
-        return runs_of(read_logs(paths), roles), []
+        return matched_runs_in(read_logs(paths), roles), []
     if len(paths) > 1 and not roles.span.is_everything and (found := _frames_in_span(paths, roles, reading, job)):
         return found
     first = read_catalogue(paths[0], reading)
@@ -43,7 +43,7 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         return runs_of_lists([first, *(read_catalogue(path, reading) for path in paths[1:])], roles, job)
     if len(paths) == 1:
         single = roles.each == "snapshot" or (roles.each is None and (is_a_grid(first, roles) or is_a_frame(first)))
-        runs = runs_of(first, dataclasses.replace(roles, single=single))
+        runs = matched_runs_in(first, dataclasses.replace(roles, single=single))
         runs[0].mesh = first.mesh.load() if first.mesh else None
         return runs, first.sources
     steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in paths]

@@ -34,7 +34,7 @@ _LEEWAY = 0.01
 
 
 @contextlib.contextmanager
-def naming(name: str) -> Iterator[None]:
+def naming_in_errors(name: str) -> Iterator[None]:
     """Put a file's name in front of any error that is raised within. Readers do not need this, as they name theirs."""
     try:
         yield
@@ -43,7 +43,7 @@ def naming(name: str) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def advising_on(step: Step, steps: Sequence[Step]) -> Iterator[None]:
+def advising_on_end_steps(step: Step, steps: Sequence[Step]) -> Iterator[None]:
     """To an error in the first or the last step of a series, add how to leave that step out."""
     try:
         yield
@@ -68,7 +68,7 @@ def same_times(own: Stamps, named: Stamps) -> bool:
     return bool(np.all(np.abs(offsets - times) <= _LEEWAY * (usual_step(times) or 0.0)))
 
 
-def runs_of(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
+def matched_runs_in(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
     """The runs in a catalogue, with their inputs and outputs matched to the times of their states."""
     runs = runs_in(catalogue, roles)
     for run in runs:
@@ -104,8 +104,8 @@ class FileSeries:
                 f"The mesh changes: {catalogue.path} has other {what} than {self.first.name}. Resample the series "
                 "to one mesh, as ParaView's Resample With Dataset does."
             )
-        with naming(catalogue.path):
-            runs = runs_of(
+        with naming_in_errors(catalogue.path):
+            runs = matched_runs_in(
                 dataclasses.replace(catalogue, path="this step") if catalogue.fields else catalogue, self.roles
             )
             if like is not None and catalogue.fields:
@@ -196,7 +196,7 @@ class _Opening:
         if index in self._read:
             return self._read[index]
         step, is_end = self.steps[index], index in (0, len(self.steps) - 1)
-        with advising_on(step, self.steps):
+        with advising_on_end_steps(step, self.steps):
             catalogue = self.opened[index] if index < len(self.opened) else step.read()
             if index == 1 and self.series.has_moved(catalogue):
                 self.series, self.moves = dataclasses.replace(self.series, points=None), True

@@ -11,7 +11,7 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.roles.joining import as_few_runs
 from bigdmd.data.sources.frames import (
     FileSeries,
-    advising_on,
+    advising_on_end_steps,
     run_of_frames,
 )
 from bigdmd.data.time.spans import Span
@@ -49,7 +49,7 @@ def runs_of_lists(lists: list[Catalogue], roles: Roles, job: Job) -> tuple[list[
             narrowed = catalogue.narrowed(steps)
             steps = narrowed.steps
             notes += narrowed.notes if roles.states is None else []
-        with advising_on(steps[0], steps):
+        with advising_on_end_steps(steps[0], steps):
             opened = [steps[0].read()]
         run, own = run_of_frames(FileSeries.of(steps[0], opened[0], within), steps, opened, job)
         run.notes[:0], run.origin = [*notes, *catalogue.notes], catalogue.path

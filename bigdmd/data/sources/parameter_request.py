@@ -13,7 +13,7 @@ import numpy as np
 from bigdmd.data.parameters import as_numbers, texts_in
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.columns import Table
-from bigdmd.data.roles.interpret import usable
+from bigdmd.data.roles.interpret import usable_entry
 from bigdmd.data.roles.parameter_patterns import is_pattern, names_in
 from bigdmd.data.sources.side_files import Reference, split_reference
 from bigdmd.data.trajectory import numbered
@@ -61,7 +61,9 @@ def _of_table(catalogue: Catalogue, names: str | None) -> tuple[dict[str, np.nda
     """The parameter columns of a table by name, and its text columns."""
     table = Table(catalogue)
     texts = [index for index, column in enumerate(table.columns) if column.kind == "text"]
-    chosen = table.select(names, "states") or [index for index in table.rest() if not _counts_runs(table.names[index])]
+    chosen = table.select(names, "states") or [
+        index for index in table.unassigned_numbers() if not _counts_runs(table.names[index])
+    ]
     called = [table.names[index] for index in chosen] if table.has_header else numbered("p", len(chosen))
     columns = {name: table.values(index) for name, index in zip(called, chosen, strict=True)}
     return columns, [list(map(str, table.values(index))) for index in texts]
@@ -79,7 +81,7 @@ def _of_arrays(catalogue: Catalogue, names: str | None) -> tuple[dict[str, np.nd
         raise BigDMDError(f"{catalogue.path} has {listed}. Name the parameters among them as FILE:NAME.")
     columns: dict[str, np.ndarray] = {}
     for path in paths or [path for path, entry in catalogue.entries.items() if entry.is_numeric]:
-        values = np.atleast_1d(np.squeeze(usable(catalogue, path).values()))
+        values = np.atleast_1d(np.squeeze(usable_entry(catalogue, path).values()))
         values = values.reshape(len(values), -1).T
         columns |= zip(
             numbered("p" if path == "states" else posixpath.basename(path), len(values)), values, strict=True

@@ -12,9 +12,9 @@ from bigdmd.data.layout import Layout
 from bigdmd.data.record import Record
 from bigdmd.data.roles import point_tables, selectors
 from bigdmd.data.roles.columns import Table
-from bigdmd.data.roles.interpret import picked, signal_axis, usable
+from bigdmd.data.roles.interpret import selected_rows, signal_axis, usable_entry
 from bigdmd.data.roles.labels import could_be_time, signal_of
-from bigdmd.data.roles.nearby_arrays import Neighbours, name_in
+from bigdmd.data.roles.nearby_arrays import NearbyArrays, name_in
 from bigdmd.data.roles.tables import runs_in
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.trajectory import Roles, Signal, Trajectory, numbered, stack_signals
@@ -125,11 +125,11 @@ def _from_table(
 def _from_arrays(
     catalogue: Catalogue, names: str | None, role: str, length: int | None, wanted: Sequence[str]
 ) -> Signal | None:
-    neighbours = Neighbours(catalogue, lambda path: name_in(catalogue, path))
+    nearby = NearbyArrays(catalogue, lambda path: name_in(catalogue, path))
     paths = [
         path
         for path, entry in catalogue.entries.items()
-        if entry.long_axes and not entry.auxiliary and not neighbours.is_time(path)
+        if entry.long_axes and not entry.auxiliary and not nearby.is_time(path)
     ]
     if not names and len(paths) > 1 and not (wanted and set(wanted) <= set(paths)):
         raise BigDMDError(
@@ -139,16 +139,16 @@ def _from_arrays(
     parts = []
     for selector in selectors.parse(names or (list(wanted) if len(paths) > 1 else paths), paths):
         path = _only(catalogue, selectors.find(catalogue, selector.name) if selector.name else paths, role)
-        entry = usable(catalogue, path)
+        entry = usable_entry(catalogue, path)
         # With no length to go by, time is the axis that does not count the signals.
         others = [size for size in entry.shape if size != len(wanted)] or list(entry.shape)
         name = role[:-1] if path == "states" else name_in(catalogue, path)
         signal = signal_of(entry, signal_axis(entry, length or max(others, default=1), False), name)
         count = signal.matrix.shape[1]
-        if signal.stamps is None and (time := neighbours.time_for(path, {count, count + 1})):
+        if signal.stamps is None and (time := nearby.time_for(path, {count, count + 1})):
             stamps = Stamps.of(catalogue.entries[time], name_in(catalogue, time))
             signal = dataclasses.replace(signal, stamps=stamps[:count])
-        parts.append(picked(signal, name, selector))
+        parts.append(selected_rows(signal, name, selector))
     return stack_signals(parts, role)
 
 
@@ -161,7 +161,7 @@ def _only(catalogue: Catalogue, found: Sequence[str], role: str) -> str:
 
 def _entry_named(catalogue: Catalogue, name: str | None, role: str) -> Entry:
     free = [path for path, entry in catalogue.entries.items() if not entry.auxiliary and entry.is_numeric]
-    return usable(catalogue, _only(catalogue, selectors.find(catalogue, name) if name else free, role))
+    return usable_entry(catalogue, _only(catalogue, selectors.find(catalogue, name) if name else free, role))
 
 
 def read_stamps(reference: Reference, count: int, reading: Reading) -> tuple[list[Stamps], list[str]]:
@@ -192,14 +192,14 @@ def read_state(reference: Reference, role: str, layout: Layout, reading: Reading
     catalogue, names = read_catalogue(path, reading), [variable.name for variable in layout.variables]
     if catalogue.columns is None:
         if not name and len(names) > 1 and set(names) <= set(catalogue.entries):
-            return {each: usable(catalogue, each) for each in names}
+            return {each: usable_entry(catalogue, each) for each in names}
         if not name and role == "x0" and names[0] in catalogue.entries:
             name = names[0]
         return _entry_named(catalogue, name, role)
     table = Table(catalogue)
     by_name = not name and set(names) <= set(table.names)
     if not by_name and not (table.has_header and len(table) > 1 and point_tables.position_columns(table)):
-        return pick_rows(table.matrix, table.select(name, role) or table.rest()).load().T.squeeze()
+        return pick_rows(table.matrix, table.select(name, role) or table.unassigned_numbers()).load().T.squeeze()
     return runs_in(catalogue, Roles(names if by_name else name, single=True))[0]
 
 
@@ -209,4 +209,4 @@ def read_matrix(reference: Reference, role: str, reading: Reading) -> Any:
     if catalogue.columns is None:
         return _entry_named(catalogue, reference[1] or (role if role in catalogue.entries else None), role).values()
     table = Table(catalogue)
-    return pick_rows(table.matrix, table.select(reference[1], role) or table.rest()).load().T
+    return pick_rows(table.matrix, table.select(reference[1], role) or table.unassigned_numbers()).load().T

@@ -13,7 +13,7 @@ from bigdmd.data.roles.columns import Table
 from bigdmd.data.roles.tables import own_time, runs_in
 from bigdmd.data.roles.time_axis import AmbiguousAxis
 from bigdmd.data.sources.frames import (
-    naming,
+    naming_in_errors,
 )
 from bigdmd.data.time.numbering import numbering_of
 from bigdmd.data.time.stamps import Stamps
@@ -44,7 +44,7 @@ def _has_time(table: Table) -> bool:
     return any(
         table.columns[index].kind in ("date", "duration")
         or (hints_at_time(table.names[index]) and table.is_time(index))
-        for index in table.free
+        for index in table.unassigned
     )
 
 
@@ -75,7 +75,7 @@ def roles_for_series(opened: Sequence[Catalogue], paths: Sequence[str], roles: R
     each, roles_within = roles.each, dataclasses.replace(roles, each=None)
     if each == "trajectory":
         return roles_within
-    with naming(paths[0]):
+    with naming_in_errors(paths[0]):
         positions = _shared_positions(opened, roles)
         single = bool(each) or positions is not None or _holds_one_snapshot(opened, paths, roles_within)
     return dataclasses.replace(roles_within, single=single, positions=positions)

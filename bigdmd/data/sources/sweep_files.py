@@ -99,7 +99,7 @@ def runs_of_sweep(
 
     def opened(roles: Roles) -> tuple[list[Trajectory], list[str]]:
         runs, sources = _runs_of_groups(groups, request, roles, reading, job)
-        return _joined(runs, roles) if len(groups) > 1 and not roles.apart else runs, sources
+        return _with_restarts_joined(runs, roles) if len(groups) > 1 and not roles.apart else runs, sources
 
     if not request.is_by_order:
         return opened(roles)
@@ -115,7 +115,7 @@ def runs_of_sweep(
         )
     for run, own in zip(runs, _values_in_order([run.origin for run in runs], request), strict=True):
         run.parameters = run.parameters | own
-    return _joined(runs, roles) if len(paths) > 1 else runs, sources
+    return _with_restarts_joined(runs, roles) if len(paths) > 1 else runs, sources
 
 
 def _runs_of_groups(
@@ -145,7 +145,7 @@ def _runs_of_groups(
     return runs, sources
 
 
-def _joined(runs: list[Trajectory], roles: Roles) -> list[Trajectory]:
+def _with_restarts_joined(runs: list[Trajectory], roles: Roles) -> list[Trajectory]:
     """Join the runs that are restarts of each other, with the same values and times that follow on."""
     if roles.each == "trajectory" or len(by_parameters(runs)) == len(runs):
         return runs
@@ -178,13 +178,14 @@ def _values_in_order(origins: Sequence[str], request: Request) -> list[Values]:
         found = [own | row for own, row in zip(found, rows_of(table.columns, len(origins)), strict=True)]
         if len(origins) > 1:
             warn(
-                f"No column of {table.path} names the runs, so its rows are taken in order: {_pairs(origins, found)}. "
-                "If that is wrong, add a column with the names of their files or folders."
+                f"No column of {table.path} names the runs, so its rows are taken in order: "
+                f"{_describe_pairing(origins, found)}. If that is wrong, add a column with the names of their files "
+                "or folders."
             )
     elif request.values is not None and _may_be_in_a_shells_order(origins, found):
         warn(
             f"The values go with the runs as those were listed, which is not by their numbers: "
-            f"{_pairs(origins, found)}. If that is wrong, put the pattern of the files in quotes."
+            f"{_describe_pairing(origins, found)}. If that is wrong, put the pattern of the files in quotes."
         )
     return found
 
@@ -197,7 +198,7 @@ def _may_be_in_a_shells_order(origins: Sequence[str], found: Sequence[Values]) -
     return not all(set(map(abs, own.values())) <= numbers for own, numbers in zip(found, in_names, strict=True))
 
 
-def _pairs(origins: Sequence[str], found: Sequence[Values]) -> str:
+def _describe_pairing(origins: Sequence[str], found: Sequence[Values]) -> str:
     """Each run's name with its values, for a warning."""
     shared = os.path.dirname(origins[0])
     while os.path.dirname(shared) != shared and not all(origin.startswith(f"{shared}/") for origin in origins):

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from bigdmd import checks
-from bigdmd.data.assembly import line_up, with_gaps_found
+from bigdmd.data.assembly import line_up, with_mask_found
 from bigdmd.data.parameters import give_parameters
 from bigdmd.data.sources.in_memory import give_times, trajectories_from
 from bigdmd.data.stores.snapshot_store import Store, writing_store
 from bigdmd.data.trajectory import Roles, Trajectory
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.dataframes import says_something
+from bigdmd.formats.dataframes import has_labels
 from bigdmd.formats.in_memory import is_pandas, is_xarray
 from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.linalg.matrix import Dense, Matrix
@@ -129,7 +129,7 @@ class SnapshotWriter:
         if parameters is None and self._continues and store.layout and store.timing:
             parameters = dict(zip(store.layout.parameter_names, store.timing.segments[-1].parameters, strict=True))
         give_parameters([run], parameters)
-        record = with_gaps_found(
+        record = with_mask_found(
             line_up([run], self._dt, is_part=times is not None), run.blocks if run.maskable else []
         )
         before = store.timing.segments[-1].columns if self._continues and store.timing else 0
@@ -171,7 +171,7 @@ def _block_of(states: Any, inputs: Any, outputs: Any) -> Trajectory:
 
 
 def _one_column(signal: Any) -> Any:
-    if isinstance(signal, Mapping) or (is_pandas(signal) and says_something(signal.index)):
+    if isinstance(signal, Mapping) or (is_pandas(signal) and has_labels(signal.index)):
         return {name: _one_column(value) for name, value in signal.items()}
     return np.reshape(np.asarray(in_memory(signal)), (-1, 1))
 

@@ -77,7 +77,7 @@ class Stamps:
         steps = np.diff(offsets)
         return bool(np.mean(steps > 0) > (0.5 if np.all(steps >= 0) else 0.8)) or self.rises_steadily
 
-    def recognised(self) -> Stamps:
+    def noted_if_doubtful(self) -> Stamps:
         """The same stamps, with a note if their name and their values could be those of a state too."""
         if self.note or self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
             return self

@@ -65,7 +65,7 @@ class Timing:
             clock, is_even = stamps.clock(), True
         except UnevenStamps as error:
             clock, is_even = stamps[:1].clock(), False
-            times = _rising(stamps.numbers(), error)
+            times = _strictly_rising(stamps.numbers(), error)
         else:
             times = stamps.numbers()
         if not np.isfinite(times).all():
@@ -80,7 +80,7 @@ class Timing:
             clock = clock_of_trajectories([run.clock for run in runs], names)
         else:
             clock = next(run.clock for run in runs if run.segments[0].start is not None)
-            runs = [run if run.segments[0].start is not None else _lacking_stamps(run, names, runs) for run in runs]
+            runs = [run if run.segments[0].start is not None else _checked_for_a_step(run, names, runs) for run in runs]
         segments = tuple(segment for run in runs for segment in run.segments_on(clock))
         return cls(clock, segments, None if is_even else np.concatenate([run.times_on(clock) for run in runs]))
 
@@ -170,7 +170,7 @@ def _steps_differ(clock: Clock, other: Clock) -> bool:
     return clock.known and other.known and not same_step(clock, other)
 
 
-def _lacking_stamps(run: Timing, names: Sequence[str], runs: Sequence[Timing]) -> Timing:
+def _checked_for_a_step(run: Timing, names: Sequence[str], runs: Sequence[Timing]) -> Timing:
     """Accept a run without stamps beside uneven ones if it has a step, and raise if not."""
     if not run.clock.known:
         raise BigDMDError(
@@ -180,7 +180,7 @@ def _lacking_stamps(run: Timing, names: Sequence[str], runs: Sequence[Timing]) -
     return run
 
 
-def _rising(times: np.ndarray, otherwise: BigDMDError) -> np.ndarray:
+def _strictly_rising(times: np.ndarray, otherwise: BigDMDError) -> np.ndarray:
     """The times made strictly rising, by evening out rounded stamps that repeat. Raises `otherwise` if that fails."""
     if (np.diff(times) < 0).any():
         raise otherwise
