@@ -77,7 +77,8 @@ class Comparing:
             return None
         names, wanted_names = ([variable.name for variable in each.variables] for each in (own, wanted))
         order = self.order_by_name(names, wanted_names, "states")
-        spans, parts = spans_between(np.cumsum([0, *(variable.size for variable in own.variables)])), []
+        spans = spans_between(np.cumsum([0, *(variable.size for variable in own.variables)]))
+        parts = []
         for index, target in zip(order or range(len(names)), wanted.variables, strict=True):
             variable = own.variables[index]
             self._compare_units(variable.name, variable.attrs, target.attrs)
@@ -85,9 +86,12 @@ class Comparing:
             parts.append((spans[index], inside))
         if order is None and not any(inside for _, inside in parts):
             return None
-        return lambda matrix: join(
-            [inside(matrix[span, :]) if inside else matrix[span, :] for span, inside in parts], 0
-        )
+
+        def arrange(matrix: Matrix) -> Matrix:
+            blocks = [inside(matrix[span, :]) if inside else matrix[span, :] for span, inside in parts]
+            return join(blocks, 0)
+
+        return arrange
 
     def _compare_meshes(self, own: Mesh, wanted: Mesh) -> None:
         """Raise unless the two meshes are the same.
@@ -205,8 +209,9 @@ def matched(
     if missing is not None and (layout.missing is None or not np.array_equal(missing, layout.missing)):
         raise BigDMDError(f"These data lack other points than {what} does. The same points must be missing.")
     for role in SIGNALS:
-        names[f"{role[:-1]}_names"] = layout.names_of(role) if all(counts[role]) else own.names_of(role)
-        if all(counts[role]) and (order := comparing.order_by_name(own.names_of(role), layout.names_of(role), role)):
+        both_have_it = all(counts[role])
+        names[f"{role[:-1]}_names"] = layout.names_of(role) if both_have_it else own.names_of(role)
+        if both_have_it and (order := comparing.order_by_name(own.names_of(role), layout.names_of(role), role)):
             changes[role] = pick_rows(getattr(record, role), order)
     return record.replace(**changes, layout=dataclasses.replace(layout, clock=own.clock, **names))  # type: ignore[arg-type]
 

@@ -28,7 +28,7 @@ _MOST_NOTES = 12
 
 def assemble(runs: Sequence[Trajectory], dt: float | None) -> Record:
     """The runs as one record, with the points that its first snapshot lacks masked."""
-    return with_mask_found(line_up(runs, dt), runs[0].blocks if runs[0].maskable else [])
+    return with_mask_found(line_up(runs, dt), runs[0].maskable_blocks)
 
 
 def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = False) -> Record:
@@ -54,7 +54,8 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
             found.append(padded(matrix, run.snapshots))
             given.append(matrix.shape[1] > steps)
         values = tuple(run.parameters[name] for name in names)
-        timings.append(_timing_of(run, Segment(steps, run.paired, given[0], given[1], parameters=values), dt, is_part))
+        segment = Segment(steps, run.paired, last_input=given[0], last_output=given[1], parameters=values)
+        timings.append(_timing_of(run, segment, dt, is_part))
     timing = Timing.side_by_side(timings, [_name_of(runs, index) for index in range(len(runs))])
     timing = timing if is_part else timing.settled()
     clock = timing.clock
@@ -88,11 +89,18 @@ def _timing_of(run: Trajectory, segment: Segment, dt: float | None, is_part: boo
 
 def _warn_of_guesses(runs: Sequence[Trajectory], clock: Clock, dt: float | None) -> None:
     first = runs[0]
-    notes = [*(note for run in runs for note in run.notes), first.guess, first.stamps and first.stamps.note]
-    notes += [None if dt else first.time_note, None if clock.uneven else clock.note and f"dt is {clock}."]
-    notes.insert(0, note_on_flags(first.states))
-    for note in list(dict.fromkeys(filter(None, notes)))[:_MOST_NOTES]:
-        warn(str(note))
+    notes = [note_on_flags(first.states)]
+    notes += [note for run in runs for note in run.notes]
+    notes.append(first.guess)
+    if first.stamps:
+        notes.append(first.stamps.note)
+    if not dt:
+        notes.append(first.time_note)
+    if clock.note and not clock.uneven:
+        notes.append(f"dt is {clock}.")
+    distinct = list(dict.fromkeys(note for note in notes if note))
+    for note in distinct[:_MOST_NOTES]:
+        warn(note)
 
 
 def _check_length(role: str, matrix: Matrix, run: Trajectory, steps: int, where: str) -> None:

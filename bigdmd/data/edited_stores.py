@@ -28,21 +28,14 @@ def adopt_added_columns(archive: Archive) -> None:
         )
     added, last = widths["states"] - committed, metadata["segments"][-1]
     given = {f"last_{name[:-1]}": True for name in names[1:] if name != "times"}
-    if continues := not last["paired"] and all(last[flag] for flag in given):
+    continues = not last["paired"] and all(last[flag] for flag in given)
+    if continues:
         last["steps"] += added
         if last.get("end") is not None:
             last["end"] += added * metadata["layout"]["clock"]["dt"]
     else:
-        metadata["segments"].append(
-            {
-                "steps": added - 1,
-                "paired": False,
-                "last_input": False,
-                "last_output": False,
-                "parameters": last.get("parameters", []),
-            }
-            | given
-        )
+        segment = {"steps": added - 1, "paired": False, "last_input": False, "last_output": False}
+        metadata["segments"].append(segment | {"parameters": last.get("parameters", [])} | given)
     for name in names:
         metadata["arrays"][name][1] = committed + added
     how = "going on from the last one" if continues else "a trajectory of their own, since the last cannot be continued"

@@ -34,7 +34,8 @@ def field_arrangement(
     dims, target_dims = (_long_dims(each) for each in (variable, target))
     flat = len(dims) != len(target_dims) and min(len(dims), len(target_dims)) <= 1
     pairs = {} if flat else _paired(list(dims), list(target_dims))
-    if variable.size != target.size or not (flat or [dims[dim] for dim in pairs.values()] == [*target_dims.values()]):
+    has_its_shape = flat or [dims[dim] for dim in pairs.values()] == list(target_dims.values())
+    if variable.size != target.size or not has_its_shape:
         raise BigDMDError(
             f"In {this}, {variable.name} is a field of shape {variable.shape}, but {that} has {target.shape}. "
             "Give the same points, with their axes in that order or named as there."

@@ -169,7 +169,8 @@ class Layout:
             coordinates.append(entry)
         if self.missing is not None:
             draft.write_array("layout/missing", self.missing[None])
-        for name, array in self.mesh.arrays().items() if self.mesh else ():
+        mesh_arrays = self.mesh.arrays() if self.mesh else {}
+        for name, array in mesh_arrays.items():
             if array.size:
                 draft.write_array(f"layout/mesh_{name}", array.reshape(1, -1))
         return {

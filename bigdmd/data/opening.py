@@ -122,15 +122,15 @@ def open_snapshots(
     """
     dt = None if dt is None else checks.positive("dt", dt)
     each = None if each is None else checks.one_of("each", each, ("snapshot", "trajectory"))
-    reading = Reading(
-        memory, None if decimal is None else checks.one_of("decimal", decimal, (".", ",")), storage_options
-    )
+    decimal = None if decimal is None else checks.one_of("decimal", decimal, (".", ","))
+    reading = Reading(memory, decimal, storage_options)
     request = None if parameters is None else Request.of(parameters, reading)
     series, notes = series_in(path, reading) if request is None else sweep_series(path, request, reading)
-    paths = [each for files in series for each in files]
-    folders = [store_at(each, storage_options) for each in paths]
+    paths = [file for files in series for file in files]
+    folders = [store_at(file, storage_options) for file in paths]
     is_store = read_metadata(folders[0]) is not None
-    if as_time := _is_a_span(time) and (is_store or not _picks_the_row_of_times(time, paths[0], reading)):
+    as_time = _is_a_span(time) and (is_store or not _picks_the_row_of_times(time, paths[0], reading))
+    if as_time:
         if span is not None:
             raise BigDMDError(f"time={time!r} (--time) is a span too. Give only span= (--span).")
         span, time = time, None
@@ -150,7 +150,7 @@ def open_snapshots(
     for role, given in apart.items():
         sources += _attach(role, given, runs, reading)
     runs, record = cut_record(runs, wanted, paths[0] if len(paths) == 1 else f"The series of {paths[0]}")
-    record = with_mask_found(record, runs[0].blocks if runs[0].maskable else [])
+    record = with_mask_found(record, runs[0].maskable_blocks)
     if not any(map(selectors.is_array, apart.values())):
         folders += map(Folder, dict.fromkeys(sources))
         record = record.replace(identify=functools.partial(identify_files, folders, repr((roles, decimal))))

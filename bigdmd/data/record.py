@@ -91,8 +91,10 @@ class Record:
 
         `spans_of` gives a segment's offset and count.
         """
-        pairs = ((int(start), *spans_of(segment)) for start, segment in zip(self.starts, self.segments, strict=False))
-        spans = [slice(start + offset, start + offset + count) for start, offset, count in pairs]
+        spans = []
+        for start, segment in zip(self.starts.tolist(), self.segments, strict=False):
+            offset, count = spans_of(segment)
+            spans.append(slice(start + offset, start + offset + count))
         return matrix[:, spans[0]] if len(spans) == 1 else Selection(matrix, spans)
 
     def before(self, matrix: Matrix) -> Matrix:

@@ -86,7 +86,7 @@ class Snapshots(Described):
         roles = Roles(time_axis=time_axis, trajectory_axis=trajectory_axis, each=each, parameters=names)
         runs = trajectories_from(states, inputs, outputs, roles, times)
         give_parameters(runs, values)
-        self._lined_up, self._unsearched = line_up(runs, dt), runs[0].blocks if runs[0].maskable else []
+        self._lined_up, self._unsearched = line_up(runs, dt), runs[0].maskable_blocks
         # A dask array is searched for missing points only when it is used, and it is known on which cluster.
         if not any(map(dask_fields_in, self._unsearched)):
             self._searched(None)
@@ -140,8 +140,10 @@ class Snapshots(Described):
         array([0.5, 0.5])
         """
         names, values = _names_or_values(parameters)
-        dt, roles = None if dt is None else checks.positive("dt", dt), Roles(time_axis=time_axis, parameters=names)
-        runs, later = trajectories_from(before, inputs, outputs, roles), trajectories_from(after, None, None, roles)
+        dt = None if dt is None else checks.positive("dt", dt)
+        roles = Roles(time_axis=time_axis, parameters=names)
+        runs = trajectories_from(before, inputs, outputs, roles)
+        later = trajectories_from(after, None, None, roles)
         first, second = ([run.states.shape for run in each] for each in (runs, later))
         if first != second:
             raise BigDMDError(f"X and Xs must have the same shape, but X has {first} and Xs has {second}.")

@@ -101,6 +101,11 @@ class Trajectory:
     def states(self) -> Matrix:
         return join(self.blocks, 0)
 
+    @property
+    def maskable_blocks(self) -> list[Matrix]:
+        """The blocks to search for points that are always missing. There are none if the source cannot mark any."""
+        return self.blocks if self.maskable else []
+
 
 def plain_variable(name: str, shape: tuple[int, ...]) -> Variable:
     """A variable whose dimensions have made-up names, for an array without labels."""

@@ -135,8 +135,9 @@ def _best_rung(trials: list[_Trial], random: np.random.Generator) -> int:
         if len(errors) > len(_LOW_RANKS) and _has_stalled(errors):
             break
     best = int(np.argmin(errors))
-    for trial in trials if best else ():
-        trial.factors = {best: trial.swept(trial.factors[best], _SETTLED)}
+    if best:
+        for trial in trials:
+            trial.factors = {best: trial.swept(trial.factors[best], _SETTLED)}
     return best
 
 

@@ -10,7 +10,8 @@ import numpy as np
 
 from bigdmd.data.flags import with_holes
 from bigdmd.data.holes import Facts, describe_filling
-from bigdmd.data.record import Record, Segment, padded
+from bigdmd.data.record import Record, padded
+from bigdmd.data.time.timing import Segment
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.choosing import ALL_BUT_EXACT, Choice, Sample, choose
 from bigdmd.filling.in_time import Timeline
@@ -94,7 +95,9 @@ class FillingStage:
     @staticmethod
     def reads(facts: Facts | None) -> int:
         """How often the states were read to give these facts."""
-        return 0 if facts is None else MOST_READS if "states" in facts else 1
+        if facts is None:
+            return 0
+        return MOST_READS if "states" in facts else 1
 
     def _fill_outputs(self, record: Record, timeline: Timeline, job: Job) -> _Done:
         """Fill the outputs from each other, and only from the columns that were given.

@@ -53,7 +53,8 @@ class Strips:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.wide = matrix, matrix.shape[1] > matrix.shape[0]
-        (self.short, self.long), self._item = sorted(matrix.shape), working_dtype(matrix.dtype).itemsize
+        self.short, self.long = sorted(matrix.shape)
+        self._item = working_dtype(matrix.dtype).itemsize
         self.piece, self.margin = max(1, _VALUES_OF_ROWS // self.short), 0
         if self.wide:
             self.piece = min(max(_VALUES_OF_SNAPSHOTS // self.short, _FEWEST_SNAPSHOTS), _MOST_SNAPSHOTS)
@@ -63,7 +64,8 @@ class Strips:
 
     @property
     def task_bytes(self) -> int:
-        strip, piece = (min(lines + 2 * self.margin, self.long) for lines in (max(map(length, self.spans)), self.piece))
+        strip = min(max(map(length, self.spans)) + 2 * self.margin, self.long)
+        piece = min(self.piece + 2 * self.margin, self.long)
         work = self.short * self._item * (_STRIP_COPIES * strip + _PIECE_COPIES * piece)
         return self.matrix.overhead + work + min(_SOLVER_BYTES, 256 * self.matrix.nbytes)
 

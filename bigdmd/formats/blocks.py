@@ -68,8 +68,9 @@ def catalogue_of(path: str, blocks: Sequence[Block]) -> Catalogue:
     filled = [block for block in blocks if block.fields or block.others]
     if not filled:
         raise BigDMDError(f"{path} has a mesh, but no values on it." if blocks else f"{path} has no points.")
-    highest = max(block.dimension for block in [block for block in filled if block.fields] or filled)
-    kept = [block for block in filled if block.dimension == highest and block.fields] or filled[:1]
+    with_fields = [block for block in filled if block.fields]
+    highest = max((block.dimension for block in with_fields), default=0)
+    kept = [block for block in with_fields if block.dimension == highest] or filled[:1]
     catalogue = Catalogue(path, {}, fields=True, mesh=_joined_source([block.mesh for block in kept]))
     if left_out := [block.name for block in blocks if not any(block is each for each in kept)]:
         reason = "for having no values, or a lower dimension as a boundary has"

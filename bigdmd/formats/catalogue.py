@@ -176,7 +176,12 @@ def on_mesh(
     labelled = {name: Entry(values, (name,)) for name, values in (coordinates or {}).items()}
     if len(array.shape) > len(dims):
         count = array.shape[-1]
-        dims = (*dims, dim := "component" if count <= 3 else f"component_{count}")
-        names = "xyz"[:count] if count <= 3 else tensor if tensor and count == len(tensor) else range(count)
+        names: Sequence[object] = range(count)
+        if count <= 3:
+            names = "xyz"[:count]
+        elif tensor and count == len(tensor):
+            names = tensor
+        dim = "component" if count <= 3 else f"component_{count}"
+        dims = (*dims, dim)
         labelled[dim] = Entry(np.array(list(names)), (dim,))
     return Entry(array, dims, labelled)

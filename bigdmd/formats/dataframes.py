@@ -45,7 +45,8 @@ def entry_of_pandas(given: Any, name: str) -> Entry:
         values = np.column_stack([_as_numpy(column) for _, column in given.items()])
     dims, coordinates = [], {}
     for index, usual in zip(given.axes, ("index", "column"), strict=False):
-        dims.append(dim := usual if index.name is None else str(index.name))
+        dim = usual if index.name is None else str(index.name)
+        dims.append(dim)
         if has_labels(index) and index.nlevels == 1:
             coordinates[dim] = Entry(_as_numpy(index), (dim,), auxiliary=True)
     return Entry(as_array(values, name), tuple(dims), coordinates)

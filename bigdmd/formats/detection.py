@@ -78,4 +78,5 @@ def read_catalogue(path: str, reading: Reading) -> Catalogue:
     if not by_content or (by_content == [numpy_files.NPZ] and not by_name):
         unread.refuse_if_known(path, start)
     both = [each for each in by_content if each in by_name]
-    return (both or by_content or by_name or [text.FORMAT])[0].read(path, reading)
+    candidates = both or by_content or by_name or [text.FORMAT]
+    return candidates[0].read(path, reading)

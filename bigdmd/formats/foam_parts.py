@@ -68,6 +68,7 @@ class SplitMesh:
 
 @functools.lru_cache(maxsize=4)
 def _addressing(files: tuple[str, ...], counts: tuple[int, ...], modified: tuple[int, ...]) -> list[np.ndarray]:
+    """The cell numbers in these cellProcAddressing files. Their `modified` times keep the cache from going stale."""
     numbers = [part for file in files for part in foam_mesh.lists_in(file)]
     if tuple(map(len, numbers)) != counts or not np.array_equal(np.sort(np.hstack(numbers)), np.arange(sum(counts))):
         raise BigDMDError(f"{files[0]} does not fit the processors that are there. Is one of their folders missing?")

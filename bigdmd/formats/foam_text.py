@@ -8,13 +8,14 @@ from collections.abc import Collection, Iterator
 import numpy as np
 
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.catalogue import TENSOR_BY_ROWS
 from bigdmd.formats.faults import explaining_read_errors
-from bigdmd.formats.text import open_text
+from bigdmd.formats.lines import open_text
 from bigdmd.runtime.memory import MB
 
 COMPONENTS = {
     3: ("x", "y", "z"),
-    6: ("xx", "xy", "xz", "yy", "yz", "zz"),
+    6: TENSOR_BY_ROWS,
     9: tuple(first + second for first in "xyz" for second in "xyz"),
 }
 # A row of 200,000 probes of a vector fits.
@@ -52,7 +53,8 @@ def numbered_rows(path: str) -> Iterator[Rows]:
         if line.lstrip().startswith("#"):
             continue
         count = len(words_of(line))
-        if count != (width := width or count) or not count:
+        width = width or count
+        if count != width or not count:
             raise BigDMDError(f"{path} has a half-written or damaged row by line {number}. Remove it.")
         if not line.endswith("\n"):
             raise BigDMDError(
@@ -71,7 +73,8 @@ def words_of(line: str) -> list[str]:
     """Split a row into words. The components of a vector are words of their own, but a name such as mag(U) is one."""
     if "(" not in line:
         return line.split()
-    return [bare for word in line.split() if (bare := word if word[0].isalpha() and "(" in word else word.strip("()"))]
+    words = (word if word[0].isalpha() and "(" in word else word.strip("()") for word in line.split())
+    return [word for word in words if word]
 
 
 def is_number(word: str) -> bool:

@@ -34,6 +34,7 @@ _COMPRESSED, _OPAQUE = 15, 17
 
 @functools.lru_cache(maxsize=1)
 def _load(path: str, variable: str, modified: int) -> dict[str, np.ndarray]:
+    """The arrays within one variable, by path. The file's `modified` time keeps the cache from going stale."""
     from scipy.io import loadmat
 
     with explaining_read_errors(path, "a MATLAB file"):

@@ -217,11 +217,9 @@ class Lattice:
     def axes(self, dim: str) -> dict[str, np.ndarray]:
         """The coordinates of the points or of the cells' middles, slowest first, along the axes that have a length."""
         long = {name: values for name, values in reversed(self.arrays().items()) if len(values) > 1}
-        return (
-            long
-            if dim == "point"
-            else {f"{name}_cell": (values[1:] + values[:-1]) / 2 for name, values in long.items()}
-        )
+        if dim == "point":
+            return long
+        return {f"{name}_cell": (values[1:] + values[:-1]) / 2 for name, values in long.items()}
 
 
 AnyMesh = Mesh | Lattice

@@ -228,7 +228,8 @@ def _usual_fields(region: _Region, times: Sequence[float], kinds: dict[str, Kind
     ]
     own = set(on_cells) - set(derived)
     # The first step has only what a solver needs to start, and the last may be half written.
-    middle = own & region.names(times[(len(times) - 1) // 2 or len(times) - 1])
+    middle_time = times[(len(times) - 1) // 2] if len(times) > 2 else times[-1]
+    middle = own & region.names(middle_time)
     usual = middle & region.names(times[0]) or middle
     notes = []
     if partial := sorted(own - usual):

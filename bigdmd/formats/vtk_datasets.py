@@ -140,7 +140,11 @@ def _values(array: Any, hidden: np.ndarray, kept: np.ndarray | None) -> Values:
         values[hidden] = np.nan
     # ParaView takes six components for a symmetric tensor, unless they have names of their own.
     names = [(array.GetComponentName(at) or "").lower() for at in range(width)]
-    tensor = TENSOR_DIAGONAL_FIRST if not any(names) else names if set(names) == set(TENSOR_DIAGONAL_FIRST) else None
+    tensor: Sequence[str] | None = None
+    if not any(names):
+        tensor = TENSOR_DIAGONAL_FIRST
+    elif set(names) == set(TENSOR_DIAGONAL_FIRST):
+        tensor = names
     is_bookkeeping = bool(_BOOKKEEPING.fullmatch(array.GetName() or ""))
     return Values(values if kept is None else values[kept], width, tensor, is_bookkeeping)
 

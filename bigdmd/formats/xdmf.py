@@ -134,7 +134,8 @@ class _Series:
         dim = "cell" if word(attribute, "Center") == "cell" else "point"
         count = 1
         while (dim, name) in block.fields:
-            name = f"{own}_{(count := count + 1)}"
+            count += 1
+            name = f"{own}_{count}"
         return name
 
 

@@ -66,7 +66,8 @@ class Grids:
         if cells not in self._meshes:
             self._meshes[cells] = mesh = source.load()
             self._sizes[cells] = mesh.counts, mesh.dimension
-        lattice = mesh if isinstance(mesh := self._meshes[cells], Lattice) else None
+        mesh = self._meshes[cells]
+        lattice = mesh if isinstance(mesh, Lattice) else None
         return Block(grid.get("Name", ""), source, *self._sizes[cells], lattice)
 
     def _extents(self, topology: Any) -> tuple[int, ...]:

@@ -105,7 +105,8 @@ class Items:
 
     def array(self, item: Any, depth: int = 0) -> Any:
         kind, form = word(item, "ItemType", "Type", default="uniform"), word(item, "Format", default="xml")
-        check_shape(f"A DataItem in {self.document.path}", shape := self.whole_numbers(item, "Dimensions"))
+        shape = self.whole_numbers(item, "Dimensions")
+        check_shape(f"A DataItem in {self.document.path}", shape)
         if depth > _DEEPEST:
             raise self.document.fault("has a DataItem that is made from itself")
         if kind == "function":

@@ -74,7 +74,9 @@ def check_target(folder: Folder, overwrite: bool, *, as_file: bool = False) -> l
         return names  # an earlier write died before it had made a store
     if (names or is_file) and not overwrite:
         raise BigDMDError(f"{folder} exists already. Choose another path, or pass overwrite=True (--overwrite).")
-    if os.path.isdir(found.path) if as_file else is_file or (names and not ZARR_MARKS.intersection(names)):
+    is_no_store = is_file or (names and not ZARR_MARKS.intersection(names))
+    is_another_sort = os.path.isdir(found.path) if as_file else is_no_store
+    if is_another_sort:
         sort = "a file" if as_file else "a zarr store"
         raise BigDMDError(f"{folder} is not {sort}, so it will not be overwritten. Choose another path.")
     return names

@@ -66,6 +66,10 @@ def _power_of_two(limit: float) -> int:
     return 1 << (max(1, int(limit)).bit_length() - 1)
 
 
+def _divided_up(count: int, by: int) -> int:
+    return -(-count // by)
+
+
 def choose_chunks(
     shape: tuple[int, int | None], item: int, room: float, source_grain: tuple[int, int] = (1, 1)
 ) -> tuple[int, int]:
@@ -83,7 +87,8 @@ def choose_chunks(
     rows = min(cells // columns, 32768, _power_of_two(room / (source_grain[1] * item)))
     if rows < min(height, cells // columns) and source_grain[1] > columns:
         columns = min(_power_of_two(cells / rows), 16384)
-    return -(-height // -(-height // max(1, rows))), columns
+    bands = _divided_up(height, max(1, rows))
+    return _divided_up(height, bands), columns  # so that the last band is not mostly padding
 
 
 class TileArray(Matrix):
@@ -209,10 +214,11 @@ class TileArray(Matrix):
         most = BLOCK_BYTES if job is None else (job.room - source.overhead - 32 * MB) // BLOCK_COPIES
         # Blocks are whole chunks of this array, so no two tasks write one file; and they cover the
         # source's chunks if they can, so that none of those is read twice.
-        counts = [-(-min(grain(matrix, axis), source.shape[axis]) // self.chunks[axis]) for axis in (0, 1)]
+        counts = [_divided_up(min(grain(matrix, axis), source.shape[axis]), self.chunks[axis]) for axis in (0, 1)]
         chunk_bytes = self.chunks[0] * self.chunks[1] * item
         while counts[0] * counts[1] * chunk_bytes > max(most, chunk_bytes):
-            counts[int(counts[1] > counts[0])] = -(-max(counts) // 2)
+            longer_axis = int(counts[1] > counts[0])
+            counts[longer_axis] = _divided_up(counts[longer_axis], 2)
         down, across = (
             spans_between(regular_cuts(size, count * chunk))
             for size, count, chunk in zip(source.shape, counts, self.chunks, strict=True)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import could_be_time, is_clearly_time, matrix_of
-from bigdmd.data.time.stamps import Stamps, in_settled_order
+from bigdmd.data.time.stamps import Stamps, can_only_name_time, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
@@ -204,7 +204,7 @@ class Table:
         values, name = self.values(index), self.names[index]
         if self.columns[index].is_index or self.columns[index].kind in ("date", "duration"):
             return True
-        if is_time_name(name) and name != "T" and not strict:
+        if can_only_name_time(name) and not strict:
             return True
         in_order = values
         if values.dtype.kind in "iuf" and name != "T":
@@ -275,6 +275,14 @@ class Table:
         return self.signal(self.unassigned_numbers(), stamps)
 
 
+def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
+    """The indices of the rows that have each distinct value, or row of values, in the order in which those appear."""
+    axis = 0 if values.ndim > 1 else None
+    _, firsts, places, counts = np.unique(values, axis=axis, return_index=True, return_inverse=True, return_counts=True)
+    groups = np.split(np.argsort(places.ravel(), kind="stable"), np.cumsum(counts)[:-1])
+    return [groups[index] for index in np.argsort(firsts)]
+
+
 def rows_are_times(frame: Any) -> bool:
     """Whether a DataFrame's labels say that its rows are times.
 
@@ -289,5 +297,5 @@ def rows_are_times(frame: Any) -> bool:
     if is_timely(index) or is_timely(columns):
         return is_timely(index)
     if not all(isinstance(label, str) for label in columns) or (has_labels(index) and index.dtype.kind != "f"):
-        return any(is_time_name(str(label)) and label != "T" for label in columns)
+        return any(can_only_name_time(str(label)) for label in columns)
     return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1

@@ -50,7 +50,10 @@ def signal_axis(entry: Entry, snapshots: int, time_first: bool) -> int | None:
     if entry.dims is not None and (dim := time_dimension(entry)):
         return entry.dims.index(dim)
     fitting = [axis for axis, size in enumerate(entry.shape) if size in (snapshots, snapshots - 1)]
-    return (fitting or entry.long_axes or [0])[0 if time_first else -1] if entry.shape else None
+    if not entry.shape:
+        return None
+    candidates = fitting or entry.long_axes or [0]
+    return candidates[0] if time_first else candidates[-1]
 
 
 class Interpreter:
@@ -175,7 +178,9 @@ class Interpreter:
         single = is_one_snapshot(entry, self.roles)
         if (axis is not None or single) and stamps_of(entry, axis) is not None:
             return None
-        lengths = {1} if single else set(entry.shape) - ({1} if entry.long_axes and axis is None else set())
+        lengths = {1} if single else set(entry.shape)
+        if not single and entry.long_axes and axis is None:
+            lengths.discard(1)
         if path := self.nearby.time_for(beside, lengths):
             return self.stamps_in(path).noted_if_doubtful()
         if single:
@@ -234,7 +239,9 @@ class Interpreter:
         for selector, path in member:
             axis, own_guess = self._axis(path, known_length)
             entry, name = self.catalogue.entries[path], self._variable_name(path)
-            states[(selector.text or path).replace("/", "_") if name in states else name] = (entry, axis)
+            if name in states:  # as for `left/x` and `right/x`
+                name = (selector.text or path).replace("/", "_")
+            states[name] = (entry, axis)
             guess = guess or own_guess
             if axis is not None and not self.roles.time_last:
                 known_length = entry.shape[axis]
@@ -245,19 +252,21 @@ class Interpreter:
             run.stamps = stamps
         run.parameters = self._parameters(index, run)
         self._tidy_variables(run, member)
-        for role, named in self.named.items():
-            parts = []
-            for selector in named if role != "time" or stamps is None else ():
-                path = self._companion(selector.name, first, index) if selector.name else first
-                name = run.variables[0].name if path == first else self.name_of(path)
+
+        def rows_named(selector: Selector) -> Signal:
+            path = self._companion(selector.name, first, index) if selector.name else first
+            if path == first:
+                name = run.variables[0].name
                 signal = Signal(whole, numbered(name, whole.shape[0]))
-                if path != first:
-                    signal = self.signal_in(path, None if axis is None else run.snapshots, axis == 0)
-                parts.append(selected_rows(signal, name, selector))
-            if role != "time":
-                setattr(run, role, stack_signals(parts, role))
-            elif parts:
-                run.stamps = Stamps(parts[0].matrix[:1, :].load()[0], "time")
+            else:
+                name = self.name_of(path)
+                signal = self.signal_in(path, None if axis is None else run.snapshots, axis == 0)
+            return selected_rows(signal, name, selector)
+
+        for role in SIGNALS:
+            setattr(run, role, stack_signals(list(map(rows_named, self.named[role])), role))
+        if stamps is None and (rows := list(map(rows_named, self.named["time"]))):
+            run.stamps = Stamps(rows[0].matrix[:1, :].load()[0], "time")
         if run.stamps is None:
             self.nearby.take_step(first, run)
             self.nearby.note_unused_time(first, run)

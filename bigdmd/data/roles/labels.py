@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.data.layout import Coordinate, Variable, descriptive
-from bigdmd.data.time.stamps import Stamps
+from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import Signal, Trajectory, common_stamps, numbered, plain_variable
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry
@@ -60,7 +60,7 @@ def is_clearly_time(name: str, entry: Entry, *, strict: bool = False) -> bool:
     """
     if entry.problem or len(entry.long_axes) > 1 or not entry.size or not hints_at_time(name):
         return False
-    if is_time_name(name) and name != "T" and not strict:
+    if can_only_name_time(name) and not strict:
         return True
     return name != "T" if entry.size == 1 else Stamps.of(entry, name).rises_steadily
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdmd.data.parameters import as_numbers
 from bigdmd.data.roles import selectors
-from bigdmd.data.roles.columns import Table
+from bigdmd.data.roles.columns import Table, rows_by_value
 from bigdmd.data.roles.parameter_patterns import values_in
 from bigdmd.data.trajectory import numbered
 from bigdmd.errors import BigDMDError
@@ -125,11 +125,9 @@ def parted_by_value(table: Table, columns: Mapping[str, int], time: Sequence[int
     if not columns:
         return [table]
     values = np.column_stack([as_numbers(table.values(index), name) for name, index in columns.items()])
-    _, firsts, places, counts = np.unique(values, axis=0, return_index=True, return_inverse=True, return_counts=True)
-    if len(counts) == 1 or counts.min() < 2:
+    parts = rows_by_value(values)
+    if len(parts) == 1 or min(map(len, parts)) < 2:
         return [table]
-    groups = np.split(np.argsort(places.ravel(), kind="stable"), np.cumsum(counts)[:-1])
-    parts = [groups[index] for index in np.argsort(firsts)]
     first = table.part(parts[0])
     stamps = first.stamps(time[0]) if time else first.find_time()
     time_columns = sorted(set(time) | (first.assigned - table.assigned))

@@ -38,7 +38,11 @@ def names_in(pattern: str) -> list[str]:
 @functools.lru_cache(maxsize=32)
 def _compiled(pattern: str) -> re.Pattern[str]:
     between = [re.escape(text).replace(r"\*", "[^/]*?") for text in _FIELD.split(pattern)[::2]]
-    start = _STARTS_A_WORD if pattern[0].isalpha() else _STARTS_A_NUMBER if pattern[0] == "{" else ""
+    start = ""
+    if pattern[0].isalpha():
+        start = _STARTS_A_WORD
+    elif pattern[0] == "{":
+        start = _STARTS_A_NUMBER
     return re.compile(start + rf"({NUMBER})(?!\d)".join(between))
 
 

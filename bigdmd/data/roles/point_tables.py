@@ -13,14 +13,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.data.roles.columns import Table
-from bigdmd.data.time.stamps import Stamps
+from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
 from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.matrix import Matrix, pick_rows
-from bigdmd.names import abridge, is_position_name, is_time_name
+from bigdmd.names import abridge, is_position_name
 
 _TIME_IN_A_NAME = re.compile(
     r"(?P<name>.*?)[\s,;@_(\[]*(?<![a-z])(?:t|time)\s*[=_:]?\s*(?P<time>[-+]?[\d.,]*\d(?:e[-+]?\d+)?)\s*[a-z]{0,4}[)\]]?",
@@ -104,7 +104,7 @@ def times_in_header(table: Table, *, transposed: bool) -> dict[int, tuple[str, s
     Bare numbers could as well be positions. They are times if the user says so, or if a position heads the table.
     """
     names = [column.name or "" for column in table.columns]
-    if any(is_time_name(name) and name != "T" for name in names) and not transposed:
+    if any(map(can_only_name_time, names)) and not transposed:
         return {}
     while len(names) > 1 and table.columns[len(names) - 1].is_index:  # Parquet has it last
         names.pop()

@@ -98,7 +98,10 @@ class RunAxis:
             if others := [axis for axis in shared if axis != time_axis]:
                 return cls(lead, others[0], list(range(lead.shape[others[0]])))
             values = entry.values()
-            if values.ndim == 1 and np.isfinite(values).all() and len(changes := 1 + np.flatnonzero(np.diff(values))):
+            if values.ndim != 1 or not np.isfinite(values).all():
+                continue
+            changes = 1 + np.flatnonzero(np.diff(values))
+            if len(changes):
                 edges = [0, *changes, len(values)]
                 if np.diff(edges).min() < 2:
                     raise varies(label, values)
@@ -126,7 +129,11 @@ class RunAxis:
         time_axis, count = roles.time_axis, len(self.lead.shape)
         if isinstance(time_axis, int | np.integer) and not isinstance(self.places[0], slice):
             number = int(time_axis)
-            time_axis = number - (number > self.axis) if number >= 0 else number + (number + count < self.axis)
+            if number > self.axis:
+                number -= 1
+            elif number < 0 and number + count < self.axis:
+                number += 1
+            time_axis = number
         return dataclasses.replace(roles, time_axis=time_axis, trajectory_axis=None)
 
 

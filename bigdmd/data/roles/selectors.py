@@ -71,7 +71,10 @@ def matching(name: str, names: Sequence[str]) -> list[str]:
         lambda candidate: without_units(folded(candidate)) == folded(name),
         lambda candidate: fnmatch.fnmatchcase(candidate, name),
     )
-    return next(filter(None, ([candidate for candidate in names if test(candidate)] for test in tests)), [])
+    for test in tests:
+        if found := [candidate for candidate in names if test(candidate)]:
+            return found
+    return []
 
 
 def family(path: str) -> str:
@@ -82,10 +85,9 @@ def family(path: str) -> str:
 def find(catalogue: Catalogue, name: str) -> list[str]:
     """The entries that a name stands for, in order: one, or one for each trajectory."""
     paths = list(catalogue.entries)
-    for spelling in (
-        name.strip("/"),
-        re.sub(r"\.|\{(\d+)\}\.?", lambda m: f"/{m[1]}/" if m[1] else "/", name).strip("/"),
-    ):
+    # MATLAB's `train.x` and `runs{2}.x` are `train/x` and `runs/2/x`.
+    as_path = re.sub(r"\.|\{(\d+)\}\.?", lambda match: f"/{match[1]}/" if match[1] else "/", name)
+    for spelling in (name.strip("/"), as_path.strip("/")):
         if found := matching(spelling, paths):
             return natural_order(found)
         for shorten in (family, lambda path: family(path).rpartition("/")[2]):

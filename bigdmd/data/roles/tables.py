@@ -10,10 +10,10 @@ from bigdmd.data.flags import flagged, invalid_by
 from bigdmd.data.layout import Coordinate, Variable
 from bigdmd.data.roles import point_tables
 from bigdmd.data.roles.arrays import runs_in_arrays
-from bigdmd.data.roles.columns import Table
+from bigdmd.data.roles.columns import Table, rows_by_value
 from bigdmd.data.roles.named_parameters import parameter_columns, parted_by_value, values_in_table
 from bigdmd.data.roles.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
-from bigdmd.data.time.stamps import Stamps
+from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, Reading
@@ -74,12 +74,11 @@ def _split_by_run(table: Table, roles: Roles) -> list[Table]:
     found = found or [index for index in table.unassigned if is_run_name(table.names[index])][:1]
     if not found:
         return [table]
-    labels, firsts, places = np.unique(table.values(found[0]), return_index=True, return_inverse=True)
-    if roles.trajectory_axis is None and not 1 < len(labels) <= len(table) / 2:
+    parts = rows_by_value(table.values(found[0]))
+    if roles.trajectory_axis is None and not 1 < len(parts) <= len(table) / 2:
         return [table]
     table.assigned.add(found[0])
-    groups = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
-    return [table.part(groups[index]) for index in np.argsort(firsts)]
+    return list(map(table.part, parts))
 
 
 def _runs_in_fields(table: Table, fields: dict[str, Entry], roles: Roles) -> list[Trajectory]:
@@ -207,7 +206,7 @@ def _name_as_vectors(table: Table) -> None:
 def own_time(table: Table) -> Stamps | None:
     """The time of a table that is one snapshot, if it has a time column with a single value."""
     for index in table.unassigned:
-        timely = table.columns[index].kind == "date" or (is_time_name(table.names[index]) and table.names[index] != "T")
+        timely = table.columns[index].kind == "date" or can_only_name_time(table.names[index])
         if timely and len(np.unique(table.values(index))) == 1:
             return table.stamps(index)
     return None

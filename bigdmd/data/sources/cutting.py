@@ -139,7 +139,8 @@ def cut_stores(folders: list[Folder], records: list[Record], span: Span) -> tupl
         if any(segment.paired for segment in record.segments):
             raise BigDMDError(f"{folder} holds (X, Xs) pairs, which have no times. Leave span and stride out.")
         runs = [_run_of(record, index) for index in range(len(record.segments))]
-        stamps += (own := [_times_of(run, span) for run in runs])
+        own = [_times_of(run, span) for run in runs]
+        stamps += own
         if any(map(span.among, own)):
             _, cut = cut_record(runs, span, str(folder))
             parts = [record.identify, functools.partial(Identity, "", repr(span))]

@@ -46,7 +46,7 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         runs = matched_runs_in(first, dataclasses.replace(roles, single=single))
         runs[0].mesh = first.mesh.load() if first.mesh else None
         return runs, first.sources
-    steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in paths]
+    steps = _steps_for(paths, first.reading or reading)
     opened = [first, steps[1].read()]
     series = FileSeries.of(steps[0], first, roles_for_series(opened, paths, roles))
     if series.roles.single:
@@ -63,6 +63,10 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
         note = "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
         runs[0].notes.insert(0, note)
     return runs, sources
+
+
+def _steps_for(paths: Sequence[str], reading: Reading) -> list[Step]:
+    return [Step(path, functools.partial(read_catalogue, path, reading)) for path in paths]
 
 
 def _is_a_log(path: str) -> bool:
@@ -101,7 +105,7 @@ def _frames_in_span(
     chosen = [paths[index] for index in np.array(numbering.order)[kept]]
     if len(chosen) < 2 or (first := read_catalogue(chosen[0], reading)).steps:
         return None
-    steps = [Step(path, functools.partial(read_catalogue, path, first.reading or reading)) for path in chosen]
+    steps = _steps_for(chosen, first.reading or reading)
     opened = [first, steps[1].read()]
     series = FileSeries.of(steps[0], first, roles_for_series(opened, paths, roles))
     if not series.roles.single:

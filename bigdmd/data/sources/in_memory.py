@@ -102,9 +102,10 @@ def trajectories_from(states: Any, inputs: Any, outputs: Any, roles: Roles, time
         )
     time_first = roles.time_axis == 0 or (several and len(runs) < len(states)) or roles.trajectory_axis is not None
     for role, given in zip(SIGNALS, (inputs, outputs), strict=True):
-        lead = None if several or (len(runs) == 1 and roles.trajectory_axis is None) else _run_axis(states, roles)
+        has_run_axis = not several and (len(runs) != 1 or roles.trajectory_axis is not None)
+        axis = _run_axis(states, roles) if has_run_axis else None
         listed = several and len(runs) >= len(states) and not roles.single
-        for run, own in zip(runs, for_each_run(given, role, len(runs), lead, listed), strict=True):
+        for run, own in zip(runs, for_each_run(given, role, len(runs), axis, listed), strict=True):
             setattr(run, role, signal_from(own, role, (run.snapshots, run.snapshots - 1), time_first))
     give_times(runs, times)
     for run in runs:

@@ -106,6 +106,7 @@ def _from_table(
         return table.signal(chosen, table.find_time(guess=False))
     columns, rows = table.matrix.shape
     fitting = (length, length - 1) if length else ()
+    # A table without a header may have a row for each signal. The states' length tells, or else the signals' count.
     by_rows = (columns in fitting and rows not in fitting) if fitting else (rows == len(wanted) < columns - 1)
     if by_rows and not table.has_header:
         return Signal(table.matrix.T, numbered(role[:-1], rows))

@@ -75,7 +75,11 @@ def _groups(series: Sequence[Sequence[str]], values: dict[str, Values]) -> list[
     groups: dict[Any, _Group] = {}
     for place, paths in enumerate(series):
         folder = os.path.dirname(paths[0])
-        home = place if len(paths) > 1 or is_case(paths[0]) else folder if in_folder[folder] > 1 else None
+        home: int | str | None = None
+        if len(paths) > 1 or is_case(paths[0]):
+            home = place
+        elif in_folder[folder] > 1:
+            home = folder
         for path in paths:
             groups.setdefault((home, *values[path].items()), _Group([], values[path])).paths.append(path)
     return list(groups.values())
@@ -99,7 +103,9 @@ def runs_of_sweep(
 
     def opened(roles: Roles) -> tuple[list[Trajectory], list[str]]:
         runs, sources = _runs_of_groups(groups, request, roles, reading, job)
-        return _with_restarts_joined(runs, roles) if len(groups) > 1 and not roles.apart else runs, sources
+        if len(groups) > 1 and not roles.apart:
+            runs = _with_restarts_joined(runs, roles)
+        return runs, sources
 
     if not request.is_by_order:
         return opened(roles)
@@ -115,7 +121,9 @@ def runs_of_sweep(
         )
     for run, own in zip(runs, _values_in_order([run.origin for run in runs], request), strict=True):
         run.parameters = run.parameters | own
-    return _with_restarts_joined(runs, roles) if len(paths) > 1 else runs, sources
+    if len(paths) > 1:
+        runs = _with_restarts_joined(runs, roles)
+    return runs, sources
 
 
 def _runs_of_groups(

@@ -75,7 +75,10 @@ class Store:
                     f"Convert them with astype, or write a new store."
                 )
         self.precision = max(self.precision, record.precision)
-        self.timing, repeated = (record.timing, 0) if self.timing is None else appended(self.timing, record, continues)
+        if self.timing is None:
+            self.timing, repeated = record.timing, 0
+        else:
+            self.timing, repeated = appended(self.timing, record, continues)
         record = record.checked(keep_gaps=True, holes=self.holes)
         return record.replace(**{name: getattr(record, name)[:, repeated:] for name in ARRAYS})
 

@@ -129,12 +129,11 @@ class SnapshotWriter:
         if parameters is None and self._continues and store.layout and store.timing:
             parameters = dict(zip(store.layout.parameter_names, store.timing.segments[-1].parameters, strict=True))
         give_parameters([run], parameters)
-        record = with_mask_found(
-            line_up([run], self._dt, is_part=times is not None), run.blocks if run.maskable else []
-        )
+        record = with_mask_found(line_up([run], self._dt, is_part=times is not None), run.maskable_blocks)
         before = store.timing.segments[-1].columns if self._continues and store.timing else 0
         block = store.start(record, continues=self._continues, streaming=True)
-        self._continues = self._broken = True
+        self._continues = True
+        self._broken = True  # until all of the block is in the buffers
         try:
             for name in store.arrays:
                 if name not in self._buffers:

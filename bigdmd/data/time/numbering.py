@@ -102,4 +102,7 @@ def _numbers_in(names: Sequence[str], spelling: str) -> Iterator[Numbering]:
         if len(np.unique(values)) == len(values):
             padded = any(re.match(r"0\d", text) for text in texts)
             found.append(Numbering(values, before, all(text.isdigit() for text in texts), padded))
-    yield from [each for each in found if each.says_time] or (found[:1] if len(found) == len(columns) else [])
+    if times := [each for each in found if each.says_time]:
+        yield from times
+    elif len(found) == len(columns):  # each number that varies tells all the names apart
+        yield from found[:1]

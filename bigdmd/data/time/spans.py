@@ -46,7 +46,11 @@ class Span:
 
     @classmethod
     def of(cls, span: Any, stride: Any, dt: float | None, *, as_time: bool = False) -> Span:
-        ends: Any = (None, None) if span is None else ends_in(span) if isinstance(span, str) else span
+        ends: Any = span
+        if span is None:
+            ends = (None, None)
+        elif isinstance(span, str):
+            ends = ends_in(span)
         is_pair = isinstance(ends, Sequence | np.ndarray) and np.ndim(np.array(ends, object)) == 1 and len(ends) == 2
         if not is_pair or not all(map(_is_an_end, ends)):
             raise BigDMDError(f"span must be a first and a last time, not {span!r}. Give it as in {_EXAMPLES}.")

@@ -81,7 +81,7 @@ class Stamps:
         """The same stamps, with a note if their name and their values could be those of a state too."""
         if self.note or self.values.dtype.kind not in "iuf" or " since " in str(self.attrs.get("units")):
             return self
-        if len(self) < 2 or (is_time_name(self.name) and self.name != "T"):
+        if len(self) < 2 or can_only_name_time(self.name):
             return self
         if self.rises_steadily and not could_be_temperature(self.name):
             return self
@@ -115,6 +115,11 @@ class Stamps:
 
     def one_longer(self) -> Stamps:
         return dataclasses.replace(self, values=np.append(self.values, self.values[-1] + np.diff(self.values[-2:])))
+
+
+def can_only_name_time(name: str) -> bool:
+    """Whether a name is plainly that of a time. A capital T is not, since it may be a temperature."""
+    return is_time_name(name) and name != "T"
 
 
 def note_on_unused_time(name: str) -> str:
