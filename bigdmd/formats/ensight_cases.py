@@ -10,10 +10,12 @@ import sys
 from collections.abc import Mapping
 
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.ensight_text import Variable, check_last_line, check_sections
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.names import abridge
 
 _BLOCK_BYTES = 2**20
+_WIDTHS = {"vector": 3, "tensor symm": 6, "tensor asym": 9}
 _READ_FIRST_STEP = """
 import sys
 from vtkmodules.vtkIOEnSight import vtkGenericEnSightReader
@@ -34,11 +36,17 @@ class Case:
         self.path = path
         self.constant_files: list[str] = []
         self._patterns: list[tuple[str, dict[float, int]]] = []  # each with the number in its name at each time
-        with explaining_read_errors(path, "an EnSight case"), open(path, errors="surrogateescape") as file:
+        self._first_files: list[tuple[str, str]] = []  # the key of each line that names files, and its first file
+        encoding = sys.getfilesystemencoding()  # the only text that matters is the names of files
+        with (
+            explaining_read_errors(path, "an EnSight case"),
+            open(path, encoding=encoding, errors="surrogateescape") as file,
+        ):
             text = re.sub(r"(?m)^\s*#.*", "", file.read())
         if re.search(r"(?m)^model:.*[ \t]$", text):
             raise BigDMDError(f"The line model: of {path} ends in spaces, which VTK adds to the name. Remove them.")
         fields = re.findall(r"(?m)^[ \t]*([a-z][a-z _]*):(.*(?:\n(?![ \t]*[A-Za-z]).*)*)", text)
+        self._is_gold = any(key == "type" and "gold" in value.lower() for key, value in fields)
         sets, timed = self._time_sets(fields), []
         for key, value in fields:
             words = [word.strip('"') for word in re.findall(r'"[^"]*"|\S+', value) if word != "change_coords_only"]
@@ -49,9 +57,11 @@ class Case:
             file_name = os.path.join(os.path.dirname(path), next((word for word in words if "*" in word), words[-1]))
             if "*" in file_name and numbers:
                 self._patterns.append((file_name, numbers))
+                self._first_files.append((key, _numbered(file_name, next(iter(numbers.values())))))
                 timed += [numbers] if leading and len(numbers) > 1 else []
             elif os.path.isfile(file_name):
                 self.constant_files.append(file_name)
+                self._first_files.append((key, file_name))
         every = dict.fromkeys(time for numbers in timed for time in numbers)
         self.times = [time for time in every if all(time in numbers for numbers in timed)]
         if timed and not self.times:
@@ -88,6 +98,21 @@ class Case:
         first = int(section.get("filename start number", ["0"])[0])
         increment = int(section.get("filename increment", ["1"])[0])
         return {time: first + index * increment for index, time in enumerate(times)}
+
+    def check_first_files(self) -> None:
+        """Raise if the first file of the geometry or of a variable was cut short. Later ones are compared with it."""
+        geometry, variables = None, []
+        for key, file in self._first_files:
+            if not os.path.isfile(file):  # it may be outside the span that is read
+                continue
+            check_last_line(file)
+            if key == "model":
+                geometry = file
+            else:
+                kind, _, place = key.partition(" per ")
+                variables.append(Variable(file, _WIDTHS.get(kind, 1), per_node=place.startswith("node")))
+        if geometry is not None and self._is_gold:
+            check_sections(geometry, variables)
 
     def files_at(self, time: float) -> dict[str, str]:
         """The files of one time, each mapped to the same variable's file at the first time."""
@@ -129,6 +154,7 @@ def check_complete(files: Mapping[str, str]) -> None:
                 f"{file} has {_length(file)}, but {first} has {_length(first)}. If one was cut short, write it again. "
                 "If the mesh changes, resample the series to one mesh, as ParaView's Resample With Dataset does."
             )
+        check_last_line(file)
 
 
 def check_geometry(path: str) -> None:

@@ -177,6 +177,7 @@ def _read_ensight_step(source: _Source, time: float, name: str, files: dict[str,
 
 def read_ensight(path: str, reading: Reading) -> Catalogue:
     case = ensight_cases.Case(path)
+    case.check_first_files()
     ensight_cases.check_geometry(path)
     source = _Source("EnSight", _ensight_reader, (path, *case.constant_files), tuple(case.notes))
     if not case.times:

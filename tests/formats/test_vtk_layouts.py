@@ -293,6 +293,57 @@ def test_a_series_that_was_cut_short_or_repeats_a_time_is_refused(writer, tmp_pa
         open_snapshots(path)
 
 
+def lines_of(*items):
+    """As EnSight writes them: a float to a line, and the whole numbers of a tuple in one."""
+    forms = {str: str, int: "{:10d}".format, float: "{:12.5e}".format}
+    rows = (item if isinstance(item, tuple) else (item,) for item in items)
+    return "".join("".join(forms[type(each)](each) for each in row) + "\n" for row in rows)
+
+
+NODES = ("coordinates", 5, *CORNERS.T.ravel().tolist())
+FACES = ((1, 3, 2), (1, 2, 4), (2, 3, 4), (3, 1, 4))
+# The element ids, the sections before the last, the last, and the keyword and size of a variable per element.
+LAST_SECTIONS = {
+    "tetrahedra": ("off", NODES, ("tetra4", 2, (1, 2, 3, 4), (2, 3, 4, 5)), "tetra4", 2),
+    "ids": ("given", NODES, ("tria3", 2, 11, 12, (1, 2, 3), (2, 3, 4)), "tria3", 2),
+    "polygons": ("off", NODES, ("nsided", 2, 3, 4, (1, 2, 3), (2, 3, 4, 5)), "nsided", 2),
+    "polyhedra": ("given", NODES, ("nfaced", 1, 7, 4, 3, 3, 3, 3, *FACES), "nfaced", 1),
+    "curved block": ("off", (), ("block", (2, 2, 1), 0.0, 1.0, 0.0, 1.0, 0.0, 0.0, 1.0, 1.0, *[0.0] * 4), "block", 1),
+    "rectilinear": ("off", (), ("block rectilinear", (3, 2, 1), 0.0, 1.0, 3.0, 0.0, 1.0, 0.0), "block", 2),
+    "uniform": ("off", (), ("block uniform", (3, 2, 2), *[0.0] * 3, *[1.0] * 3), "block", 2),
+}
+
+
+@pytest.mark.parametrize(("ids", "earlier", "last", "keyword", "count"), LAST_SECTIONS.values(), ids=LAST_SECTIONS)
+def test_an_ascii_ensight_file_is_refused_wherever_its_last_section_is_cut(
+    ids, earlier, last, keyword, count, tmp_path
+):
+    geometry = lines_of("a", "b", "node id off", f"element id {ids}", "part", 1, "block", *earlier)
+    files = {
+        "a.geo": (geometry, lines_of(*last)),
+        "a.u": (lines_of("u", "part", 1), lines_of(keyword, *[12.5] * 3 * count)),
+    }
+    head = ("FORMAT", "type: ensight gold", "GEOMETRY", "model: a.geo", "VARIABLE", "vector per element: u a.u")
+    for name, text in {"a.case": lines_of(*head), **{name: "".join(parts) for name, parts in files.items()}}.items():
+        (tmp_path / name).write_text(text, encoding="ascii")
+    case = ensight_cases.Case(str(tmp_path / "a.case"))
+    for name, (start, section) in files.items():
+        for kept in range(1, len(section) - 1):
+            (tmp_path / name).write_text(start + section[:kept], encoding="ascii")
+            with pytest.raises(BigDMDError, match=f"{name} .*cut short"):
+                case.check_first_files()
+        (tmp_path / name).write_text(start + section[:-1], encoding="ascii")  # whole, but for its last line break
+        case.check_first_files()
+
+
+@pytest.mark.parametrize("name", ["a.geo", "p.03"])
+def test_an_ensight_case_with_a_file_that_ends_within_a_number_does_not_open(name, tmp_path):
+    path = write_ensight(tmp_path, EVEN)
+    os.truncate(tmp_path / name, (tmp_path / name).stat().st_size - 2)
+    with pytest.raises(BigDMDError, match=f"{name} .*cut short"):
+        open_snapshots(path)
+
+
 def test_a_binary_ensight_file_that_was_cut_short_is_refused(tmp_path):
     (tmp_path / "p.0").write_bytes(bytes(200))
     (tmp_path / "p.1").write_bytes(bytes(100))
