@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 import re
+import zipfile
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import (
@@ -26,7 +27,7 @@ from bigdmd.formats import (
     vtk_series,
     xdmf,
 )
-from bigdmd.formats.catalogue import Catalogue, Reading
+from bigdmd.formats.catalogue import Catalogue, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.zarr_arrays import read_zarr
 from bigdmd.store.archive import store_at
@@ -75,8 +76,27 @@ def read_catalogue(path: str, reading: Reading) -> Catalogue:
     by_name = [each for each in FORMATS if suffix in each.suffixes]
     if by_content == [hdf5.FORMAT] and by_name in ([netcdf.FORMAT], [vtk_series.VTKHDF]):
         by_content = by_name
-    if not by_content or (by_content == [numpy_files.NPZ] and not by_name):
+    if numpy_files.NPZ in by_content:
+        by_content = _formats_of_zip(path, start) or by_content
+    if not by_content:
         unread.refuse_if_known(path, start)
     both = [each for each in by_content if each in by_name]
     candidates = both or by_content or by_name or [text.FORMAT]
     return candidates[0].read(path, reading)
+
+
+def _formats_of_zip(path: str, start: bytes) -> list[Format]:
+    """The format that a zip file's members show, or none if they do not. Raises for one that bigdmd does not read."""
+    try:
+        with zipfile.ZipFile(path) as archive:
+            members = archive.namelist()
+    except (zipfile.BadZipFile, OSError, ValueError, NotImplementedError):  # its reader will say what is wrong
+        members = []
+    if any(member.endswith(".npy") for member in members):
+        return [numpy_files.NPZ]
+    if "xl/workbook.xml" in members:
+        return [spreadsheet.FORMAT]
+    if "xl/workbook.bin" in members:
+        unread.refuse(path, "binary Excel")
+    unread.refuse_if_known(path, start)
+    return []

@@ -13,6 +13,7 @@ AS_PVD = "apply Merge Blocks if it has blocks, and save all its time steps as a 
 _BY_PARAVIEW = f"Open it in ParaView, tick the arrays that you want, {AS_PVD}"
 # Debian's ParaView has no reader for these.
 _BY_KITWARE = f"open it in Kitware's own build of ParaView, {AS_PVD}"
+_AS_XLSX = "Save it as .xlsx or CSV"
 # Each name, a pattern of its file's name, one of its first bytes, and the remedy.
 _KNOWN = (
     ("CGNS", r"\.cgns", rb".{4}ADF Database", _BY_PARAVIEW),
@@ -43,7 +44,9 @@ _KNOWN = (
     ("GRIB", r"\.(grib|grb)[12]?", rb"GRIB", "Convert it with `cdo -f nc copy` or grib_to_netcdf"),
     ("binary DaVis", r"\.(vc7|im7|imx|set)", None, "Export it from DaVis as text, or read it with lvpyio"),
     ("TDMS", r"\.tdms", rb"TDSm", "Give Snapshots what npTDMS's `as_dataframe(time_index=True)` returns"),
-    ("older spreadsheet", r"\.(xls|xlsb|ods)", rb"\xd0\xcf\x11\xe0", "Save it as .xlsx or CSV"),
+    ("older spreadsheet", r"\.xls", rb"\xd0\xcf\x11\xe0", _AS_XLSX),
+    ("binary Excel", r"\.xlsb", None, _AS_XLSX),
+    ("OpenDocument spreadsheet", r"\.ods", rb"PK.{28}mimetypeapplication/vnd\.oasis\.opendocument\.spread", _AS_XLSX),
     ("Feather", r"\.(feather|arrow)", rb"ARROW1", "Save it as Parquet"),
     (
         "video",
@@ -79,5 +82,5 @@ def refuse_if_known(path: str, start: bytes = b"") -> None:
 
 def refuse(path: str, form: str) -> NoReturn:
     remedy = next(remedy for name, _, _, remedy in _KNOWN if name == form)
-    article = "an" if form[0] in "Aao" else "a"
+    article = "an" if form[0] in "AaOo" else "a"
     raise BigDMDError(f"{path} is {article} {form} file, which bigdmd does not read. {remedy}.")

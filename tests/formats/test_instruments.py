@@ -1,5 +1,7 @@
 """Camera frames, PIV fields and tables."""
 
+import zipfile
+
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -116,3 +118,28 @@ def test_a_format_that_is_not_read_is_named_with_a_way_to_convert_it(name, conte
     for source in (tmp_path / name, tmp_path):
         with pytest.raises(BigDMDError, match=words):
             open_snapshots(source)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "member", "content", "words"),
+    [
+        (".ods", "mimetype", "application/vnd.oasis.opendocument.spreadsheet", "an OpenDocument spreadsheet.*.xlsx"),
+        (".xlsb", "xl/workbook.bin", "", "a binary Excel file.*.xlsx"),
+    ],
+)
+@pytest.mark.parametrize("has_suffix", [True, False])
+def test_a_zipped_spreadsheet_that_is_not_read_is_named(suffix, member, content, words, has_suffix, tmp_path):
+    path = tmp_path / f"log{suffix * has_suffix}"
+    with zipfile.ZipFile(path, "w") as archive:
+        archive.writestr(member, content)
+    with pytest.raises(BigDMDError, match=words):
+        open_snapshots(path)
+
+
+@pytest.mark.parametrize("name", ["log", "log.xls", "log.npz"])
+def test_a_workbook_is_read_whatever_its_name(name, tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["time", "a"], [0, 3], [1, 5], [2, 4]):
+        book.active.append(row)
+    book.save(tmp_path / name)
+    assert open_snapshots(tmp_path / name).states.compute().tolist() == [[3, 5, 4]]
