@@ -12,7 +12,7 @@ import zarr
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
-from bigdmd.data.roles.parameter_patterns import values_in
+from bigdmd.data.roles.parameter_patterns import notes_on_split_numbers, values_in
 from bigdmd.data.snapshots import record_of
 from tests.formats.foam_cases import write_case
 from tests.waves import waves
@@ -69,6 +69,37 @@ def files():
 )
 def test_a_pattern_finds_its_numbers(pattern, path, expected):
     assert values_in(path, [pattern]) == expected
+
+
+@pytest.mark.parametrize(
+    ("pattern", "path", "whole"),
+    [
+        ("nu{nu}", "nu0_01/u.npz", "0_01"),
+        ("nu{nu}", "nu1,5.npz", "1,5"),
+        ("nu{nu}*a{a}", "nu2-5_a3", "2-5"),
+        ("{nu}_run", "0_01_run", "0_01"),
+        ("nu{nu}_", "nu80_3.npz", None),
+        ("nu{nu}_{a}", "nu0_01", None),
+        ("nu{nu}", "nu0p01_3.npz", None),
+        ("nu{nu}", "run2_nu5_fine", None),
+    ],
+)
+def test_a_number_that_a_pattern_may_have_split_is_named(pattern, path, whole):
+    notes = notes_on_split_numbers([path], [pattern])
+    assert notes == [] if whole is None else f"only a part of {whole!r}" in notes[0]
+
+
+@pytest.mark.parametrize("source", ["nu*/u.npz", "nu*.zarr", "groups.h5"])
+def test_a_point_written_as_an_underscore_is_not_passed_over_in_silence(source):
+    with h5py.File("groups.h5", "w") as file:
+        for name in ("nu0_01", "nu1_5"):
+            os.mkdir(name)
+            np.savez(f"{name}/u.npz", x=run_at(1), t=TIMES)
+            Snapshots(run_at(1)).to_zarr(f"{name}.zarr")
+            file[f"{name}/x"] = run_at(1)
+    with pytest.warns(BigDMDWarning, match="nu is read as 0, which is only a part of '0_01'.*nu=1,2,3"):
+        open_snapshots(source, parameters="nu{nu}")
+    assert quietly(source, parameters="nu=0.01,1.5", each="trajectory").parameters["nu"].tolist() == [0.01, 1.5]
 
 
 @pytest.mark.parametrize("given", ["Re{Re}", "Re", ["Re"], {"Re": VALUES}, "Re=80,100,140"])

@@ -10,6 +10,7 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.roles.interpret import Interpreter, selected_rows
 from bigdmd.data.roles.joining import as_run_for_each_value
 from bigdmd.data.roles.named_parameters import by_pattern
+from bigdmd.data.roles.parameter_patterns import notes_on_split_numbers
 from bigdmd.data.roles.run_axis import RunAxis
 from bigdmd.data.roles.time_axis import AmbiguousAxis
 from bigdmd.data.signal_times import match_signals
@@ -22,7 +23,9 @@ from bigdmd.formats.catalogue import Catalogue, Entry
 def runs_in_arrays(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
     """The runs in a catalogue that is no table."""
     if roles.patterns and (parts := by_pattern(catalogue, roles.patterns)):
-        return _runs_by_pattern(catalogue, parts, dataclasses.replace(roles, patterns=()))
+        found = _runs_by_pattern(catalogue, parts, dataclasses.replace(roles, patterns=()))
+        found[0].notes[:0] = notes_on_split_numbers(catalogue.entries, roles.patterns)
+        return found
     interpreter = Interpreter(catalogue, roles)
     if (axis := interpreter.run_axis()) is None:
         return _runs(interpreter)

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 from bigdmd.errors import BigDMDError
 
@@ -50,9 +51,46 @@ def values_in(path: str, patterns: Sequence[str]) -> dict[str, float]:
     """The values that the patterns find in a path, each from its last match."""
     found: dict[str, float] = {}
     for pattern in patterns:
-        if matches := list(_compiled(pattern).finditer(f"{path.replace(os.sep, '/')}/")):
-            found |= zip(names_in(pattern), map(number_in, matches[-1].groups()), strict=True)
+        if match := _last_match(pattern, path):
+            found |= zip(names_in(pattern), map(number_in, match.groups()), strict=True)
     return found
+
+
+def _last_match(pattern: str, path: str) -> re.Match[str] | None:
+    matches = list(_compiled(pattern).finditer(f"{path.replace(os.sep, '/')}/"))
+    return matches[-1] if matches else None
+
+
+def notes_on_split_numbers(paths: Iterable[str], patterns: Sequence[str]) -> list[str]:
+    """A warning for the first path in which a pattern may have read only one half of a number such as 0_01.
+
+    The other half could as well be a counter, as in Re80_3, so the two are never joined.
+    """
+    for path, pattern in itertools.product(paths, patterns):
+        if (match := _last_match(pattern, path)) is None:
+            continue
+        for group, name in enumerate(names_in(pattern), 1):
+            if whole := _with_other_half(match, group, pattern):
+                return [
+                    f"In {path}, {name} is read as {number_in(match[group]):g}, which is only a part of {whole!r}. If "
+                    f"that is one number, write its point as . or p, or give the values as {name}=1,2,3. If it is "
+                    "not, add the mark between the two to the pattern."
+                ]
+    return []
+
+
+def _with_other_half(match: re.Match[str], group: int, pattern: str) -> str | None:
+    """A whole number with the digits that a mark joins to it, unless the pattern itself spells that mark out."""
+    number, between = match[group], _FIELD.split(pattern)[::2]
+    if "." in number or "p" in number:
+        return None
+    after = re.match(r"[_,-]\d+", match.string[match.end(group) :])
+    if after and between[group][:1] in ("", "*"):
+        return number + after[0]
+    before = re.search(r"\d+[_,-]$", match.string[: match.start(group)])
+    if before and between[group - 1][-1:] in ("", "*"):
+        return before[0] + number
+    return None
 
 
 def has_words(pattern: str) -> bool:

@@ -13,7 +13,14 @@ from bigdmd.data.alignment import aligned_run
 from bigdmd.data.parameters import by_parameters, columns_of, describe_values, rows_of
 from bigdmd.data.record import Record
 from bigdmd.data.roles.joining import as_few_runs
-from bigdmd.data.roles.parameter_patterns import NUMBER, check_matched, has_words, number_in, values_in
+from bigdmd.data.roles.parameter_patterns import (
+    NUMBER,
+    check_matched,
+    has_words,
+    notes_on_split_numbers,
+    number_in,
+    values_in,
+)
 from bigdmd.data.sources.files import runs_in_files
 from bigdmd.data.sources.parameter_request import Request
 from bigdmd.data.time.spans import OutsideSpan
@@ -148,6 +155,7 @@ def _runs_of_groups(
         sources += files
     if not runs:
         raise next(iter(missed.values()))
+    runs[0].notes[:0] = notes_on_split_numbers((path for group in groups for path in group.paths), request.patterns)
     if missed:
         runs[0].notes.append(f"Left out, for having no time in {roles.span}: {abridge(missed)}.")
     return runs, sources
@@ -224,6 +232,8 @@ def stores_with_parameters(paths: Sequence[str], records: Sequence[Record], requ
     A name in the request keeps the store's own parameter of that name.
     """
     by_path, request = _values_by_path(paths, request)
+    for note in notes_on_split_numbers(paths, request.patterns):
+        warn(note)
     found, origins = [], []
     for path, record, values in zip(paths, records, by_path, strict=True):
         check_matched(values, request.patterns, path)
