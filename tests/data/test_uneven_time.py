@@ -146,3 +146,11 @@ def test_files_with_uneven_times_are_one_run(tmp_path):
     for index, times in enumerate(np.array_split(TIMES, 4)):
         xr.DataArray(waves(times), {"time": times}, ("x", "time"), name="u").to_netcdf(tmp_path / f"part{index}.nc")
     assert np.array_equal(bigdmd.open_snapshots(tmp_path).times, TIMES)
+
+
+def test_files_whose_times_are_in_different_units_are_joined_in_that_of_the_first(tmp_path):
+    for name, times, units in (("a", np.arange(6.0), "s"), ("b", 1000 * np.arange(6.0, 12), "ms")):
+        field = xr.DataArray(np.ones((3, 6)), {"time": ("time", times, {"units": units})}, ("x", "time"), name="u")
+        field.to_netcdf(tmp_path / f"{name}.nc")
+    data = bigdmd.open_snapshots(tmp_path)
+    assert data.lengths == [12] and data.dt == 1 and np.array_equal(data.times, np.arange(12))

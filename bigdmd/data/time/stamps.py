@@ -158,14 +158,21 @@ def _numbers_after(stamps: Stamps, other: Stamps) -> np.ndarray | None:
 
 
 def concatenated(parts: Sequence[Stamps], origins: Sequence[str]) -> Stamps:
-    """The stamps end to end. If they count from different dates, they become dates."""
+    """The stamps end to end, in the unit of the first. If they count from different dates, they become dates."""
     first = parts[0]
     alike = all(part.attrs.get("units") == first.attrs.get("units") for part in parts)
-    values = np.concatenate([part.values if alike else as_dates(part.values, part.attrs) for part in parts])
+    values = np.concatenate([part.values if alike else _in_the_unit_of(first, part) for part in parts])
     places = [
         place for part, origin in zip(parts, origins, strict=True) for place in part.origins or [origin] * len(part)
     ]
     return dataclasses.replace(first, values=values, origins=places if all(places) else ())
+
+
+def _in_the_unit_of(first: Stamps, part: Stamps) -> np.ndarray:
+    own_unit, wanted_unit = _seconds_in_unit(part), _seconds_in_unit(first)
+    if own_unit and wanted_unit and {part.values.dtype.kind, first.values.dtype.kind} <= set("iuf"):
+        return np.asarray(part.values * (own_unit / wanted_unit))
+    return as_dates(part.values, part.attrs)
 
 
 def _with_digits_as_dates(stamps: Stamps) -> Stamps:
