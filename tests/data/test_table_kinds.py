@@ -158,3 +158,25 @@ def test_a_vector_of_another_length_far_down_is_an_error(tmp_path):
     (tmp_path / "log.csv").write_text("t,U\n" + "".join(f"{k},[1 {k}]\n" for k in range(1100)) + "1100,[1 2 3]\n")
     with pytest.raises(BigDMDError, match=r"line 1102: .* not a vector of 2"):
         open_snapshots(tmp_path / "log.csv")
+
+
+def grid_frame(lacks_a_position):
+    frame = pd.DataFrame({"x": K % 4 / 2, "y": K // 4 / 2, "u": A, "v": B})
+    frame.loc[5, "x"] = np.nan if lacks_a_position else 0.5
+    return frame
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_a_lone_frame_that_lacks_a_position_is_still_one_snapshot(header, tmp_path):
+    grid_frame(True).to_csv(tmp_path / "frame.csv", index=False, header=header, na_rep="nan")
+    with pytest.warns(BigDMDWarning, match="Some points have no value of (x|column0)"):
+        assert equal(open_snapshots(tmp_path / "frame.csv").states, np.append(A, B)[:, None])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("lacks_a_position", [True, False])
+def test_a_dataframe_of_points_that_is_read_as_times_says_so(lacks_a_position):
+    frame = grid_frame(lacks_a_position)
+    with pytest.warns(BigDMDWarning, match="look like the points of a grid.*each='snapshot'.*time_axis=0"):
+        Snapshots(frame)
+    assert Snapshots(frame, time_axis=0).lengths == [12]

@@ -53,10 +53,6 @@ class Points:
                 return cls(dims, shape, rising, np.lexsort([positions[dim] for dim in reversed(dims)]))
         return cls(("point",), (count,), {name: Entry(values, ("point",)) for name, values in positions.items()})
 
-    @property
-    def is_grid(self) -> bool:
-        return len(self.dims) > 1
-
     def field(self, values: np.ndarray, stamps: Stamps | None = None) -> Entry:
         """A field from `values` with a row for each point and, with `stamps`, a column for each time."""
         values = values if self.order is None else values[self.order]
@@ -81,6 +77,32 @@ def points_of(table: Table, columns: Sequence[int], rows: np.ndarray | slice = s
     return Points.of(positions, len(np.arange(len(table))[rows]))
 
 
+def fills_a_grid(table: Table, columns: Sequence[int]) -> bool:
+    """Whether these columns put one row at each point of a grid, though a few rows may lack their position."""
+    positions = np.column_stack([table.values(index) for index in columns])
+    placed = positions[~np.isnan(positions).any(axis=1)]
+    extents = [len(np.unique(values)) for values in placed.T]
+    if len(placed) <= len(table) / 2 or math.prod(extents) != len(table) or sum(size > 1 for size in extents) < 2:
+        return False
+    return len(np.unique(placed, axis=0)) == len(placed)
+
+
+def notes_on_missing_positions(fields: dict[str, Entry]) -> list[str]:
+    """A warning if a coordinate of these fields lacks some of its values."""
+    coordinates = {name: each for field in fields.values() for name, each in field.coordinates.items()}
+    lacking = [
+        name
+        for name, each in coordinates.items()
+        if name != "time" and each.array.dtype.kind == "f" and np.isnan(each.array).any()
+    ]
+    if not lacking:
+        return []
+    return [
+        f"Some points have no value of {abridge(lacking)}. Their values are kept, but results cannot be put on a true "
+        "grid. Give each point its position."
+    ]
+
+
 def position_columns(table: Table) -> list[int]:
     """The columns that place the points: by their names or, without a header, the first if they fill a grid.
 
@@ -93,7 +115,7 @@ def position_columns(table: Table) -> list[int]:
         return named if has_values or len(named) < len(numbers) else []
     for count in (2, 3):
         first = list(range(count))
-        if first == numbers[:count] and (has_values or count < len(numbers)) and points_of(table, first).is_grid:
+        if first == numbers[:count] and (has_values or count < len(numbers)) and fills_a_grid(table, first):
             return first
     return []
 

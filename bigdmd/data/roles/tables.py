@@ -83,7 +83,7 @@ def _split_by_run(table: Table, roles: Roles) -> list[Table]:
 
 def _runs_in_fields(table: Table, fields: dict[str, Entry], roles: Roles) -> list[Trajectory]:
     runs = runs_in_arrays(Catalogue(table.path, fields, fields=True), dataclasses.replace(roles, time_last=False))
-    runs[0].notes[:0] = table.notes
+    runs[0].notes[:0] = [*table.notes, *point_tables.notes_on_missing_positions(fields)]
     return runs
 
 

@@ -18,6 +18,7 @@ from bigdmd.data.roles.run_axis import RunAxis
 from bigdmd.data.roles.signals import signal_from
 from bigdmd.data.roles.tables import runs_in
 from bigdmd.data.signal_times import match_signals
+from bigdmd.data.sources.single_snapshots import is_a_grid
 from bigdmd.data.time.stamps import stamps_from
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory
 from bigdmd.errors import BigDMDError
@@ -65,10 +66,17 @@ def _is_a_table(states: Any, roles: Roles) -> bool:
 
 def runs_in_memory(states: Any, roles: Roles) -> list[Trajectory]:
     catalogue = catalogue_of(states, roles)
-    if catalogue.columns is not None:
-        named_time = roles.time_axis if isinstance(roles.time_axis, str) else None
-        roles = dataclasses.replace(roles, time_axis=None if roles.single else 0, time=named_time)
-    return runs_in(catalogue, roles)
+    if catalogue.columns is None:
+        return runs_in(catalogue, roles)
+    named_time = roles.time_axis if isinstance(roles.time_axis, str) else None
+    runs = runs_in(catalogue, dataclasses.replace(roles, time_axis=None if roles.single else 0, time=named_time))
+    if not roles.single and runs[0].stamps is None and is_a_grid(catalogue, roles):
+        runs[0].guess = (
+            "Each row of the DataFrame is taken to be a snapshot, though its rows look like the points of a grid. If "
+            "it is one snapshot, give a list of such tables with each='snapshot'. If its rows are times, set "
+            "time_axis=0."
+        )
+    return runs
 
 
 def _is_several(states: Any, each: str | None) -> bool:

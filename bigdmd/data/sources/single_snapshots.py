@@ -37,7 +37,7 @@ def is_a_grid(catalogue: Catalogue, roles: Roles) -> bool:
     if point_tables.times_in_header(table, transposed=False) or _has_time(table):
         return False
     positions = point_tables.position_columns(table)
-    return len(positions) > 1 and point_tables.points_of(table, positions).is_grid
+    return len(positions) > 1 and point_tables.fills_a_grid(table, positions)
 
 
 def _has_time(table: Table) -> bool:
