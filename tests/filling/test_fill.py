@@ -1,5 +1,9 @@
 """`fill=True`, as users meet it."""
 
+import signal
+import subprocess
+import sys
+
 import numpy as np
 import pytest
 import xarray as xr
@@ -10,6 +14,7 @@ from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.data.snapshots import record_of
 from bigdmd.filling import stage, strips
 from scripts.measure import holes as measure
+from scripts.measure.processes import ROOT
 from tests.reference import System, relative
 from tests.runtime.apart import cluster_apart
 
@@ -226,6 +231,46 @@ def test_the_filled_copy_goes_when_the_fit_ends(waves, tmp_path):
     model = bigdmd.fit(Snapshots(waves[1]), fill=True, scratch=tmp_path, **PINNED)
     assert list(tmp_path.glob("*/*")) and not list(tmp_path.glob("**/filling/*"))
     assert relative(np.asarray(model.simulate().states), waves[0]) < 1e-3
+
+
+# Fits in several strips, and is killed as soon as it has called the function that it is told.
+KILLED_FIT = """
+import os, signal, sys
+import bigdmd
+from bigdmd.filling import strips
+
+def call_and_die(*arguments):
+    function(*arguments)
+    os.kill(os.getpid(), signal.SIGKILL)
+
+owner = strips if hasattr(strips, sys.argv[1]) else strips.Strips
+function = getattr(owner, sys.argv[1])
+setattr(owner, sys.argv[1], call_and_die)
+strips.BLOCK_BYTES, strips._VALUES_OF_ROWS = 2**17, 2**13
+bigdmd.fit(bigdmd.open_snapshots(sys.argv[2]), fill=True, scratch=sys.argv[3], threads=1, rank=10, ridge=0)
+"""
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("last_call", "fills_again"), [("put_tile", True), ("with_filled", False)])
+def test_a_fill_that_was_killed_is_resumed(last_call, fills_again, tmp_path, monkeypatch):
+    """Killed after its first strip it fills again, and after its last it does not."""
+    clean = measure.waves((400, 100))[0]
+    store, scratch = tmp_path / "data.zarr", tmp_path / "scratch"
+    Snapshots(punched(clean)[0]).to_zarr(store, holes=True)
+    killed = subprocess.run([sys.executable, "-c", KILLED_FIT, last_call, store, scratch], cwd=ROOT)
+    assert killed.returncode == -signal.SIGKILL and list(scratch.glob("**/filling/states/filled*"))
+
+    surveys, survey = [], strips.Strips.survey
+    monkeypatch.setattr(strips.Strips, "survey", lambda *arguments: surveys.append(1) or survey(*arguments))
+    monkeypatch.setattr(strips, "BLOCK_BYTES", 2**17)
+    monkeypatch.setattr(strips, "_VALUES_OF_ROWS", 2**13)
+    with pytest.warns(BigDMDWarning, match="Holes in the states were filled"):
+        model = bigdmd.fit(bigdmd.open_snapshots(store), fill=True, scratch=scratch, threads=1, **PINNED)
+    assert bool(surveys) == fills_again
+    assert model.report.filled["states"]["values"] == punched(clean)[1].sum()
+    assert relative(np.asarray(model.simulate().states), clean) < 1e-3
+    assert not list(scratch.glob("**/filling/*"))
 
 
 def test_workers_that_share_no_disk_fill_as_threads_do(tmp_path):
