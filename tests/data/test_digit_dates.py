@@ -28,14 +28,16 @@ def test_a_column_of_them(form, step, tmp_path):
 
 
 def test_under_another_name_the_guess_is_said(tmp_path):
-    (tmp_path / "log.txt").write_text("20240227 1\n20240228 3\n20240229 2\n20240301 5\n")
+    (tmp_path / "log.txt").write_text("20240227 1\n20240228 3\n20240229 2\n20240301 5\n", encoding="utf-8")
     with pytest.warns(BigDMDWarning) as caught:
         assert open_snapshots(tmp_path / "log.txt").dt == 86400
     assert any("are read as dates, here 2024-02-27" in str(each.message) for each in caught)
 
 
 def test_with_a_time_of_day_beside_them(tmp_path):
-    (tmp_path / "log.csv").write_text("date,time,a\n20240131,23:58,1\n20240131,23:59,3\n20240201,00:00,2\n")
+    (tmp_path / "log.csv").write_text(
+        "date,time,a\n20240131,23:58,1\n20240131,23:59,3\n20240201,00:00,2\n", encoding="utf-8"
+    )
     assert open_snapshots(tmp_path / "log.csv").dt == 60
 
 

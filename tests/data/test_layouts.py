@@ -182,7 +182,7 @@ def test_a_counter_before_the_time(header, delimiter):
 
 
 def test_gzipped_text():
-    with gzip.open("a.csv.gz", "wt") as file:
+    with gzip.open("a.csv.gz", "wt", encoding="utf-8") as file:
         write_table(file, "time,a,b", np.c_[T, F[:2].T])
     holds(open_snapshots("a.csv.gz"), F[:2])
 
@@ -259,7 +259,7 @@ def test_files_that_share_a_time_are_named(shift, lengths):
 def test_labview():
     header = "LabVIEW Measurement\t\nDecimal_Separator\t,\n***End_of_Header***\t\n\nX0\t0,0\t0,0\nDelta_X\t0,1\t0,1\n"
     rows = "".join(f"\t{a}\t{b}\n".replace(".", ",") for a, b in F[:2].T)
-    with open("a.lvm", "w") as file:
+    with open("a.lvm", "w", encoding="utf-8") as file:
         file.write(f"{header}***End_of_Header***\t\t\nX_Value\ta\tb\tComment \n{rows}")
     holds(open_snapshots("a.lvm"), F[:2])
 
@@ -267,7 +267,7 @@ def test_labview():
 @pytest.mark.parametrize("form", ["%d.%m.%Y", "%m/%d/%Y", "%d %b %Y", "%B %d %Y"])
 def test_dates_whose_order_the_column_settles(form):
     days = (np.datetime64("2024-03-06") + np.arange(12)).tolist()
-    with open("a.csv", "w") as file:
+    with open("a.csv", "w", encoding="utf-8") as file:
         file.writelines(["date,a\n", *(f"{day:{form}},{value}\n" for day, value in zip(days, F[0], strict=True))])
     holds(data := open_snapshots("a.csv"), F[:1], 86400)
     assert data.to_xarray().date[0] == np.datetime64(days[0])

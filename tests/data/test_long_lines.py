@@ -26,13 +26,13 @@ def test_an_endless_line_is_refused(kind, tmp_path):
 
 
 def test_a_narrow_table_has_a_lower_limit(tmp_path):
-    (tmp_path / "log.csv").write_text("t,a\n" + "1,2\n" * 2000 + "11," * 400_000)
+    (tmp_path / "log.csv").write_text("t,a\n" + "1,2\n" * 2000 + "11," * 400_000, encoding="utf-8")
     with pytest.raises(BigDMDError, match="more than 1 MB, from byte 8,004"):
         open_snapshots(tmp_path / "log.csv")
 
 
 def test_a_line_of_too_many_values_for_the_memory_is_refused(tmp_path):
-    (tmp_path / "log.csv").write_text("1," * 4_000_000)
+    (tmp_path / "log.csv").write_text("1," * 4_000_000, encoding="utf-8")
     with pytest.raises(BigDMDError, match=r"4,000,001 values, needs .* Raise `memory`"):
         open_snapshots(tmp_path / "log.csv", memory="2GB")
 

@@ -254,12 +254,14 @@ def test_a_parameter_that_varies_within_a_run_is_refused():
 
 
 def test_a_table_of_the_runs(files, tmp_path):
-    (tmp_path / "named.csv").write_text("id,file,Re\n1,Re140,140\n2,./Re80.npz,80\n3,Re60,60\n4,Re100.npz,100\n")
+    (tmp_path / "named.csv").write_text(
+        "id,file,Re\n1,Re140,140\n2,./Re80.npz,80\n3,Re60,60\n4,Re100.npz,100\n", encoding="utf-8"
+    )
     data = open_snapshots("*.npz", parameters=tmp_path / "named.csv")
     check(data)
     assert list(data.parameters) == ["Re"]
     check(open_snapshots("*.npz", parameters=pd.read_csv("named.csv", index_col="file")))
-    (tmp_path / "plain.csv").write_text("Re,a\n80,1\n100,1\n140,2\n")
+    (tmp_path / "plain.csv").write_text("Re,a\n80,1\n100,1\n140,2\n", encoding="utf-8")
     with pytest.warns(BigDMDWarning, match=r"in order: Re80.npz \(Re=80\), Re100"):
         check(open_snapshots("*.npz", parameters="plain.csv:Re"))
     with pytest.raises(BigDMDError, match="3 rows, but the trajectories number 2"):

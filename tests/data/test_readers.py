@@ -185,7 +185,7 @@ def test_a_file_for_each_snapshot(tmp_path, suffix, pattern):
     }[suffix]
     for k in range(12):
         write(tmp_path / f"step{k}.{suffix}", k)
-    (tmp_path / "README.md").write_text("notes")
+    (tmp_path / "README.md").write_text("notes", encoding="utf-8")
     timed = suffix not in ("npy", "txt")
     data = open_snapshots(tmp_path / pattern, inputs="u" if timed else U[:12])
     assert equal(data.states, X[:, :12]) and equal(data.inputs[0], U[:12])
@@ -220,7 +220,10 @@ def test_pickles_are_never_loaded(tmp_path):
     (tmp_path / "a.dat").write_bytes(pickle.dumps(Trap()))
     zarr.open_group(tmp_path / "a.zarr", zarr_format=2).create_group("deep").create_array("x", data=X, compressors=None)
     metadata = tmp_path / "a.zarr/deep/x/.zarray"
-    metadata.write_text(metadata.read_text().replace('"filters": null', r'"filters": [{"id": "pi\u0063kle"}]'))
+    metadata.write_text(
+        metadata.read_text(encoding="utf-8").replace('"filters": null', r'"filters": [{"id": "pi\u0063kle"}]'),
+        encoding="utf-8",
+    )
     (tmp_path / "a.zarr/deep/x/0.0").write_bytes(pickle.dumps(Trap()))
     for name in ("a.npy", "a.npz", "a.dat", "a.zarr"):
         with pytest.raises(BigDMDError, match="never loads"):

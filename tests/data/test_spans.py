@@ -117,7 +117,9 @@ def test_dates_also_in_a_store_and_as_a_flag(calendar, tmp_path, command):
 
 @quiet
 def test_time_as_a_span_but_not_where_it_picks_one_column(tmp_path):
-    (tmp_path / "p").write_text("# Probe 0 (1 2 0)\n# Time\n" + "".join(f"{k / 2} {k}\n" for k in range(9)))
+    (tmp_path / "p").write_text(
+        "# Probe 0 (1 2 0)\n# Time\n" + "".join(f"{k / 2} {k}\n" for k in range(9)), encoding="utf-8"
+    )
     assert equal(open_snapshots(tmp_path / "p", time="1:2").states[0], [2, 3, 4])
     np.savetxt(tmp_path / "a.txt", np.c_[X[0], T])
     assert open_snapshots(tmp_path / "a.txt", time="1:2").lengths == [20]

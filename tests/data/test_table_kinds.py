@@ -34,7 +34,10 @@ def read_rows(request, tmp_path):
         if request.param == "xlsx":
             return open_snapshots(workbook(path, rows))
         padded = [[*row, *[None] * (width - len(row))] for row in rows]
-        path.write_text("".join(",".join("" if cell is None else str(cell) for cell in row) + "\n" for row in padded))
+        path.write_text(
+            "".join(",".join("" if cell is None else str(cell) for cell in row) + "\n" for row in padded),
+            encoding="utf-8",
+        )
         return open_snapshots(path)
 
     return read
@@ -155,7 +158,9 @@ def test_a_cover_sheet_is_passed_over_and_named(tmp_path):
 
 
 def test_a_vector_of_another_length_far_down_is_an_error(tmp_path):
-    (tmp_path / "log.csv").write_text("t,U\n" + "".join(f"{k},[1 {k}]\n" for k in range(1100)) + "1100,[1 2 3]\n")
+    (tmp_path / "log.csv").write_text(
+        "t,U\n" + "".join(f"{k},[1 {k}]\n" for k in range(1100)) + "1100,[1 2 3]\n", encoding="utf-8"
+    )
     with pytest.raises(BigDMDError, match=r"line 1102: .* not a vector of 2"):
         open_snapshots(tmp_path / "log.csv")
 

@@ -113,9 +113,9 @@ def test_a_long_table_keeps_its_values_and_its_line_numbers(arrow, tmp_path, mon
         monkeypatch.setitem(sys.modules, "pyarrow", None)
     values, path = np.random.default_rng(0).standard_normal((30_000, 2)), tmp_path / "log.csv"
     lines = ["a,b", *(f"{a!r},{b!r}" for a, b in values.tolist())]
-    path.write_text("\n".join(lines))
+    path.write_text("\n".join(lines), encoding="utf-8")
     assert equal(open_snapshots(path, dt=1).states, values.T)
-    path.write_text("\n".join([*lines[:29_000], "1,2,3", "4", *lines[29_000:]]))
+    path.write_text("\n".join([*lines[:29_000], "1,2,3", "4", *lines[29_000:]]), encoding="utf-8")
     with pytest.raises(BigDMDError, match="line 29001 has 3 values"):
         open_snapshots(path, dt=1)
 
@@ -125,7 +125,7 @@ def test_a_later_frame_may_have_a_long_preamble(tmp_path):
     for step in range(4):
         preamble = "scale 2.5\n" * 30 if step == 2 else ""
         rows = "".join(f"{place} {place + step} {place * step}\n" for place in x)
-        (tmp_path / f"frame{step}.txt").write_text(f"{preamble}x u v\n{rows}")
+        (tmp_path / f"frame{step}.txt").write_text(f"{preamble}x u v\n{rows}", encoding="utf-8")
     assert equal(open_snapshots(tmp_path, dt=1).states[:, 2], np.r_[x + 2, 2 * x])
 
 

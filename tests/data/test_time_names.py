@@ -125,5 +125,7 @@ def test_a_column_of_one_time_in_a_frame(tmp_path):
 
 
 def test_uneven_dates_take_the_order_in_which_they_rise(tmp_path):
-    (tmp_path / "log.csv").write_text("date,a\n01/05/2024,1\n01/09/2024,2\n02/01/2024,4\n02/03/2024,3\n")
+    (tmp_path / "log.csv").write_text(
+        "date,a\n01/05/2024,1\n01/09/2024,2\n02/01/2024,4\n02/03/2024,3\n", encoding="utf-8"
+    )
     assert from_file(tmp_path / "log.csv").stamps.values[2] == np.datetime64("2024-02-01")

@@ -29,11 +29,11 @@ def write_image(path, time):
 
 
 def write_table(path, time):
-    path.write_text("time,x,p\n" + "".join(f"{time},{x},{time}\n" for x in range(3)))
+    path.write_text("time,x,p\n" + "".join(f"{time},{x},{time}\n" for x in range(3)), encoding="utf-8")
 
 
 def write_timeless_table(path, time):
-    path.write_text("x,p\n" + "".join(f"{x},{time}\n" for x in range(3)))
+    path.write_text("x,p\n" + "".join(f"{x},{time}\n" for x in range(3)), encoding="utf-8")
 
 
 @pytest.fixture

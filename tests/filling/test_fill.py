@@ -289,7 +289,9 @@ def test_workers_that_share_no_disk_fill_as_threads_do(tmp_path):
 def test_the_commands_go_from_a_table_with_blanks_to_a_forecast(command, tmp_path):
     times = np.arange(150)
     cells = ["" if time in (0, 60, 61, 148) else f"{np.sin(0.4 * time):.12f}" for time in times]
-    (tmp_path / "log.csv").write_text("t,x\n" + "".join(f"{t},{cell}\n" for t, cell in zip(times, cells, strict=True)))
+    (tmp_path / "log.csv").write_text(
+        "t,x\n" + "".join(f"{t},{cell}\n" for t, cell in zip(times, cells, strict=True)), encoding="utf-8"
+    )
     assert "--fill" in command("fit", "log.csv", "-o", "model.zarr", status=2).err
     command("ingest", "log.csv", "-o", "data.zarr", "--holes")
     assert "4 values" in command("compress", "data.zarr", "-o", "small.zarr", "--fill").out
@@ -297,5 +299,5 @@ def test_the_commands_go_from_a_table_with_blanks_to_a_forecast(command, tmp_pat
     assert "4 values" in command("fit", "log.csv", "-o", "model.zarr", "--fill", "--delays", 1, "--ridge", 0).out
     command("forecast", "model.zarr", "--data", "log.csv", "--steps", 5, "-o", "next.csv")
     command("report", "model.zarr", "--data", "log.csv", "-o", "report.html")
-    forecast = np.genfromtxt(tmp_path / "next.csv", delimiter=",", names=True)
+    forecast = np.genfromtxt(tmp_path / "next.csv", delimiter=",", names=True, encoding="utf-8")
     assert np.allclose(forecast["x"], np.sin(0.4 * np.arange(149, 155)), atol=1e-3)

@@ -58,7 +58,7 @@ def test_piv_frames_are_two_fields_on_their_grid(header, delimiter, mark, flags,
     for k, frame in enumerate(velocities):
         rows = np.column_stack([x, y, frame.reshape(-1, 2), *[frame[..., 0].ravel() > 20] * flags])
         text = "".join(delimiter.join(f"{value:.4f}".replace(".", mark) for value in row) + "\n" for row in rows)
-        (tmp_path / f"B{k:05}.txt").write_text(header + text)
+        (tmp_path / f"B{k:05}.txt").write_text(header + text, encoding="utf-8")
     dataset = open_snapshots(tmp_path, dt=0.01).to_xarray()
     assert [name[0] for name in dataset] == ["u", "v"]
     for component, field in enumerate(dataset.values()):

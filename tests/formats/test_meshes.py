@@ -44,7 +44,7 @@ def write_series(folder, suffix="vtu", **options):
 def write_pvd(folder):
     listed = "".join(f'<DataSet timestep="{time}" file="s_{k}.vtu"/>' for k, time in enumerate(T))
     (write_series(folder) / "run.pvd").write_text(
-        f'<VTKFile type="Collection"><Collection>{listed}</Collection></VTKFile>'
+        f'<VTKFile type="Collection"><Collection>{listed}</Collection></VTKFile>', encoding="utf-8"
     )
     return folder
 
@@ -180,9 +180,9 @@ def write_blocks(folder, names):
     for k in range(12):
         listed = "".join(f"<DataSet name='{name}' file='blocks/s_{k}.vtu'/>" for name in names)
         body = f"<vtkMultiBlockDataSet>{listed}</vtkMultiBlockDataSet>"
-        (folder / f"run_{k}.vtm").write_text(f"<VTKFile type='vtkMultiBlockDataSet'>{body}</VTKFile>")
+        (folder / f"run_{k}.vtm").write_text(f"<VTKFile type='vtkMultiBlockDataSet'>{body}</VTKFile>", encoding="utf-8")
     files = [{"name": f"run_{k}.vtm", "time": time} for k, time in enumerate(T)]
-    (folder / "run.vtm.series").write_text(json.dumps({"file-series-version": "1.0", "files": files}))
+    (folder / "run.vtm.series").write_text(json.dumps({"file-series-version": "1.0", "files": files}), encoding="utf-8")
     return folder
 
 
@@ -202,7 +202,7 @@ def test_work_is_not_resumed_after_a_piece_has_changed(suffix, tmp_path, monkeyp
     for k in range(12):
         parts = f"<PPointData>{vector}</PPointData><PPoints>{vector}</PPoints><Piece Source='blocks/s_{k}.vtu'/>"
         grid = f"<PUnstructuredGrid GhostLevel='0'>{parts}</PUnstructuredGrid>"
-        (tmp_path / f"run_{k}.pvtu").write_text(f"<VTKFile type='PUnstructuredGrid'>{grid}</VTKFile>")
+        (tmp_path / f"run_{k}.pvtu").write_text(f"<VTKFile type='PUnstructuredGrid'>{grid}</VTKFile>", encoding="utf-8")
     data = open_snapshots(tmp_path / f"*.{suffix}", states="u")
     assert equal(data.states, U.reshape(18, -1))
     before = record_of(data).identify()
@@ -216,7 +216,7 @@ def test_a_list_whose_files_are_all_elsewhere_or_unread(tmp_path):
         file.unlink()
     with pytest.raises(BigDMDError, match="None of the files .* s_0.vtu.*as a pattern"):
         open_snapshots(tmp_path)
-    (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkOverlappingAMR'/>")
+    (tmp_path / "s_0.vtu").write_text("<VTKFile type='vtkOverlappingAMR'/>", encoding="utf-8")
     with pytest.raises(BigDMDError, match="s_0.vtu is an adaptive VTK file"):
         open_snapshots(tmp_path)
 
@@ -273,7 +273,7 @@ def write_dolfinx(folder):
                 )
             text += "</Grid>"
     root = '<!DOCTYPE Xdmf SYSTEM "Xdmf.dtd" []><Xdmf xmlns:xi="https://www.w3.org/2001/XInclude">'
-    (folder / "a.xdmf").write_text(f"{root}<Domain>{text}</Domain></Xdmf>")
+    (folder / "a.xdmf").write_text(f"{root}<Domain>{text}</Domain></Xdmf>", encoding="utf-8")
 
 
 def test_xdmf_as_dolfinx_writes_it_and_its_values_alone(tmp_path):
@@ -295,8 +295,8 @@ def test_xdmf_as_dolfinx_writes_it_and_its_values_alone(tmp_path):
     ],
 )
 def test_entities_are_never_expanded(name, body, tmp_path):
-    (tmp_path / "other.txt").write_text("private")
-    (tmp_path / name).write_text(f'<!DOCTYPE a [<!ENTITY e SYSTEM "other.txt">]>{body}')
+    (tmp_path / "other.txt").write_text("private", encoding="utf-8")
+    (tmp_path / name).write_text(f'<!DOCTYPE a [<!ENTITY e SYSTEM "other.txt">]>{body}', encoding="utf-8")
     with pytest.raises(BigDMDError, match="declares XML entities"):
         open_snapshots(tmp_path / name)
 

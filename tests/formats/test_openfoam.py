@@ -130,13 +130,15 @@ def test_probes_with_vectors_and_a_restart(tmp_path):
     for start, times, shift in (("0", range(1, 8), 100), ("5", range(6, 11), 0)):
         (folder := tmp_path / "postProcessing" / "probes" / start).mkdir(parents=True)
         values = [(time, time + shift * (time > 5)) for time in times]
-        (folder / "U").write_text(header + "".join(f"  {t}  ({v} 1 0)  (2 {-v} 0)\n" for t, v in values))
-        (folder / "p").write_text(header + "".join(f"  {t}  {v}  -1e+300\n" for t, v in values))
+        (folder / "U").write_text(
+            header + "".join(f"  {t}  ({v} 1 0)  (2 {-v} 0)\n" for t, v in values), encoding="utf-8"
+        )
+        (folder / "p").write_text(header + "".join(f"  {t}  {v}  -1e+300\n" for t, v in values), encoding="utf-8")
     for source in (folder.parent, f"{folder.parent}/*/*"):
         dataset = open_snapshots(source).to_xarray()
         assert equal(dataset["U"].sel(component="y")[1], -np.arange(1, 11)) and equal(dataset["x"], [1, 3])
         assert np.isnan(dataset["p"][1]).all()
-    with open(folder / "U", "a") as file:
+    with open(folder / "U", "a", encoding="utf-8") as file:
         file.write("  11  (3 1")
     with pytest.raises(BigDMDError, match="5.U has a half-written .* line 10"):
         open_snapshots(folder.parent)
@@ -153,7 +155,9 @@ def test_probes_with_vectors_and_a_restart(tmp_path):
     ],
 )
 def test_forces_have_their_names(header, name, tmp_path):
-    (tmp_path / "force.dat").write_text(header + "".join(f"\n{k / 10}\t((1 2 3) (4 {k} 6))" for k in range(9)) + "\n")
+    (tmp_path / "force.dat").write_text(
+        header + "".join(f"\n{k / 10}\t((1 2 3) (4 {k} 6))" for k in range(9)) + "\n", encoding="utf-8"
+    )
     data = open_snapshots(tmp_path / "force.dat", states=name)
     assert equal(data.states[0], np.arange(9)) and data.dt == pytest.approx(0.1)
 
@@ -175,6 +179,6 @@ def test_a_long_list_is_read_exactly_or_refused(ending, tmp_path):
 
 @pytest.mark.parametrize(("last", "words"), [("nan 3\n", "no time in line 5"), ("3 3.1", "line 5.* line break")])
 def test_no_row_of_a_log_is_dropped_or_cut_in_silence(last, words, tmp_path):
-    (tmp_path / "p").write_text(f"# Probe 0 (1 2 0)\n# Time\n1 1\n2 2\n{last}")
+    (tmp_path / "p").write_text(f"# Probe 0 (1 2 0)\n# Time\n1 1\n2 2\n{last}", encoding="utf-8")
     with pytest.raises(BigDMDError, match=words):
         open_snapshots(tmp_path / "p")

@@ -22,7 +22,7 @@ def write_samples(folder, name, places, *fields, header=""):
 
 def write_log(folder, text):
     (path := folder / "postProcessing" / "log" / "0" / "log.dat").parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(text)
+    path.write_text(text, encoding="utf-8")
     return path.parent.parent
 
 
@@ -34,7 +34,7 @@ def test_a_sampled_surface_as_a_folder_or_a_pattern(tmp_path):
     late = open_snapshots(f"{tmp_path}/*/p_wall.raw", time="1:2")
     assert equal(late.states, PRESSURE[:, 4:9]) and late.dt == 0.25
     last = tmp_path / "2.75" / "p_wall.raw"
-    last.write_text("".join(last.read_text().splitlines(keepends=True)[:-1]))
+    last.write_text("".join(last.read_text(encoding="utf-8").splitlines(keepends=True)[:-1]), encoding="utf-8")
     with pytest.raises(BigDMDError, match="3 of its 4 points.*--span=:2.5"):
         open_snapshots(tmp_path)
 

@@ -58,7 +58,9 @@ def write(path, dataset):
 
 def write_pvd(folder, entries):
     listed = "".join(f'<DataSet timestep="{time}" {part} file="{file}"/>' for time, part, file in entries)
-    (folder / "a.pvd").write_text(f'<VTKFile type="Collection"><Collection>{listed}</Collection></VTKFile>')
+    (folder / "a.pvd").write_text(
+        f'<VTKFile type="Collection"><Collection>{listed}</Collection></VTKFile>', encoding="utf-8"
+    )
     return folder / "a.pvd"
 
 
@@ -74,7 +76,9 @@ def test_ghost_cells_count_once(tmp_path):
         points = '<PPoints><PDataArray type="Float32" NumberOfComponents="3"/></PPoints>'
         pieces = f'<PCellData>{arrays}</PCellData>{points}<Piece Source="s{k}_0.vtu"/><Piece Source="s{k}_1.vtu"/>'
         grid = f'<PUnstructuredGrid GhostLevel="1">{pieces}</PUnstructuredGrid>'
-        (tmp_path / f"s{k}.pvtu").write_text(f'<VTKFile type="PUnstructuredGrid" version="2.0">{grid}</VTKFile>')
+        (tmp_path / f"s{k}.pvtu").write_text(
+            f'<VTKFile type="PUnstructuredGrid" version="2.0">{grid}</VTKFile>', encoding="utf-8"
+        )
     values, sizes = values_and_volumes(data := open_snapshots(tmp_path))
     assert equal(values, np.arange(4)[:, None] + STEPS) and sizes == pytest.approx(np.ones(4))
     assert equal(data.to_xarray()["x"], [0.5, 1.5, 2.5, 3.5])
@@ -105,7 +109,9 @@ def test_blocks_lie_end_to_end_and_a_boundary_is_named(listing, tmp_path):
         }
         listed = "".join(f'<DataSet name="{name}" file="{file}"/>' for name, file in parts.items())
         kind = "vtkMultiBlockDataSet" if listing == "vtm" else "vtkPartitionedDataSetCollection"
-        (tmp_path / f"b{k}.{listing}").write_text(f'<VTKFile type="{kind}"><{kind}>{listed}</{kind}></VTKFile>')
+        (tmp_path / f"b{k}.{listing}").write_text(
+            f'<VTKFile type="{kind}"><{kind}>{listed}</{kind}></VTKFile>', encoding="utf-8"
+        )
         own = [(k, f'name="{name}"', file) for name, file in parts.items()]
         entries += own if listing == "pvd" else [(k, "", f"b{k}.{listing}")]
     with pytest.warns(BigDMDWarning, match="'fluid', 'solid' are read. Left out.*'wall'"):
@@ -143,13 +149,15 @@ def test_an_intact_file_is_not_called_damaged(tmp_path):
     for k in STEPS:
         file = tmp_path / f"s{k}.vtk"
         vtkIOLegacy.vtkDataSetWriter(file_name=str(file), input_data=row_of_cells(1, p=[k])).Write()
-        file.write_text(file.read_text().replace("Version 5.1", "Version 9.0"))
+        file.write_text(file.read_text(encoding="utf-8").replace("Version 5.1", "Version 9.0"), encoding="utf-8")
     assert equal(open_snapshots(tmp_path).states, [STEPS])
     write(tmp_path / "empty.vtu", type(row_of_cells(1))())
     with pytest.raises(BigDMDError, match=r"empty.vtu has no points\.$"):
         open_snapshots(tmp_path / "empty.vtu")
     file = tmp_path / write(tmp_path / "a.vtu", row_of_cells(1, p=[1]))
-    file.write_text(file.read_text().replace("vtkZLibDataCompressor", "vtkNewDataCompressor"))
+    file.write_text(
+        file.read_text(encoding="utf-8").replace("vtkZLibDataCompressor", "vtkNewDataCompressor"), encoding="utf-8"
+    )
     with pytest.raises(BigDMDError, match="is complete, but VTK cannot read it .*vtkNewDataCompressor"):
         open_snapshots(file)
 
@@ -158,7 +166,7 @@ def test_an_intact_file_is_not_called_damaged(tmp_path):
     "files", [3, [3], [{"name": "a.vtu"}], [{"name": 3, "time": 0}], [{"name": "a", "time": "nan"}]]
 )
 def test_a_series_file_with_a_wrong_entry(files, tmp_path):
-    (tmp_path / "a.series").write_text(json.dumps({"files": files}))
+    (tmp_path / "a.series").write_text(json.dumps({"files": files}), encoding="utf-8")
     with pytest.raises(BigDMDError, match="a.series (lacks its list|has an entry)"):
         open_snapshots(tmp_path / "a.series")
 
@@ -249,7 +257,7 @@ def write_exodus(folder, times, name="a.e", form="NETCDF3_64BIT_OFFSET"):
 def write_ensight(folder, times):
     def text(name, *lines):
         forms = {str: "{}", int: "{:10d}", float: "{:12.5e}"}
-        (folder / name).write_text("".join(forms[type(line)].format(line) + "\n" for line in lines))
+        (folder / name).write_text("".join(forms[type(line)].format(line) + "\n" for line in lines), encoding="utf-8")
 
     cells = ["".join(f"{corner + 1:10d}" for corner in cell) for cell in TETRAHEDRA]
     part = ("part", 1, "fluid", "coordinates", 5, *CORNERS.T.ravel().tolist(), "tetra4", 2, *cells)
@@ -363,8 +371,14 @@ def test_the_pieces_and_the_restarts_of_exodus(tmp_path):
 
 
 def test_times_at_which_only_some_ensight_variables_were_written_are_named(tmp_path):
-    text = (path := write_ensight(tmp_path, EVEN)).read_text().replace("TIME", "scalar per node: 2 q p.**\nTIME")
-    path.write_text(f"{text}time set: 2\nnumber of steps: 2\nfilename numbers: 1 5\ntime values: 0 0.2\n")
+    text = (
+        (path := write_ensight(tmp_path, EVEN))
+        .read_text(encoding="utf-8")
+        .replace("TIME", "scalar per node: 2 q p.**\nTIME")
+    )
+    path.write_text(
+        f"{text}time set: 2\nnumber of steps: 2\nfilename numbers: 1 5\ntime values: 0 0.2\n", encoding="utf-8"
+    )
     with pytest.warns(BigDMDWarning, match="not every variable was written then: the times 0.1, 0.3"):
         assert equal(open_snapshots(path).states, np.vstack([pressure(EVEN)[:, ::2]] * 2))
 
@@ -385,13 +399,13 @@ def test_the_pieces_of_a_lattice_stay_a_lattice_with_each_cell_once(tmp_path):
     pieces = "".join(f'<Piece Extent="{at} {at + 3} 0 1 0 1" Source="piece{at}.vti"/>' for at in range(2))
     about = 'WholeExtent="0 4 0 1 0 1" Origin="0 0 0" Spacing="1 1 1" GhostLevel="1"'
     image = f"<PImageData {about}><PCellData>{arrays}</PCellData>{pieces}</PImageData>"
-    (tmp_path / "a.pvti").write_text(f'<VTKFile type="PImageData" version="2.0">{image}</VTKFile>')
+    (tmp_path / "a.pvti").write_text(f'<VTKFile type="PImageData" version="2.0">{image}</VTKFile>', encoding="utf-8")
     assert equal(open_snapshots(tmp_path).to_xarray()["p"].sel(x_cell=[0.5, 3.5]).values.ravel(), [0, 3])
 
 
 def test_values_on_a_part_that_the_ensight_geometry_lacks_do_not_crash(tmp_path):
     path = write_ensight(tmp_path, EVEN)
     for file in tmp_path.glob("p.*"):
-        file.write_text(f"{file.read_text()}part\n{2:10d}\ncoordinates\n{1:12.5e}\n")
+        file.write_text(f"{file.read_text(encoding='utf-8')}part\n{2:10d}\ncoordinates\n{1:12.5e}\n", encoding="utf-8")
     with pytest.raises(BigDMDError, match="VTK (crashes on|cannot read) .*cut short"):
         open_snapshots(path)

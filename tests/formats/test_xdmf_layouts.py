@@ -57,7 +57,7 @@ def opened(tmp_path):
 
     def write_and_open(body, **options):
         root = '<Xdmf xmlns:xi="http://www.w3.org/2001/XInclude">'
-        (tmp_path / "a.xmf").write_text(f"{root}<Domain>{body}</Domain></Xdmf>")
+        (tmp_path / "a.xmf").write_text(f"{root}<Domain>{body}</Domain></Xdmf>", encoding="utf-8")
         return open_snapshots(tmp_path / "a.xmf", **options)
 
     return write_and_open
@@ -106,7 +106,7 @@ def test_steps_in_files_of_their_own(opened, tmp_path):
     (tmp_path / "steps").mkdir()
     for k in range(3):
         text = grid(at(k / 2), square(), p(k).replace("a.h5", "../a.h5"))
-        (tmp_path / "steps" / f"s{k}.xmf").write_text(f"<Xdmf><Domain>{text}</Domain></Xdmf>")
+        (tmp_path / "steps" / f"s{k}.xmf").write_text(f"<Xdmf><Domain>{text}</Domain></Xdmf>", encoding="utf-8")
     included = (f'<xi:include href="steps/s{k}.xmf" xpointer="xpointer(//Xdmf/Domain/Grid)"/>' for k in range(3))
     assert equal(opened(grid(*included, about=TEMPORAL)).states, P)
     assert equal(open_snapshots(tmp_path / "steps").states, P)

@@ -214,4 +214,4 @@ def test_any_name_can_be_saved(tmp_path, monkeypatch, platform, saved):
     bigdmd.fit(Snapshots(states), ridge=0).simulate().save(tmp_path / "run.zarr")
     dataset = xr.open_zarr(tmp_path / "run.zarr")
     np.testing.assert_allclose([dataset[name] for name in saved], list(states.values()), atol=1e-8)
-    assert json.loads((tmp_path / "run.zarr/zarr.json").read_text())["node_type"] == "group"
+    assert json.loads((tmp_path / "run.zarr/zarr.json").read_text(encoding="utf-8"))["node_type"] == "group"

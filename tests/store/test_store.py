@@ -28,9 +28,9 @@ def small_chunks(monkeypatch):
 
 
 def edit_metadata(path, **changes):
-    about = json.loads((path / "zarr.json").read_text())
+    about = json.loads((path / "zarr.json").read_text(encoding="utf-8"))
     about["attributes"]["bigdmd"].update(changes)
-    (path / "zarr.json").write_text(json.dumps(about))
+    (path / "zarr.json").write_text(json.dumps(about), encoding="utf-8")
 
 
 @pytest.mark.parametrize("dtype", ["f8", "f4", "c16", "c8", "i2", ">f8"])
