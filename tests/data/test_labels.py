@@ -215,13 +215,15 @@ def test_every_layout_of_a_field_gives_one_model(route, seed, dims):
     times = 0.25 * np.arange(-3, 7)
     field = xr.DataArray(random.standard_normal((len(y), len(x), 10)), {"y": y, "x": x, "time": times}, name="p")
     permuted = field.isel(y=random.permutation(len(y)), x=random.permutation(len(x))).transpose(*dims)
-    expected = exact_fit(Snapshots(field), rank=3)
+    original = Snapshots(field)
+    expected = exact_fit(original, rank=3)
+    expected_error = pytest.approx(expected.score(original).states)
     with tempfile.TemporaryDirectory() as folder:
         data = (
             open_snapshots(FILES[route](permuted, folder)) if route in FILES else Snapshots(IN_MEMORY[route](permuted))
         )
         model = exact_fit(data, rank=3)
-        assert expected.score(data).states == pytest.approx(expected.score(Snapshots(field)).states)
+        assert expected.score(data).states == expected_error
     assert model.dt == 0.25
     np.testing.assert_allclose(np.sort_complex(model.eigs), np.sort_complex(expected.eigs), atol=1e-9)
-    assert model.score(Snapshots(field)).states == pytest.approx(expected.score(Snapshots(field)).states)
+    assert model.score(original).states == expected_error

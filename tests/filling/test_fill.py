@@ -273,6 +273,7 @@ def test_a_fill_that_was_killed_is_resumed(last_call, fills_again, tmp_path, mon
     assert not list(scratch.glob("**/filling/*"))
 
 
+@pytest.mark.slow
 def test_workers_that_share_no_disk_fill_as_threads_do(tmp_path):
     (x,), (u,), (y,) = System("linear").trajectories(120)
     states = punched(np.random.default_rng(0).standard_normal((400, len(x))) @ x)[0]
@@ -286,6 +287,7 @@ def test_workers_that_share_no_disk_fill_as_threads_do(tmp_path):
     assert relative(model.simulate(u).outputs, threaded.simulate(u).outputs) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_commands_go_from_a_table_with_blanks_to_a_forecast(command, tmp_path):
     times = np.arange(150)
     cells = ["" if time in (0, 60, 61, 148) else f"{np.sin(0.4 * time):.12f}" for time in times]

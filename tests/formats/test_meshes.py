@@ -301,6 +301,7 @@ def test_entities_are_never_expanded(name, body, tmp_path):
         open_snapshots(tmp_path / name)
 
 
+@pytest.mark.slow
 def test_from_a_series_to_paraview_by_command(command, tmp_path):
     write_pvd(tmp_path / "series")
     command("ingest", "series", "-o", "a.zarr")

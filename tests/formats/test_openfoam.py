@@ -58,6 +58,7 @@ def test_each_file_is_parsed_once_and_only_if_it_is_wanted(case, long_series, mo
     assert len(parsed) == len(set(parsed)) == 12 and all(path.endswith("p") for path in parsed)
 
 
+@pytest.mark.slow
 def test_a_long_series_is_parsed_by_other_processes(case, long_series, monkeypatch):
     data = open_snapshots(case)
     monkeypatch.setattr(parsing, "_START_SECONDS", -np.inf)

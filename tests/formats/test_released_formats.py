@@ -1,5 +1,6 @@
 """Stores exactly as a release wrote them. Never write these archives again: add one for each new version."""
 
+import shutil
 import zipfile
 from pathlib import Path
 
@@ -19,29 +20,40 @@ ARCHIVES = sorted(Path(__file__).parent.glob("version-*.zip"))
 since_version_2 = pytest.mark.parametrize("released", ARCHIVES[1:], ids=lambda path: path.stem, indirect=True)
 
 
+@pytest.fixture(scope="module")
+def unpacked(tmp_path_factory):
+    """A folder with each archive's stores, under its name. The tests share it, so they write elsewhere."""
+    folder = tmp_path_factory.mktemp("released")
+    for path in ARCHIVES:
+        with zipfile.ZipFile(path) as archive:
+            archive.extractall(folder / path.stem)
+    return folder
+
+
 @pytest.fixture(params=ARCHIVES, ids=lambda path: path.stem)
-def released(request, tmp_path):
+def released(request, unpacked):
     """The folder of one release's stores, and the arrays that they must give."""
-    with zipfile.ZipFile(request.param) as archive:
-        archive.extractall(tmp_path)
-    return tmp_path, np.load(tmp_path / "expected.npz")
+    folder = unpacked / request.param.stem
+    with np.load(folder / "expected.npz") as expected:
+        return folder, dict(expected)
 
 
 def test_the_current_version_has_its_archive():
     assert f"version-{max(VERSIONS.values())}" in [path.stem for path in ARCHIVES]
 
 
-def test_snapshots_open_whole_and_can_grow(released):
+def test_snapshots_open_whole_and_can_grow(released, tmp_path):
     folder, expected = released
-    data = bigdmd.open_snapshots(folder / "snapshots.zarr")
+    store = shutil.copytree(folder / "snapshots.zarr", tmp_path / "snapshots.zarr")
+    data = bigdmd.open_snapshots(store)
     assert equal(data.states, expected["states"], equal_nan=True)
     assert equal(data.inputs, expected["inputs"]) and equal(data.outputs, expected["outputs"])
     dataset = data.to_xarray()
     assert (data.lengths, data.dt, dataset["heat"].attrs) == ([41, 31], 3600, {"units": "K"})
     assert dataset["site"].values.tolist() == ["a", "b"] and dataset["depth"].values.tolist() == [0.5, 1, 2]
     assert dataset["time"][1] == np.datetime64("2020-01-01T01")
-    data.to_zarr(folder / "snapshots.zarr", append=True)
-    assert bigdmd.open_snapshots(folder / "snapshots.zarr").lengths == [41, 31, 41, 31]
+    data.to_zarr(store, append=True)
+    assert bigdmd.open_snapshots(store).lengths == [41, 31, 41, 31]
 
 
 def test_single_precision_pairs_open(released):
@@ -76,6 +88,12 @@ def test_a_model_has_its_modes_and_forecasts_and_is_saved_again(released, tmp_pa
     assert 0.5 < table["share"].sum() <= 1 + 1e-12 and np.isfinite(model.amplitudes).all()
     history = bigdmd.open_snapshots(folder / "snapshots.zarr")
     assert model.forecast(history, inputs=expected["inputs"][:, :5]).outputs.shape[1] == 5
+
+
+@pytest.mark.slow
+def test_a_model_that_was_saved_again_has_its_report(released, tmp_path):
+    bigdmd.load_model(released[0] / "model.zarr").save(tmp_path / "again.zarr")
+    model = bigdmd.load_model(tmp_path / "again.zarr")
     bigdmd.report.write_html(model, tmp_path / "report.html")
     assert "Leading modes" in (tmp_path / "report.html").read_text("utf-8")
 
@@ -93,14 +111,14 @@ def test_a_model_of_measurements_forecasts_the_same(released, name):
 
 
 @since_version_2
-def test_each_kind_of_store_keeps_its_mesh(released):
+def test_each_kind_of_store_keeps_its_mesh(released, tmp_path):
     folder, _ = released
     snapshots = bigdmd.open_snapshots(folder / "mesh-snapshots.zarr")
     compression = bigdmd.load_compression(folder / "mesh-compression.zarr")
     models = [bigdmd.fit(each, lift_tol=1e-10) for each in (snapshots, compression)]
     for number, model in enumerate([*models, bigdmd.load_model(folder / "mesh-model.zarr")]):
-        model.simulate(steps=3).save(folder / f"{number}.xdmf")
-        grid = by_vtk(folder / f"{number}.xdmf", 0.2)
+        model.simulate(steps=3).save(tmp_path / f"{number}.xdmf")
+        grid = by_vtk(tmp_path / f"{number}.xdmf", 0.2)
         assert equal(vtk_to_numpy(grid.GetPoints().GetData()), POINTS) and grid.GetNumberOfCells() == 3
         assert relative(vtk_to_numpy(grid.GetPointData().GetArray("u")), U[..., 2]) < 1e-6
         assert relative(vtk_to_numpy(grid.GetCellData().GetArray("p")), P[:, 2]) < 1e-6

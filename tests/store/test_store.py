@@ -54,6 +54,7 @@ def test_several_trajectories_and_pairs_survive(path, arrays):
     assert equal(bigdmd.lift(open_snapshots(path)), np.vstack([x[:, steps], u[:, steps]]))
 
 
+@pytest.mark.slow
 @given(st.lists(st.lists(st.integers(1, 19), min_size=1, max_size=4), min_size=1, max_size=3), st.booleans())
 def test_a_solver_may_stream_blocks_of_any_size(path, small_chunks, runs, reopen):
     x = np.random.default_rng(0).random((7, sum(map(sum, runs))))
