@@ -1,8 +1,7 @@
-"""The reduced model."""
+"""`Model`, the public face of a fitted model. It documents each call, and leaves the work to the modules beside it."""
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -15,16 +14,14 @@ from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays.conversion import to_dask
 from bigdmd.linalg.jobs.running import is_written_here
-from bigdmd.model import conversion, driving, equations, export, forecasting
+from bigdmd.model import conversion, equations, export, running
 from bigdmd.model.at_value import at_value, warn_of_the_start
 from bigdmd.model.reconstruction import reconstruction
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
-from bigdmd.model.run_times import RunTimes
 from bigdmd.model.saving import read_model, write_model
 from bigdmd.model.scoring import Score, score_of
 from bigdmd.model.terms import OPERATORS
-from bigdmd.model.with_holes import history_for
 from bigdmd.names import abridge
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -119,6 +116,12 @@ class Model(Described):
             "(--parameters)."
         )
         return at_value(self._reduced, first)
+
+    def _to_run(self, parameters: Any) -> ReducedModel:
+        """The model for a run: itself, or that at `parameters`, which the model of a sweep must be given."""
+        if parameters is None and self._parametric is None:
+            return self._reduced
+        return reduced_of(self.at(parameters))
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -370,7 +373,7 @@ class Model(Described):
         >>> model.reduce(data.states[:, 100]).shape
         (4,)
         """
-        return self._reduced.starts([state], Job(local=True), warns=False)[:, 0]
+        return running.reduced_starts(self._reduced, [state], Job(local=True), warns=False)[:, 0]
 
     def simulate(
         self,
@@ -425,19 +428,10 @@ class Model(Described):
         >>> run.outputs.shape, run.states.shape
         ((1, 50), (6, 51))
         """
-        if parameters is not None or self._parametric is not None:
-            there = self.at(parameters)
-            if x0 is None:
-                warn_of_the_start(self._reduced, values_by_name(parameters, self.parameter_names))
-            return there.simulate(inputs, x0, steps, times=times, memory=memory, progress=progress)
-        model, job = self._reduced, Job(memory, local=True, progress=progress)
-        asked = None if times is None else RunTimes.of(times, steps, model.layout.clock)
-        if asked is not None:
-            if inputs is None and self.input_names:
-                raise BigDMDError("This model has inputs. Give `inputs`; with `times`, one value for each is held.")
-            inputs, steps = asked.drive(inputs, model.layout)
-        (run,) = model.runs([inputs], model.starts([x0], job), steps, self._training.steps, self._frame, job)
-        return run if asked is None else asked.sampled(run, model, inputs, job)
+        model = self._to_run(parameters)
+        if x0 is None and self._parametric is not None:
+            warn_of_the_start(self._reduced, values_by_name(parameters, self.parameter_names))
+        return running.simulate(model, inputs, x0, steps, times, Job(memory, local=True, progress=progress))
 
     def forecast(
         self,
@@ -498,51 +492,11 @@ class Model(Described):
         >>> ahead.times[[0, -1]]
         array([2. , 2.1])
         """
-        if parameters is not None or self._parametric is not None:
-            own = record_of(history, "history")
-            if parameters is None and own.layout.parameter_names:
-                parameters = dict(zip(own.layout.parameter_names, own.segments[-1].parameters, strict=True))
-            options: dict[str, Any] = {
-                "times": times,
-                "blend": blend,
-                "fill": fill,
-                "memory": memory,
-                "progress": progress,
-            }
-            return self.at(parameters).forecast(history, steps, inputs, **options)
-        if not (blend is None or isinstance(blend, bool | np.bool_)):
-            raise BigDMDError(f"blend must be True or False, not {blend!r}.")
-        model, layout, report = self._reduced, self._frame.layout, self.report
-        job, record = Job(memory, local=True, progress=progress), record_of(history, "history")
-        clock = forecasting.clock_after(record, layout.clock)
-        blends = model.blend is not None and (blend is None or bool(blend))
-        record = forecasting.checked_history(
-            history_for(report, self._frame, record, fill, job), self._frame, job, blends=blends
-        )
-        asked = None if times is None else RunTimes.of(times, steps, clock)
-        if asked is None:
-            inputs = driving.with_constants_held(inputs, layout, steps)
-            inputs = forecasting.inputs_from(record, inputs, clock, layout, steps, False)
-        else:
-            inputs = forecasting.inputs_from(record, asked.held(inputs, layout), clock, layout, asked.steps, True)
-            inputs, steps = asked.drive(inputs, layout)
-        first = driving.read_inputs(inputs, layout, 1, 1) if self.feedthrough and steps != 0 else None
-        start, latest = model.state_after(record, job, first), None
-        if blends:
-            latest = forecasting.latest_snapshots(record)
-        else:
-            snapshot = record.states[:, record.states.shape[1] - 1 :]
-            forecasting.warn_if_missed(snapshot, self._frame, report, job, None if self._frame.delays else start)
-        frame = dataclasses.replace(self._frame, layout=dataclasses.replace(layout, clock=clock))
-        (run,) = model.runs([inputs], start, steps, report.horizon or self._training.steps, frame, job, latest)
-        if model.blend is not None and latest is not None:
-            model.blend.warn_if_rough(record, self._frame, run.reduced.shape[1] - 1, job)
-        if asked is not None:
-            forecasting.warn_if_too_far(asked.steps, report)
-            return asked.sampled(run, model, inputs, job)
-        if steps is not None or inputs is not None:
-            forecasting.warn_if_too_far(run.reduced.shape[1] - 1, report)
-        return run
+        record = record_of(history, "history")
+        if parameters is None and self._parametric is not None and record.layout.parameter_names:
+            parameters = dict(zip(record.layout.parameter_names, record.segments[-1].parameters, strict=True))
+        model, job = self._to_run(parameters), Job(memory, local=True, progress=progress)
+        return running.forecast(model, record, steps, inputs, times, blend, fill, job)
 
     def simulate_batch(
         self,
@@ -582,15 +536,8 @@ class Model(Described):
         >>> [run.outputs.shape for run in runs]
         [(1, 20), (1, 20)]
         """
-        if parameters is not None or self._parametric is not None:
-            return self.at(parameters).simulate_batch(inputs, x0, steps, memory=memory, progress=progress)
-        lists = {name: list(given) for name, given in (("inputs", inputs), ("x0", x0)) if given is not None}
-        counts = {len(entries) for entries in lists.values()}
-        if len(counts) != 1 or 0 in counts:
-            raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
-        absent, job = [None] * counts.pop(), Job(memory, local=True, progress=progress)
-        starts = self._reduced.starts(lists.get("x0", absent), job)
-        return self._reduced.runs(lists.get("inputs", absent), starts, steps, self._training.steps, self._frame, job)
+        model = self._to_run(parameters)
+        return running.simulate_batch(model, inputs, x0, steps, Job(memory, local=True, progress=progress))
 
     def score(
         self, data: Snapshots, horizon: int | None = None, *, fill: bool | None = None, memory: Size | None = None

@@ -21,7 +21,7 @@ def reconstruction(model: ReducedModel, modes: Any, job: Job) -> Run:
     modal, operators, steps = model.modal(), model.operators, model.training.steps
     is_real = operators["A"].dtype.kind != "c"
     chosen = _checked_modes(modes, modal, is_real)
-    model.require_history(job, steps, 6)  # complex values, and their copies
+    model.require_memory(job, steps, 6)  # complex values, and their copies
     if model.input_names or not is_linear(model.terms):
         warn("Modes belong to A alone, so this run leaves out what inputs and products did in training.")
     duals, values = modal.duals[chosen], modal.values[chosen]

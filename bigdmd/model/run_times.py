@@ -14,10 +14,10 @@ from bigdmd.data.time.clock import Clock, converted
 from bigdmd.data.time.stamps import stamps_from
 from bigdmd.errors import BigDMDError, DivergenceError, warn
 from bigdmd.linalg.matrix import Dense
-from bigdmd.model import driving, simulation
-from bigdmd.model.driving import TimedInputs
+from bigdmd.model import run_inputs, simulation
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Run, at_times
+from bigdmd.model.run_inputs import TimedInputs
 from bigdmd.model.stepping import evaluate
 from bigdmd.runtime.job import Job
 
@@ -61,20 +61,20 @@ class RunTimes:
         enough = max(self.steps, POINTS[-1])
         if inputs is None or callable(inputs) or not layout.input_names:
             return inputs, enough
-        inputs = self.held(inputs, layout)
-        if (signal := driving.labelled_inputs(inputs, layout, True)) is not None and signal.stamps is not None:
+        inputs = self.with_constants_held(inputs, layout)
+        if (signal := run_inputs.labelled_inputs(inputs, layout, True)) is not None and signal.stamps is not None:
             inputs = TimedInputs.of(signal, layout)
         if not isinstance(inputs, TimedInputs):
-            inputs = driving.read_inputs(inputs, layout, None, 0)
+            inputs = run_inputs.read_inputs(inputs, layout, None, 0)
             count = inputs.shape[1]
             if self.places[0] or count not in (len(self.places), len(self.places) - 1) or not count:
                 return inputs, min(enough, max(count, self.steps))
             inputs = TimedInputs(inputs, self.places[:count])
         return self._reaching_the_end(inputs), max(1, self.steps)
 
-    def held(self, inputs: Any, layout: Layout) -> Any:
+    def with_constants_held(self, inputs: Any, layout: Layout) -> Any:
         """With each constant as values on the steps, so many that they are not taken for one at each time."""
-        return driving.with_constants_held(inputs, layout, max(self.steps, POINTS[-1], len(self.places)))
+        return run_inputs.with_constants_held(inputs, layout, max(self.steps, POINTS[-1], len(self.places)))
 
     def _reaching_the_end(self, inputs: TimedInputs) -> TimedInputs:
         """The last input acts for one more step: of the model, of the inputs, or of the times."""
@@ -117,7 +117,7 @@ class RunTimes:
         """The run's inputs with that at its last snapshot, where the one before is held if none is given."""
         assert run.inputs is not None
         count = run.reduced.shape[1]
-        known = driving.read_inputs(inputs, model.layout, count if inputs is None or callable(inputs) else None, 0)
+        known = run_inputs.all_known_inputs(inputs, model.layout, count - 1)
         return np.hstack([known, known[:, -1:]])[:, :count]
 
     def _integrated(self, run: Run, model: ReducedModel, inputs: Any, drive: np.ndarray) -> tuple[np.ndarray, ...]:

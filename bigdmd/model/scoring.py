@@ -15,8 +15,8 @@ from bigdmd.data.snapshots import Snapshots, record_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Matrix, Selection, length, overlaps
+from bigdmd.model.along_data import Aligned, Prediction, along_trajectories, forecasts
 from bigdmd.model.at_value import about_other_values, by_value
-from bigdmd.model.predicting import Aligned, Prediction, along_trajectories, forecasts
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.windows import Windows
 from bigdmd.runtime.job import Job

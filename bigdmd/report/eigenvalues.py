@@ -8,8 +8,8 @@ import numpy as np
 
 from bigdmd.docstrings import with_shared_text
 from bigdmd.model.model import Model
+from bigdmd.report.at_value import about_the_value, at_one_value, present_modes
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, per_time, prepared, with_note
-from bigdmd.report.values import about_the_value, at_one_value, present_modes
 
 _STANDARD_ERRORS = 2
 # The axes make room for a bar that reaches at most this share of their span. A longer one is faint, and runs off them.

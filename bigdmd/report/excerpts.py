@@ -12,8 +12,8 @@ from bigdmd.linalg.matrix import Selection
 from bigdmd.linalg.spacing import spread_over
 from bigdmd.model.blend import LATEST
 from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.at_value import interpolates_runs
 from bigdmd.report.time_axis import TimeAxis
-from bigdmd.report.values import interpolates_runs
 
 _MOST_EXCERPTS, _FEWEST_STEPS = 4, 16
 

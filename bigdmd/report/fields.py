@@ -12,10 +12,10 @@ from bigdmd.docstrings import with_shared_text
 from bigdmd.formats.meshes import Mesh
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.model.model import Model
+from bigdmd.report.at_value import about_the_value, at_one_value
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared
 from bigdmd.report.sections import Section
 from bigdmd.report.spectrum import percent, ranked_modes
-from bigdmd.report.values import about_the_value, at_one_value
 
 _MOST_VARIABLES, _MOST_BARS = 4, 30
 _MOST_POINTS = {1: 4000, 2: 400}

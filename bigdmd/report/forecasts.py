@@ -10,16 +10,16 @@ import numpy as np
 from bigdmd.data.snapshots import snapshots_of
 from bigdmd.errors import warn
 from bigdmd.linalg.matrix import Matrix, pick_rows
+from bigdmd.model.along_data import Aligned
 from bigdmd.model.at_value import at_value
 from bigdmd.model.blend import LATEST
 from bigdmd.model.history import reduced_at
-from bigdmd.model.predicting import Aligned
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import BLEND_COPIES, Score, score_from, squared_errors
+from bigdmd.report.at_value import value_of
 from bigdmd.report.bands import errors_of, half_widths
 from bigdmd.report.excerpts import Excerpts
 from bigdmd.report.traces import rows_to_draw
-from bigdmd.report.values import value_of
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
 

@@ -8,8 +8,8 @@ import math
 from bigdmd.display import html_columns, with_error
 from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.at_value import about_the_value, at_one_value, interpolates_runs
 from bigdmd.report.spectrum import Mode, percent, ranked_modes
-from bigdmd.report.values import about_the_value, at_one_value, interpolates_runs
 
 _MOST_MODES = 12
 

@@ -16,6 +16,7 @@ from bigdmd.errors import ignoring_warnings
 from bigdmd.model.model import Model
 from bigdmd.model.scoring import score_facts
 from bigdmd.names import abridge
+from bigdmd.report.at_value import interpolates_runs
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.eigenvalues import plot_eigenvalues
 from bigdmd.report.fields import plot_modes
@@ -25,7 +26,6 @@ from bigdmd.report.prediction import Scored, predict
 from bigdmd.report.search import plot_search
 from bigdmd.report.spectrum import plot_amplitudes
 from bigdmd.report.sweep import plot_sweep
-from bigdmd.report.values import interpolates_runs
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.memory import Size
 from bigdmd.store.publishing import check_target, publishing_file

@@ -9,8 +9,8 @@ import numpy as np
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
+from bigdmd.report.at_value import interpolates_runs
 from bigdmd.report.canvas import BLUE, GREEN, GREY, ORANGE, prepared, with_readable_ticks
-from bigdmd.report.values import interpolates_runs
 
 
 @with_shared_text

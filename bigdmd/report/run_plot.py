@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import Comparison
+from bigdmd.report.at_value import value_of
 from bigdmd.report.bands import about_bands, draw_band
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared, with_note
 from bigdmd.report.panels import in_whole_decades, keep_to_data, relative_errors
 from bigdmd.report.time_axis import RunsInTime, TimeAxis
 from bigdmd.report.traces import Traces
-from bigdmd.report.values import value_of
 
 
 class Runs(NamedTuple):

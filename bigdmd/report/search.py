@@ -8,8 +8,8 @@ from typing import Any
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
+from bigdmd.report.at_value import interpolates_runs
 from bigdmd.report.canvas import BLUE, GREY, ORANGE, literal, prepared, with_note
-from bigdmd.report.values import interpolates_runs
 
 _Row = dict[str, Any]
 _MOST_LIFTS = 12

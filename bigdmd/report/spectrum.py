@@ -9,8 +9,8 @@ import numpy as np
 from bigdmd.docstrings import with_shared_text
 from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
+from bigdmd.report.at_value import about_the_value, at_one_value, present_modes
 from bigdmd.report.canvas import BLUE, GREY, per_time, prepared, with_note, with_readable_ticks
-from bigdmd.report.values import about_the_value, at_one_value, present_modes
 
 # A plot shows this many decades under the largest value, and of residuals under 1.
 _DECADES, _RESIDUAL_DECADES = 6, 3

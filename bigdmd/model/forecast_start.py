@@ -20,7 +20,7 @@ from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Dense, Matrix
-from bigdmd.model import driving
+from bigdmd.model import run_inputs
 from bigdmd.model.blend import LATEST
 from bigdmd.model.fit_report import FitReport, state_norm
 from bigdmd.model.frame import Frame
@@ -95,13 +95,17 @@ def _last_input(history: Record) -> np.ndarray | None:
     return history.inputs[:, history.inputs.shape[1] - 1 :].load()
 
 
-def warn_if_missed(snapshot: Matrix, frame: Frame, report: FitReport, job: Job, encoded: np.ndarray | None) -> None:
-    """If the basis misses much of a start, and more than of a training snapshot. `encoded` is its coordinates."""
+def warn_if_missed(snapshot: Matrix, start: np.ndarray, frame: Frame, report: FitReport, job: Job) -> None:
+    """Warn if the basis misses much of a run's first `snapshot`, and clearly more than of a training snapshot.
+
+    `start` is the reduced state at that snapshot.
+    """
     rows, rank = frame.vectors.shape
     if rank == rows:
         return
     whole = float(column_squares(frame.centred(snapshot), job)[0])
-    missed = whole - norm(frame.encode(snapshot, job) if encoded is None else encoded) ** 2
+    coordinates = start if frame.delays is None else frame.encode(snapshot, job)
+    missed = whole - norm(coordinates) ** 2
     in_training = (state_norm(report) ** 2 - norm(report.state_singular_values[:rank]) ** 2) / report.lift_shape[1]
     if missed > max(_MUCH_MISSED**2 * whole, 2 * in_training):
         about = " about the mean" if frame.mean is not None else ""
@@ -135,10 +139,10 @@ def inputs_from(history: Record, inputs: Any, clock: Clock, layout: Layout, step
             f"No inputs were given, so this forecast takes {abridge(layout.input_names)} to be zero from now on. Give "
             "`inputs`; with `steps`, one value for each is held."
         )
-    if layout.input_names and (signal := driving.labelled_inputs(inputs, layout, any_times)) is not None:
-        if driving.is_off_the_steps(signal, layout.clock) or (any_times and signal.stamps is not None):
-            return driving.TimedInputs.of(signal, layout, clock, _last_input(history))
-        return driving.from_the_start_of(signal, clock, _last_input(history)).matrix.load()
+    if layout.input_names and (signal := run_inputs.labelled_inputs(inputs, layout, any_times)) is not None:
+        if run_inputs.is_off_the_steps(signal, layout.clock) or (any_times and signal.stamps is not None):
+            return run_inputs.TimedInputs.of(signal, layout, clock, _last_input(history))
+        return run_inputs.from_the_start_of(signal, clock, _last_input(history)).matrix.load()
     return inputs
 
 

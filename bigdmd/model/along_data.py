@@ -35,10 +35,10 @@ from bigdmd.linalg.matrix import (
 from bigdmd.model.blend import LATEST
 from bigdmd.model.feedthrough import with_inputs_ahead
 from bigdmd.model.history import after_delays, reduced_at
+from bigdmd.model.holes import filled_for
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
 from bigdmd.model.windows import OngoingRuns, Windows, portions
-from bigdmd.model.with_holes import filled_for
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 

@@ -105,6 +105,12 @@ def read_inputs(inputs: Any, layout: Layout, steps: int | None, usual_steps: int
     return _checked(values[:, :steps], count)
 
 
+def all_known_inputs(inputs: Any, layout: Layout, steps: int) -> np.ndarray:
+    """The inputs of a run of so many `steps`, going on to its last snapshot where they are known there."""
+    is_endless = inputs is None or callable(inputs)
+    return read_inputs(inputs, layout, steps + 1 if is_endless else None, 0)
+
+
 def _as_rows(inputs: Any, count: int) -> np.ndarray:
     values = np.atleast_2d(np.asarray(as_array(in_memory(inputs), "inputs")))
     if values.ndim != 2 or len(values) != count:
