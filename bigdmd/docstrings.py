@@ -60,11 +60,21 @@ each : "snapshot" or "trajectory", optional
     What each of several arrays or files holds. A list of arrays is by default several trajectories.
 trajectory_axis : int or str, optional
     An axis, or a column of a table, that counts trajectories.""",
+    "model_to_draw": """model : Model
+    The model to draw.""",
     "figure": """figure : matplotlib.figure.Figure, optional
     To draw in. By default a new one from pyplot.""",
     "returns_figure": """Returns
 -------
 matplotlib.figure.Figure""",
+    "raises_on_plotting": """Raises
+------
+BigDMDError
+    If the `plot` extra is not installed.""",
+    "result_file": """path : path or URL
+    Its ending is the format: .zarr, .nc, .csv or .xdmf.
+states : bool, default True
+    Whether to write the full-size fields.""",
     "raises_on_writing": """Raises
 ------
 BigDMDError

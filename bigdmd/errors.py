@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
+import sys
 import warnings
 from collections.abc import Iterator
 from importlib import import_module
@@ -71,8 +72,6 @@ class BigDMDWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Warn, blaming the first caller outside this package."""
-    import sys
-
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(os.path.dirname(__file__) + os.sep):
         frame, level = frame.f_back, level + 1

@@ -46,13 +46,15 @@ from bigdmd.store.publishing import check_target
 
 Result = tuple[str, dict[str, Any]]
 _RESOURCES = ("memory", "threads", "scratch", "seed", "progress")
-_MOST_EQUATIONS = 8
 _WRITING = ("overwrite", "memory", "progress")
+_MOST_EQUATIONS = 8
+_SETTLED_AT_COMPRESSION = "A compression keeps the --state-rank, --scale and --weights that it was made with."
 
 
 def run(options: Namespace) -> None:
     text, facts = globals()[options.command](options)
-    if getattr(options, "output", None) and options.command != "demo" and not getattr(options, "dry_run", False):
+    has_written = getattr(options, "output", None) and not getattr(options, "dry_run", False)
+    if has_written and options.command != "demo":  # the demo names its own files
         text, facts = f"{text}\nWrote {options.output}".strip(), {**facts, "output": options.output}
     print(json.dumps(to_json({**facts, "peak_memory": peak_resident()})) if options.json else printable(text))
 
@@ -103,7 +105,7 @@ def compress(options: Namespace) -> Result:
     if options.continues and not options.append:
         raise BigDMDError("--continues goes with --append.")
     if growing and (options.state_rank or options.scale or options.weights):
-        raise BigDMDError("A compression keeps the --state-rank, --scale and --weights that it was made with.")
+        raise BigDMDError(_SETTLED_AT_COMPRESSION)
     earlier = bigdmd.load_compression(options.output) if growing else None
     check_target(Folder(options.output), growing or options.overwrite)
     data = open_data(options.source, options)
@@ -163,7 +165,7 @@ def spectrum(options: Namespace) -> Result:
     data = open_data(options.source, options)
     compressing = options.state_rank is not None or options.scale or options.weights
     if compressing and isinstance(data, bigdmd.Compression):
-        raise BigDMDError("A compression keeps the --state-rank, --scale and --weights that it was made with.")
+        raise BigDMDError(_SETTLED_AT_COMPRESSION)
     with connect(options.workers, options.scheduler, options.memory) as client:
         welch = checked_welch(record_in(data, client), options.segment, options.modes)
         for frequency in options.frequencies or ():
@@ -194,14 +196,12 @@ def simulate(options: Namespace) -> Result:
 
 def forecast(options: Namespace) -> Result:
     _check_result_target(options)
-    model = bigdmd.load_model(options.model)
-    inputs = read_drive(options.drive, model, Reading(options.memory))
+    model, reading = bigdmd.load_model(options.model), Reading(options.memory)
+    inputs = read_drive(options.drive, model, reading)
     history = open_data_for(model, options)
     flags = flags_named(options, ("blend", "fill", "memory", "progress"))
     flags["parameters"] = chosen_values(options)
-    result = model.forecast(
-        history, options.steps, inputs, times=read_times(options.times, Reading(options.memory)), **flags
-    )
+    result = model.forecast(history, options.steps, inputs, times=read_times(options.times, reading), **flags)
     result.save(options.output, states=options.fields, interval=options.interval, **flags_named(options, _WRITING))
     return repr(result), {"steps": result.reduced.shape[1] - 1}
 
@@ -227,23 +227,23 @@ def modes(options: Namespace) -> Result:
     model = model_at_one_value(options)
     table, properties = model.mode_table(), reduced_of(model).mode_properties()
     table.save(options.output, **flags_named(options, _WRITING))
-    return repr(table), {
-        "frequencies": model.frequencies,
-        "growth_rates": model.growth_rates,
-        "amplitudes": np.abs(model.amplitudes),
+    facts: dict[str, Any] = {
+        "frequencies": properties["frequency"],
+        "growth_rates": properties["growth_rate"],
+        "amplitudes": np.abs(properties["amplitude"]),
         "shares": properties["share"],
-        **{
-            f"{name}s": [None if np.isnan(each) else each for each in properties[name]]
-            for name in ("residual", "frequency_error", "growth_rate_error")
-        },
     }
+    for name in ("residual", "frequency_error", "growth_rate_error"):
+        facts[f"{name}s"] = [None if np.isnan(each) else each for each in properties[name]]
+    return repr(table), facts
 
 
 def report(options: Namespace) -> Result:
     from bigdmd.report import write_html
 
     model = bigdmd.load_model(options.model)
-    if (values := (chosen_values if options.data else required_values)(options)) is not None:
+    values = chosen_values(options) if options.data else required_values(options)
+    if values is not None:
         model = model.at(values)
     data = open_data_for(model, options) if options.data else None
     write_html(model, options.output, data, overwrite=options.overwrite, memory=options.memory)

@@ -11,6 +11,7 @@ STRUCTURES = ("linear", "bilinear", "quadratic", "quadratic-bilinear", "cubic", 
 _SOURCE = "a bigdmd store or URL, a data file, a folder or a quoted pattern"
 _DRIVE = "a data file, a store whose inputs to use or, with --steps, values to hold such as 0.5,2"
 _PARAMETERS = "a pattern in the paths such as 'Re{Re}', names in the data, a table of the runs, or Re=80,100,140"
+_RESULT = "the result: .zarr, .nc, .csv or .xdmf"
 _SEVERAL: dict[str, Any] = {"nargs": "+", "action": "extend"}
 
 
@@ -31,7 +32,7 @@ def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
 
-def _reading(command: argparse.ArgumentParser, *, signals: bool = True, with_model: bool = False) -> None:
+def _add_reading_flags(command: argparse.ArgumentParser, *, signals: bool = True, with_model: bool = False) -> None:
     group = command.add_argument_group("how to read the data")
     names: dict[str, Any] = {**_SEVERAL, "metavar": "NAME"}
     group.add_argument("--states", **names, help="variables or columns that make up the state")
@@ -54,7 +55,7 @@ def _reading(command: argparse.ArgumentParser, *, signals: bool = True, with_mod
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark of a text file, '.' or ','")
 
 
-def _compressing(command: argparse.ArgumentParser) -> None:
+def _add_compressing_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("compression")
     group.add_argument("--state-rank", type=int, metavar="K", help="keep at most K directions of the state")
     group.add_argument(
@@ -71,13 +72,13 @@ def _compressing(command: argparse.ArgumentParser) -> None:
     )
 
 
-def _cluster(command: argparse.ArgumentParser) -> None:
+def _add_cluster_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("cluster").add_mutually_exclusive_group()
     group.add_argument("--workers", type=int, metavar="N", help="start N worker processes on loopback")
     group.add_argument("--scheduler", metavar="ADDRESS", help="use a running dask scheduler")
 
 
-def _fitting(command: argparse.ArgumentParser) -> None:
+def _add_fitting_flags(command: argparse.ArgumentParser) -> None:
     group = command.add_argument_group("the model")
     group.add_argument(
         "--structure", choices=STRUCTURES, default="linear", help="default: linear; auto for measured data"
@@ -140,12 +141,12 @@ def build_parser() -> argparse.ArgumentParser:
     ingest.add_argument("--append", action="store_true", help="add to the store, as new trajectories")
     ingest.add_argument("--continues", action="store_true", help="with --append: go on from its last snapshot")
     ingest.add_argument("--holes", action="store_true", help="keep missing values, for --fill to fill later")
-    _reading(ingest)
-    _cluster(ingest)
+    _add_reading_flags(ingest)
+    _add_cluster_flags(ingest)
 
     info = command("info", "describe a store, a compression, a model or a data file")
     info.add_argument("source", nargs="+", metavar="SOURCE", help=f"a model, a compression, or {_SOURCE}")
-    _reading(info, with_model=True)
+    _add_reading_flags(info, with_model=True)
 
     compress = command("compress", "compress snapshots once, for many fits", "the compression to write")
     compress.add_argument("source", nargs="+", metavar="SOURCE", help=_SOURCE)
@@ -153,33 +154,31 @@ def build_parser() -> argparse.ArgumentParser:
     growing.add_argument("--append", action="store_true", help="add SOURCE to the compression that is there")
     growing.add_argument("--update", action="store_true", help="add what the store SOURCE has gained since")
     compress.add_argument("--continues", action="store_true", help="with --append: go on from its last snapshot")
-    for flags in (_compressing, _reading, _cluster):
-        flags(compress)
+    for add_flags in (_add_compressing_flags, _add_reading_flags, _add_cluster_flags):
+        add_flags(compress)
 
     fit = command("fit", "learn a model", "the model to write", required=False)
     fit.add_argument("source", nargs="+", metavar="SOURCE", help=f"a compression, or {_SOURCE}")
     fit.add_argument("--dry-run", action="store_true", help="print the plan and stop")
-    for flags in (_fitting, _compressing, _reading, _cluster):
-        flags(fit)
+    for add_flags in (_add_fitting_flags, _add_compressing_flags, _add_reading_flags, _add_cluster_flags):
+        add_flags(fit)
 
-    spectrum = command(
-        "spectrum", "find the spectrum of a record, and its spectral POD modes", "the result: .zarr, .nc, .csv or .xdmf"
-    )
+    spectrum = command("spectrum", "find the spectrum of a record, and its spectral POD modes", _RESULT)
     spectrum.add_argument("source", nargs="+", metavar="SOURCE", help=f"a compression, or {_SOURCE}")
     spectrum.add_argument("--segment", type=int, metavar="N", help="snapshots in a window; default: by the record")
     spectrum.add_argument("--modes", type=int, default=3, metavar="M", help="at each frequency (default 3)")
     spectrum.add_argument("--frequencies", type=float, nargs="+", metavar="F", help="write only those nearest to these")
     spectrum.add_argument("--no-states", dest="fields", action="store_false", help="leave the modes out")
-    for flags in (_compressing, _reading, _cluster):
-        flags(spectrum)
+    for add_flags in (_add_compressing_flags, _add_reading_flags, _add_cluster_flags):
+        add_flags(spectrum)
 
-    simulate = command("simulate", "run a model", "the result: .zarr, .nc, .csv or .xdmf")
+    simulate = command("simulate", "run a model", _RESULT)
     simulate.add_argument("--inputs", metavar="FILE[:NAME]", help=_DRIVE)
     simulate.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the training")
     simulate.add_argument("--x0", metavar="FILE[:NAME]", help="a full-size first state, or a store whose first to use")
     simulate.add_argument("--states", action=argparse.BooleanOptionalAction, default=True, help="write the full states")
 
-    forecast = command("forecast", "go on from the last snapshot of some data", "the result: .zarr, .nc, .csv or .xdmf")
+    forecast = command("forecast", "go on from the last snapshot of some data", _RESULT)
     forecast.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=f"the history: {_SOURCE}")
     forecast.add_argument("--steps", type=int, metavar="N", help="default: as many as the inputs, or the horizon")
     forecast.add_argument("--inputs", dest="drive", metavar="FILE[:NAME]", help=f"from that snapshot on: {_DRIVE}")
@@ -187,7 +186,7 @@ def build_parser() -> argparse.ArgumentParser:
     forecast.add_argument(
         "--blend", action=argparse.BooleanOptionalAction, help="also draw on the latest snapshots, where that helps"
     )
-    _reading(forecast, signals=False, with_model=True)
+    _add_reading_flags(forecast, signals=False, with_model=True)
     for each in (simulate, forecast):
         each.add_argument(
             "--times", metavar="TIMES", help="in place of steps: 0.5,1,4 or FIRST:LAST:STEP, dates, or FILE[:NAME]"
@@ -197,7 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
             help="also write the bounds that hold this share of the values (default 0.9)",
         )  # fmt: skip
 
-    reconstruct = command("reconstruct", "run some of a model's modes alone", "the result: .zarr, .nc, .csv or .xdmf")
+    reconstruct = command("reconstruct", "run some of a model's modes alone", _RESULT)
     reconstruct.add_argument(
         "--modes", nargs="+", type=int, required=True, metavar="I", help="their numbers, as `bigdmd modes` lists them"
     )
@@ -205,20 +204,16 @@ def build_parser() -> argparse.ArgumentParser:
     score = command("score", "measure a model's error on some data")
     score.add_argument("--data", nargs="+", required=True, metavar="SOURCE", help=_SOURCE)
     score.add_argument("--horizon", type=int, metavar="H", help="of H-step forecasts; default: of one whole run")
-    _reading(score, with_model=True)
+    _add_reading_flags(score, with_model=True)
     for each in (forecast, score):
         each.add_argument(
             "--fill", action=argparse.BooleanOptionalAction, help="fill holes in the data; default: as the fit did"
         )
 
-    modes = command(
-        "modes",
-        "write a model's modes, with a table of them",
-        "the result: .zarr, .nc, .csv or .xdmf",
-    )
+    modes = command("modes", "write a model's modes, with a table of them", _RESULT)
     report = command("report", "write an HTML page about a model", "the page to write")
     report.add_argument("--data", nargs="+", metavar="SOURCE", help="data to compare a simulation with")
-    _reading(report, with_model=True)
+    _add_reading_flags(report, with_model=True)
     export = command("export", "write a model's matrices for other tools", "the file: .mat or .npz")
     for each in (simulate, reconstruct, modes, export):
         each.add_argument("--parameters", **_SEVERAL, metavar="NAME=VALUE", help="where to take the model of a sweep")

@@ -124,7 +124,8 @@ def open_data_for(model: Any, options: Namespace) -> Any:
     own = {"states": [each.name for each in layout.variables], "inputs": layout.input_names}
     own["outputs"] = layout.output_names
     unnamed = {role: list(names) for role, names in own.items() if names and not getattr(options, role)}
-    for roles in (unnamed, {role: names for role, names in unnamed.items() if role == "states"}):
+    states_alone = {role: names for role, names in unnamed.items() if role == "states"}
+    for roles in (unnamed, states_alone):
         if roles and kind_of_store(options.data) is None:
             with contextlib.suppress(BigDMDError):
                 return open_data(options.data, Namespace(**{**vars(options), **roles}))

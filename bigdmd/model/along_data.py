@@ -57,21 +57,22 @@ class Aligned:
     """
 
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
-        given = record_of(data)
+        def in_order(record: Record) -> Record:
+            return matched(record, model.layout, "the model", optional=["outputs", "parameters"])
+
+        def with_acting_inputs(record: Record) -> Record:
+            return with_inputs_ahead(record) if model.feedthrough else record
+
+        given, clock = record_of(data), model.layout.clock
         filled = filled_for(model.report, given, fill, job)
-        whole = matched(filled, model.layout, "the model", optional=["outputs", "parameters"])
-        is_resampled = needs_resampling(whole, model.layout.clock)
-        whole = on_steps_of(model.layout.clock, _quick_to_read(whole, job).checked(), job)
-        self.frame, self.whole = model.frame, with_inputs_ahead(whole) if model.feedthrough else whole
+        ordered = in_order(filled)
+        self.frame = model.frame
+        self.whole = with_acting_inputs(on_steps_of(clock, _quick_to_read(ordered, job).checked(), job))
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
         self.measured = self.record
-        if filled is not given and filled.filled and not is_resampled:
-            measured = filled.replace(states=with_holes(given.states), outputs=given.outputs)
-            measured = _quick_to_read(
-                matched(measured, model.layout, "the model", optional=["outputs", "parameters"]), job
-            )
-            measured = with_inputs_ahead(measured) if model.feedthrough else measured
-            self.measured = after_delays(measured, model.delay_count)[0]
+        if filled is not given and filled.filled and not needs_resampling(ordered, clock):
+            unfilled = in_order(filled.replace(states=with_holes(given.states), outputs=given.outputs))
+            self.measured, _ = after_delays(with_acting_inputs(_quick_to_read(unfilled, job)), model.delay_count)
 
     def in_whole(self, spans: Spans) -> Spans:
         """Where some columns of `record` are in `whole`."""
@@ -185,8 +186,7 @@ def _carried_on(run: OngoingRuns, drive: np.ndarray, trajectory: int) -> tuple[n
     if path.failed_at is None:
         return path.reduced, path.outputs
     warn(f"The model blew up at step {run.failed_at[0]} of trajectory {trajectory}, so its score is infinite.")
-    lost = ((0, 0), (0, steps - path.outputs.shape[1]))
-    return np.pad(path.reduced, lost, constant_values=np.nan), np.pad(path.outputs, lost, constant_values=np.nan)
+    return path.padded(steps)
 
 
 def _one_step_on(starts: np.ndarray, inputs: np.ndarray, windows: Windows) -> tuple[np.ndarray, np.ndarray]:

@@ -82,7 +82,7 @@ def about_other_values(model: ReducedModel, record: Record) -> str:
     own, names = model.report.sweep.get("at", {}), record.layout.parameter_names
     shared = [index for index, name in enumerate(names) if name in own]
     for values in record.by_value():
-        if not all(np.isclose(values[index], own[names[index]], SAME_VALUE, 0) for index in shared):
+        if not all(np.isclose(values[index], own[names[index]], rtol=SAME_VALUE, atol=0) for index in shared):
             return (
                 f"The model is that at {describe_values(list(own), own.values())}, but these data have a run at "
                 f"{describe_values(names, values)}. To compare each run at its own value, give the model of the sweep."

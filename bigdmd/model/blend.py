@@ -59,9 +59,10 @@ class Blend:
         gain = np.linalg.norm(self.at(count, np.arange(steps + 1))[:, 1::2], axis=1).max()
         if self.roughness is None or count == 1 or gain <= _ROUGHER:
             return
-        latest = frame.centred(history.states[:, history.states.shape[1] - count :])
+        latest = frame.centred(history.states[:, -count:])
         found = math.sqrt(column_squares(Product(latest, Dense(differencing(count)[:, None])), job)[0])
-        if found > _ROUGHER * (known := self.roughness[count - 2]) > 0:
+        known = self.roughness[count - 2]
+        if known > 0 and found > _ROUGHER * known:
             warn(
                 f"The history's last {count} snapshots are {found / known:,.0f} times as rough in time as any held-out "
                 f"ones, and the blend amplifies noise up to {gain:,.0f} times. So this forecast may be far off, and "

@@ -10,6 +10,7 @@ from bigdmd.model.stepping import BLOW_UP
 
 # How far outside the range, as a share of its width, a run may go without a warning.
 _MARGIN = 0.1
+_STEPS_AT_ONCE = 8192
 
 
 def as_real(rows: np.ndarray) -> np.ndarray:
@@ -56,8 +57,8 @@ class Envelope:
         states, driving = slice(self.inputs, None), slice(0, self.inputs)
         allowed = _MARGIN * np.where(width > 0, width, np.abs(self.high).max(axis=0))
         leeway = np.hypot.reduce(allowed[states])
-        for start in range(0, reduced.shape[1], 8192):
-            span = slice(start, start + 8192)
+        for start in range(0, reduced.shape[1], _STEPS_AT_ONCE):
+            span = slice(start, start + _STEPS_AT_ONCE)
             if np.any(self._worst_excess(inputs[:, span], driving) > allowed[driving]):
                 outside = self._excess(inputs[:, span], driving) > allowed[driving, None]
                 step = int(outside.any(axis=0).argmax())

@@ -17,7 +17,17 @@ from bigdmd.model.delays import Delays
 from bigdmd.model.frame import weighted
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
-from bigdmd.model.terms import BILINEAR, CONSTANT, CUBIC, INPUT, LINEAR, QUADRATIC, Sizes, is_linear
+from bigdmd.model.terms import (
+    BILINEAR,
+    CONSTANT,
+    CUBIC,
+    INPUT,
+    LINEAR,
+    QUADRATIC,
+    Sizes,
+    is_linear,
+    with_flat_constants,
+)
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size, format_size
@@ -48,9 +58,7 @@ def write_file(model: ReducedModel, path: PathLike, overwrite: bool, memory: Siz
     _tell_of_feedthrough(model)
     frame, layout = model.frame, model.layout
     small: dict[str, Any] = {
-        name: each.ravel() if "constant" in name else each for name, each in model.operators.items()
-    }
-    small |= {
+        **with_flat_constants(model.operators),
         "z0": model.training.start,
         "dt": model.dt,
         "continuous": model.continuous,
@@ -102,6 +110,7 @@ def _stacking(delays: Delays) -> np.ndarray:
     units = np.eye(size + 1, size)
     earlier = units[:, width:].reshape(size + 1, delays.count, width + len(delays.gains))[:, ::-1]
     images = delays.start(units[:, :width], earlier[..., :width], earlier[..., width:]).T
+    # The last of the units is zero, so its image is the offset, which the others hold too.
     return np.column_stack([images[:, :-1] - images[:, -1:], images[:, -1]])
 
 
@@ -159,27 +168,34 @@ def to_control(model: ReducedModel, nonlinear: bool | None) -> Any:
     _tell_of_feedthrough(model)
     if nonlinear is False and not is_linear(model.terms):
         raise BigDMDError(f"A {model.structure} model is no linear state-space system. Leave `nonlinear` out.")
-    rank, inputs = model.rank, len(model.input_names)
     dt = 0 if model.continuous else model.dt
-    outputs = model.output_names or [f"z[{index}]" for index in range(rank)]
+    outputs = model.output_names or [f"z[{index}]" for index in range(model.rank)]
     names = {"inputs": _signal_names(model.input_names), "outputs": _signal_names(outputs)}
     if nonlinear or not is_linear(model.terms):
-        polynomial, hold = model.polynomial(), model.hold
-
-        def right_side(state: np.ndarray, drive: np.ndarray) -> np.ndarray:
-            acting = state if hold is None else hold.held(state)
-            return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], acting[:, None])[:, 0]
-
-        def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
-            pull = hold.pull(state, model.dt) if hold is not None and model.continuous else 0
-            return right_side(state, drive)[:rank] + pull
-
-        def output(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
-            return right_side(state, drive)[rank:]
-
-        return control.nlsys(update, output if model.output_names else None, states=rank, dt=dt, **names)
+        return _nonlinear_system(control, model, dt, names)
     _tell_of_lost_hold(model, "A linear state-space system")
-    operators = model.operators
+    return _state_space(control, model, dt, names)
+
+
+def _nonlinear_system(control: Any, model: ReducedModel, dt: float, names: dict[str, list[str]]) -> Any:
+    rank, inputs, polynomial, hold = model.rank, len(model.input_names), model.polynomial(), model.hold
+
+    def right_side(state: np.ndarray, drive: np.ndarray) -> np.ndarray:
+        acting = state if hold is None else hold.held(state)
+        return evaluate(*polynomial, np.reshape(drive, (-1, 1))[:inputs], acting[:, None])[:, 0]
+
+    def update(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
+        pull = hold.pull(state, model.dt) if hold is not None and model.continuous else 0
+        return right_side(state, drive)[:rank] + pull
+
+    def output(time: float, state: np.ndarray, drive: np.ndarray, params: Any) -> np.ndarray:
+        return right_side(state, drive)[rank:]
+
+    return control.nlsys(update, output if model.output_names else None, states=rank, dt=dt, **names)
+
+
+def _state_space(control: Any, model: ReducedModel, dt: float, names: dict[str, list[str]]) -> Any:
+    rank, inputs, operators = model.rank, len(model.input_names), model.operators
     a, c = operators["A"], operators.get("C", np.eye(rank))
     b, d = operators.get("B", np.zeros((rank, inputs))), operators.get("D", np.zeros((len(c), inputs)))
     if "constant" in operators:  # one more state, which stays at 1, carries the constants

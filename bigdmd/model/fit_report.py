@@ -218,9 +218,11 @@ class FitReport(Described):
             reach = f"good for about {count_of(self.useful_steps, 'step')}"
         else:
             reach = "little better than the mean"
-        is_worse = [own > max(other, ROUNDING) for own, other in zip(model, last, strict=True)]
-        beaten = [*is_worse, False].index(False)
-        repeating = f"; repeating the last snapshot is better up to step {steps[beaten - 1]:,}" if beaten else ""
+        repeating = ""
+        for step, own, of_repeating in zip(steps, model, last, strict=True):
+            if not own > max(of_repeating, ROUNDING):
+                break
+            repeating = f"; repeating the last snapshot is better up to step {step:,}"
         blended = "; they also draw on the latest snapshots" if "alone" in self.horizon_errors else ""
         return f"{reach}, with an error of {model[0]:.2g} after one{repeating}{blended}"
 

@@ -39,32 +39,36 @@ def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = F
     layout = frame.layout
     if history.segments[-1].paired:
         raise BigDMDError("history must be a trajectory. Pairs (X, Xs) have no last snapshot to go on from.")
-    found, wanted = ([variable.name for variable in each.variables] for each in (history.layout, layout))
-    if (
-        len(found) == len(wanted)
-        and set(map(folded, found)) != set(map(folded, wanted))
-        and ["states"] not in (found, wanted)
-    ):
+    _check_names(history.layout, layout)
+    history = matched(history, layout, "the model", optional=[*SIGNALS, "parameters"])
+    if len(history.segments) > 1:
+        is_stamped = history.segments[-1].start is not None
+        when = "" if is_stamped else ", and its times count as if that had begun when the first did"
+        warn(f"The history has {len(history.segments)} trajectories. The forecast goes on from the last{when}.")
+    history = history.checked()
+    if needs_resampling(history, layout.clock):
+        history = _end_on_steps(history, layout.clock, max(frame.delay_count, LATEST - 1 if blends else 0), job)
+    if frame.delay_count:
+        check_long_enough(history.replace(segments=history.segments[-1:]), frame.delay_count, 0, "The history")
+        if layout.input_names and not history.layout.input_names:
+            raise BigDMDError(
+                f"This model remembers its last {frame.delay_count} inputs, and the history has none. "
+                f"Give the history its inputs: {abridge(layout.input_names)}."
+            )
+    return history
+
+
+def _check_names(of_history: Layout, of_model: Layout) -> None:
+    """Refuse a history with as many variables as the model but other names, unless either is a plain array."""
+    found = [variable.name for variable in of_history.variables]
+    wanted = [variable.name for variable in of_model.variables]
+    if len(found) != len(wanted) or ["states"] in (found, wanted):
+        return
+    if set(map(folded, found)) != set(map(folded, wanted)):
         raise BigDMDError(
             f"The history holds {abridge(found)}, but the model's states are {abridge(wanted)}. Choose those "
             "with `states` (--states), or rename them."
         )
-    history = matched(history, layout, "the model", optional=[*SIGNALS, "parameters"])
-    if len(history.segments) > 1:
-        when = ", and its times count as if that had begun when the first did" * (history.segments[-1].start is None)
-        warn(f"The history has {len(history.segments)} trajectories. The forecast goes on from the last{when}.")
-    history = history.checked()
-    if needs_resampling(history, layout.clock):
-        remembered = frame.delays.count if frame.delays else 0
-        history = _end_on_steps(history, layout.clock, max(remembered, (LATEST - 1) * blends), job)
-    if frame.delays is not None and frame.delays.count:
-        check_long_enough(history.replace(segments=history.segments[-1:]), frame.delays.count, 0, "The history")
-        if layout.input_names and not history.layout.input_names:
-            raise BigDMDError(
-                f"This model remembers its last {frame.delays.count} inputs, and the history has none. "
-                f"Give the history its inputs: {abridge(layout.input_names)}."
-            )
-    return history
 
 
 def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record:
@@ -83,8 +87,8 @@ def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record
 
 def latest_snapshots(history: Record) -> Matrix:
     """Those that a blend draws on. Unless they are large they are copied, since the user may refill their array."""
-    columns = history.states.shape[1]
-    latest = history.states[:, columns - min(LATEST, history.segments[-1].columns) :]
+    count = min(LATEST, history.segments[-1].columns)
+    latest = history.states[:, -count:]
     return Dense(np.array(latest.load())) if latest.nbytes <= BLOCK_BYTES else latest
 
 
@@ -92,7 +96,7 @@ def _last_input(history: Record) -> np.ndarray | None:
     """The input at the history's last snapshot as a column, if it has one."""
     if not (history.layout.input_names and history.segments[-1].last_input):
         return None
-    return history.inputs[:, history.inputs.shape[1] - 1 :].load()
+    return history.inputs[:, -1:].load()
 
 
 def warn_if_missed(snapshot: Matrix, start: np.ndarray, frame: Frame, report: FitReport, job: Job) -> None:

@@ -41,6 +41,10 @@ class Frame:
         return Frame, (self.layout, vectors, mean, multiplier, self.delays, missed)
 
     @property
+    def delay_count(self) -> int:
+        return self.delays.count if self.delays else 0
+
+    @property
     def missed_shares(self) -> Matrix:
         """`missed`, or even shares if that is not known."""
         rows = self.vectors.shape[0]

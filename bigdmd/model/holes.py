@@ -35,9 +35,9 @@ def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | N
     ordered = matched(
         history.replace(states=with_holes(history.states)), frame.layout, "the model", optional=[*SIGNALS, "parameters"]
     )
-    count = min(max(LATEST, 1 + (frame.delays.count if frame.delays else 0)), history.segments[-1].columns)
+    count = min(max(LATEST, 1 + frame.delay_count), history.segments[-1].columns)
     masked = 0 if frame.layout.missing is None else int(frame.layout.missing.sum())
-    if _nan_count(ordered.states[:, ordered.states.shape[1] - count :], job) <= masked * count:
+    if _nan_count(ordered.states[:, -count:], job) <= masked * count:
         return history
     return filled_for(report, history, True, job)
 

@@ -21,7 +21,7 @@ from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.results import Modes, Run
 from bigdmd.model.saving import read_model, write_model
 from bigdmd.model.scoring import Score, score_of
-from bigdmd.model.terms import OPERATORS
+from bigdmd.model.terms import OPERATORS, with_flat_constants
 from bigdmd.names import abridge
 from bigdmd.runtime.folder import Folder, PathLike
 from bigdmd.runtime.job import Job
@@ -88,9 +88,9 @@ class Model(Described):
     output_constant: np.ndarray | None
 
     def __init__(self, reduced: ReducedModel) -> None:
+        operators = with_flat_constants(reduced.operators)
         for name in OPERATORS:
-            operator = reduced.operators.get(name)
-            setattr(self, name, operator.ravel() if operator is not None and "constant" in name else operator)
+            setattr(self, name, operators.get(name))
         self.structure, self.report, self.continuous = reduced.structure, reduced.report, reduced.continuous
         self.feedthrough = reduced.feedthrough
         self._frame, self._training = reduced.frame, reduced.training
@@ -101,8 +101,18 @@ class Model(Described):
         """Made anew each time, since the user may have changed an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
-        kind = (self.continuous, self.feedthrough, self._hold, self._held_out, self._parametric)
-        return ReducedModel(self.structure, operators, self._frame, self._training, self.report, *kind)
+        return ReducedModel(
+            self.structure,
+            operators,
+            self._frame,
+            self._training,
+            self.report,
+            continuous=self.continuous,
+            feedthrough=self.feedthrough,
+            hold=self._hold,
+            held_out=self._held_out,
+            parametric=self._parametric,
+        )
 
     @property
     def _ordinary(self) -> ReducedModel:
@@ -172,7 +182,7 @@ class Model(Described):
     @property
     def delays(self) -> int:
         """How many earlier snapshots and inputs the model remembers."""
-        return self._reduced.delay_count
+        return self._frame.delay_count
 
     @property
     def dt(self) -> float:
@@ -293,12 +303,8 @@ class Model(Described):
         (4, 4)
         """
         model = self._ordinary
-        found = equations.original_operators(model) if original else model.operators
-        return {
-            name: found[name].flatten() if "constant" in name else found[name].copy()
-            for name in OPERATORS
-            if name in found
-        }
+        found = with_flat_constants(equations.original_operators(model) if original else model.operators)
+        return {name: found[name].copy() for name in OPERATORS if name in found}
 
     def equations(self) -> str:
         """The model as text.
@@ -672,21 +678,19 @@ class Model(Described):
         layout = self._frame.layout
         timing = "; each acts within its own sample" if self.feedthrough else ""
         bounded = ", bounded" if self.bounded else ""
-        return {
+        facts = {
             "structure": f"{self.structure}, {'continuous' if self.continuous else 'discrete'} time{bounded}",
             "rank": str(self.rank),
-            **({"delays": str(self.delays)} if self.delays else {}),
-            "states": layout.describe(),
-            "inputs": (abridge(self.input_names) or "none") + timing,
-            "outputs": abridge(self.output_names) or "none",
-            **(
-                {"parameters": describe_ranges(self.parameter_names, self._parametric.values)}
-                if self._parametric
-                else {}
-            ),
-            "dt": str(layout.clock),
-            **facts_of(self.report),
         }
+        if self.delays:
+            facts["delays"] = str(self.delays)
+        facts["states"] = layout.describe()
+        facts["inputs"] = (abridge(self.input_names) or "none") + timing
+        facts["outputs"] = abridge(self.output_names) or "none"
+        if self._parametric is not None:
+            facts["parameters"] = describe_ranges(self.parameter_names, self._parametric.values)
+        facts["dt"] = str(layout.clock)
+        return facts | facts_of(self.report)
 
     def _details(self) -> dict[str, str]:
         return details_of(self.report)

@@ -42,9 +42,10 @@ class ParameterLift:
 
     def other_scales(self, index: int) -> list[ParameterLift]:
         """With each scale that one parameter can have. Only the linear one has a zero."""
-        is_free = self.low[index] * self.high[index] > 0 and self.low[index] < self.high[index]
-        scales = ((*self.scales[:index], scale, *self.scales[index + 1 :]) for scale in SCALES if is_free)
-        return [dataclasses.replace(self, scales=each) for each in scales]
+        if not (self.low[index] * self.high[index] > 0 and self.low[index] < self.high[index]):
+            return []
+        before, after = self.scales[:index], self.scales[index + 1 :]
+        return [dataclasses.replace(self, scales=(*before, scale, *after)) for scale in SCALES]
 
     @functools.cached_property
     def monomials(self) -> list[tuple[int, ...]]:
@@ -72,11 +73,13 @@ class ParameterLift:
     def interpolation(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The weight of each row of `known` at one `wanted` value, by a cubic spline on the parameters' scales."""
         nodes = self.normalised(np.vstack([known, wanted]))
-        distances = np.linalg.norm(nodes[:-1, None] - nodes, axis=-1)
-        sides = np.vstack([distances**3, np.ones(len(nodes)), nodes.T])
-        system = np.hstack([sides[:, :-1], np.pad(sides[len(known) :, :-1].T, ((0, 1 + nodes.shape[1]), (0, 0)))])
+        # A row for each function of the spline, and a column for each node. The last node is the wanted one.
+        radial = np.linalg.norm(nodes[:-1, None] - nodes, axis=-1) ** 3
+        affine = np.vstack([np.ones(len(nodes)), nodes.T])
+        system = np.block([[radial[:, :-1], affine[:, :-1].T], [affine[:, :-1], np.zeros((len(affine), len(affine)))]])
         # Values along one line make it singular, and then any solution will do.
-        return np.asarray(np.linalg.lstsq(system, sides[:, -1])[0][: len(known)])
+        solution = np.linalg.lstsq(system, np.append(radial[:, -1], affine[:, -1]))[0]
+        return np.asarray(solution[: len(known)])
 
 
 @dataclass(frozen=True, eq=False)

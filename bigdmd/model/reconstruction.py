@@ -50,12 +50,8 @@ def _checked_modes(modes: Any, modal: ModalForm, is_real: bool) -> np.ndarray:
     count, given = len(modal.values), np.atleast_1d(np.asarray(modes))
     if given.dtype.kind == "b" and given.shape == (count,):
         given = np.flatnonzero(given)
-    if (
-        not given.size
-        or given.ndim != 1
-        or given.dtype.kind not in "iu"
-        or not np.all((-count <= given) & (given < count))
-    ):
+    is_list_of_integers = given.size and given.ndim == 1 and given.dtype.kind in "iu"
+    if not (is_list_of_integers and np.all((-count <= given) & (given < count))):
         raise BigDMDError(
             f"modes must be one or more indices into eigs, from 0 to {count - 1}, or a mask of that many, not "
             f"{modes!r}. mode_table() lists them."

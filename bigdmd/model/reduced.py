@@ -118,7 +118,7 @@ class ReducedModel:
 
     @property
     def delay_count(self) -> int:
-        return self.frame.delays.count if self.frame.delays else 0
+        return self.frame.delay_count
 
     @property
     def sizes(self) -> Sizes:

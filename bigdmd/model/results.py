@@ -63,10 +63,7 @@ class Result(Described):
 
         Parameters
         ----------
-        path : path or URL
-            Its ending is the format: .zarr, .nc, .csv or .xdmf.
-        states : bool, default True
-            Whether to write the full-size fields.
+        {result_file}
         {overwrite}
         {memory}
         {progress}
@@ -266,10 +263,7 @@ class Run(Result):
 
         Parameters
         ----------
-        path : path or URL
-            Its ending is the format: .zarr, .nc, .csv or .xdmf.
-        states : bool, default True
-            Whether to write the full-size fields.
+        {result_file}
         interval : float, optional
             The level of an interval to write too.
         {overwrite}
@@ -288,32 +282,36 @@ class Run(Result):
 
     def _table(self, level: float | None = None) -> ResultTable:
         layout, count = self._frame.layout, self.reduced.shape[1]
+
+        def at_each_time(by_step: np.ndarray) -> np.ndarray:
+            """No step starts from the last snapshot, so a value for each step is NaN there."""
+            return np.append(by_step, np.nan)[:count]
+
         series = {}
         for names, rows in ((layout.input_names, self.inputs), (layout.output_names, self.outputs)):
             for name, row in zip(names, () if rows is None else rows, strict=True):
-                series[name if name not in series else f"{name}_output"] = np.append(row, np.nan)[:count]
+                series[name if name not in series else f"{name}_output"] = at_each_time(row)
         table = ResultTable(layout, self._decoded(), layout.clock.name, self.times, series, layout.clock)
         if level is None:
             return table
         errors, of_outputs = self._errors_for(level), {}
         if self.outputs is not None and errors.output_bounds.size:
-            bounds = np.pad(self._output_bounds(errors, level), ((0, 0), (0, 0), (0, 1)), constant_values=np.nan)
-            of_outputs = dict(zip(list(series)[-len(self.outputs) :], bounds.swapaxes(0, 1)[..., :count], strict=True))
+            low, high = self._output_bounds(errors, level)
+            for name, *bounds in zip(list(series)[-len(self.outputs) :], low, high, strict=True):
+                of_outputs[name] = np.array([at_each_time(bound) for bound in bounds])
         return table.with_bounds(self._state_bounds(errors, level), of_outputs)
 
     def _facts(self) -> dict[str, str]:
-        shapes = {"reduced": self.reduced.shape, "outputs": getattr(self.outputs, "shape", "none")}
-        shapes["states"] = f"{(*self._frame.layout.shape, self.reduced.shape[1])}, lazy"
-        return {
-            **(
-                {"steps": f"{self.reduced.shape[1] - 1:,}"}
-                if self._times is None
-                else {"times": f"{len(self._times):,}"}
-            ),
-            **({"held": f"at {self.held.sum():,} steps"} if self.held.any() else {}),
-            **({"blend": "the states also draw on the latest snapshots"} if self._blended else {}),
-            **{name: str(shape) for name, shape in shapes.items()},
-        }
+        columns = self.reduced.shape[1]
+        facts = {"steps": f"{columns - 1:,}"} if self._times is None else {"times": f"{columns:,}"}
+        if self.held.any():
+            facts["held"] = f"at {self.held.sum():,} steps"
+        if self._blended:
+            facts["blend"] = "the states also draw on the latest snapshots"
+        facts["reduced"] = str(self.reduced.shape)
+        facts["outputs"] = "none" if self.outputs is None else str(self.outputs.shape)
+        facts["states"] = f"{(*self._frame.layout.shape, columns)}, lazy"
+        return facts
 
 
 def at_times(
@@ -360,8 +358,9 @@ class Modes(Result):
 
     def _describe(self, index: int) -> str:
         mode = {name: values[index] for name, values in self._properties.items()}
-        rates = (with_error(mode[name], mode[f"{name}_error"]) for name in ("frequency", "growth_rate"))
+        frequency = with_error(mode["frequency"], mode["frequency_error"])
+        growth_rate = with_error(mode["growth_rate"], mode["growth_rate_error"])
         return (
-            f"eigenvalue {mode['eigenvalue']:.6f}, frequency {next(rates)}, growth rate {next(rates)}, "
+            f"eigenvalue {mode['eigenvalue']:.6f}, frequency {frequency}, growth rate {growth_rate}, "
             f"amplitude {abs(mode['amplitude']):.3g}, share {mode['share']:.3g}, residual {mode['residual']:.2g}"
         )

@@ -137,8 +137,8 @@ def labelled_inputs(inputs: Any, layout: Layout, any_times: bool = False) -> Sig
         return None
     if isinstance(inputs, Mapping):
         inputs = _by_name(inputs, names)
-    rows_fit = is_pandas(inputs) and inputs.shape[-1] == len(names) != len(inputs)
-    signal = signal_from(inputs, "inputs", [len(inputs)] if rows_fit else [], False)
+    has_a_row_for_each_step = is_pandas(inputs) and inputs.shape[-1] == len(names) and len(inputs) != len(names)
+    signal = signal_from(inputs, "inputs", [len(inputs)] if has_a_row_for_each_step else [], False)
     assert signal is not None
     order = [signal.names.index(name) for name in names] if set(names) <= set(signal.names) else None
     if order is None and len(signal.names) == len(names):

@@ -67,7 +67,8 @@ class RunTimes:
         if not isinstance(inputs, TimedInputs):
             inputs = run_inputs.read_inputs(inputs, layout, None, 0)
             count = inputs.shape[1]
-            if self.places[0] or count not in (len(self.places), len(self.places) - 1) or not count:
+            has_one_for_each_time = count > 0 and count in (len(self.places), len(self.places) - 1)
+            if self.places[0] > 0 or not has_one_for_each_time:
                 return inputs, min(enough, max(count, self.steps))
             inputs = TimedInputs(inputs, self.places[:count])
         return self._reaching_the_end(inputs), max(1, self.steps)

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,8 +27,8 @@ from bigdmd.runtime.memory import Size
 _FEWEST_STARTS, _MOST_STARTS, _MOST_WORK, _MOST_START_VALUES = 64, 20_000, 2e10, 2**21
 _WORK_OF_ANY_STEP = 400
 _MOST_VARIABLES_LISTED = 24
-# Comparing a block of the data with a blended forecast holds so many arrays of its size.
-BLEND_COPIES = 9
+# Comparing a block of the data with a plain prediction, and with a blended one, holds so many arrays of its size.
+_PLAIN_COPIES, BLEND_COPIES = 6, 9
 
 
 class Score(float):
@@ -78,14 +79,57 @@ class Compared:
 
 
 @dataclass
+class SquaredSums:
+    """Running sums of the squared errors and of the squared data, from which a score follows.
+
+    `of_variables` is (2, variables), with the errors first. `of_outputs` has the two sums for the outputs, and is None
+    unless both the model and the data have some.
+    """
+
+    layout: Layout
+    of_variables: np.ndarray
+    of_outputs: np.ndarray | None
+
+    @classmethod
+    def of_nothing(cls, layout: Layout, has_outputs: bool) -> SquaredSums:
+        return cls(layout, np.zeros((2, len(layout.variables))), np.zeros(2) if has_outputs else None)
+
+    def __add__(self, other: SquaredSums) -> SquaredSums:
+        of_outputs = None if self.of_outputs is None else self.of_outputs + other.of_outputs
+        return SquaredSums(self.layout, self.of_variables + other.of_variables, of_outputs)
+
+    def score(self) -> Score:
+        states = relative(*self.of_variables.sum(axis=1))
+        outputs = None if self.of_outputs is None else relative(*self.of_outputs)
+        score = Score(states if outputs is None else outputs)
+        score.states, score.outputs = states, outputs
+        named = zip(self.layout.variables, self.of_variables.T, strict=True)
+        score.variables = {variable.name: relative(*sums) for variable, sums in named}
+        return score
+
+    def powers(self, snapshots: int, steps: int) -> tuple[float, float]:
+        """The mean squared norm of the data's states over so many `snapshots`, and of their outputs over `steps`."""
+        of_outputs = 0.0 if self.of_outputs is None else self.of_outputs[1] / max(1, steps)
+        return self.of_variables[1].sum() / snapshots, of_outputs
+
+
+def pooled_score(parts: Iterable[SquaredSums]) -> Score:
+    """The score of several parts of the data together, such as those at each value of a sweep."""
+    return functools.reduce(operator.add, parts).score()
+
+
+@dataclass
 class Comparison:
-    """A score, with the mean squared norm of the record's states and that of its outputs."""
+    """How a model did on a whole record. The powers are the mean squared norms of the record's states and outputs."""
 
     record: Record
-    score: Score
+    sums: SquaredSums
     state_power: float
     output_power: float
-    tally: _Tally
+
+    @property
+    def score(self) -> Score:
+        return self.sums.score()
 
 
 def relative(squared_error: float, squared_norm: float) -> float:
@@ -95,31 +139,26 @@ def relative(squared_error: float, squared_norm: float) -> float:
 
 
 class _Tally:
-    """The squared errors and the squared data so far: (2, variables) of the states, and the two of the outputs."""
+    """Compares one prediction after another with the data, and adds their errors to `sums`."""
 
     def __init__(self, model: ReducedModel, aligned: Aligned, job: Job) -> None:
-        record = aligned.record
-        self.model, self.record, self.known, self.job = model, record, aligned.measured, job
-        self.has_outputs = bool(model.output_names and record.outputs.shape[0])
-        self.of_variables, self.of_outputs = np.zeros((2, len(model.layout.variables))), np.zeros(2)
+        self.model, self.record, self.known, self.job = model, aligned.record, aligned.measured, job
+        self.sums = SquaredSums.of_nothing(model.layout, bool(model.output_names and self.record.outputs.shape[0]))
 
     def add(self, prediction: Prediction) -> Compared:
         predicted = prediction.blended or self.model.frame.decode(prediction.reduced, gaps=False)
-        states, copies = Selection(self.known.states, prediction.columns), BLEND_COPIES if prediction.blended else 6
+        states = Selection(self.known.states, prediction.columns)
+        copies = BLEND_COPIES if prediction.blended else _PLAIN_COPIES
         by_variable, by_column = squared_errors(predicted, states, self.model.layout, self.job, copies)
-        self.of_variables += by_variable
-        if not self.has_outputs:
+        self.sums.of_variables += by_variable
+        if self.sums.of_outputs is None:
             return Compared(self.record, prediction, by_column)
         measured = Selection(self.record.outputs, prediction.steps).load()
         known = measured if self.known is self.record else Selection(self.known.outputs, prediction.steps).load()
-        errors, norms = (
-            _known_squares(values, known).sum(axis=0) for values in (prediction.outputs - measured, measured)
-        )
-        self.of_outputs += errors.sum(), norms.sum()
+        errors = _known_squares(prediction.outputs - measured, known).sum(axis=0)
+        norms = _known_squares(measured, known).sum(axis=0)
+        self.sums.of_outputs += errors.sum(), norms.sum()
         return Compared(self.record, prediction, by_column, measured, errors)
-
-    def score(self) -> Score:
-        return score_from(self.model.layout, self.of_variables, self.of_outputs if self.has_outputs else None)
 
 
 def squared_errors(
@@ -134,16 +173,6 @@ def squared_errors(
     sums = Sweep(truth, job, copies=copies).run("Scoring", visit, sum, result_bytes=16 * truth.shape[1])
     by_variable, by_column = np.split(sums, [len(edges) - 1], axis=1)
     return by_variable, by_column[0]
-
-
-def score_from(layout: Layout, of_variables: np.ndarray, of_outputs: np.ndarray | None) -> Score:
-    """From the sums of the squared errors and of the squared data."""
-    states, outputs = relative(*of_variables.sum(axis=1)), None if of_outputs is None else relative(*of_outputs)
-    score = Score(states if outputs is None else outputs)
-    score.states, score.outputs = states, outputs
-    named = zip(layout.variables, of_variables.T, strict=True)
-    score.variables = {variable.name: relative(*sums) for variable, sums in named}
-    return score
 
 
 def compare(
@@ -162,8 +191,7 @@ def compare(
         windows, tally = Windows(model, record, job, longest, later_bytes), _Tally(model, aligned, job)
         for prediction in along_trajectories(aligned, windows):
             watch(tally.add(prediction))
-    state_power = tally.of_variables[1].sum() / record.states.shape[1]
-    return Comparison(record, tally.score(), state_power, tally.of_outputs[1] / max(1, record.steps), tally)
+    return Comparison(record, tally.sums, *tally.sums.powers(record.states.shape[1], record.steps))
 
 
 def score_of(
@@ -172,21 +200,15 @@ def score_of(
     """Of whole runs, or of forecasts. The model of a sweep is taken at each trajectory's own values."""
     if mismatch := about_other_values(model, record_of(data)):
         warn(mismatch)
-    total, *others = (
-        compare(own, part, memory, fill=fill).tally
-        if horizon is None
-        else _tally_forecasts(own, part, horizon, memory, fill)
-        for own, part in by_value(model, data)
-    )
-    for other in others:
-        total.of_variables += other.of_variables
-        total.of_outputs += other.of_outputs
-    return total.score()
+    parts = by_value(model, data)
+    if horizon is None:
+        return pooled_score(compare(own, part, memory, fill=fill).sums for own, part in parts)
+    return pooled_score(_compare_forecasts(own, part, horizon, memory, fill) for own, part in parts)
 
 
-def _tally_forecasts(
+def _compare_forecasts(
     model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None, fill: bool | None
-) -> _Tally:
+) -> SquaredSums:
     """Of the last state and the last outputs of runs of `horizon` steps."""
     with Job(memory, local=True) as job:
         aligned = Aligned(model, data, job, fill)
@@ -199,7 +221,7 @@ def _tally_forecasts(
             tally.add(prediction)
     if blown:
         warn(f"The model blew up in {blown:,} of {count:,} forecasts, so its score is infinite.")
-    return tally
+    return tally.sums
 
 
 def _affordable_starts(model: ReducedModel, horizon: int) -> int:

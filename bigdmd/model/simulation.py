@@ -27,6 +27,11 @@ class Path:
     outputs: np.ndarray
     failed_at: int | None = None
 
+    def padded(self, steps: int) -> tuple[np.ndarray, np.ndarray]:
+        """The reduced states and the outputs of so many steps, with NaN from a blow-up on."""
+        lost = ((0, 0), (0, steps - self.outputs.shape[1]))
+        return np.pad(self.reduced, lost, constant_values=np.nan), np.pad(self.outputs, lost, constant_values=np.nan)
+
 
 def iterate(
     coefficients: np.ndarray,
@@ -54,11 +59,11 @@ def iterate(
     failed_at = np.full(len(inputs), -1)
     count = int(np.clip(_WORK_BETWEEN_CHECKS // (len(inputs) * coefficients.size), *_STEPS_BETWEEN_CHECKS))
     for first in job.track("Simulating", range(0, max(lengths), count)):
-        stretch = history[:, :, first : first + count + 1]
-        stepper.advance(stretch)
-        if np.abs(stretch).max() <= limits.min():  # the usual case, and far quicker to see
+        window = history[:, :, first : first + count + 1]
+        stepper.advance(window)
+        if np.abs(window).max() <= limits.min():  # the usual case, and far quicker to see
             continue
-        broken = ~(np.abs(stretch[0, :, :, states]).max(axis=2) <= limits[:, None])
+        broken = ~(np.abs(window[0, :, :, states]).max(axis=2) <= limits[:, None])
         fresh = broken.any(axis=1) & (failed_at < 0)
         failed_at[fresh] = first + broken.argmax(axis=1)[fresh]
         if np.all(failed_at >= 0):

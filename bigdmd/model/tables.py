@@ -151,8 +151,13 @@ def _write_csv(table: ResultTable, file: str) -> None:
             )
         names += _point_names(table.layout)
         complex_columns += [table.fields.dtype.kind == "c"] * table.layout.size
-    parts = [(index, part) for index, split in enumerate(complex_columns) for part in range(1 + split)]
-    header = [names[index] + ("", "_real", "_imag")[complex_columns[index] + part] for index, part in parts]
+    # For each column of the file: its name, the row of the values that it shows, and 1 if it is their imaginary part.
+    header, rows, parts = [], [], []
+    for row, (name, is_complex) in enumerate(zip(names, complex_columns, strict=True)):
+        for part, suffix in enumerate(("_real", "_imag") if is_complex else ("",)):
+            header.append(name + suffix)
+            rows.append(row)
+            parts.append(part)
     labels: Any = table.labels.tolist()
     if table.clock and table.clock.dated:
         labels = [str(date) for date in table.without_fields().to_xarray().indexes[table.dim]]
@@ -160,13 +165,13 @@ def _write_csv(table: ResultTable, file: str) -> None:
         writer = csv.writer(stream)
         writer.writerow(map(_as_text, [table.dim, *header]))
         for span in spans_between(regular_cuts(len(labels), 2**18 // max(1, len(names)))):
-            fields = [] if table.fields is None else [table.fields[:, span].load()]
-            block = np.vstack(
-                [np.zeros((0, span.stop - span.start)), *(each[span] for each in series.values()), *fields]
-            )
-            cells = np.stack([block.real, block.imag], axis=1)[tuple(np.array(parts, int).reshape(-1, 2).T)]
-            for label, row in zip(labels[span], cells.T.tolist(), strict=True):
-                writer.writerow([label, *("" if math.isnan(value) else value for value in row)])
+            stacked = [np.zeros((0, span.stop - span.start)), *(each[span] for each in series.values())]
+            if table.fields is not None:
+                stacked.append(table.fields[:, span].load())
+            block = np.vstack(stacked)
+            cells = np.stack([block.real, block.imag], axis=1)[rows, parts]
+            for label, line in zip(labels[span], cells.T.tolist(), strict=True):
+                writer.writerow([label, *("" if math.isnan(value) else value for value in line)])
 
 
 def _point_names(layout: Layout) -> list[str]:

@@ -167,6 +167,11 @@ def to_operators(coefficients: np.ndarray, terms: Sequence[Term], sizes: Sizes) 
     return operators
 
 
+def with_flat_constants(operators: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """The operators as users get them: the constant terms are vectors, where we keep them as columns."""
+    return {name: each.ravel() if name in CONSTANT.operators else each for name, each in operators.items()}
+
+
 def to_coefficients(operators: Mapping[str, np.ndarray], terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
     stacked = ([operators[name] for name in term.operators if name in operators] for term in terms)
     return np.hstack([term.fold(np.vstack(rows), sizes) for term, rows in zip(terms, stacked, strict=True)])

@@ -41,19 +41,19 @@ class _Placed(NamedTuple):
     order: list[int] | slice
 
 
-def _numeric_axes(layout: Layout, variable: Variable) -> list[str]:
+def _spatial_dims(layout: Layout, variable: Variable) -> list[str]:
     """Those of its dimensions that place it in space, slowest first."""
-    others = [
-        dim
-        for dim in variable.dims
-        if dim not in layout.coordinates or layout.coordinates[dim].values.dtype.kind in "iuf"
-    ]
-    dims = [dim for dim in others if not dim.startswith("component")][-3:]
-    ranks = [
-        next((rank for rank, start in enumerate(("z", "y", "lat", "x", "lon")) if dim.lower().startswith(start)), 0)
-        for dim in dims
-    ]
-    return [dim for _, _, dim in sorted(zip(ranks, range(3), dims, strict=False))]
+
+    def is_spatial(dim: str) -> bool:
+        is_numeric = dim not in layout.coordinates or layout.coordinates[dim].values.dtype.kind in "iuf"
+        return is_numeric and not dim.startswith("component")
+
+    def place_of(dim: str) -> int:
+        """Where its name puts a dimension in the order of z, y and x. Any other name comes first."""
+        starts = ("z", "y", "lat", "x", "lon")
+        return next((place for place, start in enumerate(starts) if dim.lower().startswith(start)), 0)
+
+    return sorted([dim for dim in variable.dims if is_spatial(dim)][-3:], key=place_of)
 
 
 def _mesh_for(layout: Layout) -> tuple[AnyMesh, dict[tuple[str, ...], str]]:
@@ -68,7 +68,7 @@ def _mesh_for(layout: Layout) -> tuple[AnyMesh, dict[tuple[str, ...], str]]:
         is_unfit = has_cell_values and mesh.dimension < 3
         return mesh.as_mesh() if is_unfit else mesh, {on_points: "Node", on_cells: "Cell"}
     largest = max(layout.variables, key=lambda variable: variable.size)
-    if not (dims := _numeric_axes(layout, largest)):
+    if not (dims := _spatial_dims(layout, largest)):
         raise BigDMDError("XDMF is for fields, and these states are single values. Write .csv, .nc or .zarr.")
     placing = [each for name, each in layout.coordinates.items() if each.dims == tuple(dims) and is_position_name(name)]
     if len(dims) == 1 and len(placing) > 1:
@@ -116,7 +116,7 @@ def _tensor_order(layout: Layout, variable: Variable, components: list[int]) -> 
     return slice(None)
 
 
-def _fit_to_mix(cells: Cells) -> Cells:
+def _safe_to_mix(cells: Cells) -> Cells:
     """ParaView's older reader aborts on a Hexahedron_27 among other cells. Its first 20 points make a Hexahedron_20."""
     is_full = cells.types == _HEXAHEDRON_27
     sizes = np.where(is_full, SHAPES[_HEXAHEDRON_20].points, cells.sizes)
@@ -156,7 +156,7 @@ class _Writer:
             listed: np.ndarray = cells.connectivity.reshape(len(cells.types), -1)
         else:  # each cell is its code, its number of points if the code leaves that open, and those points
             topology.set("TopologyType", "Mixed")
-            cells = _fit_to_mix(cells)
+            cells = _safe_to_mix(cells)
             codes = np.zeros(max(SHAPES) + 1, np.int64)
             codes[list(SHAPES)] = [shape.xdmf_code for shape in SHAPES.values()]
             counted, starts = codes[cells.types] <= SHAPES[meshes.POLYGON].xdmf_code, cells.starts

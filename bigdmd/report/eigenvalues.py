@@ -25,16 +25,12 @@ def plot_eigenvalues(model: Model, figure: Any = None) -> Any:
 
     Parameters
     ----------
-    model : Model
-        The model to draw.
+    {model_to_draw}
     {figure}
 
     {returns_figure}
 
-    Raises
-    ------
-    BigDMDError
-        If the `plot` extra is not installed.
+    {raises_on_plotting}
 
     Examples
     --------

@@ -57,8 +57,10 @@ def excerpts_for(model: ReducedModel, record: Record, axis: TimeAxis) -> Excerpt
 def _snapshots_in(record: Record, trajectory: int, axis: TimeAxis) -> int:
     """On the model's steps. Pairs count as none."""
     segment = record.segments[trajectory]
-    if segment.paired or not axis.is_resampled:
-        return 0 if segment.paired else segment.columns
+    if segment.paired:
+        return 0
+    if not axis.is_resampled:
+        return segment.columns
     return 1 + int(np.ptp(record.timing.times_of(trajectory)) / axis.dt)
 
 

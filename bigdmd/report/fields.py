@@ -29,18 +29,14 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
 
     Parameters
     ----------
-    model : Model
-        The model to draw.
+    {model_to_draw}
     count : int, default 4
         How many modes to draw.
     {figure}
 
     {returns_figure}
 
-    Raises
-    ------
-    BigDMDError
-        If the `plot` extra is not installed.
+    {raises_on_plotting}
 
     Examples
     --------

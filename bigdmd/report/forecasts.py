@@ -15,7 +15,7 @@ from bigdmd.model.at_value import at_value
 from bigdmd.model.blend import LATEST
 from bigdmd.model.history import reduced_at
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.scoring import BLEND_COPIES, Score, score_from, squared_errors
+from bigdmd.model.scoring import BLEND_COPIES, Score, SquaredSums, squared_errors
 from bigdmd.report.at_value import value_of
 from bigdmd.report.bands import errors_of, half_widths
 from bigdmd.report.excerpts import Excerpts
@@ -71,16 +71,16 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
         of_outputs = bool(model.output_names and record.outputs.shape[0])
         names = rows_to_draw(model, np.nan_to_num(runs[0].reduced), of_outputs)
         rows = list(names)
-        each, variable_sums, output_sums = [], np.zeros((2, len(model.layout.variables))), np.zeros(2)
+        each, sums = [], SquaredSums.of_nothing(model.layout, of_outputs)
         for run in runs:
             first, end = run.start - excerpts.history, run.start + excerpts.steps
             later = record.states[:, run.start + 1 : end + 1]
             by_variable, by_step = squared_errors(run.states[:, 1:], later, model.layout, job, BLEND_COPIES)
-            variable_sums += by_variable
-            if of_outputs:
+            sums.of_variables += by_variable
+            if sums.of_outputs is not None:
                 measured = record.outputs[:, first:end].load()
                 errors = _squares(run.outputs - measured[:, excerpts.history :]).sum(axis=0)
-                output_sums += errors.sum(), _squares(measured[:, excerpts.history :]).sum()
+                sums.of_outputs += errors.sum(), _squares(measured[:, excerpts.history :]).sum()
                 each.append(Forecast(measured[rows].real, run.outputs[rows].real, by_step, errors))
             else:
                 truth = pick_rows(record.states[:, first : end + 1], rows).load()
@@ -88,12 +88,8 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
         widths = None
         if (held_out := errors_of(model, of_outputs, LATEST if model.blend else 0)) is not None:
             widths = half_widths(model, held_out, rows, of_outputs)[:, : each[0].predicted.shape[1]]
-    score, count = (
-        score_from(model.layout, variable_sums, output_sums if of_outputs else None),
-        len(runs) * excerpts.steps,
-    )
-    powers = variable_sums[1].sum() / count, output_sums[1] / count
-    return Forecasts(excerpts, each, list(map(value_of, models)), list(names.values()), widths, score, *powers)
+    count, values = len(runs) * excerpts.steps, list(map(value_of, models))
+    return Forecasts(excerpts, each, values, list(names.values()), widths, sums.score(), *sums.powers(count, count))
 
 
 def _runs(models: list[ReducedModel], aligned: Aligned, excerpts: Excerpts, job: Job) -> list[_Run]:
@@ -106,8 +102,7 @@ def _runs(models: list[ReducedModel], aligned: Aligned, excerpts: Excerpts, job:
     for model, column, start, drive in zip(models, columns, starts.T, drives, strict=True):
         (path,) = model.paths(start[:, None], [drive], job, compile_=False)
         blown += path.failed_at is not None
-        lost = ((0, 0), (0, steps - path.outputs.shape[1]))
-        reduced, outputs = (np.pad(values, lost, constant_values=np.nan) for values in (path.reduced, path.outputs))
+        reduced, outputs = path.padded(steps)
         frame, coordinates = model.frame, reduced
         if (blend := model.blend) is not None:
             frame, coordinates = blend.of_run(frame, reduced, record.states[:, column + 1 - LATEST : column + 1], job)

@@ -19,7 +19,7 @@ from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.at_value import SAME_VALUE, about_other_values, by_value
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.scoring import Score, compare, score_from
+from bigdmd.model.scoring import Score, compare, pooled_score
 from bigdmd.report.canvas import blank_figure
 from bigdmd.report.excerpts import Excerpts, excerpts_for
 from bigdmd.report.forecast_plot import draw_forecasts
@@ -92,14 +92,12 @@ def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
         found = _by_whole_runs(reduced, data, axis, memory)
     else:
         if model.report.filled is not None:  # an excerpt is too short to be filled from
-            excerpts = (
-                excerpts_for(reduced, filled_apart(record, {"memory": memory, "client": False}), axis) or excerpts
-            )
+            filled = filled_apart(record, {"memory": memory, "client": False})
+            excerpts = excerpts_for(reduced, filled, axis) or excerpts
         found = _by_forecasts(reduced, excerpts, axis, memory)
     release_freed()
-    return found._replace(
-        description=" ".join(filter(None, [found.description, _about_range(reduced, record), mismatch]))
-    )
+    sentences = [found.description, _about_range(reduced, record), mismatch]
+    return found._replace(description=" ".join(filter(None, sentences)))
 
 
 def _about_range(model: ReducedModel, record: Record) -> str:
@@ -107,7 +105,8 @@ def _about_range(model: ReducedModel, record: Record) -> str:
     if model.parametric is None:
         return ""
     values, lift = np.array(list(record.by_value())), model.parametric.lift
-    outside = int(np.sum(~np.isclose(np.clip(values, lift.low, lift.high), values, SAME_VALUE, 0).all(axis=1)))
+    is_inside = np.isclose(np.clip(values, lift.low, lift.high), values, rtol=SAME_VALUE, atol=0).all(axis=1)
+    outside = int(np.sum(~is_inside))
     beyond = f" Outside the training range, where no interval holds: {outside:,} of these {len(values):,} values."
     return f"The model is taken at each trajectory's own parameters.{beyond if outside else ''}"
 
@@ -116,7 +115,7 @@ def _by_whole_runs(model: ReducedModel, data: Snapshots, axis: TimeAxis, memory:
     count = len(record_of(data).by_value()) if model.parametric else 1
     drawn = spread_out(count, _MOST_VALUES_DRAWN).tolist()
     columns: list[Runs] = []
-    scores, of_variables, of_outputs = [], np.zeros((2, len(model.layout.variables))), np.zeros(2)
+    scores, sums = [], []
     for index, (own, part) in enumerate(by_value(model, data)):
         if index in drawn:
             traces = Traces(own, like=columns[0].traces if columns else None)
@@ -124,13 +123,11 @@ def _by_whole_runs(model: ReducedModel, data: Snapshots, axis: TimeAxis, memory:
             columns.append(Runs(own, found, traces))
         else:
             found = compare(own, part, memory, later_bytes=_DRAWING_BYTES)
-        of_variables += found.tally.of_variables
-        of_outputs += found.tally.of_outputs
+        sums.append(found.sums)
         if model.parametric is not None:
             scores.append((list(own.report.sweep["at"].values()), found.score))
-    score = score_from(model.layout, of_variables, None if found.score.outputs is None else of_outputs)
     description = "Each trajectory is simulated from its first snapshot."
-    return Scored(description, score, functools.partial(draw_runs, columns, count, axis), tuple(scores))
+    return Scored(description, pooled_score(sums), functools.partial(draw_runs, columns, count, axis), tuple(scores))
 
 
 def _by_forecasts(model: ReducedModel, excerpts: Excerpts, axis: TimeAxis, memory: Size | None) -> Scored:

@@ -42,8 +42,7 @@ def plot_sweep(model: Model, figure: Any = None) -> Any:
     ----------
     model : Model
         Fitted to snapshots with `parameters`.
-    figure : matplotlib.figure.Figure, optional
-        To draw in. By default a new one from pyplot.
+    {figure}
 
     Returns
     -------
