@@ -11,12 +11,14 @@ from bigdmd.errors import BigDMDError
 
 
 def whole(name: str, value: Any, least: int = 1) -> int:
+    """An argument as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise BigDMDError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
+    """An argument as a float, if it is finite and above zero or, with `or_zero`, not below it."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         bound = "zero or more" if or_zero else "above zero"
@@ -25,6 +27,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
 
 
 def fraction(name: str, value: Any) -> float:
+    """A tolerance on singular values as a float, if it is at least 0 and under 1."""
     number = positive(name, value, or_zero=True)
     if number >= 1:
         raise BigDMDError(f"{name} is relative to the largest singular value, so it must be under 1, not {value!r}.")

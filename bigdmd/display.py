@@ -15,11 +15,12 @@ _SPELLINGS = str.maketrans(
 
 
 def printable(text: str) -> str:
-    """Names come from users' files, and must not steer the terminal."""
+    """Text with its control characters escaped, since a name from a user's file must not steer the terminal."""
     return "".join(c if c.isprintable() or c == "\n" else c.encode("unicode_escape").decode() for c in text)
 
 
 def spelled_out(text: str) -> str:
+    """Text with our Greek letters and symbols written in ASCII."""
     return text.translate(_SPELLINGS)
 
 
@@ -34,6 +35,7 @@ codecs.register_error(SPELLING, _spell)
 
 
 def for_console(text: str) -> str:
+    """Text with each character that standard output cannot encode spelled out or escaped."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, SPELLING).decode(encoding)
 
@@ -61,7 +63,7 @@ def html_columns(names: Iterable[str], rows: Iterable[Iterable[str]]) -> str:
 
 
 class Described:
-    """Subclasses list their facts once, for both kinds of display."""
+    """A base for objects that print as a table of facts. A subclass lists them once, for both text and HTML."""
 
     def _facts(self) -> dict[str, str]:
         raise NotImplementedError

@@ -12,14 +12,14 @@ PARAMETERS = {
     The cluster to work on. By default the current client, else threads. `False` uses threads even if there is
     a current one.""",
     "threads": """threads : int, optional
-    How many to use without a cluster. By default dask's `num_workers`, else all cores.""",
+    How many threads to use without a cluster. By default dask's `num_workers`, else all cores.""",
     "scratch": """scratch : path or URL, optional
     A folder for intermediate files. By default `BIGDMD_SCRATCH`, else the temporary folder.""",
     "storage_options": """storage_options : dict, optional
-    For fsspec, when a path is a URL. For a scratch folder they are by default those of the data, if those are
-    in the same kind of store.""",
+    Options for fsspec, such as credentials, when a path is a URL. A scratch folder by default has those of the data,
+    if the data are in the same kind of store.""",
     "seed": """seed : int, default 0
-    Of the random probes. The same seed gives the same result.""",
+    The seed of the random probes. The same seed gives the same result.""",
     "progress": """progress : bool, default False
     Show bars on stderr during long work.""",
     "overwrite": """overwrite : bool, default False
@@ -63,7 +63,7 @@ trajectory_axis : int or str, optional
     "model_to_draw": """model : Model
     The model to draw.""",
     "figure": """figure : matplotlib.figure.Figure, optional
-    To draw in. By default a new one from pyplot.""",
+    The figure to draw in. By default a new one from pyplot.""",
     "returns_figure": """Returns
 -------
 matplotlib.figure.Figure""",

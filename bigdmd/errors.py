@@ -80,7 +80,10 @@ def warn(message: str) -> None:
 
 @contextlib.contextmanager
 def ignoring_warnings(category: type[Warning] = Warning, message: str = "", module: str = "") -> Iterator[None]:
-    """Add one filter, and take just that one away. `catch_warnings` would also undo what other threads did."""
+    """Ignore some warnings within a block, and leave the other filters as they are.
+
+    `warnings.catch_warnings` would also undo the filters that other threads added meanwhile.
+    """
     entry = ("ignore", re.compile(message), category, re.compile(module), 0)
     filters: Any = warnings.filters
     filters.insert(0, entry)

@@ -32,27 +32,31 @@ _FLAG = r"(?P<valid>chc|(is ?)?valid)|(?P<invalid>flags?|mask|status)|(?P<type>v
 
 
 def folded(name: str) -> str:
-    """Without the differences of letter case and spacing."""
+    """A name without its differences of letter case and spacing, for comparing it with another."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
 
 
 def without_units(name: str) -> str:
+    """A name without a unit in brackets at its end, such as that of `p [Pa]`."""
     return re.sub(_UNITS, "", name)
 
 
 def _words(name: str) -> str:
-    """`flowTime [s]` and `flow-time` are both "flow time"."""
+    """A name as lower-case words without a unit: `flowTime [s]` and `flow-time` are both "flow time"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_units(name.strip()))
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
 
 
 def is_time_name(name: str) -> bool:
-    """`t`, `Time (s)` or `time_ms`, but not a temperature `T [K]`."""
+    """Whether a name surely means time, as `t`, `Time (s)` and `time_ms` do. A temperature `T [K]` does not."""
     return re.fullmatch(_TIME, name.strip(), re.IGNORECASE) is not None
 
 
 def hints_at_time(name: str) -> bool:
-    """Also `tout`, `sim_time` or `t-coordinate`, whose values must bear it out. Not `Time Step` or `wall_time`."""
+    """Whether a name may mean time, so that its values must decide.
+
+    That is so for `tout`, `sim_time` and `t-coordinate`, but not for `Time Step` or `wall_time`.
+    """
     words = _words(name)
     timely = any(re.fullmatch(f"{_TIME_WORDS}|{_DATE_WORDS}", word) for word in words.split())
     timely = timely or re.fullmatch(_TIME_WITH_A_SUFFIX, words) is not None
@@ -60,12 +64,12 @@ def hints_at_time(name: str) -> bool:
 
 
 def is_date_name(name: str) -> bool:
-    """`date`, `obs_date` or `YYYYMMDD`."""
+    """Whether a name says that it holds dates, as `date`, `obs_date` and `YYYYMMDD` do."""
     return re.search(rf"\b({_DATE_WORDS})\b", _words(name)) is not None
 
 
 def could_be_temperature(name: str) -> bool:
-    """`T`, `Tout`, `T_s` or `temps`, which hint at time too."""
+    """Whether a name that hints at time may also be a temperature, as `T`, `Tout`, `T_s` and `temps` may."""
     return re.fullmatch(r"T|T[ _]?(out|s|t)|[Tt]emps", without_units(name.strip())) is not None
 
 
@@ -82,12 +86,15 @@ def is_run_name(name: str) -> bool:
 
 
 def is_flag_name(name: str) -> bool:
-    """The columns in which PIV programs say how good a vector is."""
+    """Whether a name is that of a column in which a PIV program says how good each vector is."""
     return flag_kind(name) is not None
 
 
 def flag_kind(name: str) -> str | None:
-    """Whether such a column marks the "valid" vectors or the "invalid" ones, or gives a "type" or a "ratio"."""
+    """What a PIV program's column of flags holds, by its name; None for any other name.
+
+    It marks the "valid" vectors or the "invalid" ones, or gives each one's "type" or signal-to-noise "ratio".
+    """
     match = re.fullmatch(_FLAG, _words(name))
     return match and match.lastgroup
 
@@ -98,10 +105,11 @@ def component_names(name: str | None, count: int) -> list[str | None]:
 
 
 def pattern_of(name: str) -> str:
-    """With a * for each number, so that the names of one series are equal."""
+    """A name with a * for each number in it, so that the names of one numbered series are equal."""
     return re.sub(r"-?\d+([._p-]-?\d+)*([eE][+-]\d+)?", "*", name)
 
 
 def abridge(names: Iterable[object], most: int = 10) -> str:
+    """Some names with commas between, and with "…" in place of those past the `most` that are shown."""
     texts = [str(name) for name in names]
     return ", ".join(texts if len(texts) <= most else [*texts[: most - 2], "…", texts[-1]])

@@ -52,6 +52,7 @@ _SETTLED_AT_COMPRESSION = "A compression keeps the --state-rank, --scale and --w
 
 
 def run(options: Namespace) -> None:
+    """Call the function of this module that has the command's name, and print its result."""
     text, facts = globals()[options.command](options)
     has_written = getattr(options, "output", None) and not getattr(options, "dry_run", False)
     if has_written and options.command != "demo":  # the demo names its own files
@@ -60,7 +61,7 @@ def run(options: Namespace) -> None:
 
 
 def _save(result: Any, path: str, **arguments: Any) -> None:
-    """What took long to make is not lost if a URL cannot be written: it is then kept on this machine."""
+    """Save a result. If a URL cannot be written, keep it on this machine, so that long work is not lost."""
     try:
         result.save(path, **arguments)
     except BigDMDError as error:

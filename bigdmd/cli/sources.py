@@ -49,11 +49,12 @@ def flags_named(options: Namespace, names: Any) -> dict[str, Any]:
 
 
 def kind_of_store(sources: list[str]) -> str | None:
+    """What a source holds if it is one store of ours: "snapshots", "compression" or "model". Otherwise None."""
     return (read_metadata(store_at(sources[0])) or {}).get("kind") if len(sources) == 1 else None
 
 
 def open_data(sources: list[str], options: Namespace, *, tell: bool = True) -> Any:
-    """Snapshots or a compression. How a source was understood is shown before any long work."""
+    """Open snapshots or a compression. With `tell`, show how they were understood before any long work."""
     if kind_of_store(sources) == "compression":
         if options.span is not None or options.stride is not None:
             raise BigDMDError(f"{sources[0]} is a compression. Give --span and --stride with the data themselves.")
@@ -68,7 +69,7 @@ def open_data(sources: list[str], options: Namespace, *, tell: bool = True) -> A
 
 
 def open_validation(source: str, options: Namespace, training: Layout) -> Any:
-    """Read as the training data are, and at their stride, but whole: the span is that of the training data."""
+    """Open validation data with the flags of the training data, except --span, which is only for those."""
     is_store = kind_of_store([source]) == "snapshots"
     flags = flags_named(options, ("stride",) if is_store else set(READING) - {"span", "parameters"})
     parameters, reading = options.validation_parameters, Reading(options.memory, options.decimal)
@@ -81,13 +82,13 @@ def open_validation(source: str, options: Namespace, training: Layout) -> Any:
 
 
 def _has_parameters(source: str) -> bool:
-    """Whether it stands for our own stores, and the first of those has some."""
+    """Whether a source names our own stores, and the first of those has parameters."""
     metadata = read_metadata(store_at(expand(source, Reading())[0][0])) or {}
     return bool(metadata.get("layout", {}).get("parameter_names"))
 
 
 def chosen_values(options: Namespace) -> dict[str, float] | None:
-    """The one value of each parameter at which the flags ask for a model. None if they say anything else."""
+    """The values at which to take a sweep's model, if --parameters gives one for each name. Otherwise None."""
     if not options.parameters or not all(map(is_assignment, options.parameters)):
         return None
     found = assignments_in(options.parameters)
@@ -95,14 +96,14 @@ def chosen_values(options: Namespace) -> dict[str, float] | None:
 
 
 def required_values(options: Namespace) -> dict[str, float] | None:
-    """The same for a command that has no data for the flag to describe."""
+    """As `chosen_values`, but any other --parameters is an error, for a command with no data to describe."""
     if (values := chosen_values(options)) is None and options.parameters:
         raise BigDMDError("Here --parameters chooses one value of each for the model. Write NAME=VALUE, as in Re=140.")
     return values
 
 
 def model_at_one_value(options: Namespace) -> Any:
-    """That of a sweep is taken at the flags' values or else, with a warning, at those of its first training run."""
+    """Load the model. That of a sweep is taken at --parameters or else, with a warning, at its first run's."""
     model, values = bigdmd.load_model(options.model), required_values(options)
     if values is None and (parametric := reduced_of(model).parametric) is not None:
         first = describe_values(model.parameter_names, parametric.values[0])
@@ -112,7 +113,7 @@ def model_at_one_value(options: Namespace) -> Any:
 
 
 def open_data_for(model: Any, options: Namespace) -> Any:
-    """Data for a model. A role that no flag names goes to the model's own names, if the file has them.
+    """Open the data for a model. A role that no flag names goes to the model's own names, if the file has them.
 
     One value for each parameter is the model's, and says nothing of the data.
     """
@@ -139,6 +140,7 @@ def read_weights(options: Namespace, data: Any) -> Any:
 
 
 def read_drive(source: str | None, model: Any, reading: Reading) -> Any:
+    """The inputs that --inputs gives: numbers with commas between, or the signals in a file."""
     if not source:
         return None
     if not model.input_names:
@@ -151,7 +153,7 @@ def read_drive(source: str | None, model: Any, reading: Reading) -> Any:
 
 
 def read_times(text: str | None, reading: Reading) -> Any:
-    """From a file, from FIRST:LAST:STEP with both ends included, or from numbers or dates with commas between."""
+    """The times that --times gives: in a file, as FIRST:LAST:STEP with both ends, or as a list with commas."""
     if not text:
         return None
     ends = list(map(cells.number, text.split(":")))

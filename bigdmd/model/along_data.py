@@ -50,10 +50,11 @@ _STEPS_OF_ANY_RUN = 3
 
 
 class Aligned:
-    """Data in the model's order. `record` starts each trajectory after the snapshots that its delays take.
+    """Data made ready to compare with a model: filled, in its order and on its steps.
 
-    Where holes were filled, `measured` has the same columns with those still NaN. Otherwise, and for data that had
-    to be resampled, it is `record`.
+    `whole` has all the snapshots, and `record` starts each trajectory after those that the model's delays take. Where
+    holes were filled, `measured` has the columns of `record` with the holes still NaN. Otherwise, and for data that had
+    to be resampled, it is `record` itself.
     """
 
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
@@ -92,7 +93,10 @@ class Aligned:
 
 
 def _quick_to_read(record: Record, job: Job) -> Record:
-    """For reading in many parts. Inputs are read more than once, so they are kept in memory if they are few."""
+    """The same record, prepared for being read in many small parts.
+
+    Inputs are read more than once, so they are kept in memory if they are few.
+    """
     if record.inputs.nbytes <= min(_MOST_INPUT_BYTES_HELD, job.room // 16):
         job.room -= record.inputs.nbytes
         record = record.replace(inputs=Dense(record.inputs.load()))
@@ -153,7 +157,10 @@ def along_trajectories(aligned: Aligned, windows: Windows) -> Iterator[Predictio
 
 
 def _cut_into_windows(record: Record, width: int) -> Iterator[list[_Piece]]:
-    """Along the chunks of the states. Of pairs only X is cut, and each brings its Xs along."""
+    """The pieces of a record in each window of time, cut along the chunks of its states.
+
+    Of pairs only X is cut, and each column brings its Xs along.
+    """
     counts = [segment.steps if segment.paired else segment.columns for segment in record.segments]
     firsts = record.starts.tolist()
     walked = Selection(record.states, [slice(at, at + count) for at, count in zip(firsts, counts, strict=False)])
@@ -167,7 +174,10 @@ def _cut_into_windows(record: Record, width: int) -> Iterator[list[_Piece]]:
 
 
 def _columns_to_encode(record: Record, piece: _Piece) -> slice:
-    """Every X of pairs, the first snapshot of a trajectory, and none of one that goes on from the window before."""
+    """The columns of a piece that a run starts from.
+
+    Those are every X of pairs, the first snapshot of a trajectory, and none of one that goes on from the last window.
+    """
     if record.segments[piece.segment].paired:
         return piece.snapshots
     first = piece.snapshots.start
@@ -175,11 +185,12 @@ def _columns_to_encode(record: Record, piece: _Piece) -> slice:
 
 
 def _apart(joined: np.ndarray, spans: Spans) -> list[np.ndarray]:
+    """An array whose columns are those of some spans, split into one array for each span."""
     return np.split(joined, np.cumsum(list(map(length, spans)))[:-1], axis=1)
 
 
 def _carried_on(run: OngoingRuns, drive: np.ndarray, trajectory: int) -> tuple[np.ndarray, np.ndarray]:
-    """The states of one run before and after each step of `drive`, and its outputs."""
+    """Take one run through the steps of `drive`. Returns its states and outputs, with NaN after a blow-up."""
     model, steps = run.windows.model, drive.shape[1]
     if (path := run.advance([drive]).get(0)) is None:
         return np.full((model.rank, steps + 1), np.nan), np.full((len(model.output_names), steps), np.nan)
@@ -190,6 +201,7 @@ def _carried_on(run: OngoingRuns, drive: np.ndarray, trajectory: int) -> tuple[n
 
 
 def _one_step_on(starts: np.ndarray, inputs: np.ndarray, windows: Windows) -> tuple[np.ndarray, np.ndarray]:
+    """The reduced states one step after each column of `starts`, and the outputs of those steps."""
     model = windows.model
     if model.continuous:
         return _ends_of_runs(starts, Dense(inputs), [slice(0, starts.shape[1])], 1, windows)
@@ -200,7 +212,10 @@ def _one_step_on(starts: np.ndarray, inputs: np.ndarray, windows: Windows) -> tu
 def forecasts(
     aligned: Aligned, groups: list[tuple[slice, int]], horizon: int, windows: Windows
 ) -> Iterator[Prediction]:
-    """The ends of runs of `horizon` steps. `groups` has spans to start from, each with the shift to a successor."""
+    """Predict the ends of runs of `horizon` steps, some of the runs at a time.
+
+    `groups` has the spans of columns to start from, each with the number of columns from a snapshot to its successor.
+    """
     for portion in portions([span for span, _ in groups], windows.width):
         spans = [span for _, span in portion]
         reduced, outputs = _ends_of_runs(aligned.starts(spans, windows), aligned.record.inputs, spans, horizon, windows)
@@ -213,7 +228,10 @@ def forecasts(
 
 
 def _blended(aligned: Aligned, spans: Spans, ends: np.ndarray, weights: np.ndarray, job: Job) -> Matrix:
-    """The `ends` of the runs from some spans, with the snapshots up to each start. `weights` is by their count."""
+    """The `ends` of the runs from some spans, blended with the snapshots up to each start, as full-size states.
+
+    `weights` has a row for each number of snapshots that a start may have behind it.
+    """
     frame, whole, in_whole = aligned.frame, aligned.whole, aligned.in_whole(spans)
     centred, rows = frame.centred(whole.states), whole.states.shape[0]
     parts = []

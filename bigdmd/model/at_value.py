@@ -23,7 +23,10 @@ SAME_VALUE = 1e-6
 
 
 def at_value(model: ReducedModel, values: np.ndarray) -> ReducedModel:
-    """`values` are in the order of the model's parameters. It warns of any outside the training range."""
+    """The ordinary model of a sweep at some `values`, which are in the order of its parameters.
+
+    It warns if a value is outside the training range.
+    """
     parametric, names = model.parametric, model.layout.parameter_names
     assert parametric is not None
     if model.held_out is not None and model.tried is None:
@@ -67,7 +70,7 @@ def _check_range(model: ReducedModel, values: np.ndarray) -> None:
 
 
 def warn_of_the_start(model: ReducedModel, values: np.ndarray) -> None:
-    """For a run from the interpolated start, if the training runs' starts are not a smooth function of the values."""
+    """Warn that a run begins at an interpolated start, if such starts were clearly off at held-out values."""
     assert model.parametric is not None
     error, own = model.report.sweep["start_error"], model.report.validation_error or 0.0
     if error > max(_NOTABLE, 2 * own) and not (model.parametric.values == values).all(axis=1).any():
@@ -78,7 +81,7 @@ def warn_of_the_start(model: ReducedModel, values: np.ndarray) -> None:
 
 
 def about_other_values(model: ReducedModel, record: Record) -> str:
-    """A warning if the model is that of a sweep at one value, and the data say that they are at another."""
+    """The text of a warning if a sweep's model at one value is given data at another. Otherwise empty."""
     own, names = model.report.sweep.get("at", {}), record.layout.parameter_names
     shared = [index for index, name in enumerate(names) if name in own]
     for values in record.by_value():
@@ -91,7 +94,10 @@ def about_other_values(model: ReducedModel, record: Record) -> str:
 
 
 def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedModel, Snapshots]]:
-    """For each value of the parameters in the data: the model there, and the trajectories that have it."""
+    """For each value of the parameters in the data: the model there, and the trajectories that have it.
+
+    A model without parameters comes once, with all the data.
+    """
     if model.parametric is None:
         yield model, data
         return

@@ -28,10 +28,12 @@ def differencing(snapshots: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Blend:
-    """About the mean, x̂(k+h) = α P ẑ(k+h) + Σ aᵢ x(k−i) + Σ bᵢ P z(k−i), where P z is a snapshot within the basis.
+    """The weights with which a forecast is mixed with the latest snapshots of its history.
 
-    `weights[m − 1, h]` is [α, a₀, b₀, a₁, b₁, …] for a history of m snapshots. The last h stands for all later ones.
-    `roughness[m − 2]` is the largest norm of the highest difference of m held-out snapshots, if that is known.
+    About the mean, x̂(k+h) = α P ẑ(k+h) + Σ aᵢ x(k−i) + Σ bᵢ P z(k−i), where P z is a snapshot's projection on the
+    basis. `weights[m − 1, h]` is [α, a₀, b₀, a₁, b₁, …] for a history of m snapshots, and the last h stands for all
+    later ones. `roughness[m − 2]` is the largest norm of the highest difference of m held-out snapshots, if that is
+    known.
     """
 
     weights: np.ndarray
@@ -42,7 +44,10 @@ class Blend:
         return np.asarray(self.weights[np.minimum(snapshots, LATEST) - 1, np.minimum(steps, self.weights.shape[1] - 1)])
 
     def of_run(self, frame: Frame, reduced: np.ndarray, latest: Matrix, job: Job) -> tuple[Frame, np.ndarray]:
-        """A frame whose vectors go on with the `latest` snapshots, the newest last; and the blended run in it."""
+        """A blended run, as a frame and the coordinates in it, so that the full-size states stay lazy.
+
+        The frame's vectors are the basis followed by the `latest` snapshots, the newest last.
+        """
         count = latest.shape[1]
         weights = self.at(count, np.arange(reduced.shape[1])).T
         of_snapshots, of_projections = weights[1::2][:count][::-1], weights[2::2][:count][::-1]
@@ -51,9 +56,9 @@ class Blend:
         return wider, np.vstack([within, of_snapshots])
 
     def warn_if_rough(self, history: Record, frame: Frame, steps: int, job: Job) -> None:
-        """If the history ends far rougher than the held-out data were, and the weights for so many steps amplify that.
+        """Warn if the history ends far rougher in time than the held-out data, and the blend amplifies that.
 
-        One snapshot more than the blend takes tells noise from smooth change far better.
+        It looks at one snapshot more than the blend takes, which tells noise from smooth change far better.
         """
         count = min(LATEST + 1, history.segments[-1].columns)
         gain = np.linalg.norm(self.at(count, np.arange(steps + 1))[:, 1::2], axis=1).max()

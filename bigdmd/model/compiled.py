@@ -52,7 +52,10 @@ def is_loaded() -> bool:
 
 
 class CompiledLoop:
-    """Steps real models of one shape, whose `coefficients` are (models, rows, products). It releases the GIL."""
+    """The compiled loop for some real models of one shape. It releases the GIL while it runs.
+
+    `coefficients` is (models, rows, products), and `first_row` is where the rows that it computes begin in w.
+    """
 
     def __init__(self, coefficients: np.ndarray, factors: np.ndarray, first_row: int) -> None:
         copied, sources = _copied_rows(coefficients, factors)
@@ -73,7 +76,10 @@ class CompiledLoop:
             self._function = _compile(vectors, len(factors), bool(len(sources)))
 
     def advance(self, history: np.ndarray, chosen: np.ndarray) -> None:
-        """Fill in (chosen models, runs, steps + 1, width) from its first step. Each run must be contiguous."""
+        """Fill in a history of (chosen models, runs, steps + 1, width) from its first step.
+
+        Each run must be contiguous in memory.
+        """
         models, runs, length, width = history.shape
         indices = (np.ascontiguousarray(chosen, np.int64), self._factors, self._places, self._sources)
         arrays = (self._coefficients, *indices, history, self._sums)
@@ -84,7 +90,7 @@ class CompiledLoop:
 
 
 def _copied_rows(coefficients: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Which rows of all the models only hand down one entry of w, as those of delays do; and which entries."""
+    """A mask of the rows that in every model only copy one entry of w, as delays do; and the entries that they copy."""
     columns = np.argmax(coefficients[0] != 0, axis=1)
     is_one = np.all(coefficients[:, np.arange(len(columns)), columns] == 1, axis=0) & ~factors[:-1, columns].any(axis=0)
     copied = is_one & (np.count_nonzero(coefficients, axis=(0, 2)) == len(coefficients))
@@ -93,7 +99,7 @@ def _copied_rows(coefficients: np.ndarray, factors: np.ndarray) -> tuple[np.ndar
 
 
 def _aligned_copy(array: np.ndarray) -> np.ndarray:
-    """A vector that straddles two cache lines takes twice as long to load."""
+    """A copy that begins on a cache line, since a vector that straddles two takes twice as long to load."""
     space = np.empty(array.size + 8)
     skip = -space.ctypes.data % 64 // 8
     copy = space[skip : skip + array.size].reshape(array.shape)
@@ -175,7 +181,7 @@ def _source(vectors: int, degree: int, copying: bool) -> str:
 
 @contextlib.contextmanager
 def _loop(code: Any, count: Any) -> Iterator[Any]:
-    """for index in range(count), where count is at least 1."""
+    """Emit `for index in range(count)` around the code of the block. The count must be at least 1."""
     before, body, after = code.block, code.append_basic_block(), code.append_basic_block()
     code.branch(body)
     code.position_at_end(body)
@@ -189,6 +195,7 @@ def _loop(code: Any, count: Any) -> Iterator[Any]:
 
 
 def _repeated(code: Any, value: Any, vector: Any) -> Any:
+    """Emit a vector that has `value` in each lane."""
     from llvmlite import ir
 
     first = code.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))

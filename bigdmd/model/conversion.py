@@ -18,6 +18,7 @@ _MOST_WORK = 2**24
 
 
 def euler_form(model: ReducedModel) -> ReducedModel:
+    """The differential equation whose explicit Euler step is this model. It warns if their runs differ much."""
     operators = {name: operator.copy() for name, operator in model.operators.items()}
     operators["A"] -= np.eye(model.rank)
     for term in model.terms:
@@ -35,7 +36,10 @@ def euler_form(model: ReducedModel) -> ReducedModel:
 
 
 def _departure(discrete: ReducedModel, continuous: ReducedModel) -> tuple[float, int]:
-    """The relative difference of their runs from the first training state, under a steady input of the training's."""
+    """The relative difference between a run of each model, and the steps over which it was measured.
+
+    Both start from the first training state, under a steady input from the training range.
+    """
     envelope, start = discrete.training.envelope, discrete.training.start[:, None]
     steps = min(discrete.training.steps, _STEPS_COMPARED, max(16, _MOST_WORK // discrete.polynomial()[0].size))
     push = (0.25 * envelope.low + 0.75 * envelope.high)[0, : envelope.inputs]
@@ -50,7 +54,10 @@ def _departure(discrete: ReducedModel, continuous: ReducedModel) -> tuple[float,
 
 
 def exact_form(model: ReducedModel) -> ReducedModel:
-    """The logarithm of [[A, B, constant], [0, I]], whose runs under held inputs pass through the discrete ones."""
+    """The differential equation whose runs under held inputs pass through those of a linear discrete model.
+
+    Its operators are the matrix logarithm of [[A, B, constant], [0, I]], over dt.
+    """
     from scipy.linalg import logm
 
     if not is_linear(model.terms):
@@ -76,7 +83,7 @@ def exact_form(model: ReducedModel) -> ReducedModel:
 def _continuous(
     model: ReducedModel, operators: dict[str, np.ndarray], times_dt: Callable[[np.ndarray], np.ndarray]
 ) -> ReducedModel:
-    """With these operators. `times_dt` gives the new eigenvalues, times dt, from the old."""
+    """The model as a continuous one with these operators. `times_dt` maps its eigenvalues to the new ones times dt."""
     training = model.training
     if (modes := training.modes) is not None:
         training = dataclasses.replace(training, modes=modes._replace(values=times_dt(modes.values) / model.dt))

@@ -1,4 +1,4 @@
-"""A form with its coefficients, ready to run."""
+"""A model's form together with its coefficients, ready to be stepped."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from bigdmd.model.stepping import RungeKutta, Stepper
 
 @dataclass(frozen=True, eq=False)
 class Dynamics:
-    """Some models of one form. `coefficients` is (models, state rows + output rows, products).
+    """One or more models of the same form. `coefficients` is (models, state rows + output rows, products).
 
     A continuous form takes each step in so many `substeps`.
     """
@@ -27,12 +27,12 @@ class Dynamics:
 
     @property
     def linear_part(self) -> np.ndarray:
-        """A of the first model."""
+        """The operator A of the first model."""
         rank = self.form.sizes.states
         return self.coefficients[0, :rank, :rank]
 
     def blocks(self) -> list[np.ndarray]:
-        """Of the first model: the coefficients without a feature of the parameters, and those with each."""
+        """The first model's coefficients in blocks: those that no parameter multiplies, then those of each feature."""
         return np.hsplit(self.coefficients[0], 1 + self.form.sizes.features)
 
     def at(self, values: np.ndarray) -> Dynamics:
@@ -49,7 +49,7 @@ class Dynamics:
         return RungeKutta(self.coefficients, form.factors, form.sizes, form.dt, self.substeps, self.hold)
 
     def stabilised(self) -> Dynamics:
-        """With each A changed so that none of its modes grows."""
+        """The same models, with each A changed so that none of its modes grows."""
         coefficients, rank = self.coefficients.copy(), self.form.sizes.states
         for model in coefficients:
             model[:rank, :rank] = stabilised(model[:rank, :rank], self.form.dt)

@@ -1,4 +1,4 @@
-"""The range that a model was trained on."""
+"""The range of the inputs and states in training, by which a run is judged to have left it or blown up."""
 
 from __future__ import annotations
 
@@ -20,13 +20,17 @@ def as_real(rows: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Envelope:
-    """The bounds of [u; z] in training, each (2, rows): real parts, then imaginary parts."""
+    """The bounds of [u; z] in training, of which the first `inputs` rows are u.
+
+    `low` and `high` are each (2, rows): the real parts, then the imaginary parts.
+    """
 
     low: np.ndarray
     high: np.ndarray
     inputs: int
 
     def _reach(self, rows: slice) -> float:
+        """The distance from zero to the furthest corner of the range of some rows."""
         return float(np.hypot.reduce(np.maximum(-self.low, self.high)[:, rows], axis=None, initial=0.0))
 
     @property
@@ -39,12 +43,13 @@ class Envelope:
         return BLOW_UP * max(self.state_reach * max(1, drive), float(np.abs(start).max()))
 
     def _excess(self, values: np.ndarray, rows: slice) -> np.ndarray:
+        """By how much each of some values lies outside the range of its row, and zero if it is inside."""
         parts = as_real(values)
         low, high = (bound[: len(parts), rows, None] for bound in (self.low, self.high))
         return np.maximum(np.maximum(low - parts, parts - high), 0).max(axis=0)
 
     def _worst_excess(self, values: np.ndarray, rows: slice) -> np.ndarray:
-        """Of each row. It bounds that of every step, and is far quicker to find."""
+        """The largest excess in each row. It bounds that of every step, and is far quicker to find."""
         if not values.size:
             return np.zeros(len(values))
         if values.dtype.kind != "c":

@@ -19,11 +19,15 @@ _SPELLINGS = {"linear": "{}", "logarithmic": "log|{}|", "reciprocal": "(1/{})"}
 
 
 def has_original_form(model: ReducedModel) -> bool:
+    """Whether the model can be written in the user's own variables, which takes full rank and no delays."""
     return model.frame.delays is None and model.rank == model.layout.size
 
 
 def original_operators(model: ReducedModel) -> dict[str, np.ndarray]:
-    """The model with z = encoder @ x + shift put in, and its state equation taken back to x."""
+    """The operators that act on the user's own variables x, uncentred and unscaled.
+
+    They follow from putting z = encoder @ x + shift in each term, and taking the state equation back to x.
+    """
     if not has_original_form(model):
         have = count_of(model.delay_count, "delay") if model.delay_count else f"rank {model.rank}"
         raise BigDMDError(
@@ -50,7 +54,10 @@ def original_operators(model: ReducedModel) -> dict[str, np.ndarray]:
 def _substituted(
     term: Term, tensor: np.ndarray, encoder: np.ndarray, shift: np.ndarray | None
 ) -> list[tuple[Term, np.ndarray]]:
-    """What a term adds to itself and, through the shift, to the terms with fewer states in them."""
+    """What one term gives when z = encoder @ x + shift is put in it, as pairs of a term and its matrix.
+
+    Through the shift, it also adds to the terms that have fewer states in them.
+    """
     inputs = term.parts.count("input")
     states, parts = len(term.parts) - inputs, []
     for kept in itertools.product((True,) if shift is None else (True, False), repeat=states):
@@ -65,7 +72,7 @@ def _substituted(
 
 
 def equations(model: ReducedModel) -> str:
-    """In the user's variables if the model has that form, and otherwise in z."""
+    """The model as text, in the user's variables if it can be written in those, and otherwise in z."""
     if model.parametric is not None and model.parametric.of_runs:
         raise BigDMDError("This model interpolates the runs of one model for each value. Take at(parameters) first.")
     envelope, operators = model.training.envelope, model.operators
@@ -100,7 +107,11 @@ def equations(model: ReducedModel) -> str:
 
 
 def _with_parameters(model: ReducedModel, terms: list[Term]) -> tuple[np.ndarray, list[str], np.ndarray]:
-    """The coefficients side by side for each monomial of the parameters as they are; its text; and its largest size."""
+    """A sweep's coefficients as a polynomial in the parameters on their scales, not normalised to −1 to 1.
+
+    It returns the blocks of coefficients side by side, the text of each block's monomial, and that monomial's largest
+    size in the training range.
+    """
     assert model.parametric is not None
     lift, names = model.parametric.lift, model.layout.parameter_names
     # The coefficients are a polynomial in the parameters on their scales, so some of its values determine it.

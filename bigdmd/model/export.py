@@ -1,4 +1,4 @@
-"""A model in other tools' terms."""
+"""Exporting a model to .mat and .npz files, to python-control and to opinf."""
 
 from __future__ import annotations
 
@@ -105,7 +105,7 @@ def _tell_of_lost_hold(model: ReducedModel, export: str) -> None:
 
 
 def _stacking(delays: Delays) -> np.ndarray:
-    """`Delays.start` as a matrix, on the plain inputs."""
+    """The matrix that makes z from [c(k); c(k−1); u(k−1); …; 1], as `Delays.start` does, with u in its own units."""
     size, width = delays.rows_within(delays.count), delays.coordinates
     units = np.eye(size + 1, size)
     earlier = units[:, width:].reshape(size + 1, delays.count, width + len(delays.gains))[:, ::-1]
@@ -152,7 +152,7 @@ def _real_only(model: ReducedModel, library: str) -> None:
 
 
 def _signal_names(names: Sequence[str]) -> list[str]:
-    """python-control reads a dot in a name as a subsystem, and takes equal names for one signal."""
+    """Names that are safe in python-control, which reads a dot as a subsystem and equal names as one signal."""
     found: list[str] = []
     for name in names:
         safe = name.replace(".", "_")
@@ -208,7 +208,7 @@ def _state_space(control: Any, model: ReducedModel, dt: float, names: dict[str, 
 
 
 def to_opinf(model: ReducedModel) -> Any:
-    """opinf has no output equation, so a discrete model carries y_{k−1} as further states."""
+    """The model as one of opinf. That has no output equation, so a discrete one carries y_{k−1} as further states."""
     opinf = require("opinf", "opinf", "Export to opinf")
     _real_only(model, "opinf")
     _tell_of_feedthrough(model)

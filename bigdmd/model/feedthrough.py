@@ -1,4 +1,4 @@
-"""Measurements that answer an input within its own sample. Their model takes each step with the input at its end."""
+"""For data that answer an input within its own sample. Their model takes each step with the input at its end."""
 
 from __future__ import annotations
 
@@ -11,7 +11,10 @@ from bigdmd.linalg.matrix import Dense, Selection, join
 
 
 def with_inputs_ahead(record: Record) -> Record:
-    """Each input one column earlier. A last snapshot whose own input was never given is left out."""
+    """The record with each input one column earlier, so that a step has the input at its end.
+
+    A last snapshot whose own input was never given is left out.
+    """
     if any(segment.paired for segment in record.segments):
         raise BigDMDError("This model needs the input at the end of each step, which pairs (X, Xs) do not have.")
     counts = [segment.steps + segment.last_input for segment in record.segments]
@@ -28,7 +31,10 @@ def with_inputs_ahead(record: Record) -> Record:
 
 
 def history_ahead(history: Record, first_input: np.ndarray | None) -> Record:
-    """The same of a history, which keeps its last snapshot. The run's `first_input` is at that snapshot."""
+    """A history with each input one column earlier. It keeps its last snapshot.
+
+    If the history has no input at that snapshot, the run's `first_input` is used there.
+    """
     last, inputs = history.segments[-1], history.inputs
     if not last.last_input:
         if first_input is None:
@@ -40,5 +46,5 @@ def history_ahead(history: Record, first_input: np.ndarray | None) -> Record:
 
 
 def drive_ahead(inputs: np.ndarray, steps: int) -> np.ndarray:
-    """(ℓ, steps). If the input at the last snapshot is not there, the one before is held."""
+    """The input at the end of each step, as (ℓ, steps). If the last of those is not given, the one before is held."""
     return np.hstack([inputs[:, 1:], inputs[:, -1:]])[:, :steps]

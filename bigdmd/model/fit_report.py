@@ -28,17 +28,17 @@ class FitReport(Described):
     Attributes
     ----------
     warnings : list of str
-        All that the fit warned of.
+        The text of each warning that the fit gave.
     validation : str or None
-        What was held out.
+        Which data were held out, in words.
     validation_error : float or None
-        The error over runs of `horizon` steps on that, of all the folds together.
+        The error of runs of `horizon` steps on those data, for all the folds together.
     validation_errors : list of float
-        Each fold's.
+        The same error for each fold.
     horizon : int or None
-        The length of the longest runs that the search judged.
+        The length of the longest runs that the search scored.
     training_error : float or None
-        Of the final model over such runs in the training data.
+        The final model's error over such runs on the training data.
     horizon_errors : dict of lists
         For each number of `steps`, the held-out error of the states for the `model` as it forecasts, the `mean`
         and the `last` snapshot. Where forecasts are blended, also for the model `alone`.
@@ -47,14 +47,15 @@ class FitReport(Described):
     interval_coverage : list of float
         For each fold, the share of its values inside 90% intervals made from the others.
     one_step_error, one_step_output_error : float
-        Of the reduced model on the training data. The second is None without outputs.
+        The errors of one step on the training data, in the states and in the outputs. The second is None without
+        outputs.
     chosen : dict
         By name, what `"auto"` chose.
     candidates : list of dict
-        For each one tried, its settings, its `error`, and whether it was `chosen`.
+        For each candidate that was tried, its settings, its `error`, and whether it was `chosen`.
     refinement : dict
         Whether it was `kept`, the `steps` in its windows, and the held-out error `before` and `after`, over all
-        the horizons judged.
+        the horizons scored.
     ridge, prior, quadratic_weight, bilinear_weight, input_weight, input_scales
         Given to `fit` with the rank, and with `state_rank` if the search cut that, these make the same operators
         again, unless the model has delays or was refined. `input_scales` is None unless the inputs differ in size
@@ -66,7 +67,7 @@ class FitReport(Described):
     filled : dict or None
         What was filled, how, and with what error. None without `fill`.
     resampling_error : float or None
-        For uneven stamps, a cautious estimate as a share of the fluctuation. Otherwise None.
+        For uneven stamps, a cautious estimate of the error of resampling, as a share of the fluctuation. Else None.
     method, passes, seconds
         How the fit ran: `"compressed"` or `"direct"`, its reads of the data, and its time.
     state_rank, compression_error : int and float
@@ -74,9 +75,9 @@ class FitReport(Described):
     lift_shape, lift_rank, lift_error
         The shape of the full Ω, the number p of its singular values kept, and the residual of its factorisation.
     lift_singular_values, target_singular_values, state_singular_values, data_singular_values : arrays
-        Of the weighted Ω, of Γ, of Xs, and of all the snapshots before centring.
+        The singular values of the weighted Ω, of Γ, of Xs, and of all the snapshots before centring.
     spectral_radius : float
-        Of A or, for a continuous model, of its step.
+        The largest modulus of an eigenvalue of A or, for a continuous model, of its step over `dt`.
     excitation : dict
         For each term, the share of its coefficients that the data determine. The prior supplies the rest.
 
@@ -211,6 +212,7 @@ class FitReport(Described):
         return f"on runs of {about['steps']:,} steps; {errors}" if about["kept"] else f"dropped, since {errors}"
 
     def _outlook(self) -> str:
+        """For how many steps forecasts are good, and how they compare with repeating the last snapshot."""
         steps, model, last = (self.horizon_errors[name] for name in ("steps", "model", "last"))
         if self.useful_steps == steps[-1]:
             reach = f"good for all the {steps[-1]:,} steps that could be tried" if steps[-1] > 1 else "good for 1 step"
@@ -232,13 +234,13 @@ def describe_choices(chosen: dict[str, Any]) -> str:
 
 
 def report_from(saved: dict[str, Any]) -> FitReport:
-    """The reverse of `FitReport.to_dict`."""
+    """The report that `FitReport.to_dict` gave this dict for."""
     values = _from_json(saved)
     return FitReport(**{**values, **{name: np.array(values[name], float) for name in SPECTRA}})
 
 
 def state_norm(report: FitReport) -> float:
-    """Of all of Xs as the model saw it, with what the compression left out."""
+    """The Frobenius norm of Xs, scaled and centred as the model saw it, including what the compression left out."""
     error, kept = report.compression_error, slice(0, report.state_rank)
     left_out = error / math.sqrt(1 - error**2) * math.hypot(*report.data_singular_values[kept])
     return math.hypot(left_out, *report.state_singular_values[kept])

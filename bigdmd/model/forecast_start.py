@@ -35,7 +35,10 @@ _STEPS_THAT_SHOW_SMOOTHNESS = 128
 
 
 def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = False) -> Record:
-    """In the model's order and on its steps. It needs no outputs, and inputs only for a model with delays."""
+    """A history in the model's order and on its steps, or an error if a forecast cannot start from it.
+
+    It needs no outputs, and inputs only for a model with delays. `blends` says whether the forecast will be blended.
+    """
     layout = frame.layout
     if history.segments[-1].paired:
         raise BigDMDError("history must be a trajectory. Pairs (X, Xs) have no last snapshot to go on from.")
@@ -86,7 +89,7 @@ def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record
 
 
 def latest_snapshots(history: Record) -> Matrix:
-    """Those that a blend draws on. Unless they are large they are copied, since the user may refill their array."""
+    """The snapshots that a blend draws on. Unless large they are copied, since the user may refill their array."""
     count = min(LATEST, history.segments[-1].columns)
     latest = history.states[:, -count:]
     return Dense(np.array(latest.load())) if latest.nbytes <= BLOCK_BYTES else latest
@@ -120,7 +123,7 @@ def warn_if_missed(snapshot: Matrix, start: np.ndarray, frame: Frame, report: Fi
 
 
 def clock_after(history: Record, model_clock: Clock) -> Clock:
-    """The clock that starts at the history's last snapshot. One with no step of its own has the model's."""
+    """The clock that starts at a history's last snapshot. If the history has no step, it has the model's."""
     clock = history.timing.clock_of(-1)
     if needs_resampling(history, model_clock):
         last = float(history.timing.times_of(-1)[-1])
@@ -156,7 +159,7 @@ def _on_clock(signal: Callable[[float], Any], clock: Clock, model_dt: float) -> 
 
 
 def warn_if_too_far(steps: int, report: FitReport) -> None:
-    """Only where held-out runs showed the limit, not where they ended before it."""
+    """Warn of a forecast that is longer than the model is good for, if held-out runs showed where that ends."""
     limit = report.useful_steps
     if limit is not None and limit < min(steps, report.horizon_errors["steps"][-1]):
         warn(

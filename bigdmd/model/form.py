@@ -15,10 +15,10 @@ from bigdmd.model.terms import BILINEAR, Sizes, Term, factors_of, term_of_each, 
 
 @dataclass(frozen=True, eq=False)
 class Form:
-    """Its coefficients are [state rows; output rows] × the products of `factors`. With a `dt`, they give rates.
+    """Which products of [1; u; z] a model has. Its coefficients are (state rows + output rows, products).
 
-    With `feedthrough`, a step takes the input at its end. With a `lift`, the products come again for each of its
-    features.
+    With a `dt` the model is continuous, and the coefficients give rates of change. With `feedthrough`, a step takes the
+    input at its end. With a `lift` of a sweep's parameters, the products come again for each of its features.
     """
 
     structure: str
@@ -31,7 +31,11 @@ class Form:
 
     @classmethod
     def with_delays(cls, delays: Delays, structure: str, constant: bool, feedthrough: bool = False) -> Form:
-        """The remembered inputs are multiplied with each other, so the newest is too where inputs take part at all."""
+        """The form of a model with delays.
+
+        Its products include those of the remembered inputs. So in a structure whose inputs are multiplied at all, the
+        newest input joins them.
+        """
         inputs = len(delays.gains)
         driven = bool(inputs) and delays.encoder is None and structure in ("quadratic-bilinear", "cubic")
         return cls(structure, constant, Sizes(inputs, delays.rank, delays.recent, driven), delays, None, feedthrough)
@@ -52,6 +56,7 @@ class Form:
 
     @property
     def nonlinear_width(self) -> int:
+        """How many of the products have two factors or more."""
         return width_of([term for term in self.terms if len(term.parts) > 1], self.sizes)
 
     @functools.cached_property
@@ -64,21 +69,24 @@ class Form:
         return term_of_each(self.terms, self.sizes)
 
     def columns_of(self, term: Term) -> np.ndarray:
-        """A flag for each product."""
+        """For each product, whether it belongs to this term."""
         return np.array([each is term for each in self.terms])[self.term_of_each]
 
     @property
     def moved(self) -> int:
+        """How many rows of z the model predicts. With delays, the others are copied from the step before."""
         return self.sizes.states if self.delays is None else self.delays.moved
 
     @property
     def unknowns(self) -> int:
+        """How many coefficients of the state equation are fitted."""
         return int(self.moved * self.factors.shape[1])
 
     @property
     def coordinates(self) -> int:
-        """Of one snapshot."""
+        """How many coordinates in the basis one snapshot has."""
         return self.sizes.states if self.delays is None else self.delays.coordinates
 
     def newest(self, reduced: np.ndarray) -> np.ndarray:
+        """The newest snapshot's coordinates from reduced states, which lie along the last axis."""
         return reduced if self.delays is None else self.delays.newest(reduced)

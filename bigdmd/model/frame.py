@@ -1,4 +1,4 @@
-"""Between the user's states and the model's reduced ones."""
+"""The map between the user's full-size states x and a model's reduced states z."""
 
 from __future__ import annotations
 
@@ -20,10 +20,11 @@ def weighted(states: Matrix, multiplier: Matrix | None) -> Matrix:
 
 @dataclass(frozen=True)
 class Frame:
-    """multiplier · x ≈ vectors @ z + mean, with orthonormal `vectors` (n × r) and the others n × 1.
+    """The basis, the mean and the scaling of the states: multiplier · x ≈ vectors @ z + mean.
 
-    With `delays`, that holds for the newest snapshot's coordinates, which are a part of z or follow from it.
-    `missed` is each row's share of the squared norm that the vectors leave out.
+    `vectors` is n × r and orthonormal, and the other matrices are n × 1. With `delays`, the equation holds for the
+    newest snapshot's coordinates, which are a part of z or follow from it. `missed` is each row's share of the squared
+    norm that the vectors leave out.
     """
 
     layout: Layout
@@ -34,7 +35,7 @@ class Frame:
     missed: Matrix | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy must not point at scratch space, which goes when the original does, or at a store."""
+        """Pickle the matrices by value, since scratch space goes when the original does, and a store may too."""
         vectors, mean, multiplier, missed = (
             each and in_own_memory(each) for each in (self.vectors, self.mean, self.multiplier, self.missed)
         )
@@ -46,7 +47,7 @@ class Frame:
 
     @property
     def missed_shares(self) -> Matrix:
-        """`missed`, or even shares if that is not known."""
+        """Each row's share of what the basis misses: `missed`, or equal shares if that is not known."""
         rows = self.vectors.shape[0]
         return self.missed or Filled((rows, 1), 1 / rows)
 
@@ -54,21 +55,22 @@ class Frame:
         return matrix if self.multiplier is None else Elementwise(np.divide, matrix, self.multiplier)
 
     def newest(self, reduced: np.ndarray) -> np.ndarray:
-        """The coordinates of each column's snapshot."""
+        """The newest snapshot's coordinates from reduced states, which are columns."""
         return reduced if self.delays is None else self.delays.newest(reduced.T).T
 
     @property
     def basis(self) -> Matrix:
-        """(n, rank), in the user's units."""
+        """The n × rank matrix that takes a reduced state to the user's units, before the mean is added."""
         if self.delays is None:
             return self.unweighted(self.vectors)
         return self.unweighted(Product(self.vectors, Dense(self.newest(np.eye(self.delays.rank)))))
 
     def directions(self, reduced: np.ndarray) -> Matrix:
-        """Reduced vectors as changes of the user's state."""
+        """Reduced vectors, such as modes, as full-size ones in the user's units. No mean is added."""
         return self.layout.with_gaps(self.unweighted(Product(self.vectors, Dense(self.newest(reduced)))))
 
     def decode(self, reduced: np.ndarray, *, gaps: bool = True) -> Matrix:
+        """Reduced states as lazy full-size ones in the user's units. With `gaps`, masked points are NaN."""
         states: Matrix = Product(self.vectors, Dense(self.newest(reduced)))
         if self.mean is not None:
             states = Elementwise(np.add, states, self.mean)
@@ -76,11 +78,12 @@ class Frame:
         return self.layout.with_gaps(states) if gaps else states
 
     def centred(self, states: Matrix) -> Matrix:
-        """The user's states as the basis sees them."""
+        """The user's states, scaled and centred as the basis was."""
         states = weighted(states, self.multiplier)
         return states if self.mean is None else Elementwise(np.subtract, states, self.mean)
 
     def encode(self, states: Matrix, job: Job) -> np.ndarray:
+        """The coordinates of the user's states in the basis."""
         return project(self.vectors, self.centred(states), job, "Projecting on the basis")
 
     def encode_columns(self, states: Matrix, columns: list[slice], job: Job) -> np.ndarray:

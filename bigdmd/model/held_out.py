@@ -14,14 +14,16 @@ from bigdmd.store.archive import Archive, Draft
 
 
 def checksum_of(operators: dict[str, np.ndarray]) -> float:
+    """A number that changes if an operator does, to tell that a user has edited a model after its fit."""
     return float(sum(np.abs(operator).sum() + operator.real.sum() / math.pi for operator in operators.values()))
 
 
 @dataclass(frozen=True, eq=False)
 class HeldOut:
-    """`errors[0]` are those of the reduced model alone, and `errors[m]` those of the blend with m snapshots.
+    """The errors of a model's held-out forecasts, and the blend that was fitted to them, if any.
 
-    They hold only for the operators with this `checksum`.
+    `errors[0]` are those of the reduced model alone, and `errors[m]` those of the blend with m snapshots. They hold
+    only for the operators with this `checksum`.
     """
 
     errors: tuple[ForecastErrors, ...]

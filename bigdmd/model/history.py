@@ -17,7 +17,10 @@ from bigdmd.runtime.job import Job
 
 
 def reduced_at(record: Record, spans: Sequence[slice], frame: Frame, job: Job) -> np.ndarray:
-    """(rank, columns) at some rising spans of columns, each of which has the frame's delays before it."""
+    """The reduced states at some rising spans of a record's columns, as (rank, columns).
+
+    With delays, each span must have that many snapshots of its own trajectory before it.
+    """
     if (delays := frame.delays) is None:
         return frame.encode(Selection(record.states, list(spans)), job)
     reaching = [slice(span.start - delays.count, span.stop) for span in spans]
@@ -33,7 +36,7 @@ def reduced_at(record: Record, spans: Sequence[slice], frame: Frame, job: Job) -
 
 
 def after_delays(record: Record, count: int) -> tuple[Record, np.ndarray]:
-    """Without the first `count` snapshots of each trajectory; and how far each one's columns have moved."""
+    """A record without the first `count` snapshots of each trajectory; and how far each one's columns have moved."""
     if not count:
         return record, np.zeros(len(record.segments), int)
     check_long_enough(record, count, 1)
@@ -48,7 +51,7 @@ def after_delays(record: Record, count: int) -> tuple[Record, np.ndarray]:
 
 
 def check_long_enough(record: Record, count: int, steps: int, what: str = "The data") -> None:
-    """Each trajectory must have `steps` after the snapshots that `count` delays take."""
+    """Refuse a record unless each trajectory has `steps` more after the snapshots that `count` delays take."""
     if any(segment.paired for segment in record.segments):
         raise BigDMDError("Delays need trajectories. Pairs (X, Xs) do not say what came before.")
     shortest = min(segment.steps for segment in record.segments)

@@ -10,7 +10,7 @@ import numpy as np
 
 @dataclass(frozen=True, eq=False)
 class Hold:
-    """The ellipsoid ‖whitening @ (z[rows] − centre)‖ ≤ 1.
+    """The region of a bounded model: the ellipsoid ‖whitening @ (z[rows] − centre)‖ ≤ 1.
 
     A held model takes each step from s, which is z drawn back to the ellipsoid along the ray from its centre. Its
     next state is then a polynomial of bounded arguments. A continuous model has dz/dt = f(s, u) − (z − s) / dt.
@@ -21,13 +21,13 @@ class Hold:
     whitening: np.ndarray
 
     def distance(self, states: np.ndarray) -> np.ndarray:
-        """Of each state along the last axis from the centre, where 1 is the edge of the region."""
+        """The distance from the centre of each state along the last axis, where 1 is the edge of the region."""
         with np.errstate(all="ignore"):
             whitened = (states[..., self.rows] - self.centre) @ self.whitening.T
             return np.asarray(np.linalg.norm(whitened, axis=-1))
 
     def held(self, states: np.ndarray) -> np.ndarray:
-        """s for each state along the last axis. Inside the region it is the state itself, to the last digit."""
+        """Each state along the last axis, drawn back to the region. One that is inside stays as it is, exactly."""
         distance = self.distance(states)[..., None]
         if not (distance > 1).any():
             return states
@@ -49,6 +49,7 @@ class Hold:
         return float(1 / np.linalg.svd(self.whitening, compute_uv=False)[-1])
 
     def padded(self, shortest_axis: float) -> Hold:
+        """The same region with each axis made at least so long."""
         _, inverse_lengths, axes = np.linalg.svd(self.whitening)
         lengths = np.maximum(1 / inverse_lengths, shortest_axis)
         return dataclasses.replace(self, whitening=axes / lengths[:, None])

@@ -1,4 +1,4 @@
-"""Data with holes that a model is run from, or compared with."""
+"""Filling the holes in data that a model is run from, or compared with."""
 
 from __future__ import annotations
 
@@ -20,14 +20,14 @@ from bigdmd.runtime.job import Job
 
 
 def filled_for(report: FitReport, record: Record, fill: bool | None, job: Job) -> Record:
-    """With its holes filled if `fill` says so or, by default, if the model was fitted with `fill`."""
+    """A record with its holes filled if `fill` says so or, by default, if the model was fitted with `fill`."""
     if not wants_filling(fill, report.filled) or record.filled is not None:
         return record
     return filled_apart(record, {"memory": job.ceiling, "client": False, "progress": job.progress})
 
 
 def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | None, job: Job) -> Record:
-    """The same, but only if there is a hole among the last snapshots, which are all that a run draws on."""
+    """A history filled as by `filled_for`, but only if there is a hole in the snapshots that a run draws on."""
     if not wants_filling(fill, report.filled):
         return history
     layout = dataclasses.replace(history.layout, missing=None, output_names=())

@@ -21,9 +21,9 @@ CHECKED_LEVEL, _TOLERATED = 0.9, 0.05
 
 
 def doubt_about(coverage: Sequence[float], values: float = math.inf) -> str | None:
-    """A warning, if the intervals of CHECKED_LEVEL covered far more or less than that of some held-out data.
+    """The text of a warning if intervals covered far more or less than CHECKED_LEVEL of some fold; else None.
 
-    Given the number of `values` in each part of those, it also excuses what chance explains.
+    `coverage` has the share for each fold. Given the number of `values` in a fold, it excuses what chance explains.
     """
     by_chance = 3 * math.sqrt(CHECKED_LEVEL * (1 - CHECKED_LEVEL) / values)
     if all(abs(share - CHECKED_LEVEL) <= max(_TOLERATED, by_chance) for share in coverage):
@@ -42,12 +42,12 @@ def checked_level(level: float) -> float:
 
 
 def normal_bound(level: float) -> float:
-    """The standard deviations within which this share of a normal distribution lies."""
+    """The number of standard deviations within which this share of a normal distribution lies."""
     return -NormalDist().inv_cdf((1 - level) / 2)
 
 
 def _at_level(bounds: np.ndarray, level: float) -> np.ndarray:
-    """From the bounds at LEVELS along the last axis."""
+    """The bounds at any level, from those at LEVELS along the last axis."""
     known, wanted = [0, *map(normal_bound, LEVELS)], normal_bound(level)
     shares = [np.interp(wanted, known, unit) for unit in np.eye(len(known))[1:]]
     return np.asarray(bounds @ shares * max(1, wanted / known[-1]))
@@ -55,7 +55,7 @@ def _at_level(bounds: np.ndarray, level: float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class ForecastErrors:
-    """The held-out errors around each of some `steps`, which every other array has along its first axis.
+    """The size of a model's held-out errors at some `steps` ahead, which every array has along its first axis.
 
     Within the basis their covariance is F Fᴴ, where F is one of `factors`. Outside it, their mean squared norm is
     `missed`. `state_bounds` has the bounds at LEVELS in standard deviations, and `output_bounds` those of each output.
@@ -71,12 +71,12 @@ class ForecastErrors:
     coverage: list[float]
 
     def _shares(self, steps: np.ndarray) -> np.ndarray:
-        """(known steps, steps): the weights that interpolate between the known steps. NaN past the longest."""
+        """The weights, (known steps, steps), that interpolate between the known steps. NaN past the longest."""
         shares = np.array([np.interp(steps, self.steps, unit) for unit in np.eye(len(self.steps))])
         return np.where(steps <= self.longest, shares, np.nan)
 
     def of_states(self, frame: Frame, places: np.ndarray, level: float) -> Matrix:
-        """(n, places), lazy: half the width of each state's interval, so many steps after the start."""
+        """Half the width of each state's interval, as a lazy (n, places). A place counts steps from the start."""
         used = slice(0, int(self.steps.searchsorted(places[-1])) + 1)
         shares = (_at_level(self.state_bounds, level)[:, None] ** 2 * self._shares(places))[used]
         factors = self.factors[used]
@@ -86,7 +86,10 @@ class ForecastErrors:
         return frame.unweighted(Elementwise(_root, Product(variances, Dense(shares))))
 
     def of_outputs(self, places: np.ndarray, level: float) -> np.ndarray:
-        """(outputs, places): the same for the outputs, each of which comes with the step that starts from its state."""
+        """Half the width of each output's interval, as (outputs, places).
+
+        An output is computed with the step that starts from its state, so it has the error of one step further on.
+        """
         return np.asarray(np.sqrt(_at_level(self.output_bounds, level).T ** 2 @ self._shares(places + 1)))
 
 
@@ -99,7 +102,7 @@ def _root(variances: np.ndarray) -> np.ndarray:
 
 
 def below(centre: np.ndarray, half_width: np.ndarray) -> np.ndarray:
-    """Complex values get the same interval for their real and their imaginary part."""
+    """The lower bounds. Complex values get the same interval for their real and their imaginary part."""
     return np.asarray(centre - half_width.real * (1 + 1j if np.iscomplexobj(centre) else 1))
 
 

@@ -24,7 +24,10 @@ class ModeErrors(NamedTuple):
     growth_rate_error: np.ndarray
 
     def of(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """For these eigenvalues, by name. NaN for any that is not the fit's, as after A has been changed."""
+        """The errors of the modes with these eigenvalues, by name.
+
+        They are NaN for an eigenvalue that the fit did not have, as after A has been changed.
+        """
         distances = np.abs(values[:, None] - self.values)
         nearest = np.arange(len(values)) if np.array_equal(values, self.values) else distances.argmin(axis=1)
         is_same = distances.min(axis=1) <= _SAME_EIGENVALUE * np.abs(self.values).max()
@@ -32,7 +35,7 @@ class ModeErrors(NamedTuple):
 
 
 class ModalForm:
-    """A = vectors @ diag(values) @ duals, with unit `vectors` and the least damped first.
+    """The eigendecomposition A = vectors @ diag(values) @ duals, with unit `vectors` and the least damped first.
 
     Row j of `duals` gives the coordinate of a reduced state along mode j. With `delays`, it is each vector's newest
     snapshot that has unit length, and remembered inputs, whose eigenvalues are all zero, have no modes.
@@ -64,11 +67,13 @@ class ModalForm:
             return np.log(np.abs(self.values)) / dt, np.angle(self.values) / dt / (2 * np.pi)
 
     def shares(self, spread: np.ndarray, snapshots: np.ndarray) -> np.ndarray:
-        """Each mode's part of the data's squared norm. The reduced states have the Gram matrix of `spread`, and
-        `snapshots` are their newest ones, both over the data's norm.
+        """Each mode's share of the data's squared norm.
 
-        Nearly parallel modes cancel, and each looks far larger than the data. So none counts for more than its
-        time series can explain, and together they count for what the reduced states hold.
+        `spread` is a factor of the reduced states' Gram matrix, and `snapshots` is its part for the newest snapshot.
+        Both are divided by the data's norm.
+
+        Nearly parallel modes cancel, and each looks far larger than the data. So none counts for more than its time
+        series can explain, and together they count for what the reduced states hold.
         """
         series = self.duals @ spread
         own = np.linalg.norm(series, axis=1) ** 2
@@ -77,9 +82,9 @@ class ModalForm:
         return np.asarray(parts / parts.sum() * np.linalg.norm(snapshots) ** 2)
 
     def residuals(self, spread: np.ndarray, misfit: np.ndarray) -> np.ndarray:
-        """For modes whose residual the fit did not measure: the relative error of their coordinate after one step.
+        """The relative error of each mode's coordinate after one step, for where the fit measured no residual.
 
-        `misfit` has the Gram matrix of the model's one-step errors on the data.
+        `spread` and `misfit` are factors of the Gram matrices of the reduced states and of their one-step errors.
         """
         duals = self.duals / np.abs(spread).max()
         missed, size = (np.linalg.norm(duals @ each, axis=1) for each in (misfit, spread))

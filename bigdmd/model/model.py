@@ -98,7 +98,7 @@ class Model(Described):
 
     @property
     def _reduced(self) -> ReducedModel:
-        """Made anew each time, since the user may have changed an operator."""
+        """The model as the package uses it. It is made anew each time, since the user may change an operator."""
         present = ((name, getattr(self, name)) for name in OPERATORS)
         operators = {name: np.reshape(value, (len(value), -1)) for name, value in present if value is not None}
         return ReducedModel(
@@ -116,7 +116,7 @@ class Model(Described):
 
     @property
     def _ordinary(self) -> ReducedModel:
-        """For what belongs to one value of the parameters."""
+        """The model without parameters. That of a sweep is taken at its first training value, with a warning."""
         if self._parametric is None:
             return self._reduced
         first = self._parametric.values[0]
@@ -201,12 +201,12 @@ class Model(Described):
 
     @property
     def basis(self) -> Any:
-        """(n, r), lazy, in your units. It is orthonormal unless the fit had `scale`, `weights` or delays."""
+        """The basis, (n, r), lazy and in your units. Orthonormal unless the fit had `scale`, `weights` or delays."""
         return to_dask(self._frame.basis)
 
     @property
     def mean(self) -> Any:
-        """(n,), lazy, in your units; None unless the fit had `center`."""
+        """The mean state, (n,), lazy and in your units. None unless the fit had `center`."""
         mean = self._frame.mean
         return None if mean is None else to_dask(self._frame.unweighted(mean))[:, 0]
 
@@ -217,12 +217,12 @@ class Model(Described):
 
     @property
     def frequencies(self) -> np.ndarray:
-        """Of each of `eigs`, in cycles per unit of time."""
+        """The frequency of each of `eigs`, in cycles per unit of time."""
         return self._ordinary.modal().rates(self.dt)[1]
 
     @property
     def growth_rates(self) -> np.ndarray:
-        """Of each of `eigs`, per unit of time. Negative is decay."""
+        """The growth rate of each of `eigs`, per unit of time. Negative is decay."""
         return self._ordinary.modal().rates(self.dt)[0]
 
     @property
@@ -232,7 +232,7 @@ class Model(Described):
 
     @property
     def amplitudes(self) -> np.ndarray:
-        """Of each of `modes`, complex. The first training snapshot is about `modes @ amplitudes + mean`."""
+        """The complex amplitude of each mode. The first training snapshot is about `modes @ amplitudes + mean`."""
         return np.asarray(self._ordinary.modal().duals @ self._training.start)
 
     def mode_table(self) -> Modes:
@@ -327,7 +327,7 @@ class Model(Described):
         ----------
         method : str, default "euler"
             `"euler"` gives the equation whose explicit Euler step of `dt` is this model. `"exact"`, for a linear
-            model, gives the one whose run under inputs held over each step is.
+            model, gives the one whose runs, with each input held over its step, pass through those of this model.
 
         Returns
         -------
@@ -363,7 +363,7 @@ class Model(Described):
         Parameters
         ----------
         state : (n,) array, or Snapshots
-            Of `Snapshots`, the state at their end is taken. A model with delays needs those.
+            From `Snapshots`, the state at their end is taken. A model with delays must be given `Snapshots`.
 
         Returns
         -------
@@ -452,7 +452,7 @@ class Model(Described):
         memory: Size | None = None,
         progress: bool = False,
     ) -> Run:
-        """Go on from the last snapshot of a history, with its times.
+        """Run the model on from the last snapshot of a history, and carry on its times.
 
         Parameters
         ----------
@@ -555,7 +555,7 @@ class Model(Described):
         Parameters
         ----------
         data : Snapshots
-            Best, data that the fit never saw.
+            What to compare the model with. Data that the fit never saw give the honest figure.
         horizon : int, optional
             In place of whole runs, take the error at the end of forecasts of so many steps, from starts all along
             the data, blended as `forecast` does.

@@ -34,14 +34,17 @@ class ParameterLift:
 
     @classmethod
     def linear(cls, values: np.ndarray) -> ParameterLift:
-        """For these training values, with a row for each."""
+        """The lift of degree 1 on linear scales, for training values that have a row for each run."""
         return cls(1, ("linear",) * values.shape[1], tuple(values.min(0).tolist()), tuple(values.max(0).tolist()))
 
     def with_degree(self, degree: int) -> ParameterLift:
         return dataclasses.replace(self, degree=degree)
 
     def other_scales(self, index: int) -> list[ParameterLift]:
-        """With each scale that one parameter can have. Only the linear one has a zero."""
+        """The lift with each scale in turn for one parameter.
+
+        There are none if that parameter never varies, or if its range has zero in it, as only the linear scale may.
+        """
         if not (self.low[index] * self.high[index] > 0 and self.low[index] < self.high[index]):
             return []
         before, after = self.scales[:index], self.scales[index + 1 :]
@@ -49,16 +52,17 @@ class ParameterLift:
 
     @functools.cached_property
     def monomials(self) -> list[tuple[int, ...]]:
-        """The parameters that each one multiplies. One that never varied is in none."""
+        """For each monomial, the indices of the parameters that it multiplies. One that never varied is in none."""
         varying = [index for index in range(len(self.low)) if self.low[index] < self.high[index]]
         degrees = range(1, self.degree + 1)
         return [each for degree in degrees for each in itertools.combinations_with_replacement(varying, degree)]
 
     def on_scales(self, values: np.ndarray) -> np.ndarray:
-        """Along the last axis."""
+        """Values of the parameters, which lie along the last axis, each put on its scale."""
         return np.stack([SCALES[scale](values[..., index]) for index, scale in enumerate(self.scales)], axis=-1)
 
     def normalised(self, values: np.ndarray) -> np.ndarray:
+        """Values on their scales, and moved so that each training range is −1 to 1."""
         low, high = self.on_scales(np.array([self.low, self.high]))
         return np.asarray((2 * self.on_scales(values) - low - high) / np.where(low == high, np.inf, high - low))
 
@@ -68,6 +72,7 @@ class ParameterLift:
         return np.stack(columns, axis=-1) if columns else factors[..., :0]
 
     def features(self, values: np.ndarray) -> np.ndarray:
+        """The monomials of the normalised values, which multiply the terms of a model."""
         return self.products(self.normalised(values))
 
     def interpolation(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -84,11 +89,12 @@ class ParameterLift:
 
 @dataclass(frozen=True, eq=False)
 class Parametric:
-    """Each array that is named in `blocks` is a weighted sum along its first axis.
+    """What the model of a sweep needs to give its operators and its start at any value of the parameters.
 
-    The weights are 1 and the features of the `lift`. For a model `of_runs`, whose state is those of a linear model
-    for each of the `values` side by side, they are the weights that interpolate, and its readout is a block too.
-    `starts` has the first reduced state at each value.
+    Each array that is named in `blocks` is a weighted sum along the first axis of its blocks. Usually the weights are 1
+    and the features of the `lift`. A model `of_runs` instead has a linear model for each of the training `values`, with
+    their states side by side. Its weights interpolate between those values, and its readout has blocks too. `starts`
+    has the first reduced state at each value.
     """
 
     lift: ParameterLift
@@ -98,7 +104,7 @@ class Parametric:
     of_runs: bool = False
 
     def arrays_at(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """Those of `blocks`, and the "start"."""
+        """The arrays of `blocks` at some values of the parameters, and the interpolated "start"."""
         between = self.lift.interpolation(self.values, values)
         weights = between if self.of_runs else np.append(1, self.lift.features(values))
         found = {name: np.tensordot(weights, blocks, 1) for name, blocks in self.blocks.items()}

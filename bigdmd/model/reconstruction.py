@@ -17,7 +17,10 @@ from bigdmd.runtime.job import Job
 
 
 def reconstruction(model: ReducedModel, modes: Any, job: Job) -> Run:
-    """Each mode's coordinate moves by its eigenvalue, from its amplitude, about its own part of the constant."""
+    """The free run of the linear terms from the first training state, with only these modes in it.
+
+    Each mode's coordinate starts at its amplitude, moves by its eigenvalue, and is pushed by its part of the constant.
+    """
     modal, operators, steps = model.modal(), model.operators, model.training.steps
     is_real = operators["A"].dtype.kind != "c"
     chosen = _checked_modes(modes, modal, is_real)
@@ -46,7 +49,7 @@ def reconstruction(model: ReducedModel, modes: Any, job: Job) -> Run:
 
 
 def _checked_modes(modes: Any, modal: ModalForm, is_real: bool) -> np.ndarray:
-    """Rising indices, with the conjugate of each if the model is real."""
+    """The user's choice of modes as rising indices, with the conjugate of each if the model is real."""
     count, given = len(modal.values), np.atleast_1d(np.asarray(modes))
     if given.dtype.kind == "b" and given.shape == (count,):
         given = np.flatnonzero(given)

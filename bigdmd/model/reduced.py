@@ -26,11 +26,12 @@ from bigdmd.runtime.job import Job
 
 @dataclass(frozen=True)
 class Training:
-    """What a model remembers of its data: the first reduced state, the first trajectory's length, the range.
+    """What a model keeps of its training data.
 
-    `misfit` has the Gram matrix of its one-step errors in the reduced state. Format 1 did not keep it. `spread`
-    has that of the reduced states, if delays make them other than orthogonal. `spectrum` has a row of frequencies and
-    one of the record's spectral density. Formats before 4 kept neither that nor `modes`.
+    `start` is the first reduced state, `steps` the first trajectory's length, and `envelope` the range of the data.
+    `misfit` is a factor of the Gram matrix of the one-step errors in the reduced state; format 1 did not keep it.
+    `spread` is such a factor for the reduced states, if delays make them other than orthogonal. `spectrum` has a row of
+    frequencies and a row of the record's spectral density. Formats before 4 kept neither that nor `modes`.
     """
 
     start: np.ndarray
@@ -44,9 +45,10 @@ class Training:
 
 @dataclass(frozen=True)
 class ReducedModel:
-    """`operators` are those that it has, each as a matrix. With `feedthrough`, a step takes the input at its end.
+    """A fitted model: its operators on the reduced state, the frame that leads back to x, and its report.
 
-    In a sweep they are those at the first trajectory's values, and `parametric` gives them at any others.
+    `operators` has only those that are present, each as a matrix. In a sweep they are those at the first trajectory's
+    values, and `parametric` gives them at any others. With `feedthrough`, a step takes the input at its end.
     """
 
     structure: str
@@ -62,12 +64,12 @@ class ReducedModel:
 
     @functools.cached_property
     def tried(self) -> HeldOut | None:
-        """`held_out`, unless the operators have been changed since."""
+        """What held-out forecasts showed of this model. None if there were none, or the operators have changed."""
         return self.held_out if self.held_out and self.held_out.holds_for(self.operators) else None
 
     @property
     def held_data_out(self) -> bool:
-        """Whether its fit did, as a search and a refinement do. A pinned fit only scores any `validation`."""
+        """Whether the fit held data out, as a search and a refinement do. Scoring `validation` does not count."""
         return bool(self.report.candidates or self.report.refinement)
 
     @property
@@ -83,7 +85,7 @@ class ReducedModel:
 
     @property
     def why_unmeasured(self) -> str:
-        """Why the fit's measurements of the modes, `training.modes`, are absent if they are, as a clause."""
+        """Why `training.modes` is None, as a clause. It means nothing if the modes were measured."""
         if self.rank > MOST_MEASURED:
             return f"the model has more than {MOST_MEASURED} states"
         return "the model comes from a sweep" if self.report.sweep else "an older bigdmd saved the model"
@@ -134,6 +136,7 @@ class ReducedModel:
         return ModalForm(self.operators["A"], self.continuous, self.frame.delays)
 
     def mode_properties(self) -> dict[str, np.ndarray]:
+        """By name, the columns of the table of modes, with a value for each mode."""
         modal, misfit = self.modal(), self.training.misfit
         if (spread := self.training.spread) is None:
             spread = np.diag(self.report.state_singular_values[: self.rank])
@@ -154,6 +157,7 @@ class ReducedModel:
         }
 
     def require_memory(self, job: Job, steps: int, runs: int) -> None:
+        """Refuse so many runs of so many steps unless they fit under the job's ceiling."""
         rows = 1 + 3 * len(self.input_names) + self.rank + len(self.output_names)
         job.require(
             1.2 * steps * runs * rows * self.operators["A"].itemsize,
@@ -175,7 +179,11 @@ class ReducedModel:
         limits: np.ndarray | None = None,
         compile_: bool | None = None,
     ) -> list[simulation.Path]:
-        """Give `limits` and `compile_` for parts of longer runs, since both depend on the whole."""
+        """Run the model from each column of `starts` under its drive, which is (ℓ, steps).
+
+        A continuous model takes its inputs between the steps from those of `signals` that are functions of time. Give
+        `limits` and `compile_` for parts of longer runs, since both depend on the whole run.
+        """
         self.require_memory(job, max(drive.shape[1] for drive in drives), len(drives))
         polynomial = self.polynomial()
         limits = self.limits(starts, drives) if limits is None else limits

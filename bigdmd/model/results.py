@@ -26,6 +26,8 @@ _STEPS_AT_ONCE = 8192
 
 @with_shared_text
 class Result(Described):
+    """A base for results that can be turned into xarray and written to a file. A subclass gives its table."""
+
     def _table(self) -> ResultTable:
         raise NotImplementedError
 
@@ -128,12 +130,12 @@ class Run(Result):
 
     @property
     def times(self) -> np.ndarray:
-        """(steps+1,), from the time of the first training snapshot or, in a forecast, of the history's last."""
+        """The times, (steps+1,), from that of the first training snapshot or, in a forecast, of the history's last."""
         return self._frame.layout.clock.times(self.reduced.shape[1]) if self._times is None else self._times
 
     @property
     def states(self) -> Any:
-        """The field's shape with time last, steps+1 long, lazy. Several variables come stacked."""
+        """The full-size states, lazy, in the field's shape with steps+1 times last. Several variables come stacked."""
         return self._frame.layout.field(self._decoded())
 
     def _decoded(self) -> Matrix:
@@ -170,7 +172,7 @@ class Run(Result):
         return low, high
 
     def output_interval(self, level: float = 0.9) -> tuple[np.ndarray, np.ndarray]:
-        """The same as `interval`, for the outputs.
+        """The bounds within which each output is expected, as `interval` gives them for the states.
 
         Parameters
         ----------
@@ -197,6 +199,7 @@ class Run(Result):
         return self._output_bounds(self._errors_for(level), level)
 
     def _errors_for(self, level: float) -> ForecastErrors:
+        """The held-out errors behind the intervals. It raises if there are none, and warns if they are doubtful."""
         checked_level(level)
         if isinstance(self._errors, str):
             raise BigDMDError(
@@ -322,7 +325,10 @@ def at_times(
     path: Path,
     interpolated: Callable[[np.ndarray], np.ndarray],
 ) -> Run:
-    """The same run with these values at some `times`, which lie so many steps after its start."""
+    """A copy of a run that has the values of `path` and `inputs` at some `times`, in place of its steps.
+
+    `places` are the same times in steps since the start. `interpolated` takes an array from the steps to those places.
+    """
     frame, errors, blended = run._frame, run._errors, run._blended  # noqa: SLF001
     sampled = Run(frame, inputs, path, None, errors, blended and (blended[0], interpolated(blended[1])))
     sampled._times, sampled._places = times, places  # noqa: SLF001

@@ -1,4 +1,4 @@
-"""The inputs that a user drives a model with."""
+"""Reading the inputs that a user gives a run, in any of their forms, as an array on the model's steps."""
 
 from __future__ import annotations
 
@@ -33,9 +33,10 @@ class TimedInputs(NamedTuple):
 
     @classmethod
     def of(cls, signal: Signal, layout: Layout, start: Clock | None = None, at_start: Any = None) -> TimedInputs:
-        """From the time at which the clock of a forecast starts, or else from their first stamp.
+        """Place inputs with stamps on the steps of a run, which begins at `start` or else at their first stamp.
 
-        If they begin later than that, the history's own last input, `at_start`, goes before them.
+        `start` is the clock of a forecast. If the inputs begin later than that, the history's own last input,
+        `at_start`, goes before them.
         """
         assert signal.stamps is not None
         own = Timing.of_run(Segment(len(signal.stamps) - 1), signal.stamps)
@@ -54,11 +55,12 @@ class TimedInputs(NamedTuple):
         return cls(np.hstack([at_start, values]), np.append(0, places)) if places[0] > 0 else cls(values, places)
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        """The values that hold at some places."""
+        """The inputs at some places, each value being held until the next."""
         return self.values[:, self.places.searchsorted(places, "right") - 1]
 
 
 def is_off_the_steps(signal: Signal, clock: Clock) -> bool:
+    """Whether inputs have stamps that are uneven, or another step than the model's clock."""
     stamps = signal.stamps
     if stamps is None or len(stamps) < 2:
         return False
@@ -83,7 +85,10 @@ def with_constants_held(inputs: Any, layout: Layout, steps: Any) -> Any:
 
 
 def read_inputs(inputs: Any, layout: Layout, steps: int | None, usual_steps: int) -> np.ndarray:
-    """(ℓ, steps) from an array, anything that has them by name, a function of time, or None for no input."""
+    """The inputs as (ℓ, steps), from an array, anything that has them by name, a function of time, or None.
+
+    None stands for zero. Without `steps`, the run is as long as the inputs or, if they have no length, `usual_steps`.
+    """
     count = len(layout.input_names)
     steps = None if steps is None else checks.whole("steps", steps, 0)
     if inputs is None:
@@ -128,7 +133,7 @@ def _checked(inputs: np.ndarray, count: int) -> np.ndarray:
 
 
 def labelled_inputs(inputs: Any, layout: Layout, any_times: bool = False) -> Signal | None:
-    """Inputs that have names or times, in the model's order. None for any others.
+    """Inputs that come with names or times, put in the model's order. None for a plain array or a function.
 
     Even stamps with another step than the model's are taken for a mistake, unless `any_times` are expected.
     """
@@ -154,7 +159,7 @@ def labelled_inputs(inputs: Any, layout: Layout, any_times: bool = False) -> Sig
 
 
 def _by_name(inputs: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Also by the numbered names that inputs without any have."""
+    """The model's inputs out of a dict, whose keys are their names or else the default names u0, u1 and so on."""
     keys = names if names[0] in inputs else numbered("u", len(names))
     if any(key not in inputs for key in keys):
         absent = next(name for name in names if name not in inputs)
@@ -167,9 +172,10 @@ def _by_name(inputs: Mapping[Any, Any], names: Sequence[str]) -> dict[str, Any]:
 
 
 def from_the_start_of(signal: Signal, clock: Clock, at_start: np.ndarray | None) -> Signal:
-    """Inputs with stamps, from the time at which a forecast starts. Those that count from 0 may be meant from there.
+    """The part of some inputs with stamps that begins where a forecast does, at the start of `clock`.
 
-    If they begin one step later, the history's own last input, `at_start`, goes before them.
+    If they begin one step later, the history's own last input, `at_start`, goes before them. If they count from 0 and
+    have no value at the start, they are taken to count from the start, with a warning.
     """
     stamps = signal.stamps
     if stamps is None or not (clock.known or clock.dated):

@@ -24,7 +24,7 @@ from bigdmd.runtime.job import Job
 
 @dataclass(frozen=True)
 class RunTimes:
-    """`times` are on the run's clock, and `places` are the same in steps since its start."""
+    """The times at which a user wants a run. `times` are on its clock, and `places` in steps since its start."""
 
     times: np.ndarray
     places: np.ndarray
@@ -50,13 +50,14 @@ class RunTimes:
 
     @property
     def steps(self) -> int:
-        """Those that reach the last time."""
+        """How many steps it takes to reach the last time."""
         return math.ceil(self.places[-1])
 
     def drive(self, inputs: Any, layout: Layout) -> tuple[Any, int]:
-        """The inputs in a form that a run takes, and its steps: more than are asked for, if few could not show a curve.
+        """The inputs in a form that a run takes, and the number of steps to run.
 
-        If the first time is the start, an array with a value for each time holds the inputs at those times.
+        A very short run gets more steps than the times need, so that it can be interpolated. If the first time is the
+        start, an array with a value for each time is taken to hold the inputs at those times.
         """
         enough = max(self.steps, POINTS[-1])
         if inputs is None or callable(inputs) or not layout.input_names:
@@ -74,11 +75,14 @@ class RunTimes:
         return self._reaching_the_end(inputs), max(1, self.steps)
 
     def with_constants_held(self, inputs: Any, layout: Layout) -> Any:
-        """With each constant as values on the steps, so many that they are not taken for one at each time."""
+        """The inputs with each constant repeated on the steps, so often that it is not taken for one at each time."""
         return run_inputs.with_constants_held(inputs, layout, max(self.steps, POINTS[-1], len(self.places)))
 
     def _reaching_the_end(self, inputs: TimedInputs) -> TimedInputs:
-        """The last input acts for one more step: of the model, of the inputs, or of the times."""
+        """The inputs with the last one held until the last time.
+
+        It may be held for one more step at most: of the model, of the inputs or of the times, whichever is longest.
+        """
         last, end = inputs.places[-1], self.places[-1]
         if last >= end:
             return inputs
@@ -87,7 +91,7 @@ class RunTimes:
         return TimedInputs(np.hstack([inputs.values, inputs.values[:, -1:]]), np.append(inputs.places, end))
 
     def sampled(self, run: Run, model: ReducedModel, inputs: Any, job: Job) -> Run:
-        """A run on the model's steps, under these `inputs`, at the times."""
+        """Take a run that was made on the model's steps, under these `inputs`, to the times."""
         drive = np.zeros((0, run.reduced.shape[1])) if run.inputs is None else self._with_last(run, inputs, model)
         newest = model.frame.newest(run.reduced)
         grid = Grid.between(run_as_record(newest, drive, model.layout), self.places)
@@ -115,14 +119,14 @@ class RunTimes:
         return at_times(run, self.times, self.places, drive_at_times, simulation.Path(reduced, outputs), interpolated)
 
     def _with_last(self, run: Run, inputs: Any, model: ReducedModel) -> np.ndarray:
-        """The run's inputs with that at its last snapshot, where the one before is held if none is given."""
+        """The run's inputs and one more, at its last snapshot. If that is not given, the one before is held."""
         assert run.inputs is not None
         count = run.reduced.shape[1]
         known = run_inputs.all_known_inputs(inputs, model.layout, count - 1)
         return np.hstack([known, known[:, -1:]])[:, :count]
 
     def _integrated(self, run: Run, model: ReducedModel, inputs: Any, drive: np.ndarray) -> tuple[np.ndarray, ...]:
-        """A differential equation's states and inputs at the times themselves."""
+        """A continuous model's states and inputs at the times, integrated to each and not interpolated."""
         timed = inputs if isinstance(inputs, TimedInputs) else TimedInputs(drive, np.arange(drive.shape[1]))
         knots = np.union1d([0, *self.places], timed.places[(timed.places > 0) & (timed.places < self.places[-1])])
         signal, values = inputs if callable(inputs) else None, timed.at(knots)
@@ -142,7 +146,7 @@ class RunTimes:
 
 
 def _on_clock(given: Any, clock: Clock) -> np.ndarray:
-    """Numbers are times on the clock as they are, and durations count from its start."""
+    """The user's times as numbers on a clock. Numbers stay, durations count from its start, dates are converted."""
     stamps = stamps_from(given)
     own, times = stamps[:1].clock(), stamps.numbers()
     if stamps.values.dtype.kind == "m":

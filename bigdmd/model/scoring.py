@@ -1,4 +1,4 @@
-"""A model's predictions beside data."""
+"""Scoring a model on data, by whole runs or by forecasts, a window of time at once."""
 
 from __future__ import annotations
 
@@ -133,6 +133,7 @@ class Comparison:
 
 
 def relative(squared_error: float, squared_norm: float) -> float:
+    """A relative error from two squared norms. It is infinite if the error is not finite, or only the data are zero."""
     if not math.isfinite(squared_error):
         return math.inf
     return math.sqrt(squared_error / squared_norm) if squared_norm else (math.inf if squared_error else 0.0)
@@ -164,9 +165,10 @@ class _Tally:
 def squared_errors(
     predicted: Matrix, truth: Matrix, layout: Layout, job: Job, copies: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """(2, variables) of the squared errors and the squared data; and the squared error of each column.
+    """Compare full-size states with their prediction, a block at a time.
 
-    Comparing a block holds so many `copies` of it.
+    It returns the squared errors and the squared data of each variable, as (2, variables), and the squared error of
+    each column. Comparing a block holds so many `copies` of it.
     """
     edges = np.cumsum([0, *(variable.size for variable in layout.variables)])
     visit = functools.partial(_squares, predicted, edges)
@@ -183,7 +185,10 @@ def compare(
     later_bytes: int = 0,
     fill: bool | None = None,
 ) -> Comparison:
-    """Of whole runs. `watch` sees each window in turn, and `later_bytes` are what the caller will need afterwards."""
+    """Simulate each trajectory of some data from its first snapshot, and compare the runs with the data.
+
+    `watch` sees each window in turn. `later_bytes` is the memory that the caller will need afterwards.
+    """
     with Job(memory, local=True) as job:
         aligned = Aligned(model, data, job, fill)
         record = aligned.record
@@ -197,7 +202,7 @@ def compare(
 def score_of(
     model: ReducedModel, data: Snapshots, horizon: int | None, memory: Size | None, fill: bool | None
 ) -> Score:
-    """Of whole runs, or of forecasts. The model of a sweep is taken at each trajectory's own values."""
+    """The score of whole runs or, with a `horizon`, of forecasts. A sweep's model is taken at each run's values."""
     if mismatch := about_other_values(model, record_of(data)):
         warn(mismatch)
     parts = by_value(model, data)
@@ -209,7 +214,7 @@ def score_of(
 def _compare_forecasts(
     model: ReducedModel, data: Snapshots, horizon: int, memory: Size | None, fill: bool | None
 ) -> SquaredSums:
-    """Of the last state and the last outputs of runs of `horizon` steps."""
+    """Compare the last state and the last outputs of runs of `horizon` steps with the data."""
     with Job(memory, local=True) as job:
         aligned = Aligned(model, data, job, fill)
         record = aligned.record
@@ -232,7 +237,10 @@ def _affordable_starts(model: ReducedModel, horizon: int) -> int:
 
 
 def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, int]]:
-    """The columns to start from, each span with the shift to a successor: all that can be, or groups spread evenly."""
+    """The spans of columns that forecasts start from, each with the columns from a snapshot to its successor.
+
+    They are all the possible starts or, if there are more than `most`, groups that are spread evenly.
+    """
     reaches = [1 if segment.paired else segment.steps for segment in record.segments]
     if horizon > max(reaches):
         have = "are pairs, one step apart" if record.segments[0].paired else f"have {max(reaches):,} steps in one run"
@@ -255,14 +263,14 @@ def _start_groups(record: Record, horizon: int, most: int) -> list[tuple[slice, 
 
 
 def _known_squares(values: np.ndarray, data: np.ndarray) -> np.ndarray:
-    """The squared sizes, with zero where the data have a hole."""
+    """The squared moduli of some values, with zero where the data have a hole."""
     squares = np.square(np.abs(values), dtype=float)
     squares[np.isnan(data)] = 0
     return squares
 
 
 def _squares(predicted: Matrix, edges: np.ndarray, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
-    """(2, variables + columns): the squared error and the squared data, summed both ways."""
+    """A block's squared errors and squared data, summed by variable and then by column: (2, variables + columns)."""
     sums = np.zeros((2, len(edges) - 1 + predicted.shape[1]))
     for total, values in zip(sums, (predicted.read(rows, columns) - block, block), strict=True):
         squares = _known_squares(values, block)

@@ -21,7 +21,7 @@ _WORK_BETWEEN_CHECKS, _STEPS_BETWEEN_CHECKS = 2**24, (16, 4096)
 
 @dataclass
 class Path:
-    """One run. `failed_at` is the step at which it blew up; the arrays then end before that step."""
+    """The reduced states and the outputs of one run. If it blew up at the step `failed_at`, they end before that."""
 
     reduced: np.ndarray
     outputs: np.ndarray

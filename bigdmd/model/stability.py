@@ -13,7 +13,7 @@ def spectral_radius(matrix: np.ndarray, dt: float | None = None) -> float:
 
 
 def stabilised(matrix: np.ndarray, dt: float | None = None) -> np.ndarray:
-    """Make the modes that do not decay just do so, at their own frequencies."""
+    """The matrix with each mode that does not decay moved to just where it does, at the same frequency."""
     from scipy.linalg import schur
 
     margin = 1e-9

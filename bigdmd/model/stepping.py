@@ -22,7 +22,10 @@ _FREE_STEPS, _HELD_STEPS = 256, 16
 
 
 def may_compile(steps: int, job: Job, held_bytes: float = 0) -> bool:
-    """Whether so many steps repay the compiler, and it fits beside `held_bytes`. If so, it takes its room."""
+    """Whether so many steps repay loading the compiler, and it fits in memory beside `held_bytes`.
+
+    If so, its memory is taken from the job's room.
+    """
     if steps < _WORTH_COMPILING:
         return False
     if compiled.is_loaded():
@@ -31,7 +34,7 @@ def may_compile(steps: int, job: Job, held_bytes: float = 0) -> bool:
 
 
 def new_history(start: np.ndarray, inputs: np.ndarray, outputs: int, dtype: np.dtype) -> np.ndarray:
-    """(models, runs, steps + 1, rows), where step k has the rows [1; u_k; x_k; y_{k−1}].
+    """The array that a stepper fills in: (models, runs, steps + 1, rows). Step k has [1; u_k; z_k; y_{k−1}].
 
     `start` is (models, runs, states) and `inputs` (runs, steps, inputs).
     """
@@ -144,7 +147,7 @@ class RungeKutta(Stepper):
 
 
 def products_of(w: np.ndarray, factors: Any) -> np.ndarray:
-    """Along the last axis."""
+    """The products that `factors` names, of the entries along the last axis of w."""
     products = w.take(factors[0], -1)
     for row in factors[1:]:
         products *= w.take(row, -1)

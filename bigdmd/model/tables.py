@@ -47,7 +47,7 @@ class ResultTable:
         return dataclasses.replace(self, fields=None)
 
     def with_bounds(self, of_fields: list[Matrix], of_series: dict[str, np.ndarray]) -> ResultTable:
-        """With `x_low` and `x_high` for each variable x, and for the series that have a pair of bounds."""
+        """The table with `x_low` and `x_high` for each variable x, and for each series that has bounds."""
         assert self.fields is not None
         layout, series = self.layout, dict(self.series)
         taken = {self.dim, *layout.coordinates, *series, *(variable.name for variable in layout.variables)}
@@ -67,7 +67,7 @@ class ResultTable:
         return dataclasses.replace(self, layout=layout, fields=join([self.fields, *of_fields], 0), series=series)
 
     def named_series(self) -> dict[str, np.ndarray]:
-        """An input may also be a state variable, and both are kept."""
+        """The series by name. One that shares its name with a state or a coordinate gets `_signal` after it."""
         taken = {self.dim, *self.layout.coordinates}
         if self.fields is not None:
             taken |= {name for variable in self.layout.variables for name in (variable.name, *variable.dims)}
@@ -119,7 +119,10 @@ def write_table(
 
 
 def _with_storable_names(dataset: Any) -> Any:
-    """A name becomes a path inside the store, so it may hold no separator, start with no dot, and not be ROOT."""
+    """A dataset with its names made safe as paths inside a store, on this operating system.
+
+    A name may hold no separator, start with no dot, and not be that of zarr's own metadata file.
+    """
     unsafe = r"^[^\w]|^__|[/\\\x00-\x1f]|\s$|(?<=^zarr)\.(?=json$)"
     if sys.platform == "win32":
         unsafe += r'|[:*?"<>|]|\.$|^(?=(con|prn|aux|nul|com\d|lpt\d)(\.|$))'
@@ -136,7 +139,7 @@ def _with_storable_names(dataset: Any) -> Any:
 
 
 def _as_text(name: str) -> str:
-    """A spreadsheet would run a cell that starts like a formula."""
+    """A name that a spreadsheet takes for text, since it would run a cell that starts like a formula."""
     return f"'{name}" if name.startswith(("=", "+", "-", "@", "\t", "\r")) else name
 
 
@@ -175,7 +178,7 @@ def _write_csv(table: ResultTable, file: str) -> None:
 
 
 def _point_names(layout: Layout) -> list[str]:
-    """One for each row: the variable, with each dimension's coordinate or index."""
+    """A name for each row of the states: its variable, with each dimension's coordinate or index."""
     names = []
     for variable in layout.variables:
         axes = [

@@ -20,9 +20,11 @@ Part = Literal["input", "state", "recent"]
 
 
 class Sizes(NamedTuple):
-    """Products take only the first `recent` states, if that is given; and if `driven`, the inputs before them.
+    """How many inputs and states the vector w has, and which of them its products take.
 
-    In a sweep, w is [1; φ; u; x] with so many `features` φ of the parameters, and each product also comes times each.
+    Products take only the first `recent` states, if that is given, and if `driven` also the inputs before them. In a
+    sweep, w is [1; φ; u; x] with so many `features` φ of the parameters, and every product also comes times each
+    feature.
     """
 
     inputs: int
@@ -69,22 +71,23 @@ class Term:
         return [len(sizes.span(part)) for part in self.parts]
 
     def width(self, sizes: Sizes, *, distinct: bool = True) -> int:
+        """How many products the term has: the `distinct` ones, or all those of the Kronecker product."""
         extents = self.extents(sizes)
         if self.symmetric and distinct:
             return math.comb(extents[0] + len(extents) - 1, len(extents))
         return math.prod(extents)
 
     def _places(self, sizes: Sizes) -> np.ndarray:
-        """(parts, width): where in each part the factors of each distinct product are."""
+        """For each distinct product, the place of each factor within its part, as (parts, width)."""
         places = np.indices(self.extents(sizes)).reshape(len(self.parts), self.width(sizes, distinct=False))
         return places[:, np.all(places[:-1] >= places[1:], axis=0)] if self.symmetric else places
 
     def factors(self, sizes: Sizes) -> np.ndarray:
-        """The same as indices into w."""
+        """For each distinct product, the index of each factor in w, as (parts, width)."""
         return self._places(sizes) + np.array([sizes.span(part).start for part in self.parts], int)[:, None]
 
     def row_weights(self, sizes: Sizes) -> np.ndarray:
-        """Of the distinct products in Ω."""
+        """The weight of each distinct product's row in Ω, which makes it stand for all its orderings."""
         return np.sqrt(orderings(self._places(sizes))) if self.symmetric else np.ones(self.width(sizes))
 
     def unfold(self, coefficients: np.ndarray, sizes: Sizes) -> np.ndarray:
@@ -98,6 +101,7 @@ class Term:
         return whole.reshape(len(coefficients), -1)
 
     def fold(self, operator: np.ndarray, sizes: Sizes) -> np.ndarray:
+        """The coefficients of the distinct products, from the operator on the whole Kronecker product."""
         if not self.symmetric:
             return operator
         places, whole = self._places(sizes), operator.reshape(len(operator), *self.extents(sizes))
@@ -173,5 +177,6 @@ def with_flat_constants(operators: Mapping[str, np.ndarray]) -> dict[str, np.nda
 
 
 def to_coefficients(operators: Mapping[str, np.ndarray], terms: Sequence[Term], sizes: Sizes) -> np.ndarray:
+    """Join named operators into one matrix of coefficients. It is the reverse of `to_operators`."""
     stacked = ([operators[name] for name in term.operators if name in operators] for term in terms)
     return np.hstack([term.fold(np.vstack(rows), sizes) for term, rows in zip(terms, stacked, strict=True)])

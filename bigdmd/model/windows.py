@@ -23,9 +23,10 @@ _COPIES, _BYTES_OF_ANY_STEP = 5, 256
 
 
 class Windows:
-    """Sets a part of a job's memory aside for `width` steps of a model: of one run, or of several together.
+    """How many steps of a model are held at once, `width`, with the part of a job's memory set aside for them.
 
-    `longest` is how many steps the compiled loop would take in a row. It is loaded only if `later_bytes` still fit.
+    They may be steps of one run, or of several together. `longest` is how many steps the compiled loop would take in a
+    row. The compiler is loaded only if `later_bytes` still fit beside it.
     """
 
     def __init__(self, model: ReducedModel, record: Record, job: Job, longest: int, later_bytes: int = 0) -> None:
@@ -46,6 +47,7 @@ class Windows:
         job.room -= self.bytes
 
     def over(self, steps: int) -> Spans:
+        """The spans of the windows that cover so many steps."""
         return spans_between(regular_cuts(steps, self.width))
 
 

@@ -42,7 +42,7 @@ class _Placed(NamedTuple):
 
 
 def _spatial_dims(layout: Layout, variable: Variable) -> list[str]:
-    """Those of its dimensions that place it in space, slowest first."""
+    """The dimensions of a variable that place it in space, three at most, with the slowest first."""
 
     def is_spatial(dim: str) -> bool:
         is_numeric = dim not in layout.coordinates or layout.coordinates[dim].values.dtype.kind in "iuf"
@@ -57,7 +57,10 @@ def _spatial_dims(layout: Layout, variable: Variable) -> list[str]:
 
 
 def _mesh_for(layout: Layout) -> tuple[AnyMesh, dict[tuple[str, ...], str]]:
-    """The source's, or one from the coordinates; and where a variable with these dimensions lies on it."""
+    """The mesh to write: the source's, or one made from the coordinates.
+
+    It also returns, for each tuple of dimensions, whether a variable that has them lies on the nodes or the cells.
+    """
     mesh = layout.mesh
     if isinstance(mesh, Mesh):
         return mesh, {("point",): "Node", ("cell",): "Cell"}
@@ -101,7 +104,7 @@ def _placed(layout: Layout, mesh: AnyMesh, centres: dict[tuple[str, ...], str]) 
 
 
 def _tensor_order(layout: Layout, variable: Variable, components: list[int]) -> list[int] | slice:
-    """ParaView calls any six components XX, YY, ZZ, XY, YZ and XZ."""
+    """The order in which to write a variable's components. ParaView calls any six XX, YY, ZZ, XY, YZ and XZ."""
     if [variable.shape[at] for at in components] != [6]:
         return slice(None)
     labels = layout.coordinates.get(variable.dims[components[0]])
@@ -117,7 +120,10 @@ def _tensor_order(layout: Layout, variable: Variable, components: list[int]) -> 
 
 
 def _safe_to_mix(cells: Cells) -> Cells:
-    """ParaView's older reader aborts on a Hexahedron_27 among other cells. Its first 20 points make a Hexahedron_20."""
+    """The cells with each Hexahedron_27 cut to its first 20 points, which make a Hexahedron_20.
+
+    ParaView's older reader aborts on a Hexahedron_27 among other cells.
+    """
     is_full = cells.types == _HEXAHEDRON_27
     sizes = np.where(is_full, SHAPES[_HEXAHEDRON_20].points, cells.sizes)
     points = cells.connectivity[meshes.ragged_range(cells.starts, sizes)]
@@ -125,6 +131,8 @@ def _safe_to_mix(cells: Cells) -> Cells:
 
 
 class _Writer:
+    """Puts arrays in the .h5 file, and gives the XML elements that refer to them."""
+
     def __init__(self, store: Any, store_name: str, mesh: AnyMesh) -> None:
         self.store, self.store_name, self.mesh, self.count = store, store_name, mesh, 0
         self.mesh_elements = self._lattice(mesh) if isinstance(mesh, Lattice) else self._cells(mesh)
@@ -204,6 +212,7 @@ def _numbers_of_a_step(series: dict[str, np.ndarray], index: int) -> Iterator[El
 
 
 def values_file(path: PathLike) -> str:
+    """The path of the .h5 file that goes with an .xdmf file."""
     return f"{os.path.splitext(path)[0]}.h5"
 
 
@@ -216,7 +225,7 @@ def write_xdmf(
     overwrite: bool,
     job: Job,
 ) -> None:
-    """A step for each column of `fields`, with the `series` as its field data. Complex values come in two parts."""
+    """Write a step for each column of `fields`, with the `series` as its field data. Complex values get two parts."""
     h5py, store_name = require("h5py", "files", "Writing XDMF"), os.path.basename(values_file(path))
     if ":" in store_name or store_name != store_name.strip():
         raise BigDMDError(f"XDMF cannot refer to a file named {store_name!r}. Choose a name without a colon.")

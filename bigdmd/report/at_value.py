@@ -16,23 +16,23 @@ _UNSEEN = 1e-9
 
 
 def at_one_value(model: Model) -> ReducedModel:
-    """The model itself or, of a sweep, that at the first training run's value, as `Model.eigs` takes it."""
+    """The model itself or, for a sweep, the model at the first training value, as `Model.eigs` takes it."""
     reduced = reduced_of(model)
     return reduced if reduced.parametric is None else at_value(reduced, reduced.parametric.values[0])
 
 
 def interpolates_runs(model: Model | ReducedModel) -> bool:
-    """Whether it is a linear model for each training value of a sweep, side by side."""
+    """Whether a model is made of a linear model for each training value of a sweep, side by side."""
     return model.report.sweep.get("method") == "runs"
 
 
 def value_of(model: ReducedModel, spelled: Callable[[str], str] = literal) -> str:
-    """Such as "Re=100", if the model is that of a sweep at one value. Otherwise empty."""
+    """The value at which a sweep's model was taken, such as "Re=100". It is empty for any other model."""
     return ", ".join(f"{spelled(name)}={value:.6g}" for name, value in model.report.sweep.get("at", {}).items())
 
 
 def present_modes(model: ReducedModel) -> np.ndarray:
-    """A mask of the modes. Where runs are interpolated, it leaves out those of the values that have no weight."""
+    """A mask of the modes to show. Where runs are interpolated, those of values with no weight are left out."""
     modal = model.modal()
     if not interpolates_runs(model):
         return np.ones(len(modal.values), bool)

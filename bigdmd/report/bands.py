@@ -13,7 +13,7 @@ from bigdmd.report.canvas import ORANGE
 
 
 def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> ForecastErrors | None:
-    """The held-out errors of forecasts that are blended with so many snapshots. None if they give no intervals."""
+    """The held-out errors of forecasts that are blended with so many snapshots. None if there are no intervals."""
     if (tried := model.tried) is None:
         return None
     errors = tried.errors[blended_with]
@@ -21,7 +21,7 @@ def errors_of(model: ReducedModel, of_outputs: bool, blended_with: int = 0) -> F
 
 
 def half_widths(model: ReducedModel, errors: ForecastErrors, rows: list[int], of_outputs: bool) -> np.ndarray:
-    """(rows, steps): for some outputs or states, at each step of a run as far as `errors` were tried."""
+    """Half the width of the interval of some outputs or states, as (rows, steps), as far as `errors` were tried."""
     if of_outputs:
         return errors.of_outputs(np.arange(errors.longest), CHECKED_LEVEL)[rows]
     of_states = errors.of_states(model.frame, np.arange(errors.longest + 1), CHECKED_LEVEL)
@@ -29,7 +29,7 @@ def half_widths(model: ReducedModel, errors: ForecastErrors, rows: list[int], of
 
 
 def draw_band(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray) -> None:
-    """It has a gap wherever a bound is NaN."""
+    """Shade an interval, with a gap wherever a bound is NaN."""
     axes.fill_between(times, low, high, color=ORANGE, alpha=0.22, linewidth=0, label=f"{CHECKED_LEVEL:.0%} interval")
 
 

@@ -24,7 +24,7 @@ def prepared(figure: Any, width: float, height: float) -> Any:
 
 
 def with_note(figure: Any, note: str) -> None:
-    """Small print under a figure, if there is any."""
+    """Put small print under a figure, unless the note is empty."""
     if note:
         figure.supxlabel(note, fontsize=9, color=GREY)
 

@@ -20,7 +20,7 @@ _MOST_EXCERPTS, _FEWEST_STEPS = 4, 16
 
 @dataclass(frozen=True)
 class Excerpts:
-    """Each has `history` steps up to the start of a forecast, and that forecast's `steps`.
+    """Parts of a record, each with `history` steps up to the start of a forecast, and then that forecast's `steps`.
 
     `record` has each excerpt as a trajectory, and `trajectories` says from which of the data's each one is.
     """
@@ -32,7 +32,7 @@ class Excerpts:
 
 
 def excerpts_for(model: ReducedModel, record: Record, axis: TimeAxis) -> Excerpts | None:
-    """Evenly spread and apart. None if whole runs are to be shown.
+    """Excerpts that are evenly spread over a record and do not overlap. None if whole runs are to be shown.
 
     Forecasts are shown if the model stopped being useful on held-out data before those ended, and the record is
     longer than that. They last twice as long as it was useful, so that a reader sees them fail. Interpolated
@@ -55,7 +55,7 @@ def excerpts_for(model: ReducedModel, record: Record, axis: TimeAxis) -> Excerpt
 
 
 def _snapshots_in(record: Record, trajectory: int, axis: TimeAxis) -> int:
-    """On the model's steps. Pairs count as none."""
+    """How many snapshots a trajectory has on the model's steps. Pairs count as none."""
     segment = record.segments[trajectory]
     if segment.paired:
         return 0
@@ -65,7 +65,10 @@ def _snapshots_in(record: Record, trajectory: int, axis: TimeAxis) -> int:
 
 
 def _cut(record: Record, trajectories: list[int], offsets: list[int], size: int, axis: TimeAxis) -> Record:
-    """From each trajectory, the snapshots that span `size` of the model's from its offset, with their own times."""
+    """A record of the excerpts, at the data's own times.
+
+    Each covers `size` snapshots on the model's steps, and begins at its offset, in such steps, into its trajectory.
+    """
     record = record.checked(keep_gaps=True)  # so that a missing value is reported at its place in the whole
     spans, segments = [], []
     for trajectory, first in zip(trajectories, offsets, strict=True):

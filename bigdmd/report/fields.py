@@ -23,7 +23,9 @@ _MOST_POINTS = {1: 4000, 2: 400}
 
 @with_shared_text
 def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
-    """The modes of most share: lines for 1-D fields, pictures of the real part for 2-D, a middle slice for more.
+    """The modes with the largest shares of the data, in the shape of their fields.
+
+    A 1-D field is drawn as lines, a 2-D one as a picture of its real part, and any other by a slice through its middle.
 
     The model of a sweep is shown at its first training value; `model.at` chooses another.
 
@@ -80,7 +82,7 @@ def plot_modes(model: Model, count: int = 4, figure: Any = None) -> Any:
 
 
 def _components(layout: Layout, variable: Variable, modes: Matrix) -> list[tuple[Variable, Any]]:
-    """Each part of a vector on its own, without those that are zero in a plane flow."""
+    """Each component of a vector field as a variable of its own, without any that is zero, as in a plane flow."""
     field = layout.field(modes, variable.shape)
     if len(variable.dims) < 2 or not variable.dims[-1].startswith(("component", "colour")):
         return [(variable, field)]
@@ -96,7 +98,7 @@ def _components(layout: Layout, variable: Variable, modes: Matrix) -> list[tuple
 
 
 def _draw_on_mesh(row: Any, layout: Layout, section: Section, variable: Variable, field: Any) -> None:
-    """Close up on where the first mode lives, since a solver's domain is often far larger."""
+    """Draw modes on a mesh, close up on where the first is large, since a solver's domain is often far larger."""
     assert isinstance(layout.mesh, Mesh)
     on_cells = layout.place_of(variable) == "cell"
     needed, places = np.unique(section.cells if on_cells else section.ends, return_inverse=True)
@@ -116,6 +118,7 @@ def _draw_on_mesh(row: Any, layout: Layout, section: Section, variable: Variable
 
 
 def _view(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> list[tuple[float, float]]:
+    """The limits of both axes around the triangles where a mode has a tenth of its largest size or more."""
     lively = sizes >= 0.1 * sizes.max()
     margin = 0.15 * max(np.ptp(x[lively]), np.ptp(y[lively]))
     return [

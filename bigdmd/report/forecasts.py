@@ -25,9 +25,10 @@ from bigdmd.runtime.memory import Size
 
 
 class Forecast(NamedTuple):
-    """The real parts of the rows that are drawn: `truth` with the history, and `predicted` from the start on.
+    """One forecast beside the data, for the outputs or states that are drawn.
 
-    `state_errors` are squared norms after each step. `output_errors` are those at its beginning, if there are outputs.
+    `truth` has their real parts with the history, and `predicted` from the start on. `state_errors` are squared norms
+    after each step, and `output_errors` those at its beginning, if there are outputs.
     """
 
     truth: np.ndarray
@@ -38,8 +39,9 @@ class Forecast(NamedTuple):
 
 @dataclass(frozen=True)
 class Forecasts:
-    """`names` and `half_widths` are those of the rows that are drawn. The powers are the data's mean squared norms.
+    """The forecast on each excerpt, with their score.
 
+    `names` and `half_widths` are those of the rows that are drawn. The powers are the data's mean squared norms.
     `values` says at which value of a sweep's parameters each forecast was made.
     """
 
@@ -54,7 +56,7 @@ class Forecasts:
 
 
 class _Run(NamedTuple):
-    """From the column `start` of the excerpts. All values are NaN after a blow-up."""
+    """A run from the column `start` of the excerpts. All its values are NaN after a blow-up."""
 
     start: int
     reduced: np.ndarray
@@ -63,7 +65,7 @@ class _Run(NamedTuple):
 
 
 def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | None) -> Forecasts:
-    """The score is over all steps of all the forecasts."""
+    """Forecast each excerpt, and score all the steps of all the forecasts together."""
     with Job(memory, local=True) as job:
         aligned = Aligned(model, snapshots_of(excerpts.record), job)
         models = [at_value(model, own) if model.parametric else model for own in excerpts.record.parameters]
@@ -93,7 +95,7 @@ def forecast_excerpts(model: ReducedModel, excerpts: Excerpts, memory: Size | No
 
 
 def _runs(models: list[ReducedModel], aligned: Aligned, excerpts: Excerpts, job: Job) -> list[_Run]:
-    """Each excerpt has its own model."""
+    """The run on each excerpt. Each has its own model, since those of a sweep may be at different values."""
     record, steps = aligned.whole, excerpts.steps
     columns = (record.starts[:-1] + excerpts.history).tolist()
     starts = reduced_at(record, [slice(column, column + 1) for column in columns], aligned.frame, job)

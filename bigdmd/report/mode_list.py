@@ -15,7 +15,7 @@ _MOST_MODES = 12
 
 
 def mode_list(model: Model) -> str:
-    """A paragraph and a table, of the modes of most share."""
+    """The modes with the largest shares of the data, as a paragraph and a table in HTML."""
     reduced = at_one_value(model)
     modes, lead = ranked_modes(reduced)[:_MOST_MODES], "By their share of the data"
     if about := about_the_value(reduced, str):

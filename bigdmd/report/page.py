@@ -133,7 +133,7 @@ def _title(model: Model) -> str:
 
 
 def _sweep(model: Model) -> str:
-    """The errors at the values that were held out and, unless the model is that at one value, its plot against all."""
+    """The section on a sweep: the errors at held-out values, and its plot unless the model is at one value."""
     about = model.report.sweep
     text = f"Relative errors on {html.escape(str(model.report.validation))}."
     if about["start_error"]:

@@ -16,7 +16,7 @@ def keep_to_data(axes: Any, truth: np.ndarray) -> None:
 
 
 def relative_errors(squared_errors: np.ndarray, power: float) -> np.ndarray:
-    """Never zero, which a logarithmic axis cannot show."""
+    """Errors relative to the data's RMS, from their squares. None is zero, which a log axis cannot show."""
     return np.sqrt(np.maximum(squared_errors / (power or 1), 1e-34))
 
 

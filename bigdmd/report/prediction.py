@@ -35,9 +35,10 @@ _DRAWING_BYTES = 64 * MB
 
 
 class Scored(NamedTuple):
-    """`description` says what was run and scored. `draw` plots that in a figure, or in a new one if given None.
+    """A model's score on some data, with a `description` of what was run and a function that plots it.
 
-    `by_value` has the score at each value of a sweep's parameters, if whole runs were scored.
+    `draw` takes a figure, or None for a new one. `by_value` has the score at each value of a sweep's parameters, if
+    whole runs were scored.
     """
 
     description: str
@@ -51,7 +52,7 @@ def plot_prediction(model: Model, data: Snapshots, figure: Any = None, *, memory
     """The outputs, or some states if there are none, predicted and measured; and the error over time.
 
     Each trajectory is simulated from its first snapshot, and a long record is drawn by its extremes in each of 2,000
-    stretches. If `report.useful_steps` shows that the model cannot follow whole runs, as with chaotic data, up to four
+    parts. If `report.useful_steps` shows that the model cannot follow whole runs, as with chaotic data, up to four
     forecasts are drawn instead. Bands show the 90% intervals, as far into each run as held-out data tried them.
 
     The model of a sweep is taken at each trajectory's own parameters, and up to three values are drawn side by side.
@@ -101,7 +102,7 @@ def predict(model: Model, data: Snapshots, memory: Size | None) -> Scored:
 
 
 def _about_range(model: ReducedModel, record: Record) -> str:
-    """For a sweep, a sentence on the values at which the model is taken."""
+    """A sentence on the values at which a sweep's model is taken. It is empty for any other model."""
     if model.parametric is None:
         return ""
     values, lift = np.array(list(record.by_value())), model.parametric.lift

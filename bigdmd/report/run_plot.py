@@ -23,7 +23,10 @@ class Runs(NamedTuple):
 
 
 def draw_runs(columns: list[Runs], values: int, axis: TimeAxis, figure: Any) -> Any:
-    """A panel for each output or state that is drawn, and one for the errors; for some of the data's `values`."""
+    """Draw a column for each of the `Runs`: a panel for each output or state, and one for the errors.
+
+    `values` is how many values of the parameters the data have, of which the columns may be only some.
+    """
     model, found, traces = columns[0]
     figure = prepared(figure, 9, 1.7 * len(traces.panels) + 2.4)
     grid = figure.subplots(len(traces.panels) + 1, len(columns), sharex="col", squeeze=False)

@@ -95,7 +95,7 @@ def _lift_of(row: _Row) -> str:
 
 
 def _draw_lifts(axes: Any, model: Model) -> None:
-    """A row for each degree with its scales, the best at the top."""
+    """Draw the least error of each degree and choice of scales that a sweep tried, the best at the top."""
     best: dict[str, float] = {}
     leader = _leader(model)
     for row in sorted(model.report.candidates, key=lambda row: row["error"]):

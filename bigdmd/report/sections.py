@@ -20,7 +20,10 @@ _MIDDLE = 0.500137
 
 @dataclass(frozen=True)
 class Section:
-    """Each corner of each triangle is `share` of the way between two points, `ends`. It is seen along one axis."""
+    """Triangles on a mesh, to be drawn in the plane of two `axes`. `cells` says which cell each lies in.
+
+    Each corner of each triangle is `share` of the way between two points of the mesh, `ends`.
+    """
 
     ends: np.ndarray
     share: np.ndarray
@@ -30,7 +33,7 @@ class Section:
 
     @classmethod
     def of(cls, mesh: Mesh) -> Section | None:
-        """None for a mesh of lines or points."""
+        """The section of a mesh across its thinnest direction. None for a mesh of lines or points."""
         extents = np.ptp(mesh.points, axis=0)
         normal = 2 - int(np.argmin(extents[::-1]))
         heights = mesh.points[:, normal]
@@ -57,5 +60,5 @@ class Section:
         return cls(ends[nearest_last], share[nearest_last], cells[nearest_last], (first, second), label)
 
     def at_corners(self, at_ends: np.ndarray) -> np.ndarray:
-        """(triangles, 3) from the values at `ends`."""
+        """Values at the corners, (triangles, 3), interpolated from those at `ends`."""
         return np.asarray(at_ends[..., 0] * (1 - self.share) + at_ends[..., 1] * self.share)

@@ -33,7 +33,7 @@ class Mode(NamedTuple):
 
 
 def ranked_modes(model: ReducedModel) -> list[Mode]:
-    """Of a model without parameters, the largest share first."""
+    """The modes of a model without parameters, the largest share first. A conjugate pair counts as one."""
     table, present, modes = model.mode_properties(), present_modes(model), []
     for number, value in enumerate(table["eigenvalue"]):
         paired = model.operators["A"].dtype.kind != "c" and value.imag != 0
@@ -130,7 +130,7 @@ def _draw_spectrum(axes: Any, spectrum: np.ndarray, frequencies: np.ndarray, col
 
 
 def _spread_low_frequencies(axes: Any, spectrum: np.ndarray, frequencies: np.ndarray) -> None:
-    """In finely sampled data all that happens is next to zero, so there the axis is made logarithmic."""
+    """Make the frequency axis logarithmic if nearly all the power is near zero, as in finely sampled data."""
     from matplotlib import ticker
 
     bins, density = spectrum

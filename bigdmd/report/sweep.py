@@ -52,7 +52,7 @@ def plot_sweep(model: Model, figure: Any = None) -> Any:
     Raises
     ------
     BigDMDError
-        If the model has no parameters, as after `Model.at`.
+        If the model has no parameters, as after `Model.at`, or the `plot` extra is not installed.
 
     Examples
     --------
@@ -112,7 +112,7 @@ def _note(parametric: Parametric, has_several: bool) -> str:
 
 
 def _spaced(lift: ParameterLift, index: int, count: int) -> np.ndarray:
-    """Over the range of one parameter, evenly on its scale."""
+    """So many values over the range of one parameter, evenly spaced on its scale."""
     low, high, scale = lift.low[index], lift.high[index], lift.scales[index]
     if scale == "reciprocal":
         return 1 / np.linspace(1 / low, 1 / high, count)
@@ -128,7 +128,7 @@ def _line_along(lift: ParameterLift, index: int) -> np.ndarray:
 
 
 def _members(model: ReducedModel, parametric: Parametric) -> Iterator[ReducedModel]:
-    """The linear model for each training value on its own, without outputs."""
+    """Split a model that interpolates runs into the linear model for each training value, without outputs."""
     delays, training = model.frame.delays, model.training
     assert delays is not None and delays.encoder is not None and training.spread is not None
     layout = dataclasses.replace(model.layout, output_names=())
@@ -146,12 +146,12 @@ def _members(model: ReducedModel, parametric: Parametric) -> Iterator[ReducedMod
 
 
 def _can_be_run(model: ReducedModel) -> bool:
-    """There are no inputs to run it on, and a differential equation would take too long at so many values."""
+    """Whether to run the model at each value. There are no inputs to give it, and integrating would be too slow."""
     return not (model.input_names or model.continuous)
 
 
 def _with_its_own_run(model: ReducedModel) -> ReducedModel:
-    """With its modes' shares taken from its run, since the training data also hold what only other values excite.
+    """The model with its modes' shares taken from its own run, since other values may excite other modes.
 
     A model that cannot be run, or blows up, stays as it is.
     """
@@ -171,7 +171,7 @@ def _with_its_own_run(model: ReducedModel) -> ReducedModel:
 
 
 def _leading_modes(model: ReducedModel) -> np.ndarray:
-    """A row for each: its frequency, its growth rate, and its part of all the modes' shares."""
+    """A row for each leading mode: its frequency, its growth rate, and its part of all the modes' shares."""
     rows = np.array([(mode.frequency, mode.growth_rate, mode.share) for mode in ranked_modes(model)])
     rows[:, 2] /= rows[:, 2].sum() or 1
     return rows[(rows[:, 2] >= _LEAST_SHARE) & np.isfinite(rows[:, 1])][:_MOST_MODES]
@@ -196,7 +196,7 @@ def _draw_modes(panels: Any, places: np.ndarray, modes: list[np.ndarray], colour
 
 
 def _scale_the_modes(frequencies: Any, rates: Any, modes: np.ndarray, duration: float) -> None:
-    """For the rows of all the `modes` that are drawn, in runs of this `duration`."""
+    """Set the vertical axes to suit all the `modes` that are drawn, in runs of this `duration`."""
     for axes in rates:
         axes.axhline(0, color=GREY, linewidth=0.8)
     frequencies[0].ticklabel_format(axis="y", useOffset=False)
@@ -233,6 +233,6 @@ def _put_on_its_scale(axes: Any, lift: ParameterLift, index: int) -> None:
 
 
 def _negative_reciprocal(values: np.ndarray) -> np.ndarray:
-    """It rises with the values, and is its own inverse."""
+    """The function of a reciprocal axis. It rises with the values, and is its own inverse."""
     with np.errstate(divide="ignore"):
         return -1 / np.asarray(values, float)

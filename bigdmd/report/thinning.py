@@ -9,7 +9,10 @@ _BINS, _POINTS_OF_A_BIN = 2000, 3
 
 
 class Thinned:
-    """Takes `length` real values in turn. Of each `stride` it keeps the highest, the lowest, and a gap if any."""
+    """Takes a series of `length` real values in parts, and keeps what a plot of it would show.
+
+    Of each `stride` values, that is the highest, the lowest, and a NaN if there is one.
+    """
 
     def __init__(self, length: int) -> None:
         self.stride = 1 if length <= _POINTS_OF_A_BIN * _BINS else -(-length // _BINS)

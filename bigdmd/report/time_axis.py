@@ -24,7 +24,7 @@ class TimeAxis:
 
     @classmethod
     def of(cls, model_clock: Clock, record: Record) -> TimeAxis:
-        """For data as the user gave them. If they have no step of their own, they have the model's."""
+        """The axis for data as the user gave them. If they have no step of their own, they have the model's."""
         own = record.layout.clock
         clock = own if own.known else model_clock
         dt = model_clock.dt_in(clock.unit) if model_clock.known else clock.dt
@@ -41,7 +41,7 @@ class TimeAxis:
 
 
 class RunsInTime:
-    """The trajectories of a record at their own times if each follows the last, as after an outage; else end to end.
+    """Places trajectories on a time axis: at their own times if each follows the last, and else end to end.
 
     `record` has even steps, and each trajectory has lost its first `skipped` snapshots to a model's delays.
     """

@@ -48,14 +48,14 @@ class Panel:
 
 
 class Traces:
-    """A value for each step: of the outputs, or of some states if there are none; and of the squared errors."""
+    """What a plot of whole runs draws: some outputs, or some states if there are none, and the squared errors."""
 
     panels: list[Panel]
     state_errors: Thinned
     output_errors: Thinned
 
     def __init__(self, model: ReducedModel, like: Traces | None = None) -> None:
-        """It follows the same rows as `like`, if that is given."""
+        """If `like` is given, the same rows are drawn as there."""
         self.model, self.panels = model, []
         self._names = like and {panel.row: panel.name for panel in like.panels}
 
@@ -110,7 +110,7 @@ def _roles_of(record: Record, spans: Spans) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def _lively_rows(model: ReducedModel, reduced: np.ndarray) -> list[int]:
-    """One point that moves much in `reduced` from each variable, or from each part of the only one."""
+    """The row that moves most in the run `reduced`, near the middle of each variable or part of the only one."""
     layout, frame = model.layout, model.frame
     parts = [rows for _, rows in layout.spans()][:_MOST_PANELS]
     if len(parts) == 1:

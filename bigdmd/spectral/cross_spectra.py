@@ -33,10 +33,11 @@ _SHARE_OF_ROOM = 0.75
 
 
 class Decomposition(NamedTuple):
-    """`total` (frequencies) and `energies` (frequencies × modes) are spectral densities.
+    """The spectral POD at each frequency, with bounds on its errors.
 
-    Their errors are the largest share of the true value that each may lack. `vectors` (frequencies × modes ×
-    directions) are the modes in the compression's basis.
+    `total` (frequencies) and `energies` (frequencies × modes) are spectral densities. Their errors are the largest
+    share of the true value that each may lack. `vectors` (frequencies × modes × directions) are the modes in the
+    compression's basis.
     """
 
     total: np.ndarray
@@ -51,7 +52,7 @@ class Decomposition(NamedTuple):
         return cls(total, total.copy(), energies, energies.copy(), np.zeros((frequencies, modes, rank), complex))
 
     def at(self, frequencies: slice | np.ndarray) -> Decomposition:
-        """At some of the frequencies, by index. A slice gives views."""
+        """The decomposition at some of its frequencies, by index. A slice gives views."""
         return Decomposition(*(each[frequencies] for each in self))
 
 
@@ -107,7 +108,7 @@ def _batch_size(welch: Welch, rank: int) -> int:
 
 
 def _batch_bytes(welch: Welch, rank: int) -> int:
-    """Beside a batch's copies, there are three of the transforms that wait for a QR."""
+    """The memory for one batch: its copies, and up to three batches of transforms that wait for a QR."""
     return _BATCH_COPIES * _batch_size(welch, rank) * rank * welch.length * _ITEM + 3 * _BATCH_BYTES
 
 
@@ -161,7 +162,7 @@ def _fill_in(
 
 
 def _share_lacking(found: np.ndarray, lacking: np.ndarray, rounding: float) -> np.ndarray:
-    """Relative to the most that the true value can be. A value that can be no more than rounding lacks nothing."""
+    """What may be lacking, as a share of the most that the true value can be. Zero if that is only rounding."""
     ceiling = found + lacking
     return np.asarray(np.divide(lacking, ceiling, out=np.zeros_like(found), where=ceiling > rounding))
 

@@ -18,7 +18,7 @@ from bigdmd.spectral.welch import Welch
 
 @dataclass(frozen=True)
 class Shortfall:
-    """Bounds in the units of the squared singular values of `factors`, which are frequencies × rows × directions.
+    """Bounds on what a spectrum lacks, in squared singular values of `factors` (frequencies × rows × directions).
 
     The rows are the transforms of the `count` segments or, if those outnumber the directions, their triangle.
     """

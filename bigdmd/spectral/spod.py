@@ -115,7 +115,7 @@ def checked_welch(record: Record, segment: int | None, modes: int) -> Welch:
 
 
 def _check_modes(modes: int, segments: int, states: int) -> None:
-    """The default always passes, so that one signal or one segment needs no argument."""
+    """Refuse more modes than the data can have. The default always passes, even for one signal or one segment."""
     if modes <= max(_DEFAULT_MODES, min(segments, states)):
         return
     if states <= segments:

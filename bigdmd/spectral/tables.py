@@ -18,7 +18,10 @@ from bigdmd.spectral.cross_spectra import Decomposition
 
 @dataclass(frozen=True)
 class SpectralTable(ResultTable):
-    """`fields` has a column for each frequency, with the modes stacked in it. A series may be frequencies × modes."""
+    """A result table along the frequency, with several modes at each.
+
+    `fields` has a column for each frequency, with the modes stacked in it. A series may be frequencies × modes.
+    """
 
     @classmethod
     def of(cls, frame: Frame, frequencies: np.ndarray, found: Decomposition, held: np.ndarray) -> SpectralTable:
@@ -45,7 +48,7 @@ class SpectralTable(ResultTable):
         return dataset.assign(series).assign_coords(coordinates)
 
     def flattened(self) -> ResultTable:
-        """The same along the frequency alone: `u` becomes `u_mode0`, `u_mode1` and so on."""
+        """The table without a dimension for the modes: `u` becomes `u_mode0`, `u_mode1` and so on."""
         variables = tuple(
             dataclasses.replace(variable, name=f"{variable.name}_mode{mode}")
             for mode in self._modes
@@ -63,6 +66,6 @@ class SpectralTable(ResultTable):
 
 
 def _unused(name: str, layout: Layout) -> str:
-    """The data may have a dimension or a variable of this name themselves, as modal coefficients do."""
+    """A name for one of our dimensions, with a prefix if the data use it already, as modal coefficients may."""
     taken = {*layout.coordinates, *(each for variable in layout.variables for each in (variable.name, *variable.dims))}
     return f"spectral_{name}" if name in taken else name

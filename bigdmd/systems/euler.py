@@ -53,6 +53,7 @@ def _blocks(
     steps: int,
     dt: float,
 ) -> Iterator[tuple[np.ndarray, ...]]:
+    """The states, inputs and outputs of a run from rest, some steps at a time."""
     state, size = np.zeros(len(observer)), max(2, _BLOCK_VALUES // len(observer))
     # The last block takes the final snapshot too, so that no block is without an input.
     for first in range(0, steps, size):
