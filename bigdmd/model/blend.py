@@ -17,6 +17,8 @@ from bigdmd.runtime.job import Job
 
 # Four snapshots give the value and three derivatives. More gain little, and cost a read each.
 LATEST = 4
+# One snapshot more than a blend takes tells noise from smooth change far better.
+CHECKED_FOR_NOISE = LATEST + 1
 # Data like the held-out ones may be rougher than the roughest of those, but not so many times.
 _ROUGHER = 2
 
@@ -56,11 +58,8 @@ class Blend:
         return wider, np.vstack([within, of_snapshots])
 
     def warn_if_rough(self, history: Record, frame: Frame, steps: int, job: Job) -> None:
-        """Warn if the history ends far rougher in time than the held-out data, and the blend amplifies that.
-
-        It looks at one snapshot more than the blend takes, which tells noise from smooth change far better.
-        """
-        count = min(LATEST + 1, history.segments[-1].columns)
+        """Warn if the history ends far rougher in time than the held-out data, and the blend amplifies that."""
+        count = min(CHECKED_FOR_NOISE, history.segments[-1].columns)
         gain = np.linalg.norm(self.at(count, np.arange(steps + 1))[:, 1::2], axis=1).max()
         if self.roughness is None or count == 1 or gain <= _ROUGHER:
             return

@@ -21,7 +21,7 @@ from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Dense, Matrix
 from bigdmd.model import run_inputs
-from bigdmd.model.blend import LATEST
+from bigdmd.model.blend import CHECKED_FOR_NOISE, LATEST
 from bigdmd.model.fit_report import FitReport, state_norm
 from bigdmd.model.frame import Frame
 from bigdmd.model.history import check_long_enough
@@ -74,18 +74,31 @@ def _check_names(of_history: Layout, of_model: Layout) -> None:
         )
 
 
+def most_snapshots_read(history: Record, frame: Frame) -> int:
+    """How many of a history's last snapshots a run from it may read: for delays, for a blend, or to resample them."""
+    last, clock = history.segments[-1], frame.layout.clock
+    if needs_resampling(history, clock) and not last.paired:
+        return len(_times_to_resample(history, clock, max(frame.delay_count, LATEST - 1)))
+    return min(max(frame.delay_count + 1, CHECKED_FOR_NOISE), last.columns)
+
+
+def _times_to_resample(history: Record, clock: Clock, steps: int) -> np.ndarray:
+    """The times of the last snapshots that give so many `steps` of the clock. Only the last if no step fits."""
+    times, dt = history.timing.times_of(-1), step_of(clock, history)
+    reach = dt * (steps + _STEPS_THAT_SHOW_SMOOTHNESS) if steps and times[-1] - times[0] >= dt else 0
+    return times[max(0, int(times.searchsorted(times[-1] - reach, "right")) - 1) :]
+
+
 def _end_on_steps(history: Record, clock: Clock, steps: int, job: Job) -> Record:
     """The end of the last trajectory, on steps of the clock that count back from its last snapshot.
 
     It has at least so many `steps`, if the trajectory does.
     """
-    times, dt = history.timing.times_of(-1), step_of(clock, history)
-    reach = dt * (steps + _STEPS_THAT_SHOW_SMOOTHNESS) if steps and times[-1] - times[0] >= dt else 0
-    times = times[max(0, int(times.searchsorted(times[-1] - reach, "right")) - 1) :]
+    times = _times_to_resample(history, clock, steps)
     segment = history.segments[-1]._replace(steps=len(times) - 1, start=times[0], end=times[-1])
     matrices = {name: getattr(history, name)[:, -len(times) :] for name in ("states", *SIGNALS)}
     end = history.replace(**matrices, segments=(segment,), times=times)
-    return on_steps_of(clock, end, job, from_end=True) if reach else end.replace(times=None)
+    return on_steps_of(clock, end, job, from_end=True) if len(times) > 1 else end.replace(times=None)
 
 
 def latest_snapshots(history: Record) -> Matrix:

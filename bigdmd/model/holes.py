@@ -13,8 +13,8 @@ from bigdmd.data.trajectory import SIGNALS
 from bigdmd.filling.stage import filled_apart, wants_filling
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.matrix import Filled, Matrix
-from bigdmd.model.blend import LATEST
 from bigdmd.model.fit_report import FitReport
+from bigdmd.model.forecast_start import most_snapshots_read
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
 
@@ -35,7 +35,7 @@ def history_for(report: FitReport, frame: Frame, history: Record, fill: bool | N
     ordered = matched(
         history.replace(states=with_holes(history.states)), frame.layout, "the model", optional=[*SIGNALS, "parameters"]
     )
-    count = min(max(LATEST, 1 + frame.delay_count), history.segments[-1].columns)
+    count = most_snapshots_read(history, frame)
     masked = 0 if frame.layout.missing is None else int(frame.layout.missing.sum())
     if _nan_count(ordered.states[:, -count:], job) <= masked * count:
         return history

@@ -215,3 +215,12 @@ def test_a_start_that_the_basis_misses_is_named(recwarn):
     ):
         with pytest.warns(BigDMDWarning, match="basis misses 77% of this start"):
             run()
+
+
+@pytest.mark.parametrize(("back", "jitter"), [(5, 0), (20, 0.3)], ids=["checked for noise", "resampled"])
+def test_a_hole_in_any_snapshot_that_is_read_is_filled(blended, field, back, jitter):
+    states = field[:, 560:600].copy()
+    times = np.arange(40) + jitter * np.random.default_rng(0).uniform(-1, 1, 40)
+    whole = np.asarray(blended.forecast(Snapshots(states, times=times), 3).states)
+    states[:100, -back] = np.nan
+    assert relative(blended.forecast(Snapshots(states, times=times), 3, fill=True).states, whole) < 1e-3
