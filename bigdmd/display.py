@@ -94,6 +94,11 @@ def count_of(count: int, noun: str) -> str:
     return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
+def singular_unit(unit: str) -> str:
+    """A unit of time in the singular: "days" is "day". A symbol such as "s" or "ms" is no plural, and stays."""
+    return unit.removesuffix("s") if len(unit) > 2 else unit
+
+
 def with_error(value: float, error: float) -> str:
     """A value to as many digits as its standard error warrants, with that error if it is known."""
     if not (value and math.isfinite(value) and 0 < error < math.inf):

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from bigdmd.display import printable
+from bigdmd.display import printable, singular_unit
 from bigdmd.errors import require
 
 BLUE, ORANGE, GREEN, GREY = "#0072b2", "#d55e00", "#009e73", "#666666"
@@ -36,8 +36,7 @@ def literal(name: str) -> str:
 
 
 def per_time(unit: str) -> str:
-    unit = unit.removesuffix("s")
-    return f"per {unit if unit.isalpha() else 'unit of time'}"
+    return f"per {singular_unit(unit) if unit.isalpha() else 'unit of time'}"
 
 
 def with_readable_ticks(axis: Any) -> None:

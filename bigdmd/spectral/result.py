@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdmd.display import Described
+from bigdmd.display import Described, singular_unit
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.arrays.conversion import to_dask
@@ -164,8 +164,7 @@ class Spectrum(Described):
 
     def _facts(self) -> dict[str, str]:
         layout, frequencies, (size, modes) = self._frame.layout, self.frequencies, self.energies.shape
-        unit = layout.clock.unit.removesuffix("s") if len(layout.clock.unit) > 2 else layout.clock.unit
-        unit = unit or ("unit of time" if layout.clock.known else "step")
+        unit = singular_unit(layout.clock.unit) or ("unit of time" if layout.clock.known else "step")
         facts = {
             "states": layout.describe(),
             **({} if self._frame.multiplier is None else {"scaled or weighted": "yes"}),

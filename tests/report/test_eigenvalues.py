@@ -2,7 +2,9 @@ import dataclasses
 
 import numpy as np
 import pytest
+import xarray as xr
 
+import bigdmd
 from bigdmd import Model, report
 from bigdmd.model.model import reduced_of
 from bigdmd.report.canvas import blank_figure
@@ -35,3 +37,11 @@ def test_a_huge_error_does_not_stretch_the_axes(noisy_tone):
 def test_without_held_out_data_there_are_no_bars(model):
     axes = rates_of(model)
     assert not axes.collections and "not known" in axes.get_title("left")
+
+
+@pytest.mark.parametrize(("unit", "shown"), [("ms", "ms"), ("s", "s"), ("days", "day")])
+def test_frequencies_are_labelled_with_the_unit_of_time(unit, shown):
+    steps = np.arange(20.0)
+    data = bigdmd.Snapshots(xr.DataArray(0.9**steps, {"time": ("time", steps, {"units": unit})}))
+    assert rates_of(bigdmd.fit(data, ridge=0)).get_xlabel() == f"frequency, cycles per {shown}"
+    assert f"cycles per {shown}\n" in repr(bigdmd.spectrum(data))
