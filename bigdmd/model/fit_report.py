@@ -247,12 +247,15 @@ def state_norm(report: FitReport) -> float:
 
 
 def to_json(value: Any) -> Any:
+    """A value as JSON can hold it. Infinities become text, and so does NaN, which is the error after a blow-up."""
     if isinstance(value, dict):
         return {key: to_json(each) for key, each in value.items()}
     if isinstance(value, list | tuple | np.ndarray):
         return [to_json(each) for each in value]
     value = value.item() if isinstance(value, np.generic) else value
-    return "inf" if isinstance(value, float) and not math.isfinite(value) else value
+    if isinstance(value, float) and not math.isfinite(value):
+        return "-inf" if value < 0 else "inf"
+    return value
 
 
 def _from_json(value: Any) -> Any:
@@ -260,4 +263,4 @@ def _from_json(value: Any) -> Any:
         return {key: _from_json(each) for key, each in value.items()}
     if isinstance(value, list):
         return [_from_json(each) for each in value]
-    return math.inf if isinstance(value, str) and value == "inf" else value
+    return float(value) if isinstance(value, str) and value in ("inf", "-inf") else value

@@ -82,6 +82,13 @@ def test_a_blow_up_is_status_one(command):
     assert "blew up" in command("simulate", "model.zarr", "--steps", 500, "-o", "out.csv", status=1).err
 
 
+def test_a_mode_that_dies_at_once_does_not_grow_in_json(command):
+    model = bigdmd.fit(bigdmd.Snapshots(np.array([[0.5], [0.25]]) ** np.arange(9)), ridge=0)
+    model.A = np.diag([1.0, 0.0])
+    model.save("model.zarr")
+    assert json.loads(command("modes", "model.zarr", "-o", "modes.csv", "--json").out)["growth_rates"] == [0, "-inf"]
+
+
 def test_names_cannot_steer_the_terminal(command):
     np.savez("run.npz", **{"x\x1b[2J": np.eye(3, 5)})
     printed = command("info", "run.npz")
