@@ -127,11 +127,17 @@ class Model(Described):
         )
         return at_value(self._reduced, first)
 
-    def _to_run(self, parameters: Any) -> ReducedModel:
-        """The model for a run: itself, or that at `parameters`, which the model of a sweep must be given."""
+    def _to_run(self, parameters: Any, *, needs_start: bool = False) -> ReducedModel:
+        """The model for a run: itself, or that at `parameters`, which the model of a sweep must be given.
+
+        A run that `needs_start` has no x0, so in a sweep it begins at an interpolated state.
+        """
         if parameters is None and self._parametric is None:
             return self._reduced
-        return reduced_of(self.at(parameters))
+        there = reduced_of(self.at(parameters))
+        if needs_start:
+            warn_of_the_start(self._reduced, values_by_name(parameters, self.parameter_names))
+        return there
 
     @property
     def parameter_names(self) -> tuple[str, ...]:
@@ -434,9 +440,7 @@ class Model(Described):
         >>> run.outputs.shape, run.states.shape
         ((1, 50), (6, 51))
         """
-        model = self._to_run(parameters)
-        if x0 is None and self._parametric is not None:
-            warn_of_the_start(self._reduced, values_by_name(parameters, self.parameter_names))
+        model = self._to_run(parameters, needs_start=x0 is None)
         return running.simulate(model, inputs, x0, steps, times, Job(memory, local=True, progress=progress))
 
     def forecast(
@@ -542,7 +546,8 @@ class Model(Described):
         >>> [run.outputs.shape for run in runs]
         [(1, 20), (1, 20)]
         """
-        model = self._to_run(parameters)
+        inputs, x0 = running.batch_lists(inputs, x0)
+        model = self._to_run(parameters, needs_start=any(start is None for start in x0))
         return running.simulate_batch(model, inputs, x0, steps, Job(memory, local=True, progress=progress))
 
     def score(

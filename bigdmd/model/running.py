@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -41,15 +41,23 @@ def simulate(model: ReducedModel, inputs: Any, x0: Any, steps: int | None, times
     return run if asked is None else asked.sampled(run, model, inputs, job)
 
 
-def simulate_batch(model: ReducedModel, inputs: Any, x0: Any, steps: int | None, job: Job) -> list[Run]:
-    """`Model.simulate_batch` for a model without parameters."""
-    lists = {name: list(given) for name, given in (("inputs", inputs), ("x0", x0)) if given is not None}
+def batch_lists(inputs: Any, x0: Any) -> tuple[list[Any], list[Any]]:
+    """The inputs and the start of each run of a batch, with None for each where a list was left out."""
+    given = {name: each for name, each in (("inputs", inputs), ("x0", x0)) if each is not None}
+    lists = {name: list(each) for name, each in given.items() if np.iterable(each) and not isinstance(each, Mapping)}
     counts = {len(entries) for entries in lists.values()}
-    if len(counts) != 1 or 0 in counts:
-        raise BigDMDError("simulate_batch takes a list of inputs, a list of x0, or two lists of one length.")
+    if len(lists) < len(given) or len(counts) != 1 or 0 in counts:
+        raise BigDMDError(
+            "simulate_batch takes a list of inputs, a list of x0, or two lists of one length. For one run, "
+            "use simulate."
+        )
     absent = [None] * counts.pop()
-    starts = reduced_starts(model, lists.get("x0", absent), job)
-    return _runs(model, lists.get("inputs", absent), starts, steps, model.training.steps, model.frame, job)
+    return lists.get("inputs", absent), lists.get("x0", absent)
+
+
+def simulate_batch(model: ReducedModel, inputs: list[Any], x0: list[Any], steps: int | None, job: Job) -> list[Run]:
+    """`Model.simulate_batch` for a model without parameters, and with an entry for each run in both lists."""
+    return _runs(model, inputs, reduced_starts(model, x0, job), steps, model.training.steps, model.frame, job)
 
 
 def forecast(

@@ -39,6 +39,20 @@ def test_a_batch_equals_its_runs(model, arrays):
         assert relative(run.outputs, model.simulate(drive, start).outputs) < 1e-12
 
 
+def test_a_batch_refuses_what_is_no_list(model, data):
+    for inputs, x0 in ((np.sin, None), (1.0, None), ({"u0": [1.0], "u1": [1.0]}, None), ([None], data)):
+        with pytest.raises(BigDMDError, match="takes a list"):
+            model.simulate_batch(inputs, x0, steps=1)
+
+
+def test_a_batch_warns_of_a_doubtful_interpolated_start_as_one_run_does():
+    rates = [0.5, 1.0, 1.5, 2.0]
+    decays = [(-1) ** index * np.exp(-rate * np.linspace(0, 1, 21))[None] for index, rate in enumerate(rates)]
+    sweep = bigdmd.fit(Snapshots(decays, parameters={"rate": rates}))
+    with pytest.warns(BigDMDWarning, match="start is interpolated"):
+        sweep.simulate_batch(x0=[[1.0], None], parameters={"rate": 1.2})
+
+
 def test_a_field_keeps_its_shape():
     (x,), _, _ = System("linear", inputs=0).trajectories(30)
     field = (np.random.default_rng(0).standard_normal((60, 4)) @ x).T.reshape(31, 3, 4, 5)
