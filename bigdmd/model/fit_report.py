@@ -205,11 +205,12 @@ class FitReport(Described):
 
     def _refinement(self) -> str:
         about = self.refinement
+        steps = count_of(about["steps"], "step")
         errors = (
             f"the search's score, a geometric mean over folds and over short and long runs, went from "
             f"{about['before']:.3g} to {about['after']:.3g}"
         )
-        return f"on runs of {about['steps']:,} steps; {errors}" if about["kept"] else f"dropped, since {errors}"
+        return f"on runs of {steps}; {errors}" if about["kept"] else f"dropped, since {errors}"
 
     def _outlook(self) -> str:
         """For how many steps forecasts are good, and how they compare with repeating the last snapshot."""

@@ -15,6 +15,7 @@ from bigdmd.data.record import Record
 from bigdmd.data.resampling import needs_resampling, on_steps_of, step_of
 from bigdmd.data.time.clock import Clock
 from bigdmd.data.trajectory import SIGNALS
+from bigdmd.display import count_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.blocks import BLOCK_BYTES
 from bigdmd.linalg.factorisation.householder import norm
@@ -55,7 +56,7 @@ def checked_history(history: Record, frame: Frame, job: Job, *, blends: bool = F
         check_long_enough(history.replace(segments=history.segments[-1:]), frame.delay_count, 0, "The history")
         if layout.input_names and not history.layout.input_names:
             raise BigDMDError(
-                f"This model remembers its last {frame.delay_count} inputs, and the history has none. "
+                f"This model remembers its last {count_of(frame.delay_count, 'input')}, and the history has none. "
                 f"Give the history its inputs: {abridge(layout.input_names)}."
             )
     return history
@@ -176,6 +177,6 @@ def warn_if_too_far(steps: int, report: FitReport) -> None:
     limit = report.useful_steps
     if limit is not None and limit < min(steps, report.horizon_errors["steps"][-1]):
         warn(
-            f"This forecast has {steps:,} steps, but on held-out data the model was little better than guessing "
-            f"the mean past step {limit:,}."
+            f"This forecast has {count_of(steps, 'step')}, but on held-out data the model was little better than "
+            f"guessing the mean past step {limit:,}."
         )

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.display import count_of
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.model.model import Model
@@ -93,7 +94,8 @@ def plot_horizon(model: Model, figure: Any = None) -> Any:
     for name, label, style, colour in curves:
         axes.plot(steps, np.maximum(report.horizon_errors[name], 1e-17), style, color=colour, label=label)
     if report.useful_steps and report.useful_steps < steps[-1]:
-        axes.axvline(report.useful_steps, color=BLUE, linewidth=0.8, label=f"good for {report.useful_steps:,} steps")
+        label = f"good for {count_of(report.useful_steps, 'step')}"
+        axes.axvline(report.useful_steps, color=BLUE, linewidth=0.8, label=label)
     axes.set(xscale="log", yscale="log", xlabel="steps ahead", ylabel="held-out error of the states, relative")
     with_readable_ticks(axes.xaxis)
     with_readable_ticks(axes.yaxis)
