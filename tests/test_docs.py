@@ -1,5 +1,6 @@
 """The manual's examples run, and its links lead somewhere."""
 
+import os
 import re
 import shlex
 import subprocess
@@ -25,10 +26,23 @@ def program_of(page):
     return "\n".join(lines)
 
 
+def run_script(*arguments, folder):
+    """Run Python with UTF-8 on its streams, whatever the locale.
+
+    It has one BLAS thread, since idle ones spin while other tests want the cores.
+    """
+    environment = {**os.environ, "PYTHONIOENCODING": "utf-8", "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=folder, env=environment, capture_output=True, encoding="utf-8")
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if program_of(page)], ids=lambda page: page.name)
 @pytest.mark.slow
 def test_the_examples_run(page, tmp_path):
-    done = subprocess.run([sys.executable, "-c", program_of(page)], cwd=tmp_path, capture_output=True, text=True)
+    # On the command line, the program's text would have to be in the locale's encoding.
+    reading = "exec(open('examples.txt', encoding='utf-8').read())"
+    (tmp_path / "examples.txt").write_text(program_of(page), encoding="utf-8")
+    done = run_script("-c", reading, folder=tmp_path)
     assert done.returncode == 0, done.stderr
 
 
@@ -45,6 +59,5 @@ def test_links_lead_somewhere(page):
 )
 @pytest.mark.slow
 def test_workflows_run(tmp_path, workflow, figure):
-    command = [sys.executable, ROOT / "workflows" / f"{workflow}.py", "-o", tmp_path]
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = run_script(ROOT / "workflows" / f"{workflow}.py", "-o", tmp_path, folder=tmp_path)
     assert done.returncode == 0 and figure in done.stdout, done.stderr

@@ -7,14 +7,12 @@ To replace the committed figures with those of this run:
 
 import os
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
 from PIL import Image
 
-from tests.test_docs import program_of
+from tests.test_docs import program_of, run_script
 
 TUTORIALS = Path(__file__).parent.parent / "docs" / "tutorials"
 PAGES = sorted(TUTORIALS.glob("*.md"))
@@ -80,8 +78,7 @@ def test_a_tutorial_does_what_it_says(page, tmp_path):
     checks = [f"    assert {condition}, {words!r}" for words, condition in CLAIMS[page.stem].items()]
     script = tmp_path / "tutorial.py"
     script.write_text("\n".join([program_of(page), "if __name__ == '__main__':", *checks]), encoding="utf-8")
-    one_blas_thread = {**os.environ, "OPENBLAS_NUM_THREADS": "1"}  # idle ones spin, while other tests want the cores
-    done = subprocess.run([sys.executable, script], cwd=tmp_path, env=one_blas_thread, capture_output=True, text=True)
+    done = run_script(script, folder=tmp_path)
     assert done.returncode == 0, done.stdout + done.stderr
     assert {drawn.name for drawn in tmp_path.glob("*.png")} == figures_of(page)
     if os.environ.get("BIGDMD_REDRAW"):

@@ -1,10 +1,13 @@
 """What the workflows share: an output folder, a table, and the paper's kind of plot."""
 
 import argparse
+import sys
 from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+
+sys.stdout.reconfigure(errors="backslashreplace")  # a console without Ω must not end the run
 
 
 def parser_for(description):

@@ -15,7 +15,9 @@ COURANT, STEPS_BETWEEN_WRITES = 1.2, 10
 def _write(case, name, kind, body):
     path = case / name
     path.parent.mkdir(parents=True, exist_ok=True)
-    path.write_text(f"FoamFile {{ version 2.0; format ascii; class {kind}; object {path.name}; }}\n{body}\n")
+    path.write_text(
+        f"FoamFile {{ version 2.0; format ascii; class {kind}; object {path.name}; }}\n{body}\n", encoding="utf-8"
+    )
 
 
 def _mesh(around, outward):
@@ -105,7 +107,7 @@ def foam(case, program, *arguments):
     if shutil.which(program) is None:
         sys.exit(f"{program} was not found. On Debian: apt install openfoam")
     environment = {"WM_PROJECT_DIR": "/usr/share/openfoam", **os.environ, "PWD": str(Path(case).resolve())}
-    with open(Path(case) / f"log.{program}", "a") as log:
+    with open(Path(case) / f"log.{program}", "a", encoding="utf-8") as log:
         if subprocess.call([program, *arguments], cwd=case, env=environment, stdout=log, stderr=log):
             sys.exit(f"{program} failed; see {log.name}")
 

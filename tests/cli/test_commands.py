@@ -146,13 +146,13 @@ def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, 
     assert data.dt == pytest.approx(dt, rel=1e-3)
     command("fit", samples / name, *flags.split(), "-o", "model.zarr")
     command("report", "model.zarr", "--data", "data.zarr", "-o", "report.html")
-    assert (tmp_path / "report.html").read_text("utf-8").count("<img") == 7
+    assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 7
 
 
 @pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
 def test_a_console_without_greek_letters(encoding):
     printing = (
-        "import bigdmd; data = bigdmd.Snapshots({'温度': [1, 2, 4.0]}); model = bigdmd.fit(data, ridge=0);"
+        "import bigdmd; data = bigdmd.Snapshots({'\\u6e29\\u5ea6': [1, 2, 4.0]}); model = bigdmd.fit(data, ridge=0);"
         "print(data, model, model.report, bigdmd.plan(data), model.mode_table())"
     )
     for arguments in (["-m", "bigdmd", "fit", "--help"], ["-c", printing]):

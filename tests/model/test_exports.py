@@ -107,13 +107,13 @@ def test_modes_as_files(labelled, tmp_path, suffix):
 def test_csv_has_dates_labels_and_no_formulas(labelled, tmp_path):
     run = bigdmd.fit(bigdmd.Snapshots(*labelled), lift_tol=1e-10).simulate(labelled[1])
     run.save(tmp_path / "run.csv")
-    rows = list(csv.DictReader((tmp_path / "run.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "run.csv").read_text(encoding="utf-8").splitlines()))
     assert (rows[1]["time"], rows[1]["heat[y=5.0 x=b]"]) == ("2020-01-01 07:00:00", "")
     assert float(rows[7]["'=flow/s[0]"]) == pytest.approx(run.states[12, 7].compute(), rel=1e-14)
     with pytest.raises(bigdmd.BigDMDError, match="exists already"):
         run.save(tmp_path / "run.csv")
     run.save(tmp_path / "run.csv", states=False, overwrite=True)
-    assert (tmp_path / "run.csv").read_text().splitlines()[0] == "time,u0,u1"
+    assert (tmp_path / "run.csv").read_text(encoding="utf-8").splitlines()[0] == "time,u0,u1"
 
 
 @pytest.mark.parametrize("center", [False, True])

@@ -87,4 +87,4 @@ def test_the_report_ranks_modes_by_share(tmp_path):
     assert np.asarray(points) == pytest.approx(np.column_stack([EXPONENTS.imag / (2 * np.pi), SIZES]))
     report.write_html(model, tmp_path / "report.html")
     share = (parts[0, :, 1:] ** 2).sum() / (states[:, 1:] ** 2).sum()
-    assert f"</th></tr><tr><td>4 ±</td><td>{share:.1%}</td>" in (tmp_path / "report.html").read_text("utf-8")
+    assert f"</th></tr><tr><td>4 ±</td><td>{share:.1%}</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")

@@ -120,7 +120,7 @@ def test_mistakes(discrete, arguments, cause):
 @pytest.mark.parametrize("times", ["2.5:3:0.25", "2.5,2.75,3", "times.csv"])
 def test_the_command(free, command, tmp_path, times):
     free.save("model.zarr")
-    (tmp_path / "times.csv").write_text("time\n2.5\n2.75\n3\n")
+    (tmp_path / "times.csv").write_text("time\n2.5\n2.75\n3\n", encoding="utf-8")
     command("simulate", "model.zarr", "--times", times, "-o", "run.csv")
     assert (
         pytest.approx(np.vstack([[2.5, 2.75, 3], waves([2.5, 2.75, 3])]), abs=1e-6) == pd.read_csv("run.csv").values.T

@@ -10,7 +10,7 @@ def test_a_model_leads_with_one_error_on_unseen_data_and_how_far_it_is_good(nois
     model.report = dataclasses.replace(model.report, refinement=refinement, validation_error=0.195, input_weight=3e10)
     monkeypatch.setattr("bigdmd.report.page._image", lambda figure, description: "")  # rendering is slow
     report.write_html(model, tmp_path / "report.html")
-    for text in (repr(model), model._repr_html_(), (tmp_path / "report.html").read_text("utf-8")):
+    for text in (repr(model), model._repr_html_(), (tmp_path / "report.html").read_text(encoding="utf-8")):
         lead, details = text.split("Details")
         assert f"0.195 over runs of {model.report.horizon} steps" in lead and "good for" in lead
         assert "held-out error" not in details

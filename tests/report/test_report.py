@@ -24,7 +24,7 @@ def test_names_stay_text_and_the_page_stands_alone(arrays, tmp_path):
     with pytest.warns(bigdmd.BigDMDWarning, match="zero throughout"):
         model = bigdmd.fit(data)
     report.write_html(model, tmp_path / "report.html", data)
-    page = (tmp_path / "report.html").read_text("utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     for markup in (page, model._repr_html_(), data._repr_html_()):
         assert "<script" not in markup and html.escape(HOSTILE) in markup
     assert "zero throughout" in page
@@ -55,7 +55,7 @@ def test_a_model_that_blows_up_still_gets_its_page(tmp_path):
     model = bigdmd.fit(bigdmd.Snapshots(2.0 ** np.arange(9)), ridge=0)
     with pytest.warns(bigdmd.BigDMDWarning, match="blew up"):
         report.write_html(model, tmp_path / "report.html", bigdmd.Snapshots(np.ones(99)))
-    assert "blows up on the data" in (tmp_path / "report.html").read_text("utf-8")
+    assert "blows up on the data" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_decaying_mode_of_a_continuous_model_is_drawn_inside_the_circle():
@@ -70,7 +70,7 @@ def test_the_page_of_chaotic_data_says_what_was_scored_and_what_the_intervals_co
 ):
     monkeypatch.setattr("bigdmd.report.page._image", lambda figure, description: "")  # rendering is slow
     report.write_html(blended, tmp_path / "report.html", bigdmd.Snapshots(eddies))
-    page = (tmp_path / "report.html").read_text("utf-8")
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert "Here are 4 forecasts" in page and "simulated from its first snapshot" not in page
     covered = re.findall(r"(\d+)%", re.search(r"other parts covered (.*?)\.", page)[1])
     assert np.array(covered, float) / 100 == pytest.approx(blended.report.interval_coverage, abs=0.005)

@@ -57,7 +57,7 @@ def modes_in(figure):
 def page_of(model, data, folder, monkeypatch):
     monkeypatch.setattr("bigdmd.report.page._image", lambda figure, description: description)  # rendering is slow
     report.write_html(model, folder / "report.html", data, overwrite=True)
-    return (folder / "report.html").read_text("utf-8")
+    return (folder / "report.html").read_text(encoding="utf-8")
 
 
 def test_errors_frequencies_and_growth_rates_are_drawn_against_the_parameter(lifted):

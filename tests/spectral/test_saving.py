@@ -50,7 +50,7 @@ def test_without_states_only_the_densities_are_written(found, tmp_path):
 
 def test_csv_has_a_row_for_each_frequency(found, tmp_path):
     found.save(tmp_path / "result.csv")
-    rows = list(csv.DictReader((tmp_path / "result.csv").read_text().splitlines()))
+    rows = list(csv.DictReader((tmp_path / "result.csv").read_text(encoding="utf-8").splitlines()))
     assert list(rows[0])[:4] == ["frequency", "total", "energies_mode0", "energies_mode1"] and len(rows[0]) == 8
     assert [float(row["energies_mode1"]) for row in rows] == found.energies[:, 1].tolist()
 
