@@ -149,7 +149,7 @@ def test_a_public_file_goes_to_a_model_and_a_report(command, samples, tmp_path, 
     assert (tmp_path / "report.html").read_text(encoding="utf-8").count("<img") == 7
 
 
-@pytest.mark.parametrize("encoding", ["cp1252", "ascii"])
+@pytest.mark.parametrize("encoding", [pytest.param("cp1252", marks=pytest.mark.slow), "ascii"])
 def test_a_console_without_greek_letters(encoding):
     printing = (
         "import bigdmd; data = bigdmd.Snapshots({'\\u6e29\\u5ea6': [1, 2, 4.0]}); model = bigdmd.fit(data, ridge=0);"

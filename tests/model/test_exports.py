@@ -13,10 +13,18 @@ from tests.reference import STRUCTURES, equal, relative
 PREPROCESSING = pytest.mark.parametrize("options", [{}, {"center": True, "scale": True}], ids=["plain", "scaled"])
 
 
+@pytest.fixture(scope="module")
+def cases():
+    """By structure and options, each `case` that has been made. No test changes one."""
+    return {}
+
+
 @pytest.fixture
-def case(arrays, data, structure, options):
-    model = bigdmd.fit(data, structure, 3, lift_tol=1e-10, **options)
-    return model, arrays[1][:, :40], model.simulate(arrays[1][:, :40])
+def case(cases, arrays, data, structure, options):
+    if (key := (structure, *options)) not in cases:
+        model = bigdmd.fit(data, structure, 3, lift_tol=1e-10, **options)
+        cases[key] = model, arrays[1][:, :40], model.simulate(arrays[1][:, :40])
+    return cases[key]
 
 
 @PREPROCESSING

@@ -76,6 +76,7 @@ def test_what_the_basis_misses_is_counted_where_it_is_missed():
 
 
 @pytest.mark.parametrize("snapshots", [1, 4])
+@pytest.mark.slow
 def test_blended_forecasts_are_covered_at_each_horizon(blended, field, snapshots):
     inside = [
         share_inside(

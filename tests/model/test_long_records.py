@@ -48,7 +48,9 @@ CASES = {
 
 
 @pytest.mark.filterwarnings("ignore::bigdmd.BigDMDWarning")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=[pytest.mark.slow] if case == "continuous" else []) for case in CASES]
+)
 def test_windows_change_no_score(case, monkeypatch):
     model, data = CASES[case]()
 

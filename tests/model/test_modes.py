@@ -78,13 +78,14 @@ def test_nearly_parallel_modes_do_not_take_the_share_of_a_strong_one():
     assert shares.sum() == pytest.approx(1)
 
 
-def test_the_report_ranks_modes_by_share(tmp_path):
+def test_the_report_ranks_modes_by_share(tmp_path, monkeypatch):
     states, parts = tones()
     model = bigdmd.fit(Snapshots(states), ridge=0)
     titles = [axes.get_title() for axes in report.plot_modes(model, figure=report.canvas.blank_figure()).axes]
     assert [title.split(":")[0] for title in titles] == ["mode 4", "mode 0", "mode 2"]
     points = report.plot_amplitudes(model, report.canvas.blank_figure()).axes[0].collections[1].get_offsets()
     assert np.asarray(points) == pytest.approx(np.column_stack([EXPONENTS.imag / (2 * np.pi), SIZES]))
+    monkeypatch.setattr("bigdmd.report.page._image", lambda figure, description: "")  # rendering is slow
     report.write_html(model, tmp_path / "report.html")
     share = (parts[0, :, 1:] ** 2).sum() / (states[:, 1:] ** 2).sum()
     assert f"</th></tr><tr><td>4 ±</td><td>{share:.1%}</td>" in (tmp_path / "report.html").read_text(encoding="utf-8")

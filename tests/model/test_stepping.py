@@ -49,17 +49,19 @@ def test_a_long_run_is_the_same_without_the_compiler(model, monkeypatch):
     assert relative(model.simulate(inputs).outputs, fast) < 1e-13 and len(calls) == count > 0
 
 
-@pytest.mark.parametrize(("steps", "hide", "loaded"), [(100, False, False), (5000, False, True), (5000, True, False)])
-def test_the_compiler_loads_only_if_it_pays_and_may_be_absent(steps, hide, loaded):
+@pytest.mark.parametrize(("hide", "loaded"), [(False, "False True"), (True, "False False")])
+@pytest.mark.slow
+def test_the_compiler_loads_only_if_it_pays_and_may_be_absent(hide, loaded):
     program = f"""
 import sys, numpy, bigdmd
 if {hide}: sys.modules["llvmlite"] = None
-run = bigdmd.fit(bigdmd.Snapshots(0.999 ** numpy.arange(9)), ridge=0).simulate(steps={steps})
-assert abs(abs(run.reduced[0, -1]) / 0.999**{steps} - 1) < 1e-9
-print("llvmlite.binding" in sys.modules)
+model = bigdmd.fit(bigdmd.Snapshots(0.999 ** numpy.arange(9)), ridge=0)
+for steps in (100, 5000):
+    assert abs(abs(model.simulate(steps=steps).reduced[0, -1]) / 0.999**steps - 1) < 1e-9
+    print("llvmlite.binding" in sys.modules)
 """
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
-    assert done.stdout == f"{loaded}\n", done.stderr
+    assert done.stdout.split() == loaded.split(), done.stderr
 
 
 def test_the_compiler_stays_out_of_a_tight_ceiling(monkeypatch):

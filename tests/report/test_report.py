@@ -18,6 +18,7 @@ def close_figures():
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_names_stay_text_and_the_page_stands_alone(arrays, tmp_path):
     x, u, y = arrays
     data = bigdmd.Snapshots({HOSTILE: x[:3], "_b": x[3]}, {HOSTILE: 0 * u[0], "u": u[1]}, {HOSTILE: y[0]})
