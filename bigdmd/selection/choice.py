@@ -15,7 +15,7 @@ from bigdmd.model.hold import Hold
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.climate import with_the_variance_of_the_data
+from bigdmd.selection.climate import Climate
 from bigdmd.selection.folds import Folds
 from bigdmd.selection.forecasts import Forecaster
 from bigdmd.selection.frequencies import with_true_frequencies
@@ -32,7 +32,7 @@ class Choice:
     """`scorer` has its held-out errors, if data were held out, and `search` the other candidates, if there were any.
 
     `held` is the candidate with the hold that its model was given in the end. A `forecaster` that helped to choose is
-    kept for the report.
+    kept for the report. `needed_hold` is the one with which its long runs have the data's variance, if they lean on it.
     """
 
     fitter: Fitter
@@ -42,6 +42,7 @@ class Choice:
     refinement: dict[str, Any] = field(default_factory=dict)
     held: Candidate | None = None
     forecaster: Forecaster | None = None
+    needed_hold: Hold | None = None
 
     @property
     def as_returned(self) -> Candidate:
@@ -50,6 +51,7 @@ class Choice:
 
     @property
     def is_refined(self) -> bool:
+        """Whether its coefficients are no longer those of a regression, but were refined or amplified."""
         return bool(self.candidate.revision)
 
     @property
@@ -97,8 +99,8 @@ def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
         candidate = with_true_frequencies(search, forecaster, choice.candidate)
         choice = dataclasses.replace(choice, candidate=candidate, forecaster=forecaster)
     if choice.search and choice.scorer and choice.is_bounded and _is_chaotic(choice.scorer):
-        candidate = with_the_variance_of_the_data(choice.search, choice.scorer, choice.candidate)
-        return dataclasses.replace(choice, candidate=candidate)
+        candidate, hold = Climate(choice.search, choice.scorer, choice.candidate).corrected()
+        return dataclasses.replace(choice, candidate=candidate, needed_hold=hold)
     return choice
 
 

@@ -4,7 +4,12 @@ from __future__ import annotations
 
 import dataclasses
 import math
+from collections.abc import Iterator
 
+import numpy as np
+
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
 from bigdmd.selection import tuning
 from bigdmd.selection.bounding import smallest_hold
@@ -12,41 +17,104 @@ from bigdmd.selection.candidates import Candidate
 from bigdmd.selection.rollout import reduced_states
 from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.search import Search
+from bigdmd.selection.trials import Trial
+
+# Near the onset of chaos the variance is steep in the amplification, so its range is halved this often.
+_HALVINGS = 9
 
 
-def with_the_variance_of_the_data(search: Search, scorer: Scorer, best: Candidate) -> Candidate:
-    """A ridge damps the motion, so it is bisected among those that forecast nearly as well. If none does, it warns."""
-    hold = smallest_hold(search.fitter, best.spec)
-    found = {best: _variance_over_the_data(scorer, best, hold)}
-    latest, step = best, 1.0
-    may_move = not best.revision and abs(found[best] - 1) > tuning.NEARLY - 1
-    while may_move and step >= tuning.FINEST_STEP / 2:
-        (latest,) = search.penalties.near(best.spec, latest.penalty, [math.copysign(step, found[latest] - 1)])
-        found[latest], step = _variance_over_the_data(scorer, latest, hold), step / 2
-    good = [each for each in found if abs(found[each] - 1) <= tuning.CLIMATE]
-    if may_move:
-        held = {each: search.fitter.held(each, hold) for each in (best, *good)}
-        scorer.score([*held, *held.values()])
-        good = [each for each in good if scorer.error(held[each]) <= tuning.NEARLY * scorer.error(held[best])]
-    if not good:
-        search.job.warn(
-            f"Long runs of this model have {found[best]:.0%} of the data's variance, so use it for forecasts, not for "
+class Climate:
+    """Makes the long runs of the `best` candidate vary as much as the data do, if its forecasts hardly suffer."""
+
+    def __init__(self, search: Search, scorer: Scorer, best: Candidate) -> None:
+        self.search, self.fitter, self.scorer, self.best = search, search.fitter, scorer, best
+        self.hold = smallest_hold(self.fitter, best.spec)
+        self._variances: dict[Candidate, np.ndarray] = {}
+
+    def corrected(self) -> tuple[Candidate, Hold | None]:
+        """The candidate to take, and the hold that it needs if no other will do. It warns unless a ridge sufficed."""
+        best, variance = self.best, self._variance(self.best)
+        may_change = not best.revision and abs(variance - 1) > tuning.NEARLY - 1
+        if found := self._closest([best, *(self._other_ridges() if may_change else ())]):
+            return found, None
+        # A model that comes to rest is driven by something unmeasured, and amplifying it would only hide its damping.
+        if may_change and not best.spec.rank and tuning.NO_SKILL < variance < 1:
+            factors = dict(self._amplified())
+            if found := self._closest(list(factors)):
+                self.search.job.warn(
+                    f"Long runs of the least-squares model have {variance:.0%} of the data's variance, so each step is "
+                    f"amplified by {factors[found] - 1:.1%} to restore it. Other statistics may still be off. If the "
+                    "samples are coarse, continuous=True may find the true equations."
+                )
+                return found, self.hold
+        self.search.job.warn(
+            f"Long runs of this model have {variance:.0%} of the data's variance, so use it for forecasts, not for "
             "statistics. If the samples are coarse, continuous=True may mend that; if something unmeasured drives the "
             "system, nothing will."
         )
-    return min(good, key=lambda each: abs(found[each] - 1), default=best)
+        return best, None
+
+    def _other_ridges(self) -> Iterator[Candidate]:
+        """A ridge damps the motion, so it is bisected."""
+        latest, decades = self.best, 1.0
+        while decades >= tuning.FINEST_STEP / 2:
+            shift = math.copysign(decades, self._variance(latest) - 1)
+            (latest,) = self.search.penalties.near(latest.spec, latest.penalty, [shift])
+            yield latest
+            decades /= 2
+
+    def _amplified(self) -> Iterator[tuple[Candidate, float]]:
+        """Least squares shrinks what it cannot predict toward the mean. A factor on each step undoes that."""
+        models, low, high = self.fitter.keep(self.best).models, 1.0, tuning.NEARLY
+        for _ in range(_HALVINGS):
+            factor = (low + high) / 2
+            candidate = self.fitter.revised(self.best, {fold: _times(model, factor) for fold, model in models.items()})
+            yield candidate, factor
+            low, high = (factor, high) if self._variance(candidate) < 1 else (low, factor)
+
+    def _closest(self, candidates: list[Candidate]) -> Candidate | None:
+        """The one whose variance is nearest to the data's, if that is near and it forecasts nearly as well."""
+        good = list(filter(self._is_near, candidates))
+        if any(each != self.best for each in good):
+            held = {each: self.fitter.held(each, self.hold) for each in (self.best, *good)}
+            self.scorer.score([*held, *held.values()])
+            allowed = tuning.NEARLY * self.scorer.error(held[self.best])
+            good = [each for each in good if self.scorer.error(held[each]) <= allowed]
+        return min(good, key=lambda each: abs(self._variance(each) - 1), default=None)
+
+    def _variance(self, candidate: Candidate) -> float:
+        """That of the median run. A mean would hide runs that go too far beside ones that settle."""
+        return float(np.median(self._by_run(candidate)))
+
+    def _is_near(self, candidate: Candidate) -> bool:
+        """A changed model may sit between two regimes, so most of its runs must be near the data's variance."""
+        quantiles = [0.5] if candidate == self.best else [0.25, 0.75]
+        return bool(np.abs(np.quantile(self._by_run(candidate), quantiles) - 1).max() <= tuning.CLIMATE)
+
+    def _by_run(self, candidate: Candidate) -> np.ndarray:
+        """The variance over the data's, in the second half of each of some held runs from the training data."""
+        if candidate not in self._variances:
+            model, whole = dataclasses.replace(self.fitter.model(candidate), hold=self.hold), self.scorer.whole
+            form, windows = model.form, whole.cut(1, tuning.STARTS).windows(model.form)
+            affordable = int(tuning.GRID_WORK / (tuning.FAR * tuning.STARTS * form.unknowns * model.substeps))
+            steps = max(min(tuning.TRIAL_STEPS, affordable), tuning.EDGE_STEPS)
+            stepper, no_inputs = model.stepper(compile_=self.scorer.compiles), windows.inputs.repeat(steps, axis=1)
+            runs = form.newest(reduced_states(stepper, windows.start, no_inputs, tuning.FOLDS))
+            settled = runs[:, runs.shape[1] // 2 :].var(axis=1).sum(axis=1)
+            self._variances[candidate] = settled / _variance_within(whole, steps // 2, form)
+        return self._variances[candidate]
 
 
-def _variance_over_the_data(scorer: Scorer, candidate: Candidate, hold: Hold) -> float:
-    """In the second half of some held runs from the training data."""
-    model = dataclasses.replace(scorer.fitter.model(candidate), hold=hold)
-    form, windows = model.form, scorer.whole.cut(1, tuning.STARTS).windows(model.form)
-    steps = min(
-        tuning.TRIAL_STEPS, int(tuning.GRID_WORK / (tuning.FAR * tuning.STARTS * form.unknowns * model.substeps))
-    )
-    no_inputs = windows.inputs.repeat(max(steps, tuning.EDGE_STEPS), axis=1)
-    states = form.newest(
-        reduced_states(model.stepper(compile_=scorer.compiles), windows.start, no_inputs, tuning.FOLDS)
-    )
-    data = scorer.whole.scored()[0][:, : form.coordinates]
-    return float(states[:, states.shape[1] // 2 :].var(axis=(0, 1)).sum() / data.var(axis=0).sum())
+def _variance_within(data: Trial, steps: int, form: Form) -> float:
+    """The variance within runs of so many steps, which misses slower motion. Of all the data, if no run is as long."""
+    runs = data.cut(steps)
+    if len(long_enough := np.flatnonzero(runs.lengths == steps)):
+        return float(runs.states[long_enough, runs.lead :, : form.coordinates].var(axis=1).sum(axis=1).mean())
+    return float(data.scored()[0][:, : form.coordinates].var(axis=0).sum())
+
+
+def _times(model: Dynamics, factor: float) -> Dynamics:
+    """With the states that it predicts multiplied by a factor. Outputs, and copies of earlier states, stay."""
+    coefficients = model.coefficients.copy()
+    coefficients[:, : model.form.moved] *= factor
+    return dataclasses.replace(model, coefficients=coefficients)

@@ -76,7 +76,7 @@ def _check_for_folds(problem: Problem, job: Job) -> None:
     asked, possible = problem.asked, folds_for(problem, problem.record)[0].possible
     if (asked.choosing or asked.refine or asked.continuous or problem.sizes.features) and not possible:
         raise BigDMDError(
-            "'auto', refine, continuous and parameters judge on held-out data, and there are too few snapshots to "
+            "'auto', refine, continuous and parameters choose on held-out data, and there are too few snapshots to "
             "hold any out. Give more, or `validation`."
         )
     if not asked.pinned and not possible:
@@ -103,7 +103,9 @@ def _from_compression(
     _check_refinement(choice.refinement, problem.asked, job)
     solved = solve(choice, data_values)
     if choice.is_bounded:
-        hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
+        hold = choice.needed_hold or hold_for(
+            solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow
+        )
         choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
 
     sweeping = Sweeping(choice, folds) if isinstance(folds, ValueFolds) else None

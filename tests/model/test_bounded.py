@@ -120,11 +120,15 @@ def test_the_advice_after_a_blow_up_suits_the_fit():
         assert unwanted not in str(caught.value)
 
 
-@pytest.mark.parametrize("stride", [1, 2])
 @pytest.mark.slow
-def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(stride):
-    x = chaos.lorenz_96(3000 * stride, dt=0.05)[:, ::stride]
-    model = bigdmd.fit(Snapshots(x), "quadratic", 10, center=True)
+@pytest.mark.parametrize(
+    ("size", "stride", "warning"), [(10, 1, None), (10, 2, "each step is amplified by"), (8, 2, "not for statistics")]
+)
+def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(size, stride, warning):
+    """With 8 states, runs of an amplified model either settle on an orbit or stay at the hold's edge."""
+    x = chaos.lorenz_96(3000 * stride, size=size, dt=0.05)[:, ::stride]
+    model = bigdmd.fit(Snapshots(x), "quadratic", size, center=True)
     share = model.simulate(steps=20_000).reduced[:, 5000:].var(axis=1).sum() / x.var(axis=1).sum()
-    is_warned = any("of the data's variance" in each for each in model.report.warnings)
-    assert (abs(share - 1) < 0.2, is_warned) == (stride == 1, stride == 2)
+    said = [each for each in model.report.warnings if "of the data's variance" in each]
+    assert len(said) == bool(warning) and all(warning in each for each in said)
+    assert (abs(share - 1) < 0.2) == (size == 10)
