@@ -51,7 +51,7 @@ def _find_encoding(path: str, start: bytes) -> str:
         if start[offset::2].count(0) > 0.4 * len(start) and start[1 - offset :: 2].count(0) < 0.05 * len(start):
             return encoding
     if b"\0" in start.rstrip(b"\0"):
-        raise BigDMDError(f"{path} is in no format that bigdmd reads. docs/data.md lists those.")
+        raise BigDMDError(f"{path} is in no format that bigdmd reads. The manual's page on data lists those.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:

@@ -134,7 +134,7 @@ class Folds:
 
     def check_horizon(self, horizon: int | None) -> None:
         if horizon is not None and (not self.possible or horizon > self.longest_run()):
-            cause = f"the longest run in {self.description} has {count_of(self.longest_run(), 'step')} to judge on"
+            cause = f"the longest run in {self.description} has {count_of(self.longest_run(), 'step')} to score on"
             raise BigDMDError(
                 f"horizon={horizon} is longer than the data allow: "
                 f"{cause if self.possible else 'they are too short to hold any out'}. "

@@ -122,7 +122,7 @@ class Scorer:
     def pooled_error(self, candidate: Candidate) -> float:
         """For reporting: that of all the folds together at the longest horizon, which no lucky fold can hide.
 
-        Of stretches of time, only the last is predicted from its past alone, as new data will be. It counts if worse.
+        Of folds in time, only the last is predicted from its past alone, as new data will be. It counts if worse.
         """
         errors = self.by_fold(candidate)[-1]
         if np.isinf(errors).all():
