@@ -27,7 +27,11 @@ def _set_counts(counts: list[int]) -> None:
 
 
 class _Limits:
-    """Each thread's latest request counts, and the lowest of those holds. After the last, the user's is back."""
+    """The limits on BLAS threads that this process's threads have asked for.
+
+    Each thread's latest request counts, and the lowest of those holds. When the last is withdrawn, the user's own
+    setting is restored.
+    """
 
     def __init__(self) -> None:
         self.lock = threading.Lock()
@@ -70,6 +74,7 @@ in_forked_children(_limits.forget_other_threads)
 
 @contextlib.contextmanager
 def blas_threads(count: int) -> Iterator[None]:
+    """Limit BLAS to `count` threads within the block."""
     thread = threading.get_ident()
     _limits.ask(thread, count)
     try:

@@ -41,13 +41,17 @@ in_forked_children(lambda: _inherited.append(_default_client()))
 
 
 def current_client() -> Any:
-    """Inside a task there is none, as work that was sent to a worker is done there. Nor does a parent's count."""
+    """The default dask client if it is running, or else None.
+
+    It is None inside a task, as work that was sent to a worker is done there. A client that a forked process inherited
+    from its parent does not count either.
+    """
     client = _default_client() if current_worker() is None else None
     return client if client not in _inherited and getattr(client, "status", None) == "running" else None
 
 
 def chosen_client(client: Any) -> Any:
-    """What a `client` argument stands for: False for threads, and None for the current client if there is one."""
+    """The client that a `client` argument means, or None for threads. False means threads, None the current client."""
     return None if client is False else client or current_client()
 
 
@@ -71,7 +75,10 @@ def client_of_this_call() -> Any:
 
 @contextlib.contextmanager
 def waiting_for_tasks() -> Iterator[Any]:
-    """A task that waits for others gives up its thread and its memory, which they may need. Yields its client."""
+    """Within the block, a task gives up its thread and its claim on memory to the tasks that it waits for.
+
+    Yields the worker's client. Outside a task it does nothing, and yields None.
+    """
     if current_worker() is None:
         yield None
         return
@@ -84,7 +91,7 @@ def futures_in(collection: Any) -> list[Any]:
 
 
 def compute(collection: Any, client: Any = None, threads: int | None = None) -> Any:
-    """By dask's own scheduler: on the cluster that holds its parts or is given, and else on threads."""
+    """Compute a dask collection on the cluster that holds its parts or is given, and otherwise on threads."""
     if futures := futures_in(collection):
         client = client or futures[0].client
     if client is None and not futures:
@@ -136,7 +143,7 @@ def connect(workers: int | None, scheduler: str | None, memory: Size | None) -> 
 
 
 def survey(client: Any, demands: Demands, tell: Callable[[str], None]) -> list[Capacity]:
-    """What each process with workers can give. Raises if one of them does not meet the demands."""
+    """The threads and the memory of each process that has workers. Raises if a worker does not meet the demands."""
     if not hasattr(client, "wait_for_workers"):
         raise BigDMDError(f"client must be a distributed.Client, or False for threads, not {type(client).__name__}.")
     processes: dict[Any, Capacity] = {}
@@ -170,7 +177,7 @@ def _wait_for_a_worker(client: Any, tell: Callable[[str], None]) -> None:
 
 
 def planned_workers(client: Any) -> int:
-    """How many the cluster has asked for, if the client knows."""
+    """How many workers the cluster has asked for, or 0 if the client does not know."""
     return len(getattr(client.cluster, "plan", ()))
 
 
@@ -180,7 +187,7 @@ def threads_by_worker(client: Any) -> dict[str, int]:
 
 
 def ask_workers(client: Any, question: Callable[..., Any], *arguments: Any) -> dict[str, Any]:
-    """Each worker's answer. Only one that has left may fail to give it."""
+    """Call `question` on every worker, and return the answers by address. Workers that have left are skipped."""
     with explaining_failures(client):
         answers = client.run(question, *arguments, on_error="return")
     for worker, answer in list(answers.items()):
@@ -201,6 +208,7 @@ def _cannot_run(who: str, error: BaseException) -> BigDMDError:
 
 
 def blind_workers(client: Any, place: SharedPlace) -> list[str]:
+    """The addresses of the workers that cannot see a folder."""
     return [worker for worker, seen in ask_workers(client, place.is_seen).items() if not seen]
 
 
@@ -229,7 +237,7 @@ def explaining_failures(client: Any) -> Iterator[None]:
 
 
 def release(futures: Iterable[Any]) -> None:
-    """Let the cluster forget these, even while a traceback refers to them.
+    """Let the cluster forget these futures, even while a traceback refers to them.
 
     `Client.cancel` would make the scheduler fail, and drop the client, at any dependent task without a future.
     """
@@ -263,7 +271,7 @@ def _submit(client: Any, graph: Graph, keys: list[Any]) -> dict[Any, Any]:
 def run_graph(
     client: Any, graph: Graph, fetched: list[Any], kept: list[Any], on_task_done: Callable[[], Any]
 ) -> tuple[list[Any], list[Any]]:
-    """The values of the keys in `fetched`, and futures for those in `kept`."""
+    """Run a graph on the cluster. Returns the values of the keys in `fetched`, and futures for those in `kept`."""
     import distributed
 
     with explaining_failures(client):

@@ -59,9 +59,10 @@ class _Input(NamedTuple):
 
 
 class Dispatch:
-    """The graph of a stage. `held` is the job's scratch if dask holds it.
+    """Builds and runs the graph of one stage. `held` is the job's scratch if dask holds it.
 
-    `threads` asks the scheduler for each worker's, which only a stage whose tasks are placed needs to know.
+    `threads()` asks the scheduler how many threads each worker has. It is called only if tasks are to be placed on
+    particular workers.
     """
 
     def __init__(
@@ -93,7 +94,7 @@ class Dispatch:
         return key
 
     def _pick(self, needs: tuple[Need, ...], held: HeldScratch) -> _Input:
-        """It runs where the parcel is, so that only the pieces travel."""
+        """Add a task that picks these pieces from a parcel. It runs where the parcel is, so that only they travel."""
         if needs not in self._picked:
             if len(self._picked) >= _MOST_PIECES:
                 raise BigDMDError(
@@ -109,7 +110,7 @@ class Dispatch:
         return self._picked[needs]
 
     def _homes(self) -> dict[Any, str | None]:
-        """For each leaf, the worker that has the most of its data. What leaves share must travel anyhow."""
+        """For each leaf task, the worker that holds most of its data. Shared inputs travel anyhow, and do not count."""
         users = collections.Counter(each.key for inputs in self.inputs.values() for each in inputs)
         homes = {}
         for index, (key, inputs) in enumerate(self.inputs.items()):

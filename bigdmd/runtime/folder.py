@@ -37,7 +37,10 @@ def explaining_write_errors(place: object) -> Iterator[None]:
 
 
 class Folder:
-    """Files appear whole or not at all. The path is absolute, so a worker finds the same files."""
+    """A path or URL under which files are read and written.
+
+    A file appears whole or not at all. The path is absolute, so a worker finds the same files.
+    """
 
     def __init__(self, path: PathLike, storage_options: dict[str, Any] | None = None) -> None:
         if not isinstance(path, str | os.PathLike) or path == "":
@@ -77,7 +80,7 @@ class Folder:
         return isinstance(self.files, ZippedFiles)
 
     def inside_zip(self, inner: str = "") -> Folder:
-        """This path is a zip file. The folder `inner` of it, under that path."""
+        """Open the zip file at this path as a folder, whose contents are those of the folder `inner` in the archive."""
         other = copy.copy(self)
         other.files = ZippedFiles(self.files, self.path, inner)
         return other
@@ -93,7 +96,7 @@ class Folder:
         return list(self.files.names(self.path))
 
     def read(self, name: str, start: int | None = None, stop: int | None = None) -> bytes:
-        """A negative `start` counts from the end."""
+        """The bytes of a file from `start` to `stop`. A negative `start` counts from the end."""
         return bytes(self.files.read(self._path_of(name), start, stop))
 
     def read_into(self, name: str, *buffers: memoryview) -> int:
@@ -107,10 +110,11 @@ class Folder:
             self.files.write(self._path_of(name), parts, durable)
 
     def remove(self, name: str = "") -> None:
+        """Remove a file, or a folder with all that is in it, if it exists."""
         self.files.remove(self._path_of(name))
 
     def remove_file(self, name: str) -> None:
-        """The same for what is known to be no folder, which at a URL takes one request."""
+        """Remove what is known to be a file. At a URL that takes one request, where `remove` takes several."""
         (self.files.remove_file if self.remote else self.files.remove)(self._path_of(name))
 
     def free_space(self) -> float:
@@ -128,7 +132,7 @@ class Folder:
 
 
 def _without_scheme(path: str) -> str:
-    """file:///C:/data is C:/data on Windows."""
+    """The path in a file:// URL. On Windows, file:///C:/data is C:/data."""
     if not path.startswith("file://"):
         return path
     path = path.removeprefix("file://")

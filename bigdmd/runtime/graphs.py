@@ -17,11 +17,14 @@ FAN_IN = 4
 
 @dataclass(frozen=True)
 class Stage:
-    """`function` of each item and, with `merge`, the results merged in `trees` trees over even runs of the items.
+    """One round of tasks, which call `function` on each item.
 
-    The rest matters where dask holds the scratch. `needs` tells what an item's task reads from there, besides what
-    its matrices do. A merge reads those of its children's matrices that have `merge_reads` in their names. `places`
-    names a worker for each item. If `well_conditioned`, a task that runs again may round differently without harm.
+    With `merge`, the items are cut into `trees` equal runs, and the results of each run are merged in a tree.
+
+    The other fields matter where dask holds the scratch. `needs` tells what an item's task reads from there, besides
+    what its matrices do. A merge reads those of its children's matrices that have `merge_reads` in their names.
+    `places` names a worker for each item. If `well_conditioned`, a task that runs again may round differently without
+    harm.
     """
 
     label: str
@@ -52,7 +55,10 @@ def tree_tasks(leaves: int) -> int:
 
 
 class Graph:
-    """`steps` are the keys of the leaves and merges, and `places` names the worker that a task should go to."""
+    """A dask graph under construction.
+
+    `steps` are the keys of the leaves and merges, and `places` names the worker that a task should go to.
+    """
 
     def __init__(self, label: str) -> None:
         self.tasks: dict[Any, Any] = {}
@@ -63,7 +69,7 @@ class Graph:
         self._token = uuid.uuid4().hex
 
     def add(self, kind: str, function: Callable[..., Any], *arguments: Any) -> Any:
-        """The key of a new task. Arguments may be keys, lists of keys or futures."""
+        """Add a task, and return its key. Arguments may be keys, lists of keys or futures."""
         key = ("-".join(filter(None, [*self._words, kind, self._token])), len(self.tasks))
         # The function rides in each task. As a key of its own it would draw them all to the worker that holds it.
         self.tasks[key] = (_run, _Opaque(function), *arguments)
@@ -76,7 +82,10 @@ class Graph:
     def add_trees(
         self, merge: Callable[..., Any], leaves: list[Any], count: int, passing: Callable[[Any], Any] | None = None
     ) -> list[Any]:
-        """The roots of `count` trees over as many even runs of the leaves. `passing` picks what a merge is sent."""
+        """Merge each of `count` equal runs of the leaves in a tree, and return the keys of the roots.
+
+        `passing` picks the part of a child's result that is sent to its merge.
+        """
         size = len(leaves) // count
         return [self._add_tree(merge, leaves[first : first + size], passing) for first in range(0, len(leaves), size)]
 

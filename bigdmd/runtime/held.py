@@ -29,8 +29,9 @@ class Holding(NamedTuple):
 
 
 class HeldScratch(Scratch):
-    """`home` is on the client's disk. It takes what the client puts, and a copy of what the client gets.
+    """The client's catalogue of the matrices that the workers hold.
 
+    `home` is a scratch space on the client's disk. It takes what the client puts, and a copy of what the client gets.
     No parcel should be larger than `largest_parcel`, since one that travels is in memory whole.
     """
 
@@ -85,6 +86,7 @@ class HeldScratch(Scratch):
                 raise Inconsistent
 
     def adopt_when_made(self, futures: Sequence[Any]) -> None:
+        """Wait for the tasks that make these parcels, and then take the parcels into the catalogue."""
         keys = [f"bigdmd-receipt-{uuid.uuid4().hex}" for _ in futures]
         with cluster.explaining_failures(self.client):
             # Otherwise the scheduler may meet the receipts before the tasks that they are for.
@@ -92,7 +94,7 @@ class HeldScratch(Scratch):
             self.adopt(futures, cluster.gather(self.client, self.client.map(receipt_for, futures, key=keys)))
 
     def holding(self, name: str) -> Holding:
-        """A matrix that the client made is sent as a task, which dask can repeat if it is lost."""
+        """Where a matrix is. One that only the client has is sent first, as a task that dask can repeat."""
         if (found := self._catalogue[posixpath.dirname(name)][name]) is not None:
             return found
         making = functools.partial(parcel_of, name, self.home.get(name))
@@ -103,7 +105,7 @@ class HeldScratch(Scratch):
         return self.holding(name)
 
     def by_parcel(self, needs: Iterable[Need]) -> list[list[Need]]:
-        """The needs with each folder as its matrices, grouped by the parcel that meets them."""
+        """Group the needs by the parcel that meets them. A need for a folder becomes one for each matrix in it."""
         groups: dict[Any, dict[Need, None]] = collections.defaultdict(dict)
         for need in needs:
             is_matrix = need.name in self._catalogue.get(posixpath.dirname(need.name), ())
@@ -112,6 +114,7 @@ class HeldScratch(Scratch):
         return [list(group) for group in groups.values()]
 
     def _fetch(self, names: Iterable[str]) -> None:
+        """Copy these matrices from the workers to the client's disk, unless they are there already."""
         for batch in self._batches([name for name in names if name not in self._at_home]):
             with cluster.explaining_failures(self.client):
                 futures = [self._ask_for(needs) for needs in self.by_parcel(map(Need, batch))]

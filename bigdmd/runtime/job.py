@@ -111,7 +111,11 @@ class Job:
             self._survey_cluster(self.client)
 
     def _survey_cluster(self, client: Any) -> None:
-        """The ceiling is each worker process's. The client's own is what its machine has free, unless it is one."""
+        """Take the threads, the room and the ceiling from the workers.
+
+        The ceiling holds for each worker process. The client may use what its machine has free, unless workers run in
+        its process.
+        """
         found = cluster.survey(client, self._demands, self.tell)
         self.threads = max(each.threads for each in found)
         present = sum(each.threads for each in found)
@@ -157,7 +161,7 @@ class Job:
 
     @contextlib.contextmanager
     def holding_warnings(self) -> Iterator[list[str]]:
-        """For work whose result may not be used. Its warnings are only collected."""
+        """Collect the block's warnings in the list that is yielded, and issue none: its result may not be used."""
         outer, self._held_back = self._held_back, []
         try:
             yield self._held_back
@@ -172,6 +176,7 @@ class Job:
         return int(self.ceiling - self.room + task_bytes + THREAD_RESERVE + 8 * MB)
 
     def require(self, task_bytes: float, what: str, remedy: str = "") -> None:
+        """Raise OverBudget unless a task of this size fits under the ceiling. `what` names it in the message."""
         if not self.fits(task_bytes):
             raise OverBudget(
                 f"{what} needs {format_size(self.ceiling_for(task_bytes))} of memory, and the ceiling is "
@@ -180,14 +185,14 @@ class Job:
             )
 
     def require_here(self, size: float, what: str, remedy: str = "") -> None:
-        """The same for work in this process, which on a cluster is the client."""
+        """Raise OverBudget unless `size` bytes fit in this process, which on a cluster is the client."""
         if self.shares_memory:
             self.require(size, what, remedy)
         elif size > (free := self._local_ceiling - resident()):
             raise OverBudget(f"{what} needs {format_size(size)} on the client, which has {format_size(free)} free.")
 
     def claim_here(self, size: float, *, beside: float = 0) -> bool:
-        """Set memory of this process aside for something optional, if that leaves room for `beside`."""
+        """Set `size` bytes of this process aside for something optional. False if `beside` more would not fit too."""
         if self._local_ceiling - resident() - RESERVE - THREAD_RESERVE < size + beside:
             return False
         if self.shares_memory:
@@ -195,7 +200,7 @@ class Job:
         return True
 
     def slots(self, task_bytes: float) -> int:
-        """How many such tasks one process may run at once."""
+        """How many tasks of this size one process may run at once."""
         return int(max(1, min(self.threads, self.room // (task_bytes + THREAD_RESERVE))))
 
     def reserve_scratch(
@@ -208,7 +213,8 @@ class Job:
     ) -> None:
         """Find `size` bytes of scratch: in memory if that is little, otherwise on disk.
 
-        `identify` tells under what unfinished work can be found again. That on `remote` data is always worth keeping.
+        `identify` gives the identity by which a rerun finds unfinished work. Work on `remote` data is always worth
+        resuming, so it never stays in memory.
         """
         self.nearby.reserved = size
         spare = (self.room - self.threads * (task_bytes + THREAD_RESERVE)) / 2
@@ -219,7 +225,7 @@ class Job:
             self._let_dask_hold(self.room - task_bytes - THREAD_RESERVE)
 
     def _use_folder(self, size: float, identify: Callable[[], Identity | None] | None) -> bool:
-        """False if some worker cannot see it."""
+        """Put the scratch in a folder. Returns False, and leaves no scratch, if some worker cannot see that."""
         root = scratch_root(self._scratch_place, self._storage_options)
         self.scratch = files = RemoteScratch(root) if root.remote else DiskScratch(root, identify and identify())
         resumed = isinstance(files, DiskScratch) and files.resumed
@@ -237,7 +243,11 @@ class Job:
         return True
 
     def _let_dask_hold(self, spare: float) -> None:
-        """A worker may be sending one parcel and receiving another, beside its tasks."""
+        """Keep the scratch on the workers' own disks, as parcels that dask holds.
+
+        `spare` is the memory beside a task. It limits a parcel's size, as a worker may send one while it receives
+        another.
+        """
         if self._scratch_place is not None:
             self.warn(
                 f"Not every worker sees the scratch folder {self._scratch_place}, so each uses its own disk, and this "
@@ -251,7 +261,7 @@ class Job:
 
     @property
     def on_all_workers(self) -> Job:
-        """The job for long tasks that need no scratch. It is another only where this one keeps to a single worker."""
+        """The job to use for long tasks that need no scratch: this one, unless a subclass keeps to one worker."""
         return self
 
     @property
@@ -260,7 +270,7 @@ class Job:
         return self.scratch if isinstance(self.scratch, HeldScratch) else None
 
     def fewest_tasks(self, scratch_bytes: float) -> int:
-        """For a stage that puts so much in scratch."""
+        """The fewest tasks in which a stage can put so many bytes in scratch without making a parcel too large."""
         return max(1, math.ceil(scratch_bytes / self.scratch.largest_parcel))
 
     def tell(self, message: str) -> None:
@@ -268,7 +278,7 @@ class Job:
             print(message, file=sys.stderr)
 
     def track(self, label: str, items: Sequence[Any]) -> Iterator[Any]:
-        """The items of a loop in this thread, with a bar if it takes long."""
+        """Yield the items of a loop in this thread, with a progress bar if it takes long."""
         with counting(label, len(items), shown=self.progress) as advance:
             for item in items:
                 yield item
@@ -285,10 +295,12 @@ class Job:
         planned: bool = False,
         **details: Any,
     ) -> list[Any]:
-        """`function` of each item; or, with `merge`, what is left after merging those. `Stage` has the `details`.
+        """Run `function` on each item, in tasks of `task_bytes` each, and return the results in order.
 
-        `local` keeps the work in this process, for data that only it can reach. If the job's plan has allowed for
-        one such task already (`planned`), `task_bytes` only decides how many run together.
+        The `details` are further fields of `Stage`. With `merge` among them, only the merged results are returned.
+
+        `local` keeps the work in this process, for data that only it can reach. If the job's plan has allowed for one
+        such task already (`planned`), `task_bytes` only decides how many run together.
         """
         if planned:
             task_bytes = min(task_bytes, self.room - THREAD_RESERVE)
@@ -317,7 +329,7 @@ class Job:
         return self.scratch if self.scratch.resumable else None
 
     def _slots_now(self, task_bytes: float, wanted: int) -> int:
-        """`room` dates from the start, and what earlier stages still hold has taken some of it since."""
+        """How many of the `wanted` tasks fit at once now. `room` dates from the start, before other stages ran."""
 
         def fitting() -> int:
             return int((self._local_ceiling - resident() - RESERVE) // (task_bytes + THREAD_RESERVE))
@@ -327,11 +339,11 @@ class Job:
         return max(1, min(wanted, fitting()))
 
     def all_cores(self, multiplications: float) -> contextlib.AbstractContextManager[None]:
-        """For dense algebra in this thread: BLAS gets every core if there is enough of it."""
+        """A context for dense algebra in this thread, in which BLAS gets every core if the work is large enough."""
         return blas_threads(self.cores if multiplications > _WORTH_BLAS_MULTIPLICATIONS else 1)
 
     def compute_here(self, collection: Any, task_bytes: float) -> Any:
-        """A graph that another library built, on as many of this process's threads as fit."""
+        """Compute another library's dask collection, on as many of this process's threads as fit in memory."""
         with blas_threads(1):
             return compute_on_threads(collection, self.slots(task_bytes), progress=self.progress)
 

@@ -56,6 +56,7 @@ class LocalFiles:
                 os.remove(path)
 
     def marks(self, path: str) -> list[Any] | None:
+        """The name, size and times of each file at or under a path, which change when the file does."""
         files = [os.path.join(root, name) for root, _, names in os.walk(path, followlinks=True) for name in names]
         stats = ((name, os.stat(name)) for name in files or [path])
         # On Windows ctime is when a file was made; elsewhere mtime can be set back.
@@ -63,7 +64,7 @@ class LocalFiles:
 
 
 def flush(path: str) -> None:
-    """Have the disk itself hold a file, or a folder's list of names."""
+    """Write a file, or a folder's list of names, through to the disk."""
     is_folder = os.path.isdir(path)
     if is_folder and sys.platform == "win32":  # it cannot open a folder, and journals names by itself
         return
@@ -82,7 +83,7 @@ def flush(path: str) -> None:
 
 
 def flush_all(path: str) -> None:
-    """The same for a file, or for a folder with everything in it."""
+    """Write a file, or a folder with everything in it, through to the disk."""
     tree = list(os.walk(path))
     files = [os.path.join(root, name) for root, _, names in tree for name in names] if tree else [path]
     for paths in (files, [root for root, _, _ in tree]):

@@ -51,7 +51,7 @@ def resident() -> int:
 
 
 def peak_resident() -> int:
-    """The most that this process has held since it started."""
+    """The most memory, in bytes, that this process has held since it started."""
     with contextlib.suppress(OSError):
         # Unlike ru_maxrss, this does not inherit the peak of the parent process.
         return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
@@ -63,7 +63,7 @@ def peak_resident() -> int:
 
 
 def container_free(mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
-    """What the tightest control group around this process still allows; infinite if there is none."""
+    """The bytes that the tightest control group around this process still allows; infinite if there is none."""
     free = math.inf
     with contextlib.suppress(OSError):
         for line in membership.read_text().splitlines():
@@ -86,6 +86,7 @@ def _group_free(folder: Path, limit: str, usage: str, cache: str) -> float:
 
 
 def default_ceiling() -> int:
+    """What this process holds now, and 80% of the memory that is free for it."""
     return resident() + int(0.8 * min(psutil.virtual_memory().available, container_free()))
 
 
@@ -97,6 +98,9 @@ def release_freed() -> None:
 
 
 def release_if_tight(room: float, used: float) -> None:
-    """The same after tasks, unless there is ample room: the next ones would have to fault the pages in again."""
+    """Hand freed heap back after tasks that `used` so many bytes, unless `room` is ample.
+
+    The next tasks would then only have to fault the pages in again.
+    """
     if room < 8 * used:
         release_freed()

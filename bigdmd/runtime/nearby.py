@@ -55,7 +55,10 @@ _lock = threading.Lock()
 
 @dataclass(frozen=True)
 class Copies:
-    """Stands for one matrix's copies in every process. `place` and `reserved` are the job's scratch and its size."""
+    """A handle, for any process, on the rectangles of one matrix that it has kept on its own disk.
+
+    `place` is the job's scratch folder, and `reserved` the bytes that its scratch may take.
+    """
 
     place: PathLike | None
     reserved: float
@@ -71,7 +74,10 @@ class Copies:
             return _shelves[self.name]
 
     def keep(self, top: int, left: int, values: np.ndarray, fetch_seconds: float | None = None) -> None:
-        """Given the time that they took to fetch, values are kept only while that has room and saves time."""
+        """Keep a copy of the rectangle whose corner is at (top, left).
+
+        If `fetch_seconds` is given, it is kept only while the disk has room and writing has been faster than fetching.
+        """
         with contextlib.suppress(BigDMDError):  # the disk is full, or not ours
             shelf, started = self._shelf(), time.perf_counter()
             if fetch_seconds is not None and (shelf.room < values.nbytes or shelf.lead < 0):
@@ -112,29 +118,29 @@ class Copies:
 
 
 class Nearby:
-    """One job's copies. `reserved` is the disk that its scratch may take where they are."""
+    """The local copies of one job, on all its workers. `reserved` is the disk space to leave for its scratch."""
 
     def __init__(self, client: Any, place: PathLike | None) -> None:
         self.client, self.place, self.reserved = client, place, 0.0
         self._in_use: list[Copies] = []
 
     def new_copies(self) -> Copies:
-        """Room for one matrix, until `release`."""
+        """A handle for the copies of one more matrix. They last until `release`."""
         self._in_use.append(Copies(self.place, self.reserved))
         return self._in_use[-1]
 
     def give_back(self, copies: Copies) -> None:
-        """For room in which nothing was kept, so that no worker need be told to release it."""
+        """Forget a handle under which nothing was kept, so that no worker need be told to release it."""
         self._in_use.remove(copies)
 
     def places_for(self, copies: Copies, rectangles: list[Bounds]) -> list[str | None] | None:
-        """The worker that has kept the most of each."""
+        """For each rectangle, the worker that has kept the most of it. None if there is no cluster."""
         if self.client is None:
             return None
         return holders(cluster.ask_workers(self.client, copies.bounds_here), rectangles)
 
     def release(self) -> None:
-        """It does not wait for a worker that has stopped answering, since it is also what follows Ctrl-C."""
+        """Remove all copies. This also follows Ctrl-C, so it does not wait long for a worker that is silent."""
         copies, self._in_use = self._in_use, []
         _release_all(copies)
         if copies and self.client is not None:
@@ -157,7 +163,7 @@ def _file_name(bounds: Bounds | np.ndarray) -> str:
 
 
 def intersections(bounds: np.ndarray, other: Bounds) -> np.ndarray:
-    """Of each row's rectangle with another."""
+    """The intersection with `other` of each rectangle in the rows of `bounds`."""
     top, bottom, left, right = other
     return np.clip(bounds, [top, top, left, left], [bottom, bottom, right, right])
 

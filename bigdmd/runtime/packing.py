@@ -23,7 +23,7 @@ class ScratchReader:
 
 
 class Wording:
-    """Turns facts into an error. It stays on the client, since it may hold all the names and coordinates."""
+    """Makes an error of the facts that a task found. It stays on the client, as it may hold all the coordinates."""
 
     def __init__(self, describe: Callable[..., str]) -> None:
         self.describe = describe
@@ -33,7 +33,7 @@ class Wording:
 
 
 class Unworded(Exception):
-    """From a worker: the number of a `Wording`, and the facts for it."""
+    """An error raised on a worker, for the client to put in words. It holds a `Wording`'s number and the facts."""
 
 
 class _WordingOnClient(NamedTuple):
@@ -103,7 +103,7 @@ class _Unpickler(pickle.Unpickler):
 
 
 def unpack(content: Content, scratch: Scratch | None) -> Any:
-    """What this job's own client packed."""
+    """Load what this job's own client packed, with `scratch` in place of the scratch space that dask holds."""
     buffers = map(bytearray, content.buffers)  # copies, since a task may write to its arrays
     unpickler = _Unpickler(io.BytesIO(content.pickled), buffers=buffers)
     unpickler.scratch = scratch

@@ -82,7 +82,7 @@ def _arrived(values: np.ndarray, listing: Listing, top: int) -> _Rows:
 
 
 class Receipt(NamedTuple):
-    """Of a parcel: who holds it, what is in it, and the checksums of what was used to make it."""
+    """What the client learns of a parcel: who holds it, what is in it, and the checksums of its inputs."""
 
     worker: str
     listings: dict[str, Listing]
@@ -111,7 +111,7 @@ def parcel_of(name: str, array: np.ndarray) -> Parcel:
 
 
 def select(needs: Sequence[Need], parcel: Parcel) -> Parcel:
-    """Some matrices, or rows of them. No value is copied until the result travels."""
+    """A parcel of only the matrices, or the rows of them, that are needed. No value is copied until it travels."""
     held, contents = dict(parcel.contents), []
     for name, rows in needs:
         if name not in held:
@@ -122,7 +122,7 @@ def select(needs: Sequence[Need], parcel: Parcel) -> Parcel:
 
 
 def pass_up(marked: str | None, parcel: Parcel) -> Parcel:
-    """For a merge: the value, and the matrices that have `marked` in their names."""
+    """The part of a parcel that a merge is sent: its value, and the matrices that have `marked` in their names."""
     return Parcel(parcel.value, [each for each in parcel.contents if marked is not None and marked in each[0]])
 
 

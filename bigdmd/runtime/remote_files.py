@@ -1,4 +1,4 @@
-"""Whole files behind an fsspec URL. What fails for a passing reason is tried again.
+"""Whole files behind an fsspec URL. A request that fails for a transient reason is tried again.
 
 Every path is literal. fsspec's `rm`, `cp`, `cat` and `get` expand `*`, `?` and `[…]`, so they are never called.
 """
@@ -54,6 +54,7 @@ def _status(error: BaseException) -> int | None:
 
 
 def is_passing(error: BaseException) -> bool:
+    """Whether an error is transient, so that the request is worth repeating."""
     if (status := _status(error)) is not None and status >= 400:
         return status in _PASSING_STATUS
     kinds = {kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__}
@@ -61,7 +62,10 @@ def is_passing(error: BaseException) -> bool:
 
 
 def patiently(path: str, request: Callable[[], Result]) -> Result:
-    """Make a request. It raises Unavailable if that keeps failing, and OSError for a library's own errors."""
+    """Make a request, and repeat it after transient errors, with growing pauses.
+
+    Raises Unavailable if it keeps failing. A library's other errors become OSError.
+    """
     deadline = time.monotonic() + _PATIENCE_SECONDS
     for attempt in range(1, ATTEMPTS + 1):
         try:
@@ -121,7 +125,7 @@ class RemoteFiles:
         return bool(self.names(path))
 
     def names(self, path: str) -> list[str]:
-        """None are found where the server gives no listing, or not to this user."""
+        """The names in a folder. The list is empty if the server gives no listing, or not to this user."""
         try:
             on_s3 = self.protocol in _S3
             listed = patiently(path, lambda: self._list_s3(path) if on_s3 else self.filesystem.ls(path, detail=False))
@@ -131,7 +135,7 @@ class RemoteFiles:
         return [name.rstrip("/").rpartition("/")[2] for name in listed if name.rstrip("/") != own]
 
     def _list_s3(self, path: str) -> list[str]:
-        """Where there is nothing, s3fs's own listing goes on to the parent, which may be huge or forbidden."""
+        """List a prefix on S3. If it is empty, s3fs would go on to the parent, which may be huge or forbidden."""
         bucket, key, _ = self.filesystem.split_path(path)
         request, found = {"Bucket": bucket, "Prefix": f"{key}/".lstrip("/"), "Delimiter": "/"}, []
         while True:
@@ -178,7 +182,7 @@ class RemoteFiles:
             ) from error
 
     def files_under(self, path: str) -> list[str]:
-        """Relative to the path, at any depth."""
+        """The files under a path at any depth, by their names relative to it."""
         try:
             found = patiently(path, lambda: self.filesystem.find(path))
         except FileNotFoundError:
@@ -219,7 +223,7 @@ class RemoteFiles:
             patiently(paths[0], lambda: self.filesystem.call_s3("delete_objects", Bucket=bucket, Delete=keys))
 
     def remove(self, path: str) -> None:
-        """A folder with all that is in it, or a file."""
+        """Remove a file, or a folder with all that is in it."""
         names = self.files_under(path)
         if not names and patiently(path, lambda: self.filesystem.isfile(path)):
             self.remove_file(path)
@@ -233,7 +237,7 @@ class RemoteFiles:
                     patiently(path, functools.partial(self.filesystem.rmdir, folder))
 
     def marks(self, path: str) -> list[Any] | None:
-        """None unless the listing has a digest or a version of every file."""
+        """The name and the digest or version of each file under a path. None unless the listing has them all."""
         if self.protocol not in _OBJECT_STORES:
             return None
         try:

@@ -30,9 +30,10 @@ class Need(NamedTuple):
 
 
 class Identity(NamedTuple):
-    """`source` names some data, and `fingerprint` their content and the options of a job on them.
+    """What lets a job recognise the unfinished work of an earlier one.
 
-    Where that is no proof, `confirm` is given what the job's tasks saw, and says whether the data still show it.
+    `source` names some data, and `fingerprint` their content and the job's options. Where the fingerprint is no proof,
+    `confirm` is given what the earlier tasks saw of the data, and says whether the data still show it.
     """
 
     source: str
@@ -74,7 +75,7 @@ class Scratch:
                 self._items.pop(name, None)
 
     def bring_home(self, names: Sequence[str]) -> Scratch:
-        """A lasting scratch space that has these matrices."""
+        """A scratch space that has these matrices and outlives the job: this one, or a copy on the client's disk."""
         return self
 
     def close(self) -> None:
@@ -86,7 +87,7 @@ class Scratch:
 
 
 class _FolderScratch(Scratch):
-    """The same, as files in a folder that workers may share."""
+    """Named matrices and small JSON notes, as files in a folder that workers may share."""
 
     folder: Folder
 
@@ -128,7 +129,7 @@ class _FolderScratch(Scratch):
 
 
 class DiskScratch(_FolderScratch):
-    """In a folder on a disk, which is removed when the last user lets go of it.
+    """Scratch space in a folder on a disk, which is removed when nothing refers to it any longer.
 
     A later job with the same `identity` finds what a killed job finished.
     """
@@ -151,7 +152,10 @@ class DiskScratch(_FolderScratch):
         self.note("fingerprint", identity.fingerprint if identity else "")
 
     def _claim(self, root: Folder, identity: Identity | None) -> None:
-        """Lock a folder. Data may have several, as a model keeps its own; one with this job's work comes first."""
+        """Lock a folder for this job, if possible one that has its unfinished work.
+
+        The same data may have several folders, since each model that is alive keeps its own.
+        """
         prefix, earlier = "job", []
         if identity is not None:
             prefix, self.resumable = f"fit-{hashlib.sha256(identity.source.encode()).hexdigest()[:32]}", True
@@ -180,7 +184,7 @@ class DiskScratch(_FolderScratch):
 
 
 class RemoteScratch(_FolderScratch):
-    """At a URL. It is removed when the job ends, since no request can be made while Python exits."""
+    """Scratch space at a URL. It is removed when the job ends, since no request can be made while Python exits."""
 
     remote, lasting = True, False
 

@@ -21,12 +21,15 @@ _KEEP_UNFINISHED_SECONDS = 7 * 24 * 3600
 
 
 def given_place(place: PathLike | None) -> PathLike | None:
-    """The `scratch` argument, or else the environment's."""
+    """The `scratch` argument, or else the environment variable BIGDMD_SCRATCH, or else None."""
     return place or os.environ.get("BIGDMD_SCRATCH") or None
 
 
 def scratch_root(place: PathLike | None, storage_options: dict[str, Any] | None = None) -> Folder:
-    """This user's own folder there. Its name can be guessed, so it is made private, and refused if it is not."""
+    """This user's folder under `place`, or under the temporary folder.
+
+    Its name can be guessed, so it is made private, and refused if it is not.
+    """
     try:
         user = getpass.getuser()
     except (KeyError, OSError, ImportError):  # a container may run under an id that has no name
@@ -41,7 +44,7 @@ def scratch_root(place: PathLike | None, storage_options: dict[str, Any] | None 
 
 
 def local_root(place: PathLike | None = None) -> Folder:
-    """The same on a disk of this machine, even if the scratch is at a URL."""
+    """This user's scratch folder on a disk of this machine: in the temporary folder if `place` is a URL."""
     return scratch_root(tempfile.gettempdir() if is_url(given_place(place) or "") else place)
 
 
@@ -63,7 +66,7 @@ def _check_private(path: str) -> None:
 
 
 def _owner_of_new_files(path: str) -> int | None:
-    """A network mount may show all that we make as someone else's."""
+    """The owner of a file made in this folder. A network mount may show all that we make as someone else's."""
     try:
         with tempfile.TemporaryFile(dir=path) as file:
             return os.fstat(file.fileno()).st_uid
@@ -72,6 +75,7 @@ def _owner_of_new_files(path: str) -> int | None:
 
 
 def try_lock(folder: Folder) -> Any:
+    """Lock a folder and return the lock, or None if another job holds it."""
     lock = FileLock(f"{folder}.lock", thread_local=False)
     try:
         lock.acquire(blocking=False)
@@ -115,7 +119,10 @@ def sweep(root: Folder) -> None:
 
 
 def dated_folder(root: Folder) -> Folder:
-    """A new folder at a URL. There are no locks there, so a job counts as dead when its folder is a week old."""
+    """Name a new folder at a URL, and remove those of dead jobs.
+
+    There are no locks there, so a job counts as dead when its folder is a week old.
+    """
     for name in root.names():
         if (dated := re.fullmatch(r"job-(\d+)-\w{32}", name)) and time.time() - int(
             dated[1]

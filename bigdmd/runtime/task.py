@@ -25,9 +25,10 @@ MOST_SPARE_BYTES = 192 * 2**20
 
 @dataclass(frozen=True)
 class Task:
-    """`spare` is the memory that the task may use beyond its plan. `scratch` is there if its job can be resumed.
+    """What the code inside a running task may know of it.
 
-    If there is a set of `absent_chunks`, it is told of each chunk that a zarr store lacks.
+    `spare` is the memory that the task may use beyond its plan. `scratch` is given if its job can be resumed. If there
+    is a set of `absent_chunks`, the name of each chunk that a zarr store lacks is added to it.
     """
 
     spare: float = 16 * 2**20

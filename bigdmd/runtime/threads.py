@@ -35,7 +35,7 @@ def usual_threads() -> int:
 
 
 def compute_on_threads(collection: Any, count: int, *, progress: bool = False) -> Any:
-    """A dask collection. The pool is our own, since dask's would be dead in a forked process."""
+    """Compute a dask collection on `count` threads. The pool is our own, as dask's is dead in a forked process."""
     from dask.diagnostics import ProgressBar
 
     bars = [ProgressBar(minimum=1, out=sys.stderr)._callback] if progress else []  # noqa: SLF001
@@ -44,7 +44,7 @@ def compute_on_threads(collection: Any, count: int, *, progress: bool = False) -
 
 
 def _users_callbacks() -> list[Any]:
-    """Left to find them itself, dask swaps them out and back, which two threads can do in the wrong order."""
+    """The active dask callbacks. Left to find them, dask swaps them out and back, which is not thread-safe."""
     from dask.callbacks import Callback
 
     return list(Callback.active)

@@ -85,14 +85,14 @@ def _own_ceiling(worker: Any) -> int:
 
 
 def hosted_ceiling(worker: Any) -> int:
-    """For a whole job inside one task: that thread's part of what the worker has left."""
+    """The ceiling of a job that runs inside one task, which gets one thread's share of the worker's free memory."""
     held = resident()
     return held + RESERVE + max(0, _own_ceiling(worker) - held - RESERVE) // int(worker.state.nthreads)
 
 
 @dataclass(frozen=True, eq=False)
 class SharedPlace:
-    """A folder in which the client has left a token."""
+    """A folder in which the client has left a token. A worker that reads the token back sees the same folder."""
 
     folder: Folder
     token: bytes
@@ -127,7 +127,7 @@ class Demands:
 
 
 class Capacity(NamedTuple):
-    """Workers in one `process` share its ceiling, and the `room` under it."""
+    """What a worker has to offer. Workers in one `process` share its ceiling, and the `room` under it."""
 
     process: tuple[str, int]
     threads: int
@@ -144,6 +144,7 @@ class _Budget:
 
     @contextlib.contextmanager
     def claiming(self, size: float, room: float) -> Iterator[None]:
+        """Wait until `size` more bytes fit in `room`, or nothing else is claimed, and claim them for the block."""
         self._take(size, room)
         try:
             yield
@@ -152,7 +153,10 @@ class _Budget:
 
     @contextlib.contextmanager
     def lending(self) -> Iterator[None]:
-        """Let other tasks have this thread's claim, if it has one, while it waits for them."""
+        """Give up this thread's claim, if it has one, for the block. Afterwards wait until it fits again.
+
+        A task that waits for others must do so, or those sent to its own worker could never start.
+        """
         size, room = self._give_back()
         try:
             yield
@@ -181,7 +185,10 @@ _admitting = threading.Lock()
 
 
 def capacity(demands: Demands, dask_worker: Any) -> Capacity:
-    """Raises unless the worker has the client's version and sees the shared places."""
+    """A worker's threads and memory, measured once for each job.
+
+    Raises UnfitWorker unless the worker has the client's version and sees the shared places.
+    """
     key, who = (demands.name, dask_worker.address), f"Worker {dask_worker.address}"
     if demands.version != version.VERSION:
         raise UnfitWorker(
@@ -243,7 +250,10 @@ _handed_back: collections.deque[Any] = collections.deque(maxlen=1024)
 
 
 def _hand_back_once(worker: Any) -> None:
-    """It may be only this worker that was cut off from the data, and only for a while."""
+    """Have the scheduler place the running task again, unless this process has handed it back before.
+
+    It may be only this worker that was cut off from the data, and only for a while.
+    """
     if (key := worker.get_current_task()) not in _handed_back:
         _handed_back.append(key)
         raise sys.modules["distributed"].Reschedule

@@ -15,7 +15,7 @@ from bigdmd.runtime.remote_files import RemoteFiles, patiently
 
 
 class ZippedFiles:
-    """`archive` is the path of the zip file among `files`. What is under `inner` in it stands at that path."""
+    """Reads the folder `inner` of a zip file as if it stood at that file's path, `archive`. `files` opens that."""
 
     def __init__(self, files: Any, archive: str, inner: str = "") -> None:
         self.files, self.archive, self.inner = files, archive, inner
@@ -26,7 +26,7 @@ class ZippedFiles:
 
     @property
     def _zip(self) -> zipfile.ZipFile:
-        """Each process opens its own, since forked ones would share a position in the file."""
+        """The open archive. Each process has its own, since forked ones would share a position in the file."""
         if os.getpid() not in self._opened:
             stream = self.files.open(self.archive)
             weakref.finalize(self, stream.close)
@@ -41,7 +41,7 @@ class ZippedFiles:
 
     @functools.cached_property
     def members(self) -> dict[str, zipfile.ZipInfo]:
-        """Of a name that stands twice, the later counts."""
+        """The files in the archive, by name. If a name stands twice, the later entry counts."""
         return {member.filename: member for member in self._zip.infolist() if not member.is_dir()}
 
     def _member(self, path: str) -> str:
