@@ -27,12 +27,18 @@ def grain(matrix: Matrix, axis: int) -> int:
 
 
 def split(matrix: Matrix, axis: int, target: int, *, within_chunks: bool = False) -> Spans:
-    """Spans of whole chunks, each at most `target` long if the chunks allow it or may be cut."""
+    """Cut an axis into spans of whole chunks, at most `target` long.
+
+    A longer chunk is a span by itself, or is cut too if `within_chunks`.
+    """
     return split_span(slice(0, matrix.shape[axis]), matrix.cuts(axis), target, within_chunks=within_chunks)
 
 
 def split_span(span: slice, cuts: np.ndarray | None, target: int, *, within_chunks: bool = False) -> Spans:
-    """The same for a part of an axis that has these cuts."""
+    """Cut a span of an axis at the chunk boundaries `cuts`, into spans at most `target` long.
+
+    A longer chunk is a span by itself, or is cut too if `within_chunks`. Without `cuts` the spans are even.
+    """
     size, target = length(span), max(1, target)
     if cuts is None:
         return spans_between(span.start + regular_cuts(size, -(-size // max(1, -(-size // target)))))
@@ -69,7 +75,7 @@ def even_cuts(size: int, count: int) -> np.ndarray:
 
 
 def read_ahead(matrix: Matrix, boxes: Sequence[tuple[slice, slice]]) -> Iterator[np.ndarray]:
-    """The blocks in turn. Of remote data, the next ones are fetched meanwhile, as far as the task has memory."""
+    """Yield the matrix's block in each box. Remote ones are fetched ahead, as far as the task has memory."""
     size = max((length(rows) * length(columns) for rows, columns in boxes), default=0) * matrix.dtype.itemsize
     # Each read has its block, and as much again for the requests that it has under way.
     ahead = current_task().spare // (2 * size + matrix.overhead) if boxes and matrix.remote else 0

@@ -24,7 +24,7 @@ def all_finite(block: np.ndarray) -> bool:
 
 
 class Finite(Matrix):
-    """Refuses NaN and infinity as it is read. `describe(row, column, value)` words the error.
+    """A matrix that refuses NaN and infinity as it is read. `describe(row, column, value)` words the error.
 
     With `holes`, NaN passes.
     """

@@ -16,13 +16,13 @@ class Weights(Protocol):
     """How each column of a result follows from the columns of a source."""
 
     def __len__(self) -> int:
-        """The result's columns."""
+        """The number of columns of the result."""
 
     def rows(self, span: slice) -> Any:
         """A sparse array with a row for each of these columns of the result, and a column for each of the source's."""
 
     def within(self, span: slice) -> tuple[Weights, slice]:
-        """Those of only these columns of the result, which draw on only the span of the source that is returned."""
+        """The weights of only these columns of the result, and the span of the source that they draw on."""
 
 
 class Mixed(Matrix):
@@ -58,7 +58,7 @@ def _used_columns(weights: Any) -> slice:
 
 
 def sparse_rows(columns: np.ndarray, weights: np.ndarray, width: int) -> Any:
-    """From the column and the weight of each entry of each row. Weights of zero are left out."""
+    """A CSR array from the column and the weight of each entry of each row. Weights of zero are left out."""
     from scipy.sparse import csr_array
 
     kept = weights != 0
@@ -93,12 +93,15 @@ class Polynomials:
         return self.breaks[piece], self.breaks[piece + 1]
 
     def around(self, first: np.ndarray, count: int, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, ...]:
-        """`count` nodes from `first` on, moved to lie between `low` and `high`; and which of them there is room for."""
+        """The indices of `count` nodes from each `first` on, moved to lie between `low` and `high`.
+
+        Also returns a mask of those that there is room for.
+        """
         columns = np.maximum(np.minimum(first, high + 1 - count), low)[:, None] + np.arange(count)
         return np.minimum(columns, high[:, None]), columns <= high[:, None]
 
     def near(self, first: int, last: int) -> tuple[Polynomials, slice]:
-        """The same on only the nodes that a polynomial between these two may go through; and which nodes those are."""
+        """A copy with only the nodes that interpolation between nodes `first` and `last` may use, and their span."""
         kept = slice(max(0, first - self.points - 1), min(len(self.nodes), last + self.points + 2))
         inner = self.breaks[slice(*self.breaks.searchsorted([kept.start, kept.stop]))]
         breaks = np.union1d(inner, [kept.start, kept.stop - 1]) - kept.start
@@ -128,9 +131,10 @@ class Interpolating:
 
 @dataclass(frozen=True, eq=False)
 class Missing:
-    """The weights that give how far the polynomial through the other nodes is from the value at each, from the `first`.
+    """The weights that give the leave-one-out error of interpolation at each node, from the `first` on.
 
-    Only the `inner` ones have neighbours on both sides, and the rows of the rest are zero.
+    That is the polynomial through the neighbouring nodes, less the node's own value. Only the `inner` nodes have
+    neighbours on both sides, and the rows of the rest are zero.
     """
 
     polynomials: Polynomials
@@ -157,7 +161,7 @@ class Missing:
 
 @dataclass(frozen=True, eq=False)
 class Averaging:
-    """The weights that give the mean, over some `widths` from some `starts`, of values that hold from node to node."""
+    """The weights that give the means of piecewise constant values over the intervals of some `starts` and `widths`."""
 
     nodes: np.ndarray
     starts: np.ndarray

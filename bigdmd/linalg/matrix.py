@@ -52,7 +52,10 @@ def adjoint(array: np.ndarray) -> np.ndarray:
 
 
 class Matrix:
-    """Subclasses set `shape` and `dtype` and define `read`. A matrix made from others lists them in `parts`."""
+    """A lazy 2-D array, of which any rectangle can be read.
+
+    Subclasses set `shape` and `dtype` and define `read`. A matrix made from others lists them in `parts`.
+    """
 
     shape: tuple[int, int]
     dtype: np.dtype
@@ -71,7 +74,7 @@ class Matrix:
         return self
 
     def with_parts(self, parts: Sequence[Matrix]) -> Matrix:
-        """The same, made from other parts that hold the same values."""
+        """A copy of this matrix that is made from other parts, which must hold the same values."""
         other = copy.copy(self)
         other.parts = parts
         return other
@@ -123,7 +126,7 @@ def leaves(matrix: Matrix) -> list[Matrix]:
 
 
 def with_leaves(matrix: Matrix, replace: Callable[[Matrix], Matrix]) -> Matrix:
-    """The same with `replace` of each leaf, which must hold the same values."""
+    """A copy of a matrix with `replace(leaf)` in place of each leaf. That must hold the same values."""
     return matrix.with_parts([with_leaves(part, replace) for part in matrix.parts]) if matrix.parts else replace(matrix)
 
 
@@ -133,6 +136,8 @@ def in_own_memory(matrix: Matrix) -> Matrix:
 
 
 class Dense(Matrix):
+    """A matrix whose values are a NumPy array in memory."""
+
     def __init__(self, array: np.ndarray) -> None:
         self.array, self.dtype = array, array.dtype
         self.shape = (array.shape[0], array.shape[1])
@@ -153,6 +158,8 @@ class Dense(Matrix):
 
 
 class Filled(Matrix):
+    """A matrix with one value everywhere."""
+
     def __init__(self, shape: tuple[int, int], value: float, dtype: Any = float) -> None:
         self.shape, self.value, self.dtype = shape, value, np.dtype(dtype)
 
@@ -336,6 +343,7 @@ class Selection(Matrix):
 
 
 def pick_rows(matrix: Matrix, rows: Sequence[int]) -> Matrix:
+    """The matrix of these rows, in the order given."""
     if list(rows) == list(range(rows[0], rows[-1] + 1)):
         return matrix[rows[0] : rows[-1] + 1, :]
     if all(np.diff(rows) > 0):
@@ -369,7 +377,7 @@ class Product(Matrix):
         return block
 
     def __getitem__(self, key: tuple[slice, slice]) -> Matrix:
-        """Of a small factor only the wanted part is kept, so that it can still take in the next one."""
+        """A right factor in memory is sliced itself, so that a later product can still be multiplied into it."""
         left, right = self.parts
         if isinstance(right, Dense) and key[1] != slice(None):
             return Product(left, Dense(right.array[:, key[1]]), self.dtype)[key[0], :]
@@ -393,7 +401,7 @@ class Product(Matrix):
 
 
 def _folds(product: Matrix, side: int, small: Matrix) -> bool:
-    """Whether a product's factor on one side is in memory, and grows no larger by taking in `small`."""
+    """Whether `small` can be multiplied into a product's factor on one `side`: both are in memory, and none grows."""
     if type(product) is not Product or not (isinstance(product.parts[side], Dense) and isinstance(small, Dense)):
         return False
     return small.shape[side] <= product.shape[side]

@@ -11,6 +11,7 @@ Progression = tuple[tuple[int, ...], tuple[int, ...]]
 
 
 def folded(numbers: Any) -> Progression:
+    """Whole numbers as the run-length encoding of their differences, which `unfolded` reverses."""
     steps = np.diff(np.asarray(numbers, np.int64), prepend=0)
     firsts = np.flatnonzero(np.diff(steps, prepend=steps[:1] - 1))
     return tuple(steps[firsts].tolist()), tuple(np.diff(firsts, append=len(steps)).tolist())

@@ -13,7 +13,10 @@ _PIECE_BYTES = 4 * MB
 
 
 class Reordered(Matrix):
-    """The rows of `matrix` are a field of `shape`. Axis i here is its axis `axes[i]`, at `picks[i]` if given."""
+    """A matrix whose rows are a flattened field of `shape`, with the field's axes and points reordered.
+
+    Axis i here is the field's axis `axes[i]`, with its points in the order `picks[i]` if that is not None.
+    """
 
     def __init__(
         self, matrix: Matrix, shape: Sequence[int], axes: Sequence[int], picks: Sequence[np.ndarray | None]

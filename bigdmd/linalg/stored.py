@@ -18,7 +18,7 @@ from bigdmd.runtime.scratch import Need, Scratch
 
 
 class Stored(Tiled, ScratchReader):
-    """Tiles named `name/top-left`. It keeps its scratch space alive."""
+    """A matrix in scratch, as tiles named `name/top-left`. It keeps its scratch space alive."""
 
     def __init__(self, scratch: Scratch, name: str, row_edges: Any, column_edges: Any, dtype: Any) -> None:
         self.scratch, self.name, self.dtype = scratch, name, np.dtype(dtype)
@@ -27,7 +27,7 @@ class Stored(Tiled, ScratchReader):
         self._rows = slice(0, self.shape[0])
 
     def __reduce_ex__(self, protocol: Any) -> Any:
-        """Where a cluster may not see the files, a dask array of a result takes the values along."""
+        """Pickle the values themselves if a cluster's workers may not see the scratch files."""
         return (Dense, (self.load(),)) if self.scratch.private else super().__reduce_ex__(protocol)
 
     def _tile_name(self, i: int, j: int) -> str:
@@ -95,18 +95,19 @@ def store(matrix: Matrix, job: Job, name: str, label: str = "Copying to scratch"
 
 
 def restore(job: Job, name: str, dtype: Any) -> Matrix | None:
-    """The copy of this name, if this job or an unfinished one has made it."""
+    """The copy that `store` made under this name, in this job or an unfinished one; otherwise None."""
     edges = job.scratch.recall(f"{name}/edges")
     return None if edges is None else Stored(job.scratch, name, edges[0], edges[1], dtype)
 
 
 def store_along_long_side(matrix: Matrix, job: Job, name: str, label: str = "Copying to scratch") -> Matrix:
+    """A copy in scratch that is cheap to read by rows if the matrix is tall, and by columns if it is wide."""
     wide = matrix.shape[1] > matrix.shape[0]
     return store(matrix.T, job, name, label).T if wide else store(matrix, job, name, label)
 
 
 def lasting(matrix: Matrix, job: Job, name: str) -> Matrix:
-    """The same, in a form that outlives the job's cluster, or its scratch space at a URL."""
+    """The matrix in a form that outlives the job's cluster, or its scratch space at a URL."""
 
     def is_transient(leaf: Matrix) -> TypeGuard[Stored]:
         return isinstance(leaf, Stored) and leaf.scratch is job.scratch and not job.scratch.lasting

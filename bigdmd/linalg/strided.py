@@ -14,7 +14,7 @@ _PIECE_BYTES, _LONGEST_GAP_READ = 4 * MB, 32
 
 
 def columns_in(matrix: Matrix, kept: range) -> Matrix:
-    """It holds on to no part of the matrix, such as a file, that lies before or after them."""
+    """The columns of a matrix in the range `kept`. Files that lie before or after them are let go."""
     if not kept:
         return Filled((matrix.shape[0], 0), 0, matrix.dtype)
     columns = slice(kept[0], kept[-1] + 1)
@@ -25,7 +25,7 @@ def columns_in(matrix: Matrix, kept: range) -> Matrix:
 
 
 class _Strided(Matrix):
-    """It reads no chunk that has none of its columns, and one that has several once for all of them."""
+    """Every `stride`-th column of a matrix. A chunk is read once if it has any of them, and otherwise not at all."""
 
     def __init__(self, matrix: Matrix, stride: int) -> None:
         self.parts, self.stride, self.dtype = [matrix], stride, matrix.dtype

@@ -146,7 +146,7 @@ def _factored(source: Matrix, request: Request, method: str, job: Job) -> Factor
 
 
 def _adapt(matrix: Matrix, request: Request, job: Job) -> Factorization:
-    """Widen the basis until the cut falls well inside it."""
+    """The randomized SVD, repeated with a wider basis until the cut falls well inside that."""
     while True:
         found = leading(matrix, request, job, "svd", "Randomized SVD")
         if found.passes == 1 or request.rank is not None or request.limit >= min(2 * len(found.values), *matrix.shape):

@@ -17,14 +17,17 @@ from bigdmd.runtime.task import current_task, running
 
 @contextlib.contextmanager
 def noticing_absent_chunks() -> Iterator[set[str]]:
-    """Gives a set, which collects the names of those that this task tries to read."""
+    """Yield a set that collects the names of the absent chunks that this task tries to read."""
     absent: set[str] = set()
     with running(dataclasses.replace(current_task(), absent_chunks=absent)):
         yield absent
 
 
 def absent_chunks(matrix: Matrix, job: Job) -> list[str]:
-    """It takes a read, unless the data cannot be in another program's zarr store."""
+    """The names of the chunks that are absent from the zarr stores behind a matrix.
+
+    This reads the whole matrix, unless its data cannot be in another program's zarr store.
+    """
     chunked = (leaf for leaf in leaves(matrix) if isinstance(leaf, Field | DaskField) and leaf.cuts(0) is not None)
     if "zarr" not in sys.modules or not any(chunked):
         return []

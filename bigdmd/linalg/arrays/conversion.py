@@ -62,7 +62,7 @@ def as_matrix(array: Any, column_axis: int = -1) -> Matrix:
 
 
 class _Sliceable:
-    """What `dask.array.from_array` wants."""
+    """A lazy matrix with the interface that `dask.array.from_array` expects."""
 
     ndim = 2
 

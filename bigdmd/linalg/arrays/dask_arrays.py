@@ -26,6 +26,8 @@ _LARGEST_SERIES = 2**25
 
 
 class DaskField(Field):
+    """A dask array as a lazy matrix. A read computes only the chunks that it meets."""
+
     def __init__(self, array: Any, column_axis: int) -> None:
         super().__init__(array, column_axis)
         self.persisted = bool(cluster.futures_in(self._graph.listed))
@@ -72,7 +74,10 @@ class DaskField(Field):
 
     @functools.cached_property
     def self_contained(self) -> bool:
-        """False if a chunk needs much of the graph (a mean over all chunks, say) or lives on a cluster."""
+        """Whether each chunk can be computed by itself.
+
+        It cannot if it needs much of the graph (a mean over all chunks, say) or lives on a cluster.
+        """
         if self.persisted:
             return False
         assert self.edges is not None
@@ -87,14 +92,17 @@ class DaskField(Field):
 
     @functools.cached_property
     def in_whole_series(self) -> DaskField | None:
-        """The same, read for all times at once, if that is what makes it self-contained: an anomaly, say."""
+        """This field in chunks that span all times, if those are small and self-contained; otherwise None.
+
+        That suits an array from which the mean over time was subtracted, say.
+        """
         field = DaskField(self.array, self.column_axis)
         assert field.edges is not None
         field.edges[self.column_axis] = np.array([0, self.shape[1]])
         return field if field.chunk_bytes <= _LARGEST_SERIES and field.self_contained else None
 
     def _chunks_in(self, box: Box) -> list[Any]:
-        """For each: its index, the part of it that is wanted, and where that goes."""
+        """For each chunk that a box meets: its index, the part of it that is wanted, and where that goes in the box."""
         return [tuple(zip(*each, strict=True)) for each in itertools.product(*map(overlaps, self.starts, box))]
 
     def _fill(self, target: np.ndarray, box: Box) -> None:
@@ -107,7 +115,7 @@ class DaskField(Field):
             self._copy(target, box)
 
     def _copy(self, target: np.ndarray, box: Box) -> None:
-        """The chunks together, so that what they share is done once. Each is dropped as soon as it is copied."""
+        """Compute a box's chunks in one graph, so that shared work is done once. Each is dropped once it is copied."""
         from dask.local import get_sync
 
         def copy(inside: Box, place: Box, chunk: Any) -> None:
@@ -146,6 +154,7 @@ def _with_plain_chunks(array: Any) -> Any:
 
 
 def as_rows_and_columns(field: DaskField) -> Any:
+    """The field as a 2-D dask array with the shape of its matrix."""
     return np.moveaxis(_with_plain_chunks(field.array), field.column_axis, -1).reshape(field.shape)
 
 

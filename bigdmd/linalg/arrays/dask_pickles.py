@@ -26,6 +26,7 @@ class Sending(NamedTuple):
 
 
 def packed(array: Any) -> Sending:
+    """Pickle and compress a dask array. The content is empty if that is impossible, or too large for a task."""
     try:
         pickled = _Pickled(array)
     except _TooLarge:
@@ -36,7 +37,7 @@ def packed(array: Any) -> Sending:
 
 
 def unpacked(content: bytes) -> Any:
-    """For what `packed` made of the user's array, and never for a user's file."""
+    """The dask array that `packed` pickled. It is never to be called on a user's file."""
     as_tuple = functools.cache(lambda progression: tuple(unfolded(progression).tolist()))
 
     class Unpickler(pickle.Unpickler):
@@ -51,9 +52,9 @@ class _TooLarge(Exception):
 
 
 class _Pickled(io.BytesIO):
-    """An array's pickle. `remote` says if one of its zarr stores is at a URL.
+    """A dask array's pickle. `remote` says if one of its zarr stores is at a URL.
 
-    dask lists every chunk's size and start, so such lists are folded.
+    dask lists every chunk's size and start, so such lists are stored as progressions.
     """
 
     def __init__(self, array: Any) -> None:

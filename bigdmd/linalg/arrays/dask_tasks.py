@@ -9,7 +9,7 @@ from typing import Any
 
 
 def without_cached_tasks(layer: Any) -> Any:
-    """A blockwise layer keeps all its tasks once anything has asked for them."""
+    """A graph's layer without the list of all its tasks, which a blockwise one keeps once it has been asked for it."""
     if "_cached_dict" in vars(layer):
         layer = copy.copy(layer)
         del vars(layer)["_cached_dict"]
@@ -17,7 +17,7 @@ def without_cached_tasks(layer: Any) -> Any:
 
 
 class LazyTasks:
-    """dask's own culling lists every key of a graph first, which takes seconds for a terabyte."""
+    """A dask graph whose tasks are made on demand. dask's own culling lists every key, in seconds for a terabyte."""
 
     def __init__(self, graph: Any) -> None:
         from dask.blockwise import Blockwise
@@ -38,6 +38,7 @@ class LazyTasks:
         return key in self.listed or (type(key) is tuple and bool(key) and key[0] in self._rules)
 
     def needed_for(self, keys: Iterable[Any]) -> dict[Any, Any]:
+        """The tasks of these keys and of all that they depend on."""
         from dask.core import keys_in_tasks
 
         tasks: dict[Any, Any] = {}

@@ -60,7 +60,10 @@ def mapping_of(array: Any) -> mmap.mmap | None:
 
 
 class Field(Matrix):
-    """Any array that can be sliced, read chunk by chunk."""
+    """An array that can be sliced, as a matrix that is read chunk by chunk.
+
+    `column_axis` gives the columns, and the other axes, flattened in C order, the rows.
+    """
 
     def __init__(self, array: Any, column_axis: int) -> None:
         self.array, self.column_axis = guarded(array), column_axis
@@ -78,7 +81,7 @@ class Field(Matrix):
             ]
 
     def __getstate__(self) -> dict[str, Any]:
-        """It goes with every task, and a terabyte may have half a million edges."""
+        """Compress the chunks' edges: a field goes with every task, and a terabyte may have half a million."""
         return {**vars(self), "edges": None if self.edges is None else [folded(edges) for edges in self.edges]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -148,7 +151,7 @@ class Field(Matrix):
         list(overlapped(lambda piece: self._copy(*piece), self._pieces(target, box), depth))
 
     def _pieces(self, target: np.ndarray, box: Box) -> Iterator[tuple[np.ndarray, Box]]:
-        """A box in halves until each is small or one chunk, since readers decode many chunks at once."""
+        """Halve a box and its target until each piece is small or one chunk, as readers decode many at once."""
         mapping = mapping_of(self.array)
         axes: Any = range(len(box))
         if mapping is not None:  # mapped pages count as resident, so the bytes spanned matter

@@ -1,4 +1,7 @@
-"""Giving the guard of `missing_chunks` to each zarr array inside a user's array, which itself stays as it is."""
+"""Guarding each zarr array inside a user's array against a store that cannot be seen (see `missing_chunks`).
+
+The guard goes on a copy, and the user's array stays as it is.
+"""
 
 from __future__ import annotations
 
@@ -29,7 +32,10 @@ def is_dask(array: Any) -> bool:
 
 
 def guarded(array: Any) -> Any:
-    """An array of zarr, xarray or dask that never takes an unseen store for its fill value. Others stay as they are."""
+    """A copy of a zarr, xarray or dask array that raises where zarr would read an unseen store as its fill value.
+
+    Other arrays are returned as they are.
+    """
     if "zarr" not in sys.modules:
         return array
     if is_dask(array):  # with query planning on, it is an expression and has no layers
@@ -54,7 +60,10 @@ def _with_guarded_layers(array: Any) -> Any:
 
 
 def _guarded_copy(holder: Any) -> Any:
-    """`holder` itself if it has nothing to guard. Pickling finds an array however deep it lies, even in a closure."""
+    """A copy of `holder` with each zarr array in it guarded, or `holder` itself if it has none.
+
+    Pickling finds an array however deep it lies, even in a closure.
+    """
     import cloudpickle
     from zarr import AsyncArray
     from zarr.abc.store import Store

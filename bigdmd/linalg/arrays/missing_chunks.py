@@ -21,7 +21,7 @@ _requests: dict[tuple[Any, int, str], asyncio.Future[Any]] = {}
 
 
 class GuardedPath(StorePath):
-    """The path of an array or of one of its chunks. `metadata` is the key of the array's own."""
+    """The path of a zarr array or of one of its chunks. `metadata` is the key of the array's metadata file."""
 
     def __init__(self, store: Any, path: str, metadata: str) -> None:
         super().__init__(store, path)
@@ -69,7 +69,7 @@ class GuardedPath(StorePath):
 
 
 def with_guarded_path(array: Any, root: str | None) -> Any:
-    """A copy of a `zarr.AsyncArray`. `root` is its store's absolute path, if that is on a local disk."""
+    """A guarded copy of a `zarr.AsyncArray`. `root` is its store's absolute path, if that is on a local disk."""
     store, path = array.store_path.store, array.store_path.path
     if root is not None and root != str(getattr(store, "root", None)):  # a worker has another working folder
         store = LocalStore(root, read_only=True)

@@ -28,7 +28,10 @@ GRAM_TOLERANCE = 1e-7
 
 
 class LeftVectors(Product):
-    """A W Σ⁻¹, not yet computed: reading it reads A. `computed` makes the combinations that are wanted."""
+    """The left singular vectors A W Σ⁻¹ of a matrix A, as a lazy product: reading them reads A.
+
+    `directions` is W Σ⁻¹, with W the right singular vectors. `computed` stores the combinations that are wanted.
+    """
 
     def __init__(self, matrix: Kept, directions: np.ndarray, tiling: Tiling) -> None:
         super().__init__(matrix, Dense(directions))
@@ -38,7 +41,7 @@ class LeftVectors(Product):
         return LeftVectors(self.matrix, self.directions[:, :count], self.tiling)
 
     def computed(self, combinations: np.ndarray | None, orthonormal: int, job: Job, name: str, label: str) -> Matrix:
-        """self @ combinations in scratch, with the first `orthonormal` columns made so to the last digit."""
+        """Store self @ combinations in scratch, with its first `orthonormal` columns orthonormal to rounding."""
         from scipy.linalg import solve_triangular
 
         directions = self.directions if combinations is None else self.directions @ combinations
@@ -55,7 +58,7 @@ class LeftVectors(Product):
 
 
 def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> Factorization:
-    """One read. The left factor is a `LeftVectors`, which takes the second."""
+    """The SVD from the Gram matrix, in one read. Its left factor is a `LeftVectors`, which takes a second."""
     matrix, scratch = unfinished.stand_in, job.scratch
     width, item = matrix.shape[1], working_dtype(matrix.dtype).itemsize
     result = scratch.recall(f"{name}/result")
@@ -82,6 +85,7 @@ def by_gram(unfinished: Unfinished, request: Request, job: Job, name: str, label
 
 
 def with_left_computed(found: Factorization, job: Job, name: str, label: str) -> Factorization:
+    """The factorisation with its left factor in scratch, if that is still a lazy `LeftVectors`."""
     if not isinstance(found.left, LeftVectors):
         return found
     left = found.left.computed(None, len(found.values), job, name, f"{label}, second read")
@@ -89,7 +93,10 @@ def with_left_computed(found: Factorization, job: Job, name: str, label: str) ->
 
 
 def all_left_vectors(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-    """A square of left singular vectors, and the values, of a matrix that holds nothing under `tolerance` σ₁."""
+    """The square matrix of left singular vectors, and the singular values, of a matrix in memory.
+
+    Values under `tolerance` times the largest need not be accurate, which may allow the faster Gram matrix.
+    """
     if tolerance < GRAM_TOLERANCE or len(matrix) <= FIRST_LIMIT:
         return dense_svd(matrix, full=True)[:2]
     unit = norm(matrix) or 1.0  # the squares must stay in range
@@ -99,7 +106,7 @@ def all_left_vectors(matrix: np.ndarray, tolerance: float) -> tuple[np.ndarray, 
 
 
 def _roots(gram: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Its eigenvectors and the roots of its eigenvalues, the largest first."""
+    """A Gram matrix's eigenvectors and the square roots of its eigenvalues, the largest first."""
     squares, vectors = np.linalg.eigh(gram)
     return vectors[:, ::-1], np.sqrt(np.maximum(squares[::-1], 0))
 

@@ -39,7 +39,11 @@ class Grid(NamedTuple):
 
 
 class Traffic(NamedTuple):
-    """The bytes that a task sends and receives for each column; with panels, for each row; and keeps for each row."""
+    """The bytes that one task moves.
+
+    It sends and receives `per_column` for each of its columns and, if there are several panels, `per_row` for each of
+    its rows. It leaves `kept_per_row` in scratch for each row.
+    """
 
     per_column: int
     per_row: int = 0
@@ -51,7 +55,10 @@ class Traffic(NamedTuple):
 
 
 def plan_grid(matrix: Matrix, strips: Sequence[int], traffic: Traffic, job: Job) -> Grid:
-    """The fewest panels with which little is sent and no worker is idle. Bands are runs of the `strips` (edges)."""
+    """The grid with the fewest panels in which little is sent and no worker is idle.
+
+    `strips` holds the edges of the strips, and each band is a run of those.
+    """
     (height, width), item = matrix.shape, own_dtype(matrix.dtype).itemsize
     tiles = [0, *(tile.stop for tile in split(matrix, 1, _NARROWEST_PANEL))]
 

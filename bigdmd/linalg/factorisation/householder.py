@@ -88,6 +88,7 @@ def householder(pieces: Sequence[np.ndarray]) -> Householder:
 
 
 def orthonormal_rows(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the given ones."""
     factors = householder([rows.T])
     return factors.expand(np.eye(min(rows.shape))).T
 

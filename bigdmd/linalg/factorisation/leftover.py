@@ -19,9 +19,10 @@ _WATCHED = 16
 
 @dataclass(frozen=True)
 class Leftover:
-    """Of a matrix E whose norm is `norm`: Eᴴ E is about rowsᴴ rows, and E Eᴴ about columns columnsᴴ.
+    """A random sample of the residual E of a factorisation, whose Frobenius norm is `norm`.
 
-    `rows` is PROBES random combinations of E's rows, and `columns` as many of its columns.
+    `rows` is PROBES random combinations of E's rows, and `columns` as many of its columns. Eᴴ E is about rowsᴴ rows,
+    and E Eᴴ about columns columnsᴴ.
     """
 
     rows: Matrix
@@ -33,11 +34,11 @@ class Leftover:
         return Leftover(self.columns.T, self.rows.T, self.norm)
 
     def map(self, change: Callable[[Matrix, str], Matrix]) -> Leftover:
-        """With `change(sample, name)` in place of each sample."""
+        """A copy with `change(sample, name)` in place of each of the two samples."""
         return Leftover(change(self.rows, "leftover_rows"), change(self.columns, "leftover_columns"), self.norm)
 
     def plus(self, other: Leftover | None) -> Leftover:
-        """Of the sum of two orthogonal parts, which were sampled independently."""
+        """The sample of the sum of two orthogonal residuals, which were sampled independently."""
         if other is None:
             return self
         rows, columns = Elementwise(np.add, self.rows, other.rows), Elementwise(np.add, self.columns, other.columns)
@@ -59,14 +60,15 @@ def watched_rows(height: int) -> list[int]:
 
 
 def unsampled_square(lost: float, leftover: Leftover | None) -> float:
-    """Of what was left out, with the norm `lost`: the squared norm of the part that has no sample."""
+    """The squared norm of the part of a residual that `leftover` does not sample. `lost` is the norm of it all."""
     return max(0.0, lost**2 - (leftover.norm if leftover else 0) ** 2)
 
 
 def shares_by_row(weak: Matrix, size: float, leftover: Leftover | None, lost: float) -> Matrix | None:
-    """Each row's share of the squares of the columns `weak`, whose norm is `size`, and of what was left out.
+    """A column with each row's share of the energy in the discarded directions and the residual together.
 
-    What has no sample is shared evenly. None if there is no sample at all.
+    `weak` holds those directions as columns, with the norm `size`, and `lost` is the norm of the residual. What
+    `leftover` does not sample is shared evenly. None if there is no sample at all.
     """
     samples, rows = join([weak, *([leftover.columns] if leftover else [])], 1), weak.shape[0]
     if not samples.shape[1] or not (total := math.hypot(size, lost)):

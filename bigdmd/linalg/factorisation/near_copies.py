@@ -13,7 +13,10 @@ from bigdmd.runtime.nearby import Bounds, Copies
 
 
 class Kept(Matrix):
-    """What this process has among `copies` comes from there. If `keeping`, what it fetches is added to them."""
+    """A matrix that is read from this process's local `copies` where it has them, and from its source elsewhere.
+
+    If `keeping`, what is fetched from the source is added to the copies.
+    """
 
     def __init__(self, matrix: Matrix, copies: Copies, *, keeping: bool) -> None:
         self.parts, self.shape, self.dtype = [matrix], matrix.shape, own_dtype(matrix.dtype)
@@ -55,7 +58,7 @@ class Kept(Matrix):
 
 
 def _without(bounds: Bounds, hole: Bounds) -> list[Bounds]:
-    """What is left of a rectangle, as up to four."""
+    """What is left of a rectangle around a hole, as up to four rectangles."""
     top, bottom, left, right = bounds
     upper, lower, first, last = max(top, hole[0]), min(bottom, hole[1]), max(left, hole[2]), min(right, hole[3])
     if upper >= lower or first >= last:

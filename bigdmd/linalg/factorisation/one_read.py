@@ -1,8 +1,9 @@
-"""The SVD of a lazy matrix in one pass: bands are walked in parallel and merged in a tree.
+"""The SVD of a lazy matrix in one pass: bands of rows are factored in parallel, and merged in a tree.
 
-With a tolerance each band projects on a running basis (randomized); without, it is a TSQR. Both
-singular factors come from orthogonal transformations, so they stay orthonormal however small σ/σ₁ is.
-Every node leaves its result in scratch, so a task may run twice and a killed job may resume.
+A band is *walked*: read strip by strip, each strip updating a QR factorisation. With a tolerance, the strips are
+projected on a growing basis first (randomized); without, it is a TSQR. Both singular factors come from orthogonal
+transformations, so they stay orthonormal however small σ/σ₁ is. Every node leaves its result in scratch, so a task may
+run twice and a killed job may resume.
 """
 
 from __future__ import annotations
@@ -74,10 +75,11 @@ def doubt_about(found: Factorization) -> str:
 
 @dataclass(frozen=True)
 class Unfinished:
-    """A walk that outgrew its basis. `matrix` is what it walked, in `tiling`: the source, or its staged copy.
+    """What is left of a one-read factorisation that stopped because the rank exceeded its limit.
 
-    `stand_in` has the same values, and reads from the source only what the walk did not. If the source is `slow`,
-    it also keeps a copy of that for `matrix`.
+    `matrix` is what it read, in `tiling`: the source, or its staged copy. `stand_in` has the same values, and reads
+    from the source only what has not been read yet. If the source is `slow`, it also keeps a local copy of that for
+    `matrix`.
     """
 
     matrix: Kept
@@ -102,12 +104,12 @@ def prepare(matrix: Matrix, request: Request, job: Job, name: str) -> tuple[Matr
 
 
 def staging_name(name: str) -> str:
-    """Attempts named `x/…` share one staged copy."""
+    """The name in scratch of a matrix's rechunked copy. All attempts named `x/…` share one."""
     return f"{name.partition('/')[0]}/staged"
 
 
 def factor(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
-    """Raises RankExceeded if `request.limit` is too low."""
+    """The SVD of a tall or wide matrix in one read. Raises RankExceeded if `request.limit` is too low."""
     if matrix.shape[1] > matrix.shape[0]:
         return factor(matrix.T, dataclasses.replace(request, kept_rows=None), job, name, label).T
     if job.scratch.recall(f"{name}/exceeded"):
@@ -124,7 +126,10 @@ def factor(matrix: Matrix, request: Request, job: Job, name: str, label: str) ->
 def attempt(
     matrix: Matrix, request: Request, job: Job, name: str, label: str, *, salvage: bool = True
 ) -> Factorization | Unfinished:
-    """One read of a tall matrix, or as much of one as `request.limit` directions can take in."""
+    """Try to factor a tall matrix in one read, with a basis of at most `request.limit` directions.
+
+    If those are too few, it returns an `Unfinished`, or without `salvage` raises RankExceeded.
+    """
     result = job.scratch.recall(f"{name}/result")
     if result is None:
         matrix, tiling = prepare(matrix, request, job, name)

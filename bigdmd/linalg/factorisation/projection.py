@@ -27,7 +27,10 @@ _TILE_VALUES = 2**19
 
 
 def projection_traffic(count: int, dtype: Any) -> Traffic:
-    """W comes, Yᴴ A goes, a band's part of Y goes and its sum comes back, and Y stays."""
+    """The bytes that a task of the second read moves, for `count` directions.
+
+    For each column, W comes and Yᴴ A goes. For each row, a part of Y goes, its sum comes back, and Y stays.
+    """
     size = count * np.dtype(dtype).itemsize
     return Traffic(2 * size, 2 * size, size)
 
@@ -58,11 +61,13 @@ class _Cell(NamedTuple):
 
 @dataclass(frozen=True)
 class Projection:
-    """W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make Y.
+    """The tasks that multiply a tall matrix A by the directions W, and add up products of the result.
+
+    W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make the image Y.
     The image of so many further `probes` is stored beside Y.
 
-    The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A with A's rows `watched` under it;
-    and with `weigh`, "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then
+    The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A with A's rows `watched` under it; and
+    with `weigh`, "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then
     travels in W's type, as its products have been rounded to that already.
     """
 
@@ -78,7 +83,10 @@ class Projection:
     def run(
         self, matrix: Kept, tiling: Tiling, count: int, dtype: Any, job: Job, label: str, grid: Grid | None = None
     ) -> Total:
-        """`count` and `dtype` are those of W. The tiles of Y, which is `name/image` in scratch, are the strips."""
+        """Read the matrix, store Y as `name/image` with a tile for each strip, and return the sums.
+
+        `count` and `dtype` are the number of columns and the type of W.
+        """
         grid = self._grid(matrix, tiling, projection_traffic(count, dtype), job, grid)
         strips, (_, width), item = np.array(tiling.strips), matrix.shape, working_dtype(dtype).itemsize
         tallest = int(np.diff(strips).max())
@@ -102,7 +110,7 @@ class Projection:
         return self._add_up(projection.band_sums, [cells], matrix, task_bytes, job, label)
 
     def _grid(self, matrix: Matrix, tiling: Tiling, traffic: Traffic, job: Job, wanted: Grid | None) -> Grid:
-        """That of an unfinished job, unless this one has other strips."""
+        """The grid of an unfinished job with the same strips; or else `wanted` if it suits them, or a new one."""
         earlier = self.scratch.recall(f"{self.name}/sums/plan")
         if earlier is not None and earlier["strips"] == tiling.strips:
             return Grid(*earlier["grid"])
@@ -116,6 +124,7 @@ class Projection:
     def _in_two_steps(
         self, matrix: Kept, bands: list[list[int]], panels: list[list[int]], task_bytes: int, job: Job, label: str
     ) -> Total:
+        """With several panels: add up each band of Y over its panels, and then each panel's sums over its bands."""
         keeping = matrix.with_keeping(keeping=self.reflect)
         by_band = [[_Cell(keeping, band, panel) for panel in panels] for band in bands]
         images = self._add_up(self.partial_image, by_band, matrix, task_bytes, job, f"{label}: image")
@@ -128,7 +137,7 @@ class Projection:
     def _add_up(
         self, task: Callable[..., Any], groups: list[list[_Cell]], matrix: Kept, task_bytes: int, job: Job, label: str
     ) -> Total:
-        """Each group of cells apart, with each task near its copy of the matrix."""
+        """Add up the results of `task` within each group of cells. Each task runs near its copy of the matrix."""
         cells = [cell._replace(matrix=cell.matrix.only(cell.rows, cell.columns)) for group in groups for cell in group]
         places = job.nearby.places_for(matrix.copies, [bounds_of(cell.rows, cell.columns) for cell in cells])
         folder = f"{self.name}/sums/{task.__name__}"
@@ -142,7 +151,7 @@ class Projection:
         return np.asfortranarray(self.scratch.get(f"{self.name}/directions", cell.columns))
 
     def band_sums(self, cell: _Cell) -> dict[str, np.ndarray]:
-        """For whole rows."""
+        """The task for a band of whole rows: store its rows of Y, and return its terms of the sums."""
         directions = self._directions(cell)
         sums = self._zero_sums(directions.shape[1], length(cell.columns), directions.dtype)
         waiting = Scratch() if self.holds_strips else self.scratch
@@ -175,7 +184,10 @@ class Projection:
         return {"image": image, "squares": squares}
 
     def panel_sums(self, cell: _Cell) -> dict[str, np.ndarray]:
-        """From the whole band of A W. What does not depend on the panel falls to the first."""
+        """The task for a cell whose band of A W is known: return its terms of the sums.
+
+        What does not depend on the panel is done by the first.
+        """
         assert cell.image is not None
         image, is_first = cell.image["image"], cell.columns.start == 0
         sums = self._zero_sums(image.shape[1], length(cell.columns), image.dtype)
@@ -217,14 +229,14 @@ class Projection:
 
 
 def _for_sending(sums: dict[str, np.ndarray], dtype: np.dtype) -> dict[str, np.ndarray]:
-    """The one sum that is as wide as the data is rounded to the type of its products."""
+    """The sums with "reflected", the only one as wide as the data, rounded to the type of its products."""
     if "reflected" not in sums:
         return sums
     return {**sums, "reflected": sums["reflected"].astype(dtype, copy=False)}
 
 
 def _tile_edges(matrix: Matrix, tiling: Tiling, panel: slice, strip_height: int) -> list[int]:
-    """Chunk by chunk if they are at hand, so that each is used while it is in the cache."""
+    """The column edges of a panel's tiles. Local data go chunk by chunk, so each is used while it is in the cache."""
     if len(tiling.columns) == 2 and (cuts := matrix.cuts(1)) is not None and not matrix.remote:
         tiles = split_span(panel, cuts, _TILE_VALUES // strip_height)
     else:

@@ -16,7 +16,10 @@ _BASIS_VALUES = 2**19
 
 
 def least_triangle_bytes(width: int, item: int) -> int:
-    """The triangle so far, its copy under QR, and the next one, with a strip a third as tall."""
+    """The least memory in which `triangle` factors a matrix of this width, with `item` bytes to a value.
+
+    That is the triangle so far, its copy under QR, and the next one, with a strip a third as tall.
+    """
     return 5 * item * width**2 + 2 * BLOCK_BYTES
 
 
@@ -41,6 +44,7 @@ def mean_and_spread(matrix: Matrix, job: Job) -> tuple[np.ndarray, np.ndarray]:
 
 
 def stack_triangles(pieces: list[np.ndarray]) -> np.ndarray:
+    """R of the QR factorisation of the pieces stacked."""
     return householder(pieces).triangle
 
 

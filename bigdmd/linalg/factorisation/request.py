@@ -18,11 +18,13 @@ OPERATIONS_PER_CORE_SECOND = 2e10
 
 @dataclass(frozen=True)
 class Request:
-    """What to factor for. A basis may reach `limit` rows; `tolerance` 0 asks for a TSQR.
+    """The accuracy and the rank that a factorisation is asked for.
 
-    The result keeps at most `rank` values, all above `cut` times the largest. Only the first `kept_rows`
-    rows of the left factor are made. `norm` is a lower bound on the matrix's Frobenius norm, if one is known.
-    If only the first `needed` values matter, a matrix with no small rank may be given fewer than `rank`.
+    The basis leaves a relative residual of `tolerance`, and may reach `limit` rows. A `tolerance` of 0 asks for a TSQR.
+
+    The result keeps at most `rank` values, all above `cut` times the largest. Only the first `kept_rows` rows of the
+    left factor are made. `norm` is a lower bound on the matrix's Frobenius norm, if one is known. If only the first
+    `needed` values matter, a matrix with no small rank may be given fewer than `rank`.
     """
 
     tolerance: float
@@ -39,6 +41,7 @@ class Request:
         return max(self.limit, min(2 * self.limit, FIRST_LIMIT))
 
     def exact(self, width: int) -> bool:
+        """Whether a matrix of this width gets a plain QR, without a basis being found first."""
         return self.limit >= width and (self.tolerance == 0 or width <= _ALWAYS_EXACT_WIDTH)
 
     def tiling(self, matrix: Matrix, job: Job) -> Tiling:
@@ -48,7 +51,7 @@ class Request:
         return plan_tiling(tall, min(self.limit, width), job, exact=self.limit >= width, kept_rows=kept_rows)
 
     def scratch_bytes(self, matrix: Matrix, job: Job) -> int:
-        """At worst: a staged copy, the reflectors, the left factor as it replaces them, and the nodes."""
+        """The most scratch that one read takes: a staged copy, the reflectors, the left factor, and the nodes."""
         tiling, (short, long) = self.tiling(matrix, job), sorted(matrix.shape)
         rank, bands = min(self.limit, short), len(tiling.bands)
         rows = long if self.kept_rows is None or long > matrix.shape[0] else min(long, self.kept_rows + 4096)
@@ -56,7 +59,10 @@ class Request:
         return int(cells * working_dtype(matrix.dtype).itemsize) + tiling.staged * matrix.nbytes
 
     def leading_scratch_bytes(self, matrix: Matrix, job: Job) -> int:
-        """The same if two reads may follow: their image, and each worker's sketch and the strip it had in hand."""
+        """The most scratch that `strategies.leading` takes, which may fall back on two reads.
+
+        Those add their image, and each worker's sketch and the strip that it had in hand.
+        """
         (short, long), bands = sorted(matrix.shape), self.tiling(matrix, job).bands
         if min(self.limit, FIRST_LIMIT) >= short:
             return self.scratch_bytes(matrix, job)

@@ -35,7 +35,7 @@ class RowSpace:
         self._set_rows(rows, rows[:0])
 
     def _set_rows(self, old: np.ndarray, new: np.ndarray) -> None:
-        """Probes orthogonal to the rows follow them, so that one product gives coefficients and residual."""
+        """Set the basis, with probes orthogonal to it stacked below: one product gives coefficients and residual."""
         self._probed = np.vstack([old, new, self._random(_PROBES, old.shape[1])])
         self.rows, probes = self._probed[:-_PROBES], self._probed[-_PROBES:]
         probes[:] = self._remainder(self._remainder(probes)) if len(self.rows) < old.shape[1] else 0
@@ -44,7 +44,10 @@ class RowSpace:
         return self.generator.standard_normal((count, size)) / math.sqrt(count)
 
     def coefficients(self, block: np.ndarray, tolerance: float, allowance: float = 0.0) -> np.ndarray:
-        """Grow until the residual is under `tolerance` times the block's norm, or under `allowance`."""
+        """A block's coefficients in the basis.
+
+        The basis grows until the residual is under `tolerance` times the block's norm, or under `allowance`.
+        """
         if not len(self.rows):
             self._give_up_early(block, max(tolerance * norm(block), allowance))
         block = block.astype(working_dtype(block.dtype), copy=False)
@@ -73,15 +76,19 @@ class RowSpace:
         return (found[0] if len(found) == 1 else np.vstack(found)).T
 
     def _sketch(self, block: np.ndarray, width: int, *, guess: bool) -> np.ndarray:
-        """A guess mixes only some of the rows, which mostly show the news. The probes then judge it on all."""
+        """`width` random combinations of a block's rows.
+
+        A `guess` mixes only some of the rows, which mostly show the new directions. The probes then check it on all.
+        """
         step = max(1, len(block) // (_ROWS_PER_GUESS * width)) if guess else 1
         sample = block[::step].copy("K") if step > 1 else block
         return np.asarray((self._random(width, len(sample)) * math.sqrt(step)) @ sample)
 
     def _give_up_early(self, block: np.ndarray, allowed: float) -> None:
-        """No basis leaves less of a block than the best one does of a sample of it, which is far cheaper to find.
+        """Raise RankExceeded if a sample of the block already needs more than `limit` directions.
 
-        A small sample comes first, and spares most data of low rank the large one.
+        No basis leaves less of a block than the best one does of a sample of it, which is far cheaper to find. A small
+        sample comes first, and spares most data of low rank the large one.
         """
         if min(block.shape) < 2 * (self.limit + _SKETCH):
             return
@@ -96,6 +103,7 @@ class RowSpace:
         return sketch - (sketch @ adjoint(self.rows)) @ self.rows
 
     def _grow(self, sketch: np.ndarray, allowed: float, at_least: int) -> int:
+        """Add the sketch's directions that the basis lacks, and return how many. `allowed` is the residual to leave."""
         if len(self.rows) >= self.limit:
             raise RankExceeded
         residual = self._remainder(sketch)

@@ -1,4 +1,4 @@
-"""What a walk that outgrew its basis has read, so that the next method need not read it again.
+"""Reusing what a one-read factorisation had read when its rank ran out, so that the next method need not.
 
 The rows that it took in are made again from its factors, and the strip on which it gave up is among its copies.
 """
@@ -43,7 +43,7 @@ def _expand_needs(band: Summary) -> list[Need]:
 
 
 def stand_in(matrix: Matrix, root: Summary, task_bytes: int, job: Job, label: str) -> Matrix:
-    """The matrix again, to the walk's tolerance. Only what no band has walked comes from the matrix itself."""
+    """The matrix rebuilt from the factors of the bands, to their tolerance. Only unread rows come from the source."""
     width, dtype, scratch = matrix.shape[1], own_dtype(matrix.dtype), job.scratch
     walked = [band for band in _bands(root) if band["rows"]]
     if not walked:
@@ -61,7 +61,7 @@ def stand_in(matrix: Matrix, root: Summary, task_bytes: int, job: Job, label: st
 
 
 def is_slow(matrix: Matrix, root: Summary, directions: int, job: Job) -> bool:
-    """Whether a second fetch is worth avoiding: over a network, or if the walk's took longer than the arithmetic."""
+    """Whether a second fetch is worth avoiding: the data are remote, or reading took longer than the arithmetic."""
     pace = min((pace for band in _bands(root) for pace in band["paces"]), default=0.0)
     arithmetic = 2 * directions / OPERATIONS_PER_CORE_SECOND
     return matrix.remote or (pace > arithmetic and pace * math.prod(matrix.shape) / job.workers > _WORTH_SECONDS)

@@ -46,7 +46,7 @@ def _scrambled(numbers: np.ndarray) -> np.ndarray:
 
 
 def _signs(rows: slice, height: int, seed: int, dtype: np.dtype) -> tuple[Any, Any]:
-    """The rows of S that meet these rows of A, and S at both."""
+    """The columns of S that multiply these rows of A: which rows of S they touch, and their values in those."""
     from scipy.sparse import csc_array
 
     offset = _scrambled(np.array([seed % 2**64], np.uint64))
@@ -62,7 +62,7 @@ def _signs(rows: slice, height: int, seed: int, dtype: np.dtype) -> tuple[Any, A
 
 
 def _row_major(block: np.ndarray) -> np.ndarray:
-    """As SciPy needs it. Its own copy is several times slower, as long columns evict each other from the cache."""
+    """The block in C order. SciPy's own copy is several times slower, as long columns leave the cache."""
     if block.strides[0] >= block.strides[1]:
         return block
     turned = np.empty(block.shape, block.dtype)
@@ -72,7 +72,7 @@ def _row_major(block: np.ndarray) -> np.ndarray:
 
 
 def _sketch_blocks(height: int, seed: int, part: Part) -> dict[str, np.ndarray]:
-    """Of one band of one panel."""
+    """The task for one band of one panel: its term of the sketch S A."""
     matrix, left, right = part.matrix, part.boxes[0][1].start, part.boxes[-1][1].stop
     sketch = np.zeros((height, right - left), own_dtype(matrix.dtype))
     fetched = part.blocks()
@@ -90,14 +90,17 @@ def _sketch_blocks(height: int, seed: int, part: Part) -> dict[str, np.ndarray]:
 
 @dataclass(frozen=True)
 class SketchPlan:
-    """`block` is the shape that a task reads at once."""
+    """The number of rows of a sketch, and the shape of the `block` that a task reads at once."""
 
     height: int
     block: Sequence[int]
 
     @classmethod
     def of(cls, matrix: Matrix, directions: int, job: Job) -> SketchPlan:
-        """Blocks and then the sketch shrink until every thread has room, but it keeps thrice the directions."""
+        """A plan in which every thread has room, if there is one.
+
+        The blocks shrink first, and then the sketch, which keeps at least three rows for each direction.
+        """
         rows, item = matrix.shape[0], own_dtype(matrix.dtype).itemsize
         width = min(matrix.shape[1], max(_BLOCK_WIDTH, grain(matrix, 1)))
         height, block_bytes = max(USUAL_HEIGHT, 4 * directions), BLOCK_BYTES
@@ -118,7 +121,7 @@ class SketchPlan:
         return Traffic(self.height * own_dtype(matrix.dtype).itemsize)
 
     def task_bytes(self, matrix: Matrix) -> int:
-        """The sketch, with a block and its part while it is made, and a second sketch when they are added up."""
+        """A task's memory: its sketch, and either a block with its product or a second sketch to add to it."""
         (rows, columns), item = self.block, own_dtype(matrix.dtype).itemsize
         making = matrix.overhead + item * columns * (BLOCK_COPIES * rows + 2 * min(self.height, _COPIES * rows))
         own = item * self.height * matrix.shape[1]
@@ -126,7 +129,7 @@ class SketchPlan:
 
 
 def _is_large(height: int, matrix: Matrix) -> bool:
-    """A small sketch is not made less accurate for the sake of another thread."""
+    """Whether a sketch is large enough to be worth halving, at some cost in accuracy, for the sake of more threads."""
     return height * matrix.shape[1] * own_dtype(matrix.dtype).itemsize > 4 * BLOCK_BYTES
 
 
@@ -168,7 +171,10 @@ class Directions:
 
 
 def leading_directions(sketch: np.ndarray, count: int, watched: int, seed: int, fewer: Directions | None) -> Directions:
-    """By subspace iteration, until the first `watched` values have settled. It goes on from `fewer`, if given."""
+    """The first `count` singular values and right vectors of a sketch, by subspace iteration.
+
+    It iterates until the first `watched` values have settled, and starts from `fewer` if that is given.
+    """
     count = min(count, *sketch.shape)
     vectors = np.random.default_rng([seed, count]).standard_normal((sketch.shape[1], count)).astype(sketch.dtype)
     values = np.zeros(count)

@@ -18,18 +18,19 @@ _MINUTES_WORTH_A_WARNING = 10
 
 
 def once(matrix: Matrix, request: Request, job: Job, name: str, label: str) -> Factorization:
-    """One pass, announced if it is long. Raises RankExceeded if `request.limit` is too low."""
+    """Factor a matrix in one read, with a warning if that is long. Raises RankExceeded if the limit is too low."""
     _announce(matrix.shape, request.limit, job, label)
     return factor(matrix, request, job, f"{name}/once-{request.limit}", label)
 
 
 def is_cheap(shape: tuple[int, int]) -> bool:
+    """Whether a matrix of this shape is small enough for an exact SVD."""
     short, long = sorted(shape)
     return short <= _EXACT_SIDE and long * short**2 <= _EXACT_WORK
 
 
 def most_reads(shape: tuple[int, int], request: Request) -> int:
-    """Of `leading`."""
+    """The most times that `leading` reads a matrix of this shape."""
     return 2 if request.limit < min(shape) or _may_use_gram(shape, request) else 1
 
 
@@ -39,9 +40,10 @@ def _may_use_gram(shape: tuple[int, int], request: Request) -> bool:
 
 
 def leading(matrix: Matrix, request: Request, job: Job, name: str, label: str, *, defer: bool = False) -> Factorization:
-    """In one read if `request.limit` directions meet the tolerance; otherwise, in two, the best that so many can do.
+    """The leading singular triplets of a matrix.
 
-    With `defer`, the left factor may be a `LeftVectors` that is yet to be computed.
+    It takes one read if `request.limit` directions meet the tolerance. Otherwise it takes two, and gives the best that
+    so many can do. With `defer`, the left factor may be a `LeftVectors` that is yet to be computed.
     """
     if matrix.shape[1] > matrix.shape[0]:
         return leading(matrix.T, request, job, name, label).T

@@ -16,7 +16,7 @@ from bigdmd.runtime.scratch import Need, Scratch
 
 
 class _Sum(NamedTuple):
-    """Of the items from `first` to `last`: the names of the matrices that they gave."""
+    """The sum over the items from `first` to `last`. `names` are those of its matrices in scratch."""
 
     first: int
     last: int
@@ -53,7 +53,7 @@ class _Adding:
     folder: str
 
     def _saved(self, first: int, last: int, make: Callable[[], Iterable[tuple[str, np.ndarray]]]) -> _Sum:
-        """The note of the names comes last, and says that the sum is done."""
+        """Store the matrices that `make` gives, unless that was done. The note of their names marks them as done."""
         path = _path(self.folder, first, last)
         if (names := self.scratch.recall(f"{path}-names")) is None:
             names = []

@@ -1,4 +1,4 @@
-"""How a tall matrix is walked: strips of rows, grouped into bands of one task each."""
+"""How a tall matrix is cut up for reading: in strips of rows, grouped into bands of one task each."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ class Tiling:
 
 
 def factor_bytes(width: int, rank: int, item: int) -> int:
-    """The basis while it grows, the stack under QR, and the SVD at the root."""
+    """The memory of a factorisation beside its data: the growing basis, the stack under QR, and the final SVD."""
     return item * (4 * width * rank + 10 * rank**2)
 
 
@@ -84,7 +84,10 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
 
 
 def _band_count(rows: int, width: int, rank: int, item: int, job: Job) -> int:
-    """On a cluster each band sends its basis, and leaves reflectors that must fit in a parcel."""
+    """How many bands to cut so many rows into: a multiple of the number of workers.
+
+    On a cluster each band sends its basis, which favours few, and leaves reflectors that must fit in a parcel.
+    """
     rounds = min(round(rows * width * item / (job.workers * _BAND_BYTES)), MOST_TASKS_PER_WORKER)
     if job.client is not None:
         rounds = min(rounds, int(SLIGHT_TRAFFIC * rows / (job.workers * rank)))

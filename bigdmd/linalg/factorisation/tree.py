@@ -29,7 +29,7 @@ FACTORS = "/factor/"
 
 
 class _StripExceeded(RankExceeded):
-    """`tiles` gives again, as (columns, values), as much of the strip as has been read."""
+    """A strip needs a larger basis. `tiles` yields what has been read of it, as (columns, values)."""
 
     def __init__(self, tiles: Iterable[tuple[slice, np.ndarray]] = ()) -> None:
         self.tiles = tiles
@@ -48,10 +48,10 @@ class Band(NamedTuple):
 
 @dataclass
 class Tree:
-    """For a tall matrix of this shape and type. `columns` holds the edges of the tiles in a strip.
+    """The tasks that factor a tall matrix of this shape and type. `columns` holds the edges of a strip's tiles.
 
-    Given `copies`, a band that outgrows its basis does not raise. It keeps there what it has read, and the others
-    stop if they learn of it.
+    Given `copies`, a band that outgrows its basis does not raise. It keeps there what it has read, and the others stop
+    if they learn of it.
     """
 
     shape: tuple[int, int]
@@ -86,9 +86,9 @@ class Tree:
         return next(blocks).astype(own_dtype(self.dtype), copy=False)
 
     def _blocks(self, band: Band, paces: list[float]) -> Iterator[np.ndarray]:
-        """The first comes alone: it is the likeliest to end the walk, and then what was read ahead is read again.
+        """Yield a band's blocks, and add to `paces` the seconds for each value that the first took to read.
 
-        The seconds that it takes for each value are added to `paces`.
+        The first is read alone: it is the likeliest to end the walk, and what was read ahead would then be read again.
         """
         boxes = list(itertools.product(spans_between(band.edges), spans_between(self.columns)))
         started = time.perf_counter()
@@ -99,6 +99,7 @@ class Tree:
         yield from read_ahead(band.matrix, boxes[1:])
 
     def walk_band(self, band: Band) -> Summary:
+        """Factor one band strip by strip, and return the summary of its node."""
         number, edges, _ = band
         if done := self.scratch.recall(f"{self.name}/nodes/{number}/summary"):
             return dict(done)
@@ -131,7 +132,7 @@ class Tree:
             raise _StripExceeded([(slice(0, self.shape[1]), block)]) from None
 
     def _walk_tiles(self, walk: Walk, strip: slice, blocks: Iterator[np.ndarray], allowance: float) -> np.ndarray:
-        """A strip too large to hold is first compressed tile by tile, with a basis for its columns."""
+        """The coefficients of a strip too large to hold. It is compressed tile by tile, in a basis for its columns."""
         assert walk.space is not None
         dtype, width = working_dtype(self.dtype), self.shape[1]
         columns = RowSpace(np.zeros((0, length(strip)), dtype), self.request.limit, walk.space.generator)
@@ -165,6 +166,7 @@ class Tree:
         return triangle, None if node["exact"] else self.scratch.get(f"{node['name']}/factor/rows")
 
     def merge(self, children: list[Summary]) -> Summary:
+        """Factor the stacked triangles of some nodes, and return the summary of their parent."""
         bands = [children[0]["bands"][0], children[-1]["bands"][1]]
         node = f"{bands[0]}-{bands[1]}"
         if done := self.scratch.recall(f"{self.name}/nodes/{node}/summary"):
@@ -195,6 +197,7 @@ class Tree:
         return [Need(f"{root['name']}/factor")]
 
     def decompose(self, root: Summary) -> dict[str, Any]:
+        """Take the SVD of the root's triangle. The vectors go to scratch, and the values are returned."""
         if done := self.scratch.recall(f"{self.name}/values"):
             return dict(done)
         triangle, rows = self._factors(root)

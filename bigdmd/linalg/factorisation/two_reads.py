@@ -71,7 +71,7 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
 
 
 def recall_two_reads(job: Job, name: str) -> Factorization | None:
-    """The result of this name, if this job or an unfinished one has it."""
+    """The factorisation of this name in scratch, if this job or an unfinished one has made it."""
     scratch = job.scratch
     if (result := scratch.recall(f"{name}/result")) is None:
         return None
@@ -91,7 +91,7 @@ def _basis_bytes(matrix: Matrix, count: int) -> int:
 
 
 def _first_read(unfinished: Unfinished, request: Request, job: Job, name: str, label: str) -> dict[str, Any]:
-    """Sketch, and leave the directions for the second read in scratch. Returns how that is to go."""
+    """Sketch the matrix, and leave its leading directions in scratch. Returns the settings of the second read."""
     matrix, planned = unfinished.stand_in, job.scratch.recall(f"{name}/sketch/plan")
     if planned:
         plan, grid = SketchPlan(**planned["sketch"]), Grid(*planned["grid"])
@@ -129,6 +129,7 @@ def _usual_count(request: Request) -> int:
 def _choose_directions(
     total: Total, request: Request, widest: int, large: bool, seed: int, name: str, _: None
 ) -> dict[str, Any]:
+    """Store the scaled directions W and the probes for the second read, and return that read's settings."""
     sketch = total["sketch"]
     if not np.isfinite(sketch).all():
         raise BigDMDError("The values are so large that their sums overflow. Rescale the data.")
@@ -179,6 +180,7 @@ def _enough_directions(
 
 
 def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: None) -> dict[str, Any]:
+    """Take the SVD of Qᴴ A from the second read's sums, and store the factors and a sample of the residual."""
     scratch, count, gram = sums.scratch, setting["count"], sums["gram"]
     sizes, turn = np.linalg.eigh(gram[:count, :count])
     independent = sizes > _DEPENDENT * sizes[-1]

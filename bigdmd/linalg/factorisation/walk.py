@@ -30,6 +30,7 @@ class Walk:
         self._steps: list[int] = []
 
     def coefficients(self, block: np.ndarray, tolerance: float, allowance: float) -> np.ndarray:
+        """A block's coefficients in the basis, or the block itself once there is no basis."""
         if self.space is not None:
             try:
                 return self.space.coefficients(block, tolerance, allowance)

@@ -22,7 +22,7 @@ _TRIAL_BYTES, _TRIAL_SHARE = 16 * MB, 1 / 10
 
 
 class _Elsewhere(Matrix):
-    """A thread that reads it waits for a process of the pool."""
+    """A matrix that is read by a process of the pool, while the calling thread waits."""
 
     def __init__(self, matrix: Matrix, pool: Any) -> None:
         self.parts, self.pool, self.shape, self.dtype = [matrix], pool, matrix.shape, matrix.dtype
@@ -32,7 +32,11 @@ class _Elsewhere(Matrix):
 
 
 def _try_threads(files: list[Matrix], count: int) -> tuple[dict[int, Matrix], float]:
-    """A few files, read on `count` threads, and the seconds that as many processes would save on the others."""
+    """Time the reading of a few files on `count` threads.
+
+    Returns their values by the `id` of each file's matrix, and the seconds that as many processes would save on the
+    other files.
+    """
     rounds = max(1, int(min(_TRIAL_BYTES / files[0].nbytes, _TRIAL_SHARE * len(files)) / count))
     sample = files[len(files) // 2 :][: rounds * count]
     started, worked = time.perf_counter(), time.process_time()
@@ -43,7 +47,7 @@ def _try_threads(files: list[Matrix], count: int) -> tuple[dict[int, Matrix], fl
 
 @contextlib.contextmanager
 def on_all_cores(matrix: Matrix, job: Job) -> Iterator[Matrix]:
-    """The same matrix, parsed by a pool if that repays starting it and the ceiling has room for it."""
+    """Yield the matrix with its files parsed by a pool of processes, if that repays its start and fits in memory."""
     files = [leaf for leaf in leaves(matrix) if leaf.costly]
     each_bytes = _PROCESS_BYTES + matrix.overhead
     count = int(min(job.threads, job.room // 2 // each_bytes))

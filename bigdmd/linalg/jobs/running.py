@@ -27,7 +27,7 @@ def resources_among(arguments: dict[str, Any]) -> dict[str, Any]:
 
 
 def run_job(work: Callable[[Job], Result], data: Matrix, resources: dict[str, Any], *, heavy: bool = False) -> Result:
-    """`work` of a job with these resources. `heavy` work goes to a cluster even if its data are small."""
+    """Call `work` with a job that has these resources. `heavy` work goes to a cluster even if its data are small."""
     settings = job_settings(data, resources, heavy=heavy)
     tried: set[type] = set()
     while True:
@@ -43,7 +43,7 @@ def run_job(work: Callable[[Job], Result], data: Matrix, resources: dict[str, An
 
 
 def _remedy(error: Exception, settings: dict[str, Any]) -> dict[str, Any] | None:
-    """How to try again, if at all."""
+    """The changes to a job's settings with which to try again after this error, or None to give up."""
     if isinstance(error, BlindWorker):  # it joined late
         return {"share_scratch": False}
     if isinstance(error, OnlyOnClient):  # `memory` was meant for the workers
@@ -64,7 +64,7 @@ def job_settings(data: Matrix, resources: dict[str, Any], *, heavy: bool = False
 
 
 def is_written_here(matrix: Matrix) -> bool:
-    """Whether a cluster would be of no help in saving it."""
+    """Whether this process should save a matrix itself, since it is small or no worker can read it."""
     return not matrix.portable or matrix.nbytes < _WORTH_A_CLUSTER
 
 
@@ -73,6 +73,7 @@ def _is_only_here(leaf: Matrix) -> bool:
 
 
 def _options_for(place: Any, data: Matrix) -> dict[str, Any] | None:
+    """The storage options for scratch at a URL: those of data in the same kind of store, if there are any."""
     if place is None or not is_url(place):
         return None
     kind = _kind_of_store(Folder(place))
@@ -84,7 +85,7 @@ def _options_for(place: Any, data: Matrix) -> dict[str, Any] | None:
 
 
 def _kind_of_store(folder: Folder) -> Any:
-    """The same for s3:// and s3a://."""
+    """The class of file system behind a URL, which is the same for s3:// and s3a://."""
     from fsspec.registry import known_implementations
 
     protocol = folder.path.partition("://")[0]

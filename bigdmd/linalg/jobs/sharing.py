@@ -25,7 +25,7 @@ class OnlyOnClient(BigDMDError):
 
 
 def _refuse_to_send(size: int, job: Job) -> None:
-    """They would all pass through the scheduler, and stay in its memory."""
+    """Raise OnlyOnClient for data larger than a parcel, which would stay in the scheduler's memory."""
     if size > job.scratch.largest_parcel:
         raise OnlyOnClient("Only this process can read the data, and the workers share no disk with it.")
 
@@ -44,7 +44,7 @@ def share(matrix: Matrix, job: Job, name: str) -> Matrix:
 
 
 def sent(matrix: Matrix, job: Job, name: str) -> Matrix:
-    """A copy in scratch, if the workers cannot read the matrix itself."""
+    """The matrix itself if the job's tasks can read it, and otherwise a copy in scratch."""
     return matrix if job.client is None or matrix.portable else store_along_long_side(matrix, job, name)
 
 
@@ -54,7 +54,7 @@ def copied_bytes(matrix: Matrix, job: Job) -> int:
 
 
 def _is_tangled(field: DaskField, job: Job) -> bool:
-    """Whether only dask's own scheduler can compute it well, or on the workers."""
+    """Whether a dask array must be left to dask's scheduler: its chunks share work, or it cannot go with a task."""
     streams = field.self_contained or field.in_whole_series is not None
     return not streams or (job.client is not None and field.picklable and not field.portable)
 
@@ -67,7 +67,7 @@ def tangled_bytes(matrix: Matrix, job: Job) -> int:
 
 
 def untangled(matrix: Matrix, job: Job) -> Matrix:
-    """`untangle`, for a job that needs no other scratch space."""
+    """Reserve the scratch for `untangle` and call it, in a job that needs no other scratch space."""
     if size := tangled_bytes(matrix, job):
         job.reserve_scratch(size)
     return untangle(matrix, job, "computed")
@@ -109,7 +109,7 @@ def _computed_by_dask(field: DaskField, job: Job, name: str) -> Matrix:
 
 
 def _hold_chunks(array: Any, row_edges: np.ndarray, column_edges: np.ndarray, held: HeldScratch, name: str) -> None:
-    """Each chunk becomes a parcel. Neighbours along the long side go to one worker, as a task will want them so."""
+    """Compute each chunk into a parcel. Neighbours along the long side go to one worker, as one task reads them."""
     import dask
 
     long, workers, parcels = int(array.shape[1] > array.shape[0]), list(cluster.threads_by_worker(held.client)), []
