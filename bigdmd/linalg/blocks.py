@@ -20,6 +20,11 @@ BLOCK_BYTES = 16 * MB
 BLOCK_COPIES = 3
 
 
+def _divided_up(size: int, divisor: int) -> int:
+    """The quotient, rounded up."""
+    return -(-size // divisor)
+
+
 def grain(matrix: Matrix, axis: int) -> int:
     """The extent of the largest chunk along an axis."""
     cuts = matrix.cuts(axis)
@@ -41,7 +46,8 @@ def split_span(span: slice, cuts: np.ndarray | None, target: int, *, within_chun
     """
     size, target = length(span), max(1, target)
     if cuts is None:
-        return spans_between(span.start + regular_cuts(size, -(-size // max(1, -(-size // target)))))
+        count = max(1, _divided_up(size, target))
+        return spans_between(span.start + regular_cuts(size, _divided_up(size, count)))
     edges = [span.start]
     while edges[-1] < span.stop:
         reach = int(cuts[cuts.searchsorted(edges[-1] + target, "right") - 1])
@@ -58,7 +64,8 @@ def block_spans(matrix: Matrix, target_bytes: int, most_bytes: int | None = None
     long = int(matrix.shape[1] > matrix.shape[0])
     extent = [grain(matrix, 0), grain(matrix, 1)]
     while extent[0] * extent[1] > most:
-        extent[int(extent[1] > extent[0])] = -(-max(extent) // 2)
+        larger = int(extent[1] > extent[0])
+        extent[larger] = _divided_up(extent[larger], 2)
     for axis in (1 - long, long):
         extent[axis] = min(matrix.shape[axis], max(extent[axis], target // extent[1 - axis]))
     return split(matrix, 0, extent[0], within_chunks=True), split(matrix, 1, extent[1], within_chunks=True)

@@ -35,7 +35,10 @@ class Finite(Matrix):
 
     def read(self, rows: slice, columns: slice) -> np.ndarray:
         block = self.parts[0].read(rows, columns)
-        if _sums_will_tell.get() or (not np.isinf(block).any() if self.holes else all_finite(block)):
+        if _sums_will_tell.get():
+            return block
+        is_sound = not np.isinf(block).any() if self.holes else all_finite(block)
+        if is_sound:
             return block
         bad = np.isinf(block) if self.holes else ~np.isfinite(block)
         column = int(bad.any(axis=0).argmax())

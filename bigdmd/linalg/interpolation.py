@@ -148,7 +148,8 @@ class Missing:
         polynomials, own = self.polynomials, self.first + np.arange(span.start, span.stop)
         low, high = polynomials.piece_of(own)
         at_break = (own == low) | (own == high)  # only a straight line across it says anything
-        low, high = np.where(at_break, np.maximum(own - 1, 0), low), np.where(at_break, own + self.inner[span], high)
+        low = np.where(at_break, np.maximum(own - 1, 0), low)
+        high = np.where(at_break, own + self.inner[span], high)
         columns, used = polynomials.around(own - polynomials.points // 2, polynomials.points + 1, low, high)
         is_own, nodes = used & (columns == own[:, None]), polynomials.nodes
         weights = lagrange_weights(nodes[columns], used & ~is_own, nodes[own]) - is_own
@@ -191,6 +192,7 @@ def mean_weights(nodes: np.ndarray, starts: np.ndarray, stops: np.ndarray) -> An
     edges, rows = np.append(0, np.cumsum(counts)), np.repeat(np.arange(len(starts)), counts)
     columns = first[rows] + np.arange(edges[-1]) - edges[rows]
     until = np.where(columns + 1 < len(nodes), nodes[np.minimum(columns + 1, len(nodes) - 1)], np.inf)
-    overlaps, widths = np.minimum(until, stops[rows]) - np.maximum(nodes[columns], starts[rows]), (stops - starts)[rows]
+    overlaps = np.minimum(until, stops[rows]) - np.maximum(nodes[columns], starts[rows])
+    widths = (stops - starts)[rows]
     weights = np.divide(overlaps, widths, out=np.ones(len(rows)), where=widths > 0)
     return csr_array((weights, columns, edges), (len(starts), len(nodes)))

@@ -36,7 +36,9 @@ class Reordered(Matrix):
         source = self._source_rows(rows)
         order = np.argsort(source, kind="stable")
         reach = max(length(rows), _PIECE_BYTES // max(1, length(columns) * self.dtype.itemsize))
-        for piece in np.split(order, 1 + np.flatnonzero(np.diff((source[order] - source.min()) // reach))):
+        # Each read takes the rows that lie in one window of the source, `reach` rows tall.
+        windows = (source[order] - source.min()) // reach
+        for piece in np.split(order, 1 + np.flatnonzero(np.diff(windows))):
             top, bottom = int(source[piece[0]]), int(source[piece[-1]]) + 1
             block[piece] = self.parts[0].read(slice(top, bottom), columns)[source[piece] - top]
         return block

@@ -119,7 +119,9 @@ def svd(
     else:
         cut = default_tolerance(precision) if tol is None else checks.fraction("tol", tol)
     # Three digits under the cut, but not into the data's own rounding unless the cut is there too.
-    tolerance = max(cut / 1000, min(precision / 10 if precision <= 1e-13 else precision, cut / 4 or math.inf))
+    rounding = precision / 10 if precision <= 1e-13 else precision
+    floor = min(rounding, cut / 4 or math.inf)
+    tolerance = max(cut / 1000, floor)
     limit = FIRST_LIMIT if rank is None else max(2 * rank, rank + 32) + 16
     request = Request(0, short, cut, rank) if method == "tsqr" else Request(tolerance, limit, cut, rank)
     work = functools.partial(_factored, source, request, method)

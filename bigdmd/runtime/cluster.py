@@ -152,9 +152,8 @@ def survey(client: Any, demands: Demands, tell: Callable[[str], None]) -> list[C
             _wait_for_a_worker(client, tell)
         for found in ask_workers(client, capacity, demands).values():
             earlier = processes.get(found.process, found._replace(threads=0))
-            processes[found.process] = min(found, earlier, key=lambda each: each.room)._replace(
-                threads=found.threads + earlier.threads
-            )
+            tighter = min(found, earlier, key=lambda each: each.room)
+            processes[found.process] = tighter._replace(threads=found.threads + earlier.threads)
     return list(processes.values())
 
 

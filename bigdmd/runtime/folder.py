@@ -115,7 +115,8 @@ class Folder:
 
     def remove_file(self, name: str) -> None:
         """Remove what is known to be a file. At a URL that takes one request, where `remove` takes several."""
-        (self.files.remove_file if self.remote else self.files.remove)(self._path_of(name))
+        remove = self.files.remove_file if self.remote else self.files.remove
+        remove(self._path_of(name))
 
     def free_space(self) -> float:
         if self.remote:

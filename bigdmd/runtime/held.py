@@ -109,7 +109,8 @@ class HeldScratch(Scratch):
         groups: dict[Any, dict[Need, None]] = collections.defaultdict(dict)
         for need in needs:
             is_matrix = need.name in self._catalogue.get(posixpath.dirname(need.name), ())
-            for each in [need] if is_matrix else list(map(Need, self._catalogue.get(need.name, ()))):
+            matrices = [need] if is_matrix else [Need(name) for name in self._catalogue.get(need.name, ())]
+            for each in matrices:
                 groups[self.holding(each.name).future.key][each] = None
         return [list(group) for group in groups.values()]
 

@@ -148,9 +148,11 @@ class Job:
         return cluster.blind_workers(self.client, place)
 
     def unshare(self, folder: Folder) -> None:
-        for place in (place for place in self._demands.places if place.folder is folder):
-            self._demands = self._demands.with_places([other for other in self._demands.places if other is not place])
-            place.unmark()
+        for place in self._demands.places:
+            if place.folder is folder:
+                others = [other for other in self._demands.places if other is not place]
+                self._demands = self._demands.with_places(others)
+                place.unmark()
 
     def warn(self, message: str) -> None:
         if self._held_back is not None:
@@ -221,7 +223,9 @@ class Job:
         small = not remote and size <= min(_MOST_SCRATCH_IN_MEMORY, spare)
         if self.client is None and self._scratch_place is None and small:
             self.room -= int(size)
-        elif not ((self._share_scratch or self.client is None) and self._use_folder(size, identify)):
+            return
+        may_use_folder = self._share_scratch or self.client is None
+        if not (may_use_folder and self._use_folder(size, identify)):
             self._let_dask_hold(self.room - task_bytes - THREAD_RESERVE)
 
     def _use_folder(self, size: float, identify: Callable[[], Identity | None] | None) -> bool:

@@ -39,14 +39,17 @@ class _Shelf:
         self.disk, self.used = DiskScratch(root), time.monotonic()
         self.room = 0.0 if _is_in_memory(root) else (root.free_space() - reserved) / 2
         self.bounds = np.zeros((0, 4), np.int64)
-        # Fetching's lead over writing. A disk that is no faster than the source would only slow the job.
+        # The seconds by which fetching has taken longer than writing. A disk slower than the source is of no use.
         self.lead = 1.0
 
 
 def _is_in_memory(folder: Folder) -> bool:
     mounts = psutil.disk_partitions(all=True)
     above = [mount for mount in mounts if f"{folder}/".startswith(f"{mount.mountpoint.rstrip('/')}/")]
-    return bool(above) and max(reversed(above), key=lambda mount: len(mount.mountpoint)).fstype in ("tmpfs", "ramfs")
+    if not above:
+        return False
+    innermost = max(reversed(above), key=lambda mount: len(mount.mountpoint))  # a later mount hides an earlier one
+    return innermost.fstype in ("tmpfs", "ramfs")
 
 
 _shelves: dict[str, _Shelf] = {}
@@ -67,7 +70,8 @@ class Copies:
     def _shelf(self) -> _Shelf:
         with _lock:
             if self.name not in _shelves:
-                for name in [name for name, shelf in _shelves.items() if time.monotonic() > shelf.used + _IDLE_SECONDS]:
+                idle = [name for name, shelf in _shelves.items() if time.monotonic() > shelf.used + _IDLE_SECONDS]
+                for name in idle:
                     del _shelves[name]
                 _shelves[self.name] = _Shelf(local_root(workers_folder() or self.place), self.reserved)
             _shelves[self.name].used = time.monotonic()
@@ -100,7 +104,8 @@ class Copies:
         kept, shelf.used = shelf.bounds, time.monotonic()
         common = intersections(kept, wanted)
         for index in np.flatnonzero(areas(common)):
-            (first_row, _, first_column, _), (top, bottom, left, right) = kept[index].tolist(), common[index].tolist()
+            first_row, _, first_column, _ = kept[index].tolist()
+            top, bottom, left, right = common[index].tolist()
             try:
                 rows = shelf.disk.get(_file_name(kept[index]), slice(top - first_row, bottom - first_row))
             except BigDMDError:  # something cleaned the disk

@@ -81,7 +81,8 @@ class Packer:
             if isinstance(part, Wording):
                 self._wordings[id(part)] = part
                 return id(part)
-            return _SCRATCH if part is self.held is not None else None
+            is_held_scratch = self.held is not None and part is self.held
+            return _SCRATCH if is_held_scratch else None
 
         class Pickler(cloudpickle.Pickler):
             persistent_id = staticmethod(left_behind)

@@ -163,7 +163,8 @@ class TaskScratch(Scratch):
         self._made[name] = _arrived(array, listing, 0)
 
     def get(self, name: str, rows: slice | None = None) -> np.ndarray:
-        for piece in [self._made[name]] if name in self._made else self._given.get(name, ()):
+        pieces = [self._made[name]] if name in self._made else self._given.get(name, [])
+        for piece in pieces:
             start, stop = (0, piece.listing.height) if rows is None else (rows.start, rows.stop)
             if piece.start <= start and stop <= piece.stop:
                 return piece.read(start, stop)

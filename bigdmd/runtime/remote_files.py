@@ -48,7 +48,8 @@ def _status(error: BaseException) -> int | None:
     for cause in _causes(error):
         response = getattr(cause, "response", None)
         of_boto = response.get("ResponseMetadata", {}).get("HTTPStatusCode") if isinstance(response, dict) else None
-        if isinstance(status := of_boto or getattr(cause, "status", None) or getattr(cause, "code", None), int):
+        status = of_boto or getattr(cause, "status", None) or getattr(cause, "code", None)
+        if isinstance(status, int):
             return status
     return None
 
@@ -58,7 +59,9 @@ def is_passing(error: BaseException) -> bool:
     if (status := _status(error)) is not None and status >= 400:
         return status in _PASSING_STATUS
     kinds = {kind.__name__ for cause in _causes(error) for kind in type(cause).__mro__}
-    return not kinds & _LASTING_ERRORS and bool(kinds & _PASSING_ERRORS or getattr(error, "errno", 0) in _PASSING_ERRNO)
+    if kinds & _LASTING_ERRORS:
+        return False
+    return bool(kinds & _PASSING_ERRORS) or getattr(error, "errno", 0) in _PASSING_ERRNO
 
 
 def patiently(path: str, request: Callable[[], Result]) -> Result:
@@ -155,8 +158,14 @@ class RemoteFiles:
             if self.protocol in _OBJECT_STORES and self._is_absent(parent, name):
                 raise FileNotFoundError(path) from None
             raise
-        wanted = -start if start and start < 0 else None if stop is None else stop - (start or 0)
-        return content[start:stop] if wanted is not None and len(content) > wanted else content  # ranges are optional
+        if start and start < 0:
+            wanted = -start
+        elif stop is not None:
+            wanted = stop - (start or 0)
+        else:
+            return content
+        # A server may ignore the range, and send the whole file.
+        return content[start:stop] if len(content) > wanted else content
 
     def _is_absent(self, parent: str, name: str) -> bool:
         try:

@@ -113,9 +113,7 @@ def sweep(root: Folder) -> None:
         except FileNotFoundError:  # another job swept it first
             continue
         if (name.startswith("job-") or expired) and (lock := try_lock(folder)):
-            discard(folder, root)
-            lock.release()
-            Folder(lock.lock_file).remove()
+            remove_locked(folder, lock, os.getpid())
 
 
 def dated_folder(root: Folder) -> Folder:
@@ -124,9 +122,8 @@ def dated_folder(root: Folder) -> Folder:
     There are no locks there, so a job counts as dead when its folder is a week old.
     """
     for name in root.names():
-        if (dated := re.fullmatch(r"job-(\d+)-\w{32}", name)) and time.time() - int(
-            dated[1]
-        ) > _KEEP_UNFINISHED_SECONDS:
+        dated = re.fullmatch(r"job-(\d+)-\w{32}", name)
+        if dated and time.time() - int(dated[1]) > _KEEP_UNFINISHED_SECONDS:
             with contextlib.suppress(OSError):
                 root.remove(name)
     return root / f"job-{int(time.time())}-{uuid.uuid4().hex}"

@@ -77,7 +77,8 @@ def plan_grid(matrix: Matrix, strips: Sequence[int], traffic: Traffic, job: Job)
     # Threads send nothing, and gain less from two steps than those cost.
     most = 1 if job.client is None and traffic.per_row else min(job.workers, len(tiles) - 1)
     costs = {panels: cost(panels) for panels in range(1, most + 1) if job.workers % panels == 0}
-    panels = min(costs, key=lambda panels: max(costs[panels], min(costs.values()) + SLIGHT_TRAFFIC))
+    good_enough = min(costs.values()) + SLIGHT_TRAFFIC
+    panels = min(count for count in costs if costs[count] <= good_enough)
     bands = job.workers // panels
     rounds = int(np.clip(SLIGHT_TRAFFIC / sent_for_columns(bands), 1, MOST_TASKS_PER_WORKER))
     fewest = job.fewest_tasks(height * traffic.kept_per_row)

@@ -62,8 +62,9 @@ def project(basis: Matrix, matrix: Matrix, job: Job, label: str) -> np.ndarray:
     job.require(2 * result.nbytes, label)
     sweep = Sweep(matrix, job)
     sweep.task_bytes += basis.overhead + 3 * min(basis.nbytes, 8 * _BASIS_VALUES)
-    for columns in sweep.columns:
-        sweep.columns = [columns]
+    panels = sweep.columns
+    for columns in panels:
+        sweep.columns = [columns]  # one at a time, so that a task's result is only as wide as that
         result[:, columns] = sweep.run(label, _project_block, sum, result_bytes=result[:, columns].nbytes, beside=basis)
     return result
 

@@ -53,13 +53,13 @@ class RowSpace:
         block = block.astype(working_dtype(block.dtype), copy=False)
         found: list[np.ndarray] = []
         before, known, width = len(self.rows), 0, _SKETCH
-        # After a block that had news the next one is likely to, and then a look before growing is wasted.
+        # After a block with new directions the next is likely to have some, and probing it first would be wasted.
         must_grow, may_grow = False, self._growing and before < self.limit
         while True:
             if must_grow or may_grow:
                 sketch = self._sketch(block, width, guess=not must_grow)
                 added = self._grow(sketch, max(tolerance * norm(sketch), allowance), int(must_grow))
-                # A sketch that was all news means that much more is missing.
+                # If all of a sketch's directions were new, many more are missing.
                 may_grow = added == width and len(self.rows) < self.limit
                 must_grow = False
                 width = min(max(_SKETCH, len(self.rows)), _WIDEST_SKETCH) if may_grow else _SKETCH

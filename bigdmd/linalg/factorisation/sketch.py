@@ -185,16 +185,19 @@ def leading_directions(sketch: np.ndarray, count: int, watched: int, seed: int, 
         image = householder([sketch @ vectors.astype(sketch.dtype)]).expand(np.eye(count))
         del vectors
         factors = householder([adjoint(adjoint(image).astype(sketch.dtype) @ sketch)])
-        before, (turn, values, image_turn) = values, dense_svd(factors.triangle)
+        before = values
+        turn, values, image_turn = dense_svd(factors.triangle)
         vectors = factors.expand(turn)
         del factors
         moving = np.abs(values - before) > np.maximum(_SETTLED * values, 1e-14 * values[0])
-        if iteration >= _FEWEST_ITERATIONS and not np.any((moving & (values > _ABOVE_NOISE * values[-1]))[:watched]):
+        unsettled = moving & (values > _ABOVE_NOISE * values[-1])
+        if iteration >= _FEWEST_ITERATIONS and not unsettled[:watched].any():
             break
     probes = outside_probes(vectors, seed)
     remainder = norm((sketch @ probes.astype(sketch.dtype)).astype(probes.dtype))
     squares = np.abs(image @ adjoint(image_turn)) ** 2
-    return Directions(values, vectors, remainder, len(sketch) * np.sum(squares**2, axis=0) / 3, len(sketch))
+    peakedness = len(sketch) * np.sum(squares**2, axis=0) / 3  # a Gaussian's kurtosis is 3
+    return Directions(values, vectors, remainder, peakedness, len(sketch))
 
 
 def outside_probes(vectors: np.ndarray, seed: int, count: int = 16) -> np.ndarray:

@@ -80,7 +80,7 @@ def plan_tiling(matrix: Matrix, rank: int, job: Job, *, exact: bool = False, kep
     fitting = [option for option in options if job.fits(option.task_bytes)]
     if not fitting:
         return min(options, key=lambda option: option.task_bytes)
-    return min(fitting, key=lambda option: -job.slots(option.task_bytes))
+    return max(fitting, key=lambda option: job.slots(option.task_bytes))
 
 
 def _band_count(rows: int, width: int, rank: int, item: int, job: Job) -> int:

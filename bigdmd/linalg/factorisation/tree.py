@@ -206,13 +206,8 @@ class Tree:
         left, values, right = dense_svd(triangle)
         count = int(np.sum(values[: self.request.rank] > self.request.cut * values.max(initial=0)))
         self.scratch.put(f"{self.name}/nodes/root", left[:, :count])
-        put_tile(
-            self.scratch,
-            f"{self.name}/right",
-            0,
-            0,
-            (right[:count] if rows is None else right[:count] @ rows).T,
-        )
+        right = right[:count] if rows is None else right[:count] @ rows
+        put_tile(self.scratch, f"{self.name}/right", 0, 0, right.T)
         result = {"values": values.tolist(), "count": count}
         self.scratch.note(f"{self.name}/values", result)
         return result
@@ -229,6 +224,7 @@ class Tree:
         if not self.scratch.recall(f"{band['name']}/expanded"):
             small = self.scratch.get(f"{self.name}/nodes/root")
             for node, rows in above:
+                # `unwind` yields the last block first.
                 small = np.vstack([block for _, block in unwind(self.scratch, node, small)][::-1])[rows]
             for top, block in unwind(self.scratch, band, small):
                 stop_if_cancelled()

@@ -52,7 +52,9 @@ def two_reads(unfinished: Unfinished, request: Request, job: Job, name: str, lab
         scratch.drop(f"{name}/sketch")
     count, tiling = setting["count"], unfinished.tiling
     watched = tuple(watched_rows(matrix.shape[0]))
-    projection = Projection(scratch, name, count, True, not setting["probed"], PROBES, watched)
+    projection = Projection(
+        scratch, name, kept=count, reflect=True, weigh=not setting["probed"], probes=PROBES, watched=watched
+    )
     grid = Grid(*setting["grid"]) if setting["grid"] else None
     sums = projection.run(
         matrix, tiling, count + setting["probes"], setting["dtype"], job, f"{label}, second read", grid

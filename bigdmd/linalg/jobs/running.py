@@ -48,7 +48,7 @@ def _remedy(error: Exception, settings: dict[str, Any]) -> dict[str, Any] | None
         return {"share_scratch": False}
     if isinstance(error, OnlyOnClient):  # `memory` was meant for the workers
         return {"local": True, "memory": None}
-    if isinstance(error, OverBudget):  # so it was here, where the client takes more of it than a worker does
+    if isinstance(error, OverBudget):  # a job that was kept local may still fit on a worker, which holds less
         return {"local": False} if settings["local"] and settings.get("memory") else None
     return {}
 
@@ -78,7 +78,9 @@ def _options_for(place: Any, data: Matrix) -> dict[str, Any] | None:
         return None
     kind = _kind_of_store(Folder(place))
     for leaf in leaves(data):
-        folder = getattr(getattr(getattr(leaf, "array", None), "store", leaf), "folder", None)
+        array = getattr(leaf, "array", None)
+        store = getattr(array, "store", leaf)
+        folder = getattr(store, "folder", None)
         if isinstance(folder, Folder) and folder.remote and _kind_of_store(folder) == kind:
             return folder.storage_options
     return None

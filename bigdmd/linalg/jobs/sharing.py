@@ -112,7 +112,9 @@ def _hold_chunks(array: Any, row_edges: np.ndarray, column_edges: np.ndarray, he
     """Compute each chunk into a parcel. Neighbours along the long side go to one worker, as one task reads them."""
     import dask
 
-    long, workers, parcels = int(array.shape[1] > array.shape[0]), list(cluster.threads_by_worker(held.client)), []
+    long = int(array.shape[1] > array.shape[0])
+    workers = list(cluster.threads_by_worker(held.client))
+    parcels = []
     for (i, j), chunk in np.ndenumerate(array.to_delayed()):
         if array.chunks[0][i] and array.chunks[1][j]:
             corner = int(row_edges[i]), int(column_edges[j])
