@@ -30,6 +30,11 @@ def prepare(name, extras, *packages):
     return python
 
 
+def prepare_peers():
+    """The Python of the environment that also has the libraries with which bigdmd is compared."""
+    return prepare("peers", "all", "pydmd", "zarrs", "nfoursid", "sysidentpy", "pyspod")
+
+
 def oldest_versions():
     """A pin for the lower bound of each dependency, those of the extras too."""
     import tomllib
@@ -52,7 +57,7 @@ def run(python, *arguments, cwd=None):
 
 
 def run_tests(python):
-    """Without the slow ones, unless --all is given. Of the two workers, an idle one takes over the other's tests."""
+    """Run the tests in two processes, and exit as pytest does. The slow ones run only if --all is given."""
     chosen = [] if "--all" in sys.argv else ["-m", "not slow"]
     sys.argv = [each for each in sys.argv if each != "--all"]
     # Waiting BLAS threads spin, which takes the core from the other worker. bigdmd still starts those that it wants.

@@ -47,7 +47,7 @@ def read_output(file):
 
 
 def case(name, form="ascii", collated=False):
-    """Its file goes straight to the parser, since opening the whole case each time would leave few tries."""
+    """A target for one file of a case. It goes straight to its parser, as opening the whole case would be slow."""
 
     def write(folder):
         write_case(folder, form, decomposed=collated)

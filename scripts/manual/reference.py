@@ -71,7 +71,7 @@ def members_of(kind):
 
 
 def documented(name):
-    """By name, a function, or a class and its methods."""
+    """What the page shows under a public name: a function, or a class and its methods, each by its full name."""
     module, _, last = name.rpartition(".")
     thing = RESULTS.get(name) or getattr(getattr(bigdmd, module) if module else bigdmd, last)
     members = members_of(thing) if inspect.isclass(thing) else {}
@@ -79,7 +79,7 @@ def documented(name):
 
 
 def signature_of(thing):
-    """Without annotations and `self`. None for a class that users do not call themselves."""
+    """The signature without annotations and `self`. None for a class that users do not call themselves."""
     if inspect.isclass(thing) and "Parameters" not in sections_of(thing):
         return None
     parameters = inspect.signature(thing).parameters.values()
@@ -113,7 +113,7 @@ def _table(title, entries):
 
 
 def _parameters(section):
-    """A table of the call's own, and a line that names the shared ones."""
+    """A table of a call's own arguments, and a line that names those that it shares with other calls."""
     entries, shared = entries_in(section), entries_in("\n".join(PARAMETERS.values()))
     if own := [entry for entry in entries if entry not in shared]:
         yield _table("Argument", own)
