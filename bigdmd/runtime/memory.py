@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import ctypes
 import math
+import os
 import sys
 from collections.abc import Callable
 from numbers import Real
@@ -50,23 +51,31 @@ def resident() -> int:
     return int(psutil.Process().memory_info().rss)
 
 
+def _system_text(file: Path) -> str:
+    """A file of the kernel's, decoded as paths are: the names of processes and groups in it may be any bytes."""
+    return os.fsdecode(file.read_bytes())
+
+
 def peak_resident() -> int:
     """The most memory, in bytes, that this process has held since it started."""
     with contextlib.suppress(OSError):
         # Unlike ru_maxrss, this does not inherit the peak of the parent process.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+        for line in _system_text(Path("/proc/self/status")).splitlines():
+            if line.startswith("VmHWM:"):
+                return int(line.split()[1]) * 1024
     if sys.platform == "win32":
         return int(psutil.Process().memory_info().peak_wset)
     import resource
 
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    unit = 1 if sys.platform == "darwin" else 1024
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit
 
 
 def container_free(mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path("/proc/self/cgroup")) -> float:
     """The bytes that the tightest control group around this process still allows; infinite if there is none."""
     free = math.inf
     with contextlib.suppress(OSError):
-        for line in membership.read_text().splitlines():
+        for line in _system_text(membership).splitlines():
             _, controllers, name = line.split(":", 2)
             group = Path(name.lstrip("/"))
             for folder, *files in _CGROUP_FILES:
@@ -78,8 +87,8 @@ def container_free(mount: Path = Path("/sys/fs/cgroup"), membership: Path = Path
 
 def _group_free(folder: Path, limit: str, usage: str, cache: str) -> float:
     try:
-        free = int((folder / limit).read_text()) - int((folder / usage).read_text())
-        counters = dict(line.split() for line in (folder / "memory.stat").read_text().splitlines())
+        free = int(_system_text(folder / limit)) - int(_system_text(folder / usage))
+        counters = dict(line.split() for line in _system_text(folder / "memory.stat").splitlines())
         return free + int(counters.get(cache, 0))
     except (OSError, ValueError):  # no such group here, or its limit is "max"
         return math.inf

@@ -1,6 +1,9 @@
 """Small versions of the checks in scripts/scale: every store here is larger than the room under its ceiling."""
 
+import os
 import re
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -126,6 +129,31 @@ def test_container_limits_count(tmp_path, membership, files):
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(f"{content}\n")
     assert memory.container_free(tmp_path, tmp_path / "membership") == 500
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has these files")
+def test_the_names_of_a_process_and_its_group_may_be_any_bytes(tmp_path):
+    name = "réééééééé".encode()[:14]  # cut in the middle of a letter, as the kernel may cut it
+    group = tmp_path / os.fsdecode(name)
+    group.mkdir()
+    for file, content in {"memory.max": b"900", "memory.current": b"500", "memory.stat": b""}.items():
+        (group / file).write_bytes(content)
+    (tmp_path / "membership").write_bytes(b"0::/" + name)
+    assert memory.container_free(tmp_path, tmp_path / "membership") == 400
+
+    process = Path("/proc/self/comm")
+    usual = process.read_bytes().rstrip()
+    process.write_bytes(name)
+    try:
+        assert memory.peak_resident() > memory.MB
+    finally:
+        process.write_bytes(usual)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux has these files")
+def test_the_peak_is_in_bytes_where_the_status_file_lacks_it(monkeypatch):
+    monkeypatch.setattr(memory, "_system_text", lambda _: "Name:\tpython\n")
+    assert memory.peak_resident() > memory.resident() / 2
 
 
 def test_the_default_ceiling_follows_the_container(data, monkeypatch):
