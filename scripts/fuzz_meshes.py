@@ -23,6 +23,7 @@ import bigdmd
 from bigdmd.data.snapshots import record_of
 from bigdmd.data.volumes import volumes
 from bigdmd.formats import blocks, ensight_cases, vtk_lists, xdmf, xdmf_grids, xdmf_items, xdmf_links
+from scripts.fuzzing import allowing_refusals
 
 POINTS, TRIANGLES = np.array([[0.0, 0, 0], [1, 0, 0], [0, 1, 0], [1, 1, 0]]), np.array([[0, 1, 2], [1, 3, 2]])
 ODD_WORDS = [b"", b"0", b"-1", b"1", b"2", b"7", b"nan", b"inf", b"1e308", b"99999999999", b"null", b"[]", b".", b"*"]
@@ -134,11 +135,8 @@ def main(kind, folder):
 
     def attempt(data):
         path.write_bytes(data)
-        try:
+        with allowing_refusals():
             read(path)
-        except bigdmd.BigDMDError as error:
-            if "bigdmd's reader failed" in str(error):
-                raise
 
     atheris.Setup([sys.argv[0], str(corpus), "-timeout=20", *sys.argv[2:]], attempt, custom_mutator=mutator(originals))
     atheris.Fuzz()

@@ -16,10 +16,11 @@ import atheris
 _READERS = ("foam_lists", "foam_logs", "foam_mesh", "foam_parts", "foam_samples", "foam_text", "openfoam")
 
 with atheris.instrument_imports(include=[f"bigdmd.formats.{name}" for name in _READERS]):
-    from bigdmd import BigDMDError, open_snapshots
+    from bigdmd import open_snapshots
     from bigdmd.data.snapshots import record_of
     from bigdmd.formats import foam_lists, foam_mesh, foam_parts
     from bigdmd.formats.faults import explaining_read_errors
+    from scripts.fuzzing import allowing_refusals
     from tests.formats.foam_cases import collate, write_case
 
 LOG = "# Field minima\n# Time\tfield\tmin\tlocation(min)\tok\n" + "".join(
@@ -96,11 +97,8 @@ def main():
 
         def read(content):
             file.write_bytes(content)
-            try:
+            with allowing_refusals():
                 reader(file)
-            except BigDMDError as error:
-                if "Please report it" in str(error):
-                    raise
 
         atheris.Setup([sys.argv[0], str(corpus), *sys.argv[2:]], read)
         atheris.Fuzz()

@@ -1,4 +1,4 @@
-"""Fuzz the readers of text and tables: whatever the bytes, they give snapshots or a BigDMDError.
+"""Fuzz the readers of text and tables: whatever the bytes, they give snapshots or refuse the file.
 
     pip install atheris
     python -m scripts.fuzz_tables text -max_total_time=60
@@ -8,7 +8,6 @@ The first argument is a key of SEEDS, and the rest go to libFuzzer, which writes
 
 from __future__ import annotations
 
-import contextlib
 import gzip
 import sys
 import tempfile
@@ -18,12 +17,12 @@ from pathlib import Path
 import atheris
 
 with atheris.instrument_imports(include=["bigdmd.formats", "bigdmd.data", "bigdmd.names"]):
-    from bigdmd import BigDMDError
     from bigdmd.data.assembly import assemble
     from bigdmd.data.sources.files import runs_in_files
     from bigdmd.data.trajectory import Roles
     from bigdmd.formats.catalogue import Reading
     from bigdmd.runtime.job import Job
+    from scripts.fuzzing import allowing_refusals
 
 GRID = b"0 0 1 2 1\n1 0 0 0 0\n0 1 3 4 1\n1 1 5 6 -1\n"
 SEEDS = {
@@ -61,7 +60,7 @@ def main() -> None:
 
         def read(content: bytes) -> None:
             path.write_bytes(content)
-            with contextlib.suppress(BigDMDError):
+            with allowing_refusals():
                 runs, _ = runs_in_files([str(path)], Roles(), Reading(), job)
                 assemble(runs, None).states.load()
 
