@@ -46,7 +46,8 @@ def read(path, name, step):
             found[arrays.GetArrayName(at)] = vtk_to_numpy(arrays.GetArray(at)).tolist()
     if "stress" in found:
         found["names"] = [reader.CellData["stress"].GetComponentName(at) for at in range(6)]
-    json.dump(found, open(f"{path}.{name}.json", "w"))
+    with open(f"{path}.{name}.json", "w", encoding="utf-8") as file:
+        json.dump(found, file)
 
 for path in sys.argv[3:]:
     for name in sys.argv[2].split():
@@ -132,7 +133,7 @@ def save_as_xdmf(name, dataset, folder):
 def fault_in(name, dataset, result):
     if not result.exists():
         return "the reader failed"
-    found = json.loads(result.read_text())
+    found = json.loads(result.read_text(encoding="utf-8"))
     on_points, on_cells = fields_of(name, dataset)
     wanted = {label: DECAY**CHECKED_STEP * values for label, values in (on_points | on_cells).items()}
     for label, values in (wanted | {"points": on_points["place"]}).items():
@@ -144,11 +145,11 @@ def fault_in(name, dataset, result):
 
 
 def pvpython(script, folder, *arguments, before=()):
-    (file := folder / "for_paraview.py").write_text(script)
+    (file := folder / "for_paraview.py").write_text(script, encoding="utf-8")
     environment = {name: value for name, value in os.environ.items() if not name.startswith("PYTHON")}
     environment["PATH"] = os.defpath  # Debian's pvpython takes its packages from the first Python that it finds
     command = [*before, shutil.which("pvpython"), file, *map(str, arguments)]
-    return subprocess.run(command, env=environment, capture_output=True, text=True, check=False)
+    return subprocess.run(command, env=environment, capture_output=True, check=False)
 
 
 def main(folder):

@@ -18,7 +18,7 @@ def prepare(name, extras, *packages):
     python = folder / ("Scripts/python.exe" if os.name == "nt" else "bin/python")
     wanted = repr((sys.version, str(ROOT), extras, packages, (ROOT / "pyproject.toml").read_bytes()))
     stamp, digest = folder / "installed", hashlib.sha256(wanted.encode()).hexdigest()
-    if not (stamp.exists() and stamp.read_text() == digest):
+    if not (stamp.exists() and stamp.read_text(encoding="utf-8") == digest):
         print(f"Installing bigdmd[{extras}] into {folder.name} ...", file=sys.stderr, flush=True)
         if subprocess.call([sys.executable, "-m", "venv", "--clear", folder]):
             sys.exit("Could not make a virtual environment. On Debian and Ubuntu, install python3-venv.")
@@ -26,7 +26,7 @@ def prepare(name, extras, *packages):
         install = [python, "-m", "pip", "install", "--quiet", "--disable-pip-version-check", "--no-compile"]
         if subprocess.call([*install, "--editable", f".[{extras}]", *packages], cwd=ROOT):
             sys.exit("The installation failed; pip's message is above.")
-        stamp.write_text(digest)
+        stamp.write_text(digest, encoding="utf-8")
     return python
 
 

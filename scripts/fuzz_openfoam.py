@@ -64,7 +64,7 @@ def output(name, text, times):
         source = folder / "postProcessing" / "object"
         for time in times:
             (source / time).mkdir(parents=True)
-            (source / time / name).write_text(text)
+            (source / time / name).write_text(text, encoding="utf-8")
         return read_output, source / times[0] / name
 
     return write

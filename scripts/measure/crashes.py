@@ -21,7 +21,7 @@ from scripts.measure.synthetic import Oscillations
 
 def run_until(moment, *arguments):
     command = [sys.executable, "-m", "scripts.measure.crashes", str(moment), *map(str, arguments)]
-    done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
+    done = subprocess.run(command, cwd=ROOT, capture_output=True, encoding="utf-8")
     if done.returncode != (-signal.SIGKILL if moment else 0):
         raise RuntimeError(f"exit status {done.returncode}: {done.stderr}")
     return done

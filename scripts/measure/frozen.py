@@ -104,14 +104,14 @@ def main():
     if options.samples is None:
         parser.error("give --samples. docs/accuracy.md names the files.")
     warnings.simplefilter("ignore")
-    frozen = json.loads(FIGURES.read_text("utf-8")) if FIGURES.exists() else {}
+    frozen = json.loads(FIGURES.read_text(encoding="utf-8")) if FIGURES.exists() else {}
     with tempfile.TemporaryDirectory() as temporary:
         every_row = rows(options.samples, options.data or Path(temporary))
         found, ratios = compare((row for row in every_row if any(word in row[0] for word in options.only)), frozen)
     mean = np.exp(np.log(ratios).mean())
     print(f"{len(ratios)} errors over the frozen ones: geometric mean {mean:.3f}, worst {ratios.max():.2f}")
     if options.freeze:
-        FIGURES.write_text(json.dumps(frozen | found, indent=1, ensure_ascii=False) + "\n", "utf-8")
+        FIGURES.write_text(json.dumps(frozen | found, indent=1, ensure_ascii=False) + "\n", encoding="utf-8")
     elif mean > 1 + 1e-3 or ratios.max() > WORST_RATIO:
         sys.exit("The predictions have got worse.")
 

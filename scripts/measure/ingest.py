@@ -48,7 +48,8 @@ def _foam_cases(folder):
     cylinder_case.foam(case, "icoFoam")
     yield "OpenFOAM, ASCII", case, _foam_loop
     control = case / "system" / "controlDict"
-    control.write_text(control.read_text().replace("writeFormat ascii", "writeFormat binary"))
+    settings = control.read_text(encoding="utf-8")
+    control.write_text(settings.replace("writeFormat ascii", "writeFormat binary"), encoding="utf-8")
     cylinder_case.foam(case, "foamFormatConvert")
     yield "OpenFOAM, binary", case, _foam_loop
     cylinder_case.decompose(case)
@@ -71,7 +72,7 @@ def _xdmf_loop(folder):
 
 
 def _piv_loop(folder):
-    return (np.loadtxt(folder / f"s_{step}.txt")[:, 2:].T.ravel() for step in range(STEPS))
+    return (np.loadtxt(folder / f"s_{step}.txt", encoding="utf-8")[:, 2:].T.ravel() for step in range(STEPS))
 
 
 def _png_loop(folder):
@@ -94,7 +95,7 @@ def _other_series(folder):
     for step, velocity in enumerate(velocities):
         meshio.Mesh(points, cells, {"u": velocity}).write(folder / "vtu" / f"s_{step}.vtu")
         vectors = np.c_[x, y, velocity[:, :2]][: SIDE**2 // 4]
-        np.savetxt(folder / "piv" / f"s_{step}.txt", vectors, "%.5f", header="x y u v")
+        np.savetxt(folder / "piv" / f"s_{step}.txt", vectors, "%.5f", header="x y u v", encoding="utf-8")
         grey = np.kron(100 + 90 * velocity[:, 0].reshape(SIDE, SIDE), np.ones((2, 2)))
         grey += 20 * noise(grey.shape)
         Image.fromarray(grey.astype(np.uint8)).save(folder / "png" / f"s_{step}.png", compress_level=1)

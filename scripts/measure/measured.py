@@ -57,7 +57,7 @@ def public_sets(folder):
         ("Hair dryer", "dryer", [0], [1]),
         ("Evaporator", "evaporator", [0, 1, 2], [3, 4, 5]),
     ):
-        rows = np.loadtxt(folder / f"{file}.dat").T
+        rows = np.loadtxt(folder / f"{file}.dat", encoding="utf-8").T
         yield f"{name}, %", *Log(rows[outputs], rows[inputs]).quarters(), None
 
 

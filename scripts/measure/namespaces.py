@@ -46,12 +46,12 @@ class Namespace:
         subprocess.run(self.command("ip", *words.split()), check=True)
 
     def traffic(self, interface="eth0"):
-        lines = Path(f"/proc/{self.pid}/net/dev").read_text().splitlines()[2:]
+        lines = Path(f"/proc/{self.pid}/net/dev").read_text(encoding="utf-8").splitlines()[2:]
         counters = {name.strip(): rest.split() for name, rest in (line.split(":") for line in lines)}[interface]
         return Traffic(int(counters[0]), int(counters[8]))
 
     def packets_without_route(self):
-        names, values = Path(f"/proc/{self.pid}/net/snmp").read_text().splitlines()[:2]
+        names, values = Path(f"/proc/{self.pid}/net/snmp").read_text(encoding="utf-8").splitlines()[:2]
         return int(values.split()[names.split().index("OutNoRoutes")])
 
 
@@ -67,7 +67,7 @@ class Host(Namespace):
         self.disk.mkdir()
         script = f'{self._mounting()} && exec "$@"'
         program = [sys.executable, "-m", module, *arguments]
-        with open(self.disk.with_suffix(".log"), "a") as log:
+        with open(self.disk.with_suffix(".log"), "a", encoding="utf-8") as log:
             command = self.command("unshare", "--mount", "sh", "-c", script, "sh", *program)
             self.process = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
 
@@ -92,10 +92,10 @@ class Host(Namespace):
             shutil.rmtree(self.disk)
 
     def reset_peak_memory(self):
-        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5")
+        Path(f"/proc/{self.process.pid}/clear_refs").write_text("5", encoding="utf-8")
 
     def peak_memory(self):
-        status = Path(f"/proc/{self.process.pid}/status").read_text()
+        status = Path(f"/proc/{self.process.pid}/status").read_text(encoding="utf-8")
         return 1024 * int(status.partition("VmHWM:")[2].split()[0])
 
 
@@ -122,7 +122,8 @@ class Network:
             self._plug_in(name, namespace)
         # With every name listed, no one asks a name server.
         names = folder / "hosts"
-        names.write_text("127.0.0.1 localhost\n" + "".join(f"{at} {name}\n" for name, at in ADDRESSES.items()))
+        listed = "".join(f"{at} {name}\n" for name, at in ADDRESSES.items())
+        names.write_text(f"127.0.0.1 localhost\n{listed}", encoding="utf-8")
         subprocess.run(["mount", "--bind", names, "/etc/hosts"], check=True)
 
     def _new_namespace(self):

@@ -131,7 +131,7 @@ class Proxy:
 @contextlib.contextmanager
 def proxy_process(upstream, seconds):
     command = [sys.executable, "-m", "scripts.measure.network", upstream, str(seconds)]
-    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as proxy:
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, encoding="utf-8") as proxy:
         try:
             yield proxy.stdout.readline().strip()
         finally:

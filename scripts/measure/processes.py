@@ -22,7 +22,7 @@ def measured(*arguments):
     """Run `bigdmd ARGUMENTS --json`. Returns its result, with "peak", "wall" and "stderr" added."""
     command = [sys.executable, "-c", _MEASURE, sys.executable, "-m", "bigdmd", *map(str, arguments), "--json"]
     started = time.perf_counter()
-    done = subprocess.run(command, capture_output=True, text=True)
+    done = subprocess.run(command, capture_output=True, encoding="utf-8")
     if done.returncode:
         raise RuntimeError(done.stderr)
     result, peak = done.stdout.splitlines()
@@ -53,8 +53,8 @@ class SeparateCluster:
         card.unlink(missing_ok=True)
         self.scheduler = self._start([], "scheduler", "--port", 0, "--scheduler-file", card)
         try:
-            wait_until(lambda: card.exists() and card.read_text().rstrip().endswith("}"))
-            self.address = json.loads(card.read_text())["address"]
+            wait_until(lambda: card.exists() and card.read_text(encoding="utf-8").rstrip().endswith("}"))
+            self.address = json.loads(card.read_text(encoding="utf-8"))["address"]
             self.client = distributed.Client(self.address, set_as_default=False, timeout=10)
         except BaseException:
             self.close()

@@ -107,7 +107,7 @@ def many_files(folder):
     x = np.linspace(0, 1, 50)
     writers = {
         "npy": lambda path, time: np.save(path, np.sin(3 * x + time)),
-        "csv": lambda path, time: np.savetxt(path, np.c_[x, np.sin(3 * x + time)], header="x u"),
+        "csv": lambda path, time: np.savetxt(path, np.c_[x, np.sin(3 * x + time)], header="x u", encoding="utf-8"),
         "nc": lambda path, time: xarray.Dataset({"u": ("x", np.sin(3 * x + time))}, {"time": time}).to_netcdf(path),
     }
     for suffix, write in writers.items():

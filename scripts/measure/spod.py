@@ -115,7 +115,7 @@ CONTENDERS = {
 
 def measure(name, folder):
     command = [sys.executable, "-m", "scripts.measure.spod", name, str(folder)]
-    done = subprocess.run(command, capture_output=True, text=True, cwd=ROOT)
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", cwd=ROOT)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return json.loads(done.stdout)

@@ -34,7 +34,8 @@ def environment():
 def _wait_for_port(host, port):
     def listening():
         if host.process.poll() is not None:
-            raise RuntimeError(f"The {host.name} did not start:\n{host.disk.with_suffix('.log').read_text()}")
+            log = host.disk.with_suffix(".log").read_text(encoding="utf-8")
+            raise RuntimeError(f"The {host.name} did not start:\n{log}")
         with socket.socket() as probe:
             return probe.connect_ex((host.address, port)) == 0
 

@@ -92,7 +92,7 @@ def test_an_interruption_ends_cleanly(tmp_path, how):
         [sys.executable, "-m", "bigdmd", *arguments],
         cwd=tmp_path,
         stderr=subprocess.PIPE,
-        text=True,
+        encoding="utf-8",
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),  # a background shell ignores it
     ) as process:
         wait_until(lambda: any(tmp_path.glob("scratch/*/*/states")))

@@ -127,7 +127,7 @@ def test_a_job_without_scratch_disk_is_refused(data, tmp_path, monkeypatch):
 def test_container_limits_count(tmp_path, membership, files):
     for name, content in {**files, "membership": membership}.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(f"{content}\n")
+        (tmp_path / name).write_text(f"{content}\n", encoding="utf-8")
     assert memory.container_free(tmp_path, tmp_path / "membership") == 500
 
 

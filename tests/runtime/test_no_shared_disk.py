@@ -327,7 +327,8 @@ def test_a_lost_scheduler_is_a_clear_error(tmp_path, stores, monkeypatch):
     stores["noisy"].to_zarr(tmp_path / "data.zarr", client=False)
     with cluster_apart(tmp_path, 1) as apart:
         command = ["fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--scheduler", apart.address]
-        with subprocess.Popen([sys.executable, "-m", "bigdmd", *command], stderr=subprocess.PIPE, text=True) as fit:
+        program = [sys.executable, "-m", "bigdmd", *command]
+        with subprocess.Popen(program, stderr=subprocess.PIPE, encoding="utf-8") as fit:
             wait_until(lambda: fit.poll() is not None or any(apart.client.processing().values()))
             apart.scheduler.kill()
             said = fit.communicate(timeout=120)[1]
