@@ -14,11 +14,13 @@ from pathlib import Path
 import psutil
 
 from bigdmd.errors import BigDMDError
+from bigdmd.runtime.forking import one_for_each_process
 
 MB = 2**20
 Size = int | float | str
 # What no plan counts: late imports and allocator slack, and for each thread its BLAS buffers.
 RESERVE, THREAD_RESERVE = 40 * MB, 16 * MB
+_this_process = one_for_each_process(psutil.Process)
 
 # For cgroup v2 and v1: the folder under the mount point, then the limit, the usage and the idle cache.
 _CGROUP_FILES = (
@@ -48,7 +50,7 @@ def format_size(size: float, rounding: Callable[[float], float] = math.ceil) -> 
 
 
 def resident() -> int:
-    return int(psutil.Process().memory_info().rss)
+    return int(_this_process().memory_info().rss)
 
 
 def _system_text(file: Path) -> str:
@@ -99,17 +101,22 @@ def default_ceiling() -> int:
     return resident() + int(0.8 * min(psutil.virtual_memory().available, container_free()))
 
 
+_resident_when_released = 0
+
+
 def release_freed() -> None:
     """Hand freed heap back to the system: glibc keeps it, and it would count against the ceiling."""
+    global _resident_when_released
     if sys.platform == "linux":
         with contextlib.suppress(AttributeError):  # musl has no such call
             ctypes.CDLL(None).malloc_trim(0)
+    _resident_when_released = resident()
 
 
 def release_if_tight(room: float, used: float) -> None:
-    """Hand freed heap back after tasks that `used` so many bytes, unless `room` is ample.
+    """Hand freed heap back after tasks that `used` so much, unless it can only be a small part of the `room`.
 
-    The next tasks would then only have to fault the pages in again.
+    Whatever is handed back, the next tasks have to fault in again. That takes longer than small tasks do.
     """
-    if room < 8 * used:
+    if room < 8 * used and room < 8 * (resident() - _resident_when_released):
         release_freed()

@@ -177,3 +177,14 @@ def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slo
 def test_a_differential_equation_of_a_long_record_keeps_to_it(tmp_path):
     Oscillations(20, 100_000, 20).write_store(tmp_path / "data.zarr")
     checks.within("400MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--continuous", "--no-refine")
+
+
+def test_freed_memory_is_handed_back_only_when_it_could_matter(monkeypatch):
+    released, room = [], 800 * memory.MB
+    memory.release_freed()
+    held = memory._resident_when_released
+    monkeypatch.setattr(memory, "release_freed", lambda: released.append(True))
+    for used, growth, is_released in ((room, room / 10, False), (room / 10, room, False), (room / 4, room / 4, True)):
+        monkeypatch.setattr(memory, "resident", lambda growth=growth: held + growth)
+        memory.release_if_tight(room, used)
+        assert bool(released) == is_released
