@@ -177,11 +177,15 @@ class _FoldRuns:
         earlier, is_there = (runs, np.maximum(places - lags, 0)), (places >= lags)[..., None]
         latest = np.zeros((len(starts), 2 * LATEST, trial.states.shape[-1]), truth.dtype)
         latest[:, 2 * lags] = trial.states[earlier] * is_there
-        latest[:, 2 * lags + 1] = self.encoded[earlier] @ self.decoder * is_there
+        latest[:, 2 * lags + 1] = self._decoded(self.encoded[earlier]) * is_there
         blendable = valid & is_there[:, -1]
         blendable = np.where(blendable.any(axis=0), blendable, valid)
-        model = reduced @ self.decoder
+        model = self._decoded(reduced)
         return Forecasts(part, steps, truth, model, latest, output_errors, self.unsampled, valid, blendable)
+
+    def _decoded(self, reduced: np.ndarray) -> np.ndarray:
+        """The reader's rows from the model's coordinates, in one matrix product for all the starts and steps."""
+        return np.tensordot(reduced, self.decoder, 1)
 
     def _run(self, trial: Trial, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The model's coordinates at some steps of each run, and the errors of its outputs."""

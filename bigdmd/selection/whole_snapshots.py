@@ -30,7 +30,8 @@ class WholeReader(TrialReader):
     def at_watched_states(self, rows: np.ndarray) -> np.ndarray:
         """From all the rows along the last axis."""
         basis = self.watched_basis
-        return np.asarray(rows[..., : self.size] @ basis[:, : self.size].T + rows[..., -len(basis) :] / _ASIDE)
+        within = np.tensordot(rows[..., : self.size], basis[:, : self.size].T, 1)
+        return np.asarray(within + rows[..., -len(basis) :] / _ASIDE)
 
     @functools.cached_property
     def watched_basis(self) -> np.ndarray:
