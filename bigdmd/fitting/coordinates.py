@@ -30,7 +30,11 @@ from bigdmd.runtime.job import Job
 
 @dataclass(frozen=True)
 class Coordinates:
-    """`rotation` holds the left singular vectors of Xs in the compression's basis, and `mean` the centre."""
+    """A compression with its basis rotated so that the left singular vectors of Xs come first.
+
+    `rotation` holds those vectors in the compression's basis, and `mean` is the centre, if one is subtracted.
+    `state_values` and `target_values` are the singular values of Xs and of Γ.
+    """
 
     expansion: Expansion
     rotation: np.ndarray
@@ -62,7 +66,7 @@ class Coordinates:
         return int(np.sum(self.state_values > expansion.tolerance * expansion.values[0]))
 
     def rank_at(self, tolerance: float) -> int:
-        """Counted on Γ as in the paper, but never fewer than on Xs, so that outputs in large units do no harm."""
+        """The rank at a relative cut: that of Γ, as in the paper, or of Xs if outputs in large units hide states."""
         counts = (np.sum(values > tolerance * values[0]) for values in (self.state_values, self.target_values))
         return min(int(max(counts)), self.numerical_rank)
 
@@ -73,7 +77,10 @@ class Coordinates:
         return Frame(expansion.record.layout, vectors, mean, expansion.multiplier)
 
     def lasting_frame(self, rank: int, job: Job, *, with_missed: bool) -> Frame:
-        """The same, but never dependent on the raw data or on a cluster."""
+        """A `frame` that depends neither on the raw data nor on a cluster.
+
+        With `with_missed`, it also estimates how much of each row of the data the basis misses.
+        """
         frame = self._computed_frame(rank, job, with_missed)
         names = ("vectors", "mean", "multiplier", "missed")
         kept: dict[str, Any] = {name: lasting(matrix, job, name) for name in names if (matrix := getattr(frame, name))}
@@ -99,13 +106,13 @@ class Coordinates:
         return dataclasses.replace(frame, missed=shares_by_row(weak, norm(probes), leftover, self.expansion.lost))
 
     def _probes_past(self, rank: int, most: int) -> np.ndarray:
-        """At `most` so many combinations of the basis, which have the covariance of the coordinates past `rank`."""
+        """Up to `most` combinations of the basis that together have the covariance of the coordinates past `rank`."""
         sizes = self.state_values[rank:]
         mixing = np.diag(sizes) if len(sizes) <= most else random_combinations(sizes, 0, most)
         return np.asarray(self.rotation[:, rank : rank + len(sizes)] @ mixing)
 
     def turned(self, basis: np.ndarray, values: np.ndarray) -> Coordinates:
-        """With an orthonormal `basis` in place of the first coordinates, along which the data have these sizes."""
+        """A copy whose first coordinates are rotated to an orthonormal `basis`, with these singular `values`."""
         size = len(basis)
         rotation = np.hstack([self.rotation[:, :size] @ basis, self.rotation[:, size:]])
         return dataclasses.replace(self, rotation=rotation, state_values=np.append(values, self.state_values[size:]))

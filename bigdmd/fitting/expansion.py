@@ -84,7 +84,7 @@ class Expansion:
         return vars(own) | {"record": own.record.replace(identify=None)}
 
     def with_matrices(self, change: Callable[[Matrix, str], Matrix]) -> Expansion:
-        """With `change(matrix, name)` in place of each of its lazy matrices."""
+        """A copy with `change(matrix, name)` in place of each lazy matrix."""
         return dataclasses.replace(
             self,
             record=self.record.replace(**{name: change(getattr(self.record, name), name) for name in ARRAYS}),
@@ -107,7 +107,7 @@ class Expansion:
         return Elementwise(np.multiply, self.record.states, Dense(self.values[:, None]))
 
     def on_even_steps(self, job: Job) -> Expansion:
-        """The same basis, with the coefficients resampled if the stamps are uneven. That reads no snapshot."""
+        """A copy whose coefficients are resampled to even steps, if the stamps are uneven. It reads no snapshot."""
         if self.record.times is None:
             return self
         found = resampled(self.record, self.coefficients, self.record.layout.clock.dt, job)
@@ -133,14 +133,14 @@ class Expansion:
         )
 
     def _leftover_past(self, rank: int) -> Leftover:
-        """A sample of what is left out if only so many directions are kept."""
+        """A sample of what is left out if only the first `rank` directions are kept."""
         down, across = (random_combinations(self.values[rank:], seed) for seed in (1, 2))
         rows = Product(Dense(down.T), self.record.states[rank:, :])
         columns = Product(self.vectors, Dense(np.pad(across, ((rank, 0), (0, 0)))))
         return Leftover(rows, columns, norm(self.values[rank:])).plus(self.leftover)
 
     def lasting(self, job: Job) -> Expansion:
-        """The same, in a form that outlives the job's cluster."""
+        """A copy that can still be read after the job's cluster has closed."""
         return self.with_matrices(lambda matrix, name: lasting(matrix, job, name))
 
     def extended(
@@ -151,7 +151,7 @@ class Expansion:
         store_id: str | None,
         resources: dict[str, Any],
     ) -> Expansion:
-        """With the snapshots of `new` after the first `skip`. `timing` is that of the old and the new together."""
+        """The compression of the old snapshots and those of `new` past the first `skip`. `timing` covers both."""
         new = new.checked()
         added = new.with_timing(timing).replace(
             **{name: getattr(new, name)[:, skip:] for name in ARRAYS}, store_id=store_id
@@ -201,7 +201,7 @@ class Expansion:
         return Expansion(record, found.left, found.values, *details, leftover=leftover, watched=watched).lasting(job)
 
     def _joined_leftover(self, new: Leftover | None, added: int, job: Job) -> Leftover | None:
-        """Over all the snapshots, from that of the old ones and the `new` one of [V Σ, X_new]."""
+        """A sample of what the extended basis misses, from the old sample and the `new` one of [V Σ, X_new]."""
         joined = None
         if (old := self.leftover) is not None:
             rows = join([sent(old.rows.T, job, "old-rows").T, Filled((PROBES, added), 0)], 1)
@@ -233,7 +233,7 @@ class CompressionStage:
 
     @classmethod
     def of(cls, record: Record, state_rank: int | None, scale: Any, weights: Any) -> CompressionStage:
-        """For a compression that no particular fit is to follow."""
+        """Plan a compression on its own, without knowing which fits will use it."""
         cap = state_rank_cap(record.states.shape, state_rank, None)
         return cls(record, request_for(cap, record.precision), state_rank, scale, weights)
 
@@ -263,14 +263,14 @@ class CompressionStage:
         return data._replace(fingerprint=digest.hexdigest())
 
     def run_alone(self, job: Job, remedy: str) -> Expansion:
-        """In a job that has not planned for it. The `remedy` is for when it needs too much memory."""
+        """Reserve memory and scratch, then compress. `remedy` is the advice to give if the memory is too little."""
         task_bytes, remote = self.task_bytes(job), self.record.states.remote
         job.require(task_bytes, "This compression", remedy)
         job.reserve_scratch(self.scratch_bytes(job), task_bytes, lambda: self.identify(job), remote=remote)
         return self.filled(job).run(job)[0]
 
     def filled(self, job: Job) -> CompressionStage:
-        """The same for the record without its holes. `drop_filled` frees the scratch space that this takes."""
+        """This stage on the record with its holes filled. `drop_filled` frees the scratch space that this takes."""
         return dataclasses.replace(self, record=FillingStage(self.record).run(job), fill=False) if self.fill else self
 
     def run(self, job: Job) -> tuple[Expansion, Matrix]:

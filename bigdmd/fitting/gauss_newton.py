@@ -14,7 +14,7 @@ ITERATIONS = 25
 
 
 class NormalEquations:
-    """From batches of runs with their errors. Each run's start is eliminated on its own."""
+    """The Gauss-Newton equations, summed over batches of runs. A Schur complement eliminates each run's start."""
 
     def __init__(self, batches: Iterable[tuple[Sensitivity, np.ndarray]], with_starts: bool) -> None:
         self.gram = self.pull = np.zeros(())
@@ -34,7 +34,7 @@ class NormalEquations:
         self.sides = np.concatenate([np.concatenate(coupled), np.concatenate(own_pulls)], axis=2)
 
     def step(self, damping: float) -> Update:
-        """`damping` is relative to the mean of each diagonal."""
+        """The changes of the coefficients and of the starts. `damping` is relative to the mean of each diagonal."""
         solved = np.linalg.solve(_damped(self.own, damping), self.sides)
         flat = (self.sides.shape[0] * self.sides.shape[1], self.sides.shape[2])
         reduction = adjoint(self.sides.reshape(flat)[:, :-1]) @ solved.reshape(flat)
@@ -49,7 +49,7 @@ def _damped(gram: np.ndarray, damping: float) -> np.ndarray:
 
 
 class ConjugateGradients:
-    """The same without any matrix, in a fixed number of iterations."""
+    """The Gauss-Newton step without forming a matrix, by at most ITERATIONS steps of conjugate gradients."""
 
     def __init__(self, sensitivity: Sensitivity, errors: np.ndarray, with_starts: bool) -> None:
         self.sensitivity = sensitivity

@@ -37,9 +37,10 @@ _CHUNK_COLUMNS = 1024
 
 
 class Products(NamedTuple):
-    """The rows weight · w[left[0]] · … · w[start:stop]. If `symmetric`, each also stands for its other orderings.
+    """A group of rows of Ω: weight · w[left[0]] · … · w[left[-1]] · w[start:stop].
 
-    In a sweep they are also multiplied by w[feature].
+    If `symmetric`, each row also stands for the other orderings of its factors. In a sweep, the rows are also
+    multiplied by w[feature].
     """
 
     left: tuple[int, ...]
@@ -85,7 +86,10 @@ def without_negligible(groups: list[Products], squared_norms: np.ndarray, allowa
 
 @functools.cache
 def _symmetric_weights(repeats: tuple[int, ...]) -> list[float]:
-    """Of a product with one more factor: another one, or the same as its last."""
+    """√(number of orderings) of a product whose last factor is new, and of one whose last repeats the one before.
+
+    `repeats` labels the other factors, with equal labels for equal factors.
+    """
     return list(np.sqrt(orderings(np.array([[*repeats, 1], [*repeats, repeats[-1]]]).T)).tolist())
 
 
@@ -95,6 +99,8 @@ def augmented(record: Record, states: Matrix) -> Matrix:
 
 
 class Lifted(Matrix):
+    """The lazy matrix whose rows are these `groups` of products of the rows of w."""
+
     def __init__(self, w: Matrix, groups: Sequence[Products]) -> None:
         self.parts, self.groups = [w], groups
         self.edges = np.cumsum([0, *(group.stop - group.start for group in groups)])

@@ -36,7 +36,7 @@ _SHORT_LIFT = 400
 
 
 class Block(NamedTuple):
-    """Some steps, and the folds whose snapshots they touch. A model that is scored on one of those leaves them out."""
+    """Spans of steps, and the folds whose snapshots they touch. A model scored on such a fold leaves them out."""
 
     spans: Spans
     folds: frozenset[int] = frozenset()
@@ -47,7 +47,10 @@ class Block(NamedTuple):
 
 
 class Lift(NamedTuple):
-    """The regressions by the fold that each leaves out, where None has all the steps. Ω holds `size` coordinates."""
+    """A factored Ω: a regression without each fold, and under the key None one on all the steps.
+
+    Ω is made of the first `size` coordinates, and `envelope` is the range of the inputs and states in it.
+    """
 
     regressions: dict[int | None, Regression]
     size: int
@@ -55,9 +58,10 @@ class Lift(NamedTuple):
 
 
 class Lifter:
-    """It chooses nothing: the form and the steps are the caller's. The direct method needs the `raw_states`.
+    """Builds and factors Ω for whichever form and steps the caller asks for.
 
-    `size` coordinates may be lifted, and a model may have the first `held` of them.
+    Ω may use the first `size` coordinates, and a model may have the first `held` as its state. Only the direct method
+    needs the `raw_states`.
     """
 
     def __init__(self, problem: Problem, coordinates: Coordinates, job: Job, raw_states: Matrix | None = None) -> None:
@@ -82,14 +86,14 @@ class Lifter:
 
     @functools.cached_property
     def input_scales(self) -> list[float] | None:
-        """For a form without delays. A search evens out the inputs, unless their weights are given."""
+        """The divisors of the inputs in an Ω without delays. Unless told otherwise, a search makes the inputs alike."""
         options = self.options
         is_given = options.pinned or options.input_weight or options.bilinear_weight or options.input_scales
         return options.input_scales if is_given or not self.problem.sizes.inputs else self.series.input_scales()
 
     @functools.cached_property
     def envelope(self) -> Envelope:
-        """Of the inputs, and of the coordinates that a model may have."""
+        """The range of the inputs, and of the coordinates that a model may have."""
         spans, inputs = [slice(0, self.record.steps)], self.problem.sizes.inputs
         form, states = Form("linear", False, Sizes(inputs, self.held)), self.series.before(self.series.stored, spans)
         w = self.series.augmented(form, Units(np.zeros(inputs), np.ones(inputs)), states, spans)
@@ -97,17 +101,20 @@ class Lifter:
         return Envelope(survey.low, survey.high, inputs)
 
     def within(self, size: int) -> Lifter:
-        """One that lifts no more than so many coordinates."""
+        """A copy that lifts at most `size` coordinates."""
         lifter = copy.copy(self)
         lifter.size = min(self.size, size)
         return lifter
 
     def searched_size(self, rank: int) -> int:
-        """More directions than usual, if asked for, are for the final solve: they would only slow a search."""
+        """How many coordinates a search lifts. A large `state_rank` would slow it, so that is for the final solve."""
         return min(self.size, max(DEFAULT_STATE_RANK, 2 * rank)) if self.options.state_rank else self.size
 
     def lift(self, form: Form, blocks: Sequence[Block], penalty: Penalty | None = None, size: int = 0) -> Lift:
-        """A `penalty` says that no other weights will be asked for. Ω holds `size` coordinates at most, if given."""
+        """Factor a form's Ω on these blocks of steps, with at most `size` coordinates if that is given.
+
+        Giving a `penalty` promises that no other weights will be asked for, so that less need be kept.
+        """
         if form.delays is not None:
             return self._stacked(form, blocks)
         if self.problem.direct and penalty is not None:
@@ -117,7 +124,7 @@ class Lifter:
         return self._compressed(form, size or self.size, blocks, penalty)
 
     def _stacked(self, form: Form, blocks: Sequence[Block]) -> Lift:
-        """Every factor is divided by its typical size, so that weights of 1 balance the blocks of Ω."""
+        """Lift a form with delays. Each factor is divided by its typical size, so that weights of 1 balance Ω."""
         delays, series, envelope = form.delays, self.series, self.envelope
         assert delays is not None
         width = form.factors.shape[1] + form.moved + self.record.outputs.shape[0]
@@ -134,7 +141,7 @@ class Lifter:
         return Lift(regressions, self.held, envelope)
 
     def _compressed(self, form: Form, size: int, blocks: Sequence[Block], penalty: Penalty | None) -> Lift:
-        """On `size` coordinates if their Ω can be factored in good time, otherwise on fewer."""
+        """Lift `size` coordinates of the compression, or fewer with a warning if their Ω would take too long."""
         problem, options, rank = self.problem.of_form(form), self.options, form.sizes.states
 
         def lifting(size: int, may_widen: bool) -> Lift:
@@ -169,6 +176,7 @@ class Lifter:
         prune: bool,
         may_widen: bool = True,
     ) -> Lift:
+        """Lift `states` without delays. Unless `may_widen`, an Ω that has no small rank raises RankExceeded."""
         job, series, inputs = self.job, self.series, form.sizes.inputs
         *scales, constant = self.input_scales or [1.0] * (inputs + 1)
         units = Units(np.zeros(inputs), np.array(scales), 1.0, constant if CONSTANT in form.terms else 1.0)

@@ -17,7 +17,10 @@ from bigdmd.model.terms import INPUT
 
 
 class Narrowing:
-    """The combinations of the stack that say most about what a linear `form` forecasts from it, with their `values`."""
+    """Finds the combinations of a stack of delays that matter most to the forecasts of a linear `form`.
+
+    They are the singular vectors of its forecasts over as many steps as it has delays, with the singular `values`.
+    """
 
     def __init__(self, regression: Regression, form: Form, penalty: Penalty) -> None:
         assert form.delays is not None
@@ -34,14 +37,14 @@ class Narrowing:
         self._encoder = adjoint(vectors[:, : len(self.values)]) @ ahead
 
     def to(self, rank: int) -> Delays:
-        """z is shifted so that the readout needs no constant."""
+        """The delays with an encoder to `rank` states, which are shifted so that the readout needs no constant."""
         encoder, newest = self._encoder[:rank], self._stack[:, : self.delays.coordinates]
         fitted = np.linalg.lstsq(np.hstack([self._stack @ encoder.T, self._ones]), newest)[0].T
         shift = np.linalg.lstsq(fitted[:, :-1], fitted[:, -1], rcond=1e-3)[0]
         return dataclasses.replace(self.delays, encoder=np.column_stack([encoder, shift]), readout=fitted[:, :-1])
 
     def regression(self, narrowed: Form) -> Regression:
-        """Of a linear form on these states. All of it is linear in the wide one's Ω and Γ, so it takes no pass."""
+        """The regression of a linear form on the narrowed states. It follows from the stack's, without a pass."""
         assert narrowed.delays is not None and narrowed.delays.encoder is not None
         (products, targets), encoder, form = self.wide.sample(self.form), narrowed.delays.encoder, self.form
         inputs, ones = products[form.columns_of(INPUT)], self._ones.T

@@ -53,7 +53,7 @@ class Options:
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
-        """From a call's arguments by name, of which the others are its data and its resources."""
+        """Pick the options out of a call's arguments, which also include its data and its resources."""
         return cls(**{field.name: arguments[field.name] for field in dataclasses.fields(cls)})
 
     def __post_init__(self) -> None:
@@ -114,7 +114,7 @@ class Options:
 
     @property
     def choosing(self) -> bool:
-        """Whether the structure or the delays are open."""
+        """Whether the fit is to choose the structure or the number of delays."""
         return "auto" in (self.structure, self.delays)
 
     @property

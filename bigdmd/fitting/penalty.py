@@ -13,7 +13,10 @@ from bigdmd.model.terms import CONSTANT, CUBIC, QUADRATIC, Term
 
 @dataclass(frozen=True)
 class Penalty:
-    """A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder."""
+    """A ridge, the prior toward which it draws A, and a weight for each block of Ω.
+
+    A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder.
+    """
 
     ridge: float = 0.0
     prior: str = "zero"
@@ -27,11 +30,11 @@ class Penalty:
 
     @property
     def weights(self) -> Penalty:
-        """Without the ridge and the prior. Penalties with the same weights share one SVD."""
+        """A copy without the ridge and the prior. Penalties with the same weights share one SVD."""
         return self.replace(ridge=0.0, prior="zero")
 
     def weight(self, term: Term) -> float:
-        """The constant is an input that is always 1. The cubic weight is what the quadratic one's units imply."""
+        """The weight of a term's block. The constant counts as an input, and cubes get the quadratic weight squared."""
         if term is CUBIC:
             return self.quadratic_weight**2
         return float(getattr(self, "input_weight" if term is CONSTANT else f"{term.name}_weight", 1.0))
@@ -51,7 +54,11 @@ class Penalty:
 
 @dataclass(frozen=True)
 class Cut:
-    """How many singular values count: `rank`, or those above `tolerance`, or above the data's `rounding`."""
+    """Where the singular values of Ω are cut: at `rank`, or at the relative `tolerance`, if one is given.
+
+    Otherwise a fit with a ridge keeps all above the data's `rounding`, and one without keeps those above
+    `without_ridge`.
+    """
 
     rounding: float
     without_ridge: float

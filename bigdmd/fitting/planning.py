@@ -123,12 +123,12 @@ class Plan(Described):
 
 
 def solve_cells(reduced_rows: int, rank: int, lift_rank: int) -> int:
-    """Ω's left vectors at the reduced rows, the operators, and a few squares of Ω's rank."""
+    """How many numbers a solve holds: Ω's left vectors at the model's rows, the operators, and a few squares."""
     return 4 * reduced_rows * (lift_rank + rank) + 8 * lift_rank**2
 
 
 def _check_history(record: Record, options: Options, what: str) -> None:
-    """Some trajectory must have a step with all the snapshots and inputs around it that the options ask for."""
+    """Refuse data in which no step has all the snapshots and inputs around it that delays and feedthrough need."""
     if options.feedthrough and any(segment.paired for segment in record.segments):
         raise BigDMDError("feedthrough needs the input at the end of each step, which pairs (X, Xs) do not have.")
     if options.delays or options.feedthrough:
@@ -153,7 +153,10 @@ def _check_sweep(record: Record, options: Options) -> None:
 
 
 class Problem:
-    """A fit's data and options, and the decisions that follow from their shapes alone."""
+    """A fit's data and options, and the decisions that follow from their shapes alone.
+
+    `asked` has the options as given. In `options`, "auto" is replaced by the structure that is being tried.
+    """
 
     def __init__(self, data: Any, options: Options, client: Any = None) -> None:
         self.data, self.asked = data, options
@@ -209,7 +212,7 @@ class Problem:
         return width_of(self.terms, self.sizes, distinct=False), self.record.steps
 
     def filled(self, job: Job) -> Problem:
-        """The same with the holes of the data and of `validation` filled, which also settles their masks."""
+        """The problem with the holes of the data and of `validation` filled, which also settles their masks."""
         if not self.asked.fill:
             return self
         data = snapshots_of(self.stage.filled(job).record) if self.stage else self.data
@@ -219,7 +222,7 @@ class Problem:
         return Problem(data, dataclasses.replace(self.asked, fill=False, validation=held), job.client or False)
 
     def without_data(self, record: Record) -> Problem:
-        """The same for another process, which is given the compression. `record` stands in for the data's shapes."""
+        """A copy to send to a worker that has the compression. `record` stands in for the data's shapes."""
         problem = copy.copy(self)
         problem.data, problem.record, problem.stage, problem.expansion = None, record, None, None
         # Arrays of scales and weights may be large or lazy, and the compression has applied them.
@@ -234,19 +237,19 @@ class Problem:
         return factor_work((rows, self.record.steps), LOW_LIFT_RANK) <= _CHEAP_WORK
 
     def varied(self, **changes: Any) -> Problem:
-        """With other options for what follows the compression."""
+        """A copy with some options changed. They must be ones that act after the compression."""
         problem = copy.copy(self)
         problem.options = dataclasses.replace(self.options, **changes)
         return problem
 
     def of_form(self, form: Form) -> Problem:
-        """With that structure, and with as many features of the parameters."""
+        """A copy with the form's structure, and with its number of features of the parameters."""
         problem = self.varied(structure=form.structure)
         problem.sizes = self.sizes._replace(features=form.sizes.features)
         return problem
 
     def on_even_steps(self, job: Job) -> Problem:
-        """With the validation data on the steps of the model."""
+        """A copy whose validation data are resampled to the steps of the model."""
         problem = copy.copy(self)
         if self.validation is not None and needs_resampling(self.validation, clock := self.record.layout.clock):
             even = on_steps_of(clock, self.validation.checked(), job)
@@ -265,8 +268,11 @@ class Problem:
         return not self.asked.pinned or self.asked.choosing or bool(self.record.layout.parameter_names)
 
     def _directions_needed(self) -> int | None:
-        """Of data with no small rank. The directions past `rank` are orthogonal in time to those within, so they
-        change a regression on the state alone very little; inputs and products do lean on them."""
+        """How many directions the compression must find accurately in data of no small rank. None means all.
+
+        Directions past `rank` are orthogonal in time to those within, so they hardly change a regression on the state
+        alone. A regression with inputs or products does depend on them.
+        """
         rank = self.options.rank
         if rank is None or self.options.state_rank is not None:
             return None
@@ -309,10 +315,11 @@ class Problem:
 
     @property
     def exact_side(self) -> int:
+        """The longest that Ω's shorter side may be, for Ω to be factored whatever its rank."""
         return SEARCH_LIFT_SIDE if self.is_searched else EXACT_LIFT_SIDE
 
     def lift_request(self, side: int, kept_rows: int | None, norm: float = 0.0, states: int = 0) -> Request:
-        """Ω has at least the rank of its `states`. If that is much of its side, a plain QR is fastest."""
+        """How to factor an Ω with this shorter `side`. If its `states` fill much of that, a plain QR is fastest."""
         if 3 * states > side:
             return Request(0, side, self.tolerance, kept_rows=kept_rows)
         limit = side if side <= self.exact_side else LOW_LIFT_RANK
@@ -333,7 +340,7 @@ class Problem:
         return max(1, round((6 * min(rows, _MOST_CUBES)) ** (1 / 3)))
 
     def _lift_needs(self, job: Job) -> tuple[int, int]:
-        """The task and scratch bytes of the lifted stage, for the worst data that it takes without more ado."""
+        """The largest task and the scratch space of factoring Ω, in bytes, unless its basis has to be widened."""
         steps, options = self.record.steps, self.options
         if options.delays:  # the stored coordinates are all that grows with the data
             return DELAYED_BYTES, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
@@ -380,7 +387,7 @@ class Problem:
         return task_bytes, scratch
 
     def least_task_bytes(self, job: Job) -> int:
-        """Blocks grow to use the room that there is, so the least that will do shows without any."""
+        """The largest task's bytes when blocks are at their smallest. With more room, they grow to use it."""
         cramped = copy.copy(job)
         cramped.room = 0
         return max(self._lift_needs(cramped)[0], self.stage.task_bytes(cramped) if self.stage else 0)

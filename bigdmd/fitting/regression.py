@@ -25,9 +25,10 @@ _RELUCTANCE = 1e4
 
 
 class Basis(NamedTuple):
-    """Ω, weighted by `penalty`, is left @ diag(values) @ orthonormal rows of `steps` columns, but for `error`.
+    """A truncated SVD of Ω, weighted by `penalty`, over so many `steps`, with its relative `error`.
 
-    If no other weights or steps will be asked for, `left` has only the rows of the model's own products.
+    The right vectors are not kept. If no other weights or steps will be asked for, `left` has only the rows of the
+    model's own products.
     """
 
     left: np.ndarray
@@ -38,7 +39,7 @@ class Basis(NamedTuple):
 
 
 class Known(NamedTuple):
-    """The user's B in the coordinates, and where in those the user's state is zero. There it is ∂z'/∂u."""
+    """The user's B in the coordinates, and the `origin`: the z at which the user's state is zero, and ∂z'/∂u is B."""
 
     matrix: np.ndarray
     origin: np.ndarray
@@ -98,7 +99,7 @@ class Regression:
 
     @property
     def size(self) -> int:
-        """The columns of `factor` that stand for Ω."""
+        """How many columns of `factor` stand for Ω. The rest stand for Γ."""
         return self.form.factors.shape[1] + len(self.other_terms) if self.basis is None else len(self.basis.values)
 
     def solve(self, form: Form, penalties: Sequence[Penalty]) -> Dynamics:
@@ -129,7 +130,7 @@ class Regression:
         return coefficients
 
     def spectrum(self, form: Form, penalty: Penalty) -> Spectrum:
-        """Without delays or a known B, all ranks share one."""
+        """The SVD of a form's weighted Ω. Without delays or a known B, all ranks share one."""
         decomposed = form if form.delays is not None or self.known is not None else self.form
         key = (decomposed, penalty.weights)
         if (spectrum := self._spectra.get(key)) is None:
@@ -182,7 +183,7 @@ class Regression:
         return effect
 
     def _weights(self, penalty: Penalty) -> np.ndarray:
-        """Of every row of Ω."""
+        """The penalty's weight for every row of Ω."""
         of_terms = np.array([penalty.weight(term) for term in self.form.terms])
         of_terms = np.append(of_terms, penalty.parameter_weight * of_terms)
         return np.append(penalty.row_weights(self.form), of_terms[self.other_terms])
@@ -217,7 +218,7 @@ class Regression:
         return omega / self.units.row_factors(form)[:, None], targets
 
     def residuals(self, model: Dynamics) -> np.ndarray:
-        """One model's one-step errors in its targets, on those columns."""
+        """A model's one-step errors in its targets, on the columns that `sample` gives."""
         form, (products, targets) = model.form, self.sample(model.form)
         predicting = np.delete(model.coefficients[0], np.s_[form.moved : form.sizes.states], axis=0)
         return np.asarray(targets - shifted_inputs(predicting, form, -self.units.offsets) @ products)

@@ -64,7 +64,7 @@ def per_row(given: Any, layout: Layout, name: str) -> np.ndarray:
 
 
 def _named_like(run: Trajectory, layout: Layout) -> Trajectory:
-    """Weights have a name of their own, which says nothing of the variable that they are for."""
+    """Rename a lone array of weights after the layout's variable, so that the two can be matched."""
     if len(run.variables) != 1:
         return run
     renamed = dataclasses.replace(run.variables[0], name=layout.variables[0].name, attrs={})
@@ -72,7 +72,7 @@ def _named_like(run: Trajectory, layout: Layout) -> Trajectory:
 
 
 def _spread(given: Any, variable: Variable, layout: Layout, name: str) -> np.ndarray:
-    """Over one variable: by the names and coordinates of the axes if it has them, else as NumPy broadcasts."""
+    """Broadcast values over one variable: by the names and coordinates of their axes if any, else as NumPy does."""
     entry = entry_of(in_memory(given), name)
     values = entry.values()
     if entry.dims is not None and set(entry.dims) <= set(variable.dims):
@@ -124,7 +124,7 @@ def _moments(part: Part) -> np.ndarray:
 
 
 def _strip_moments(states: Matrix, rows: slice, columns: list[slice], blocks: Iterator[np.ndarray]) -> np.ndarray:
-    """From blocks merged without cancellation."""
+    """The variance and mean square of some rows, merged block by block in a way that avoids cancellation."""
     mean, spread = np.zeros(length(rows), working_dtype(states.dtype)), np.zeros(length(rows))
     for span in columns:
         block = next(blocks)

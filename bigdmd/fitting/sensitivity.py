@@ -17,7 +17,7 @@ def remembered_rows(form: Form) -> np.ndarray:
 
 
 def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
-    """(…, moved, remembered rows): the derivative of the right-hand side at each w, or just one if it is the same."""
+    """The Jacobian of the right-hand side at each w, as (…, moved, remembered rows); one matrix if it is constant."""
     columns = form.sizes.span("state").start + remembered_rows(form).ravel()
     place = np.full(w.shape[-1], -1)
     place[columns] = np.arange(len(columns))
@@ -34,10 +34,11 @@ def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
 
 
 class Sensitivity:
-    """Along `history`, (runs, steps + 1, width), of which every `substeps`-th is observed where `valid`.
+    """A model linearised along its runs. `history` is (runs, substeps in all + 1, width of w).
 
-    A change of the coefficients is (moved, directions), and `directions` turns it into one of the products'.
-    `durations`, of each substep, and `observations` are those of Windows with uneven stamps.
+    The runs are observed at the end of each step that is `valid`. A change of the coefficients is (moved, directions),
+    and `directions` turns it into a change for each product. For uneven stamps, `durations` (of each substep) and
+    `observations` are as in `Windows`.
     """
 
     def __init__(
@@ -68,7 +69,10 @@ class Sensitivity:
         self.transitions = np.broadcast_to(self.transitions, (*w.shape[:-1], *self.transitions.shape[-2:]))
 
     def _observed(self, changes: np.ndarray) -> np.ndarray:
-        """Run (runs, lags + steps, moved, columns) of starts and pushes through the transitions, in place."""
+        """Propagate changes of the starts and of each step along the runs, and return what is observed of them.
+
+        `changes` is (runs, lags + steps, moved, columns), and is overwritten.
+        """
         runs, lags = len(changes), self.lags
         flat = changes.reshape(runs, -1, changes.shape[-1])
         for step, moved in enumerate(range(0, self.transitions.shape[1] * self.form.moved, self.form.moved)):
@@ -79,7 +83,7 @@ class Sensitivity:
         return seen if self.observations is None else self.observations.of(seen)
 
     def jacobian(self, with_starts: bool) -> np.ndarray:
-        """(runs, observations, coefficients and then the run's own start)."""
+        """The derivatives of the observations, as (runs, observations, coefficients and then the run's own start)."""
         (runs, steps, width), moved = self.features.shape, self.form.moved
         count, own = moved * width, self.lags * moved * with_starts
         changes = np.zeros((runs, self.lags + steps, moved, count + own), self.features.dtype)
@@ -93,7 +97,7 @@ class Sensitivity:
         return self._observed(changes).reshape(runs, -1, count + own)
 
     def forward(self, change: np.ndarray, starts: np.ndarray) -> np.ndarray:
-        """The same times one change, without making it: (runs, observed steps, coordinates)."""
+        """The Jacobian times one change, without forming it: (runs, observed steps, coordinates)."""
         pushes = (self.features @ change.T)[..., None]
         pushes = pushes if self.gains is None else self.gains @ pushes
         return self._observed(np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1))[..., 0]

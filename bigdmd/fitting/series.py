@@ -72,7 +72,7 @@ class Series:
         return [10.0**each for each in decades.tolist()] if decades.any() else None
 
     def delays(self, count: int, coordinates: int, centred: bool, recent: int | None = None) -> Delays:
-        """With gains that make the inputs as large as the states."""
+        """The Delays for a stack of this shape, with gains that make the inputs as large as the states."""
         means, spreads = self.input_moments
         whole = np.hypot(spreads, np.abs(means))
         sizes = np.where(centred & (spreads > _STEADY * whole), spreads, whole)
@@ -80,7 +80,7 @@ class Series:
         return Delays(count, coordinates, means * centred, gains, recent)
 
     def inputs(self, spans: Spans, feedthrough: bool) -> Matrix:
-        """Those that drive each step."""
+        """The inputs that drive each step: those at its start or, with `feedthrough`, at its end."""
         return _select((self.record.after if feedthrough else self.record.before)(self.record.inputs), spans)
 
     def augmented(self, form: Form, units: Units, states: Matrix, spans: Spans) -> Matrix:

@@ -33,7 +33,7 @@ _ASTRAY = 10
 
 
 def run_windows(form: Form, coefficients: np.ndarray, windows: Windows, substeps: int, compile_: bool) -> np.ndarray:
-    """The history, (runs, steps × substeps + 1, width)."""
+    """Simulate a model along each window. Returns the history of w, as (runs, steps × substeps + 1, width)."""
     dtype = working_dtype(coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.states.dtype)
     inputs = np.repeat(windows.inputs, substeps, axis=1)
     history = new_history(windows.start[None], inputs, len(coefficients) - form.sizes.states, dtype)
@@ -47,6 +47,7 @@ def run_windows(form: Form, coefficients: np.ndarray, windows: Windows, substeps
 
 
 def errors_of(form: Form, history: np.ndarray, windows: Windows) -> np.ndarray:
+    """The data minus the simulated `history`, at each snapshot of the windows."""
     states, substeps = form.sizes.span("state"), (history.shape[1] - 1) // windows.inputs.shape[1]
     with np.errstate(all="ignore"):
         predicted = form.newest(history[:, ::substeps, states.start : states.stop])
@@ -56,7 +57,7 @@ def errors_of(form: Form, history: np.ndarray, windows: Windows) -> np.ndarray:
 
 
 def substeps_for(form: Form, coefficients: np.ndarray, single_steps: Windows) -> int:
-    """The fewest whose error is nothing beside the model's own, or beside the change in a step."""
+    """The fewest Runge-Kutta substeps whose error is negligible beside the model's own, or the change in a step."""
     if form.dt is None:
         return 1
 
@@ -91,7 +92,7 @@ def whitened_directions(form: Form, single_steps: Windows, stiffness: np.ndarray
 
 
 class Descent:
-    """One model on its way down. With `free_starts`, each window's first state is an unknown too."""
+    """The Levenberg-Marquardt iteration for one model. With `free_starts`, each window's first state is fitted too."""
 
     def __init__(
         self, form: Form, coefficients: np.ndarray, directions: np.ndarray, *, free_starts: bool, compile_: bool
@@ -102,7 +103,7 @@ class Descent:
         self.unknowns, self.rows = form.moved * directions.shape[1], remembered_rows(form).ravel()
 
     def begin(self, windows: Windows) -> bool:
-        """Go on with these windows, unless the model strays in most of them."""
+        """Start a stage on those windows in which the model stays near the data. False if it strays in most."""
         with np.errstate(all="ignore"):
             worst = np.abs(errors_of(self.form, self._run(self.coefficients, windows), windows)).max(axis=(1, 2))
         near = worst <= _ASTRAY * np.abs(windows.states).max()
@@ -120,7 +121,7 @@ class Descent:
         return (windows.only(slice(first, first + count)) for first in range(0, len(windows.start), count))
 
     def _error(self, coefficients: np.ndarray, windows: Windows) -> float:
-        """The root mean square, over that of the data."""
+        """The norm of the simulation's error, relative to that of the data."""
         with np.errstate(all="ignore"):
             parts = self._batches(windows, self.form.sizes.states)
             missed = math.hypot(
@@ -144,7 +145,7 @@ class Descent:
 
     @property
     def _prefers_matrices(self) -> bool:
-        """They take a better step, and may cost a little more."""
+        """Whether to form the normal equations. They give a better step, so they may cost up to twice as much."""
         dense, sparse = self._costs()
         return dense < 2 * sparse
 
@@ -203,7 +204,7 @@ class Descent:
 
 
 def with_best_starts(form: Form, coefficients: np.ndarray, windows: Windows) -> Windows:
-    """Those from which the model best follows the windows, whose own are a first guess."""
+    """The windows with their starts fitted, so that the model follows them as well as it can."""
     descent = Descent(form, coefficients, np.zeros((form.factors.shape[1], 0)), free_starts=True, compile_=False)
     if not descent.begin(windows):
         return windows

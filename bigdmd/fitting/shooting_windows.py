@@ -1,4 +1,4 @@
-"""The stretches of data along which multiple shooting runs a model."""
+"""The windows of data along which multiple shooting runs a model."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ class Observations(NamedTuple):
     weights: np.ndarray
 
     def of(self, by_step: np.ndarray) -> np.ndarray:
-        """From (runs, steps + 1, …) to (runs, count, …)."""
+        """Interpolate runs, (runs, steps + 1, …), to the times of the observations, as (runs, count, …)."""
         runs, shape = np.arange(len(by_step))[:, None], self.steps.shape[:2] + (1,) * (by_step.ndim - 2)
         points = range(self.steps.shape[2])
         return np.asarray(sum(self.weights[..., k].reshape(shape) * by_step[runs, self.steps[..., k]] for k in points))

@@ -19,9 +19,10 @@ from bigdmd.runtime.job import Job
 
 
 class Survey:
-    """Of a `form` whose states are the first of those in w. Without `prune`, only those are looked at.
+    """The norms of the blocks of a form's Ω, and the range of its inputs and states, from one pass over w.
 
-    Ω's row of ones is divided by `constant`. `low` and `high` are the bounds of [u; z], as an `Envelope` has them.
+    The form's states are the first of those in w. With `prune` the others are surveyed too, so that negligible products
+    can be dropped. Ω's row of ones is divided by `constant`. `low` and `high` bound [u; z], as in an `Envelope`.
     """
 
     def __init__(self, w: Matrix, form: Form, constant: float, job: Job, *, prune: bool) -> None:
@@ -50,7 +51,7 @@ class Survey:
         return total / self.constant if term is CONSTANT else total
 
     def norm(self, penalty: Penalty) -> float:
-        """Of the weighted Ω; or 0 in a sweep, whose further blocks were not surveyed."""
+        """The Frobenius norm of the weighted Ω; or 0 in a sweep, whose further blocks were not surveyed."""
         if self.sizes.features:
             return 0.0
         return math.hypot(*(self.block_norm(term) / penalty.weight(term) for term in self.form.terms))

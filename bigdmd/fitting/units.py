@@ -1,4 +1,4 @@
-"""Between the products that a regression sees and those that a model steps with."""
+"""Converting between the scaled products that a regression sees and the plain ones with which a model steps."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ class Units:
     constant: float = 1.0
 
     def row_factors(self, form: Form) -> np.ndarray:
-        """Each row of an unweighted Ω, over the plain product of u − offsets and z."""
+        """The ratio of each row of an unweighted Ω to the plain product of u − offsets and z."""
         sizes = np.concatenate([np.ones(1 + form.sizes.features), self.inputs, np.full(form.sizes.states, self.state)])
         factors = np.concatenate([term.row_weights(form.sizes) for term in form.terms] * (1 + form.sizes.features))
         factors[form.columns_of(CONSTANT)] /= self.constant
@@ -32,7 +32,7 @@ class Units:
 
 
 def shifted_inputs(coefficients: np.ndarray, form: Form, offsets: np.ndarray) -> np.ndarray:
-    """From the coefficients of products of u − offsets to those of products of u, along the last axis."""
+    """Turn coefficients of products of u − offsets into those of products of u, along the last axis."""
     if not offsets.any():
         return coefficients
     flat = coefficients.reshape(-1, coefficients.shape[-1])
@@ -57,7 +57,7 @@ def _expansion(form: Form, offsets: tuple[complex, ...]) -> Any:
 
 
 def with_handed_down_rows(coefficients: np.ndarray, form: Form) -> np.ndarray:
-    """Between the predicted rows and the outputs' go those that move the past one place down the stack."""
+    """Insert the rows that shift a stack of delays by one step, between the predicted rows and those of the outputs."""
     rank, moved, inputs = form.sizes.states, form.moved, form.sizes.inputs
     if form.delays is None or rank == moved:
         return coefficients

@@ -1,4 +1,4 @@
-"""The region to which a model is held: the training data's ellipsoid, as wide as the polynomial alone can bear."""
+"""The region to which a model is held: an ellipsoid about the data, as wide as the unheld model stays bounded in."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from bigdmd.selection.trials import Trial, squared_norms
 
 
 def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:
-    """`model` is the candidate's on all the data. With `may_grow`, those are known to come from an unstable plant."""
+    """The hold for `model`, the candidate fitted to all the data. `may_grow` says that the plant is unstable."""
     rows = model.form.coordinates
     whole = fitter.reader(rows).training() if scorer is None else scorer.whole
     smallest = smallest_hold(fitter, candidate.spec._replace(size=rows))
@@ -42,7 +42,7 @@ def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scor
 
 
 def _held_rows(form: Form, stabilised: bool) -> np.ndarray:
-    """The states that are predicted or multiplied. A stack's others are only copies of those, unless A was changed."""
+    """The rows of z that are held: those predicted or multiplied. The rest are copies, unless A was stabilised."""
     if form.delays is None or stabilised:
         return np.arange(form.sizes.states)
     rows = form.delays.state_rows
@@ -77,7 +77,7 @@ def _keeps_growing(model: Dynamics, whole: Trial) -> bool:
 
 
 class _EdgeRuns:
-    """Runs of the polynomial alone under the training inputs, from training states that are moved outwards."""
+    """Runs of the model without a hold, under the training inputs, from training states that are moved outwards."""
 
     def __init__(self, model: Dynamics, smallest: Hold, whole: Trial, compiles: bool) -> None:
         self.smallest, self.stepper = smallest, model.stepper(compile_=compiles)
@@ -87,12 +87,15 @@ class _EdgeRuns:
         self.inputs = replayed[runs % len(replayed), (runs * tuning.EDGE_STEPS + steps) % replayed.shape[1]]
 
     def bears_size(self, size: float) -> bool:
-        """From the edge of a region so many times the smallest."""
+        """Whether runs stay bounded from the edge of a region `size` times as large as the smallest."""
         hold, distances = self.smallest, np.maximum(self.smallest.distance(self.starts), 1e-9)
         return self._stay_bounded((self.starts[:, hold.rows] - hold.centre) * size / distances[:, None])
 
     def bears_margin(self, margin: float) -> bool:
-        """Moved in any direction by this share of the longest axis. New inputs reach where the data are thin."""
+        """Whether runs stay bounded from states moved at random by this share of the region's longest axis.
+
+        New inputs can take the state in directions in which the data are thin.
+        """
         hold = self.smallest
         moves = np.random.default_rng(0).standard_normal((len(self.starts), len(hold.rows)))
         moves *= margin * hold.longest_axis / np.linalg.norm(moves, axis=1, keepdims=True)

@@ -55,7 +55,7 @@ class Spec(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A `revision` other than 0 stands for coefficients that came from this spec and penalty, and were changed."""
+    """A spec with a penalty. A `revision` other than 0 names coefficients that were changed after the regression."""
 
     spec: Spec
     penalty: Penalty
@@ -70,7 +70,10 @@ class Fitted(NamedTuple):
 
 
 class Fitter:
-    """Specs that differ only in their rank, their delays or their products' rows share one lift, that of the widest."""
+    """Solves for candidates on all the data or without a fold, and caches the factors of Ω.
+
+    Specs that differ only in their size, their delays or their products' rows share one lift, that of the widest.
+    """
 
     def __init__(self, lifter: Lifter, folds: Folds) -> None:
         self.lifter, self.folds = lifter, folds
@@ -85,7 +88,7 @@ class Fitter:
         self._narrowed: dict[tuple[Spec, int | None], Regression] = {}
 
     def form(self, spec: Spec, without: int | None = None) -> Form:
-        """Only a narrowed one depends on the fold."""
+        """The spec's form. Only that of a narrowed stack depends on the fold that is left out."""
         return _remembered(self._forms, (spec, without if spec.rank else None), self._new_form)
 
     def _new_form(self, spec: Spec, without: int | None) -> Form:
@@ -98,7 +101,7 @@ class Fitter:
         return Form.with_delays(delays, spec.structure, spec.constant, spec.feedthrough).with_lift(spec.lift)
 
     def narrowing(self, spec: Spec, without: int | None) -> Narrowing:
-        """Of the spec's whole stack, by its guide."""
+        """The Narrowing of the spec's whole stack, found with the penalty `spec.guide`."""
 
         def new(wide: Spec, guide: Penalty, without: int | None) -> Narrowing:
             return Narrowing(self.regression(wide, without), self.form(wide), guide)
@@ -115,7 +118,7 @@ class Fitter:
         return Block(self.folds.usable(spec.delays or 0, spec.feedthrough))
 
     def reader(self, rows: int) -> TrialReader:
-        """It makes trials with so many coordinates."""
+        """A reader of trials that hold the first `rows` coordinates."""
         lifter = self.lifter
         return TrialReader(self.folds, lifter.coordinates, lifter.size, rows, lifter.options.horizon, lifter.job)
 
@@ -140,6 +143,7 @@ class Fitter:
             self._widest[spec] = next((wide for wide in self._widest.values() if covers(wide, spec)), widest)
 
     def widest(self, spec: Spec) -> Spec:
+        """The spec whose lift serves this one."""
         self.prepare([spec := spec.unnarrowed if spec.rank else spec])
         return self._widest[spec]
 
@@ -179,7 +183,7 @@ class Fitter:
         return self.lift(spec).regressions[without]
 
     def recipe(self, candidates: Sequence[Candidate], without: int | None) -> Callable[[], Dynamics]:
-        """What solves for some candidates of one spec, here or on a worker."""
+        """A function that solves for some candidates of one spec, and can be sent to a worker."""
         spec = candidates[0].spec
         if all(each in self._kept for each in candidates):
             models = [self._kept[each].models[without] for each in candidates]
@@ -205,14 +209,14 @@ class Fitter:
         return revised
 
     def held(self, candidate: Candidate, hold: Hold) -> Candidate:
-        """With a hold on each of its models, unless they are narrowed, and so have states of their own."""
+        """A revision with this hold on each model. A narrowed one stays as it is, since its states differ by fold."""
         if candidate.spec.rank:
             return candidate
         models = self.keep(candidate).models
         return self.revised(candidate, {fold: dataclasses.replace(model, hold=hold) for fold, model in models.items()})
 
     def drop_lifts(self) -> None:
-        """To make room. Any that is needed again is made again."""
+        """Free the memory of the cached factors. Any that is needed later is made again."""
         for cache in (self._lifts, self._narrowings, self._narrowed):
             cache.clear()
 
@@ -222,7 +226,10 @@ class Fitter:
 
 
 def _remembered(cache: dict[Any, _T], key: tuple[Any, ...], make: Callable[..., _T], most: float = math.inf) -> _T:
-    """`functools.lru_cache` on a method would make a cycle, which keeps the fit's scratch until it is collected."""
+    """Look `key` up in a cache of the `most` entries used last, calling `make(*key)` if it is not there.
+
+    `functools.lru_cache` on a method would make a cycle, which keeps the fit's scratch until it is collected.
+    """
     if key not in cache and len(cache) >= most:
         del cache[next(iter(cache))]
     cache[key] = cache.pop(key) if key in cache else make(*key)

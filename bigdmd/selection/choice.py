@@ -29,10 +29,11 @@ from bigdmd.selection.search import Search
 
 @dataclass(frozen=True)
 class Choice:
-    """`scorer` has its held-out errors, if data were held out, and `search` the other candidates, if there were any.
+    """The candidate that a fit returns, with what chose it.
 
-    `held` is the candidate with the hold that its model was given in the end. A `forecaster` that helped to choose is
-    kept for the report. `needed_hold` is the one with which its long runs have the data's variance, if they lean on it.
+    `scorer` has its held-out errors, if data were held out, and `search` has the other candidates, if there were any.
+    `held` is the candidate with its final hold. A `forecaster` that helped to choose is kept for the report.
+    `needed_hold` is set if long runs have the data's variance only with that hold.
     """
 
     fitter: Fitter
@@ -71,7 +72,7 @@ class Choice:
         return self.search is not None and bool(self.fitter.form(self.candidate.spec).nonlinear_width)
 
     def with_hold(self, hold: Hold) -> Choice:
-        """Without held-out data, there is nothing to score with it."""
+        """A copy whose reported errors are those with this hold. Without held-out data, nothing changes."""
         return self if self.scorer is None else dataclasses.replace(self, held=self.fitter.held(self.candidate, hold))
 
     def with_refinement(self, refined: Refined) -> Choice:
@@ -79,7 +80,7 @@ class Choice:
 
 
 def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
-    """`counts` are the numbers of delays to try."""
+    """Search for a candidate or take the one given, then refine and correct it. `counts` are the delays to try."""
     asked = lifter.problem.asked
     if not (folds.possible and lifter.problem.is_searched):
         choice = _as_given(Fitter(lifter, folds), counts[0])
@@ -124,6 +125,7 @@ def _as_given(fitter: Fitter, delays: int) -> Choice:
 
 
 def _affordable_stack(fitter: Fitter, spec: Spec) -> Spec:
+    """The spec with its stack of delays and its products cut to a size that can be solved, warning of each cut."""
     lifter, options = fitter.lifter, fitter.lifter.options
     spec = spec._replace(size=most_stacked(fitter, spec.delays or 0))
     if spec.size < lifter.held:
@@ -141,7 +143,7 @@ def _affordable_stack(fitter: Fitter, spec: Spec) -> Spec:
 
 
 def _refined(choice: Choice, scorer: Scorer) -> Choice:
-    """Refinement may lift a candidate that noise had biased above the winner, so "auto" refines a few."""
+    """The choice after refinement. "auto" refines a few candidates, since noise may have biased the losers more."""
     asked, refiner, results = choice.fitter.lifter.problem.asked, Refiner(scorer), list[Refined]()
     shortlist = choice.search.shortlist(choice.candidate) if choice.search and asked.choosing else [choice.candidate]
     for candidate in shortlist:
@@ -166,7 +168,7 @@ def _refined(choice: Choice, scorer: Scorer) -> Choice:
 
 
 def _without_needless_centring(choice: Choice) -> Choice:
-    """A search for the structure is about the mean. Its winner is tried without, if the data may not need it."""
+    """The winner fitted without centring, if that is simpler and as good. "auto" searches with centred data."""
     search, lifter, winner = choice.search, choice.fitter.lifter, choice.candidate
     assert search is not None
     is_exact = search.is_settled() and winner.spec.delays is None  # a delay could stand in for the constant

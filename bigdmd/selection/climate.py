@@ -55,7 +55,7 @@ class Climate:
         return best, None
 
     def _other_ridges(self) -> Iterator[Candidate]:
-        """A ridge damps the motion, so it is bisected."""
+        """Candidates with the ridge bisected toward the data's variance. A larger ridge damps the motion."""
         latest, decades = self.best, 1.0
         while decades >= tuning.FINEST_STEP / 2:
             shift = math.copysign(decades, self._variance(latest) - 1)
@@ -64,7 +64,10 @@ class Climate:
             decades /= 2
 
     def _amplified(self) -> Iterator[tuple[Candidate, float]]:
-        """Least squares shrinks what it cannot predict toward the mean. A factor on each step undoes that."""
+        """Candidates with each step multiplied by a factor, which is bisected toward the data's variance.
+
+        Least squares shrinks what it cannot predict toward the mean, and the factor undoes that.
+        """
         models, low, high = self.fitter.keep(self.best).models, 1.0, tuning.NEARLY
         for _ in range(_HALVINGS):
             factor = (low + high) / 2
@@ -83,11 +86,11 @@ class Climate:
         return min(good, key=lambda each: abs(self._variance(each) - 1), default=None)
 
     def _variance(self, candidate: Candidate) -> float:
-        """That of the median run. A mean would hide runs that go too far beside ones that settle."""
+        """The median run's variance over the data's. A mean would hide wild runs beside ones that settle."""
         return float(np.median(self._by_run(candidate)))
 
     def _is_near(self, candidate: Candidate) -> bool:
-        """A changed model may sit between two regimes, so most of its runs must be near the data's variance."""
+        """Whether its variance is near the data's: in most runs if it was changed, as it may have two regimes."""
         quantiles = [0.5] if candidate == self.best else [0.25, 0.75]
         return bool(np.abs(np.quantile(self._by_run(candidate), quantiles) - 1).max() <= tuning.CLIMATE)
 
@@ -106,7 +109,10 @@ class Climate:
 
 
 def _variance_within(data: Trial, steps: int, form: Form) -> float:
-    """The variance within runs of so many steps, which misses slower motion. Of all the data, if no run is as long."""
+    """The data's variance within runs of so many steps, which leaves out slower motion.
+
+    If no run is as long, it is the variance of all the data.
+    """
     runs = data.cut(steps)
     if len(long_enough := np.flatnonzero(runs.lengths == steps)):
         return float(runs.states[long_enough, runs.lead :, : form.coordinates].var(axis=1).sum(axis=1).mean())
@@ -114,7 +120,7 @@ def _variance_within(data: Trial, steps: int, form: Form) -> float:
 
 
 def _times(model: Dynamics, factor: float) -> Dynamics:
-    """With the states that it predicts multiplied by a factor. Outputs, and copies of earlier states, stay."""
+    """The model with its predicted states multiplied by a factor. Outputs and copies of earlier states are not."""
     coefficients = model.coefficients.copy()
     coefficients[:, : model.form.moved] *= factor
     return dataclasses.replace(model, coefficients=coefficients)

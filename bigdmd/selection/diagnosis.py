@@ -24,7 +24,7 @@ from bigdmd.selection.scorer import Scorer
 
 
 def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
-    """What holds whether or not data were held out."""
+    """The warnings that need no held-out data."""
     model, lifter = solved.model, choice.fitter.lifter
     options = lifter.options
     if options.rank is not None and model.rank < options.rank:
@@ -89,7 +89,7 @@ def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
 
 
 def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
-    """An input follows the state if what a regression on the main coordinates leaves of it is no more than noise."""
+    """Warn of each input that is a linear function of the leading coordinates, to within noise."""
     model, regression, values = solved.model, solved.lift.regressions[None], solved.model.report.state_singular_values
     assert model.training.misfit is not None
     form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
@@ -139,7 +139,7 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
 
 
 def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:
-    """The limit binds if the best model is at it, or if none predicts although there are inputs."""
+    """Warn if more delays might help: the best model has the most that were tried, or none predicts a driven system."""
     search, spec = choice.search, choice.candidate.spec
     if search is None or search.stacks is None or len(search.counts) == 1:
         return
@@ -161,7 +161,7 @@ def _about_basis(outlook: Outlook) -> Iterator[str]:
 
 
 def about_intervals(model: ReducedModel, outlook: Outlook) -> Iterator[str]:
-    """Unless the errors are slight, or the folds so short that chance explains it. A run's intervals warn anyway."""
+    """Warn if the intervals hold too many or too few held-out values, unless the errors are slight anyway."""
     errors, columns = outlook.errors[-1], len(model.output_names) or model.layout.size
     is_slight = outlook.curves["model"][0] < tuning.SLIGHT * outlook.curves["mean"][0] and outlook.blend is None
     if not is_slight and (doubt := doubt_about(errors.coverage, errors.longest * columns)):

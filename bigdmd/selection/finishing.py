@@ -50,7 +50,7 @@ class _Misfit(NamedTuple):
 
 
 def solve(choice: Choice, data_values: np.ndarray) -> Solved:
-    """`data_values` are the singular values of the whole compression, for the report."""
+    """Solve for the choice on all the data. `data_values` are the compression's singular values, for the report."""
     lifter, (spec, penalty, revision) = choice.fitter.lifter, choice.candidate
     coordinates, record, lift = lifter.coordinates, lifter.record, _final_lift(choice)
     regression = lift.regressions[None]
@@ -114,7 +114,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
 
 
 def _final_lift(choice: Choice) -> Lift:
-    """The search's own, unless that left out steps or directions."""
+    """The lift for the final solve: the search's own, unless that left out steps or directions."""
     fitter, lifter, (spec, penalty, _) = choice.fitter, choice.fitter.lifter, choice.candidate
     every_step = fitter.every_step(spec)
     has_all_directions = not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
@@ -134,7 +134,7 @@ def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
 
 
 def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
-    """For coefficients that no regression gave, from a sample of the training data."""
+    """The one-step errors of revised coefficients, from a sample of the training data, scaled to all its `steps`."""
     form, rank = model.form, model.form.sizes.states
     windows = whole.cut(
         1, MOST_VALUES // max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
@@ -153,15 +153,16 @@ def _output_error(errors: np.ndarray, outputs: np.ndarray) -> float | None:
 
 
 def _one_step_error(coordinates: Coordinates, rank: int, misfit: np.ndarray) -> float:
-    """From a factor of the errors in the first `rank` coordinates."""
+    """The relative one-step error of whole snapshots, from a factor of the errors in their first `rank` coordinates."""
     values, lost = coordinates.state_values, coordinates.expansion.lost
     return math.hypot(norm(misfit), norm(values[rank:]), lost) / math.hypot(norm(values), lost)
 
 
 def first_state(model: Dynamics, coordinates: Coordinates, trajectory: int = 0, least_steps: int = 0) -> np.ndarray:
-    """What came before the first snapshot is not in the data, so it is the past from which the model follows them.
+    """The reduced state at the first snapshot of a trajectory.
 
-    It does so over twice its delays, or over `least_steps` if those are more.
+    With delays it includes a past that the data do not have. That is fitted, so that the model follows the data over
+    twice its delays, or over `least_steps` if those are more.
     """
     form, delays, record = model.form, model.form.delays, coordinates.expansion.record
     segment, columns = record.segments[trajectory], record.timing.spans[trajectory]

@@ -18,7 +18,10 @@ from bigdmd.selection import tuning
 
 
 class Piece(NamedTuple):
-    """Steps in one trajectory, or one set of pairs. The first is at `column`, and ends `shift` columns on."""
+    """Consecutive steps within one trajectory, or one set of pairs.
+
+    The first starts from the record's snapshot at `column`, and ends at the one `shift` columns later.
+    """
 
     steps: slice
     column: int
@@ -38,7 +41,7 @@ def pieces(record: Record, span: slice, lead: int, feedthrough: bool) -> Iterato
 
 
 def _without_scraps(edges: np.ndarray) -> np.ndarray:
-    """A fold far shorter than its share joins the next, since no horizon is reported past the shortest fold."""
+    """The folds' edges, with very short folds joined to a neighbour, since the shortest limits the horizons."""
     kept, least = [edges[0]], edges[-1] / tuning.FOLDS**2
     for edge in edges[1:-1]:
         if min(edge - kept[-1], edges[-1] - edge) >= least:
@@ -107,7 +110,7 @@ class Folds:
         return slice(span.start, min(span.start + delays + 1, int(ends[index + 1])))
 
     def blocks(self, delays: int, feedthrough: bool) -> list[Block]:
-        """All the usable steps, parted so that a model can leave out every one that touches a fold's snapshots."""
+        """All the usable steps, in blocks, so that a model can leave out each that touches a fold's snapshots."""
         if self.validation is not None:
             return [Block(self.usable(delays, feedthrough))]
         reaches = [span.stop for span in self.spans]
@@ -128,7 +131,7 @@ class Folds:
         return [piece for span in spans for piece in pieces(self.record, span, self.lead, self.feedthrough)]
 
     def longest_run(self) -> int:
-        """In any fold."""
+        """The steps of the longest run in any fold."""
         found = (piece for fold in self.names for piece in self.scored(fold)[1])
         return max((1 if piece.paired else length(piece.steps) for piece in found), default=0)
 

@@ -18,7 +18,7 @@ from bigdmd.selection.trials import ladder
 
 
 def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:
-    """From the longest horizon that these candidates can predict, down the ladder to the first that is easy."""
+    """Set the scorer's horizons, from the longest that these candidates can predict down to the first that is easy."""
     if scorer.reader.horizon:
         return scorer.score(candidates)
     skills, horizons = {}, ladder(scorer.longest)[::-1]

@@ -61,7 +61,7 @@ class _Member(NamedTuple):
 
 
 class _Members:
-    """Fits them by the same lift and solver as any model, each to the runs at its own value."""
+    """Fits a linear model to the runs at each value of the parameters, by the usual lift and solver."""
 
     def __init__(self, sweeping: Sweeping) -> None:
         assert sweeping.choice.search is not None
@@ -117,7 +117,7 @@ class _Members:
 
 
 def _with_readout_refitted(model: Dynamics, start: np.ndarray, trial: Trial) -> Dynamics:
-    """To the states of its own run, which takes up most of what a one-step fit lets drift."""
+    """The model with its readout fitted to its own run, which takes up most of the drift of a one-step fit."""
     form, delays = model.form, model.form.delays
     assert delays is not None and delays.readout is not None
     unread = dataclasses.replace(form, delays=dataclasses.replace(delays, readout=np.eye(len(start))))
@@ -132,7 +132,7 @@ def _with_readout_refitted(model: Dynamics, start: np.ndarray, trial: Trial) -> 
 
 
 def _error(trial: Trial, states: np.ndarray, outputs: np.ndarray) -> float:
-    """Of a run beside a trial's, measured as the scorer does."""
+    """The relative error of a run against the trial's first, measured as the scorer does."""
     truth, measured, outside = trial.states[0, 1:], trial.outputs[0, :-1], trial.beyond[0, 1:].sum()
     with np.errstate(all="ignore"):
         missed = squared_norms(truth[:, : states.shape[1]] - states[1:]).sum() + trial.outside(states.shape[1])
@@ -177,7 +177,10 @@ class _HeldOutRuns(Forecaster):
 
 
 def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[ReducedModel, list[str]] | None:
-    """That model with its warnings, if the `lifted` one is not accurate and it is far better at held-out values."""
+    """A model of interpolated runs, with its warnings.
+
+    None unless the `lifted` model is inaccurate, and this one is far better at held-out values.
+    """
     scorer, folds, record, asked = sweeping.scorer, sweeping.folds, sweeping.folds.record, sweeping.lifter.problem.asked
     has_short_runs = any(segment.paired or segment.steps <= folds.lead + 1 for segment in record.segments)
     if asked.continuous or asked.bounded or has_short_runs or len(folds.values) < 3:
@@ -245,6 +248,7 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
 
 
 def _typical(errors: list[float]) -> float:
+    """The geometric mean of some errors."""
     return float(np.exp(np.log(np.clip(errors, tuning.ACCURATE, tuning.USELESS)).mean()))
 
 
@@ -254,7 +258,7 @@ def _one_step_misfit(member: _Member) -> float:
 
 
 def _spread(member: _Member) -> np.ndarray:
-    """With the Gram matrix of its states. If it has a constant, that is about their mean, which is no mode's motion."""
+    """A factor of the Gram matrix of a member's states. With a constant, their mean is taken out, as it is no mode."""
     form = member.dynamics.form
     products, constants = member.regression.sample(form)[0], int(form.constant)
     rows = np.vstack([products[len(products) - constants :], products[: form.moved]])
@@ -262,7 +266,7 @@ def _spread(member: _Member) -> np.ndarray:
 
 
 def _side_by_side(lifted: ReducedModel, members: list[_Member], lift: ParameterLift, fitting: _Members) -> ReducedModel:
-    """It has only the operators that do not depend on the parameters."""
+    """The members as one block-diagonal model. The operators that depend on the parameters are in its `parametric`."""
     from scipy.linalg import block_diag
 
     forms = [member.dynamics.form for member in members]

@@ -16,7 +16,10 @@ from bigdmd.selection.value_folds import ValueFolds
 def best_lift(
     first_look: Callable[[ParameterLift], list[Candidate]], scorer: Scorer, folds: ValueFolds
 ) -> ParameterLift:
-    """Each degree in turn for as long as that helps, with the best scales; or degree 0 if that is as good."""
+    """Raise the degree for as long as that helps, with the best scales at each. Degree 0 is taken if it is as good.
+
+    `first_look` gives a few scored candidates for a lift.
+    """
     linear, candidates_of = ParameterLift.linear(folds.values), functools.cache(first_look)
 
     def best_of(lifts: Sequence[ParameterLift]) -> ParameterLift:

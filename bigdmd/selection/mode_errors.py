@@ -45,9 +45,10 @@ class _Steps(NamedTuple):
 
 
 def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
-    """`model` is the choice's on all the data. The standard errors are NaN unless data were held out.
+    """The residual and the standard errors of each mode of `model`, which is the choice fitted to all the data.
 
-    None for a model of more than MOST_MEASURED states, and for a sweep, whose modes differ at each value.
+    The standard errors are NaN unless data were held out. The result is None for a model of more than MOST_MEASURED
+    states, and for a sweep, whose modes differ at each value.
     """
     form, record = model.form, choice.fitter.folds.record
     if form.sizes.states > MOST_MEASURED or form.lift is not None:
@@ -132,13 +133,16 @@ def _smoothed(periodogram: np.ndarray) -> np.ndarray:
 
 
 def _variance(density: np.ndarray, weights: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    """Of the sum of errors times `weights` over all runs and steps, from the errors' smoothed periodogram."""
+    """The variance of Σ errors · `weights` over all runs and steps, from the errors' smoothed periodogram."""
     by_run = np.sum(density * np.abs(np.fft.ifft(weights, axis=1)) ** 2, axis=1)
     return np.asarray(np.sum(by_run * valid.shape[1] / valid.sum(axis=1, keepdims=True), axis=0))
 
 
 def _jackknife(choice: Choice, exponents: np.ndarray) -> np.ndarray:
-    """The same from the models without each fold, widened so that two errors hold what two deviations would."""
+    """(2, modes): the standard errors of the exponents' real and imaginary parts, from the models without each fold.
+
+    Few folds give a rough estimate, so Student's t widens it until two errors cover 95%.
+    """
     from scipy.special import stdtrit
 
     assert choice.scorer is not None

@@ -45,7 +45,7 @@ def most_stacked(fitter: Fitter, count: int, rows: int = SEARCH_LIFT_SIDE) -> in
 
 
 class PenaltyMoves:
-    """Ridges go from a tenth of the default cut to 1, and weights start where they balance the blocks of Ω."""
+    """Proposes ridges, from a tenth of the default cut to 1, and weights, from those that balance the blocks of Ω."""
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.fitter, self.options = scorer, scorer.fitter, scorer.fitter.lifter.options
@@ -53,7 +53,7 @@ class PenaltyMoves:
         self.lowest = math.log10(self.fitter.lifter.cut.without_ridge / 10)
 
     def candidates(self, spec: Spec, penalty: Penalty, exponents: Iterable[float]) -> list[Candidate]:
-        """With these powers of ten as ridges, and whatever the user gave in place of the penalty's own."""
+        """Candidates whose ridges are these powers of ten. What the user gave overrides the `penalty`."""
         if self.options.pinned:
             return [Candidate(spec, self.options.penalty)]
         names = ("prior", "quadratic_weight", "bilinear_weight", "input_weight")
@@ -62,11 +62,11 @@ class PenaltyMoves:
         return [Candidate(spec, penalty.replace(ridge=ridge)) for ridge in dict.fromkeys(ridges)]
 
     def near(self, spec: Spec, penalty: Penalty, shifts: Sequence[float]) -> list[Candidate]:
-        """With the ridge moved by so many decades."""
+        """Candidates with the penalty's ridge moved by each of these numbers of decades."""
         return self.candidates(spec, penalty, math.log10(penalty.ridge or 1) + np.array(shifts))
 
     def well_ahead(self, proposed: list[Candidate], best: Candidate) -> list[Candidate]:
-        """For a move that may cost more on new data than the folds show."""
+        """The proposals that beat `best` by a wide margin, for moves that may cost more on new data than folds show."""
         self.scorer.score(proposed)
         return [each for each in proposed if tuning.NEARLY * self.scorer.error(each) < self.scorer.error(best)]
 
@@ -80,7 +80,7 @@ class PenaltyMoves:
         return list(dict.fromkeys(grid))
 
     def grid(self, specs: Sequence[Spec]) -> list[Candidate]:
-        """The finest grid at each spec that stays within the work allowed. One spec gets several weights regardless."""
+        """The finest grid of penalties for these specs that the work allows. A lone spec gets several weights."""
         for step, decades in tuning.GRIDS if len(specs) > 1 else tuning.GRIDS[:-2]:
             grid = [each for spec in specs for each in self._grid(spec, step, decades)]
             if self.scorer.work(grid) <= tuning.GRID_WORK:
@@ -88,20 +88,20 @@ class PenaltyMoves:
         return sorted(grid, key=lambda each: each.penalty.quadratic_weight)
 
     def coarse_grid(self, specs: Sequence[Spec]) -> list[Candidate]:
-        """Enough to see whether these specs are worth a search."""
+        """A few penalties for each spec, which are enough to see whether it is worth a search."""
         return [each for spec in specs for each in self._grid(spec, *tuning.GRIDS[-1])]
 
     def own_grid(self, best: Candidate) -> list[Candidate]:
         return self.grid([best.spec])
 
     def ridges(self, best: Candidate) -> list[Candidate]:
-        """Every decade, with each prior."""
+        """The best candidate with a ridge in every decade, and with each prior."""
         exponents = [self.lowest, *range(-6, 0)]
         penalties = (best.penalty.replace(prior=prior) for prior in self.priors)
         return [each for penalty in penalties for each in self.candidates(best.spec, penalty, exponents)]
 
     def weights(self, best: Candidate) -> list[Candidate]:
-        """One block's weight at a time. Holding one harder may let the ridge as a whole go lower."""
+        """Change one block's weight at a time, with nearby ridges: a heavier weight may let the ridge go lower."""
 
         def changed(name: str, shift: float) -> list[Candidate]:
             penalty = best.penalty.replace(**{name: getattr(best.penalty, name) * 10**shift})
@@ -121,13 +121,13 @@ class PenaltyMoves:
         return moved
 
     def finer_ridges(self) -> list[Move]:
-        """Steps to either side that halve, from half a decade."""
+        """Moves that try the ridge to either side, first by half a decade and then by steps that halve."""
         steps = 0.5 ** np.arange(1, 1 - math.log2(tuning.FINEST_STEP))
         return [lambda best, step=step: self.near(best.spec, best.penalty, (-step, step)) for step in steps]  # type: ignore[misc]
 
 
 class StackMoves:
-    """For models with one of these `counts` of delays: first the linear one, then products of the latest snapshots."""
+    """Proposes models with one of these `counts` of delays: linear ones, then products of the latest snapshots."""
 
     def __init__(self, penalties: PenaltyMoves, counts: list[int], lift: ParameterLift | None = None) -> None:
         self.most_rows = tuning.MOST_STACKED // (1 + len(lift.monomials) if lift else 1)
@@ -138,27 +138,28 @@ class StackMoves:
             self.sizes = candidate_ranks(self.values, most_stacked(self.fitter, counts[0], self.most_rows))
 
     def _rows(self, size: int, count: int) -> int:
+        """The rows of a stack of `size` coordinates with `count` delays."""
         return size + count * (size + self.fitter.lifter.problem.sizes.inputs)
 
     def counts_for(self, size: int) -> list[int]:
-        """Those for which a stack of so many coordinates has room."""
+        """The numbers of delays that a stack of `size` coordinates has room for."""
         return [count for count in self.counts if self._rows(size, count) <= self.most_rows] or self.counts[:1]
 
     def linear(self, spec: Spec, counts: Sequence[int] | None = None) -> list[Candidate]:
-        """The usual numbers of delays, each with no ridge to speak of and with a firm one."""
+        """Linear candidates with these or the usual numbers of delays, each with the least ridge and a firm one."""
         fitting = self.counts_for(spec.size)
         counts = counts or [count for count in fitting if count <= tuning.USUAL_DELAYS] or fitting[:1]
         specs, exponents = [spec._replace(delays=count) for count in counts], (self.penalties.lowest, -2)
         return [each for spec in specs for each in self.penalties.candidates(spec, Penalty(), exponents)]
 
     def fewer_coordinates(self, best: Candidate) -> list[Candidate]:
-        """Down to where what they leave out is already more than the best one's error, even with perfect outputs."""
+        """Linear candidates on fewer coordinates, unless what they leave out already exceeds the best one's error."""
         most = 2 * tuning.CLEARLY_BETTER * max(self.scorer.error(best), tuning.ACCURATE) * np.linalg.norm(self.values)
         sizes = [size for size in self.sizes[:-1] if np.linalg.norm(self.values[size:]) <= most]
         return [each for size in sizes for each in self.linear(best.spec._replace(size=size))]
 
     def other_counts(self, best: Candidate) -> list[Candidate]:
-        """With the best penalty, as far as its lift reaches."""
+        """The best candidate with each other number of delays that its lift can serve."""
         spec, most = best.spec, self.fitter.widest(best.spec).delays or 0
         counts = (
             count for count in self.counts if count <= most and self._rows(spec.size, count) >= (spec.recent or 0)
@@ -166,7 +167,7 @@ class StackMoves:
         return [Candidate(spec._replace(delays=count), best.penalty) for count in counts if spec.rank is None]
 
     def longer_memory(self, best: Candidate) -> list[Candidate]:
-        """The next two numbers of delays if the best has nearly the most, and those that span a dead time."""
+        """Candidates with more delays: the next two counts if the best is near the most, and two past a dead time."""
         spec, counts = best.spec, self.counts_for(best.spec.size)
         longer = [count for count in counts if count > (self.fitter.widest(spec).delays or 0)]
         chosen = longer[:2] if longer and 2 * (spec.delays or 0) >= longer[0] else []
@@ -177,7 +178,7 @@ class StackMoves:
         ]
 
     def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
-        """Where a model's one-step errors follow an input that it no longer remembers, beyond chance."""
+        """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
         whole, model, count = self.scorer.whole, self.fitter.model(linear), linear.spec.delays or 0
         steps = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * (whole.states.shape[-1] + whole.inputs.shape[-1])))
         windows = steps.windows(model.form)
@@ -192,12 +193,12 @@ class StackMoves:
         return count + 1 + int(correlations.argmax()) if is_clear else None
 
     def narrowed(self, wide: Candidate, ranks: Iterable[int]) -> list[Candidate]:
-        """Linear models on so many combinations of a wide one's stack, with no ridge to speak of."""
+        """Linear candidates with the stack of `wide` narrowed to each of these ranks, and with the least ridge."""
         specs = (wide.spec._replace(rank=rank, guide=wide.penalty) for rank in ranks)
         return [each for spec in specs for each in self.penalties.candidates(spec, Penalty(), [self.penalties.lowest])]
 
     def few_states(self, linear: Candidate) -> list[Candidate]:
-        """From a stack about twice as long. They have fewer coefficients, and no spurious modes."""
+        """Candidates narrowed from a stack about twice as long. They have fewer coefficients, and no spurious modes."""
         spec, count = linear.spec, linear.spec.delays or 0
         spec = spec._replace(
             delays=max([count, *(each for each in self.counts_for(spec.size) if each <= 2 * count + 4)])
@@ -206,7 +207,7 @@ class StackMoves:
         return self.narrowed(linear._replace(spec=spec), candidate_ranks(values, min(len(values), tuning.USUAL_DELAYS)))
 
     def with_products(self, linear: Candidate, structure: str) -> list[Candidate]:
-        """Of the latest 1, 2, 3, 4, 6 or 8 snapshots, as far as there is room."""
+        """Candidates that add products of the latest 1, 2, 3, 4, 6 or 8 snapshots, as far as there is room."""
         spec = linear.spec._replace(structure=structure)
         if spec.rank is not None:
             return self._product_ridges(spec, linear.penalty)
@@ -228,7 +229,7 @@ class StackMoves:
         return self.penalties.candidates(spec, penalty, exponents)
 
     def firmer_linear_part(self, best: Candidate) -> list[Candidate]:
-        """The same ridge on the products, with more on the linear part, whose bias the products then take up."""
+        """Hold the linear part harder and the products as before, so that the products take up its bias."""
         penalty, moved = best.penalty, []
         for factor in (tuning.PRODUCT_WEIGHT / tuning.FAR, tuning.PRODUCT_WEIGHT):
             weights = {name: getattr(penalty, name) / factor for name in ("quadratic_weight", "bilinear_weight")}
@@ -238,7 +239,7 @@ class StackMoves:
         return self.penalties.well_ahead(moved, best)
 
     def other_products(self, best: Candidate) -> list[Candidate]:
-        """The numbers of rows that were tried at first, now with the best delays and penalty."""
+        """The best delays and penalty, with products of each number of rows that was tried before."""
         spec = best.spec
         recents = {each.spec.recent for each in self.scorer.scored() if each.spec.structure == spec.structure} - {None}
         rows = self._rows(spec.size, spec.delays or 0)

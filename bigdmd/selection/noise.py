@@ -35,7 +35,10 @@ def unpredictable_share(record: Record, values: np.ndarray) -> float:
 
 
 def _predictable_shares(record: Record) -> np.ndarray:
-    """Of each direction's square, beyond chance. Only the leading ones predict, so that few snapshots will do."""
+    """For each direction, the share of its square that the step before predicts linearly, less what chance would.
+
+    Only the leading directions are regressors, so that few snapshots will do.
+    """
     leading = record.states[: max(1, record.steps // (2 * tuning.FOLDS)), :]
     before = join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(leading)], 0)
     both, size = join([before, record.after(record.states)], 0), before.shape[0]

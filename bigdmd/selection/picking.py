@@ -19,7 +19,7 @@ from bigdmd.selection.trials import Trial, squared_norms
 
 
 class Endurance(NamedTuple):
-    """Whether a model of all the data stays near them on a longer run, and on a slower one."""
+    """Whether a model stays near the data on a longer run (`bounded`), and under slower inputs (`robust`)."""
 
     bounded: bool
     robust: bool
@@ -68,7 +68,7 @@ def endurance(scorer: Scorer, candidate: Candidate, swing: float = tuning.SWING)
 
 
 def merit(scorer: Scorer, candidate: Candidate) -> float:
-    """Its error, a little less for each decade by which its penalty holds the products harder."""
+    """A candidate's error, discounted a little for each decade by which its penalty holds the products harder."""
     penalty = candidate.penalty
     caution = math.log10(penalty.ridge * penalty.quadratic_weight) if penalty.ridge else 0
     tilt = tuning.STACK_TILT if candidate.spec.recent else tuning.TILT
@@ -94,14 +94,14 @@ def simplest_good(
 
 
 class Picker:
-    """It remembers what each candidate's endurance costs it. With `may_grow`, that is nothing."""
+    """Picks among candidates, with a price on those that blow up in long runs. With `may_grow` there is no price."""
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.may_grow = scorer, False
         self._prices: dict[tuple[Candidate, int], float] = {}
 
     def _price(self, candidate: Candidate) -> float:
-        """A model of all the data should be as good there as it was on its worst fold, and stay bounded."""
+        """The factor on a candidate's error for blowing up, or for a training error above that of its worst fold."""
         scorer = self.scorer
         if self.may_grow:
             return 1.0
@@ -116,7 +116,7 @@ class Picker:
         return self._prices[key]
 
     def pick(self, candidates: Sequence[Candidate]) -> Candidate:
-        """Only those in the lead are given the endurance runs, until one keeps it."""
+        """The simplest good candidate at its price. Prices take long runs, so only each leader in turn gets one."""
         scorer, prices = self.scorer, dict[Candidate, float]()
         scorer.score(candidates)
         waiting = sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each))

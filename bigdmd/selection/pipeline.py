@@ -193,7 +193,7 @@ def _complete_report(model: Model, asked: Options, is_scaled: bool, job: Job) ->
 
 
 def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel, list[str]]:
-    """The model with what it keeps of those, and all that a user should be told of it."""
+    """The model with its held-out errors, if data were held out, and the warnings about it."""
     messages = list(diagnosis.about_the_fit(solved, choice))
     if choice.scorer is None:
         return solved.model, messages

@@ -28,7 +28,7 @@ _BYTES = 5 * 8 * HELD_VALUES // 2 + 32 * MB
 
 
 class Refined(NamedTuple):
-    """`scorer` has the folds on which the candidate was scored. `about` is for the report."""
+    """The result of refining: a candidate, the scorer that has its errors, and a summary for the report."""
 
     candidate: Candidate
     scorer: Scorer
@@ -36,7 +36,10 @@ class Refined(NamedTuple):
 
 
 class _Checkpoint(NamedTuple):
-    """After windows of some `length`. It is `consistent` if their error is hardly more than the shorter ones' was."""
+    """A scored candidate from a stage with windows of some `length`.
+
+    It is `consistent` if its training error on those is hardly more than it was on the shorter windows.
+    """
 
     candidate: Candidate
     error: float
@@ -45,7 +48,7 @@ class _Checkpoint(NamedTuple):
 
 
 class Refiner:
-    """It may change all coefficients but a known B. For `continuous`, it finds the differential equation."""
+    """Refines all coefficients but a known B, by multiple shooting. For `continuous`, it finds the equation."""
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.spent = scorer, 0.0
@@ -74,7 +77,7 @@ class Refiner:
 
 
 class _Descents:
-    """One for all the data and one without each fold. With `free_starts`, each window's first state is an unknown."""
+    """A descent on all the data, and one without each fold. With `free_starts`, each window's start is fitted too."""
 
     def __init__(self, refiner: Refiner, start: Candidate, free_starts: bool) -> None:
         self.refiner, self.start, self.free_starts = refiner, start, free_starts
@@ -152,7 +155,10 @@ class _Descents:
         return _Checkpoint(candidate, self.scorer.error(candidate), length, consistent)
 
     def _stage(self, length: int, iterations: int, earlier_error: float) -> list[_Checkpoint]:
-        """With free starts only its end is scored. Otherwise each iteration is, since it may overfit."""
+        """Iterate on windows of one length, and return the scored checkpoints.
+
+        With free starts only the end is scored. Otherwise each iteration is, since the descent may overfit.
+        """
         found: list[_Checkpoint] = []
         moving, least = list(self.descents.values()), tuning.CONVERGED / (tuning.FAR if self.free_starts else 1)
         for iteration in range(iterations):
@@ -167,7 +173,7 @@ class _Descents:
         return found or [self._checkpoint(length, self.descents[None].error < tuning.HARDLY_GROWN * earlier_error)]
 
     def _lengths(self) -> list[int]:
-        """Of the windows in each stage."""
+        """The length of the windows in each stage."""
         leading, horizon = self.descents[None], self.scorer.horizons[-1]
         steps, longest = self.trials[None].steps, tuning.TRIAL_STEPS // tuning.FOLDS  # a few long windows are slow
         lengths = (
@@ -206,7 +212,10 @@ class _Descents:
         return Refined(self.start if chosen is None else chosen.candidate, scorer, about)
 
     def _choose(self, found: list[_Checkpoint], before: float) -> _Checkpoint | None:
-        """The best, or a later one that is nearly as good. It must hold up on all the data as the start did."""
+        """The best checkpoint, or a later one that is nearly as good. None if no checkpoint improves on the start.
+
+        It must also be as good as the start on the training data, and as bounded.
+        """
         best = min((each.error for each in found), default=math.inf)
         nearly = tuning.NEARLY if self.dt is None else tuning.HARDLY_GROWN
         later = [each for each in found[::-1] if each.consistent and each.error <= nearly * best]

@@ -32,7 +32,7 @@ from bigdmd.selection.variables import movements, small_ones
 
 
 class _Remedy(NamedTuple):
-    """It leaves this share of the model's error."""
+    """A message that names a remedy, and the `share` of the model's error that would remain with it."""
 
     share: float
     message: str
@@ -99,7 +99,7 @@ class _Remedies:
         return np.asarray(products @ self.dynamics.coefficients[0, : self.form.moved].T)
 
     def _one_step_errors(self) -> tuple[float, float]:
-        """The correlation of each with the next, and their size beside the change in a step."""
+        """The correlation of each one-step error with the next, and their size relative to the change in a step."""
         (w, after), valid = self._steps_of(self.scorer.whole), self.scorer.whole.valid
         errors = (after - self._predicted(products_of(w, self.form.factors))) * valid[..., None]
         change = (after - w[..., -self.form.moved :])[valid]
@@ -107,7 +107,7 @@ class _Remedies:
         return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
 
     def _on_last_fold(self, specs: list[Spec]) -> tuple[float, float, Candidate]:
-        """The model's own error, and the error and the candidate of the best with one of these specs."""
+        """Score these specs on the last fold. Returns the model's error there, the best one's error, and the best."""
         lead, reader = specs[-1].delays or 0, self.scorer.reader
         reader = dataclasses.replace(reader, folds=reader.folds.with_lead(lead), rows=self.form.moved)
         scorer, penalties = Scorer(self.search.fitter, reader, reader.folds.names[-1:]), self.search.penalties
@@ -147,7 +147,10 @@ class _Remedies:
         return _Remedy(after / before, f"{cause}. {remedy}.")
 
     def _instrumented_sums(self, trial: Trial) -> np.ndarray:
-        """Each step's products and next state, against the products of the model's own prediction of that step."""
+        """The inner products of the instruments with each step's products and next state.
+
+        The instruments are the products of the state as the model predicted it from the step before.
+        """
         (w, after), factors, counted = self._steps_of(trial), self.form.factors, trial.valid[:, 1:]
         products, predicted = products_of(w, factors), w[:, 1:].copy()
         predicted[..., -self.form.moved :] = self._predicted(products[:, :-1])
@@ -165,7 +168,7 @@ class _Remedies:
         return Dynamics(self.form, self.dynamics.coefficients + np.pad(change.T, ((0, outputs), (0, 0))))
 
     def _without_noise(self) -> _Remedy | None:
-        """By instrumental variables, which take out the bias as refinement does, in a small part of its time."""
+        """Try refinement as a remedy, by instrumental variables, which remove the same bias in far less time."""
         scorer = self.scorer
         models: dict[int | None, Dynamics] = {None: self._instrumented(self._instrumented_sums(scorer.whole))}
         sums = {fold: self._instrumented_sums(trial) for fold, trial in scorer.trials.items() if fold is not None}

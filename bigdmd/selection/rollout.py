@@ -57,7 +57,7 @@ def _squared_error(found: np.ndarray, wanted: np.ndarray, valid: np.ndarray) -> 
 
 
 def reduced_states(stepper: Stepper, start: np.ndarray, inputs: np.ndarray, every: int = 1) -> np.ndarray:
-    """(runs, snapshots, rank): of one model from `start` under (runs, steps, inputs), `every` so many steps."""
+    """Simulate one model from `start` under (runs, steps, inputs). Returns z at `every` so many steps of each run."""
     outputs = stepper.coefficients.shape[1] - stepper.sizes.states
     dtype = working_dtype(stepper.coefficients.dtype, start.dtype, inputs.dtype)
     count, kept = every * max(1, _HISTORY_VALUES // (start.size * every)), []

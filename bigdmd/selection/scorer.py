@@ -32,7 +32,10 @@ class _Task(NamedTuple):
 
 
 class Scorer:
-    """`horizons` are those that count, and `whole` is a trial of the training data."""
+    """Simulates candidates on held-out folds, and keeps their errors.
+
+    `horizons` are those that count, `trials` has the runs of each fold, and `whole` has runs of the training data.
+    """
 
     def __init__(self, fitter: Fitter, reader: TrialReader, folds: Sequence[int | None] | None = None) -> None:
         self.fitter, self.reader, self.job = fitter, reader, reader.job
@@ -50,13 +53,13 @@ class Scorer:
         self.compiles = is_real and may_compile(tuning.STARTS * self._steps, self.job, 2 * _TASK_BYTES)
 
     def on_last_fold(self) -> Scorer:
-        """For candidates that are too dear to fit without each."""
+        """A scorer with only the last fold, for candidates that cost too much to fit without each."""
         scorer, last = copy.copy(self), list(self.trials)[-1]
         vars(scorer).update(trials={last: self.trials[last]}, _table={}, _logarithms={}, _guesses={})
         return scorer
 
     def scored(self) -> list[Candidate]:
-        """All that have an error at the horizons that count."""
+        """The candidates that have an error at all the horizons that count."""
         return [each for each, row in self._table.items() if row.keys() >= set(self.horizons)]
 
     def score(self, candidates: Iterable[Candidate], horizons: Sequence[int] | None = None) -> None:
@@ -76,7 +79,7 @@ class Scorer:
                 self._logarithms.setdefault(candidate, {}).update(zip(lacking, means, strict=True))
 
     def _simulate(self, candidates: list[Candidate], horizons: list[int]) -> np.ndarray:
-        """(candidates, horizons, folds), with a task for each fold."""
+        """The errors, as (candidates, horizons, folds). Each fold is one task."""
         batches: list[list[Candidate]] = []
         for (spec, _), alike in itertools.groupby(candidates, lambda each: (each.spec, each.revision)):
             form = self.fitter.form(spec)
@@ -111,16 +114,16 @@ class Scorer:
         return runs + sum(3.0 * len(self.trials) * self._svd_size(each.spec) ** 3 for each in weightings.values())
 
     def by_fold(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> np.ndarray:
-        """(horizons, folds); infinite where a run was stopped."""
+        """A candidate's errors, as (horizons, folds). They are infinite where a run was stopped."""
         return np.array([self._table[candidate][horizon] for horizon in horizons or self.horizons])
 
     def error(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
-        """For comparing: a geometric mean, so that the hardest fold or horizon does not drown what the others say."""
+        """The error to compare by: a geometric mean, so that the hardest fold or horizon does not drown the others."""
         logarithms = [self._logarithms[candidate][horizon] for horizon in horizons or self.horizons]
         return math.exp(sum(logarithms) / len(logarithms))
 
     def pooled_error(self, candidate: Candidate) -> float:
-        """For reporting: that of all the folds together at the longest horizon, which no lucky fold can hide.
+        """The error to report: that of all the folds together at the longest horizon, which no lucky fold can hide.
 
         Of folds in time, only the last is predicted from its past alone, as new data will be. It counts if worse.
         """
@@ -131,7 +134,7 @@ class Scorer:
         return max(self.pooled(errors), float(errors[-1]) if self.reader.folds.in_time else 0)
 
     def pooled(self, errors: np.ndarray) -> float:
-        """From a relative error for each fold, that of all together."""
+        """The relative error of all the folds together, from that of each."""
         energies = self._energies
         return math.sqrt(np.average(errors**2, weights=[energies[fold] or 1e-300 for fold in self.trials]))
 
@@ -152,7 +155,7 @@ class Scorer:
         return float(np.exp(np.log(np.maximum(errors, self._floor)).mean()))
 
     def pooled_guessing(self) -> float:
-        """The `pooled_error` of the same."""
+        """The `pooled_error` of always predicting the mean."""
         return self.pooled(self._guessing_at(self.horizons[-1]))
 
     def share_left(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
@@ -161,14 +164,14 @@ class Scorer:
         return self.error(candidate, horizons) / self.guessing(horizons)
 
     def training_error(self, candidate: Candidate) -> float:
-        """Of the model of all the data, on those data, at the longest horizon."""
+        """The error at the longest horizon of the candidate fitted to all the data, on those same data."""
         whole = self.whole.remembering(candidate.spec.delays)
         whole = whole if self.horizons[-1] == self.longest else whole.cut(self.horizons[-1])
         return float(_errors([whole.steps], self.compiles, _Task([self.fitter.recipe([candidate], None)], whole))[0, 0])
 
 
 def _errors(horizons: Sequence[int], compiles: bool, task: _Task) -> np.ndarray:
-    """(candidates, horizons) on one fold."""
+    """The errors on one fold, as (candidates, horizons)."""
     cuts, errors = [task.trial.cut(horizon) for horizon in horizons], []
     for recipe in task.recipes:
         models = recipe()

@@ -22,10 +22,11 @@ from bigdmd.selection.value_folds import ValueFolds
 
 
 class Search:
-    """In one system of coordinates. `counts` are the numbers of delays to try, where 0 is a model without any.
+    """Finds the best candidate in one system of coordinates. `counts` are the numbers of delays to try, 0 for none.
 
-    `winners` has the result of each climb, and `runners_up` the last one's best for each reach of the products.
-    In a sweep, the scorers `of_lifts` have the candidates by which those were compared.
+    `winners` has the result of each climb. `runners_up` has the best candidate with delays for each number of rows in
+    its products. In a sweep, the scorers `of_lifts` have the candidates by which the lifts of the parameters were
+    compared.
     """
 
     def __init__(self, lifter: Lifter, folds: Folds, counts: list[int]) -> None:
@@ -47,7 +48,7 @@ class Search:
         return StackMoves(self.penalties, counts, self.lift) if counts else None
 
     def climb(self, start: Sequence[Candidate], moves: Sequence[Move]) -> list[Candidate]:
-        """All the candidates that were tried, from the `start` through each move in turn."""
+        """Apply each move in turn to the best candidate so far. Returns all that were tried, the `start` included."""
         tried = list(start)
         for move in moves:
             tried += move(simplest_good(self.scorer, tried))
@@ -93,7 +94,7 @@ class Search:
         return candidates
 
     def _choose_lift(self, structure: str, folds: ValueFolds) -> None:
-        """Each lift needs a factorisation of its own, so they are compared on fewer steps and directions."""
+        """Choose how the parameters enter. Each way needs its own Ω, so it is tried on fewer steps and directions."""
         rough = Search(self.lifter.within(2 * self.lifter.held), folds, self.counts)
         rough.fitter.is_rough = True
         self.lift = best_lift(functools.partial(rough.first_look, structure), rough.scorer, folds)
@@ -101,7 +102,7 @@ class Search:
         self.of_lifts.append(rough.scorer)
 
     def without_delays(self, structure: str) -> Candidate:
-        """A grid of penalties at each rank, and then finer ones at the best."""
+        """The best candidate without delays, from a grid of penalties at each rank and finer ones at the best."""
         penalties = self.penalties
         self._set_horizons(grid := penalties.grid(self._plain_specs(structure)))
         return self._win(self.climb(grid, [penalties.own_grid, penalties.weights, *penalties.finer_ridges()]))
@@ -117,7 +118,7 @@ class Search:
         return tuning.CLEARLY_BETTER * own < min(alike, default=math.inf) and own < tuning.FAR * best
 
     def linear_with_delays(self) -> Candidate:
-        """Models with products start from this one, and are scored on its horizons."""
+        """The best linear candidate with delays. Those with products start from it, and are scored on its horizons."""
         stacks, penalties = self.stacks, self.penalties
         assert stacks is not None
         if self._linear is None:
@@ -143,7 +144,7 @@ class Search:
         return self.asked.feedthrough is None and self.fitter.folds.feedthrough
 
     def _suggests_feedthrough(self, spec: Spec) -> bool:
-        """By the errors of a few linear models after one step."""
+        """Whether a few linear models predict one step clearly better if the inputs act at once."""
         assert self.stacks is not None
         counts = sorted({each.spec.delays or 0 for each in self.stacks.linear(spec)})[::3]
         usual, at_once = (self.stacks.linear(spec._replace(feedthrough=ahead), counts) for ahead in (False, True))
@@ -189,7 +190,7 @@ class Search:
         return None
 
     def best(self) -> Candidate:
-        """Each structure, from the simplest, until one is accurate enough."""
+        """Try each structure, from the simplest, until one is accurate enough. Then pick among their winners."""
         first, *others = [self.asked.structure]
         if first == "auto":
             first, *others = (name for name in STRUCTURES if self.lifter.problem.sizes.inputs or "bilinear" not in name)
@@ -216,14 +217,14 @@ class Search:
         return best
 
     def _add_whole_runs(self) -> None:
-        """Inputs keep some skill however long the run, and a model that loses it should not win by a tie."""
+        """Also score on whole runs, if the inputs keep those predictable. A model that drifts should not win a tie."""
         scorer, longest = self.scorer, [self.scorer.longest]
         is_open = scorer.whole.inputs.shape[-1] and not (self.asked.horizon or self.picker.may_grow)
         if is_open and min(scorer.share_left(each, longest) for each in self.winners) < 1 - tuning.NO_SKILL:
             scorer.horizons = sorted({*scorer.horizons, *longest})
 
     def shortlist(self, best: Candidate) -> list[Candidate]:
-        """The best, then any that lost with a smaller error, then the others within reach from the simplest."""
+        """The candidates to refine: the best, then any that lost despite a smaller error, then other near ones."""
         by_spec = {each.spec: each for each in (*self.runners_up, *self.winners) if each.spec != best.spec}
         others = [each for each in by_spec.values() if each.spec.feedthrough == best.spec.feedthrough]
         self.scorer.score(others)
@@ -235,7 +236,7 @@ class Search:
         return [best, *sorted(near, key=lambda each: (each not in ahead, self.fitter.form(each.spec).unknowns))]
 
     def like(self, other: Candidate) -> Candidate:
-        """The best with the spec of a candidate that was found elsewhere, and a ridge near its own."""
+        """The best candidate of this search with the shape of `other`, which another search found."""
         if other.spec.delays is None:
             horizons, self.feedthrough, self.lift = self.scorer.horizons, other.spec.feedthrough, other.spec.lift
             winner = self.without_delays(other.spec.structure)

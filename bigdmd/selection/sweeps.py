@@ -24,7 +24,7 @@ from bigdmd.selection.value_folds import ValueFolds, inner_values
 
 
 class Sweeping:
-    """What a choice on the `folds` of a sweep is tried on: the first run at each value, from its first snapshot."""
+    """Completes and measures the model of a sweep. `inner` are the values at which interpolation is tested."""
 
     def __init__(self, choice: Choice, folds: ValueFolds) -> None:
         assert choice.scorer is not None
@@ -33,6 +33,7 @@ class Sweeping:
         self.inner: list[int] = inner[spread_out(len(inner), tuning.STARTS)].tolist()
 
     def first_run(self, value: int, reader: TrialReader) -> Trial:
+        """A trial of the first run at the value with this index, from its first snapshot."""
         folds = self.folds.with_lead(0)
         piece = next(pieces(folds.record, self.folds.spans_at(value)[0], 0, folds.feedthrough))
         count = min(length(piece.steps), tuning.TRIAL_STEPS, MOST_VALUES // reader.rows)
@@ -86,7 +87,7 @@ class Sweeping:
 
 
 def run_from(start: np.ndarray, model: Dynamics, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
-    """Under the inputs of a trial's first run: the coordinates of each snapshot, and the outputs of each step."""
+    """Simulate under the inputs of a trial's first run. Returns the coordinates and the outputs, step by step."""
     form, stepper = model.form, model.stepper()
     inputs = trial.inputs[:1, 1:] if form.feedthrough else trial.inputs[:1, :-1]
     outputs = model.coefficients.shape[1] - len(start)
@@ -98,7 +99,7 @@ def run_from(start: np.ndarray, model: Dynamics, trial: Trial) -> tuple[np.ndarr
 def describe_sweep(
     method: str, lift: ParameterLift, folds: ValueFolds, values: np.ndarray, errors: list[float], start_error: float
 ) -> dict[str, Any]:
-    """For the report."""
+    """The report's `sweep` entry, with the held-out values in order."""
     order = np.lexsort(values.T[::-1])
     return {
         "method": method,

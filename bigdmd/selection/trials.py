@@ -25,7 +25,7 @@ _BY_SNAPSHOT = ("states", "inputs", "outputs", "beyond", "places", "parameters")
 
 
 def squared_norms(values: np.ndarray) -> np.ndarray:
-    """Along the last axis."""
+    """The squared norms along the last axis."""
     return np.einsum("...i,...i->...", values.conj(), values).real
 
 
@@ -37,9 +37,11 @@ def ladder(longest: int, step: int = 4) -> list[int]:
 
 @dataclass(frozen=True)
 class Trial:
-    """Runs as (runs, snapshots, rows), padded with zeros. Each has `lead` snapshots of history, then its start, then
-    as many more as it has steps in `lengths`. `beyond` is the squared norm of each state outside the rows.
-    `places` is each snapshot's column in its record or, for one that lies between even steps, where among those.
+    """Runs of the data as (runs, snapshots, rows), padded with zeros.
+
+    Each has `lead` snapshots of history, then its start, then one for each of its steps, which `lengths` counts.
+    `beyond` is the squared norm of each state outside the rows. `places` is each snapshot's column in its record, with
+    a fraction if it lies between even steps.
     """
 
     states: np.ndarray
@@ -66,7 +68,7 @@ class Trial:
         return self.states[:, later][valid], self.outputs[:, self.lead : -1][valid], self.beyond[:, later][valid]
 
     def means(self) -> list[np.ndarray]:
-        """Of the states and of the outputs."""
+        """The mean state and the mean output."""
         return [values.mean(axis=0) for values in self.scored()[:2]]
 
     def outside(self, coordinates: int) -> float:
@@ -99,13 +101,13 @@ class Trial:
         return Windows(start, states[:, first:], valid, inputs[:, first:], outputs)
 
     def remembering(self, delays: int | None) -> Trial:
-        """With only the history that so many delays need, which each cut then has to copy."""
+        """The trial with only the history that so many delays need, so that cutting it copies less."""
         first = self.lead - (delays or 0)
         parts = {name: getattr(self, name)[:, first:] for name in _BY_SNAPSHOT}
         return dataclasses.replace(self, **parts, lead=delays or 0)
 
     def cut(self, horizon: int, most: int | None = None) -> Trial:
-        """Runs of `horizon` steps, from at `most` so many starts all along these."""
+        """A trial of runs of `horizon` steps, from up to `most` starts that are spread along these runs."""
         if horizon >= self.steps:
             return self
         counts = -(-self.lengths // horizon)
@@ -114,7 +116,7 @@ class Trial:
         return self.parts(runs, firsts, horizon)
 
     def parts(self, runs: np.ndarray, firsts: np.ndarray, horizon: int) -> Trial:
-        """Of each of these runs, `horizon` steps that start after its first so many."""
+        """A trial of `horizon` steps from each of these `runs`, starting at the steps `firsts`."""
         columns = np.minimum(firsts[:, None] + np.arange(self.lead + horizon + 1), self.states.shape[1] - 1)
         parts = {name: getattr(self, name)[runs[:, None], columns] for name in _BY_SNAPSHOT}
         return dataclasses.replace(self, **parts, lengths=np.minimum(self.lengths[runs] - firsts, horizon))
@@ -122,7 +124,10 @@ class Trial:
 
 @dataclass(frozen=True)
 class TrialReader:
-    """Makes trials with the first `rows` coordinates, of `size` that are looked at. Runs allow for the `horizon`."""
+    """Reads trials with the first `rows` coordinates. The rest, up to `size`, are only measured, for `beyond`.
+
+    Runs are at least `horizon` steps long, where the data allow.
+    """
 
     folds: Folds
     coordinates: Coordinates
@@ -135,7 +140,7 @@ class TrialReader:
         return self.of_pieces(*self.folds.scored(fold), tuning.TRIAL_STEPS)
 
     def longest_run(self, fold: int | None) -> int:
-        """The steps of that fold's trial."""
+        """The steps of the longest run in a fold's trial."""
         return max(map(len, self._runs(self.folds.scored(fold)[1], tuning.TRIAL_STEPS))) - self.folds.lead - 1
 
     def training(self, without: int | None = None, most_steps: int = 2 * tuning.TRIAL_STEPS) -> Trial:
@@ -197,7 +202,7 @@ class TrialReader:
         return np.hstack(states), np.hstack(beyond)
 
     def _projected(self, raw: Matrix) -> tuple[np.ndarray, np.ndarray]:
-        """The same of validation snapshots."""
+        """The rows of some validation snapshots in the basis, and the squared norm of each beyond those."""
         frame = self.coordinates.frame(self.size)
         encoded, squares = frame.encode(raw, self.job), column_squares(frame.centred(raw), self.job)
         outside = squares - squared_norms(encoded.T)

@@ -38,7 +38,7 @@ class TrueStamps:
         self.trial = trial if form.dt is None else self._on_true_steps(trial, ends)
 
     def _load(self, matrix: Matrix) -> np.ndarray:
-        """A row for each of the snapshots."""
+        """Load the columns of these snapshots from a matrix, as rows."""
         groups = spans_between([0, *(1 + np.flatnonzero(np.diff(self.columns) > 1)), len(self.columns)])
         spans = [slice(int(self.columns[group.start]), int(self.columns[group.stop - 1]) + 1) for group in groups]
         return Selection(matrix, spans).load().T

@@ -36,7 +36,10 @@ def inner_values(values: np.ndarray) -> np.ndarray:
 
 
 class ValueFolds(Folds):
-    """`values` are the distinct ones, `runs` has the trajectories at each, and `held_out` the values of each fold."""
+    """Folds of whole runs, by the values of their parameters.
+
+    `values` are the distinct ones, `runs` lists the trajectories at each, and `held_out` the values of each fold.
+    """
 
     def __init__(self, record: Record, validation: Record | None, lead: int = 0, feedthrough: bool = False) -> None:
         super().__init__(record, validation, lead, feedthrough)
