@@ -233,8 +233,8 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
     with Archive.opening(store_at(path, storage_options), "compression") as archive:
         metadata, leftover = archive.metadata, None
         if "leftover_rows" in archive:  # since version 3
-            samples = (archive.lazy_if_large(name) for name in ("leftover_rows", "leftover_columns"))
-            leftover = Leftover(next(samples), next(samples), metadata["leftover_norm"])
+            rows, columns = archive.lazy_if_large("leftover_rows"), archive.lazy_if_large("leftover_columns")
+            leftover = Leftover(rows, columns, metadata["leftover_norm"])
         expansion = Expansion(
             Record.load(archive, "coefficients").replace(store_id=metadata["source"], filled=metadata.get("filled")),
             archive.lazy_if_large("basis"),

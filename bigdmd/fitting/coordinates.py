@@ -98,7 +98,8 @@ class Coordinates:
             found = vectors.computed(wanted, rank, job, "basis", "Finding the basis")
             job.scratch.drop(staging_name("states"))
             first_probe = wanted.shape[1] - probes.shape[1]
-            mean, weak = None if self.mean is None else found[:, rank:first_probe], found[:, first_probe:]
+            mean = None if self.mean is None else found[:, rank:first_probe]
+            weak = found[:, first_probe:]
             frame = dataclasses.replace(frame, vectors=found[:, :rank], mean=mean)
         if not with_missed:
             return frame

@@ -24,7 +24,8 @@ class NormalEquations:
             jacobian, count = sensitivity.jacobian(with_starts), self.shape[0] * self.shape[1]
             errors = errors.reshape(len(errors), -1, 1)
             shared = jacobian[..., :count].reshape(errors.size, count)
-            self.gram, self.pull = self.gram + adjoint(shared) @ shared, self.pull + adjoint(shared) @ errors.ravel()
+            self.gram = self.gram + adjoint(shared) @ shared
+            self.pull = self.pull + adjoint(shared) @ errors.ravel()
             of_starts = jacobian[..., count:].conj().transpose(0, 2, 1)
             blocks = of_starts @ jacobian
             coupled.append(blocks[..., :count])
@@ -60,7 +61,8 @@ class ConjugateGradients:
         for which, shape in enumerate(self.shapes):
             probe = [random.choice([-1.0, 1.0], each) * (index == which) for index, each in enumerate(self.shapes)]
             effect = np.linalg.norm(sensitivity.forward(*probe))
-            self.scales.append(np.sqrt(np.prod(shape)) / effect if effect and (with_starts or not which) else 0.0)
+            is_free = which == 0 or with_starts
+            self.scales.append(np.sqrt(np.prod(shape)) / effect if effect and is_free else 0.0)
         self.pull = self._backward(errors)
 
     def _unpacked(self, vector: np.ndarray) -> Update:

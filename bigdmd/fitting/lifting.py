@@ -66,8 +66,8 @@ class Lifter:
 
     def __init__(self, problem: Problem, coordinates: Coordinates, job: Job, raw_states: Matrix | None = None) -> None:
         self.problem, self.options, self.coordinates, self.job = problem, problem.options, coordinates, job
-        self.record, self.raw_states, options = coordinates.expansion.record, raw_states, problem.options
-        usual = default_tolerance(self.record.precision)
+        self.record, self.raw_states = coordinates.expansion.record, raw_states
+        options, usual = problem.options, default_tolerance(self.record.precision)
         self.cut = Cut(problem.tolerance, usual, options.lift_tol, options.lift_rank)
         self.size = min(coordinates.expansion.rank, problem.cap)
         wanted = options.rank or coordinates.rank_at(usual if options.rank_tol is None else options.rank_tol)
@@ -156,7 +156,8 @@ class Lifter:
             )
 
         if CUBIC in form.terms and options.state_rank is None and size > (most := max(problem.most_cubed, rank)):
-            tell_of_cut(size := most, "The cubes are so many")
+            size = most
+            tell_of_cut(size, "The cubes are so many")
         fewer = max(problem.states_within(problem.exact_side), min(rank, options.rank or 0))
         if options.state_rank is not None or fewer >= size:
             return lifting(size, may_widen=True)

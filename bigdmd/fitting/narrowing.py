@@ -24,8 +24,8 @@ class Narrowing:
 
     def __init__(self, regression: Regression, form: Form, penalty: Penalty) -> None:
         assert form.delays is not None
-        self.wide, self.form, self.delays, size = regression, form, form.delays, form.sizes.states
-        products = regression.sample(form)[0].T
+        self.wide, self.form, self.delays = regression, form, form.delays
+        products, size = regression.sample(form)[0].T, form.sizes.states
         self._stack, self._ones = products[:, :size], products[:, -1:] * form.constant
         transition = dataclasses.replace(regression, stable=False).solve(form, [penalty]).linear_part
         forecasts = [np.eye(form.coordinates, size)]
@@ -46,7 +46,8 @@ class Narrowing:
     def regression(self, narrowed: Form) -> Regression:
         """The regression of a linear form on the narrowed states. It follows from the stack's, without a pass."""
         assert narrowed.delays is not None and narrowed.delays.encoder is not None
-        (products, targets), encoder, form = self.wide.sample(self.form), narrowed.delays.encoder, self.form
+        form, encoder = self.form, narrowed.delays.encoder
+        products, targets = self.wide.sample(form)
         inputs, ones = products[form.columns_of(INPUT)], self._ones.T
         stack, newest = self._stack.T, self._stack.T[: form.moved]
         following = np.vstack([targets[: form.moved], newest, self.delays.gains[:, None] * inputs, stack[form.moved :]])

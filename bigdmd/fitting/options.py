@@ -83,7 +83,9 @@ class Options:
             self.delays = checks.whole("delays", self.delays, 0)
         self._check_together()
         if self.continuous:
-            self.delays, self.refine = 0, self.refine is None or self.refine
+            self.delays = 0
+            if self.refine is None:
+                self.refine = True
         for name, usual in OPEN.items():
             if getattr(self, name) is None and self.structure != "auto":
                 setattr(self, name, usual)

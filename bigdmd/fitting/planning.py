@@ -363,13 +363,10 @@ class Problem:
                 least_triangle_bytes(max(self.cap, lift_rank + rank) + self.record.outputs.shape[0], item),
                 solve_cells(kept, rank, lift_rank) * item if options.rank else 0,
             )
-            w = (1 + self.sizes.inputs + size) * steps * self.dtype.itemsize
-            needs.append(
-                (
-                    task + (min(_SEARCH_BYTES, 200 * w) if self.needs_folds else 0),
-                    request.scratch_bytes(omega, job) + w,
-                )
-            )
+            w_bytes = (1 + self.sizes.inputs + size) * steps * item
+            if self.needs_folds:
+                task += min(_SEARCH_BYTES, 200 * w_bytes)
+            needs.append((task, request.scratch_bytes(omega, job) + w_bytes))
         return max(task for task, _ in needs), max(scratch for _, scratch in needs)
 
     def needs(self, job: Job) -> tuple[int, int]:

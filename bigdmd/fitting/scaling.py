@@ -129,9 +129,8 @@ def _strip_moments(states: Matrix, rows: slice, columns: list[slice], blocks: It
     for span in columns:
         block = next(blocks)
         shift = block.mean(axis=1, dtype=mean.dtype) - mean
-        spread += length(span) * (
-            block.var(axis=1, dtype=mean.dtype).real + np.abs(shift) ** 2 * span.start / span.stop
-        )
+        within = block.var(axis=1, dtype=mean.dtype).real
+        spread += length(span) * (within + np.abs(shift) ** 2 * span.start / span.stop)
         mean += shift * length(span) / span.stop
     variance = spread / states.shape[1]
     return np.array([variance, variance + np.abs(mean) ** 2])

@@ -22,6 +22,7 @@ def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
     place = np.full(w.shape[-1], -1)
     place[columns] = np.arange(len(columns))
     degree, count = form.factors.shape
+    # By the product rule, each factor that is a state gives a lower product of the other factors.
     others = np.hstack([np.delete(form.factors, which, axis=0) for which in range(degree)])
     by, product = place[form.factors.ravel()], np.tile(np.arange(count), degree)
     lower, index = np.unique(np.sort(others[:, by >= 0], axis=0), axis=1, return_inverse=True)
@@ -52,8 +53,9 @@ class Sensitivity:
         observations: Observations | None = None,
     ) -> None:
         self.observations = observations
-        self.form, self.valid, self.substeps = form, valid, (history.shape[1] - 1) // (valid.shape[1] - 1)
-        self.lags, self.readout = len(remembered_rows(form)), form.delays.readout if form.delays else None
+        self.form, self.valid, self.lags = form, valid, len(remembered_rows(form))
+        self.substeps = (history.shape[1] - 1) // (valid.shape[1] - 1)
+        self.readout = form.delays.readout if form.delays else None
         w, self.gains = history[:, :-1], None
         if form.dt is not None:  # the midpoint of each substep stands for all of it
             w, states = w.copy(), slice(form.sizes.span("state").start, None)
@@ -64,7 +66,7 @@ class Sensitivity:
             unit = np.eye(form.moved)
             step = form.dt / self.substeps * (1 if durations is None else durations[..., None, None])
             change = step * self.transitions
-            integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2
+            integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2  # (exp(M) − I) / M, by Taylor
             self.transitions, self.gains = unit + change @ integral, step * integral
         self.transitions = np.broadcast_to(self.transitions, (*w.shape[:-1], *self.transitions.shape[-2:]))
 

@@ -87,12 +87,11 @@ class Series:
         """w = [1; u; z], or in a sweep [1; φ; u; z], in the regression's units, for `states` at these steps."""
         inputs = _measured(self.inputs(spans, form.feedthrough), units.offsets, units.inputs)
         states = _measured(states, np.zeros(1), np.full(1, units.state))
-        features = (
-            [] if form.lift is None else [Repeated(form.lift.features(self.record.parameters).T, self.record.starts)]
-        )
-        return join(
-            [Filled((1, states.shape[1]), 1), *(self.before(each, spans) for each in features), inputs, states], 0
-        )
+        rows: list[Matrix] = [Filled((1, states.shape[1]), 1)]
+        if form.lift is not None:
+            features = Repeated(form.lift.features(self.record.parameters).T, self.record.starts)
+            rows.append(self.before(features, spans))
+        return join([*rows, inputs, states], 0)
 
     def before(self, states: Matrix, spans: Spans) -> Matrix:
         return _select(self.record.before(states), spans)

@@ -124,9 +124,8 @@ class Descent:
         """The norm of the simulation's error, relative to that of the data."""
         with np.errstate(all="ignore"):
             parts = self._batches(windows, self.form.sizes.states)
-            missed = math.hypot(
-                *(np.linalg.norm(errors_of(self.form, self._run(coefficients, part), part)) for part in parts)
-            )
+            errors = (errors_of(self.form, self._run(coefficients, part), part) for part in parts)
+            missed = math.hypot(*map(np.linalg.norm, errors))
         return missed / (norm(windows.states) or 1) if math.isfinite(missed) else math.inf
 
     def _linearised(self, windows: Windows) -> tuple[Sensitivity, np.ndarray]:
@@ -159,9 +158,8 @@ class Descent:
         in_a_step = self.form.moved * (self.unknowns + own) + self.form.factors.shape[1]
         held = max(self.substeps * windows.valid.shape[1] * in_a_step, len(windows.start) * own * self.unknowns)
         if not self.unknowns or (self._prefers_matrices and max(held, self.unknowns**2) <= HELD_VALUES):
-            return gauss_newton.NormalEquations(
-                map(self._linearised, self._batches(windows, in_a_step)), self.free_starts
-            )
+            batches = map(self._linearised, self._batches(windows, in_a_step))
+            return gauss_newton.NormalEquations(batches, self.free_starts)
         return gauss_newton.ConjugateGradients(*self._linearised(windows), self.free_starts)
 
     def step(self) -> float:
@@ -182,7 +180,8 @@ class Descent:
                 windows = windows._replace(start=windows.start.astype(np.result_type(windows.start, starts)))
                 windows.start[:, self.rows] += starts
             if (error := self._error(coefficients, windows)) < self.error:
-                gain, self.damping = 1 - error / self.error, max(self.damping / self.easing, _LEAST_DAMPING)
+                gain = 1 - error / self.error
+                self.damping = max(self.damping / self.easing, _LEAST_DAMPING)
                 self.coefficients, self.windows, self.error = coefficients, windows, error
                 return gain
             self.damping *= 10

@@ -28,7 +28,8 @@ class Survey:
     def __init__(self, w: Matrix, form: Form, constant: float, job: Job, *, prune: bool) -> None:
         self.w, self.form, self.constant, self.prune = w, form, constant, prune
         first_state = form.sizes.span("state").start
-        self.sizes, kept = form.sizes._replace(states=w.shape[0] - first_state), first_state + form.sizes.states
+        self.sizes = form.sizes._replace(states=w.shape[0] - first_state)
+        kept = first_state + form.sizes.states
         seen = w if prune else w[:kept, :]
         visit = functools.partial(_survey, seen.shape[0] if QUADRATIC in form.terms else first_state, first_state)
         sweep = Sweep(seen, job, copies=6, whole_columns=True)
@@ -46,7 +47,8 @@ class Survey:
         """The Frobenius norm of a term's block, or of its reduced rows if the others were not surveyed."""
         if term is CUBIC:
             return math.sqrt(self._cubes)
-        *_, left, right = range(1), range(1), *map(self.sizes.span, term.parts)
+        ones = range(1)  # the first row of w stands in for each factor that a term lacks
+        left, right = [ones, ones, *map(self.sizes.span, term.parts)][-2:]
         total = math.sqrt(self.squared_norms[left.start : left.stop, right.start : right.stop].sum())
         return total / self.constant if term is CONSTANT else total
 

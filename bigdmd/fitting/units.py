@@ -61,9 +61,8 @@ def with_handed_down_rows(coefficients: np.ndarray, form: Form) -> np.ndarray:
     rank, moved, inputs = form.sizes.states, form.moved, form.sizes.inputs
     if form.delays is None or rank == moved:
         return coefficients
-    whole = np.zeros(
-        (len(coefficients), coefficients.shape[1] + rank - moved, coefficients.shape[2]), coefficients.dtype
-    )
+    models, rows, products = coefficients.shape
+    whole = np.zeros((models, rows + rank - moved, products), coefficients.dtype)
     whole[:, :moved], whole[:, rank:] = coefficients[:, :moved], coefficients[:, moved:]
     newest, remembered, older = np.split(np.arange(moved, rank), [moved, moved + inputs])
     whole[:, newest, newest - moved] = whole[:, older, older - moved - inputs] = 1

@@ -144,7 +144,8 @@ class Fitter:
 
     def widest(self, spec: Spec) -> Spec:
         """The spec whose lift serves this one."""
-        self.prepare([spec := spec.unnarrowed if spec.rank else spec])
+        spec = spec.unnarrowed if spec.rank else spec
+        self.prepare([spec])
         return self._widest[spec]
 
     def lift(self, spec: Spec) -> Lift:
@@ -159,23 +160,19 @@ class Fitter:
             return [self.every_step(spec)]
         blocks = self.folds.blocks(spec.delays or 0, spec.feedthrough)
         if self.is_rough:
-            return [
-                _sampled(block, tuning.TRIAL_STEPS // len(blocks), tuning.FOLDS * tuning.STARTS) for block in blocks
-            ]
+            most = tuning.TRIAL_STEPS // len(blocks)
+            return [_sampled(block, most, tuning.FOLDS * tuning.STARTS) for block in blocks]
         if spec.delays is None and self.lifter.problem.asked.structure != "auto":  # the one lift serves the final solve
             return blocks
-        return [
-            _sampled(block, tuning.TRIAL_STEPS * tuning.FOLDS // len(self.folds.names), tuning.STARTS)
-            for block in blocks
-        ]
+        most = tuning.TRIAL_STEPS * tuning.FOLDS // len(self.folds.names)
+        return [_sampled(block, most, tuning.STARTS) for block in blocks]
 
     def _narrowed_regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.structure == "linear" and spec.lift is None:
             return self.narrowing(spec, without).regression(self.form(spec, without))
         spans = [span for block in self._blocks(spec) if without not in block.folds for span in block.spans]
-        return self.lifter.lift(
-            self.form(spec, without), [Block(sorted(spans, key=lambda span: span.start))]
-        ).regressions[None]
+        spans.sort(key=lambda span: span.start)
+        return self.lifter.lift(self.form(spec, without), [Block(spans)]).regressions[None]
 
     def regression(self, spec: Spec, without: int | None) -> Regression:
         if spec.rank:

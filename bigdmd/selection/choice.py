@@ -175,9 +175,8 @@ def _without_needless_centring(choice: Choice) -> Choice:
     if not is_exact and not _is_near_zero(lifter.coordinates):
         return choice
     coordinates = Coordinates.of(lifter.coordinates.expansion, False, lifter.job)
-    other = Search(
-        Lifter(lifter.problem.varied(center=False), coordinates, lifter.job), choice.fitter.folds, search.counts
-    )
+    without_mean = Lifter(lifter.problem.varied(center=False), coordinates, lifter.job)
+    other = Search(without_mean, choice.fitter.folds, search.counts)
     other.scorer.horizons, other.picker.may_grow = search.scorer.horizons, choice.may_grow
     uncentred = other.like(winner._replace(spec=winner.spec._replace(constant=False)))
     allowed = max(tuning.AS_GOOD * search.scorer.share_left(winner), tuning.ACCURATE)

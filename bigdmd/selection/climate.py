@@ -97,12 +97,14 @@ class Climate:
     def _by_run(self, candidate: Candidate) -> np.ndarray:
         """The variance over the data's, in the second half of each of some held runs from the training data."""
         if candidate not in self._variances:
-            model, whole = dataclasses.replace(self.fitter.model(candidate), hold=self.hold), self.scorer.whole
-            form, windows = model.form, whole.cut(1, tuning.STARTS).windows(model.form)
+            model = dataclasses.replace(self.fitter.model(candidate), hold=self.hold)
+            form, whole = model.form, self.scorer.whole
+            windows = whole.cut(1, tuning.STARTS).windows(form)
             affordable = int(tuning.GRID_WORK / (tuning.FAR * tuning.STARTS * form.unknowns * model.substeps))
             steps = max(min(tuning.TRIAL_STEPS, affordable), tuning.EDGE_STEPS)
-            stepper, no_inputs = model.stepper(compile_=self.scorer.compiles), windows.inputs.repeat(steps, axis=1)
-            runs = form.newest(reduced_states(stepper, windows.start, no_inputs, tuning.FOLDS))
+            stepper = model.stepper(compile_=self.scorer.compiles)
+            features = windows.inputs.repeat(steps, axis=1)  # of a sweep's parameters; there are no other inputs
+            runs = form.newest(reduced_states(stepper, windows.start, features, every=tuning.FOLDS))
             settled = runs[:, runs.shape[1] // 2 :].var(axis=1).sum(axis=1)
             self._variances[candidate] = settled / _variance_within(whole, steps // 2, form)
         return self._variances[candidate]

@@ -94,8 +94,10 @@ def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
     assert model.training.misfit is not None
     form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
     size = min(int(np.sum(values > values[0] / tuning.FAR**3)), regression.steps // tuning.FOLDS, tuning.QUICK_LIFT)
-    products, form = regression.sample(form)[0].T[:, ~form.is_parametric], form.with_lift(None)
-    states, inputs = form.newest(products[:, form.columns_of(LINEAR)])[:, :size], products[:, form.columns_of(INPUT)]
+    products = regression.sample(form)[0].T[:, ~form.is_parametric]
+    form = form.with_lift(None)
+    states = form.newest(products[:, form.columns_of(LINEAR)])[:, :size]
+    inputs = products[:, form.columns_of(INPUT)]
     regressors = np.hstack([states, products[:, form.columns_of(CONSTANT)]])
     gains = np.linalg.lstsq(regressors, inputs)[0]
     left = np.linalg.norm(inputs - regressors @ gains, axis=0)

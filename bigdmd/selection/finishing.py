@@ -136,12 +136,10 @@ def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
 def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
     """The one-step errors of revised coefficients, from a sample of the training data, scaled to all its `steps`."""
     form, rank = model.form, model.form.sizes.states
-    windows = whole.cut(
-        1, MOST_VALUES // max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
-    ).windows(form)
-    after = run_windows(form, model.coefficients[0], windows, model.substeps, False)[
-        :, :, form.sizes.span("state").start :
-    ]
+    values_in_a_step = max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
+    windows = whole.cut(1, MOST_VALUES // values_in_a_step).windows(form)
+    history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
+    after = history[:, :, form.sizes.span("state").start :]
     errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
     factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))
     states, measured = np.linalg.pinv(form.newest(np.eye(rank)).T) @ factor, windows.outputs[:, 0]

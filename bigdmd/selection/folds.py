@@ -65,8 +65,8 @@ class Folds:
         even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
         whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
         by_trajectory = len(whole) > 2 and np.diff(whole).max() <= tuning.LARGEST_FOLD * ends[-1]
-        edges = [0]
-        for edge in (whole if by_trajectory else np.unique(even))[1:-1] if validation is None else ():
+        edges, cuts = [0], whole if by_trajectory else np.unique(even)
+        for edge in cuts[1:-1] if validation is None else ():  # from a count of scored steps to one of all steps
             index = int(ends.searchsorted(edge)) - 1
             edges.append(scored[index].start + int(edge - ends[index]))
         self.spans = spans_between([*edges, record.steps])

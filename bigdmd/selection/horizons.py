@@ -20,7 +20,8 @@ from bigdmd.selection.trials import ladder
 def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:
     """Set the scorer's horizons, from the longest that these candidates can predict down to the first that is easy."""
     if scorer.reader.horizon:
-        return scorer.score(candidates)
+        scorer.score(candidates)
+        return
     skills, horizons = {}, ladder(scorer.longest)[::-1]
     for index, horizon in enumerate(horizons):
         # Each round solves for the candidates anew, so there are two at most. The longest is often all it takes.
@@ -34,7 +35,6 @@ def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:
     scorer.horizons = sorted(horizon for horizon in skills if horizon <= longest)
     if max(skills.values()) < tuning.NO_SKILL:
         scorer.horizons = [scorer.longest]
-    return None
 
 
 def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate]) -> None:
@@ -64,5 +64,7 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
     errors = {horizon: scorer.error(sharpest, [horizon]) for horizon in horizons}
     followed = [horizon for horizon, error in errors.items() if error < tuning.WITHIN_REACH * errors[horizons[0]]]
     if any(tuning.WITHIN_REACH * errors[horizon] < scorer.error(damped, [horizon]) for horizon in followed):
-        picker.may_grow, scorer.horizons = True, scorer.horizons if scorer.reader.horizon else followed
+        picker.may_grow = True
+        if not scorer.reader.horizon:
+            scorer.horizons = followed
         scorer.score(candidates)

@@ -126,9 +126,8 @@ def _with_readout_refitted(model: Dynamics, start: np.ndarray, trial: Trial) -> 
         return model
     missed = trial.states[0, :, : form.coordinates] - form.newest(reduced)
     readout = delays.readout + np.linalg.lstsq(reduced, missed, tuning.FAR**-3)[0].T
-    return dataclasses.replace(
-        model, form=dataclasses.replace(form, delays=dataclasses.replace(delays, readout=readout))
-    )
+    refitted = dataclasses.replace(form, delays=dataclasses.replace(delays, readout=readout))
+    return dataclasses.replace(model, form=refitted)
 
 
 def _error(trial: Trial, states: np.ndarray, outputs: np.ndarray) -> float:
@@ -149,8 +148,7 @@ class _HeldOutRuns(Forecaster):
         self.values = fitting.folds.values
         self.trials = {value: fitting.trial(value) for value in fitting.sweeping.inner}
         self.parts, self.longest = min(tuning.FOLDS, len(self.trials)), min(each.steps for each in self.trials.values())
-        self.lift, self.runs = ParameterLift.linear(self.values), {}
-        lifts = [self.lift]
+        lifts = [ParameterLift.linear(self.values)]
         for index in range(self.values.shape[1]):
             lifts += [other for lift in lifts[:_MOST_COMBINED] for other in lift.other_scales(index) if other != lift]
         errors, runs = np.zeros((len(lifts), len(self.trials))), []
@@ -232,7 +230,8 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
         model, report=report, held_out=HeldOut(outlook.errors, None, checksum_of(model.operators))
     )
     first = at_value(model, folds.values[0])
-    report.spectral_radius, frame = first.report.spectral_radius, dataclasses.replace(first.frame, layout=record.layout)
+    report.spectral_radius = first.report.spectral_radius
+    frame = dataclasses.replace(first.frame, layout=record.layout)
     message = (
         f"No lift of the parameters predicts the values that were held out (a typical error of {of_lift:.2g}, from an "
         f"interpolated start). So the model is a linear one for each of the {len(members)} values, whose runs are "
@@ -284,7 +283,8 @@ def _side_by_side(lifted: ReducedModel, members: list[_Member], lift: ParameterL
     blocks["readout"] = np.array(np.vsplit(block_diag(*(own.readout for own in delays)), len(members)))
     if "C" in each[0]:
         blocks["C"] = np.array(np.vsplit(block_diag(*(own["C"] for own in each)), len(members)))
-    encoder, start = np.vstack([own.encoder for own in delays]), np.concatenate([member.start for member in members])  # type: ignore[misc]
+    encoder = np.vstack([own.encoder for own in delays])  # type: ignore[misc]
+    start = np.concatenate([member.start for member in members])
     spread = block_diag(*map(_spread, members))
     whole, kept = fitting.lifter.envelope, len(lifted.input_names) + fitting.size
     envelope = Envelope(whole.low[:, :kept], whole.high[:, :kept], whole.inputs)

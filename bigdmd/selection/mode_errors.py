@@ -59,7 +59,8 @@ def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
     trial = choice.fitter.reader(form.coordinates).training(most_steps=most).remembering(choice.candidate.spec.delays)
     with np.errstate(all="ignore"):
         steps, exponents = _Steps.of(model, trial), _exponents(modal.values, form.dt)
-        of_modes = steps.errors @ (duals := modal.duals).T
+        duals = modal.duals
+        of_modes = steps.errors @ duals.T
         residuals = _residuals(steps.after @ duals.T, of_modes, steps.valid, exponents)
         if choice.scorer is None:
             errors = np.full((2, len(exponents)), np.nan)
@@ -82,9 +83,9 @@ def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, e
     One step would say little: in finely sampled data, anything is predicted well for one step.
     """
     count = valid.shape[1]
-    spans = np.clip(
-        np.round(1 / np.hypot(exponents.real, exponents.imag / (2 * np.pi))), 1, max(1, count // tuning.FOLDS)
-    )
+    rates = np.hypot(exponents.real, exponents.imag / (2 * np.pi))
+    spans = np.clip(np.round(1 / rates), 1, max(1, count // tuning.FOLDS))
+    # The error after a span is the sum of its one-step errors, each carried on by the mode. That is a convolution.
     lags = np.arange(count)[:, None]
     carrying = np.where(lags < spans, np.exp(np.minimum(lags, spans) * exponents), 0)
     unit = 2 ** max(0, count.bit_length() - 3)  # a length with only small factors is many times faster

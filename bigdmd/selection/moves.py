@@ -161,10 +161,10 @@ class StackMoves:
     def other_counts(self, best: Candidate) -> list[Candidate]:
         """The best candidate with each other number of delays that its lift can serve."""
         spec, most = best.spec, self.fitter.widest(best.spec).delays or 0
-        counts = (
-            count for count in self.counts if count <= most and self._rows(spec.size, count) >= (spec.recent or 0)
-        )
-        return [Candidate(spec._replace(delays=count), best.penalty) for count in counts if spec.rank is None]
+        if spec.rank is not None:
+            return []
+        counts = [each for each in self.counts if each <= most and self._rows(spec.size, each) >= (spec.recent or 0)]
+        return [Candidate(spec._replace(delays=count), best.penalty) for count in counts]
 
     def longer_memory(self, best: Candidate) -> list[Candidate]:
         """Candidates with more delays: the next two counts if the best is near the most, and two past a dead time."""
@@ -173,9 +173,8 @@ class StackMoves:
         chosen = longer[:2] if longer and 2 * (spec.delays or 0) >= longer[0] else []
         if longer and (lag := self._lag_in_errors(best, counts[-1])):
             chosen += [count for count in longer if count >= lag][:2]
-        return [
-            each for count in chosen for each in self.penalties.near(spec._replace(delays=count), best.penalty, [0])
-        ]
+        specs = [spec._replace(delays=count) for count in chosen]
+        return [each for spec in specs for each in self.penalties.near(spec, best.penalty, [0])]
 
     def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
         """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
@@ -186,9 +185,8 @@ class StackMoves:
         past = steps.inputs[:, steps.lead - most : steps.lead - count][:, ::-1]
         errors, past = (each - each.mean(axis=0) for each in (errors, past))
         sizes = np.linalg.norm(errors, axis=0) * np.linalg.norm(past, axis=0)[..., None]
-        correlations = (np.abs(np.tensordot(past.conj(), errors, (0, 0))) / np.maximum(sizes, 1e-300)).max(
-            (1, 2), initial=0
-        )
+        inner_products = np.abs(np.tensordot(past.conj(), errors, (0, 0)))  # (lags, inputs, coordinates)
+        correlations = (inner_products / np.maximum(sizes, 1e-300)).max((1, 2), initial=0)
         is_clear = correlations.max() > tuning.BEYOND_CHANCE / math.sqrt(len(errors))
         return count + 1 + int(correlations.argmax()) if is_clear else None
 
@@ -200,9 +198,8 @@ class StackMoves:
     def few_states(self, linear: Candidate) -> list[Candidate]:
         """Candidates narrowed from a stack about twice as long. They have fewer coefficients, and no spurious modes."""
         spec, count = linear.spec, linear.spec.delays or 0
-        spec = spec._replace(
-            delays=max([count, *(each for each in self.counts_for(spec.size) if each <= 2 * count + 4)])
-        )
+        up_to_twice = [each for each in self.counts_for(spec.size) if each <= 2 * count + 4]
+        spec = spec._replace(delays=max([count, *up_to_twice]))
         values = self.fitter.narrowing(spec._replace(guide=linear.penalty), None).values
         return self.narrowed(linear._replace(spec=spec), candidate_ranks(values, min(len(values), tuning.USUAL_DELAYS)))
 
@@ -233,15 +230,15 @@ class StackMoves:
         penalty, moved = best.penalty, []
         for factor in (tuning.PRODUCT_WEIGHT / tuning.FAR, tuning.PRODUCT_WEIGHT):
             weights = {name: getattr(penalty, name) / factor for name in ("quadratic_weight", "bilinear_weight")}
-            moved += self.penalties.near(
-                best.spec, penalty.replace(ridge=penalty.ridge * factor, **weights), (-0.5, 0, 0.5)
-            )
+            firmer = penalty.replace(ridge=penalty.ridge * factor, **weights)
+            moved += self.penalties.near(best.spec, firmer, (-0.5, 0, 0.5))
         return self.penalties.well_ahead(moved, best)
 
     def other_products(self, best: Candidate) -> list[Candidate]:
         """The best delays and penalty, with products of each number of rows that was tried before."""
         spec = best.spec
-        recents = {each.spec.recent for each in self.scorer.scored() if each.spec.structure == spec.structure} - {None}
+        alike = [each.spec for each in self.scorer.scored() if each.spec.structure == spec.structure]
+        recents = sorted({each.recent for each in alike if each.recent is not None})
         rows = self._rows(spec.size, spec.delays or 0)
-        specs = (spec._replace(recent=recent) for recent in sorted(recents) if spec.recent and recent <= rows)  # type: ignore[type-var,operator]
+        specs = [spec._replace(recent=recent) for recent in recents if spec.recent and recent <= rows]
         return [each for spec in specs for each in self.penalties.near(spec, best.penalty, (-0.5, 0, 0.5))]

@@ -181,15 +181,15 @@ def _complete_report(model: Model, asked: Options, is_scaled: bool, job: Job) ->
     if asked.choosing:
         found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
         found |= {"scale": is_scaled, "refine": bool(report.refinement.get("kept"))}
-        given = {name: getattr(asked, name) for name in found}
-        report.chosen = {
-            name: found[name]
-            for name, value in given.items()
-            if value is None or (isinstance(value, str) and value == "auto")
-        }
+        report.chosen = {name: value for name, value in found.items() if _is_open(getattr(asked, name))}
     if asked.structure == "auto":
         print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
     report.warnings = list(job.warnings)
+
+
+def _is_open(option: Any) -> bool:
+    """Whether an option, which may be an array, was left for the fit to choose."""
+    return option is None or (isinstance(option, str) and option == "auto")
 
 
 def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel, list[str]]:

@@ -62,7 +62,8 @@ class Refiner:
     def refine(self, start: Candidate) -> Refined:
         fitter = self.scorer.fitter
         job, form = self.scorer.job, fitter.keep(start).models[None].form
-        job.require_here(size := _BYTES + 40 * form.factors.shape[1] ** 2, "Refining", "leave `refine` out")
+        size = _BYTES + 40 * form.factors.shape[1] ** 2
+        job.require_here(size, "Refining", "leave `refine` out")
         if not job.claim_here(0, beside=size):
             fitter.drop_lifts()
             release_freed()
@@ -151,7 +152,8 @@ class _Descents:
         for without, descent in self.descents.items():
             model = Dynamics(descent.form, descent.with_outputs_refitted()[None], descent.substeps)
             models[without] = model.stabilised() if self.lifter.options.stable else model
-        self.scorer.score([candidate := self.fitter.revised(self.start, models)])
+        candidate = self.fitter.revised(self.start, models)
+        self.scorer.score([candidate])
         return _Checkpoint(candidate, self.scorer.error(candidate), length, consistent)
 
     def _stage(self, length: int, iterations: int, earlier_error: float) -> list[_Checkpoint]:
@@ -176,9 +178,9 @@ class _Descents:
         """The length of the windows in each stage."""
         leading, horizon = self.descents[None], self.scorer.horizons[-1]
         steps, longest = self.trials[None].steps, tuning.TRIAL_STEPS // tuning.FOLDS  # a few long windows are slow
-        lengths = (
-            [1] if self.lifter.problem.asked.refine is False else ladder(min(steps, longest) if self.dt else steps)
-        )
+        lengths = ladder(min(steps, longest) if self.dt else steps)
+        if self.lifter.problem.asked.refine is False:
+            lengths = [1]
         if self.dt is not None:  # the second time, with the substeps that the equation then needs
             return [1, *lengths]
         if self.free_starts and leading.form.delays is not None:  # the past has taken out most of the noise already
@@ -199,8 +201,8 @@ class _Descents:
         for length in scorer.job.track("Refining", lengths):
             if not self._begin(length):
                 break
-            found += (stage := self._stage(length, iterations, error))
-            error, best, own = self.descents[None].error, min(each.error for each in found), stage[-1]
+            found += self._stage(length, iterations, error)
+            error, best, own = self.descents[None].error, min(each.error for each in found), found[-1]
             is_exact = error < tuning.ACCURATE / tuning.FAR**2 and len(found) > 1
             if is_exact or (length > 4 and not own.consistent and own.error > best):
                 break
@@ -225,13 +227,10 @@ class _Descents:
         # Where the errors are all noise, a tie will do: a model that damps too much also damps the noise of its start.
         better = [each for each in ranked if each.error < before * (nearly if each.consistent else 1)]
         scorer = self.scorer
-        allowed, bounded = (
-            tuning.CLEARLY_BETTER**2 * scorer.training_error(self.start),
-            endurance(scorer, self.start).bounded,
-        )
+        allowed = tuning.CLEARLY_BETTER**2 * scorer.training_error(self.start)
+        was_bounded = endurance(scorer, self.start).bounded
         for each in better[: tuning.MOST_CHECKED // 2]:
-            if scorer.training_error(each.candidate) <= allowed and (
-                not bounded or endurance(scorer, each.candidate).bounded
-            ):
+            is_as_good = scorer.training_error(each.candidate) <= allowed
+            if is_as_good and (not was_bounded or endurance(scorer, each.candidate).bounded):
                 return each
         return None

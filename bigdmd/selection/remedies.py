@@ -174,20 +174,19 @@ class _Remedies:
         sums = {fold: self._instrumented_sums(trial) for fold, trial in scorer.trials.items() if fold is not None}
         for without in sums:
             models[without] = self._instrumented(np.sum([own for fold, own in sums.items() if fold != without], axis=0))
-        scorer.score([unbiased := scorer.fitter.revised(self.candidate, models)])
+        unbiased = scorer.fitter.revised(self.candidate, models)
+        scorer.score([unbiased])
         before, after = scorer.error(self.candidate), scorer.error(unbiased)
         cause, gain, dt = "Noise on the states biases the one-step fit", _gain(before, after), self.model.dt
         if is_linear(self.form.terms) and after < before:
             own = self.model.modal().values[np.argmax(self.model.mode_properties()["share"])]
             values = np.linalg.eigvals(models[None].linear_part)
-            rate, true_rate = (
-                math.log(max(abs(each), 1e-300)) for each in (own, values[np.abs(values - own).argmin()])
-            )
+            nearest = values[np.abs(values - own).argmin()]
+            rate, true_rate = (math.log(max(abs(each), 1e-300)) for each in (own, nearest))
             if abs(rate - true_rate) > max(2 * abs(true_rate), 1 / self.model.training.steps) / tuning.FAR:
                 rates = f"a growth rate of {rate / dt:.2g}, and of about {true_rate / dt:.2g} without the bias"
-                return _Remedy(
-                    after / before, f"{cause}: the main mode has {rates}. refine=True removes that, and {gain}."
-                )
+                message = f"{cause}: the main mode has {rates}. refine=True removes that, and {gain}."
+                return _Remedy(after / before, message)
         if tuning.HARDLY_GROWN * after < before:
             return _Remedy(after / before, f"{cause}. With refine=True, {gain}.")
         return None

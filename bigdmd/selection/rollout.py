@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from bigdmd.fitting.shooting import Windows
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.matrix import working_dtype
 from bigdmd.model.form import Form
 from bigdmd.model.stepping import Stepper, new_history

@@ -74,9 +74,8 @@ class Search:
         if asked.rank is not None or asked.rank_tol is not None:
             return [lifter.held]
         problem = lifter.problem.varied(structure=structure)
-        return candidate_ranks(
-            lifter.coordinates.state_values, min(lifter.held, problem.states_within(problem.exact_side))
-        )
+        largest = min(lifter.held, problem.states_within(problem.exact_side))
+        return candidate_ranks(lifter.coordinates.state_values, largest)
 
     def _plain_specs(self, structure: str) -> list[Spec]:
         ranks = self._ranks(structure)
@@ -104,7 +103,8 @@ class Search:
     def without_delays(self, structure: str) -> Candidate:
         """The best candidate without delays, from a grid of penalties at each rank and finer ones at the best."""
         penalties = self.penalties
-        self._set_horizons(grid := penalties.grid(self._plain_specs(structure)))
+        grid = penalties.grid(self._plain_specs(structure))
+        self._set_horizons(grid)
         return self._win(self.climb(grid, [penalties.own_grid, penalties.weights, *penalties.finer_ridges()]))
 
     def _is_promising(self, first_look: Sequence[Candidate]) -> bool:
@@ -125,11 +125,14 @@ class Search:
             spec = self._spec("linear", stacks.sizes[-1])
             if self._may_choose_feedthrough and self._suggests_feedthrough(spec):
                 self.feedthrough, spec = True, spec._replace(feedthrough=True)
-            self._set_horizons(start := stacks.linear(spec))
+            start = stacks.linear(spec)
+            self._set_horizons(start)
             tried = self.climb(start, [stacks.fewer_coordinates, penalties.ridges, stacks.other_counts])
             tried = self.climb(tried, [stacks.longer_memory])
-            if (best := simplest_good(self.scorer, tried)).spec.delays not in {each.spec.delays for each in start}:
-                self._set_horizons(tried := [*start, *penalties.ridges(best)])  # a dead time hid what can be predicted
+            best = simplest_good(self.scorer, tried)
+            if best.spec.delays not in {each.spec.delays for each in start}:  # a dead time hid what can be predicted
+                tried = [*start, *penalties.ridges(best)]
+                self._set_horizons(tried)
             if self.asked.rank is not None:
                 guides = {each.spec: each for each in sorted(tried, key=self.scorer.error, reverse=True)}
                 narrowed = [each for wide in guides.values() for each in stacks.narrowed(wide, [self.asked.rank])]
@@ -159,7 +162,8 @@ class Search:
         tried = self.climb(stacks.with_products(linear, structure), [stacks.firmer_linear_part])
         if self._is_promising(tried):
             moves = [stacks.other_counts, stacks.other_products, *penalties.finer_ridges()[:1]]
-            self._win(tried := self.climb(tried, moves))
+            tried = self.climb(tried, moves)
+            self._win(tried)
         by_reach = {each.spec.recent: each for each in sorted(tried, key=lambda each: -merit(self.scorer, each))}
         self.runners_up = list(by_reach.values())
 
@@ -183,17 +187,18 @@ class Search:
         if self.stacks is None or is_redundant or self.is_settled():
             return
         if structure != "linear":
-            return self.with_products(structure)
+            self.with_products(structure)
+            return
         linear = self._win([self.linear_with_delays()])
         if asked.structure == "auto" and asked.rank is None and asked.B is None and not self.is_settled():
             self._win(self.stacks.few_states(linear))
-        return None
 
     def best(self) -> Candidate:
         """Try each structure, from the simplest, until one is accurate enough. Then pick among their winners."""
-        first, *others = [self.asked.structure]
-        if first == "auto":
-            first, *others = (name for name in STRUCTURES if self.lifter.problem.sizes.inputs or "bilinear" not in name)
+        structures = [self.asked.structure]
+        if self.asked.structure == "auto":
+            structures = [name for name in STRUCTURES if self.lifter.problem.sizes.inputs or "bilinear" not in name]
+        first, *others = structures
         if isinstance(folds := self.fitter.folds, ValueFolds):
             self._choose_lift(first, folds)
             self.stacks = self._stack_moves()
@@ -213,7 +218,8 @@ class Search:
             self._add_whole_runs()
         best = self.picker.pick(self.winners)
         if best.spec.feedthrough and self._may_choose_feedthrough:
-            best = self.picker.pick([best, self.like(best._replace(spec=best.spec._replace(feedthrough=False)))])
+            without_it = self.like(best._replace(spec=best.spec._replace(feedthrough=False)))
+            best = self.picker.pick([best, without_it])
         return best
 
     def _add_whole_runs(self) -> None:

@@ -50,9 +50,8 @@ class Sweeping:
             for value in range(len(known)) if fold is None else folds.held_out[fold]:
                 if own := folds.pieces_at(value, record):
                     trial = scorer.reader.of_pieces(record, own, tuning.TRIAL_STEPS).cut(horizon)
-                    errors += rollout_errors(
-                        stepper, form, trial.windows(form), trial.outside(form.coordinates)
-                    ).tolist()
+                    windows, outside = trial.windows(form), trial.outside(form.coordinates)
+                    errors += rollout_errors(stepper, form, windows, outside).tolist()
                     values.append(known[value])
         return np.array(values), errors
 

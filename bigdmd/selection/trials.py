@@ -29,6 +29,12 @@ def squared_norms(values: np.ndarray) -> np.ndarray:
     return np.einsum("...i,...i->...", values.conj(), values).real
 
 
+def consecutive_spans(columns: np.ndarray) -> Spans:
+    """The fewest slices that select exactly these rising indices."""
+    groups = np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 1))
+    return [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
+
+
 def ladder(longest: int, step: int = 4) -> list[int]:
     """The horizons 1, `step`, `step`², … and the longest."""
     powers = (step**power for power in range(longest.bit_length()))
@@ -155,9 +161,8 @@ class TrialReader:
             firsts = () if paired else range(0, length(steps), most_steps)
             runs += [(column + first, min(most_steps, length(steps) - first)) for first in firsts]
         if not runs:
-            pairs = np.hstack(
-                [np.add.outer([0, each.shift], each.column + np.arange(length(each.steps))) for each in pieces]
-            )
+            starts = [each.column + np.arange(length(each.steps)) for each in pieces]
+            pairs = np.hstack([[start, start + each.shift] for start, each in zip(starts, pieces, strict=True)])
             return list(pairs.T[spread_out(pairs.shape[1], most_steps)])
         runs = [run for run in runs if run[1] >= shortest] or runs
         longest = max(steps for _, steps in runs)
@@ -167,9 +172,7 @@ class TrialReader:
     def of_pieces(self, record: Record, pieces: list[Piece], most_steps: int) -> Trial:
         runs = self._runs(pieces, most_steps)
         columns, places = np.unique(np.concatenate(runs), return_inverse=True)
-        spans = [
-            slice(int(run[0]), int(run[-1]) + 1) for run in np.split(columns, 1 + np.flatnonzero(np.diff(columns) > 1))
-        ]
+        spans = consecutive_spans(columns)
         counts = np.array(list(map(len, runs)))
         present = np.arange(counts.max()) < counts[:, None]
 

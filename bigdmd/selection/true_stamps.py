@@ -9,9 +9,9 @@ import numpy as np
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting_windows import Observations, Windows
 from bigdmd.linalg.interpolation import lagrange_weights
-from bigdmd.linalg.matrix import Matrix, Selection, spans_between
+from bigdmd.linalg.matrix import Matrix, Selection
 from bigdmd.model.form import Form
-from bigdmd.selection.trials import Trial
+from bigdmd.selection.trials import Trial, consecutive_spans
 
 # A model's run has no noise, so it is interpolated through many points; through fewer if held inputs bend it.
 _POINTS, _POINTS_IF_BENT = 8, 4
@@ -39,9 +39,7 @@ class TrueStamps:
 
     def _load(self, matrix: Matrix) -> np.ndarray:
         """Load the columns of these snapshots from a matrix, as rows."""
-        groups = spans_between([0, *(1 + np.flatnonzero(np.diff(self.columns) > 1)), len(self.columns)])
-        spans = [slice(int(self.columns[group.start]), int(self.columns[group.stop - 1]) + 1) for group in groups]
-        return Selection(matrix, spans).load().T
+        return Selection(matrix, consecutive_spans(self.columns)).load().T
 
     def _between(self, firsts: np.ndarray, lasts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each pair of places: the indices of the snapshots from one to the other, and which are not padding."""
