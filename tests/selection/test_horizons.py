@@ -104,7 +104,7 @@ def test_a_bad_horizon_is_refused_before_any_work(data, function, options, messa
 
 def test_pairs_allow_one_step_and_validation_data_their_length(arrays, data):
     x, u, _ = arrays
-    with pytest.raises(BigDMDError, match="has 1 step to judge"):
+    with pytest.raises(BigDMDError, match="has 1 step to score on"):
         bigdmd.fit(Snapshots.from_pairs(x[:, :-1], x[:, 1:], u), horizon=2)
     with pytest.raises(BigDMDError, match="too short to hold any out"):
         bigdmd.fit(Snapshots(x[:, :5]), horizon=1)
