@@ -111,12 +111,13 @@ class Plan(Described):
         (fewest, most), (rows, columns) = self.passes, self.lift_shape
         if_noisy = f", or up to {most} if they are noisy" if most > fewest else ""
         rechunked = ", with the data rechunked" if self.staged else ""
+        too_low = ", so expect the fit to be refused. Raise `memory`" if self.memory > self.ceiling else ""
         return {
             "Ω": f"{rows:,} × {columns:,} ({format_size(self.lift_bytes, round)}, never stored)",
             "method": f"{self.method}, keeping at most {count_of(self.state_rank, 'direction')}",
             "passes": f"{fewest} over the data{if_noisy}",
             "tasks": f"{self.tasks:,} in the first pass",
-            "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}",
+            "memory": f"needs {format_size(self.memory)}; the ceiling is {format_size(self.ceiling)}{too_low}",
             "scratch": f"up to {format_size(self.scratch)}{rechunked}",
             "direct fit": f"up to {self.direct_work:.1e} floating-point operations",
         }

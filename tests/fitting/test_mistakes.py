@@ -46,6 +46,13 @@ def test_mistakes_are_named(states, options, message):
         bigdmd.fit(Snapshots(states), **options)
 
 
+def test_a_plan_says_when_the_fit_would_be_refused(data):
+    assert "expect the fit to be refused" in str(bigdmd.plan(data, memory="20MB"))
+    with pytest.raises(BigDMDError, match="Raise `memory`"):
+        bigdmd.fit(data, memory="20MB")
+    assert "refused" not in str(bigdmd.plan(data, memory="100GB"))
+
+
 def test_a_bare_array_is_not_data():
     with pytest.raises(BigDMDError, match=r"bigdmd.Snapshots\(states"):
         bigdmd.fit(np.eye(3))
