@@ -34,6 +34,9 @@ class Climate:
     def corrected(self) -> tuple[Candidate, Hold | None]:
         """The candidate to take, and the hold that it needs if no other will do. It warns unless a ridge sufficed."""
         best, variance = self.best, self._variance(self.best)
+        asked = self.search.asked
+        may_be_continuous = not (asked.continuous or asked.delays)  # an equation takes no delays
+        advice = " If the samples are coarse, continuous=True may find the true equations." if may_be_continuous else ""
         may_change = not best.revision and abs(variance - 1) > tuning.NEARLY - 1
         if found := self._closest([best, *(self._other_ridges() if may_change else ())]):
             return found, None
@@ -43,14 +46,12 @@ class Climate:
             if found := self._closest(list(factors)):
                 self.search.job.warn(
                     f"Long runs of the least-squares model have {variance:.0%} of the data's variance, so each step is "
-                    f"amplified by {factors[found] - 1:.1%} to restore it. Other statistics may still be off. If the "
-                    "samples are coarse, continuous=True may find the true equations."
+                    f"amplified by {factors[found] - 1:.1%} to restore it. Other statistics may still be off.{advice}"
                 )
                 return found, self.hold
         self.search.job.warn(
             f"Long runs of this model have {variance:.0%} of the data's variance, so use it for forecasts, not for "
-            "statistics. If the samples are coarse, continuous=True may mend that; if something unmeasured drives the "
-            "system, nothing will."
+            f"statistics. If something unmeasured drives the system, no model will keep its variance.{advice}"
         )
         return best, None
 

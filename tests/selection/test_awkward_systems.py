@@ -110,6 +110,13 @@ def test_a_fixed_ridge_or_cut_goes_with_delays_and_auto(given, options):
     assert forecast_error(model, *measured(200, 5)) < 1e-5 and model.report.ridge == given.get("ridge", 0)
 
 
+@pytest.mark.parametrize("options", [{}, {"continuous": True, "refine": False}, {"delays": 1}])
+def test_lost_variance_suggests_an_equation_only_where_that_can_be_asked_for(options):
+    driven = scipy.signal.lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((2, 400)))
+    message = said(bigdmd.fit(Snapshots(driven), rank=2, bounded=True, **options))
+    assert "not for statistics" in message and ("continuous=True" in message) == (not options)
+
+
 def test_a_differential_equation_can_be_kept_stable():
     t = 0.2 * np.arange(100)
     data = Snapshots(np.exp(0.02 * t) * np.array([np.cos(t), np.sin(t)]), dt=0.2)
