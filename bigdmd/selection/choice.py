@@ -44,6 +44,7 @@ class Choice:
     held: Candidate | None = None
     forecaster: Forecaster | None = None
     needed_hold: Hold | None = None
+    warnings: tuple[str, ...] = ()  # about this candidate, to be given only if its model is returned
 
     @property
     def as_returned(self) -> Candidate:
@@ -100,8 +101,9 @@ def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
         candidate = with_true_frequencies(search, forecaster, choice.candidate)
         choice = dataclasses.replace(choice, candidate=candidate, forecaster=forecaster)
     if choice.search and choice.scorer and choice.is_bounded and _is_chaotic(choice.scorer):
-        candidate, hold = Climate(choice.search, choice.scorer, choice.candidate).corrected()
-        return dataclasses.replace(choice, candidate=candidate, needed_hold=hold)
+        with lifter.job.holding_warnings() as warnings:
+            candidate, hold = Climate(choice.search, choice.scorer, choice.candidate).corrected()
+        return dataclasses.replace(choice, candidate=candidate, needed_hold=hold, warnings=tuple(warnings))
     return choice
 
 

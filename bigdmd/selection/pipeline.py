@@ -5,6 +5,7 @@ from __future__ import annotations
 import dataclasses
 import sys
 import time
+from collections.abc import Iterator
 from typing import Any
 
 from bigdmd.data.record import Record
@@ -100,16 +101,20 @@ def _from_compression(
     _claim_scratch(problem.asked, coordinates, job)
 
     choice = choose(Lifter(problem, coordinates, job, raw_states), folds, counts)
-    _check_refinement(choice.refinement, problem.asked, job)
+    # Warnings about this model wait, since in a sweep interpolated runs may yet take its place.
+    messages = [*_about_refinement(choice.refinement, problem.asked), *choice.warnings]
     solved = solve(choice, data_values)
     if choice.is_bounded:
-        hold = choice.needed_hold or hold_for(
-            solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow
-        )
+        with job.holding_warnings() as about_hold:
+            hold = choice.needed_hold or hold_for(
+                solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow
+            )
+        messages += about_hold
         choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
 
     sweeping = Sweeping(choice, folds) if isinstance(folds, ValueFolds) else None
-    model, messages = _with_held_out_errors(sweeping.with_parameters(solved) if sweeping else solved, choice)
+    model, about_errors = _with_held_out_errors(sweeping.with_parameters(solved) if sweeping else solved, choice)
+    messages += about_errors
     if sweeping and (of_runs := interpolated_runs(model, sweeping)):
         model, messages = of_runs
     for message in messages:
@@ -156,7 +161,8 @@ def _claim_scratch(asked: Options, coordinates: Coordinates, job: Job) -> None:
         job.scratch.note("fit/options", digest)
 
 
-def _check_refinement(about: dict[str, Any], asked: Options, job: Job) -> None:
+def _about_refinement(about: dict[str, Any], asked: Options) -> Iterator[str]:
+    """A warning if refining was tried and not kept. For a differential equation, that is an error."""
     if about.get("kept", True):
         return
     if asked.continuous:
@@ -165,7 +171,7 @@ def _check_refinement(about: dict[str, Any], asked: Options, job: Job) -> None:
             "Fit with a lower rank or a shorter dt, or leave `continuous` out."
         )
     if about["before"] > tuning.ACCURATE:
-        job.warn(
+        yield (
             f"Refining did not hold up on held-out data (an error of {about['after']:.2g} at best, against "
             f"{about['before']:.2g}), so the model is the one-step fit."
         )

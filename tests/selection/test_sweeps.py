@@ -216,6 +216,11 @@ class TestInterpolatedRuns:
         assert model.report.sweep["method"] == "runs" and "runs are interpolated" in model.report.warnings[-1]
         assert relative(model.simulate(parameters={"a": 2.2}).states, self.run(2.2)) < 2 * model.report.validation_error
 
+    def test_nothing_is_said_of_the_long_runs_of_the_model_that_they_replace(self):
+        values = np.linspace(0, 6, 13)
+        model = bigdmd.fit(Snapshots(list(map(self.run, values)), parameters=values), "quadratic", ridge=1e-2, delays=4)
+        assert model.report.sweep["method"] == "runs" and "variance" not in " ".join(model.report.warnings)
+
     def test_they_are_saved_and_are_an_ordinary_model_at_a_value(self, model, tmp_path):
         model.save(tmp_path / "model.zarr")
         one, wanted = bigdmd.load_model(tmp_path / "model.zarr").at({"a": 2.2}), model.simulate(parameters=2.2)
