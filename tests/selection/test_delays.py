@@ -194,9 +194,10 @@ def test_arguments_that_do_not_combine(options, words):
 
 def test_from_a_log_to_a_forecast_by_command(command):
     y, u = measured()
-    np.savetxt("log.csv", np.c_[u[0], y[0]], delimiter=",", header="force,position", comments="")
-    np.savetxt("plan.csv", np.full(10, 3.0), header="force", comments="")
+    np.savetxt("log.csv", np.c_[u[0], y[0]], delimiter=",", header="force,position", comments="", encoding="utf-8")
+    np.savetxt("plan.csv", np.full(10, 3.0), header="force", comments="", encoding="utf-8")
     assert "delays=1" in command("fit", "log.csv", "--inputs", "force", "--structure", "auto", "-o", "m.zarr").out
     command("forecast", "m.zarr", "--data", "log.csv", "--inputs", "plan.csv", "-o", "next.csv")
     wanted = 5 + 1.5 * (y[0, -1] - 5) - 0.7 * (y[0, -2] - 5) + 0.3 + 0.05 * u[0, -2]
-    assert np.genfromtxt("next.csv", delimiter=",", names=True)["position"][1] == pytest.approx(wanted)
+    forecast = np.genfromtxt("next.csv", delimiter=",", names=True, encoding="utf-8")
+    assert forecast["position"][1] == pytest.approx(wanted)

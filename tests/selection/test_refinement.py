@@ -98,7 +98,8 @@ def test_the_equation_behind_the_samples(system, noise, options):
 
 def test_equations_in_the_users_names(command):
     (prey, foxes), dt, _ = equations.lotka_volterra()
-    np.savetxt("a.csv", np.c_[dt * np.arange(201), prey, foxes], delimiter=",", header="t,prey,foxes", comments="")
+    table = np.c_[dt * np.arange(201), prey, foxes]
+    np.savetxt("a.csv", table, delimiter=",", header="t,prey,foxes", comments="", encoding="utf-8")
     wanted = "dprey/dt = 1.1 prey - 0.4 prey foxes\ndfoxes/dt = -0.4 foxes + 0.1 prey foxes"
     assert wanted in command("fit", "a.csv", "--structure", "quadratic", "--continuous", "-o", "m.zarr").out
     assert bigdmd.load_model("m.zarr").equations() == wanted

@@ -32,7 +32,7 @@ def test_heat(samples):
 
 @pytest.mark.parametrize("rank", [9, None])
 def test_cylinder_wake(samples, rank):
-    x = np.loadtxt(samples / "vonKarman_a.dat")[:, 1:].T
+    x = np.loadtxt(samples / "vonKarman_a.dat", encoding="utf-8")[:, 1:].T
     assert bigdmd.fit(Snapshots(x[:, :2400]), "quadratic", rank).score(Snapshots(x[:, 2400:])) < 0.02
 
 
