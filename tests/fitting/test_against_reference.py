@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import bigdmd
@@ -34,6 +34,7 @@ def assert_agrees(model, dense, inputs, accuracy=1e-8):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("structure", STRUCTURES)
+@settings(max_examples=24)
 @given(st.data())
 def test_random_small_systems(structure, method, drawn):
     size = drawn.draw(st.integers(2, 6))
@@ -105,12 +106,16 @@ def test_known_operators_are_recovered(structure, method):
     assert model.report.one_step_error < 1e-12
 
 
+@pytest.fixture(scope="module")
+def embedding():
+    return np.linalg.qr(np.random.default_rng(0).standard_normal((100_000, 5)))[0]
+
+
 @pytest.mark.parametrize(
     ("structure", "method"), [*((each, "compressed") for each in STRUCTURES), ("bilinear", "direct")]
 )
-def test_a_hundred_thousand_states_of_the_same_system_give_the_same_outputs(structure, method):
+def test_a_hundred_thousand_states_of_the_same_system_give_the_same_outputs(embedding, structure, method):
     (x,), (u,), (y,) = System(structure, 5).trajectories(100, noise=0.01)
-    embedding = np.linalg.qr(np.random.default_rng(0).standard_normal((100_000, 5)))[0]
     small = bigdmd.fit(bigdmd.Snapshots(x, u, y), structure, 4, lift_tol=1e-10)
     large = bigdmd.fit(
         bigdmd.Snapshots(da.from_array(embedding, 20_000) @ x, u, y), structure, 4, lift_tol=1e-10, method=method

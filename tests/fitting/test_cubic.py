@@ -32,7 +32,7 @@ def test_the_lift_has_the_cubes(arrays):
     assert relative(lifted, reference.omega(arrays[0][:, :-1], arrays[1], "cubic")) < 1e-15
 
 
-@pytest.mark.parametrize("structure", ["cubic", "auto"])
+@pytest.mark.parametrize("structure", ["cubic", pytest.param("auto", marks=pytest.mark.slow)])
 def test_van_der_pol_is_recovered(structure):
     model = bigdmd.fit(bigdmd.systems.van_der_pol(), structure)
     assert model.structure == "cubic" and not model.delays

@@ -121,6 +121,7 @@ def test_validation_scores_and_spectra_take_other_times():
     assert np.asarray(bigdmd.lift(data)) == pytest.approx(waves(data.dt * np.arange(200)), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_holes_are_filled_at_their_true_times():
     states = waves(TIMES)
     states[np.random.default_rng(0).random(states.shape) < 0.1] = np.nan

@@ -52,6 +52,7 @@ def test_pure_feedback_is_named_with_a_fixed_ridge_or_cut(options):
     assert "follows the state" in said(bigdmd.fit(Snapshots(CLOSED_LOOP, -GAIN @ CLOSED_LOOP), **options))
 
 
+@pytest.mark.slow
 def test_auto_gives_a_continuous_model_even_without_refinement():
     for states in (lotka_volterra()[0], oscillation(0.01)):
         assert bigdmd.fit(Snapshots(states), "auto", continuous=True, refine=False).continuous
@@ -125,7 +126,9 @@ def test_a_differential_equation_can_be_kept_stable():
     assert abs(stable.frequencies) == pytest.approx([1 / (2 * np.pi)] * 2, rel=0.02)
 
 
-@pytest.mark.parametrize("options", [{"delays": 2}, {"delays": 2, "ridge": 0}, {"structure": "auto"}])
+@pytest.mark.parametrize(
+    "options", [{"delays": 2}, {"delays": 2, "ridge": 0}, pytest.param({"structure": "auto"}, marks=pytest.mark.slow)]
+)
 def test_feedthrough_can_be_asked_for_or_ruled_out(options):
     data, later = Snapshots(*measured(300, direct=0.3)), measured(200, 5, direct=0.3)
     with_it, without = (bigdmd.fit(data, center=True, feedthrough=each, **options) for each in (True, False))

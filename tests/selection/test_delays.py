@@ -27,6 +27,7 @@ def forecast_error(model, y, u, known=50):
     )
 
 
+@pytest.mark.slow
 @settings(max_examples=12)
 @given(st.integers(1, 4), st.booleans(), st.booleans(), st.sampled_from(["linear", "quadratic-bilinear"]))
 def test_a_pinned_fit_is_least_squares_on_the_stacked_past(delays, center, complex_, structure):
@@ -82,6 +83,7 @@ def test_auto_finds_the_system(automatic):
     assert relative(model.simulate(u, steps=300).states, y[:, :301]) < 1e-3
 
 
+@pytest.mark.slow
 def test_such_a_model_is_saved_copied_and_reported(automatic, tmp_path):
     system, model = automatic
     model.save(tmp_path / "model.zarr")

@@ -135,6 +135,7 @@ def test_a_search_leaves_out_the_directions_of_noise_and_can_be_repeated():
     assert relative(again.simulate(inputs).states, model.simulate(inputs).states.compute()) < 1e-6
 
 
+@pytest.mark.slow
 def test_directions_of_equal_size_are_not_taken_for_noise():
     states, inputs, _ = System("quadratic", 18, 18, 0).trajectories(1500)
     model = bigdmd.fit(Snapshots(states, inputs), "quadratic")

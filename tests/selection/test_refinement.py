@@ -7,7 +7,8 @@ from scipy.linalg import expm
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
-from bigdmd.fitting.shooting import Descent, Windows, errors_of, run_windows
+from bigdmd.fitting.shooting import Descent, errors_of, run_windows
+from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
 from bigdmd.model.terms import Sizes

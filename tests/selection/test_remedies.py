@@ -1,5 +1,7 @@
 """The default fit names the argument that would help, and following the advice does."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -26,15 +28,19 @@ FAULTS = {
 REMEDIES = ("`B`", "refine=True", "delays=", "center=True", "scale=True")
 
 
+@functools.cache
+def warnings_about(fault):
+    return bigdmd.fit(FAULTS[fault][0]).report.warnings
+
+
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_names_its_own_remedy(fault):
-    data, remedy = FAULTS[fault]
-    said = " ".join(bigdmd.fit(data).report.warnings)
+    remedy, said = FAULTS[fault][1], " ".join(warnings_about(fault))
     assert remedy in said and sum(each in said for each in REMEDIES) == 1
 
 
 def test_the_warning_of_noise_gives_both_rates():
-    (message,) = bigdmd.fit(FAULTS["noise"][0]).report.warnings
+    (message,) = warnings_about("noise")
     assert "growth rate of -0.14, and of about -0.019" in message
 
 

@@ -1,3 +1,5 @@
+import functools
+
 import h5py
 import numpy as np
 import pytest
@@ -44,19 +46,20 @@ def test_robot_arm(samples, structure):
     assert "trajectories" in model.report.validation
 
 
+@functools.cache
+def combustion_errors(samples, center, **options):
+    """The error of each variable's projection on the basis, relative to its own fluctuation."""
+    x = np.load(samples / "pre_example.npy")
+    model = bigdmd.fit(Snapshots(x), "linear", 30, center=center, **options)
+    rebuilt = model.basis @ np.array([model.reduce(state) for state in x.T]).T
+    missed = np.reshape((rebuilt + (model.mean[:, None] if center else 0)).compute() - x, (9, 535, -1))
+    return np.sqrt((missed**2).mean(axis=(1, 2)) / x.reshape(9, 535, -1).var(axis=2).mean(axis=1))
+
+
 @pytest.mark.parametrize("scale", [9, True])
 @pytest.mark.parametrize("center", [False, True])
 def test_scaling_evens_out_the_combustion_variables(samples, scale, center):
-    x = np.load(samples / "pre_example.npy")
-
-    def errors(**options):
-        """Of each variable's projection on the basis, relative to its own fluctuation."""
-        model = bigdmd.fit(Snapshots(x), "linear", 30, center=center, **options)
-        rebuilt = model.basis @ np.array([model.reduce(state) for state in x.T]).T
-        missed = np.reshape((rebuilt + (model.mean[:, None] if center else 0)).compute() - x, (9, 535, -1))
-        return np.sqrt((missed**2).mean(axis=(1, 2)) / x.reshape(9, 535, -1).var(axis=2).mean(axis=1))
-
-    scaled, plain = errors(scale=scale), errors()
+    scaled, plain = combustion_errors(samples, center, scale=scale), combustion_errors(samples, center)
     assert scaled.max() / scaled.min() < 4 < 15 < plain.max() / plain.min()
     assert scaled.max() < 0.75 * plain.max()
 
