@@ -15,7 +15,7 @@ import time
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
-from bigdmd.errors import BigDMDError, Unavailable, require
+from bigdmd.errors import BigDMDError, Unavailable, require, warn
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.task import MOST_REQUESTS, overlapped
 
@@ -23,6 +23,7 @@ Result = TypeVar("Result")
 
 ATTEMPTS, FIRST_PAUSE_SECONDS, _PATIENCE_SECONDS = 8, 0.05, 60
 _PASSING_STATUS = {408, 425, 429, 500, 502, 503, 504}
+_PASSING_S3_CODES = {"InternalError", "ServiceUnavailable", "SlowDown"}
 _PASSING_ERRNO = {errno.EBUSY, errno.EAGAIN, errno.ETIMEDOUT}
 # Of aiohttp, botocore and fsspec, which need not be installed.
 _PASSING_ERRORS = {"ClientConnectionError", "ClientPayloadError", "ConnectionError", "HTTPClientError", "TimeoutError"}
@@ -228,8 +229,20 @@ class RemoteFiles:
         self._check_literal(paths[0])
         bucket = self.filesystem.split_path(paths[0])[0]
         keys = {"Objects": [{"Key": self.filesystem.split_path(path)[1]} for path in paths], "Quiet": True}
+
+        def failures() -> list[dict[str, str]]:
+            """S3 answers such a request with success, and lists the keys that it did not delete."""
+            failed = self.filesystem.call_s3("delete_objects", Bucket=bucket, Delete=keys).get("Errors", [])
+            if any(each["Code"] in _PASSING_S3_CODES for each in failed):
+                raise OSError(errno.EAGAIN, "S3 could not delete some files for now")
+            return list(failed)
+
         with contextlib.suppress(FileNotFoundError):
-            patiently(paths[0], lambda: self.filesystem.call_s3("delete_objects", Bucket=bucket, Delete=keys))
+            if failed := patiently(paths[0], failures):
+                warn(
+                    f"S3 kept files that are no longer needed, such as {bucket}/{failed[0]['Key']} "
+                    f"({failed[0]['Code']}). Remove them yourself, or allow s3:DeleteObject."
+                )
 
     def remove(self, path: str) -> None:
         """Remove a file, or a folder with all that is in it."""

@@ -248,3 +248,21 @@ def test_zipped_stores(tmp_path, data, model, arrays, s3, within_folder, command
     with zarr.storage.ZipStore(tmp_path / "direct.zip", mode="w") as store:
         zarr.create_array(store, data=np.asarray(arrays[0]), chunks=(2, 50))
     assert equal(bigdmd.open_snapshots(tmp_path / "direct.zip").states, arrays[0])
+
+
+def test_keys_that_s3_does_not_delete_are_tried_again_or_named(s3, monkeypatch):
+    folder = Folder("s3://bucket/kept", s3[1]["storage_options"])
+    codes, call = ["AccessDenied", "SlowDown"], folder.filesystem.call_s3
+
+    def failing(method, **arguments):
+        if method == "delete_objects" and codes:
+            return {"Errors": [{"Key": arguments["Delete"]["Objects"][0]["Key"], "Code": codes.pop(0)}]}
+        return call(method, **arguments)
+
+    folder.write("file", b"x")
+    monkeypatch.setattr(folder.filesystem, "call_s3", failing)
+    with pytest.warns(BigDMDWarning, match=r"bucket/kept/file \(AccessDenied\).*s3:DeleteObject"):
+        folder.remove()
+    assert folder.exists("file")
+    folder.remove()
+    assert not codes and not folder.exists("file")
