@@ -41,7 +41,7 @@ class Climate:
         if found := self._closest([best, *(self._other_ridges() if may_change else ())]):
             return found, None
         # A model that comes to rest is driven by something unmeasured, and amplifying it would only hide its damping.
-        if may_change and not best.spec.rank and tuning.NO_SKILL < variance < 1:
+        if may_change and self._may_amplify and tuning.NO_SKILL < variance < 1:
             factors = dict(self._amplified())
             if found := self._closest(list(factors)):
                 self.search.job.warn(
@@ -54,6 +54,14 @@ class Climate:
             f"statistics. If something unmeasured drives the system, no model will keep its variance.{advice}"
         )
         return best, None
+
+    @property
+    def _may_amplify(self) -> bool:
+        """Only a nonlinear model about one mean, on the folds' common states, whose coefficients the user left free."""
+        asked, spec = self.search.asked, self.best.spec
+        is_free = not (asked.pinned or asked.stable)
+        is_about_one_mean = spec.constant and spec.lift is None
+        return is_free and is_about_one_mean and not spec.rank and bool(self.fitter.form(spec).nonlinear_width)
 
     def _other_ridges(self) -> Iterator[Candidate]:
         """Candidates with the ridge bisected toward the data's variance. A larger ridge damps the motion."""

@@ -4,7 +4,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 import bigdmd
@@ -34,7 +34,6 @@ def assert_agrees(model, dense, inputs, accuracy=1e-8):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("structure", STRUCTURES)
-@settings(max_examples=24)
 @given(st.data())
 def test_random_small_systems(structure, method, drawn):
     size = drawn.draw(st.integers(2, 6))

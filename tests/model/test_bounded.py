@@ -132,3 +132,10 @@ def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(siz
     said = [each for each in model.report.warnings if "of the data's variance" in each]
     assert len(said) == bool(warning) and all(warning in each for each in said)
     assert (abs(share - 1) < 0.2) == (size == 10)
+
+
+@pytest.mark.slow
+def test_a_model_that_must_be_stable_is_not_amplified():
+    x = chaos.lorenz_96(3000, dt=0.05)[:, ::2]
+    report = bigdmd.fit(Snapshots(x), "quadratic", 10, center=True, stable=True).report
+    assert report.spectral_radius <= 1 and any("not for statistics" in each for each in report.warnings)
