@@ -121,6 +121,18 @@ class Blending(NamedTuple):
     errors: np.ndarray
 
 
+def _fading_weights(moments: Moments) -> np.ndarray:
+    """The best weights for the model alone, and zero from the step after which it does more harm than good.
+
+    Far ahead they rest on few starts, and a small weight on a run that has drifted is worse than guessing the mean.
+    """
+    weights = moments.best_weights(0)
+    with_model, without = (moments.pooled(moments.squared_errors(each)) for each in (weights[1:], np.zeros(TERMS)))
+    gain_so_far = np.cumsum(without**2 - with_model**2)
+    weights[:, 1 + gain_so_far.argmax() :] = 0
+    return weights
+
+
 def best_blend(moments: Moments) -> Blending:
     """A blend is taken if, within the first steps, the snapshots clearly help on every part of the held-out data.
 
@@ -131,7 +143,7 @@ def best_blend(moments: Moments) -> Blending:
     no_blend = Blending(None, moments.pooled(moments.squares["alone"]))
     if not moments.may_gain:
         return no_blend
-    fading, full = moments.best_weights(0), moments.best_weights(LATEST)
+    fading, full = _fading_weights(moments), moments.best_weights(LATEST)
     without = np.minimum(moments.squared_errors(MODEL_ALONE), moments.squared_errors(fading[1:])) ** 0.5
     with_them = moments.squared_errors(full[1:]) ** 0.5
     is_clear = (tuning.NEARLY * with_them < without) & (
