@@ -10,13 +10,14 @@ import errno
 import functools
 import os
 import random
+import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Iterator
 from typing import Any, TypeVar
 
 from bigdmd.errors import BigDMDError, Unavailable, require, warn
-from bigdmd.runtime.forking import one_for_each_process
+from bigdmd.runtime.forking import in_forked_children, one_for_each_process
 from bigdmd.runtime.task import MOST_REQUESTS, overlapped
 
 Result = TypeVar("Result")
@@ -36,6 +37,15 @@ _CONNECTIONS = 128
 _S3_KEYS_PER_DELETION = 1000
 _filesystems: dict[str, Any] = {}
 _connecting = one_for_each_process(threading.Lock)
+
+
+def _forget_the_parents_event_loop() -> None:
+    """Older versions of fsspec would wait for ever on its thread, which a forked process does not have."""
+    with contextlib.suppress(KeyError, AttributeError):
+        sys.modules["fsspec.asyn"].reset_lock()
+
+
+in_forked_children(_forget_the_parents_event_loop)
 
 
 def _causes(error: BaseException | None) -> Iterator[BaseException]:
