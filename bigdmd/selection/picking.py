@@ -81,16 +81,21 @@ def simplest_good(
     """Of each spec's best, the one with the fewest unknowns that none clearly beats. Prices multiply the errors."""
     scorer.score(candidates)
     prices = prices or {}
-    leaders: dict[Spec, Candidate] = {}
-    for each in sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1)):
-        leaders.setdefault(each.spec, each)
+    leaders = _first_of_each_spec(sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1)))
     errors = {
-        each: scorer.error(each) * prices.get(each, 1) * (tuning.FEEDTHROUGH_MARGIN if spec.feedthrough else 1)
-        for spec, each in leaders.items()
+        each: scorer.error(each) * prices.get(each, 1) * (tuning.FEEDTHROUGH_MARGIN if each.spec.feedthrough else 1)
+        for each in leaders
     }
     limit = max(tuning.CLEARLY_BETTER * min(errors.values()), tuning.ACCURATE)
     good = [each for each, error in errors.items() if error <= limit]
     return min(good, key=lambda each: (scorer.fitter.form(each.spec).unknowns, each.spec.feedthrough, errors[each]))
+
+
+def _first_of_each_spec(candidates: Sequence[Candidate]) -> list[Candidate]:
+    firsts: dict[Spec, Candidate] = {}
+    for each in candidates:
+        firsts.setdefault(each.spec, each)
+    return list(firsts.values())
 
 
 class Picker:
@@ -121,7 +126,7 @@ class Picker:
         scorer.score(candidates)
         waiting = sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each))
         while len(waiting) + len(prices) > 1 and len(prices) < tuning.MOST_CHECKED:
-            if (best := simplest_good(scorer, [*prices, *waiting], prices)) in prices:
+            if (best := simplest_good(scorer, [*prices, *_first_of_each_spec(waiting)], prices)) in prices:
                 break
             prices[best] = self._price(best)
             # Near-twins of a loser lose too, so later rounds pass over more of them.
