@@ -92,12 +92,9 @@ class Stepper:
             by_step, columns, multiply = by_step[:, 0, 0], columns[0], np.dot  # type: ignore[assignment]
         factors = [row for row in self.factors if row.any()]
         # The same space serves every step. On a dask worker, each new array of this size costs a call to the system.
-        products, factor = np.empty((2, *by_step.shape[1:-1], self.factors.shape[1]), history.dtype)
+        products, spare = np.empty((2, *by_step.shape[1:-1], self.factors.shape[1]), history.dtype)
         for w, result in zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True):
-            w.take(factors[0], -1, products, "clip")
-            for row in factors[1:]:
-                products *= w.take(row, -1, factor, "clip")
-            multiply(products, columns, result)
+            multiply(products_of(w, factors, products, spare), columns, result)
         return None
 
     def _advance_held(self, history: np.ndarray, models: np.ndarray) -> None:
@@ -146,11 +143,15 @@ class RungeKutta(Stepper):
             history[:, :, step + 1, states] = w[..., states]
 
 
-def products_of(w: np.ndarray, factors: Any) -> np.ndarray:
-    """The products that `factors` names, of the entries along the last axis of w."""
-    products = w.take(factors[0], -1)
+def products_of(w: np.ndarray, factors: Any, out: Any = None, spare: Any = None) -> np.ndarray:
+    """The products that `factors` names, of the entries along the last axis of w.
+
+    Given `out` for the result, and a `spare` array of the same shape, it makes no new array.
+    """
+    mode: Any = "raise" if out is None else "clip"  # to check the indices, NumPy would go through a copy of `out`
+    products: np.ndarray = w.take(factors[0], -1, out, mode)
     for row in factors[1:]:
-        products *= w.take(row, -1)
+        products *= w.take(row, -1, spare, mode)
     return products
 
 
