@@ -384,6 +384,14 @@ class Problem:
             return max(task_bytes, self.stage.task_bytes(job)), scratch + compressions * self.stage.scratch_bytes(job)
         return task_bytes, scratch
 
+    def reserve(self, job: Job) -> None:
+        """Refuse the fit if it needs more memory than the job has, and otherwise set its scratch space aside."""
+        remedy = "use method='compressed'" if self.direct else "lower `state_rank`"
+        job.require(self.least_task_bytes(job), "This fit", remedy)
+        task_bytes, scratch_bytes = self.needs(job)
+        stage, remote = self.stage, self.record.states.remote
+        job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)
+
     def least_task_bytes(self, job: Job) -> int:
         """The largest task's bytes when blocks are at their smallest. With more room, they grow to use it."""
         cramped = copy.copy(job)

@@ -152,11 +152,7 @@ def fit(
 
 
 def _fitted(problem: Problem, job: Job) -> Model:
-    remedy = "use method='compressed'" if problem.direct else "lower `state_rank`"
-    job.require(problem.least_task_bytes(job), "This fit", remedy)
-    task_bytes, scratch_bytes = problem.needs(job)
-    stage, remote = problem.stage, problem.record.states.remote
-    job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)
+    problem.reserve(job)
     model = learn(problem.filled(job), job)
     drop_filled(job)
     return model

@@ -81,9 +81,7 @@ def _finish_here(
     threads = current_worker().state.nthreads
     try:
         with _JobOnOneWorker(ceiling, False, threads=threads, scratch=workers_folder(), seed=seed) as job:
-            job.require(problem.least_task_bytes(job), "This fit")
-            task_bytes, scratch_bytes = problem.needs(job)
-            job.reserve_scratch(scratch_bytes, task_bytes)
+            problem.reserve(job)
             with job.holding_warnings() as warnings:
                 return finish(problem, expansion, job), warnings
     except OverBudget:
