@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
+import contextvars
 import functools
 import sys
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -13,18 +15,28 @@ from bigdmd.runtime.blas import blas_threads
 from bigdmd.runtime.graphs import Graph, Stage
 from bigdmd.runtime.task import Task, running
 
-_current = threading.local()
+# The questions that tell whether the running task is still wanted: its own, and those of any task that it is part of.
+_cancel_checks: contextvars.ContextVar[tuple[Callable[[], bool], ...]] = contextvars.ContextVar("checks", default=())
 
 
-class _Cancelled(Exception):
-    pass
+class Cancelled(Exception):
+    """Nobody waits for the running task's result any longer."""
+
+
+@contextlib.contextmanager
+def cancelled_when(*checks: Callable[[], bool]) -> Iterator[None]:
+    """Within the block, `stop_if_cancelled` raises once any of the checks is true."""
+    token = _cancel_checks.set(checks)
+    try:
+        yield
+    finally:
+        _cancel_checks.reset(token)
 
 
 def stop_if_cancelled() -> None:
     """Long tasks call this between blocks, so that Ctrl-C or another task's error ends them soon."""
-    event = getattr(_current, "cancelled", None)
-    if event is not None and event.is_set():
-        raise _Cancelled
+    if any(is_cancelled() for is_cancelled in _cancel_checks.get()):
+        raise Cancelled
 
 
 def usual_threads() -> int:
@@ -56,15 +68,13 @@ class ThreadedRun:
     def __init__(self, slots: int, blas: int, task: Task, on_task_done: Callable[[], Any]) -> None:
         self.slots, self.blas, self.task, self.on_task_done = slots, blas, task, on_task_done
         self.cancelled = threading.Event()
+        self._cancel_checks = (self.cancelled.is_set, *_cancel_checks.get())
 
     def call(self, function: Callable[[Any], Any], argument: Any) -> Any:
-        with running(self.task):
+        with running(self.task), cancelled_when(*self._cancel_checks):
             result = function(argument)
         self.on_task_done()
         return result
-
-    def _start_thread(self) -> None:
-        _current.cancelled = self.cancelled
 
     def run(self, stage: Stage) -> list[Any]:
         import dask.local
@@ -77,7 +87,7 @@ class ThreadedRun:
         with blas_threads(self.blas):
             if self.slots == 1:
                 return list(dask.local.get_sync(graph.tasks, results, callbacks=_users_callbacks()))
-            with ThreadPoolExecutor(self.slots, initializer=self._start_thread) as pool:
+            with ThreadPoolExecutor(self.slots) as pool:
                 try:
                     return list(dask.threaded.get(graph.tasks, results, pool=pool, callbacks=_users_callbacks()))
                 finally:

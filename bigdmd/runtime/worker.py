@@ -5,6 +5,7 @@ from __future__ import annotations
 import collections
 import contextlib
 import dataclasses
+import functools
 import os
 import socket
 import sys
@@ -31,6 +32,7 @@ from bigdmd.runtime.memory import (
 from bigdmd.runtime.scratch import DiskScratch
 from bigdmd.runtime.scratch_folders import scratch_root
 from bigdmd.runtime.task import MOST_SPARE_BYTES, Task, running
+from bigdmd.runtime.threads import Cancelled, cancelled_when
 
 # A nanny pauses its worker at 80% of the worker's own limit.
 USABLE_SHARE_OF_LIMIT = 0.75
@@ -238,12 +240,20 @@ def call_within(
     spare = int(max(0, min(found.room / found.threads - needed, MOST_SPARE_BYTES)))
     with _budget.claiming(needed + spare, found.room), blas_threads(1), running(Task(spare, scratch)):
         try:
-            return function(argument)
+            with cancelled_when(functools.partial(_is_cancelled, worker, worker.get_current_task())):
+                return function(argument)
+        except Cancelled:  # if the scheduler has asked for the task again meanwhile, this is no failure of it
+            raise sys.modules["distributed"].Reschedule from None
         except Unavailable:
             _hand_back_once(worker)
             raise
         finally:
             release_if_tight(found.room, found.threads * needed)
+
+
+def _is_cancelled(worker: Any, key: Any) -> bool:
+    """Whether the scheduler has withdrawn a task. dask cannot stop one that is running, and only marks it."""
+    return getattr(worker.state.tasks.get(key), "state", None) == "cancelled"
 
 
 _handed_back: collections.deque[Any] = collections.deque(maxlen=1024)

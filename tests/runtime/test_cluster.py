@@ -14,10 +14,13 @@ from bigdmd.linalg.factorisation import strategies
 from bigdmd.linalg.jobs import running
 from bigdmd.runtime import cluster
 from bigdmd.runtime.folder import Folder
+from bigdmd.runtime.job import Job
 from bigdmd.runtime.nearby import Nearby
 from bigdmd.runtime.scratch_folders import scratch_root
+from bigdmd.runtime.threads import stop_if_cancelled
 from bigdmd.store.tiles import TileArray
 from scripts.measure import checks
+from scripts.measure.processes import wait_until
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.formats.foam_cases import write_case
 from tests.formats.test_openfoam import STATES
@@ -131,6 +134,31 @@ class TestOnALocalCluster:
         (tmp_path / "data.zarr/states/c/1/0").unlink()
         with pytest.raises(BigDMDError, match="states/c/1/0 .* is missing"):
             bigdmd.fit(bigdmd.open_snapshots(tmp_path / "data.zarr"))
+
+    @pytest.mark.parametrize("within_a_job", [False, True])
+    def test_a_task_stops_when_nobody_waits_for_it(self, client, tmp_path, within_a_job):
+        """A worker that leads a search runs a job of its own, with threads, inside its task."""
+        started, ended = tmp_path / "started", tmp_path / "ended"
+
+        def endless(_):
+            started.touch()
+            deadline = time.monotonic() + 60
+            while time.monotonic() < deadline:
+                stop_if_cancelled()
+                time.sleep(0.01)
+
+        def task(fails):
+            if fails:
+                wait_until(started.exists, 30)
+                raise BigDMDError("the other task failed")
+            try:
+                Job(threads=2).map("Inner", endless, [0, 1], 1) if within_a_job else endless(0)
+            finally:
+                ended.touch()
+
+        with pytest.raises(BigDMDError, match="other task"), Job(client=client) as job:
+            job.map("Outer", task, [False, True], 1, places=list(client.nthreads()))
+        wait_until(ended.exists, 20)
 
     def test_the_ceiling_is_each_workers(self, client, arrays):
         with pytest.raises(BigDMDError, match=r"needs .* of memory"):
