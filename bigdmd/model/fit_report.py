@@ -58,8 +58,10 @@ class FitReport(Described):
         the horizons scored.
     ridge, prior, quadratic_weight, bilinear_weight, input_weight, input_scales
         Given to `fit` with the rank, and with `state_rank` if the search cut that, these make the same operators
-        again, unless the model has delays or was refined. `input_scales` is None unless the inputs differ in size
-        by over three times.
+        again, unless the model has delays, or was refined or amplified. `input_scales` is None unless the inputs
+        differ in size by over three times.
+    amplification : float
+        The factor by which each step was multiplied, so that long runs keep the data's variance. Usually 1.
     sweep : dict
         How the parameters enter, and the error at each held-out value. Empty without any.
     parameter_weight : float
@@ -125,6 +127,7 @@ class FitReport(Described):
     filled: Facts | None = None
     parameter_weight: float = 1.0
     sweep: dict[str, Any] = field(default_factory=dict)
+    amplification: float = 1.0
 
     def to_dict(self) -> dict[str, Any]:
         """All the attributes by name, as JSON can hold them.
@@ -184,6 +187,8 @@ class FitReport(Described):
             )
         if self.refinement:
             facts["refinement"] = self._refinement()
+        if self.amplification != 1:
+            facts["amplification"] = f"each step times {self.amplification:.4f}, to keep the data's variance"
         if self.candidates:
             facts["training error"] = f"{self.training_error:.2e} in simulation"
             facts["candidates"] = f"{len(self.candidates)} tried"

@@ -27,6 +27,8 @@ def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scor
     rows = model.form.coordinates
     whole = fitter.reader(rows).training() if scorer is None else scorer.whole
     smallest = smallest_hold(fitter, candidate.spec._replace(size=rows))
+    if candidate.amplification > 1:  # its long runs have the data's variance only within this region
+        return smallest
     if may_grow or _keeps_growing(model, whole):
         fitter.lifter.job.warn(
             f"The system itself grows, so the model follows it to {tuning.HOLD_SIZES[-1]:.0e} times the size of the "

@@ -55,11 +55,19 @@ class Spec(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """A spec with a penalty. A `revision` other than 0 names coefficients that were changed after the regression."""
+    """A spec with a penalty. A `revision` other than 0 names coefficients that were changed after the regression.
+
+    One such change is to multiply each step by an `amplification`.
+    """
 
     spec: Spec
     penalty: Penalty
     revision: int = 0
+    amplification: float = 1.0
+
+    @property
+    def unrevised(self) -> Candidate:
+        return Candidate(self.spec, self.penalty)
 
 
 class Fitted(NamedTuple):
@@ -199,11 +207,16 @@ class Fitter:
             self._kept[candidate] = Fitted(models, stiffness)
         return self._kept[candidate]
 
-    def revised(self, candidate: Candidate, models: dict[int | None, Dynamics]) -> Candidate:
-        """A new candidate with these models in place of the old one's."""
-        revised = candidate._replace(revision=next(self._revisions))
+    def revised(self, candidate: Candidate, models: dict[int | None, Dynamics], **changes: Any) -> Candidate:
+        """A new candidate with these models in place of the old one's, and these `changes` to its fields."""
+        revised = candidate._replace(revision=next(self._revisions), **changes)
         self._kept[revised] = self.keep(candidate)._replace(models=models)
         return revised
+
+    def amplified(self, candidate: Candidate, factor: float) -> Candidate:
+        """A revision whose predicted states are multiplied by a factor."""
+        models = {fold: _times(model, factor) for fold, model in self.keep(candidate).models.items()}
+        return self.revised(candidate, models, amplification=factor)
 
     def held(self, candidate: Candidate, hold: Hold) -> Candidate:
         """A revision with this hold on each model. A narrowed one stays as it is, since its states differ by fold."""
@@ -235,6 +248,13 @@ def _remembered(cache: dict[Any, _T], key: tuple[Any, ...], make: Callable[..., 
 
 def _together(models: list[Dynamics]) -> Dynamics:
     return dataclasses.replace(models[0], coefficients=np.concatenate([each.coefficients for each in models]))
+
+
+def _times(model: Dynamics, factor: float) -> Dynamics:
+    """The model with its predicted states multiplied by a factor. Outputs and copies of earlier states are not."""
+    coefficients = model.coefficients.copy()
+    coefficients[:, : model.form.moved] *= factor
+    return dataclasses.replace(model, coefficients=coefficients)
 
 
 def _sampled(block: Block, most: int, pieces: int) -> Block:

@@ -33,7 +33,6 @@ class Choice:
 
     `scorer` has its held-out errors, if data were held out, and `search` has the other candidates, if there were any.
     `held` is the candidate with its final hold. A `forecaster` that helped to choose is kept for the report.
-    `needed_hold` is set if long runs have the data's variance only with that hold.
     """
 
     fitter: Fitter
@@ -43,18 +42,12 @@ class Choice:
     refinement: dict[str, Any] = field(default_factory=dict)
     held: Candidate | None = None
     forecaster: Forecaster | None = None
-    needed_hold: Hold | None = None
     warnings: tuple[str, ...] = ()  # about this candidate, to be given only if its model is returned
 
     @property
     def as_returned(self) -> Candidate:
         """The candidate whose errors the report gives."""
         return self.held or self.candidate
-
-    @property
-    def is_refined(self) -> bool:
-        """Whether its coefficients are no longer those of a regression, but were refined or amplified."""
-        return bool(self.candidate.revision)
 
     @property
     def has_plain_modes(self) -> bool:
@@ -101,9 +94,8 @@ def choose(lifter: Lifter, folds: Folds, counts: list[int]) -> Choice:
         candidate = with_true_frequencies(search, forecaster, choice.candidate)
         choice = dataclasses.replace(choice, candidate=candidate, forecaster=forecaster)
     if choice.search and choice.scorer and choice.is_bounded and _is_chaotic(choice.scorer):
-        with lifter.job.holding_warnings() as warnings:
-            candidate, hold = Climate(choice.search, choice.scorer, choice.candidate).corrected()
-        return dataclasses.replace(choice, candidate=candidate, needed_hold=hold, warnings=tuple(warnings))
+        candidate, warnings = Climate(choice.search, choice.scorer, choice.candidate).corrected()
+        return dataclasses.replace(choice, candidate=candidate, warnings=tuple(warnings))
     return choice
 
 
@@ -166,7 +158,7 @@ def _refined(choice: Choice, scorer: Scorer) -> Choice:
         best = best._replace(scorer=scorer)
     if asked.refine or asked.continuous or tuning.AS_GOOD * best.about["after"] < best.about["before"]:
         return choice.with_refinement(best)
-    return dataclasses.replace(choice, candidate=best.candidate._replace(revision=0))
+    return dataclasses.replace(choice, candidate=best.candidate.unrevised)
 
 
 def _without_needless_centring(choice: Choice) -> Choice:

@@ -8,9 +8,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
-from bigdmd.model.hold import Hold
 from bigdmd.selection import tuning
 from bigdmd.selection.bounding import smallest_hold
 from bigdmd.selection.candidates import Candidate
@@ -19,41 +17,42 @@ from bigdmd.selection.scorer import Scorer
 from bigdmd.selection.search import Search
 from bigdmd.selection.trials import Trial
 
-# Near the onset of chaos the variance is steep in the amplification, so its range is halved this often.
-_HALVINGS = 9
-
 
 class Climate:
     """Makes the long runs of the `best` candidate vary as much as the data do, if its forecasts hardly suffer."""
 
     def __init__(self, search: Search, scorer: Scorer, best: Candidate) -> None:
         self.search, self.fitter, self.scorer, self.best = search, search.fitter, scorer, best
-        self.hold = smallest_hold(self.fitter, best.spec)
+        self.hold, model = smallest_hold(self.fitter, best.spec), self.fitter.model(best)
+        form = model.form
+        affordable = int(tuning.GRID_WORK / (tuning.FAR * tuning.STARTS * form.unknowns * model.substeps))
+        steps = max(min(tuning.TRIAL_STEPS, affordable), tuning.EDGE_STEPS)
+        windows = scorer.whole.cut(1, tuning.STARTS).windows(form)
+        self._starts = windows.start
+        self._features = windows.inputs.repeat(steps, axis=1)  # of a sweep's parameters; there are no other inputs
+        self._data_variance = _variance_within(scorer.whole, steps // 2, form)
         self._variances: dict[Candidate, np.ndarray] = {}
 
-    def corrected(self) -> tuple[Candidate, Hold | None]:
-        """The candidate to take, and the hold that it needs if no other will do. It warns unless a ridge sufficed."""
+    def corrected(self) -> tuple[Candidate, list[str]]:
+        """The candidate to take, and a warning about it unless some ridge gives the data's variance."""
         best, variance = self.best, self._variance(self.best)
         asked = self.search.asked
         may_be_continuous = not (asked.continuous or asked.delays)  # an equation takes no delays
         advice = " If the samples are coarse, continuous=True may find the true equations." if may_be_continuous else ""
         may_change = not best.revision and abs(variance - 1) > tuning.NEARLY - 1
         if found := self._closest([best, *(self._other_ridges() if may_change else ())]):
-            return found, None
+            return found, []
         # A model that comes to rest is driven by something unmeasured, and amplifying it would only hide its damping.
-        if may_change and self._may_amplify and tuning.NO_SKILL < variance < 1:
-            factors = dict(self._amplified())
-            if found := self._closest(list(factors)):
-                self.search.job.warn(
-                    f"Long runs of the least-squares model have {variance:.0%} of the data's variance, so each step is "
-                    f"amplified by {factors[found] - 1:.1%} to restore it. Other statistics may still be off.{advice}"
-                )
-                return found, self.hold
-        self.search.job.warn(
+        is_too_calm = tuning.NO_SKILL < variance < 1
+        if may_change and self._may_amplify and is_too_calm and (found := self._closest(list(self._amplified()))):
+            return found, [
+                f"Long runs of the least-squares model have {variance:.0%} of the data's variance, so each step is "
+                f"amplified by {found.amplification - 1:.1%} to restore it. Other statistics may still be off.{advice}"
+            ]
+        return best, [
             f"Long runs of this model have {variance:.0%} of the data's variance, so use it for forecasts, not for "
             f"statistics. If something unmeasured drives the system, no model will keep its variance.{advice}"
-        )
-        return best, None
+        ]
 
     @property
     def _may_amplify(self) -> bool:
@@ -72,16 +71,16 @@ class Climate:
             yield latest
             decades /= 2
 
-    def _amplified(self) -> Iterator[tuple[Candidate, float]]:
+    def _amplified(self) -> Iterator[Candidate]:
         """Candidates with each step multiplied by a factor, which is bisected toward the data's variance.
 
         Least squares shrinks what it cannot predict toward the mean, and the factor undoes that.
         """
-        models, low, high = self.fitter.keep(self.best).models, 1.0, tuning.NEARLY
-        for _ in range(_HALVINGS):
+        low, high = 1.0, tuning.NEARLY
+        for _ in range(tuning.AMPLIFYING_ROUNDS):
             factor = (low + high) / 2
-            candidate = self.fitter.revised(self.best, {fold: _times(model, factor) for fold, model in models.items()})
-            yield candidate, factor
+            candidate = self.fitter.amplified(self.best, factor)
+            yield candidate
             low, high = (factor, high) if self._variance(candidate) < 1 else (low, factor)
 
     def _closest(self, candidates: list[Candidate]) -> Candidate | None:
@@ -107,15 +106,10 @@ class Climate:
         """The variance over the data's, in the second half of each of some held runs from the training data."""
         if candidate not in self._variances:
             model = dataclasses.replace(self.fitter.model(candidate), hold=self.hold)
-            form, whole = model.form, self.scorer.whole
-            windows = whole.cut(1, tuning.STARTS).windows(form)
-            affordable = int(tuning.GRID_WORK / (tuning.FAR * tuning.STARTS * form.unknowns * model.substeps))
-            steps = max(min(tuning.TRIAL_STEPS, affordable), tuning.EDGE_STEPS)
             stepper = model.stepper(compile_=self.scorer.compiles)
-            features = windows.inputs.repeat(steps, axis=1)  # of a sweep's parameters; there are no other inputs
-            runs = form.newest(reduced_states(stepper, windows.start, features, every=tuning.FOLDS))
+            runs = model.form.newest(reduced_states(stepper, self._starts, self._features, every=tuning.FOLDS))
             settled = runs[:, runs.shape[1] // 2 :].var(axis=1).sum(axis=1)
-            self._variances[candidate] = settled / _variance_within(whole, steps // 2, form)
+            self._variances[candidate] = settled / self._data_variance
         return self._variances[candidate]
 
 
@@ -128,10 +122,3 @@ def _variance_within(data: Trial, steps: int, form: Form) -> float:
     if len(long_enough := np.flatnonzero(runs.lengths == steps)):
         return float(runs.states[long_enough, runs.lead :, : form.coordinates].var(axis=1).sum(axis=1).mean())
     return float(data.scored()[0][:, : form.coordinates].var(axis=0).sum())
-
-
-def _times(model: Dynamics, factor: float) -> Dynamics:
-    """The model with its predicted states multiplied by a factor. Outputs and copies of earlier states are not."""
-    coefficients = model.coefficients.copy()
-    coefficients[:, : model.form.moved] *= factor
-    return dataclasses.replace(model, coefficients=coefficients)

@@ -51,7 +51,7 @@ class _Misfit(NamedTuple):
 
 def solve(choice: Choice, data_values: np.ndarray) -> Solved:
     """Solve for the choice on all the data. `data_values` are the compression's singular values, for the report."""
-    lifter, (spec, penalty, revision) = choice.fitter.lifter, choice.candidate
+    lifter, (spec, penalty, revision, amplification) = choice.fitter.lifter, choice.candidate
     coordinates, record, lift = lifter.coordinates, lifter.record, _final_lift(choice)
     regression = lift.regressions[None]
     if spec.delays is None:
@@ -93,6 +93,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         spectral_radius=spectral_radius(first.linear_part, form.dt),
         excitation={name: float(shares.mean()) for name, shares in leverage.items()},
         refinement=choice.refinement,
+        amplification=amplification,
         filled=coordinates.expansion.record.filled,
     )
     kept = form.sizes.inputs + form.coordinates
@@ -115,7 +116,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
 
 def _final_lift(choice: Choice) -> Lift:
     """The lift for the final solve: the search's own, unless that left out steps or directions."""
-    fitter, lifter, (spec, penalty, _) = choice.fitter, choice.fitter.lifter, choice.candidate
+    fitter, lifter, (spec, penalty, *_) = choice.fitter, choice.fitter.lifter, choice.candidate
     every_step = fitter.every_step(spec)
     has_all_directions = not lifter.problem.direct and lifter.searched_size(spec.size) == lifter.size
     is_reusable = choice.search is not None and spec.delays is None and has_all_directions

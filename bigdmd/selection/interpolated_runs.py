@@ -108,7 +108,7 @@ class _Members:
             trial = self.trial(value)
             for count in self.counts:
                 narrowing = self.narrowing(value, count)
-                for rank, (_, penalty, _) in itertools.product(ranks, penalties):
+                for rank, (_, penalty, *_) in itertools.product(ranks, penalties):
                     error = _error(trial, *self.member(value, narrowing, rank, penalty).run(trial))
                     errors.setdefault((count, rank, penalty), []).append(error)
         worst = {settings: max(each) for settings, each in errors.items()}

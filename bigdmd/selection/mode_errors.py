@@ -64,7 +64,7 @@ def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
         residuals = _residuals(steps.after @ duals.T, of_modes, steps.valid, exponents)
         if choice.scorer is None:
             errors = np.full((2, len(exponents)), np.nan)
-        elif form.nonlinear_width or choice.is_refined:
+        elif form.nonlinear_width or choice.candidate.revision:
             errors = _jackknife(choice, exponents)
         else:
             errors = _of_least_squares(model, modal, steps, of_modes, steps.valid.sum() / record.steps)

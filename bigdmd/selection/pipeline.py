@@ -106,9 +106,7 @@ def _from_compression(
     solved = solve(choice, data_values)
     if choice.is_bounded:
         with job.holding_warnings() as about_hold:
-            hold = choice.needed_hold or hold_for(
-                solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow
-            )
+            hold = hold_for(solved.dynamics, choice.fitter, choice.candidate, choice.scorer, choice.may_grow)
         messages += about_hold
         choice, solved = choice.with_hold(hold), solved._replace(model=dataclasses.replace(solved.model, hold=hold))
 
@@ -231,11 +229,11 @@ def _report_held_out_errors(solved: Solved, choice: Choice, scorer: Scorer, outl
     report.useful_steps, report.horizon_errors = outlook.useful_steps, outlook.curves
     report.interval_coverage = outlook.errors[-1].coverage
     if choice.search is not None:
-        report.candidates = _table(choice.search.scorer, choice.candidate._replace(revision=0))
+        report.candidates = _table(choice.search.scorer, choice.candidate.unrevised)
         for rough in choice.search.of_lifts:
             report.candidates += _table(rough, None)
     for row in report.candidates:
-        if row["chosen"] and not choice.is_refined:
+        if row["chosen"] and not choice.candidate.revision:
             row["error"] = report.validation_error
     return list(diagnosis.about_held_out_errors(solved, choice, outlook))
 

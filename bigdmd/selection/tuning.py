@@ -58,6 +58,8 @@ HOLD_SIZES = (1.25, 1.5, 2.0, 4.0, 16.0, 256.0, 1e6)
 HOLD_MARGINS = (1e-3, 1e-2, 0.03, 0.1, 0.3, 1.0)
 # The variance of long runs may be off by this share.
 CLIMATE = 0.2
+# Near the onset of chaos that variance is steep in the amplification, whose range is therefore halved so often.
+AMPLIFYING_ROUNDS = 9
 # Runs from the edge of a region must not blow up in so many steps.
 EDGE_STEPS = 512
 

@@ -132,6 +132,19 @@ def test_coarse_samples_keep_their_variance_or_the_fit_says_that_they_do_not(siz
     said = [each for each in model.report.warnings if "of the data's variance" in each]
     assert len(said) == bool(warning) and all(warning in each for each in said)
     assert (abs(share - 1) < 0.2) == (size == 10)
+    is_amplified = warning == "each step is amplified by"
+    assert (model.report.amplification > 1) == is_amplified == ("amplification" in str(model.report))
+
+
+@pytest.mark.slow
+def test_the_reported_settings_and_amplification_give_the_operators_again(tmp_path):
+    data = Snapshots(chaos.lorenz_96(6000, dt=0.05)[:, ::2])
+    bigdmd.fit(data, "quadratic", 10, center=True).save(tmp_path / "model.zarr")
+    model = bigdmd.load_model(tmp_path / "model.zarr")
+    settings = {name: getattr(model.report, name) for name in ("ridge", "prior", "quadratic_weight", "input_weight")}
+    again = bigdmd.fit(data, "quadratic", 10, center=True, input_scales=model.report.input_scales, **settings)
+    assert model.report.amplification > 1
+    np.testing.assert_allclose(model.A, model.report.amplification * again.A, atol=1e-8)
 
 
 @pytest.mark.slow
