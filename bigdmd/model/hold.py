@@ -23,8 +23,10 @@ class Hold:
     def distance(self, states: np.ndarray) -> np.ndarray:
         """The distance from the centre of each state along the last axis, where 1 is the edge of the region."""
         with np.errstate(all="ignore"):
-            whitened = (states[..., self.rows] - self.centre) @ self.whitening.T
-            return np.asarray(np.linalg.norm(whitened, axis=-1))
+            # One matrix product for all the states is faster than one for each run.
+            whitened = (states[..., self.rows].reshape(-1, len(self.rows)) - self.centre) @ self.whitening.T
+            squares = np.einsum("ij,ij->i", whitened.conj(), whitened).real
+        return np.asarray(np.sqrt(squares).reshape(states.shape[:-1]))
 
     def held(self, states: np.ndarray) -> np.ndarray:
         """Each state along the last axis, drawn back to the region. One that is inside stays as it is, exactly."""
