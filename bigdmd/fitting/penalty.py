@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import dataclasses
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,7 @@ from bigdmd.model.form import Form
 from bigdmd.model.terms import CONSTANT, CUBIC, QUADRATIC, Term
 
 
-@dataclass(frozen=True)
-class Penalty:
+class Penalty(NamedTuple):
     """A ridge, the prior toward which it draws A, and a weight for each block of Ω.
 
     A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder.
@@ -25,8 +24,8 @@ class Penalty:
     input_weight: float = 1.0
     parameter_weight: float = 1.0
 
-    def replace(self, **changes: float | str) -> Penalty:
-        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
+    def replace(self, **changes: Any) -> Penalty:
+        return self._replace(**changes)
 
     @property
     def weights(self) -> Penalty:

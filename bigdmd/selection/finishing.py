@@ -86,7 +86,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         state_rank=size,
         compression_error=0.0 if problem.direct else coordinates.error_with(size),
         passes=coordinates.expansion.passes + problem.direct + filling_reads if problem.reads_snapshots else 0,
-        **dataclasses.asdict(penalty),
+        **penalty._asdict(),
         input_scales=lifter.input_scales if form.delays is None else None,
         one_step_error=_one_step_error(coordinates, form.coordinates, form.newest(misfit.states.T)),
         one_step_output_error=misfit.outputs,
