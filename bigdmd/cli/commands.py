@@ -178,7 +178,8 @@ def spectrum(options: Namespace) -> Result:
         found = bigdmd.spectrum(data, options.segment, options.modes, **resources)
     writing = {**flags_named(options, _WRITING), "frequencies": options.frequencies, "states": options.fields}
     _save(found, options.output, **writing)
-    facts = ("segment", "segment_count", "frequencies", "total", "energies", "total_errors", "energy_errors", "held")
+    errors = ("total_errors", "energy_errors", "accurate")
+    facts = ("segment", "segment_count", "frequencies", "total", "energies", *errors)
     return repr(found), {name: getattr(found, name) for name in facts}
 
 

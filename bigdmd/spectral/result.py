@@ -37,7 +37,7 @@ class Spectrum(Described):
         The part of `total` in each mode, the largest first. Modes that the data do not have are zero.
     total_errors, energy_errors : (F,) and (F, modes) arrays
         The largest share of its true value that each may lack, for what the compression left out.
-    held : (F,) array of bool
+    accurate : (F,) array of bool
         Where the errors of all the energies are within 1%.
     segment, segment_count : int
         The snapshots in a segment, and the number of segments that were averaged.
@@ -55,7 +55,7 @@ class Spectrum(Described):
         self.frequencies = welch.frequencies
         self.total, self.total_errors = found.total, found.total_errors
         self.energies, self.energy_errors = found.energies, found.energy_errors
-        self.held = found.energy_errors.max(axis=1) <= ACCURACY
+        self.accurate = found.energy_errors.max(axis=1) <= ACCURACY
 
     def modes(self, frequency: float) -> Any:
         """The modes at one frequency.
@@ -151,7 +151,7 @@ class Spectrum(Described):
             chosen = np.unique([self._welch.nearest(each) for each in np.ravel(frequencies).tolist()])
         if not len(chosen):
             raise BigDMDError("`frequencies` is empty. Give at least one, or leave it out to have all.")
-        return SpectralTable.of(self._frame, self.frequencies[chosen], self._found.at(chosen), self.held[chosen])
+        return SpectralTable.of(self._frame, self.frequencies[chosen], self._found.at(chosen), self.accurate[chosen])
 
     def _peaks(self) -> np.ndarray:
         """The indices of the highest local maxima of the first energy, the highest first."""
@@ -171,7 +171,7 @@ class Spectrum(Described):
             "segments": f"{self.segment_count:,} of {self.segment:,} snapshots",
             "frequencies": f"{size:,}, from {frequencies[0]:.4g} to {frequencies[-1]:.4g} cycles per {unit}",
             "modes": f"{modes:,} at each, lazy; {format_size(16 * layout.size * modes * size)} in all",
-            "energies": f"within {ACCURACY:.0%} at {describe_bands(frequencies, self.held)}",
+            "energies": f"within {ACCURACY:.0%} at {describe_bands(frequencies, self.accurate)}",
             "total": f"within {ACCURACY:.0%} at {describe_bands(frequencies, self.total_errors <= ACCURACY)}",
         }
         for index in self._peaks():

@@ -157,7 +157,7 @@ def _of_expansion(expansion: Expansion, welch: Welch, modes: int, job: Job) -> S
 
 
 def _warn_of_shortfall(result: Spectrum, expansion: Expansion, job: Job) -> None:
-    doubtful = {"the energies": ~result.held, "the total": result.total_errors > ACCURACY}
+    doubtful = {"the energies": ~result.accurate, "the total": result.total_errors > ACCURACY}
     places = [f"{name} at {describe_bands(result.frequencies, at)}" for name, at in doubtful.items() if at.any()]
     if not places:
         return

@@ -24,10 +24,11 @@ class SpectralTable(ResultTable):
     """
 
     @classmethod
-    def of(cls, frame: Frame, frequencies: np.ndarray, found: Decomposition, held: np.ndarray) -> SpectralTable:
+    def of(cls, frame: Frame, frequencies: np.ndarray, found: Decomposition, accurate: np.ndarray) -> SpectralTable:
         fields = join([frame.directions(vectors.T) for vectors in found.vectors.swapaxes(0, 1)], 0)
         series = {name: getattr(found, name) for name in ("total", "energies", "total_errors", "energy_errors")}
-        return cls(frame.layout, fields, _unused("frequency", frame.layout), frequencies, series | {"held": held})
+        series["accurate"] = accurate
+        return cls(frame.layout, fields, _unused("frequency", frame.layout), frequencies, series)
 
     @property
     def _modes(self) -> range:

@@ -56,19 +56,19 @@ def accuracy_row(case, found, true):
     excess = max((errors - found.energy_errors).max(), (total_errors - found.total_errors).max())
     cells = (
         case,
-        f"{found.held.sum()} of {len(worst)}",
-        f"{true[found.held].sum() / true.sum():.1%}",
-        f"{worst[found.held].max(initial=0):.1e}",
+        f"{found.accurate.sum()} of {len(worst)}",
+        f"{true[found.accurate].sum() / true.sum():.1%}",
+        f"{worst[found.accurate].max(initial=0):.1e}",
         f"{np.sum(worst <= 0.01)}",
         f"{max(0, excess):.0e}",
     )
-    return f"| {' | '.join(cells)} |" + ("\nNOT TRUE: it says held" if np.any(worst[found.held] > 0.01) else "")
+    return f"| {' | '.join(cells)} |" + ("\nNOT TRUE: it says accurate" if np.any(worst[found.accurate] > 0.01) else "")
 
 
 def show_accuracy(folder):
     data = bigdmd.open_snapshots(folder / "flow.zarr")
     states = data.states.compute()
-    print("| Data | Said to be held | Their variance | Worst error there | Truly within 1% | Most over a bound |")
+    print("| Data | Said to be accurate | Their variance | Worst error there | Truly within 1% | Most over a bound |")
     print("|---" * 6 + "|")
     true = dense_energies(states, data.dt)
     print(accuracy_row("the flow", bigdmd.spectrum(data, SEGMENT, MODES), true), flush=True)

@@ -19,7 +19,7 @@ def test_it_prints_every_frequency_and_writes_those_chosen(command):
     flags = ("--segment", 40, "--modes", 2, "--frequencies", 0.1, 0.5, "--json")
     facts = json.loads(command("spectrum", "run.zarr", "-o", "out.zarr", *flags).out)
     np.testing.assert_allclose(facts["energies"], dense_spod([STATES], 40, 0.5).leading(2))
-    assert all(facts["held"]) and facts["output"] == "out.zarr"
+    assert all(facts["accurate"]) and facts["output"] == "out.zarr"
     assert xr.open_zarr("out.zarr", consolidated=False).states.shape == (12, 2, 2)
 
 

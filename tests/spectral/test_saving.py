@@ -45,7 +45,7 @@ def test_netcdf_has_the_modes_in_two_parts(found, tmp_path):
 def test_without_states_only_the_densities_are_written(found, tmp_path):
     found.save(tmp_path / "result.nc", states=False)
     with xr.open_dataset(tmp_path / "result.nc") as saved:
-        assert set(saved) == {"total", "energies", "total_errors", "energy_errors", "held"}
+        assert set(saved) == {"total", "energies", "total_errors", "energy_errors", "accurate"}
 
 
 def test_csv_has_a_row_for_each_frequency(found, tmp_path):

@@ -30,7 +30,7 @@ def test_it_is_the_dense_spod(states, segment, extra, dtype, dt):
     runs = [red_noise(states, length, seed, dtype) for seed, length in enumerate(lengths)]
     found, true = bigdmd.spectrum(Snapshots(runs, dt=dt), segment), dense_spod(runs, segment, dt)
     assert_agrees(found, true)
-    assert found.held.all()
+    assert found.accurate.all()
     first = found.modes(found.frequencies[-1]).compute()[:, 0]
     assert alignment(first, true.modes[-1, :, 0]) == pytest.approx(1)
 
@@ -105,7 +105,7 @@ def test_a_cut_compression_says_where_it_falls_short(shape, segment, rank, dtype
     true = dense_spod(runs, segment)
     errors, total_errors = 1 - found.energies / true.leading(3), 1 - found.total / true.total
     assert np.all(errors <= found.energy_errors + 1e-4) and np.all(total_errors <= found.total_errors + 1e-4)
-    assert found.held.any() and np.abs(errors[found.held]).max() < 0.01 < errors.max()
+    assert found.accurate.any() and np.abs(errors[found.accurate]).max() < 0.01 < errors.max()
 
 
 def test_the_warning_gives_the_variance_that_the_total_lacks():
