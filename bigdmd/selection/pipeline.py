@@ -25,21 +25,22 @@ from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import Sizes, terms_of, width_of
 from bigdmd.runtime.job import Job
-from bigdmd.selection import diagnosis, tuning
-from bigdmd.selection.bounding import hold_for
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.choice import Choice, choose
-from bigdmd.selection.finishing import Solved, solve
-from bigdmd.selection.folds import Folds, delay_counts
-from bigdmd.selection.forecasts import Forecaster
-from bigdmd.selection.interpolated_runs import interpolated_runs
+from bigdmd.selection import tuning
+from bigdmd.selection.finishing import diagnosis
+from bigdmd.selection.finishing.interpolated_runs import interpolated_runs
+from bigdmd.selection.finishing.remedies import remedies
+from bigdmd.selection.finishing.solving import Solved, solve
+from bigdmd.selection.finishing.sweeps import Sweeping
+from bigdmd.selection.forecasting.forecasts import Forecaster
+from bigdmd.selection.forecasting.outlook import Outlook, measure_outlook
 from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.one_worker import finished_on_one_worker
-from bigdmd.selection.outlook import Outlook, measure_outlook
-from bigdmd.selection.remedies import remedies
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.sweeps import Sweeping
-from bigdmd.selection.value_folds import ValueFolds
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.folds import Folds, delay_counts
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.value_folds import ValueFolds
+from bigdmd.selection.searching.bounding import hold_for
+from bigdmd.selection.searching.choice import Choice, choose
 from bigdmd.selection.variables import rescaled
 
 

@@ -19,7 +19,7 @@ from bigdmd.linalg.matrix import Dense, Product, adjoint
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share
-from bigdmd.selection.trials import MOST_VALUES
+from bigdmd.selection.scoring.trials import MOST_VALUES
 
 # Norms along the compression's directions are taken on so many random combinations of them, if there are more.
 _PROBES = 32

@@ -10,7 +10,7 @@ from bigdmd.model import reduced
 from bigdmd.model.model import reduced_of
 from bigdmd.report.bands import about_bands
 from bigdmd.report.mode_list import mode_list
-from bigdmd.selection import mode_errors
+from bigdmd.selection.finishing import mode_errors
 from tests.reference import System
 
 

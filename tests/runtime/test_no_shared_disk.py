@@ -17,7 +17,8 @@ from bigdmd.linalg.factorisation.grid import Grid
 from bigdmd.runtime.held import HeldScratch
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
-from bigdmd.selection import one_worker, scorer
+from bigdmd.selection import one_worker
+from bigdmd.selection.scoring import scorer
 from bigdmd.store.tiles import TileArray
 from scripts.measure import graphs
 from scripts.measure.processes import wait_until

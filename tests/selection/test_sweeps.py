@@ -10,8 +10,8 @@ from scipy.linalg import expm
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
-from bigdmd.selection.picking import Picker
-from bigdmd.selection.value_folds import inner_values
+from bigdmd.selection.scoring.picking import Picker
+from bigdmd.selection.scoring.value_folds import inner_values
 from tests.reference import relative
 from tests.waves import switching, uneven_times
 

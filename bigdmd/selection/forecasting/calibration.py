@@ -14,9 +14,9 @@ from bigdmd.linalg.factorisation.householder import dense_svd
 from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.spacing import widening_steps
 from bigdmd.model.intervals import CHECKED_LEVEL, LEVELS, ForecastErrors, normal_bound
-from bigdmd.selection.forecasts import Forecasts
-from bigdmd.selection.trials import squared_norms
-from bigdmd.selection.whole_snapshots import WholeReader
+from bigdmd.selection.forecasting.forecasts import Forecasts
+from bigdmd.selection.forecasting.whole_snapshots import WholeReader
+from bigdmd.selection.scoring.trials import squared_norms
 
 # So many directions of the errors' covariance are kept. The others count with what the basis misses.
 _MOST_DIRECTIONS = 64

@@ -10,9 +10,9 @@ from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
 from bigdmd.model.stepping import products_of
 from bigdmd.selection import tuning
-from bigdmd.selection.choice import Choice
-from bigdmd.selection.rollout import reduced_states
-from bigdmd.selection.trials import MOST_VALUES, Trial
+from bigdmd.selection.scoring.rollout import reduced_states
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
+from bigdmd.selection.searching.choice import Choice
 
 # The errors' spectrum is averaged over so many neighbouring frequencies, which gives it about 24 degrees of freedom.
 _SMOOTHED = 13

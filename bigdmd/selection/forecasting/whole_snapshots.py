@@ -13,7 +13,7 @@ from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.leftover import random_combinations, unsampled_square, watched_rows
 from bigdmd.linalg.factorisation.reductions import project
 from bigdmd.linalg.matrix import Dense, Matrix, Product, Selection, Spans, adjoint, pick_rows
-from bigdmd.selection.trials import MOST_VALUES, TrialReader
+from bigdmd.selection.scoring.trials import MOST_VALUES, TrialReader
 
 # The rows of the watched states are kept so small that they add nothing to an inner product.
 _ASIDE = 2.0**-60

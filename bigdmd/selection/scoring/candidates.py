@@ -24,8 +24,8 @@ from bigdmd.model.hold import Hold
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
-from bigdmd.selection.folds import Folds
-from bigdmd.selection.trials import TrialReader
+from bigdmd.selection.scoring.folds import Folds
+from bigdmd.selection.scoring.trials import TrialReader
 
 # The factors of so many lifts stay in memory. An older one is made again if it is needed.
 _LIFTS_KEPT = 3

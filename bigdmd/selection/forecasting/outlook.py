@@ -10,11 +10,11 @@ from bigdmd.model.blend import LATEST, Blend
 from bigdmd.model.fit_report import ROUNDING
 from bigdmd.model.intervals import ForecastErrors
 from bigdmd.selection import tuning
-from bigdmd.selection.blending import MODEL_ALONE, Moments, best_blend
-from bigdmd.selection.calibration import Calibration
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.forecasts import Forecaster
-from bigdmd.selection.trials import ladder, squared_norms
+from bigdmd.selection.forecasting.blending import MODEL_ALONE, Moments, best_blend
+from bigdmd.selection.forecasting.calibration import Calibration
+from bigdmd.selection.forecasting.forecasts import Forecaster
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.trials import ladder, squared_norms
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from bigdmd.fitting.lifting import Block
 from bigdmd.linalg.matrix import Spans, spans_between
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.selection import tuning
-from bigdmd.selection.folds import Folds, Piece, pieces
+from bigdmd.selection.scoring.folds import Folds, Piece, pieces
 
 
 def inner_values(values: np.ndarray) -> np.ndarray:

@@ -6,10 +6,10 @@ import numpy as np
 
 from bigdmd.model.terms import LINEAR
 from bigdmd.selection import tuning
-from bigdmd.selection.blending import Moments, best_blend
-from bigdmd.selection.candidates import Candidate, Fitter
-from bigdmd.selection.forecasts import Forecaster
-from bigdmd.selection.search import Search
+from bigdmd.selection.forecasting.blending import Moments, best_blend
+from bigdmd.selection.forecasting.forecasts import Forecaster
+from bigdmd.selection.scoring.candidates import Candidate, Fitter
+from bigdmd.selection.searching.search import Search
 
 
 def determined_share(fitter: Fitter, candidate: Candidate) -> float:

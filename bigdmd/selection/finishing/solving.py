@@ -24,9 +24,9 @@ from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.scoring import relative
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import to_operators, width_of
-from bigdmd.selection.choice import Choice
-from bigdmd.selection.mode_errors import mode_errors
-from bigdmd.selection.trials import MOST_VALUES, Trial
+from bigdmd.selection.finishing.mode_errors import mode_errors
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
+from bigdmd.selection.searching.choice import Choice
 from bigdmd.spectral.welch import total_density
 
 

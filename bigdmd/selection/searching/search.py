@@ -11,14 +11,14 @@ from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import STRUCTURES
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.folds import Folds
-from bigdmd.selection.horizons import allow_for_an_unstable_plant, choose_horizons
-from bigdmd.selection.lifts import best_lift
-from bigdmd.selection.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
-from bigdmd.selection.picking import Picker, merit, simplest_good
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.value_folds import ValueFolds
+from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.folds import Folds
+from bigdmd.selection.scoring.horizons import allow_for_an_unstable_plant, choose_horizons
+from bigdmd.selection.scoring.picking import Picker, merit, simplest_good
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.value_folds import ValueFolds
+from bigdmd.selection.searching.lifts import best_lift
+from bigdmd.selection.searching.moves import Move, PenaltyMoves, StackMoves, candidate_ranks
 
 
 class Search:

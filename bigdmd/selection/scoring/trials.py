@@ -17,7 +17,7 @@ from bigdmd.linalg.spacing import spread_out, spread_over
 from bigdmd.model.form import Form
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
-from bigdmd.selection.folds import Folds, Piece
+from bigdmd.selection.scoring.folds import Folds, Piece
 
 # The most values that a trial holds, whatever its rows.
 MOST_VALUES = 2**20

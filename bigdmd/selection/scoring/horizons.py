@@ -11,10 +11,10 @@ from collections.abc import Sequence
 
 from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.picking import Picker, endurance
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import ladder
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.picking import Picker, endurance
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import ladder
 
 
 def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:

@@ -11,7 +11,7 @@ from bigdmd.fitting.shooting_windows import Observations, Windows
 from bigdmd.linalg.interpolation import lagrange_weights
 from bigdmd.linalg.matrix import Matrix, Selection
 from bigdmd.model.form import Form
-from bigdmd.selection.trials import Trial, consecutive_spans
+from bigdmd.selection.scoring.trials import Trial, consecutive_spans
 
 # A model's run has no noise, so it is interpolated through many points; through fewer if held inputs bend it.
 _POINTS, _POINTS_IF_BENT = 8, 4

@@ -22,12 +22,12 @@ from bigdmd.model.stepping import products_of
 from bigdmd.model.terms import is_linear
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Spec
-from bigdmd.selection.horizons import choose_horizons
-from bigdmd.selection.picking import simplest_good
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.search import Search
-from bigdmd.selection.trials import Trial
+from bigdmd.selection.scoring.candidates import Candidate, Spec
+from bigdmd.selection.scoring.horizons import choose_horizons
+from bigdmd.selection.scoring.picking import simplest_good
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import Trial
+from bigdmd.selection.searching.search import Search
 from bigdmd.selection.variables import movements, small_ones
 
 

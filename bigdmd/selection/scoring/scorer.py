@@ -16,9 +16,9 @@ from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stepping import may_compile
 from bigdmd.runtime.memory import MB
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.rollout import rollout_errors
-from bigdmd.selection.trials import Trial, TrialReader, squared_norms
+from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.rollout import rollout_errors
+from bigdmd.selection.scoring.trials import Trial, TrialReader, squared_norms
 
 # The coefficients that are stepped together, and what a task holds besides its SVD.
 _BATCH_VALUES, _TASK_BYTES = 2**19, 48 * MB

@@ -7,10 +7,10 @@ from collections.abc import Callable, Sequence
 
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.picking import simplest_good
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.value_folds import ValueFolds
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.picking import simplest_good
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.value_folds import ValueFolds
 
 
 def best_lift(

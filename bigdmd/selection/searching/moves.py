@@ -15,9 +15,9 @@ from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import MOST_VALUES
+from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import MOST_VALUES
 
 Move = Callable[[Candidate], list[Candidate]]
 

@@ -14,17 +14,17 @@ from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.model.hold import Hold
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.climate import Climate
-from bigdmd.selection.folds import Folds
-from bigdmd.selection.forecasts import Forecaster
-from bigdmd.selection.frequencies import with_true_frequencies
-from bigdmd.selection.horizons import choose_horizons
-from bigdmd.selection.moves import most_recent, most_stacked
-from bigdmd.selection.picking import simplest_good
-from bigdmd.selection.refinement import Refined, Refiner
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.search import Search
+from bigdmd.selection.forecasting.forecasts import Forecaster
+from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.folds import Folds
+from bigdmd.selection.scoring.horizons import choose_horizons
+from bigdmd.selection.scoring.picking import simplest_good
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.searching.climate import Climate
+from bigdmd.selection.searching.frequencies import with_true_frequencies
+from bigdmd.selection.searching.moves import most_recent, most_stacked
+from bigdmd.selection.searching.refinement import Refined, Refiner
+from bigdmd.selection.searching.search import Search
 
 
 @dataclass(frozen=True)

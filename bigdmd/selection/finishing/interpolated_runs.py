@@ -31,14 +31,14 @@ from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import to_operators
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Spec
-from bigdmd.selection.finishing import first_state
-from bigdmd.selection.forecasts import Forecaster, Forecasts
-from bigdmd.selection.moves import most_stacked
-from bigdmd.selection.outlook import measure_outlook
-from bigdmd.selection.sweeps import Sweeping, describe_sweep, run_from, without_one
-from bigdmd.selection.trials import Trial, squared_norms
-from bigdmd.selection.whole_snapshots import WholeReader
+from bigdmd.selection.finishing.solving import first_state
+from bigdmd.selection.finishing.sweeps import Sweeping, describe_sweep, run_from, without_one
+from bigdmd.selection.forecasting.forecasts import Forecaster, Forecasts
+from bigdmd.selection.forecasting.outlook import measure_outlook
+from bigdmd.selection.forecasting.whole_snapshots import WholeReader
+from bigdmd.selection.scoring.candidates import Spec
+from bigdmd.selection.scoring.trials import Trial, squared_norms
+from bigdmd.selection.searching.moves import most_stacked
 
 _Settings = tuple[int, int, Penalty]
 # Each further parameter tries its scales with so many combinations of the earlier ones' at most.

@@ -15,12 +15,12 @@ from bigdmd.model.parametric import ParameterLift, Parametric
 from bigdmd.model.stepping import new_history
 from bigdmd.model.terms import to_operators
 from bigdmd.selection import tuning
-from bigdmd.selection.choice import Choice
-from bigdmd.selection.finishing import Solved, first_state
-from bigdmd.selection.folds import pieces
-from bigdmd.selection.rollout import rollout_errors
-from bigdmd.selection.trials import MOST_VALUES, Trial, TrialReader
-from bigdmd.selection.value_folds import ValueFolds, inner_values
+from bigdmd.selection.finishing.solving import Solved, first_state
+from bigdmd.selection.scoring.folds import pieces
+from bigdmd.selection.scoring.rollout import rollout_errors
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader
+from bigdmd.selection.scoring.value_folds import ValueFolds, inner_values
+from bigdmd.selection.searching.choice import Choice
 
 
 class Sweeping:

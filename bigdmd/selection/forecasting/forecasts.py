@@ -28,10 +28,10 @@ from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.stepping import new_history
 from bigdmd.runtime.threads import stop_if_cancelled
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import MOST_VALUES, Trial, TrialReader, ladder, squared_norms
-from bigdmd.selection.whole_snapshots import WholeReader
+from bigdmd.selection.forecasting.whole_snapshots import WholeReader
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader, ladder, squared_norms
 
 # A step of fewer rows takes about as long as one of so many.
 _FEWEST_ROWS = 16

@@ -12,10 +12,10 @@ from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Spec
-from bigdmd.selection.rollout import rollout_errors
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import Trial, squared_norms
+from bigdmd.selection.scoring.candidates import Candidate, Spec
+from bigdmd.selection.scoring.rollout import rollout_errors
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import Trial, squared_norms
 
 
 class Endurance(NamedTuple):

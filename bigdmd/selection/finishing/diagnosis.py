@@ -15,12 +15,12 @@ from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
-from bigdmd.selection.choice import Choice
-from bigdmd.selection.finishing import Solved
-from bigdmd.selection.frequencies import determined_share
-from bigdmd.selection.outlook import Outlook
-from bigdmd.selection.picking import Endurance, endurance
-from bigdmd.selection.scorer import Scorer
+from bigdmd.selection.finishing.solving import Solved
+from bigdmd.selection.forecasting.outlook import Outlook
+from bigdmd.selection.scoring.picking import Endurance, endurance
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.searching.choice import Choice
+from bigdmd.selection.searching.frequencies import determined_share
 
 
 def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:

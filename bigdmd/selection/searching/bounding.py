@@ -15,11 +15,11 @@ from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
 from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.picking import endurance_runs
-from bigdmd.selection.rollout import reduced_states
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import Trial, squared_norms
+from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.picking import endurance_runs
+from bigdmd.selection.scoring.rollout import reduced_states
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import Trial, squared_norms
 
 
 def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:

@@ -12,8 +12,8 @@ import numpy as np
 
 from bigdmd.model.blend import LATEST, Blend, differencing
 from bigdmd.selection import tuning
-from bigdmd.selection.forecasts import Forecasts
-from bigdmd.selection.trials import squared_norms
+from bigdmd.selection.forecasting.forecasts import Forecasts
+from bigdmd.selection.scoring.trials import squared_norms
 
 TERMS = 1 + 2 * LATEST
 MODEL_ALONE, LAST_SNAPSHOT = np.eye(TERMS)[:2]

@@ -18,11 +18,11 @@ from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import INPUT, is_linear
 from bigdmd.runtime.memory import MB, release_freed
 from bigdmd.selection import tuning
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.picking import endurance
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.trials import Trial, ladder
-from bigdmd.selection.true_stamps import TrueStamps
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.picking import endurance
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import Trial, ladder
+from bigdmd.selection.searching.true_stamps import TrueStamps
 
 _BYTES = 5 * 8 * HELD_VALUES // 2 + 32 * MB
 

@@ -10,7 +10,7 @@ from bigdmd.model.form import Form
 from bigdmd.model.stepping import Stepper, new_history
 from bigdmd.runtime.threads import stop_if_cancelled
 from bigdmd.selection import tuning
-from bigdmd.selection.trials import squared_norms
+from bigdmd.selection.scoring.trials import squared_norms
 
 # So much of the history stays in the processor's cache. Failed models are dropped after so many steps at the latest.
 _HISTORY_VALUES, _MOST_STEPS_AT_ONCE = 2**18, 512

@@ -10,12 +10,12 @@ import numpy as np
 
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
-from bigdmd.selection.bounding import smallest_hold
-from bigdmd.selection.candidates import Candidate
-from bigdmd.selection.rollout import reduced_states
-from bigdmd.selection.scorer import Scorer
-from bigdmd.selection.search import Search
-from bigdmd.selection.trials import Trial
+from bigdmd.selection.scoring.candidates import Candidate
+from bigdmd.selection.scoring.rollout import reduced_states
+from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.trials import Trial
+from bigdmd.selection.searching.bounding import smallest_hold
+from bigdmd.selection.searching.search import Search
 
 
 class Climate:

@@ -1,0 +1,1 @@
+"""From the chosen candidate to a model, with its report and its warnings."""
