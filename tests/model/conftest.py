@@ -17,6 +17,11 @@ def field():
     return broadband()
 
 
+@pytest.fixture
+def long_field():
+    return broadband(steps=6600)
+
+
 @pytest.fixture(scope="session")
 def blended(field):
     """A model of the field's first 600 snapshots, whose compression leaves out a good part of them."""

@@ -75,16 +75,17 @@ def test_what_the_basis_misses_is_counted_where_it_is_missed():
     assert 0.85 < inside[:300].mean() < 0.95 and 0.8 < inside[300:].mean() < 0.97
 
 
-@pytest.mark.parametrize("snapshots", [1, 4])
 @pytest.mark.slow
-def test_blended_forecasts_are_covered_at_each_horizon(blended, field, snapshots):
-    inside = [
-        share_inside(
-            blended.forecast(Snapshots(field[:, at - snapshots : at]), 20).interval(), field[:, at - 1 : at + 20]
-        )
-        for at in range(604, 880, 4)
-    ]
-    assert np.all(np.abs(np.mean(inside, axis=(0, 1))[[1, 5, 10, 20]] - 0.9) < [0.08, 0.05, 0.05, 0.05])
+def test_blended_forecasts_are_covered_at_each_horizon(long_field):
+    model = bigdmd.fit(Snapshots(long_field[:, :600]), rank=10, center=True, state_rank=24)
+    assert "alone" in model.report.horizon_errors
+    starts = range(650, 6580, 60)  # far enough apart to be independent, so that chance moves a share by about 0.005
+    for snapshots in (1, 4):
+        runs = [model.forecast(Snapshots(long_field[:, at - snapshots : at]), 20) for at in starts]
+        inside = [
+            share_inside(run.interval(), long_field[:, at - 1 : at + 20]) for run, at in zip(runs, starts, strict=True)
+        ]
+        np.testing.assert_allclose(np.mean(inside, axis=(0, 1))[[1, 5, 10, 20]], 0.9, atol=0.05)
 
 
 @pytest.mark.slow
