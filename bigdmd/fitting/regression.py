@@ -67,7 +67,7 @@ class Spectrum(NamedTuple):
     to_plain: np.ndarray
     known: np.ndarray | None = None
 
-    def retained(self, ridge: float, count: int) -> np.ndarray:
+    def retained(self, ridge: float | np.ndarray, count: int) -> np.ndarray:
         """σ² / (σ² + λ²): how much of each of the first directions the ridge lets through."""
         return np.asarray(1 / (1 + (ridge * self.scale / self.values[:count]) ** 2))
 
@@ -114,16 +114,14 @@ class Regression:
         spectrum, moved = self.spectrum(form, penalties[0]), form.moved
         count = self.cut.count(spectrum.values, penalties[0].ridge)
         left, values = spectrum.left[:, :count], spectrum.values[:count]
-        directions = adjoint(left) * spectrum.to_plain
-        models = []
-        for penalty in penalties:
-            gains, toward_identity = spectrum.gains[:, :count].copy(), penalty.prior == "identity"
-            if toward_identity:  # the change in a step is regressed, and the state leads Ω
-                gains[:moved] -= left[:moved] * values / spectrum.to_plain[:moved, None]
-            model = (gains * spectrum.retained(penalty.ridge, count) / values) @ directions
-            model[:moved, :moved] += np.eye(moved) * toward_identity
-            models.append(model)
-        coefficients = np.array(models)
+        toward_identity = np.array([penalty.prior == "identity" for penalty in penalties])
+        gains = np.repeat(spectrum.gains[None, :, :count], len(penalties), axis=0)
+        # Toward the identity, the change in a step is regressed. The state leads Ω.
+        gains[toward_identity, :moved] -= left[:moved] * values / spectrum.to_plain[:moved, None]
+        ridges = np.array([penalty.ridge for penalty in penalties])
+        gains *= spectrum.retained(ridges[:, None, None], count)
+        coefficients = (gains / values) @ (adjoint(left) * spectrum.to_plain)
+        coefficients[toward_identity, :moved, :moved] += np.eye(moved)
         if self.known is not None:
             effect = coefficients @ self.known.slopes(form, self.units.offsets)
             coefficients[..., form.columns_of(INPUT)] += spectrum.known - effect
