@@ -73,7 +73,7 @@ class CompiledLoop:
         self._sums = np.empty(padded.shape[1])
         self._sizes = (rows, len(sources), blocks, products)
         with _compiling():
-            self._function = _compile(vectors, len(factors), bool(len(sources)))
+            self._function = _compile(vectors, len(factors))
 
     def advance(self, history: np.ndarray, chosen: np.ndarray) -> None:
         """Fill in a history of (chosen models, runs, steps + 1, width) from its first step.
@@ -108,7 +108,7 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _compile(vectors: int, degree: int, copying: bool) -> Callable[..., None]:
+def _compile(vectors: int, degree: int) -> Callable[..., None]:
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -116,7 +116,7 @@ def _compile(vectors: int, degree: int, copying: bool) -> Callable[..., None]:
         features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(vectors, degree, copying)), machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(vectors, degree)), machine)
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_ARRAYS), *[ctypes.c_int64] * len(_COUNTS))
     function: Any = signature(engine.get_function_address("advance"))
@@ -124,7 +124,7 @@ def _compile(vectors: int, degree: int, copying: bool) -> Callable[..., None]:
     return function
 
 
-def _source(vectors: int, degree: int, copying: bool) -> str:
+def _source(vectors: int, degree: int) -> str:
     """LLVM's form of this loop, where `own[k]` and `sums[block]` each take so many `vectors`:
 
     for model, run, step in product(range(models), range(runs), range(steps)):
@@ -172,9 +172,8 @@ def _source(vectors: int, degree: int, copying: bool) -> str:
         following = at(w, width)
         with _loop(code, rows) as row:
             code.store(entry(sums, row), at(following, entry(places, row)))
-        if copying:
-            with _loop(code, copies) as row:
-                code.store(entry(w, entry(sources, row)), at(following, entry(places, code.add(rows, row))))
+        with code.if_then(code.icmp_signed(">", copies, whole(0))), _loop(code, copies) as row:
+            code.store(entry(w, entry(sources, row)), at(following, entry(places, code.add(rows, row))))
     code.ret_void()
     return str(module)
 
