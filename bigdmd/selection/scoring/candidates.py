@@ -91,6 +91,7 @@ class Fitter:
         self._kept: dict[Candidate, Fitted] = {}
         self._revisions = itertools.count(1)
         self._lifts: dict[tuple[Spec], Lift] = {}
+        self._models: dict[tuple[Candidate, int | None], Dynamics] = {}
         self._forms: dict[tuple[Spec, int | None], Form] = {}
         self._narrowings: dict[tuple[Spec, Penalty, int | None], Narrowing] = {}
         self._narrowed: dict[tuple[Spec, int | None], Regression] = {}
@@ -197,7 +198,8 @@ class Fitter:
         return functools.partial(self.regression(spec, without).solve, form, [each.penalty for each in candidates])
 
     def model(self, candidate: Candidate, without: int | None = None) -> Dynamics:
-        return self.recipe([candidate], without)()
+        """A candidate's model. The last one is remembered, since its checks come one after another."""
+        return _remembered(self._models, (candidate, without), lambda *_: self.recipe([candidate], without)(), 1)
 
     def keep(self, candidate: Candidate) -> Fitted:
         """Solve for a candidate without each fold, so that it no longer needs its lift."""

@@ -81,7 +81,8 @@ def simplest_good(
     """Of each spec's best, the one with the fewest unknowns that none clearly beats. Prices multiply the errors."""
     scorer.score(candidates)
     prices = prices or {}
-    leaders = _first_of_each_spec(sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1)))
+    ranked = sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1))
+    leaders = [alike[0] for alike in _by_spec(ranked).values()]
     errors = {
         each: scorer.error(each) * prices.get(each, 1) * (tuning.FEEDTHROUGH_MARGIN if each.spec.feedthrough else 1)
         for each in leaders
@@ -91,11 +92,11 @@ def simplest_good(
     return min(good, key=lambda each: (scorer.fitter.form(each.spec).unknowns, each.spec.feedthrough, errors[each]))
 
 
-def _first_of_each_spec(candidates: Sequence[Candidate]) -> list[Candidate]:
-    firsts: dict[Spec, Candidate] = {}
+def _by_spec(candidates: Sequence[Candidate]) -> dict[Spec, list[Candidate]]:
+    groups: dict[Spec, list[Candidate]] = {}
     for each in candidates:
-        firsts.setdefault(each.spec, each)
-    return list(firsts.values())
+        groups.setdefault(each.spec, []).append(each)
+    return groups
 
 
 class Picker:
@@ -124,12 +125,12 @@ class Picker:
         """The simplest good candidate at its price. Prices take long runs, so only each leader in turn gets one."""
         scorer, prices = self.scorer, dict[Candidate, float]()
         scorer.score(candidates)
-        waiting = sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each))
-        while len(waiting) + len(prices) > 1 and len(prices) < tuning.MOST_CHECKED:
-            if (best := simplest_good(scorer, [*prices, *_first_of_each_spec(waiting)], prices)) in prices:
+        waiting = _by_spec(sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each)))
+        while sum(map(len, waiting.values())) + len(prices) > 1 and len(prices) < tuning.MOST_CHECKED:
+            leaders = [ranked[0] for ranked in waiting.values() if ranked]
+            if (best := simplest_good(scorer, [*prices, *leaders], prices)) in prices:
                 break
             prices[best] = self._price(best)
             # Near-twins of a loser lose too, so later rounds pass over more of them.
-            twins = [each for each in waiting if each.spec == best.spec][: 1 + len(prices) // tuning.PATIENCE]
-            waiting = [each for each in waiting if each not in twins]
-        return simplest_good(scorer, list(prices) or waiting, prices)
+            del waiting[best.spec][: 1 + len(prices) // tuning.PATIENCE]
+        return simplest_good(scorer, list(prices) or candidates, prices)

@@ -119,8 +119,8 @@ class Scorer:
 
     def error(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
         """The error to compare by: a geometric mean, so that the hardest fold or horizon does not drown the others."""
-        logarithms = [self._logarithms[candidate][horizon] for horizon in horizons or self.horizons]
-        return math.exp(sum(logarithms) / len(logarithms))
+        logarithms, horizons = self._logarithms[candidate], horizons or self.horizons
+        return math.exp(sum(logarithms[horizon] for horizon in horizons) / len(horizons))
 
     def pooled_error(self, candidate: Candidate) -> float:
         """The error to report: that of all the folds together at the longest horizon, which no lucky fold can hide.
@@ -135,8 +135,8 @@ class Scorer:
 
     def pooled(self, errors: np.ndarray) -> float:
         """The relative error of all the folds together, from that of each."""
-        energies = self._energies
-        return math.sqrt(np.average(errors**2, weights=[energies[fold] or 1e-300 for fold in self.trials]))
+        energies = np.array([self._energies[fold] or 1e-300 for fold in self.trials])
+        return math.sqrt(errors**2 @ (energies / energies.sum()))
 
     @functools.cached_property
     def _energies(self) -> dict[int | None, float]:
@@ -167,7 +167,8 @@ class Scorer:
         """The error at the longest horizon of the candidate fitted to all the data, on those same data."""
         whole = self.whole.remembering(candidate.spec.delays)
         whole = whole if self.horizons[-1] == self.longest else whole.cut(self.horizons[-1])
-        return float(_errors([whole.steps], self.compiles, _Task([self.fitter.recipe([candidate], None)], whole))[0, 0])
+        task = _Task([functools.partial(self.fitter.model, candidate)], whole)
+        return float(_errors([whole.steps], self.compiles, task)[0, 0])
 
 
 def _errors(horizons: Sequence[int], compiles: bool, task: _Task) -> np.ndarray:

@@ -58,7 +58,7 @@ class PenaltyMoves:
             return [Candidate(spec, self.options.penalty)]
         names = ("prior", "quadratic_weight", "bilinear_weight", "input_weight")
         penalty = penalty.replace(**{name: given for name in names if (given := getattr(self.options, name))})
-        ridges = (float(f"{10.0 ** np.clip(exponent, self.lowest, 0):.3g}") for exponent in exponents)
+        ridges = (float(f"{10.0 ** min(max(exponent, self.lowest), 0):.3g}") for exponent in exponents)
         return [Candidate(spec, penalty.replace(ridge=ridge)) for ridge in dict.fromkeys(ridges)]
 
     def near(self, spec: Spec, penalty: Penalty, shifts: Sequence[float]) -> list[Candidate]:
