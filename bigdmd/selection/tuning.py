@@ -7,8 +7,6 @@ All are relative to the data's own sizes, and effort is counted in multiplicatio
 
 # Each model is fitted on three quarters of the data, which is near enough to all for its error to carry over.
 FOLDS = 4
-# One fold of whole trajectories may hold this share of the steps at most, or too little would be left to fit.
-LARGEST_FOLD = 0.75
 # A fold is scored on so many steps at most, and the training data on twice as many. More only cost time.
 TRIAL_STEPS = 5000
 # A short horizon is run from so many starts, or from its square of steps in all, so that no one start decides.
@@ -24,8 +22,11 @@ ACCURATE = 1e-5
 CLEARLY_BETTER = 1.03
 # The same model, unrefined or uncentred, meets the same chances. It is as good within a narrower margin.
 AS_GOOD = 1.01
-# Inputs that act at once are a strong claim, which feedback can mimic, so it takes more.
-FEEDTHROUGH_MARGIN = 1.15
+# A tenth worse is nearly as good. Inputs that act at once, which feedback can mimic, must gain more than that, and a
+# model with true frequencies, the data's variance or less bias from noise may lose as much.
+NEARLY = 1.1
+# An error that grows by less than this has hardly grown. A remedy, or another kind of model, must gain more.
+HARDLY_GROWN = 1.5
 # So many times better is another kind of answer: an easy horizon, a remedy worth naming, a variable of another size.
 FAR = 10.0
 # Among equals the more cautious candidate wins: this much error is forgiven for each decade of penalty.
@@ -46,10 +47,10 @@ FAITHFUL = 0.999
 
 # ---- Endurance, and the hold
 
-# Endurance runs are twice as long as in training, with the inputs so many times as far from their mean, or as slow.
-SWING, SLOWING = 1.25, 3
-# How many times its held-out error it costs a candidate to blow up in the first run, and in the slow one.
-PRICE_OF_UNBOUNDED, PRICE_OF_FRAGILE = 30, 3
+# Endurance runs are twice as long as in training, with the inputs as they were and so many times as slow.
+SLOWING = 3
+# How many times its held-out error it costs a candidate to blow up in one of them.
+PRICE_OF_BLOWING_UP = 30
 # So many candidates at most are given those runs before one is picked.
 MOST_CHECKED = 32
 # The sizes of a hold's region to try, over the smallest that holds the data. The last is as good as none.
@@ -99,9 +100,6 @@ WITHIN_REACH = 2.5
 MOST_ITERATIONS, PATIENCE = 25, 4
 # An iteration that takes less than this share off the error has converged.
 CONVERGED = 1e-4
-# Longer windows undo more of the noise, so they are kept if their held-out error is within the first factor of the
-# best, and their own error within the second of the shorter ones'. For an equation the second serves for both.
-NEARLY, HARDLY_GROWN = 1.1, 1.5
 # Windows for a stack of delays are so many time constants long. On shorter ones a model would be free to drift.
 TIME_CONSTANTS = 5
 
@@ -111,8 +109,10 @@ TIME_CONSTANTS = 5
 NOISE_EDGE = 1.25
 # Chance seldom reaches so many standard deviations, even in hundreds of tries.
 BEYOND_CHANCE = 5
-# So many noise directions stay, for what hides just under the noise; and cutting fewer than so many gains nothing.
-SPARE_DIRECTIONS, FEWEST_CUT = 2, 8
+# So many noise directions stay, for what hides just under the noise.
+SPARE_DIRECTIONS = 2
+# Cutting fewer directions than this gains nothing. A handful of sensors then stay variables of their own, to be scaled.
+FEWEST_CUT = 8
 # An input may be mere feedback if the state explains all but this share of its changes.
 FOLLOWING = 0.2
 # Noise on the states makes each one-step error undo the one before. Their correlation is then under this.

@@ -59,7 +59,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
             "runs need the controller."
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
-        yield from _about_endurance(endurance(choice.scorer, choice.candidate, swing=1), model)
+        yield from _about_endurance(endurance(choice.scorer, choice.candidate), model)
 
 
 def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[str]:

@@ -64,7 +64,8 @@ class Folds:
         self.possible = validation is not None or ends[-1] >= 2 * tuning.FOLDS
         even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
         whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
-        by_trajectory = len(whole) > 2 and np.diff(whole).max() <= tuning.LARGEST_FOLD * ends[-1]
+        least_to_fit = ends[-1] - np.diff(whole).max(initial=0)
+        by_trajectory = len(whole) > 2 and least_to_fit >= ends[-1] / tuning.FOLDS
         edges, cuts = [0], whole if by_trajectory else np.unique(even)
         for edge in cuts[1:-1] if validation is None else ():  # from a count of scored steps to one of all steps
             index = int(ends.searchsorted(edge)) - 1

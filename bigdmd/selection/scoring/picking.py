@@ -25,12 +25,11 @@ class Endurance(NamedTuple):
     robust: bool
 
 
-def endurance_runs(whole: Trial, form: Form, swing: float) -> list[Windows]:
+def endurance_runs(whole: Trial, form: Form) -> list[Windows]:
     """Runs of twice the training length from its starts, with nothing to match.
 
-    The first have the training inputs, forth and back, `swing` times as far from their mean. The second, if there are
-    inputs, have them slowed, and also mirrored within their range: a model that is about to blow up does so under a
-    sustained push.
+    The first have the training inputs, forth and back. The second, if there are inputs, have them slowed, and also
+    mirrored within their range: a model that is about to blow up does so under a sustained push.
     """
     windows, chosen = whole.windows(form), spread_out(len(whole.lengths), tuning.FOLDS)
     lengths, steps = whole.lengths[chosen, None], max(2 * whole.steps, tuning.STARTS * tuning.SLOWING)
@@ -52,17 +51,16 @@ def endurance_runs(whole: Trial, form: Form, swing: float) -> list[Windows]:
         return [runs(replayed(1))]
     seen, slow = driving[whole.valid], replayed(tuning.SLOWING)
     ends = np.ptp(seen.real, axis=0) + 2 * seen.real.min(axis=0) if np.isrealobj(seen) else 2 * seen.mean(axis=0)
-    stronger = seen.mean(axis=0) + swing * (replayed(1) - seen.mean(axis=0))
-    return [runs(stronger), runs(np.concatenate([slow, ends - slow]))]
+    return [runs(replayed(1)), runs(np.concatenate([slow, ends - slow]))]
 
 
-def endurance(scorer: Scorer, candidate: Candidate, swing: float = tuning.SWING) -> Endurance:
+def endurance(scorer: Scorer, candidate: Candidate) -> Endurance:
     model = scorer.fitter.model(candidate)
     form, stepper = model.form, model.stepper(compile_=scorer.compiles)
     reach = squared_norms(np.abs(scorer.whole.states).max(axis=(0, 1)))
     stays = [
         bool(rollout_errors(stepper, form, runs, reach * runs.valid[:, 1:].sum())[0] < tuning.USELESS)
-        for runs in endurance_runs(scorer.whole, form, swing)
+        for runs in endurance_runs(scorer.whole, form)
     ]
     return Endurance(stays[0], all(stays[1:]))
 
@@ -84,7 +82,7 @@ def simplest_good(
     ranked = sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1))
     leaders = [alike[0] for alike in _by_spec(ranked).values()]
     errors = {
-        each: scorer.error(each) * prices.get(each, 1) * (tuning.FEEDTHROUGH_MARGIN if each.spec.feedthrough else 1)
+        each: scorer.error(each) * prices.get(each, 1) * (tuning.NEARLY if each.spec.feedthrough else 1)
         for each in leaders
     }
     limit = max(tuning.CLEARLY_BETTER * min(errors.values()), tuning.ACCURATE)
@@ -112,13 +110,11 @@ class Picker:
         if self.may_grow:
             return 1.0
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
-            found = endurance(scorer, candidate)
             worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
             if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, which are the harder to fit
                 worst *= tuning.WITHIN_REACH
             price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
-            price *= 1 if found.bounded else tuning.PRICE_OF_UNBOUNDED
-            self._prices[key] = price * (1 if found.robust else tuning.PRICE_OF_FRAGILE)
+            self._prices[key] = price * (1 if all(endurance(scorer, candidate)) else tuning.PRICE_OF_BLOWING_UP)
         return self._prices[key]
 
     def pick(self, candidates: Sequence[Candidate]) -> Candidate:

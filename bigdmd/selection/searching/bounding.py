@@ -84,7 +84,7 @@ class _EdgeRuns:
     def __init__(self, model: Dynamics, smallest: Hold, whole: Trial, compiles: bool) -> None:
         self.smallest, self.stepper = smallest, model.stepper(compile_=compiles)
         self.starts = whole.cut(1, tuning.FOLDS * tuning.STARTS).windows(model.form).start
-        replayed = endurance_runs(whole, model.form, 1)[0].inputs
+        replayed = endurance_runs(whole, model.form)[0].inputs
         runs, steps = np.arange(len(self.starts))[:, None], np.arange(tuning.EDGE_STEPS)
         self.inputs = replayed[runs % len(replayed), (runs * tuning.EDGE_STEPS + steps) % replayed.shape[1]]
 

@@ -219,6 +219,7 @@ class _Descents:
         It must also be as good as the start on the training data, and as bounded.
         """
         best = min((each.error for each in found), default=math.inf)
+        # Longer windows undo more of the noise, and an equation's coefficients gain most from that.
         nearly = tuning.NEARLY if self.dt is None else tuning.HARDLY_GROWN
         later = [each for each in found[::-1] if each.consistent and each.error <= nearly * best]
         ranked = [*later, *sorted(found, key=lambda each: each.error)]
