@@ -1,6 +1,7 @@
 """Every tuned number in the choice of a model, each with its reason.
 
 All are relative to the data's own sizes, and effort is counted in multiplications, not by a clock, so a choice repeats.
+The sizes of buffers and tasks stand beside the code that uses them.
 """
 
 # ---- Folds and trials
@@ -89,6 +90,8 @@ QUICK_LIFT = 128
 HIGHEST_DEGREE = 4
 # A model for each value has so many states at most, and all of them together the second number.
 STATES_AT_A_VALUE, STATES_AT_ALL_VALUES = 24, 600
+# Each further parameter tries its scales with so many combinations of the earlier ones' at most.
+MOST_COMBINED = 9
 
 # ---- Refinement
 
@@ -102,6 +105,24 @@ MOST_ITERATIONS, PATIENCE = 25, 4
 CONVERGED = 1e-4
 # Windows for a stack of delays are so many time constants long. On shorter ones a model would be free to drift.
 TIME_CONSTANTS = 5
+# A model's run has no noise, so it is interpolated to uneven stamps through many points; fewer if held inputs bend it.
+POINTS, POINTS_IF_BENT = 8, 4
+
+# ---- Intervals and error bars
+
+# So many directions of the errors' covariance are kept. The others count with what the basis misses.
+ERROR_DIRECTIONS = 64
+# Of one fold's errors in one band of steps, so many values are kept, and at least so many whole errors.
+KEPT_VALUES, FEWEST_KEPT = 2**12, 32
+# The errors' spectrum is averaged over so many neighbouring frequencies, which gives it about 24 degrees of freedom.
+SMOOTHED_FREQUENCIES = 13
+
+# ---- The sizes of variables
+
+# Norms along the compression's directions are taken on so many random combinations of them, if there are more.
+PROBES = 32
+# The rows of a plain array are grouped by their spread, finely enough to show a gap of a decade between groups.
+BINS_IN_A_DECADE = 4
 
 # ---- Telling noise
 

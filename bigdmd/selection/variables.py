@@ -21,10 +21,8 @@ from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share
 from bigdmd.selection.scoring.trials import MOST_VALUES
 
-# Norms along the compression's directions are taken on so many random combinations of them, if there are more.
-_PROBES = 32
-# The rows of a plain array are grouped by their spread, in quarters of a decade from the largest possible.
-_BINS_IN_A_DECADE, _BINS = 4, 64
+# Groups for the rows of a plain array, down to the rounding of double precision.
+_BINS = 16 * tuning.BINS_IN_A_DECADE
 
 
 class Movement(NamedTuple):
@@ -68,9 +66,11 @@ def movements(expansion: Expansion, basis: np.ndarray | None, job: Job) -> list[
 
 def _probed(factor: np.ndarray) -> np.ndarray:
     """A few columns whose rows have about the inner products of a factor's columns."""
-    if len(factor) <= _PROBES:
+    if len(factor) <= tuning.PROBES:
         return factor.T
-    return np.asarray(factor.T @ np.random.default_rng(0).standard_normal((len(factor), _PROBES)) / math.sqrt(_PROBES))
+    return np.asarray(
+        factor.T @ np.random.default_rng(0).standard_normal((len(factor), tuning.PROBES)) / math.sqrt(tuning.PROBES)
+    )
 
 
 def _sums_by_group(
@@ -80,7 +80,9 @@ def _sums_by_group(
     spread, lost, step, mean = np.add.reduceat(np.abs(block) ** 2, edges)
     moves, rows = spread > np.maximum(rounding**2 * mean, (1e-14 * largest) ** 2), np.arange(at.start, at.stop)
     if named is None:
-        groups = np.clip(-_BINS_IN_A_DECADE * np.log10(np.sqrt(spread[moves]) / largest), 0, _BINS - 1).astype(int)
+        groups = np.clip(-tuning.BINS_IN_A_DECADE * np.log10(np.sqrt(spread[moves]) / largest), 0, _BINS - 1).astype(
+            int
+        )
     else:
         groups = named.searchsorted(rows[moves], "right")
     terms, size = (np.ones(len(rows)), rows, spread, lost, step), _BINS if named is None else len(named)

@@ -41,8 +41,6 @@ from bigdmd.selection.scoring.trials import Trial, squared_norms
 from bigdmd.selection.searching.moves import most_stacked
 
 _Settings = tuple[int, int, Penalty]
-# Each further parameter tries its scales with so many combinations of the earlier ones' at most.
-_MOST_COMBINED = 9
 
 
 class _NoMotion(Exception):
@@ -150,7 +148,8 @@ class _HeldOutRuns(Forecaster):
         self.parts, self.longest = min(tuning.FOLDS, len(self.trials)), min(each.steps for each in self.trials.values())
         lifts = [ParameterLift.linear(self.values)]
         for index in range(self.values.shape[1]):
-            lifts += [other for lift in lifts[:_MOST_COMBINED] for other in lift.other_scales(index) if other != lift]
+            earlier = lifts[: tuning.MOST_COMBINED]
+            lifts += [other for lift in earlier for other in lift.other_scales(index) if other != lift]
         errors, runs = np.zeros((len(lifts), len(self.trials))), []
         for column, (value, trial) in enumerate(self.trials.items()):
             weights = np.array([without_one(lift, self.values, value) for lift in lifts])

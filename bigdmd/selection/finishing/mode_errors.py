@@ -14,8 +14,6 @@ from bigdmd.selection.scoring.rollout import reduced_states
 from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
 from bigdmd.selection.searching.choice import Choice
 
-# The errors' spectrum is averaged over so many neighbouring frequencies, which gives it about 24 degrees of freedom.
-_SMOOTHED = 13
 # Two standard deviations of a normal distribution leave this share below them.
 _TWO_SIGMA = 0.97725
 
@@ -128,7 +126,7 @@ def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: 
 def _smoothed(periodogram: np.ndarray) -> np.ndarray:
     """The mean of neighbours along the second axis, which is periodic. Importing SciPy's filter would take longer."""
     count = periodogram.shape[1]
-    width = min(_SMOOTHED, count)
+    width = min(tuning.SMOOTHED_FREQUENCIES, count)
     wrapped = np.pad(periodogram, ((0, 0), (width // 2, width // 2), (0, 0)), "wrap")
     return np.asarray(sum(wrapped[:, shift : shift + count] for shift in range(width)) / width)
 

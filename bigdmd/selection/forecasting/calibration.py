@@ -14,14 +14,10 @@ from bigdmd.linalg.factorisation.householder import dense_svd
 from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.spacing import widening_steps
 from bigdmd.model.intervals import CHECKED_LEVEL, LEVELS, ForecastErrors, normal_bound
+from bigdmd.selection import tuning
 from bigdmd.selection.forecasting.forecasts import Forecasts
 from bigdmd.selection.forecasting.whole_snapshots import WholeReader
 from bigdmd.selection.scoring.trials import squared_norms
-
-# So many directions of the errors' covariance are kept. The others count with what the basis misses.
-_MOST_DIRECTIONS = 64
-# The values that are kept of one part's errors in one band of steps, and the fewest errors.
-_KEPT_VALUES, _FEWEST_KEPT = 2**12, 32
 
 
 class _Errors(NamedTuple):
@@ -55,11 +51,12 @@ class Calibration:
         outside[:, : self.rank] = 0
         self._missed_at_watched = self._missed_at_watched + squared_norms(self.reader.at_watched_states(outside).T)
         self._missed += np.sum(squared_norms(outside) + found.unsampled)
+        most_kept = max(tuning.FEWEST_KEPT, tuning.KEPT_VALUES // self.rank)
         for first, last in _bands(int(found.steps[0]), int(found.steps[-1])):
             band = slice(first - found.steps[0], last + 1 - found.steps[0])
             if not len(places := np.flatnonzero(counted[:, band])):
                 continue
-            kept = rng.choice(places, min(len(places), max(_FEWEST_KEPT, _KEPT_VALUES // self.rank)), replace=False)
+            kept = rng.choice(places, min(len(places), most_kept), replace=False)
             starts, steps = kept // (last + 1 - first), band.start + kept % (last + 1 - first)
             own = weights[:, steps].swapaxes(0, 1)
             errors = found.truth[starts, steps, None] - own[..., :1] * found.model[starts, steps, None]
@@ -82,7 +79,7 @@ class Calibration:
 
     def result(self, blend: int, coverage: list[float]) -> ForecastErrors:
         """Of the blend with this index."""
-        bands, kept = sorted(self._bands), min(self.rank, _MOST_DIRECTIONS)
+        bands, kept = sorted(self._bands), min(self.rank, tuning.ERROR_DIRECTIONS)
         factors, missed, state_bounds, output_bounds = [], [], [], []
         for band in bands:
             errors = _pooled(self._bands[band].values(), blend)

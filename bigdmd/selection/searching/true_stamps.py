@@ -11,10 +11,8 @@ from bigdmd.fitting.shooting_windows import Observations, Windows
 from bigdmd.linalg.interpolation import lagrange_weights
 from bigdmd.linalg.matrix import Matrix, Selection
 from bigdmd.model.form import Form
+from bigdmd.selection import tuning
 from bigdmd.selection.scoring.trials import Trial, consecutive_spans
-
-# A model's run has no noise, so it is interpolated through many points; through fewer if held inputs bend it.
-_POINTS, _POINTS_IF_BENT = 8, 4
 
 
 class TrueStamps:
@@ -27,7 +25,8 @@ class TrueStamps:
     def __init__(self, coordinates: Coordinates, trial: Trial, form: Form) -> None:
         resampling = coordinates.expansion.resampling
         assert resampling is not None
-        self.source, self.points = resampling.grid.source, _POINTS_IF_BENT if resampling.has_jumps else _POINTS
+        self.source = resampling.grid.source
+        self.points = tuning.POINTS_IF_BENT if resampling.has_jumps else tuning.POINTS
         places = resampling.grid.places
         ends = trial.places[np.arange(len(trial.lengths)), trial.lead + trial.lengths]
         bounds = zip(places.searchsorted(trial.places[:, 0]), places.searchsorted(ends, "right"), strict=True)
