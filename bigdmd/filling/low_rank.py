@@ -121,7 +121,8 @@ class Factors:
     @property
     def vectors(self) -> Vectors:
         """The right singular vectors. The ridge of each is the noise's variance over that of its coefficient."""
-        return Vectors(self.right, len(self.left) * (self.noise / self.values) ** 2, max(self._relative_noise, EXACT))
+        values = np.maximum(self.values, EXACT * self.noise)  # a larger ridge would overflow in single precision
+        return Vectors(self.right, len(self.left) * (self.noise / values) ** 2, max(self._relative_noise, EXACT))
 
     def product(self) -> np.ndarray:
         return np.asarray((self.left * self.values) @ self.right)

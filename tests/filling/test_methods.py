@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from bigdmd.filling.in_time import Gaps, Interpolation, Timeline
-from bigdmd.filling.low_rank import Vectors
+from bigdmd.filling.low_rank import Factors, Vectors
 from bigdmd.filling.withholding import withhold
 
 
@@ -66,3 +66,10 @@ def test_withheld_values_are_known_ones_in_the_shapes_of_the_holes():
     gaps = Gaps.of(chosen | holes, timeline)
     is_long = gaps.for_each_hole(gaps.lengths)[chosen.take(gaps.places)] >= 12
     assert withheld.weights[is_long].sum() / withheld.weights.sum() == pytest.approx(36 / 46, abs=0.05)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_direction_far_under_the_noise_gets_no_coefficient():
+    faint = Factors(np.eye(3, 1), np.array([1e-30]), np.eye(1, 2), noise=1.0)
+    coefficients = faint.vectors.coefficients(np.ones((3, 2)), np.ones((3, 2), bool))
+    assert np.abs(coefficients).max() < 1e-9
