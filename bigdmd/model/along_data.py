@@ -34,7 +34,7 @@ from bigdmd.linalg.matrix import (
 )
 from bigdmd.model.blend import LATEST
 from bigdmd.model.feedthrough import with_inputs_ahead
-from bigdmd.model.history import after_delays, reduced_at
+from bigdmd.model.history import about_leaving_out, after_delays, reduced_at, too_short_for
 from bigdmd.model.holes import filled_for
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stepping import evaluate
@@ -52,9 +52,9 @@ _STEPS_OF_ANY_RUN = 3
 class Aligned:
     """Data made ready to compare with a model: filled, in its order and on its steps.
 
-    `whole` has all the snapshots, and `record` starts each trajectory after those that the model's delays take. Where
-    holes were filled, `measured` has the columns of `record` with the holes still NaN. Otherwise, and for data that had
-    to be resampled, it is `record` itself.
+    `whole` has all the trajectories that are long enough for the model's delays, and `record` starts each after the
+    snapshots that those take. Where holes were filled, `measured` has the columns of `record` with the holes still NaN.
+    Otherwise, and for data that had to be resampled, it is `record` itself.
     """
 
     def __init__(self, model: ReducedModel, data: Snapshots, job: Job, fill: bool | None = None) -> None:
@@ -68,12 +68,16 @@ class Aligned:
         filled = filled_for(model.report, given, fill, job)
         ordered = in_order(filled)
         self.frame = model.frame
-        self.whole = with_acting_inputs(on_steps_of(clock, _quick_to_read(ordered, job).checked(), job))
+        whole = with_acting_inputs(on_steps_of(clock, _quick_to_read(ordered, job).checked(), job))
+        self.whole = _without_scraps(whole, model.delay_count)
+        if self.whole is not whole:
+            warn(about_leaving_out(too_short_for(whole, model.delay_count), model.delay_count))
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
         self.measured = self.record
         if filled is not given and filled.filled and not needs_resampling(ordered, clock):
             unfilled = in_order(filled.replace(states=with_holes(given.states), outputs=given.outputs))
-            self.measured, _ = after_delays(with_acting_inputs(_quick_to_read(unfilled, job)), model.delay_count)
+            unfilled = _without_scraps(with_acting_inputs(_quick_to_read(unfilled, job)), model.delay_count)
+            self.measured, _ = after_delays(unfilled, model.delay_count)
 
     def in_whole(self, spans: Spans) -> Spans:
         """Where some columns of `record` are in `whole`."""
@@ -90,6 +94,13 @@ class Aligned:
             for portion in portions(self.in_whole(spans), count)
         ]
         return np.hstack(encoded) if encoded else np.zeros((windows.model.rank, 0))
+
+
+def _without_scraps(record: Record, delays: int) -> Record:
+    """The record without the trajectories that are too short for so many delays, unless they all are."""
+    short = set(too_short_for(record, delays))
+    kept = [index for index in range(len(record.segments)) if index not in short]
+    return record.of_segments(kept) if short and kept else record
 
 
 def _quick_to_read(record: Record, job: Job) -> Record:

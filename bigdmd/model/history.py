@@ -50,13 +50,25 @@ def after_delays(record: Record, count: int) -> tuple[Record, np.ndarray]:
     return later, count * np.arange(1, len(segments) + 1)
 
 
+def too_short_for(record: Record, count: int) -> list[int]:
+    """The indices of the trajectories that have no step with `count` snapshots before it."""
+    return [index for index, segment in enumerate(record.segments) if count and segment.steps <= count]
+
+
+def about_leaving_out(short: list[int], count: int) -> str:
+    """The text of a warning that these trajectories are too short for `count` delays."""
+    which = f"Trajectory {short[0]} is" if len(short) == 1 else f"{len(short)} short trajectories are"
+    return f"{which} left out: a step with {count_of(count, 'delay')} takes {count + 2} snapshots."
+
+
 def check_long_enough(record: Record, count: int, steps: int, what: str = "The data") -> None:
     """Refuse a record unless each trajectory has `steps` more after the snapshots that `count` delays take."""
     if any(segment.paired for segment in record.segments):
         raise BigDMDError("Delays need trajectories. Pairs (X, Xs) do not say what came before.")
     shortest = min(segment.steps for segment in record.segments)
     if shortest < count + steps:
+        purpose, remedy = (count_of(count, "delay"), "with fewer delays") if count else ("feedthrough", "without it")
         raise BigDMDError(
-            f"{what} must have at least {count + steps + 1} snapshots in a trajectory for {count_of(count, 'delay')}, "
-            f"not {shortest + 1}. Give more, or fit with fewer delays."
+            f"{what} must have at least {count + steps + 1} snapshots in a trajectory for {purpose}, "
+            f"not {shortest + 1}. Give more, or fit {remedy}."
         )

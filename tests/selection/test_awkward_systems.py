@@ -93,6 +93,21 @@ def test_a_scrap_of_a_run_is_left_out(delays):
     assert ("Trajectory 2 is left out" in said(model)) == (model.delays > 1)
 
 
+@pytest.mark.parametrize("horizon", [None, 5])
+@pytest.mark.parametrize("options", [{}, {"feedthrough": True}, {"fill": True}])
+def test_a_score_leaves_out_the_scrap_as_the_fit_does(options, horizon):
+    def snapshots(runs):
+        return Snapshots(*map(list, zip(*runs, strict=True)))
+
+    first, scrap, last = (measured(steps, seed, cubic=0.1) for seed, steps in enumerate((200, 3, 150)))
+    if "fill" in options:
+        last[0][0, 70] = np.nan
+    model = bigdmd.fit(snapshots([first, scrap, last]), delays=4, center=True, **options)
+    with pytest.warns(BigDMDWarning, match="Trajectory 1 is left out"):
+        score = model.score(snapshots([first, scrap, last]), horizon)
+    assert score == pytest.approx(model.score(snapshots([first, last]), horizon), rel=1e-2 if options else 1e-9)
+
+
 def test_noise_is_recognised_in_few_snapshots():
     random, t = np.random.default_rng(0), np.arange(500)
     waves = np.array([each(rate * t) for rate in (0.05, 0.13, 0.31) for each in (np.sin, np.cos)])

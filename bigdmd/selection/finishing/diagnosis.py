@@ -11,6 +11,7 @@ from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.fit_report import FitReport
+from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
@@ -32,7 +33,8 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
         yield f"rank={options.rank} is more than {data} hold; it is capped at {model.rank}."
     if options.lift_rank is not None and model.report.lift_rank < options.lift_rank:
         yield f"lift_rank={options.lift_rank} is more than Ω holds; it is capped at {model.report.lift_rank}."
-    yield from _about_short_trajectories(model, choice)
+    if short := too_short_for(choice.fitter.folds.record, model.delay_count):
+        yield about_leaving_out(short, model.delay_count)
     if model.feedthrough and options.feedthrough is None:
         yield (
             "Each snapshot follows the input of its own sample, so the model lets an input act at once. If instead "
@@ -60,14 +62,6 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
         yield from _about_endurance(endurance(choice.scorer, choice.candidate), model)
-
-
-def _about_short_trajectories(model: ReducedModel, choice: Choice) -> Iterator[str]:
-    segments = choice.fitter.folds.record.segments
-    if short := [index for index, segment in enumerate(segments) if segment.steps <= model.delay_count]:
-        which = f"Trajectory {short[0]} is" if len(short) == 1 else f"{len(short)} short trajectories are"
-        count = model.delay_count
-        yield f"{which} left out: a step with {count_of(count, 'delay')} takes {count + 2} snapshots."
 
 
 def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
