@@ -10,19 +10,19 @@ import ctypes
 import functools
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from bigdmd.model.loop_source import COUNTS, LANES, REAL_ARRAYS, TABLEAU, WHOLE_ARRAYS, loop_source
 from bigdmd.runtime.forking import one_for_each_process
 
 # What loading LLVM and compiling add to the resident memory.
 LOADED_BYTES = 88 * 2**20
-# A model's rows are summed in blocks of so many vectors of so many lanes, which stay in the registers.
-_MOST_VECTORS, _LANES = 6, 8
-_ARRAYS = ("coefficients", "chosen", "factors", "places", "sources", "history", "sums")
-_COUNTS = ("models", "runs", "model_stride", "run_stride", "steps", "width", "rows", "copies", "blocks", "products")
+# A model's rows are summed in blocks of so many vectors at most, which stay in the registers.
+_MOST_VECTORS = 6
 _compiling = one_for_each_process(threading.Lock)
 
 
@@ -54,39 +54,56 @@ def is_loaded() -> bool:
 class CompiledLoop:
     """The compiled loop for some real models of one shape. It releases the GIL while it runs.
 
-    `coefficients` is (models, rows, products), and `first_row` is where the rows that it computes begin in w.
+    `coefficients` is (models, rows, products), and `first_row` is where the rows that it computes begin in w. If the
+    models are continuous, so many of those rows are `rates` of change.
     """
 
-    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, first_row: int) -> None:
-        copied, sources = _copied_rows(coefficients, factors)
-        self._places = first_row + np.argsort(copied, kind="stable").astype(np.int64)
-        self._sources = np.append(sources, 0).astype(np.int64)
+    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, first_row: int, rates: int = 0) -> None:
+        copied, sources = np.zeros(coefficients.shape[1], bool), np.zeros(0)
+        if not rates:
+            copied, sources = _copied_rows(coefficients, factors)
         coefficients = coefficients[:, ~copied]
         models, rows, products = coefficients.shape
         self.multiplications = rows * products
-        blocks = math.ceil(rows / (_MOST_VECTORS * _LANES))
-        vectors = math.ceil(rows / (blocks * _LANES))
-        padded = np.zeros((models, blocks * vectors * _LANES, products))
+        blocks = math.ceil(rows / (_MOST_VECTORS * LANES))
+        vectors = math.ceil(rows / (blocks * LANES))
+        padded = np.zeros((models, blocks * vectors * LANES, products))
         padded[:, :rows] = coefficients
-        self._coefficients = _aligned_copy(padded.reshape(models, blocks, -1, products).transpose(0, 1, 3, 2))
-        self._factors = np.ascontiguousarray(factors.T, np.int64)
-        self._sums = np.empty(padded.shape[1])
-        self._sizes = (rows, len(sources), blocks, products)
+        self._arrays = {  # kept, since the code has only their addresses
+            "factors": np.ascontiguousarray(factors.T, np.int64),
+            "places": first_row + np.argsort(copied, kind="stable").astype(np.int64),
+            "sources": sources.astype(np.int64),
+            "coefficients": _aligned_copy(padded.reshape(models, blocks, -1, products).transpose(0, 1, 3, 2)),
+            "sums": np.empty(padded.shape[1]),
+        }
+        if rates:
+            self._arrays |= {
+                "tableau": np.array(TABLEAU),
+                "stage": np.empty(first_row + rates),
+                "start": np.empty(rates),
+            }
+        self._arguments = dict.fromkeys((*WHOLE_ARRAYS, *REAL_ARRAYS, *COUNTS), 0)
+        self._arguments.update({name: array.ctypes.data for name, array in self._arrays.items()})
+        self._arguments.update(rows=rows, copies=len(sources), blocks=blocks, products=products)
+        self._arguments.update(first_state=first_row, states=rates)
         with _compiling():
-            self._function = _compile(vectors, len(factors))
+            self._function = _compile(vectors, len(factors), bool(rates))
 
-    def advance(self, history: np.ndarray, chosen: np.ndarray) -> None:
+    def advance(self, history: np.ndarray, chosen: np.ndarray, lengths: ArrayLike = 0, substeps: int = 1) -> None:
         """Fill in a history of (chosen models, runs, steps + 1, width) from its first step.
 
-        Each run must be contiguous in memory.
+        Each run must be contiguous in memory. Continuous models take so many `substeps` in a step, whose `lengths` in
+        time are one number or (runs, steps).
         """
-        models, runs, length, width = history.shape
-        indices = (np.ascontiguousarray(chosen, np.int64), self._factors, self._places, self._sources)
-        arrays = (self._coefficients, *indices, history, self._sums)
-        strides = (stride // history.itemsize for stride in history.strides[:2])
-        self._function(
-            *(array.ctypes.data for array in arrays), models, runs, *strides, length - 1, width, *self._sizes
-        )
+        models, runs, snapshots, width = history.shape
+        chosen, arguments = np.ascontiguousarray(chosen, np.int64), dict(self._arguments)
+        model_stride, run_stride = (stride // history.itemsize for stride in history.strides[:2])
+        arguments.update(chosen=chosen.ctypes.data, history=history.ctypes.data, models=models, runs=runs)
+        arguments.update(model_stride=model_stride, run_stride=run_stride, steps=snapshots - 1, width=width)
+        if arguments["states"]:
+            lengths = np.full((runs, snapshots - 1), lengths, float)
+            arguments.update(lengths=lengths.ctypes.data, substeps=substeps)
+        self._function(*arguments.values())
 
 
 def _copied_rows(coefficients: np.ndarray, factors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -108,7 +125,7 @@ def _aligned_copy(array: np.ndarray) -> np.ndarray:
 
 
 @functools.cache
-def _compile(vectors: int, degree: int) -> Callable[..., None]:
+def _compile(vectors: int, degree: int, runge_kutta: bool) -> Callable[..., None]:
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -116,86 +133,11 @@ def _compile(vectors: int, degree: int) -> Callable[..., None]:
         features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(_source(vectors, degree)), machine)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(loop_source(vectors, degree, runge_kutta)), machine)
     engine.finalize_object()
-    signature = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * len(_ARRAYS), *[ctypes.c_int64] * len(_COUNTS))
+    signature = ctypes.CFUNCTYPE(
+        None, *[ctypes.c_void_p] * len(WHOLE_ARRAYS + REAL_ARRAYS), *[ctypes.c_int64] * len(COUNTS)
+    )
     function: Any = signature(engine.get_function_address("advance"))
     function.engine = engine  # which owns the code
     return function
-
-
-def _source(vectors: int, degree: int) -> str:
-    """LLVM's form of this loop, where `own[k]` and `sums[block]` each take so many `vectors`:
-
-    for model, run, step in product(range(models), range(runs), range(steps)):
-        w = history[model, run, step]
-        for block, own in enumerate(coefficients[chosen[model]]):
-            sums[block] = sum(own[k] * prod(w[factors[k]]) for k in range(products))
-        history[model, run, step + 1, places] = [*sums[:rows], *w[sources]]
-    """
-    from llvmlite import ir
-
-    real, whole = ir.DoubleType(), ir.IntType(64)
-    vector, module = ir.VectorType(real, _LANES), ir.Module()
-    pointers = [kind.as_pointer() for kind in (vector, whole, whole, whole, whole, real, real)]
-    function = ir.Function(module, ir.FunctionType(ir.VoidType(), [*pointers, *[whole] * len(_COUNTS)]), "advance")
-    coefficients, chosen, factors, places, sources, history, sums, *counts = function.args
-    models, runs, model_stride, run_stride, steps, width, rows, copies, blocks, products = counts
-    code = ir.IRBuilder(function.append_basic_block())
-
-    def at(array: Any, index: Any) -> Any:
-        return code.gep(array, [index])
-
-    def entry(array: Any, index: Any) -> Any:
-        return code.load(at(array, index), align=8)
-
-    with _loop(code, models) as model, _loop(code, runs) as run, _loop(code, steps) as step:
-        w = at(at(at(history, code.mul(model, model_stride)), code.mul(run, run_stride)), code.mul(step, width))
-        with _loop(code, blocks) as block:
-            number = code.add(code.mul(entry(chosen, model), blocks), block)
-            own = at(coefficients, code.mul(number, code.mul(products, whole(vectors))))
-            before = code.block
-            with _loop(code, products) as k:
-                so_far, totals = [code.phi(vector) for _ in range(vectors)], []
-                indices = at(factors, code.mul(k, whole(degree)))
-                values = [entry(w, entry(indices, whole(index))) for index in range(degree)]
-                product = _repeated(code, functools.reduce(code.fmul, values), vector)
-                column = at(own, code.mul(k, whole(vectors)))
-                for index, part in enumerate(so_far):
-                    term = code.fmul(entry(column, whole(index)), product, flags=["contract"])
-                    totals.append(code.fadd(part, term, flags=["contract"]))
-                    part.add_incoming(vector(None), before)
-                    part.add_incoming(totals[-1], code.block)
-            target = at(code.bitcast(sums, vector.as_pointer()), code.mul(block, whole(vectors)))
-            for index, total in enumerate(totals):
-                code.store(total, at(target, whole(index)), align=8)
-        following = at(w, width)
-        with _loop(code, rows) as row:
-            code.store(entry(sums, row), at(following, entry(places, row)))
-        with code.if_then(code.icmp_signed(">", copies, whole(0))), _loop(code, copies) as row:
-            code.store(entry(w, entry(sources, row)), at(following, entry(places, code.add(rows, row))))
-    code.ret_void()
-    return str(module)
-
-
-@contextlib.contextmanager
-def _loop(code: Any, count: Any) -> Iterator[Any]:
-    """Emit `for index in range(count)` around the code of the block. The count must be at least 1."""
-    before, body, after = code.block, code.append_basic_block(), code.append_basic_block()
-    code.branch(body)
-    code.position_at_end(body)
-    index = code.phi(count.type)
-    yield index
-    following = code.add(index, count.type(1))
-    index.add_incoming(count.type(0), before)
-    index.add_incoming(following, code.block)
-    code.cbranch(code.icmp_signed("<", following, count), body, after)
-    code.position_at_end(after)
-
-
-def _repeated(code: Any, value: Any, vector: Any) -> Any:
-    """Emit a vector that has `value` in each lane."""
-    from llvmlite import ir
-
-    first = code.insert_element(vector(ir.Undefined), value, ir.IntType(32)(0))
-    return code.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), vector.count)(None))

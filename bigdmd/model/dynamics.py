@@ -46,7 +46,9 @@ class Dynamics:
         form = self.form
         if form.dt is None:
             return Stepper(self.coefficients, form.factors, form.sizes, compile_=compile_, hold=self.hold)
-        return RungeKutta(self.coefficients, form.factors, form.sizes, form.dt, self.substeps, self.hold)
+        return RungeKutta(
+            self.coefficients, form.factors, form.sizes, form.dt, self.substeps, compile_=compile_, hold=self.hold
+        )
 
     def stabilised(self) -> Dynamics:
         """The same models, with each A changed so that none of its modes grows."""

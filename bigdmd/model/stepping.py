@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdmd.model import compiled
 from bigdmd.model.hold import Hold
+from bigdmd.model.loop_source import TABLEAU
 from bigdmd.model.terms import Sizes
 from bigdmd.runtime.job import Job
 
@@ -82,9 +83,15 @@ class Stepper:
                 step += _HELD_STEPS
         return None
 
+    def _loop_for(self, history: np.ndarray) -> compiled.CompiledLoop | None:
+        """The compiled loop, if it can fill in this history, and faster than NumPy."""
+        if self._loop is None or history.dtype != float:
+            return None
+        is_faster = self._loop.multiplications <= _MOST_COMPILED_COEFFICIENTS or history.shape[1] < _MANY_RUNS
+        return self._loop if is_faster else None
+
     def _advance_freely(self, history: np.ndarray, models: np.ndarray) -> None:
-        loop = self._loop if history.dtype == float else None
-        if loop and (loop.multiplications <= _MOST_COMPILED_COEFFICIENTS or history.shape[1] < _MANY_RUNS):
+        if loop := self._loop_for(history):
             return loop.advance(history, models)
         by_step, columns = np.moveaxis(history, 2, 0), self._columns(models, history.dtype)
         multiply = np.matmul
@@ -119,13 +126,27 @@ class RungeKutta(Stepper):
     """
 
     def __init__(
-        self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, dt: float, substeps: int, hold: Hold | None
+        self,
+        coefficients: np.ndarray,
+        factors: np.ndarray,
+        sizes: Sizes,
+        dt: float,
+        substeps: int,
+        *,
+        compile_: bool,
+        hold: Hold | None = None,
     ) -> None:
         super().__init__(coefficients, factors, sizes, compile_=False, hold=hold)
         self.dt, self.substeps = dt, substeps
         self.durations: np.ndarray | None = None
+        if compile_ and coefficients.dtype == float and hold is None:  # a hold acts within each stage
+            self._loop = compiled.CompiledLoop(coefficients, factors, self.first_state, rates=sizes.states)
 
     def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
+        if loop := self._loop_for(history):
+            lengths = self.dt / self.substeps * (1 if self.durations is None else self.durations)
+            loop.advance(history, models, lengths, self.substeps)
+            return
         rates, outputs = np.split(self._columns(models, history.dtype), [self.sizes.states], axis=-1)
         states = self.states
         for step in range(history.shape[2] - 1):
@@ -134,7 +155,7 @@ class RungeKutta(Stepper):
             history[:, :, step + 1, states.stop :] = self._held_products(w) @ outputs
             for _ in range(self.substeps):
                 start, change = w[..., states].copy(), 0
-                for share, onward in ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1), (1 / 6, 0)):
+                for share, onward in TABLEAU:
                     slope = self._held_products(w) @ rates
                     if self.hold is not None:
                         slope += self.hold.pull(w[..., states], self.dt)

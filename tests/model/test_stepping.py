@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd.model import compiled
-from bigdmd.model.stepping import Stepper, may_compile, new_history
+from bigdmd.model.stepping import RungeKutta, Stepper, may_compile, new_history
 from bigdmd.model.terms import Sizes, factors_of, terms_of, to_operators
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
@@ -39,6 +39,45 @@ def test_both_loops_follow_the_equations(structure, rank, outputs, constant, com
             states, measured = reference.run(operators, start[place, run], inputs[run].T)
             assert relative(history[place, run, :, 3 : 3 + rank].T, states) < 1e-13
             assert not outputs or relative(history[place, run, 1:, 3 + rank :].T, measured) < 1e-13
+
+
+@given(
+    st.sampled_from([*STRUCTURES, "cubic"]),
+    st.sampled_from([1, 3, 9, 51]),
+    st.integers(0, 2),
+    st.integers(1, 3),
+    st.booleans(),
+    st.booleans(),
+)
+def test_both_loops_integrate_the_equations(structure, rank, outputs, substeps, uneven, compile_):
+    rank = min(rank, 9) if structure == "cubic" else rank
+    random, sizes, terms = np.random.default_rng(rank), Sizes(2, rank), terms_of(structure, 2, constant=True)
+    factors = factors_of(terms, sizes)
+    coefficients = random.standard_normal((2, rank + outputs, factors.shape[1])) / (2 * factors.shape[1] ** 0.5)
+    coefficients[:, rank - 1] = np.eye(factors.shape[1])[0]  # as in x' = v, which is no copy
+    start, inputs = 0.3 * random.standard_normal((1, 2, rank)), 0.3 * random.standard_normal((2, 3, 2))
+    durations = random.uniform(0.5, 1.5, (2, 3)) if uneven else np.ones((2, 3))
+    history = new_history(start, inputs, outputs, np.dtype(float))
+    stepper = RungeKutta(coefficients, factors, sizes, 0.4, substeps, compile_=compile_)
+    stepper.durations = durations if uneven else None
+    stepper.advance(history, np.array([1]))
+    operators = to_operators(coefficients[1], terms, sizes)
+
+    def rate(z, u):
+        return reference.run(operators, z, u[:, None])[0][:, 1]
+
+    for run, z in enumerate(start[0]):
+        for step, u in enumerate(inputs[run]):
+            found, h = history[0, run, step + 1, 3:], 0.4 * durations[run, step] / substeps
+            assert not outputs or np.allclose(
+                found[rank:], reference.run(operators, z, u[:, None])[1][:, 0], 1e-12, 1e-14
+            )
+            for _ in range(substeps):
+                first = rate(z, u)
+                second = rate(z + h / 2 * first, u)
+                third = rate(z + h / 2 * second, u)
+                z = z + h / 6 * (first + 2 * second + 2 * third + rate(z + h * third, u))
+            assert relative(found[:rank], z) < 1e-13
 
 
 def test_a_long_run_is_the_same_without_the_compiler(model, monkeypatch):
