@@ -150,3 +150,12 @@ def test_the_euler_form_warns_only_where_it_departs(model, recwarn):
     assert not recwarn.list
     with pytest.raises(BigDMDError, match="is for linear models"):
         model.to_continuous("exact")
+
+
+def test_a_fold_that_holds_a_mode_of_its_own_can_be_refined():
+    """Without that fold, a stack of delays has fewer directions than the rank."""
+    t = np.arange(200)
+    shared = np.cos(0.3 * t)
+    runs = [shared[None], 2 * shared[None], (shared + np.cos(0.9 * t))[None]]
+    model = bigdmd.fit(Snapshots(runs), rank=4, delays=6, ridge=0, refine=True)
+    assert model.rank == 4 and model.score(Snapshots(runs)) < 1e-8

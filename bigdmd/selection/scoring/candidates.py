@@ -71,10 +71,10 @@ class Candidate(NamedTuple):
 
 
 class Fitted(NamedTuple):
-    """A candidate's models, by the fold that each was fitted without. `stiffness` is its ridge on each product."""
+    """A candidate's models, by the fold that each was fitted without; and likewise its ridge on each product."""
 
     models: dict[int | None, Dynamics]
-    stiffness: np.ndarray
+    stiffness: dict[int | None, np.ndarray]
 
 
 class Fitter:
@@ -205,9 +205,13 @@ class Fitter:
         """Solve for a candidate without each fold, so that it no longer needs its lift."""
         if candidate not in self._kept:
             models = {without: self.model(candidate, without) for without in {None, *self.folds.names}}
-            stiffness = self.regression(candidate.spec, None).stiffness(models[None].form, candidate.penalty)
-            self._kept[candidate] = Fitted(models, stiffness)
+            self._kept[candidate] = Fitted(models, {without: self._stiffness(candidate, without) for without in models})
         return self._kept[candidate]
+
+    def _stiffness(self, candidate: Candidate, without: int | None) -> np.ndarray:
+        """Like the scales, it is that of all the data, unless each fold has narrowed states of its own."""
+        spec, without = candidate.spec, without if candidate.spec.rank else None
+        return self.regression(spec, without).stiffness(self.form(spec, without), candidate.penalty)
 
     def revised(self, candidate: Candidate, models: dict[int | None, Dynamics], **changes: Any) -> Candidate:
         """A new candidate with these models in place of the old one's, and these `changes` to its fields."""

@@ -116,7 +116,7 @@ class _Descents:
         self.trials[without] = trial
         is_known = form.columns_of(INPUT) & (known is not None)
         single_steps = trial.cut(1, self.most_steps).windows(form)
-        directions = whitened_directions(form, single_steps, self.fitted.stiffness, ~is_known)
+        directions = whitened_directions(form, single_steps, self.fitted.stiffness[without], ~is_known)
         if known is not None:  # about a mean the products add to B, and the inputs' own coefficients make up for that
             directions[is_known] = -known.slopes(form, np.zeros(form.sizes.inputs)).T @ directions
         self.descents[without] = Descent(
