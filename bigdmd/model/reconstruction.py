@@ -38,8 +38,8 @@ def reconstruction(model: ReducedModel, modes: Any, job: Job) -> Run:
         coordinates = (duals @ model.training.start)[:, None] * powers
         coordinates[:, 1:] += push[:, None] * np.cumsum(powers[:, :-1], axis=1)
         reduced = modal.vectors[:, chosen] @ coordinates
-    reduced = reduced.real if is_real else reduced
-    outputs = operators.get("C", np.zeros((0, model.rank))) @ reduced[:, :-1] + operators.get("output_constant", 0)
+        reduced = reduced.real if is_real else reduced
+        outputs = operators.get("C", np.zeros((0, model.rank))) @ reduced[:, :-1] + operators.get("output_constant", 0)
     frame = dataclasses.replace(model.frame, layout=dataclasses.replace(model.layout, input_names=()))
     run = Run(frame, np.zeros((0, steps)), Path(reduced, outputs, None), None, "it is a sum of modes, not a forecast")
     if not (is_finite := np.isfinite(reduced).all(axis=0)).all():
