@@ -13,6 +13,7 @@ from bigdmd.data.record import Record
 from bigdmd.data.snapshots import Snapshots, record_of, snapshots_of
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.model.held_out import checksum_of
+from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stability import spectral_radius
 
@@ -93,6 +94,16 @@ def about_other_values(model: ReducedModel, record: Record) -> str:
     return ""
 
 
+def runs_by_value(model: ReducedModel, record: Record) -> dict[tuple[float, ...], list[int]]:
+    """For each value of the parameters, the indices of its trajectories that are long enough for the model's delays.
+
+    A value that has none is left out. If no value has any, all stay, so that comparing them says what is wrong.
+    """
+    short, every = set(too_short_for(record, model.delay_count)), record.by_value()
+    usable = {values: [index for index in indices if index not in short] for values, indices in every.items()}
+    return {values: indices for values, indices in usable.items() if indices} or every
+
+
 def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedModel, Snapshots]]:
     """For each value of the parameters in the data: the model there, and the trajectories that have it.
 
@@ -102,5 +113,8 @@ def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedMode
         yield model, data
         return
     record = with_parameters_of(record_of(data), model.layout, "the model")
-    for values, indices in record.by_value().items():
+    runs = runs_by_value(model, record)
+    if left_out := sorted(set(range(len(record.segments))).difference(*runs.values())):
+        warn(about_leaving_out(left_out, model.delay_count))
+    for values, indices in runs.items():
         yield at_value(model, np.array(values)), snapshots_of(record.of_segments(indices))

@@ -16,7 +16,7 @@ from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import warn
 from bigdmd.filling.stage import filled_apart
 from bigdmd.linalg.spacing import spread_out
-from bigdmd.model.at_value import SAME_VALUE, about_other_values, by_value
+from bigdmd.model.at_value import SAME_VALUE, about_other_values, by_value, runs_by_value
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import Score, compare, pooled_score
@@ -113,7 +113,7 @@ def _about_range(model: ReducedModel, record: Record) -> str:
 
 
 def _by_whole_runs(model: ReducedModel, data: Snapshots, axis: TimeAxis, memory: Size | None) -> Scored:
-    count = len(record_of(data).by_value()) if model.parametric else 1
+    count = len(runs_by_value(model, record_of(data))) if model.parametric else 1
     drawn = spread_out(count, _MOST_VALUES_DRAWN).tolist()
     columns: list[Runs] = []
     scores, sums = [], []

@@ -108,6 +108,18 @@ def test_a_score_leaves_out_the_scrap_as_the_fit_does(options, horizon):
     assert score == pytest.approx(model.score(snapshots([first, last]), horizon), rel=1e-2 if options else 1e-9)
 
 
+def test_a_score_leaves_out_a_value_of_a_sweep_that_has_only_a_scrap():
+    cubics, lengths = np.linspace(0, 0.1, 5), (100, 100, 3, 100, 100)
+    runs = [measured(steps, cubic=cubic) for steps, cubic in zip(lengths, cubics, strict=True)]
+
+    def sweep(chosen):
+        return Snapshots(*([runs[at][part] for at in chosen] for part in (0, 1)), parameters={"c": cubics[chosen]})
+
+    model = bigdmd.fit(sweep([0, 1, 2, 3, 4]), delays=4, center=True)
+    with pytest.warns(BigDMDWarning, match="Trajectory 2 is left out"):
+        assert model.score(sweep([0, 1, 2, 3, 4])) == model.score(sweep([0, 1, 3, 4]))
+
+
 def test_noise_is_recognised_in_few_snapshots():
     random, t = np.random.default_rng(0), np.arange(500)
     waves = np.array([each(rate * t) for rate in (0.05, 0.13, 0.31) for each in (np.sin, np.cos)])
