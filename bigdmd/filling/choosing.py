@@ -69,7 +69,8 @@ class _Method(NamedTuple):
 def choose(sample: Sample, random: np.random.Generator, *, by_columns: bool, has_all_rows: bool) -> Choice:
     """Choose a filler: straight lines in time, unless another method is clearly better on withheld values."""
     holes = np.isnan(sample.values)
-    for_each_row = has_all_rows and len(holes) <= _FEW_ROWS
+    # Tall data are filled a few rows at a time, which could not be matched to filters of their own.
+    for_each_row = by_columns and has_all_rows and len(holes) <= _FEW_ROWS
     units = Units(sample.centres, _scales(sample, holes, np.arange(len(holes)) if for_each_row else sample.variables))
     setting = _Setting(sample.timeline, by_columns, for_each_row)
     count = min(_MOST_TRIALS, math.ceil(_ENOUGH_VALUES / holes.size))

@@ -303,3 +303,14 @@ def test_the_commands_go_from_a_table_with_blanks_to_a_forecast(command, tmp_pat
     command("report", "model.zarr", "--data", "log.csv", "-o", "report.html")
     forecast = np.genfromtxt(tmp_path / "next.csv", delimiter=",", names=True, encoding="utf-8")
     assert np.allclose(forecast["x"], np.sin(0.4 * np.arange(149, 155)), atol=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_short_signals_of_which_only_some_have_holes(seed):
+    random = np.random.default_rng(seed)
+    clean = np.sin(np.outer(random.uniform(0.6, 0.9, 60), np.arange(50)) + random.uniform(0, 6, (60, 1)))
+    holes = random.random(clean.shape) < 0.1
+    holes[::2] = False
+    noisy = clean + 0.05 * random.standard_normal(clean.shape)
+    filled = record_filled(Snapshots(np.where(holes, np.nan, noisy))).states.load()
+    assert relative(filled[holes], clean[holes]) < 0.2
