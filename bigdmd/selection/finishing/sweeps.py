@@ -77,12 +77,14 @@ class Sweeping:
         if np.allclose(starts, starts[0], 0, tuning.ACCURATE / tuning.FAR * self.lifter.series.unit):
             return 0.0
         for value in self.inner:
+            if not self.folds.usable(0, self.folds.feedthrough, self.folds.spans_at(value)[0]):
+                continue
             model, trial = dynamics.at(parametric.values[value]), self.first_run(value, self.scorer.reader)
             guess = without_one(parametric.lift, parametric.values, value) @ starts
             own, moved = (run_from(start, model, trial)[0] for start in (starts[value], guess))
             with np.errstate(all="ignore"):
                 changes.append(np.linalg.norm(moved - own) / (norm(trial.states) or 1))
-        return float(np.median(np.nan_to_num(changes, nan=tuning.USELESS)))
+        return float(np.median(np.nan_to_num(changes or 0.0, nan=tuning.USELESS)))
 
 
 def run_from(start: np.ndarray, model: Dynamics, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
