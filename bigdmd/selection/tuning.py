@@ -79,6 +79,8 @@ MOST_STACKED, MOST_PRODUCTS = 400, 500
 USUAL_DELAYS = 24
 # The past that delays need may take this share of the steps at most.
 MOST_HISTORY = 1 / 8
+# A stack of so many rows is tried however soon the motion dies, so that one sensor can still show a few modes.
+SMALL_STACK = 8
 # A stack's products start out held so many times harder than its linear part, which seldom needs a ridge.
 PRODUCT_WEIGHT = 1e3
 # An Ω this short is quick to search: its noise need not be cut, and remedies can be tried on it.

@@ -120,6 +120,39 @@ def test_a_score_leaves_out_a_value_of_a_sweep_that_has_only_a_scrap():
         assert model.score(sweep([0, 1, 2, 3, 4])) == model.score(sweep([0, 1, 3, 4]))
 
 
+def free_decays(seed, radius, product, noise):
+    """Four runs that come to rest within the first fifth of their length."""
+    random, runs = np.random.default_rng(seed), np.zeros((4, 2, 301))
+    turn = radius * np.array([[np.cos(0.7), -np.sin(0.7)], [np.sin(0.7), np.cos(0.7)]])
+    runs[..., 0] = random.standard_normal((4, 2))
+    for k in range(300):
+        runs[..., k + 1] = runs[..., k] @ turn + product * runs[..., k] * runs[:, ::-1, k]
+    return list(runs + noise * random.standard_normal(runs.shape))
+
+
+@pytest.mark.parametrize(("radius", "product", "noise", "bound"), [(0.8, 0.05, 0, 1e-9), (0.9, 0, 1e-3, 0.03)])
+def test_auto_is_judged_on_the_motion_of_a_free_decay(radius, product, noise, bound):
+    model = bigdmd.fit(Snapshots(free_decays(0, radius, product, noise)), "auto")
+    assert model.score(Snapshots(free_decays(1, radius, product, noise))) < bound
+    assert model.report.validation_error < 2 * bound
+
+
+def test_one_sensor_shows_modes_that_die_within_a_few_samples():
+    poles, random = 0.65 * np.exp([0.3j, 0.9j, 1.7j]), np.random.default_rng(0)
+    runs = [((random.standard_normal((3, 2)) @ [1, 1j]) @ poles[:, None] ** np.arange(200)).real for _ in range(4)]
+    model = bigdmd.fit(Snapshots([run[None] for run in runs[:3]]), delays="auto")
+    assert model.score(Snapshots(runs[3][None])) < 1e-9
+
+
+@pytest.mark.parametrize("lengths", [(11, 150, 11), (60, 60, 2, 60, 60)])
+def test_a_sweep_of_very_unequal_runs_tries_only_what_its_folds_allow(lengths):
+    gains = np.linspace(1, 2, len(lengths))
+    runs = [measured(steps, seed) for seed, steps in enumerate(lengths)]
+    inputs = [u[:, :-1] / gain for (_, u), gain in zip(runs, gains, strict=True)]
+    model = bigdmd.fit(Snapshots([y for y, _ in runs], inputs, parameters={"gain": gains}), delays="auto")
+    assert model.delays > 0 and model.report.validation_error < 0.1
+
+
 def test_noise_is_recognised_in_few_snapshots():
     random, t = np.random.default_rng(0), np.arange(500)
     waves = np.array([each(rate * t) for rate in (0.05, 0.13, 0.31) for each in (np.sin, np.cos)])

@@ -50,7 +50,8 @@ class ValueFolds(Folds):
             inner = [value for value in inner_values(self.values).tolist() if self.pieces_at(value)]
             count = len(inner) if len(inner) <= tuning.FOLDS + 1 else tuning.FOLDS
             self.held_out = [inner[fold::count] for fold in range(count)]
-            self.names, self.in_time, self.possible = list(range(count)), False, bool(inner)
+            self.names, self.in_time = list(range(count)), False
+            self.possible = bool(inner) and all(self.training(fold) for fold in self.names)
             self.description = f"{len(inner)} of the {len(self.values)} values of the parameters, held out in turn"
 
     def spans_at(self, value: int, record: Record | None = None) -> Spans:
