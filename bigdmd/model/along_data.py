@@ -69,14 +69,14 @@ class Aligned:
         ordered = in_order(filled)
         self.frame = model.frame
         whole = with_acting_inputs(on_steps_of(clock, _quick_to_read(ordered, job).checked(), job))
-        self.whole = _without_scraps(whole, model.delay_count)
-        if self.whole is not whole:
-            warn(about_leaving_out(too_short_for(whole, model.delay_count), model.delay_count))
+        if short := too_short_for(whole, model.delay_count):
+            warn(about_leaving_out(short, model.delay_count))
+        self.whole = _without(whole, short)
         self.record, self.shifts = after_delays(self.whole, model.delay_count)
         self.measured = self.record
         if filled is not given and filled.filled and not needs_resampling(ordered, clock):
             unfilled = in_order(filled.replace(states=with_holes(given.states), outputs=given.outputs))
-            unfilled = _without_scraps(with_acting_inputs(_quick_to_read(unfilled, job)), model.delay_count)
+            unfilled = _without(with_acting_inputs(_quick_to_read(unfilled, job)), short)
             self.measured, _ = after_delays(unfilled, model.delay_count)
 
     def in_whole(self, spans: Spans) -> Spans:
@@ -96,11 +96,10 @@ class Aligned:
         return np.hstack(encoded) if encoded else np.zeros((windows.model.rank, 0))
 
 
-def _without_scraps(record: Record, delays: int) -> Record:
-    """The record without the trajectories that are too short for so many delays, unless they all are."""
-    short = set(too_short_for(record, delays))
-    kept = [index for index in range(len(record.segments)) if index not in short]
-    return record.of_segments(kept) if short and kept else record
+def _without(record: Record, trajectories: list[int]) -> Record:
+    if not trajectories:
+        return record
+    return record.of_segments(sorted(set(range(len(record.segments))).difference(trajectories)))
 
 
 def _quick_to_read(record: Record, job: Job) -> Record:

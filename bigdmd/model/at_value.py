@@ -97,11 +97,11 @@ def about_other_values(model: ReducedModel, record: Record) -> str:
 def runs_by_value(model: ReducedModel, record: Record) -> dict[tuple[float, ...], list[int]]:
     """For each value of the parameters, the indices of its trajectories that are long enough for the model's delays.
 
-    A value that has none is left out. If no value has any, all stay, so that comparing them says what is wrong.
+    A value that has none is left out.
     """
     short, every = set(too_short_for(record, model.delay_count)), record.by_value()
     usable = {values: [index for index in indices if index not in short] for values, indices in every.items()}
-    return {values: indices for values, indices in usable.items() if indices} or every
+    return {values: indices for values, indices in usable.items() if indices}
 
 
 def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedModel, Snapshots]]:
@@ -113,8 +113,7 @@ def by_value(model: ReducedModel, data: Snapshots) -> Iterator[tuple[ReducedMode
         yield model, data
         return
     record = with_parameters_of(record_of(data), model.layout, "the model")
-    runs = runs_by_value(model, record)
-    if left_out := sorted(set(range(len(record.segments))).difference(*runs.values())):
-        warn(about_leaving_out(left_out, model.delay_count))
-    for values, indices in runs.items():
+    if short := too_short_for(record, model.delay_count):
+        warn(about_leaving_out(short, model.delay_count))
+    for values, indices in runs_by_value(model, record).items():
         yield at_value(model, np.array(values)), snapshots_of(record.of_segments(indices))

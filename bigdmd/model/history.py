@@ -51,8 +51,12 @@ def after_delays(record: Record, count: int) -> tuple[Record, np.ndarray]:
 
 
 def too_short_for(record: Record, count: int) -> list[int]:
-    """The indices of the trajectories that have no step with `count` snapshots before it."""
-    return [index for index, segment in enumerate(record.segments) if count and segment.steps <= count]
+    """The indices of the trajectories to leave out, since they have no step with `count` snapshots before it.
+
+    If that holds for all, none is left out, so that `check_long_enough` says what is wrong.
+    """
+    short = [index for index, segment in enumerate(record.segments) if count and segment.steps <= count]
+    return short if len(short) < len(record.segments) else []
 
 
 def about_leaving_out(short: list[int], count: int) -> str:
