@@ -30,7 +30,7 @@ class Penalty(NamedTuple):
     @property
     def weights(self) -> Penalty:
         """A copy without the ridge and the prior. Penalties with the same weights share one SVD."""
-        return Penalty(0.0, "zero", *self[2:])
+        return self.replace(ridge=0.0, prior="zero")
 
     def weight(self, term: Term) -> float:
         """The weight of a term's block. The constant counts as an input, and cubes get the quadratic weight squared."""

@@ -120,7 +120,8 @@ class Regression:
         gains[toward_identity, :moved] -= left[:moved] * values / spectrum.to_plain[:moved, None]
         ridges = np.array([penalty.ridge for penalty in penalties])
         gains *= spectrum.retained(ridges[:, None, None], count)
-        coefficients = (gains / values) @ (adjoint(left) * spectrum.to_plain)
+        gains /= values
+        coefficients = gains @ (adjoint(left) * spectrum.to_plain)
         coefficients[toward_identity, :moved, :moved] += np.eye(moved)
         if self.known is not None:
             effect = coefficients @ self.known.slopes(form, self.units.offsets)

@@ -68,9 +68,8 @@ def _probed(factor: np.ndarray) -> np.ndarray:
     """A few columns whose rows have about the inner products of a factor's columns."""
     if len(factor) <= tuning.PROBES:
         return factor.T
-    return np.asarray(
-        factor.T @ np.random.default_rng(0).standard_normal((len(factor), tuning.PROBES)) / math.sqrt(tuning.PROBES)
-    )
+    probes = np.random.default_rng(0).standard_normal((len(factor), tuning.PROBES))
+    return np.asarray(factor.T @ probes / math.sqrt(tuning.PROBES))
 
 
 def _sums_by_group(
@@ -80,9 +79,8 @@ def _sums_by_group(
     spread, lost, step, mean = np.add.reduceat(np.abs(block) ** 2, edges)
     moves, rows = spread > np.maximum(rounding**2 * mean, (1e-14 * largest) ** 2), np.arange(at.start, at.stop)
     if named is None:
-        groups = np.clip(-tuning.BINS_IN_A_DECADE * np.log10(np.sqrt(spread[moves]) / largest), 0, _BINS - 1).astype(
-            int
-        )
+        decades_below = -np.log10(np.sqrt(spread[moves]) / largest)
+        groups = np.clip(tuning.BINS_IN_A_DECADE * decades_below, 0, _BINS - 1).astype(int)
     else:
         groups = named.searchsorted(rows[moves], "right")
     terms, size = (np.ones(len(rows)), rows, spread, lost, step), _BINS if named is None else len(named)
