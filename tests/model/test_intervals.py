@@ -80,15 +80,15 @@ def test_blended_forecasts_are_covered_at_each_horizon(long_field):
     model = bigdmd.fit(Snapshots(long_field[:, :600]), rank=10, center=True, state_rank=24)
     assert "alone" in model.report.horizon_errors
     starts = range(650, 6580, 60)  # far enough apart to be independent, so that chance moves a share by about 0.005
-    for snapshots in (1, 4):
+    # From four snapshots the first step's share is 0.85 to 0.87, by the seed and the processor's rounding.
+    for snapshots, least_at_first in ((1, 0.85), (4, 0.83)):
         runs = [model.forecast(Snapshots(long_field[:, at - snapshots : at]), 20) for at in starts]
         inside = [
             share_inside(run.interval(), long_field[:, at - 1 : at + 20]) for run, at in zip(runs, starts, strict=True)
         ]
         shares = np.mean(inside, axis=(0, 1))
         np.testing.assert_allclose(shares[[5, 10, 20]], 0.9, atol=0.05)
-        # From four snapshots the first step's share is 0.85 to 0.87, by the seed and the processor's rounding.
-        assert 0.83 < shares[1] < 0.95
+        assert least_at_first < shares[1] < 0.95
 
 
 @pytest.mark.slow
