@@ -11,7 +11,7 @@ import numpy as np
 from bigdmd.fitting import gauss_newton
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
 from bigdmd.fitting.shooting_windows import Windows
-from bigdmd.linalg.factorisation.householder import dense_svd, norm
+from bigdmd.linalg.factorisation.householder import dense_svd, norm, orthonormal_rows
 from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.matrix import adjoint, working_dtype
 from bigdmd.model.dynamics import Dynamics
@@ -77,17 +77,21 @@ def substeps_for(form: Form, coefficients: np.ndarray, single_steps: Windows) ->
 def whitened_directions(form: Form, single_steps: Windows, stiffness: np.ndarray, free: np.ndarray) -> np.ndarray:
     """(products, directions): changes of the `free` coefficients that each move the one-step predictions alike.
 
-    A `stiffness`, which is a ridge for each step, counts as data.
+    A `stiffness`, which is a ridge for each step, counts as data. With fewer steps than products, the directions are
+    only those that the steps span, so the work grows with the square of the lesser number.
     """
     w = np.hstack([np.ones((len(single_steps.start), 1)), single_steps.inputs[:, 0], single_steps.start])
-    factor, count = np.diag(stiffness[free] * math.sqrt(len(w))), max(1, _BATCH_VALUES // form.factors.shape[1])
+    factors, ridge = form.factors[:, free], stiffness[free] * math.sqrt(len(w))
+    factor, count = np.zeros((0, len(ridge))), max(1, _BATCH_VALUES // form.factors.shape[1])
     for first in range(0, len(w), count):
-        factor = stack_triangles([factor, products_of(w[first : first + count], form.factors[:, free])])
-    sizes = np.maximum(np.linalg.norm(factor, axis=0), 1e-150)
-    _, values, right = dense_svd(factor / sizes)
+        factor = stack_triangles([factor, products_of(w[first : first + count], factors)])
+    sizes = np.maximum(np.hypot(np.linalg.norm(factor, axis=0), ridge), 1e-150)
+    factor, ridge = factor / sizes, ridge / sizes
+    span = adjoint(orthonormal_rows(factor)) if len(factor) < len(ridge) else np.eye(len(ridge))
+    _, values, right = dense_svd(stack_triangles([factor @ span, ridge[:, None] * span]))
     kept = values > _RESOLVED * values[0]
     directions = np.zeros((len(free), kept.sum()), right.dtype)
-    directions[free] = adjoint(right[kept]) / values[kept] / sizes[:, None]
+    directions[free] = span @ adjoint(right[kept]) / values[kept] / sizes[:, None]
     return directions
 
 

@@ -7,10 +7,11 @@ from scipy.linalg import expm
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
-from bigdmd.fitting.shooting import Descent, errors_of, run_windows
+from bigdmd.fitting.shooting import Descent, errors_of, run_windows, whitened_directions
 from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.model.delays import Delays
 from bigdmd.model.form import Form
+from bigdmd.model.stepping import products_of
 from bigdmd.model.terms import Sizes
 from scripts.measure import equations
 from scripts.measure.equations import coefficient_errors, noisy, oscillation
@@ -55,6 +56,21 @@ def test_sensitivities_are_the_derivatives_and_have_their_adjoint(name, complex_
     errors = draw(*found.shape)
     pulls = sensitivity.backward(errors)
     assert np.vdot(errors, found) == pytest.approx(np.vdot(pulls[0], change) + np.vdot(pulls[1], starts))
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize("ridge", [0, 0.1])
+@pytest.mark.parametrize("steps", [7, 60])
+def test_a_descent_has_no_more_directions_than_steps_and_each_moves_the_predictions_alike(steps, ridge, complex_):
+    form, draw = FORMS["plain"], System("linear", complex_=complex_, seed=0).draw
+    count = form.factors.shape[1]
+    windows = Windows(draw(steps, 3), None, None, draw(steps, 1, 1), None)
+    directions = whitened_directions(form, windows, np.full(count, ridge), np.ones(count, bool))
+    assert directions.shape == (count, min(steps, count))
+    products = products_of(np.hstack([np.ones((steps, 1)), windows.inputs[:, 0], windows.start]), form.factors)
+    moves = np.vstack([products @ directions, ridge * np.sqrt(steps) * directions])
+    assert relative(moves.conj().T @ moves, np.eye(min(steps, count))) < 1e-9
+    assert np.linalg.matrix_rank(products @ directions) == min(steps, count)
 
 
 @pytest.mark.parametrize("options", [{"refine": True}, {"continuous": True}, {"refine": True, "ridge": 0, "rank": 2}])

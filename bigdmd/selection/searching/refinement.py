@@ -62,7 +62,8 @@ class Refiner:
     def refine(self, start: Candidate) -> Refined:
         fitter = self.scorer.fitter
         job, form = self.scorer.job, fitter.keep(start).models[None].form
-        size = _BYTES + 40 * form.factors.shape[1] ** 2
+        # The directions of a descent are no more than its steps, whose products must fit in HELD_VALUES.
+        size = _BYTES + 40 * min(form.factors.shape[1] ** 2, HELD_VALUES)
         job.require_here(size, "Refining", "leave `refine` out")
         if not job.claim_here(0, beside=size):
             fitter.drop_lifts()
