@@ -49,31 +49,51 @@ def _without_scraps(edges: np.ndarray) -> np.ndarray:
     return np.unique([*kept, edges[-1]])
 
 
+def _even_groups(scored: Spans) -> tuple[Spans, bool]:
+    """A span for each fold, with about as many of the `scored` steps. And whether none of those spans had to be cut."""
+    ends = np.cumsum([0, *map(length, scored)])
+    even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
+    whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
+    least_to_fit = ends[-1] - np.diff(whole).max(initial=0)
+    is_whole = bool(len(whole) > 2 and least_to_fit >= ends[-1] / tuning.FOLDS)
+
+    def step_at(count: int) -> int:
+        """From a count of scored steps to one of all steps."""
+        index = int(ends.searchsorted(count, "right")) - 1
+        return int(scored[index].start + count - ends[index])
+
+    groups = spans_between(whole if is_whole else np.unique(even))
+    return [slice(step_at(group.start), step_at(group.stop - 1) + 1) for group in groups], is_whole
+
+
 class Folds:
     """Splits the steps into groups of whole trajectories if there are several, else into spans of time.
 
     Only steps that have `lead` others before them are scored and, with `feedthrough`, an input at their end. So
     models with and without delays meet the same data. With `validation`, that is the one fold, and its name is None.
+    Given the spans of the `moving` steps, the folds share only those, and the rest between them is never held out.
     """
 
-    def __init__(self, record: Record, validation: Record | None, lead: int = 0, feedthrough: bool = False) -> None:
+    def __init__(
+        self,
+        record: Record,
+        validation: Record | None,
+        lead: int = 0,
+        feedthrough: bool = False,
+        moving: Spans | None = None,
+    ) -> None:
         self.record, self.validation, self.lead, self.feedthrough = record, validation, lead, feedthrough
         self.everything = slice(0, record.steps)
-        scored = [piece.steps for piece in pieces(record, self.everything, lead, feedthrough)]
-        ends = np.cumsum([0, *map(length, scored)])
-        self.possible = validation is not None or ends[-1] >= 2 * tuning.FOLDS
-        even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
-        whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
-        least_to_fit = ends[-1] - np.diff(whole).max(initial=0)
-        by_trajectory = len(whole) > 2 and least_to_fit >= ends[-1] / tuning.FOLDS
-        edges, cuts = [0], whole if by_trajectory else np.unique(even)
-        for edge in cuts[1:-1] if validation is None else ():  # from a count of scored steps to one of all steps
-            index = int(ends.searchsorted(edge)) - 1
-            edges.append(scored[index].start + int(edge - ends[index]))
-        self.spans = spans_between([*edges, record.steps])
+        scored = [steps for span in moving or [self.everything] for steps in self.usable(lead, feedthrough, span)]
+        self.possible = validation is not None or sum(map(length, scored)) >= 2 * tuning.FOLDS
+        self.spans, is_whole = _even_groups(scored if validation is None else [])
+        if moving is None:  # each fold also holds out the steps that lead up to it
+            self.spans = spans_between([0, *(span.stop for span in self.spans[:-1]), record.steps])
         self.names: list[int | None] = list(range(len(self.spans))) if validation is None else [None]
-        self.in_time = validation is None and not by_trajectory
-        kind = "groups of trajectories" if by_trajectory else "stretches of time"
+        self.in_time = validation is None and not is_whole
+        kind = "groups of trajectories" if is_whole else "stretches of time"
+        if moving is not None:
+            kind = "stretches of time in which the states move"
         if any(segment.paired for segment in record.segments):
             kind = "groups of pairs (one step ahead)"
         self.description = "the validation data" if validation else f"{len(self.spans)} {kind}, each held out in turn"
@@ -86,7 +106,9 @@ class Folds:
 
     def parts(self) -> list[Spans]:
         """All the steps: those of each fold in turn, and then any that are never held out."""
-        return [[span] for span in self.spans]
+        edges = [0, *(edge for span in self.spans for edge in (span.start, span.stop)), self.record.steps]
+        between = [span for span in spans_between(edges)[::2] if length(span)]
+        return [[span] for span in self.spans] + [between] * bool(between)
 
     @property
     def has_steps_never_held_out(self) -> bool:
@@ -102,24 +124,23 @@ class Folds:
         """The steps on which a model with so many delays can be fitted."""
         return [piece.steps for piece in pieces(self.record, span or self.everything, delays, feedthrough)]
 
-    def _border(self, fold: int, delays: int) -> slice:
-        """The first steps of a fold, as far as they start from a snapshot of an earlier fold, or remember one."""
-        span, ends = self.spans[fold], np.cumsum([0, *(segment.steps for segment in self.record.segments)])
-        index = int(ends.searchsorted(span.start, "right")) - 1
-        if span.start == ends[index] or self.record.segments[index].paired:
-            return slice(span.start, span.start)
-        return slice(span.start, min(span.start + delays + 1, int(ends[index + 1])))
+    def _reach(self, fold: int, delays: int) -> int:
+        """The end of the steps that touch a fold: its own, and later ones that start from or remember its snapshots."""
+        stop, ends = self.spans[fold].stop, np.cumsum([0, *(segment.steps for segment in self.record.segments)])
+        index = int(ends.searchsorted(stop, "right")) - 1
+        if stop == ends[index] or self.record.segments[index].paired:
+            return int(stop)
+        return int(min(stop + delays + 1, ends[index + 1]))
 
     def blocks(self, delays: int, feedthrough: bool) -> list[Block]:
         """All the usable steps, in blocks, so that a model can leave out each that touches a fold's snapshots."""
         if self.validation is not None:
             return [Block(self.usable(delays, feedthrough))]
-        reaches = [span.stop for span in self.spans]
-        for fold in range(1, len(self.spans)):
-            reaches[fold - 1] = self._border(fold, delays).stop
+        touching = [slice(span.start, self._reach(fold, delays)) for fold, span in enumerate(self.spans)]
+        edges = {0, self.record.steps, *(edge for span in touching for edge in (span.start, span.stop))}
         blocks = []
-        for span in spans_between(sorted({0, *reaches, *(span.stop for span in self.spans)})):
-            touched = (fold for fold, own in enumerate(self.spans) if own.start <= span.start < reaches[fold])
+        for span in spans_between(sorted(edges)):
+            touched = (fold for fold, own in enumerate(touching) if own.start <= span.start < own.stop)
             blocks.append(Block(self.usable(delays, feedthrough, span), frozenset(touched)))
         return [block for block in blocks if block.spans]
 
@@ -127,8 +148,7 @@ class Folds:
         """The steps of runs on the training data, which touch no snapshot of the fold `without`."""
         spans = [self.everything]
         if without is not None:
-            end = self.record.steps if without + 1 == len(self.spans) else self._border(without + 1, self.lead).stop
-            spans = [slice(0, self.spans[without].start), slice(end, self.record.steps)]
+            spans = [slice(0, self.spans[without].start), slice(self._reach(without, self.lead), self.record.steps)]
         return [piece for span in spans for piece in pieces(self.record, span, self.lead, self.feedthrough)]
 
     def longest_run(self) -> int:

@@ -1,0 +1,87 @@
+"""Records as a logger leaves them: mostly at rest, far from zero, or with a glitch."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.signal import dlsim, lfilter
+
+import bigdmd
+from bigdmd import Snapshots
+from bigdmd.data.snapshots import record_of
+from bigdmd.selection.scoring.folds import Folds
+from scripts.measure import chaos
+from tests.reference import same_set
+from tests.selection.test_awkward_systems import said
+
+A, B = np.array([[0.9, -0.3, 0], [0.3, 0.9, 0], [0.1, 0, 0.8]]), np.array([[0.3], [0.0], [0.2]])
+IN_MOTION = "4 stretches of time in which the states move, each held out in turn"
+
+
+def drive(steps, seed=0):
+    return lfilter([0.6], [1, -0.8], np.random.default_rng(seed).standard_normal((1, steps)))
+
+
+def response(inputs, start=None, noise=0.0):
+    states = dlsim((A, B, np.eye(3), np.zeros((3, 1)), 1), np.append(inputs, 0), x0=start)[1].T
+    return chaos.with_noise(states, noise)
+
+
+def burst(steps, first, last):
+    return drive(steps) * ((first <= np.arange(steps)) & (np.arange(steps) < last))
+
+
+@pytest.mark.parametrize("noise", [0, 0.02])
+@pytest.mark.parametrize(
+    ("steps", "first", "last"), [(2000, 0, 300), (2000, 600, 900), (2000, 1700, 2000), (30_000, 9000, 9200)]
+)
+def test_a_burst_in_a_quiet_record_gives_the_system(steps, first, last, noise):
+    inputs = burst(steps, first, last)
+    model = bigdmd.fit(Snapshots(response(inputs, noise=noise), inputs))
+    assert same_set(model.eigs, np.linalg.eigvals(A)) < (0.01 if noise else 1e-8)
+    assert model.report.validation == IN_MOTION and np.median(model.report.validation_errors) < max(2 * noise, 1e-8)
+    assert "do not support" not in said(model) and "unlike the rest" not in said(model)
+
+
+def test_one_ring_down_into_noise_gives_its_modes():
+    model = bigdmd.fit(Snapshots(response(np.zeros(2000), [1, 0, 1], noise=0.02)))
+    assert same_set(model.eigs, np.linalg.eigvals(A)) < 0.01
+
+
+@pytest.mark.parametrize("turn", [0.2, np.pi / 2, 3])
+def test_small_motion_after_a_large_transient_is_not_taken_for_rest(turn):
+    steps = np.arange(2000)
+    states = np.array([np.cos(turn * steps), np.sin(turn * steps), 100 * 0.95**steps])
+    assert bigdmd.fit(Snapshots(states)).report.validation == "4 stretches of time, each held out in turn"
+
+
+def test_a_horizon_longer_than_the_burst_keeps_the_even_folds():
+    inputs = burst(2000, 600, 900)
+    report = bigdmd.fit(Snapshots(response(inputs, noise=0.02), inputs), horizon=400).report
+    assert report.horizon == 400 and report.validation != IN_MOTION
+
+
+@settings(max_examples=30)
+@given(st.lists(st.integers(0, 150), min_size=2, max_size=6, unique=True), st.integers(0, 8), st.booleans())
+def test_folds_of_the_moving_steps_are_scored_on_nothing_that_their_models_touch(edges, delays, in_two):
+    record = record_of(Snapshots([np.ones((1, 76))] * 2 if in_two else np.ones((1, 151))))
+    edges = sorted(edges)
+    moving = list(map(slice, edges[::2], edges[1::2]))
+    folds = Folds(record, None, delays, False, moving)
+
+    def steps_in(spans):
+        return [step for span in spans for step in range(span.start, span.stop)]
+
+    def with_history(steps):
+        return {step + (in_two and step >= 75) + ahead for step in steps for ahead in range(-delays, 2)}
+
+    assert sorted(steps_in(span for part in folds.parts() for span in part)) == list(range(150))
+    blocks, scored = folds.blocks(delays, False), set()
+    assert steps_in(span for block in blocks for span in block.spans) == steps_in(folds.usable(delays, False))
+    for fold in folds.names:
+        own = steps_in(piece.steps for piece in folds.scored(fold)[1])
+        fitted = steps_in(span for block in blocks if fold not in block.folds for span in block.spans)
+        assert own and not with_history(fitted) & {step + (in_two and step >= 75) + 1 for step in own}
+        assert fitted == steps_in(piece.steps for piece in folds.training(fold))
+        scored.update(own)
+    assert scored >= set(steps_in(moving)) & set(steps_in(folds.usable(delays, False)))
