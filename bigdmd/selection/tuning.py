@@ -17,7 +17,7 @@ STARTS = 16
 
 # Past this relative error a run is stopped, and all such runs count alike.
 USELESS = 10.0
-# No more states or terms are added for the sake of an error under this.
+# No more states or terms are added for the sake of an error under this, unless the data hardly move about their mean.
 ACCURATE = 1e-5
 # Held-out errors vary about so much by chance. Whatever is more involved must be better by more.
 CLEARLY_BETTER = 1.03

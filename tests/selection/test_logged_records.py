@@ -85,3 +85,25 @@ def test_folds_of_the_moving_steps_are_scored_on_nothing_that_their_models_touch
         assert fitted == steps_in(piece.steps for piece in folds.training(fold))
         scored.update(own)
     assert scored >= set(steps_in(moving)) & set(steps_in(folds.usable(delays, False)))
+
+
+@pytest.mark.parametrize("offset", [10, 1e3, 1e6])
+def test_an_offset_of_any_size_is_named(offset):
+    inputs = drive(1000)
+    data = Snapshots(response(inputs, noise=0.01) + offset * np.array([[1], [0.7], [0.5]]), inputs)
+    assert "With center=True" in said(bigdmd.fit(data))
+    assert same_set(bigdmd.fit(data, center=True).eigs, np.linalg.eigvals(A)) < 0.01
+
+
+def test_delays_follow_changes_that_are_a_millionth_of_the_offset():
+    inputs = drive(1000)
+    states = response(inputs)
+    data = Snapshots(states + 1e6, inputs)
+    assert bigdmd.fit(data, delays="auto").score(data) < 1e-3 * states.std() / 1e6
+
+
+@pytest.mark.parametrize(("level", "offsets"), [(-2000, [1, -1, 2]), (2000, [1, 3, 0])])
+def test_an_offset_is_not_taken_for_an_unstable_plant(level, offsets):
+    inputs = drive(2000)
+    model = bigdmd.fit(Snapshots(response(inputs, noise=0.005) + 15_000 * np.c_[offsets], inputs + level))
+    assert "unstable" not in said(model) and "With center=True" in said(model)

@@ -112,7 +112,7 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
     assert report.validation_error is not None
     error, baseline, worst = report.validation_error, scorer.pooled_guessing(), max(report.validation_errors)
     whole_runs = scorer.horizons[-1] == scorer.longest
-    poor = error > max(tuning.POOR * baseline, tuning.ACCURATE) if whole_runs else not outlook.useful_steps
+    poor = error > max(tuning.POOR * baseline, scorer.accurate) if whole_runs else not outlook.useful_steps
     if poor and not whole_runs:
         error, baseline = (outlook.curves[name][0] for name in ("model", "mean"))
     is_one_fold = worst > tuning.POOR > tuning.FAR * min(report.validation_errors)

@@ -77,7 +77,7 @@ class _Remedies:
         self.needed = tuning.POOR if self.share_left > tuning.POOR**2 else 1 / tuning.FAR
 
     def messages(self) -> Iterator[str]:
-        if self.share_left < 1 / tuning.FAR**2 or self.scorer.error(self.candidate) < tuning.ACCURATE:
+        if self.share_left < 1 / tuning.FAR**2 or self.scorer.error(self.candidate) < self.scorer.accurate:
             return
         undoing, missed = self._one_step_errors()
         first = None if self.form.constant else self._with_constant()
@@ -109,7 +109,7 @@ class _Remedies:
     def _on_last_fold(self, specs: list[Spec]) -> tuple[float, float, Candidate]:
         """Score these specs on the last fold. Returns the model's error there, the best one's error, and the best."""
         lead, reader = specs[-1].delays or 0, self.scorer.reader
-        reader = dataclasses.replace(reader, folds=reader.folds.with_lead(lead), rows=self.form.moved)
+        reader = dataclasses.replace(reader, folds=reader.folds.with_lead(lead), rows=specs[-1].size)
         scorer, penalties = Scorer(self.search.fitter, reader, reader.folds.names[-1:]), self.search.penalties
         exponents = (penalties.lowest, -4, -2)
         grid = [each for spec in specs for each in penalties.candidates(spec, Penalty(prior="identity"), exponents)]
@@ -124,7 +124,9 @@ class _Remedies:
         states = self.scorer.whole.scored()[0][:, : self.form.moved]
         if norm(states.mean(axis=0)) * math.sqrt(len(states)) < tuning.NO_SKILL * norm(states):
             return None
-        before, after, _ = self._on_last_fold([self.candidate.spec._replace(constant=True, delays=0)])
+        spec = self.candidate.spec
+        size = min(spec.size + 1, self.scorer.reader.rows)  # without centring, one coordinate goes to the offset
+        before, after, _ = self._on_last_fold([spec._replace(size=size, constant=True, delays=0)])
         if after > self.needed * before:
             return None
         cause = "The data move about an offset, which a model without a constant term cannot hold"

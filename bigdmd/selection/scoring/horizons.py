@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 
+from bigdmd.fitting.penalty import Penalty
 from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate
@@ -58,7 +59,7 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
         return
     scorer.score(candidates, [1])
     sharpest, horizons = min(candidates, key=lambda each: scorer.error(each, [1])), ladder(scorer.horizons[-1])
-    if not grows(sharpest) or endurance(scorer, sharpest).bounded:
+    if not grows(sharpest) or endurance(scorer, sharpest).bounded or not grows(_with_constant(sharpest, scorer)):
         return
     scorer.score([damped, sharpest], horizons)
     errors = {horizon: scorer.error(sharpest, [horizon]) for horizon in horizons}
@@ -68,3 +69,11 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
         if not scorer.reader.horizon:
             scorer.horizons = followed
         scorer.score(candidates)
+
+
+def _with_constant(candidate: Candidate, scorer: Scorer) -> Candidate:
+    """The candidate with a constant term. Without one, a mode that never decays may only be carrying an offset."""
+    spec = candidate.spec
+    if spec.constant or spec.rank or scorer.fitter.lifter.known is not None:
+        return candidate
+    return Candidate(spec._replace(constant=True, delays=spec.delays or 0), Penalty())

@@ -85,7 +85,7 @@ def simplest_good(
         each: scorer.error(each) * prices.get(each, 1) * (tuning.NEARLY if each.spec.feedthrough else 1)
         for each in leaders
     }
-    limit = max(tuning.CLEARLY_BETTER * min(errors.values()), tuning.ACCURATE)
+    limit = max(tuning.CLEARLY_BETTER * min(errors.values()), scorer.accurate)
     good = [each for each, error in errors.items() if error <= limit]
     return min(good, key=lambda each: (scorer.fitter.form(each.spec).unknowns, each.spec.feedthrough, errors[each]))
 
@@ -110,7 +110,7 @@ class Picker:
         if self.may_grow:
             return 1.0
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
-            worst = np.clip(scorer.by_fold(candidate).max(), tuning.ACCURATE / tuning.FAR, tuning.USELESS)
+            worst = np.clip(scorer.by_fold(candidate).max(), scorer.accurate / tuning.FAR, tuning.USELESS)
             if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, which are the harder to fit
                 worst *= tuning.WITHIN_REACH
             price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)

@@ -154,6 +154,12 @@ class Scorer:
         errors = [self._guessing_at(horizon) for horizon in horizons or self.horizons]
         return float(np.exp(np.log(np.maximum(errors, self._floor)).mean()))
 
+    @functools.cached_property
+    def accurate(self) -> float:
+        """The error that needs no improving. It is also slight beside that of guessing, which an offset makes small."""
+        slight = self.guessing([self.longest]) / tuning.FAR**3
+        return min(tuning.ACCURATE, max(slight, tuning.CLEARLY_BETTER * self._floor))
+
     def pooled_guessing(self) -> float:
         """The `pooled_error` of always predicting the mean."""
         return self.pooled(self._guessing_at(self.horizons[-1]))

@@ -35,7 +35,7 @@ def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scor
             "data before it is held."
         )
         return smallest.widened(tuning.HOLD_SIZES[-1])
-    if scorer is not None and scorer.pooled_error(candidate) <= tuning.ACCURATE:  # it is the system, then
+    if scorer is not None and scorer.pooled_error(candidate) <= scorer.accurate:  # it is the system, then
         return smallest.widened(tuning.HOLD_SIZES[-1])
     edge = _EdgeRuns(model, smallest, whole, scorer is not None and scorer.compiles)
     size = max(itertools.takewhile(edge.bears_size, tuning.HOLD_SIZES), default=1.0)

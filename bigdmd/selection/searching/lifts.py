@@ -26,7 +26,7 @@ def best_lift(
         return simplest_good(scorer, [each for lift in lifts for each in candidates_of(lift)]).spec.lift or linear
 
     def is_accurate(lift: ParameterLift) -> bool:
-        return min(map(scorer.error, candidates_of(lift))) <= tuning.ACCURATE
+        return min(map(scorer.error, candidates_of(lift))) <= scorer.accurate
 
     def with_best_scales(lift: ParameterLift) -> ParameterLift:
         for index in range(len(lift.scales)):

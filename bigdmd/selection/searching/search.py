@@ -154,7 +154,7 @@ class Search:
         self.scorer.horizons = [1]
         self.scorer.score([*usual, *at_once])
         without, with_it = (min(map(self.scorer.error, each)) for each in (usual, at_once))
-        return without > max(tuning.NEARLY * with_it, tuning.ACCURATE)
+        return without > max(tuning.NEARLY * with_it, self.scorer.accurate)
 
     def with_products(self, structure: str) -> None:
         stacks, penalties, linear = self.stacks, self.penalties, self.linear_with_delays()
@@ -171,7 +171,7 @@ class Search:
         """Whether a winner is accurate enough over whole runs."""
         longest = [self.scorer.longest]
         self.scorer.score(self.winners, longest)
-        return any(self.scorer.error(each, longest) <= tuning.ACCURATE for each in self.winners)
+        return any(self.scorer.error(each, longest) <= self.scorer.accurate for each in self.winners)
 
     def _try(self, structure: str) -> None:
         asked = self.asked
