@@ -107,3 +107,35 @@ def test_an_offset_is_not_taken_for_an_unstable_plant(level, offsets):
     inputs = drive(2000)
     model = bigdmd.fit(Snapshots(response(inputs, noise=0.005) + 15_000 * np.c_[offsets], inputs + level))
     assert "unstable" not in said(model) and "With center=True" in said(model)
+
+
+@pytest.mark.parametrize("options", [{}, {"delays": 3}])
+@pytest.mark.parametrize("value", [20, -9999])
+def test_a_glitch_is_found_and_its_remedy_works(value, options):
+    inputs = drive(1000)
+    states = response(inputs, noise=0.01)
+    assert "sudden" not in said(bigdmd.fit(Snapshots(states, inputs), **options))
+    states[1, 777] = value
+    assert "1 sudden jump that the model cannot explain, the largest to snapshot 777," in said(
+        bigdmd.fit(Snapshots(states, inputs), **options)
+    )
+    states[1, 777] = np.nan
+    assert bigdmd.fit(Snapshots(states, inputs), fill=True, **options).report.validation_error < 0.03
+
+
+def test_a_glitch_is_placed_in_its_trajectory_as_that_was_stamped():
+    times = np.arange(401) + np.random.default_rng(0).uniform(-0.2, 0.2, 401)
+    runs = [np.array([np.cos(0.1 * times + phase), np.sin(0.1 * times + phase)]) for phase in (0, 1)]
+    runs[1][0, 123] = 50
+    assert "snapshot 123 of trajectory 1" in said(bigdmd.fit(Snapshots(runs, times=[times, times])))
+
+
+def test_runs_that_were_joined_are_found():
+    joined = np.hstack([chaos.lorenz(1000, start=(first, 1, 1)) for first in range(3)])
+    assert "2 sudden jumps" in said(bigdmd.fit(Snapshots(joined), "quadratic"))
+
+
+def test_jumps_that_an_input_explains_are_no_glitch():
+    inputs = 0.02 * drive(1000)
+    inputs[0, [100, 400, 600, 900]] = 50
+    assert "sudden" not in said(bigdmd.fit(Snapshots(response(inputs, noise=0.01), inputs)))

@@ -16,6 +16,7 @@ from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
+from bigdmd.selection.finishing.jumps import about_jumps
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.forecasting.outlook import Outlook
 from bigdmd.selection.scoring.picking import Endurance, endurance
@@ -49,6 +50,8 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
 def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> Iterator[str]:
     model, report = solved.model, solved.model.report
     assert choice.scorer is not None
+    if report.validation_error is not None and report.validation_error > choice.scorer.accurate:
+        yield from about_jumps(solved, choice.scorer)
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_the_most_delays(choice, choice.scorer)
     yield from _about_basis(outlook)
