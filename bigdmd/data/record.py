@@ -18,7 +18,7 @@ from bigdmd.data.parameters import describe_ranges
 from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.formats.meshes import describe_mesh
 from bigdmd.linalg.finite import Finite
-from bigdmd.linalg.matrix import Filled, Matrix, Selection, join
+from bigdmd.linalg.matrix import Elementwise, Filled, Matrix, Selection, join, working_dtype
 from bigdmd.names import abridge
 from bigdmd.runtime.scratch import Identity
 from bigdmd.store.archive import Archive
@@ -112,7 +112,7 @@ class Record:
     def checked(self, *, keep_gaps: bool = False, holes: bool = False) -> Record:
         """The same data, refusing NaN as they are read. Masked points read as zero unless `keep_gaps`.
 
-        With `holes`, any NaN in the states and outputs passes.
+        With `holes`, any NaN in the states and outputs passes. Inputs and outputs read in double precision.
         """
         where = Locator(self.layout, self.segments, self.starts)
         states = self.states
@@ -124,7 +124,15 @@ class Record:
             Finite(matrix, functools.partial(where.non_finite, name), holes=holes and name == "outputs")
             for name, matrix in (("inputs", self.inputs), ("outputs", self.outputs))
         )
-        return self.replace(states=states, inputs=inputs, outputs=outputs)
+        return self.replace(states=states, inputs=inputs, outputs=outputs).with_signals_widened()
+
+    def with_signals_widened(self) -> Record:
+        """The same data with inputs and outputs in double precision. Counts and flags would wrap round in sums."""
+        inputs, outputs = (
+            matrix if matrix.dtype == working_dtype(matrix.dtype) else Elementwise(np.asarray, matrix)
+            for matrix in (self.inputs, self.outputs)
+        )
+        return self.replace(inputs=inputs, outputs=outputs)
 
     def describe(self) -> dict[str, str]:
         count, layout = len(self.segments), self.layout

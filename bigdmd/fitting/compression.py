@@ -235,8 +235,9 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
         if "leftover_rows" in archive:  # since version 3
             rows, columns = archive.lazy_if_large("leftover_rows"), archive.lazy_if_large("leftover_columns")
             leftover = Leftover(rows, columns, metadata["leftover_norm"])
+        record = Record.load(archive, "coefficients").with_signals_widened()
         expansion = Expansion(
-            Record.load(archive, "coefficients").replace(store_id=metadata["source"], filled=metadata.get("filled")),
+            record.replace(store_id=metadata["source"], filled=metadata.get("filled")),
             archive.lazy_if_large("basis"),
             archive.array("singular_values")[0],
             archive.lazy_if_large("multiplier") if "multiplier" in archive else None,

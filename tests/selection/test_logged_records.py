@@ -1,4 +1,4 @@
-"""Records as a logger leaves them: mostly at rest, far from zero, or with a glitch."""
+"""Records as a logger leaves them: mostly at rest, far from zero, in counts, or with a glitch."""
 
 import numpy as np
 import pytest
@@ -139,3 +139,14 @@ def test_jumps_that_an_input_explains_are_no_glitch():
     inputs = 0.02 * drive(1000)
     inputs[0, [100, 400, 600, 900]] = 50
     assert "sudden" not in said(bigdmd.fit(Snapshots(response(inputs, noise=0.01), inputs)))
+
+
+@pytest.mark.parametrize("options", [{"center": True}, {"center": True, "delays": "auto"}])
+@pytest.mark.parametrize(("dtype", "gain"), [(bool, 1), (np.uint8, 100), (np.int8, 60), (np.float16, 500)])
+def test_inputs_and_outputs_count_by_their_values_whatever_their_type(dtype, gain, options):
+    switch = drive(300) > 0
+    states = response(switch * 1.0, noise=0.01)
+    inputs, outputs = (gain * switch).astype(dtype), (gain / 3 * np.clip(states[:1, :-1] + 1, 0, 3)).astype(dtype)
+    expected = bigdmd.fit(Snapshots(states, inputs.astype(float), outputs.astype(float)), **options)
+    found = bigdmd.fit(Snapshots(states, inputs, outputs), **options)
+    assert found.report.validation_error == pytest.approx(expected.report.validation_error)
