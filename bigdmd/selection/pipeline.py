@@ -37,7 +37,7 @@ from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.one_worker import finished_on_one_worker
 from bigdmd.selection.scoring.candidates import Candidate, Fitter
 from bigdmd.selection.scoring.folds import Folds, delay_counts
-from bigdmd.selection.scoring.motion import delays_that_leave_motion, steps_in_motion
+from bigdmd.selection.scoring.motion import delays_that_leave_motion, folds_that_share_the_motion
 from bigdmd.selection.scoring.scorer import Scorer
 from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.bounding import hold_for
@@ -112,8 +112,11 @@ def _from_compression(
     _claim_scratch(problem.asked, coordinates, job)
 
     lifter = Lifter(problem, coordinates, job, raw_states)
-    if folds.possible and problem.needs_folds:
-        folds, counts = _where_the_data_move(lifter, folds, counts)
+    if len(counts) > 1:
+        from_the_start = Fitter(lifter, folds.with_lead(0)).reader(lifter.held).training()
+        folds, counts = folds_for(problem, expansion.record, delays_that_leave_motion(counts, from_the_start))
+    if folds.possible and problem.needs_folds and not isinstance(folds, ValueFolds):
+        folds = folds_that_share_the_motion(folds, coordinates, problem.asked.horizon, job)
     choice = choose(lifter, folds, counts)
     # Warnings about this model wait, since in a sweep interpolated runs may yet take its place.
     messages = [*_about_refinement(choice.refinement, problem.asked), *choice.warnings]
@@ -138,20 +141,6 @@ def _from_compression(
     frame = coordinates.lasting_frame(rank, job, with_missed=bool(model.held_out))
     job.scratch.drop("fit")
     return dataclasses.replace(model, frame=dataclasses.replace(frame, delays=model.frame.delays))
-
-
-def _where_the_data_move(lifter: Lifter, folds: Folds, counts: list[int]) -> tuple[Folds, list[int]]:
-    """The folds and the delays to try, changed if they would leave the candidates to be scored on a system at rest."""
-    problem, record = lifter.problem, folds.record
-    if len(counts) > 1:
-        from_the_start = Fitter(lifter, folds.with_lead(0)).reader(lifter.held).training()
-        folds, counts = folds_for(problem, record, delays_that_leave_motion(counts, from_the_start))
-    are_given = folds.validation is not None or isinstance(folds, ValueFolds)
-    if are_given or (moving := steps_in_motion(lifter.coordinates, lifter.job)) is None:
-        return folds, counts
-    in_motion = Folds(record, None, folds.lead, folds.feedthrough, moving)
-    is_long_enough = in_motion.possible and in_motion.longest_run() >= (problem.asked.horizon or 1)
-    return in_motion if is_long_enough else folds, counts
 
 
 def _without_noise(problem: Problem, expansion: Expansion, job: Job) -> Expansion:

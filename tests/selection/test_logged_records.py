@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from scipy.signal import dlsim, lfilter
 
@@ -43,6 +43,38 @@ def test_a_burst_in_a_quiet_record_gives_the_system(steps, first, last, noise):
     assert "do not support" not in said(model) and "unlike the rest" not in said(model)
 
 
+DISTURBANCES = {
+    "drift": lambda states: states + 0.01 * np.vstack([drive(2001, seed) for seed in (1, 2, 3)]),
+    "hum": lambda states: states + 0.005 * np.sin(0.3 * np.arange(2001)),
+    "counts": lambda states: np.round(50 * states + 0.2 * np.random.default_rng(0).standard_normal(states.shape)) / 50,
+}
+
+
+@pytest.mark.parametrize("last", [300, 1300])
+@pytest.mark.parametrize("kind", DISTURBANCES)
+def test_rest_is_told_whatever_the_noise(kind, last):
+    inputs = burst(2000, 0, last)
+    model = bigdmd.fit(Snapshots(DISTURBANCES[kind](response(inputs)), inputs))
+    assert model.report.validation == IN_MOTION and same_set(model.eigs, np.linalg.eigvals(A)) < 0.01
+
+
+def test_the_slow_tail_of_a_step_response_is_not_taken_for_rest():
+    inputs = 1.0 * (np.arange(1000) >= 2)
+    states = np.array([lfilter([0, 1 - pole], [1, -pole], np.append(inputs, 1)) for pole in (0.8, 0.997)])
+    assert bigdmd.fit(Snapshots(states, inputs[None])).report.validation != IN_MOTION
+
+
+@pytest.mark.parametrize("in_one_run", [False, True])
+@pytest.mark.parametrize("count", [2, 4])
+def test_inputs_that_are_tested_one_at_a_time_give_the_system(count, in_one_run):
+    gains = np.random.default_rng(0).standard_normal((3, count))
+    runs = [np.outer(np.eye(count)[index], drive(200, index)) for index in range(count)]
+    runs = [np.hstack(runs)] if in_one_run else runs
+    system = (A, gains, np.eye(3), np.zeros((3, count)), 1)
+    model = bigdmd.fit(Snapshots([dlsim(system, np.pad(run, ((0, 0), (0, 1))).T)[1].T for run in runs], runs))
+    assert np.allclose(model.operators(original=True)["B"], gains, 0, 1e-7) and model.report.validation_error < 1e-7
+
+
 def test_one_ring_down_into_noise_gives_its_modes():
     model = bigdmd.fit(Snapshots(response(np.zeros(2000), [1, 0, 1], noise=0.02)))
     assert same_set(model.eigs, np.linalg.eigvals(A)) < 0.01
@@ -61,21 +93,23 @@ def test_a_horizon_longer_than_the_burst_keeps_the_even_folds():
     assert report.horizon == 400 and report.validation != IN_MOTION
 
 
-@settings(max_examples=30)
-@given(st.lists(st.integers(0, 150), min_size=2, max_size=6, unique=True), st.integers(0, 8), st.booleans())
-def test_folds_of_the_moving_steps_are_scored_on_nothing_that_their_models_touch(edges, delays, in_two):
+@settings(max_examples=60)
+@given(st.sets(st.integers(0, 150), min_size=2, max_size=6), st.integers(0, 8), st.booleans(), st.booleans())
+def test_folds_that_are_cut_anew_are_scored_on_nothing_that_their_models_touch(edges, delays, in_two, interleaved):
     record = record_of(Snapshots([np.ones((1, 76))] * 2 if in_two else np.ones((1, 151))))
     edges = sorted(edges)
     moving = list(map(slice, edges[::2], edges[1::2]))
     folds = Folds(record, None, delays, False, moving)
+    assume(folds.possible)
+    folds = folds.interleaved() if interleaved else folds
 
     def steps_in(spans):
-        return [step for span in spans for step in range(span.start, span.stop)]
+        return sorted(step for span in spans for step in range(span.start, span.stop))
 
     def with_history(steps):
         return {step + (in_two and step >= 75) + ahead for step in steps for ahead in range(-delays, 2)}
 
-    assert sorted(steps_in(span for part in folds.parts() for span in part)) == list(range(150))
+    assert steps_in(span for part in folds.parts() for span in part) == list(range(150))
     blocks, scored = folds.blocks(delays, False), set()
     assert steps_in(span for block in blocks for span in block.spans) == steps_in(folds.usable(delays, False))
     for fold in folds.names:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -49,13 +50,13 @@ def _without_scraps(edges: np.ndarray) -> np.ndarray:
     return np.unique([*kept, edges[-1]])
 
 
-def _even_groups(scored: Spans) -> tuple[Spans, bool]:
+def _even_groups(scored: Spans, *, keep_whole: bool = True) -> tuple[Spans, bool]:
     """A span for each fold, with about as many of the `scored` steps. And whether none of those spans had to be cut."""
     ends = np.cumsum([0, *map(length, scored)])
     even = np.linspace(0, ends[-1], tuning.FOLDS + 1).round().astype(int)
     whole = _without_scraps(ends[np.abs(ends[:, None] - even).argmin(axis=0)])
     least_to_fit = ends[-1] - np.diff(whole).max(initial=0)
-    is_whole = bool(len(whole) > 2 and least_to_fit >= ends[-1] / tuning.FOLDS)
+    is_whole = bool(keep_whole and len(whole) > 2 and least_to_fit >= ends[-1] / tuning.FOLDS)
 
     def step_at(count: int) -> int:
         """From a count of scored steps to one of all steps."""
@@ -86,9 +87,10 @@ class Folds:
         self.everything = slice(0, record.steps)
         scored = [steps for span in moving or [self.everything] for steps in self.usable(lead, feedthrough, span)]
         self.possible = validation is not None or sum(map(length, scored)) >= 2 * tuning.FOLDS
-        self.spans, is_whole = _even_groups(scored if validation is None else [])
+        spans, is_whole = _even_groups(scored if validation is None else [])
         if moving is None:  # each fold also holds out the steps that lead up to it
-            self.spans = spans_between([0, *(span.stop for span in self.spans[:-1]), record.steps])
+            spans = spans_between([0, *(span.stop for span in spans[:-1]), record.steps])
+        self.spans: list[Spans] = [[span] for span in spans]
         self.names: list[int | None] = list(range(len(self.spans))) if validation is None else [None]
         self.in_time = validation is None and not is_whole
         kind = "groups of trajectories" if is_whole else "stretches of time"
@@ -104,11 +106,25 @@ class Folds:
         folds.lead = lead
         return folds
 
+    def interleaved(self) -> Folds:
+        """Folds that each have a part of every one of these, as is needed if each of these tests another input."""
+        scored = ([piece.steps for piece in self.scored(fold)[1]] for fold in self.names)
+        parts = [_even_groups(spans, keep_whole=False)[0] for spans in scored]
+        folds = copy.copy(self)
+        folds.spans = [[own[fold] for own in parts if fold < len(own)] for fold in range(max(map(len, parts)))]
+        folds.names, folds.in_time = list(range(len(folds.spans))), False
+        folds.description = f"{len(folds.spans)} sets of stretches from all along the data, each held out in turn"
+        return folds
+
     def parts(self) -> list[Spans]:
         """All the steps: those of each fold in turn, and then any that are never held out."""
-        edges = [0, *(edge for span in self.spans for edge in (span.start, span.stop)), self.record.steps]
-        between = [span for span in spans_between(edges)[::2] if length(span)]
-        return [[span] for span in self.spans] + [between] * bool(between)
+        never = self._outside(sorted(itertools.chain(*self.spans), key=lambda span: span.start))
+        return [*self.spans, never] if never else self.spans
+
+    def _outside(self, spans: Spans) -> Spans:
+        """The steps that are in none of these rising spans, which may overlap."""
+        starts, stops = [0, *(span.stop for span in spans)], [*(span.start for span in spans), self.record.steps]
+        return [slice(start, stop) for start, stop in zip(starts, stops, strict=True) if start < stop]
 
     @property
     def has_steps_never_held_out(self) -> bool:
@@ -117,38 +133,38 @@ class Folds:
     def scored(self, fold: int | None) -> tuple[Record, list[Piece]]:
         """The record that has a fold's steps, and those steps."""
         record = self.validation or self.record
-        span = slice(0, record.steps) if fold is None else self.spans[fold]
-        return record, list(pieces(record, span, self.lead, self.feedthrough))
+        spans = [slice(0, record.steps)] if fold is None else self.spans[fold]
+        return record, [piece for span in spans for piece in pieces(record, span, self.lead, self.feedthrough)]
 
     def usable(self, delays: int, feedthrough: bool, span: slice | None = None) -> Spans:
         """The steps on which a model with so many delays can be fitted."""
         return [piece.steps for piece in pieces(self.record, span or self.everything, delays, feedthrough)]
 
-    def _reach(self, fold: int, delays: int) -> int:
-        """The end of the steps that touch a fold: its own, and later ones that start from or remember its snapshots."""
-        stop, ends = self.spans[fold].stop, np.cumsum([0, *(segment.steps for segment in self.record.segments)])
-        index = int(ends.searchsorted(stop, "right")) - 1
-        if stop == ends[index] or self.record.segments[index].paired:
-            return int(stop)
-        return int(min(stop + delays + 1, ends[index + 1]))
+    def _touching(self, fold: int, delays: int) -> Spans:
+        """The steps that touch a fold: its own, and later ones that start from or remember its snapshots."""
+        segments, touching = self.record.segments, []
+        ends = np.cumsum([0, *(segment.steps for segment in segments)])
+        for span in self.spans[fold]:
+            index = int(ends.searchsorted(span.stop, "right")) - 1
+            is_an_end = span.stop == ends[index] or segments[index].paired
+            touching.append(span if is_an_end else slice(span.start, int(min(span.stop + delays + 1, ends[index + 1]))))
+        return touching
 
     def blocks(self, delays: int, feedthrough: bool) -> list[Block]:
         """All the usable steps, in blocks, so that a model can leave out each that touches a fold's snapshots."""
         if self.validation is not None:
             return [Block(self.usable(delays, feedthrough))]
-        touching = [slice(span.start, self._reach(fold, delays)) for fold, span in enumerate(self.spans)]
-        edges = {0, self.record.steps, *(edge for span in touching for edge in (span.start, span.stop))}
-        blocks = []
+        touching = [(fold, span) for fold in range(len(self.spans)) for span in self._touching(fold, delays)]
+        edges = {0, self.record.steps, *(edge for _, span in touching for edge in (span.start, span.stop))}
+        by_folds: dict[frozenset[int], Spans] = {}
         for span in spans_between(sorted(edges)):
-            touched = (fold for fold, own in enumerate(touching) if own.start <= span.start < own.stop)
-            blocks.append(Block(self.usable(delays, feedthrough, span), frozenset(touched)))
-        return [block for block in blocks if block.spans]
+            touched = frozenset(fold for fold, own in touching if own.start <= span.start < own.stop)
+            by_folds.setdefault(touched, []).extend(self.usable(delays, feedthrough, span))
+        return [Block(spans, touched) for touched, spans in by_folds.items() if spans]
 
     def training(self, without: int | None) -> list[Piece]:
         """The steps of runs on the training data, which touch no snapshot of the fold `without`."""
-        spans = [self.everything]
-        if without is not None:
-            spans = [slice(0, self.spans[without].start), slice(self._reach(without, self.lead), self.record.steps)]
+        spans = self._outside([] if without is None else self._touching(without, self.lead))
         return [piece for span in spans for piece in pieces(self.record, span, self.lead, self.feedthrough)]
 
     def longest_run(self) -> int:

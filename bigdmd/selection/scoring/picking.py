@@ -111,7 +111,7 @@ class Picker:
             return 1.0
         if (key := (candidate, scorer.horizons[-1])) not in self._prices:
             worst = np.clip(scorer.by_fold(candidate).max(), scorer.accurate / tuning.FAR, tuning.USELESS)
-            if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, which are the harder to fit
+            if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, or rest: both are harder to fit
                 worst *= tuning.WITHIN_REACH
             price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
             self._prices[key] = price * (1 if all(endurance(scorer, candidate)) else tuning.PRICE_OF_BLOWING_UP)
