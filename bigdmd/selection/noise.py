@@ -20,7 +20,7 @@ def directions_above_noise(record: Record, values: np.ndarray) -> int:
     count = len(values)
     if count <= tuning.SPARE_DIRECTIONS + tuning.FEWEST_CUT:
         return count
-    predictable = np.flatnonzero(_predictable_shares(record) > tuning.NO_SKILL)
+    predictable = np.flatnonzero(_predictable_shares(record)[0] > tuning.NO_SKILL)
     if not len(predictable) or predictable[-1] + 1 == count:
         return count
     short, long = sorted((record.layout.size, record.states.shape[1]))
@@ -30,14 +30,16 @@ def directions_above_noise(record: Record, values: np.ndarray) -> int:
 
 
 def unpredictable_share(record: Record, values: np.ndarray) -> float:
-    """The share of the states, in norm, that does not follow linearly from the step before."""
-    return math.sqrt(1 - np.average(np.clip(_predictable_shares(record), 0, 1), weights=(values / values[0]) ** 2))
+    """The share of the states' fluctuation, in norm, that does not follow linearly from the step before."""
+    (predictable, of_mean), squares = _predictable_shares(record), (values / values[0]) ** 2
+    fluctuation = squares @ (1 - of_mean)
+    return math.sqrt(min(1, squares @ (1 - np.clip(predictable, 0, 1)) / fluctuation)) if fluctuation > 0 else 0.0
 
 
-def _predictable_shares(record: Record) -> np.ndarray:
+def _predictable_shares(record: Record) -> tuple[np.ndarray, np.ndarray]:
     """For each direction, the share of its square that the step before predicts linearly, less what chance would.
 
-    Only the leading directions are regressors, so that few snapshots will do.
+    Also the share that its mean has. Only the leading directions are regressors, so that few snapshots will do.
     """
     leading = record.states[: max(1, record.steps // (2 * tuning.FOLDS)), :]
     before = join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(leading)], 0)
@@ -50,6 +52,6 @@ def _predictable_shares(record: Record) -> np.ndarray:
     for span in spans:
         triangle = householder([triangle, both[:, span].load().T]).triangle
     squares = np.abs(triangle[:, size:]) ** 2
-    explained = squares[:size].sum(axis=0) / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
+    shares = squares[:size] / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
     chance = min(size / sum(map(length, spans)) * (1 + tuning.BEYOND_CHANCE * math.sqrt(2 / size)), 1 - tuning.NO_SKILL)
-    return np.asarray((explained - chance) / (1 - chance))
+    return (shares.sum(axis=0) - chance) / (1 - chance), shares[0]

@@ -75,6 +75,13 @@ def test_inputs_that_are_tested_one_at_a_time_give_the_system(count, in_one_run)
     assert np.allclose(model.operators(original=True)["B"], gains, 0, 1e-7) and model.report.validation_error < 1e-7
 
 
+def test_auto_is_not_led_by_dead_sensors_far_from_zero():
+    inputs = drive(1000)
+    dead = 5 + 1e-3 * np.random.default_rng(1).standard_normal((6, 1001))
+    model = bigdmd.fit(Snapshots(np.vstack([response(inputs, noise=0.01), dead]), inputs), "auto", delays=0)
+    assert not model.report.chosen["scale"] and model.report.validation_error < 0.05
+
+
 def test_one_ring_down_into_noise_gives_its_modes():
     model = bigdmd.fit(Snapshots(response(np.zeros(2000), [1, 0, 1], noise=0.02)))
     assert same_set(model.eigs, np.linalg.eigvals(A)) < 0.01
