@@ -82,6 +82,13 @@ def test_auto_is_not_led_by_dead_sensors_far_from_zero():
     assert not model.report.chosen["scale"] and model.report.validation_error < 0.05
 
 
+@pytest.mark.parametrize(("on_inputs", "on_outputs"), [(1e3, 0), (0, 1e3)])
+def test_an_offset_of_the_inputs_or_outputs_is_named(on_inputs, on_outputs):
+    inputs = drive(1000)
+    states = response(inputs, noise=0.01)
+    assert "With center=True" in said(bigdmd.fit(Snapshots(states, inputs + on_inputs, states[:1, :-1] + on_outputs)))
+
+
 def test_one_ring_down_into_noise_gives_its_modes():
     model = bigdmd.fit(Snapshots(response(np.zeros(2000), [1, 0, 1], noise=0.02)))
     assert same_set(model.eigs, np.linalg.eigvals(A)) < 0.01

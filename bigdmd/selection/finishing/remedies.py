@@ -121,8 +121,9 @@ class _Remedies:
         return scorer.error(self.candidate), scorer.error(best), best
 
     def _with_constant(self) -> _Remedy | None:
-        states = self.scorer.whole.scored()[0][:, : self.form.moved]
-        if norm(states.mean(axis=0)) * math.sqrt(len(states)) < tuning.NO_SKILL * norm(states):
+        whole = self.scorer.whole
+        signals = (*whole.scored()[:2], whole.inputs[:, whole.lead : -1][whole.valid])
+        if all(norm(each.mean(axis=0)) * math.sqrt(len(each)) <= tuning.NO_SKILL * norm(each) for each in signals):
             return None
         spec = self.candidate.spec
         size = min(spec.size + 1, self.scorer.reader.rows)  # without centring, one coordinate goes to the offset
