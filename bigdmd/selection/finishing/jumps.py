@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -43,7 +44,7 @@ def about_jumps(solved: Solved, scorer: Scorer) -> Iterator[str]:
     missed = squared_norms(errors_of(form, history, windows)[:, 1])
     missed *= missed > tuning.POOR**2 * changes[[jump.steps.start for jump in jumps]]
     assert misfit is not None
-    if missed.sum() > norm(form.newest(misfit.T)) ** 2 / tuning.FAR:
+    if math.sqrt(missed.sum()) > tuning.POOR * norm(form.newest(misfit.T)):
         largest = jumps[int(missed.argmax())]
         yield (
             f"The states make {count_of(int(np.sum(missed > 0)), 'sudden jump')} that the model cannot explain, the "
