@@ -198,3 +198,16 @@ def test_inputs_and_outputs_count_by_their_values_whatever_their_type(dtype, gai
     expected = bigdmd.fit(Snapshots(states, inputs.astype(float), outputs.astype(float)), **options)
     found = bigdmd.fit(Snapshots(states, inputs, outputs), **options)
     assert found.report.validation_error == pytest.approx(expected.report.validation_error)
+
+
+@pytest.mark.parametrize(
+    ("gain", "offset", "options", "remedy"),
+    [(1e12, 0, {"ridge": 0}, "Rescale it"), (1, 900, {"ridge": 1e-4, "center": True}, "Subtract its mean")],
+)
+def test_an_input_that_hides_the_rest_from_a_fixed_ridge_or_cut_is_named(gain, offset, options, remedy):
+    inputs = drive(500)
+    states = response(inputs, noise=0.01)
+    large = Snapshots(states, gain * inputs + offset)
+    assert remedy in said(bigdmd.fit(large, **options))
+    for model in (bigdmd.fit(Snapshots(states, inputs), **options), bigdmd.fit(large, center=True)):
+        assert "far larger" not in said(model) and same_set(model.eigs, np.linalg.eigvals(A)) < 0.01

@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
+from bigdmd.fitting.series import Series
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.history import about_leaving_out, too_short_for
@@ -43,6 +44,8 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
         )
     if INPUT.name in solved.leverage:
         yield from _about_inputs(model, solved.leverage[INPUT.name])
+        if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
+            yield from _about_large_inputs(solved, lifter.series)
         if not model.feedthrough:
             yield from _about_feedback(solved, choice)
 
@@ -83,6 +86,26 @@ def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
                 f"The data say little about the input {name}: it is too small beside the states, or follows them, so "
                 f"its part of {operators} is not identified. Rescale it, or train with an input that varies freely."
             )
+
+
+def _about_large_inputs(solved: Solved, series: Series) -> Iterator[str]:
+    """A fixed ridge or cut is relative to Ω's largest singular value, so a large input may hide all else from it."""
+    model, (means, spreads) = solved.model, series.input_moments
+    undetermined = sum(np.sum(1 - solved.leverage.get(term.name, 1)) for term in (LINEAR, INPUT, CONSTANT))
+    if undetermined < tuning.POOR or model.report.one_step_error < tuning.NO_SKILL:
+        return
+    for name, size, spread in zip(model.input_names, np.hypot(np.abs(means), spreads), spreads, strict=True):
+        is_constant = spread <= tuning.ACCURATE**2 * size
+        if CONSTANT in model.terms and not is_constant and size > tuning.FAR**2 * spread:
+            beside, remedy = "its own changes", "Subtract its mean"
+        elif size > tuning.FAR**3 * series.unit:
+            beside, remedy = "the states", "Rescale it"
+        else:
+            continue
+        yield (
+            f"The input {name} is far larger than {beside}, so the given ridge or cut takes those for noise. {remedy}, "
+            "or leave out ridge, lift_tol and lift_rank, for a search that allows for it."
+        )
 
 
 def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
@@ -128,6 +151,8 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
     elif poor or math.isinf(worst) or (whole_runs and worst > tuning.POOR):
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"
         part = f"Part {report.validation_errors.index(worst) + 1} of {len(report.validation_errors)} of the data"
+        if scorer.reader.folds.validation is not None:
+            part = "The validation record"
         if report.sweep:
             values = report.sweep["values"][int(np.argmax(report.sweep["errors"]))]
             part = f"The run at {describe_values(list(report.sweep['scales']), values)}"
