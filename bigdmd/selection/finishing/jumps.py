@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import dataclasses
-import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -15,46 +14,50 @@ from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import column_squares
 from bigdmd.linalg.matrix import Elementwise
+from bigdmd.model.form import Form
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.scoring.folds import pieces
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import squared_norms
+from bigdmd.selection.scoring.trials import Trial
 
 
 def about_jumps(solved: Solved, scorer: Scorer) -> Iterator[str]:
     """Warn if a few jumps that the model does not foresee make up much of its one-step error."""
-    lifter, model, misfit = scorer.fitter.lifter, solved.dynamics, solved.model.training.misfit
-    form, record = model.form, lifter.record
-    if any(segment.paired for segment in record.segments):
-        return
-    states = lifter.coordinates.compressed(form.coordinates)
-    changes = column_squares(Elementwise(np.subtract, record.after(states), record.before(states)), lifter.job)
-    lead = form.delays.count if form.delays else 0
-    jumps = [
-        piece
-        for step in _sudden_steps(changes)
-        for piece in pieces(record, slice(step, step + 1), lead, form.feedthrough)
-    ]
-    if not jumps:
-        return
-    reader = dataclasses.replace(scorer.reader, folds=scorer.reader.folds.with_lead(lead), horizon=None)
-    windows = reader.of_pieces(record, jumps, len(jumps) * (lead + 1)).windows(form)
-    history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
-    missed = squared_norms(errors_of(form, history, windows)[:, 1])
-    missed *= missed > tuning.POOR**2 * changes[[jump.steps.start for jump in jumps]]
+    model, form, misfit = solved.dynamics, solved.dynamics.form, solved.model.training.misfit
     assert misfit is not None
-    if math.sqrt(missed.sum()) > tuning.POOR * norm(form.newest(misfit.T)):
-        largest = jumps[int(missed.argmax())]
+    if (jumps := _trial_of_jumps(form, scorer)) is None:
+        return
+    windows = jumps.windows(form)
+    history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
+    missed = np.linalg.norm(errors_of(form, history, windows)[:, 1], axis=1)
+    is_unexplained = missed > tuning.POOR * np.linalg.norm(windows.states[:, 1] - windows.states[:, 0], axis=1)
+    if norm(missed[is_unexplained]) > tuning.POOR * norm(form.newest(misfit.T)):
+        column = int(jumps.places[np.argmax(missed * is_unexplained), -1])
         yield (
-            f"The states make {count_of(int(np.sum(missed > 0)), 'sudden jump')} that the model cannot explain, the "
-            f"largest to {_name_of_snapshot(lifter, largest.column + 1)}, and so few steps sway the whole fit. Set "
+            f"The states make {count_of(int(is_unexplained.sum()), 'sudden jump')} that the model cannot explain, the "
+            f"largest to {_name_of_snapshot(scorer.fitter.lifter, column)}, and so few steps sway the whole fit. Set "
             "faulty values to NaN and give fill=True. If runs were joined there, give them as separate trajectories."
         )
 
 
+def _trial_of_jumps(form: Form, scorer: Scorer) -> Trial | None:
+    """A run of one step over each sudden jump in the training data, if they have any."""
+    lifter, record, lead = scorer.fitter.lifter, scorer.fitter.lifter.record, form.delays.count if form.delays else 0
+    if any(segment.paired for segment in record.segments):
+        return None
+    states = lifter.coordinates.compressed(form.coordinates)
+    changes = column_squares(Elementwise(np.subtract, record.after(states), record.before(states)), lifter.job)
+    spans = [slice(step, step + 1) for step in _sudden_steps(changes)]
+    if not (jumps := [piece for span in spans for piece in pieces(record, span, lead, form.feedthrough)]):
+        return None
+    folds = scorer.reader.folds.with_lead(lead)
+    reader = dataclasses.replace(scorer.reader, folds=folds, rows=form.coordinates, horizon=None)
+    return reader.of_pieces(record, jumps, len(jumps) * (lead + 1))
+
+
 def _sudden_steps(changes: np.ndarray) -> list[int]:
-    """The steps whose squared change is far above that of the step before, and that of most. None if they are usual."""
+    """The steps whose squared change is far above that of the step before, and that of most; if they are rare."""
     usual = np.quantile(changes, 1 - 1 / tuning.FAR)
     (sudden,) = np.nonzero(changes > tuning.FAR * np.maximum(np.append(0, changes[:-1]), usual))
     if len(sudden) > max(1, len(changes) / tuning.FAR**2):
