@@ -59,13 +59,23 @@ class Series:
         means, spread = mean_and_spread(record.before(record.inputs), self.job)
         return means, np.linalg.norm(spread, axis=0)
 
+    @property
+    def input_sizes(self) -> np.ndarray:
+        """The root mean square of each input."""
+        means, spreads = self.input_moments
+        return np.asarray(np.hypot(np.abs(means), spreads))
+
+    @property
+    def input_varies(self) -> np.ndarray:
+        """For each input, whether it changes by more than rounding."""
+        return self.input_moments[1] > _STEADY * self.input_sizes
+
     def input_scales(self) -> list[float] | None:
         """The powers of ten that give each input, and then the constant 1, about the size of the largest input.
 
         None if they are alike already, so that the weights alone then say how a model was regularised.
         """
-        means, spreads = self.input_moments
-        sizes = np.append(np.hypot(np.abs(means), spreads), self.coordinates.mean is not None)
+        sizes = np.append(self.input_sizes, self.coordinates.mean is not None)
         if not (largest := sizes[:-1].max(initial=0)):
             return None
         decades = np.round(np.log10(np.where(sizes > 0, sizes / largest, 1)))
@@ -74,8 +84,7 @@ class Series:
     def delays(self, count: int, coordinates: int, centred: bool, recent: int | None = None) -> Delays:
         """The Delays for a stack of this shape, with gains that make the inputs as large as the states."""
         means, spreads = self.input_moments
-        whole = np.hypot(spreads, np.abs(means))
-        sizes = np.where(centred & (spreads > _STEADY * whole), spreads, whole)
+        sizes = np.where(centred & self.input_varies, spreads, self.input_sizes)
         gains = self.unit / np.where(sizes > 0, sizes, 1) / math.sqrt(max(1, len(sizes)))
         return Delays(count, coordinates, means * centred, gains, recent)
 

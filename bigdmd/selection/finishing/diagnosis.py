@@ -90,13 +90,13 @@ def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
 
 def _about_large_inputs(solved: Solved, series: Series) -> Iterator[str]:
     """A fixed ridge or cut is relative to Ω's largest singular value, so a large input may hide all else from it."""
-    model, (means, spreads) = solved.model, series.input_moments
+    model, spreads = solved.model, series.input_moments[1]
     undetermined = sum(np.sum(1 - solved.leverage.get(term.name, 1)) for term in (LINEAR, INPUT, CONSTANT))
     if undetermined < tuning.POOR or model.report.one_step_error < tuning.NO_SKILL:
         return
-    for name, size, spread in zip(model.input_names, np.hypot(np.abs(means), spreads), spreads, strict=True):
-        is_constant = spread <= tuning.ACCURATE**2 * size
-        if CONSTANT in model.terms and not is_constant and size > tuning.FAR**2 * spread:
+    inputs = zip(model.input_names, series.input_sizes, spreads, series.input_varies, strict=True)
+    for name, size, spread, varies in inputs:
+        if CONSTANT in model.terms and varies and size > tuning.FAR**2 * spread:
             beside, remedy = "its own changes", "Subtract its mean"
         elif size > tuning.FAR**3 * series.unit:
             beside, remedy = "the states", "Rescale it"
