@@ -116,7 +116,7 @@ def _from_compression(
         from_the_start = Fitter(lifter, folds.with_lead(0)).reader(lifter.held).training()
         folds, counts = folds_for(problem, expansion.record, delays_that_leave_motion(counts, from_the_start))
     if folds.possible and problem.needs_folds and not isinstance(folds, ValueFolds):
-        folds = folds_that_share_the_motion(folds, coordinates, problem.asked.horizon, job)
+        folds = folds_that_share_the_motion(folds, lifter)
     choice = choose(lifter, folds, counts)
     # Warnings about this model wait, since in a sweep interpolated runs may yet take its place.
     messages = [*_about_refinement(choice.refinement, problem.asked), *choice.warnings]

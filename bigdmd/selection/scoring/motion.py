@@ -10,37 +10,36 @@ import itertools
 
 import numpy as np
 
-from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.lifting import Lifter
 from bigdmd.linalg.factorisation.reductions import mean_and_spread
 from bigdmd.linalg.matrix import Selection
-from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.folds import Folds
 from bigdmd.selection.scoring.rest import steps_in_motion
 from bigdmd.selection.scoring.trials import Trial, squared_norms
 
 
-def folds_that_share_the_motion(folds: Folds, coordinates: Coordinates, horizon: int | None, job: Job) -> Folds:
+def folds_that_share_the_motion(folds: Folds, lifter: Lifter) -> Folds:
     """The folds, cut anew if some have only rest, or if one has all the changes of an input.
 
-    New folds are taken only if they have runs as long as the `horizon`.
+    New folds are taken only if they have runs as long as the horizon that was asked for.
     """
-    record = folds.record
+    record, horizon = folds.record, lifter.problem.asked.horizon
     if folds.validation is not None or any(segment.paired for segment in record.segments):
         return folds
 
     def will_do(other: Folds) -> bool:
         return other.possible and other.longest_run() >= (horizon or 1)
 
-    moving = steps_in_motion(coordinates, job)
+    moving = steps_in_motion(lifter.coordinates, lifter.job)
     if moving and will_do(in_motion := Folds(record, None, folds.lead, folds.feedthrough, moving)):
         folds = in_motion
-    if (lacking := _inputs_never_seen(folds, job)) and will_do(mixed := folds.interleaved()):
-        return mixed if _inputs_never_seen(mixed, job) < lacking else folds
+    if (lacking := _inputs_never_seen(folds, lifter)) and will_do(mixed := folds.interleaved()):
+        return mixed if _inputs_never_seen(mixed, lifter) < lacking else folds
     return folds
 
 
-def _inputs_never_seen(folds: Folds, job: Job) -> int:
+def _inputs_never_seen(folds: Folds, lifter: Lifter) -> int:
     """How many inputs vary in one fold alone, so that the model which is scored there knows nothing of them."""
     inputs = folds.record.before(folds.record.inputs)
     if not inputs.shape[0]:
@@ -48,10 +47,10 @@ def _inputs_never_seen(folds: Folds, job: Job) -> int:
 
     def spread_without(fold: int | None) -> np.ndarray:
         steps = [piece.steps for piece in folds.with_lead(0).training(fold)]
-        return np.asarray(np.linalg.norm(mean_and_spread(Selection(inputs, steps), job)[1], axis=0))
+        return np.asarray(np.linalg.norm(mean_and_spread(Selection(inputs, steps), lifter.job)[1], axis=0))
 
     least = np.min([spread_without(fold) for fold in folds.names], axis=0)
-    return int(np.sum(tuning.FAR * least < spread_without(None)))
+    return int(np.sum(tuning.FAR * least < lifter.series.input_moments[1]))
 
 
 def delays_that_leave_motion(counts: list[int], trial: Trial) -> list[int]:

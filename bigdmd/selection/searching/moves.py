@@ -154,9 +154,8 @@ class StackMoves:
 
     def fewer_coordinates(self, best: Candidate) -> list[Candidate]:
         """Linear candidates on fewer coordinates, unless what they leave out already exceeds the best one's error."""
-        most = (
-            2 * tuning.CLEARLY_BETTER * max(self.scorer.error(best), self.scorer.accurate) * np.linalg.norm(self.values)
-        )
+        error = max(self.scorer.error(best), self.scorer.accurate)
+        most = 2 * tuning.CLEARLY_BETTER * error * np.linalg.norm(self.values)
         sizes = [size for size in self.sizes[:-1] if np.linalg.norm(self.values[size:]) <= most]
         return [each for size in sizes for each in self.linear(best.spec._replace(size=size))]
 
