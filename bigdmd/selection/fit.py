@@ -18,7 +18,8 @@ from bigdmd.runtime.cluster import called_with
 from bigdmd.runtime.folder import PathLike
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import Size
-from bigdmd.selection.pipeline import folds_for, learn
+from bigdmd.selection.pipeline import learn
+from bigdmd.selection.scoring.splitting import folds_for
 
 
 @with_shared_text

@@ -8,7 +8,6 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
-from bigdmd.data.record import Record
 from bigdmd.display import for_console
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting import scaling
@@ -35,36 +34,13 @@ from bigdmd.selection.forecasting.forecasts import Forecaster
 from bigdmd.selection.forecasting.outlook import Outlook, measure_outlook
 from bigdmd.selection.noise import directions_above_noise
 from bigdmd.selection.one_worker import finished_on_one_worker
-from bigdmd.selection.scoring.candidates import Candidate, Fitter
-from bigdmd.selection.scoring.folds import Folds, delay_counts
-from bigdmd.selection.scoring.motion import delays_that_leave_motion, folds_that_share_the_motion
+from bigdmd.selection.scoring.candidates import Candidate
 from bigdmd.selection.scoring.scorer import Scorer
+from bigdmd.selection.scoring.splitting import folds_for, folds_that_suit_the_data
 from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.bounding import hold_for
 from bigdmd.selection.searching.choice import Choice, choose
 from bigdmd.selection.variables import rescaled
-
-
-def folds_for(problem: Problem, record: Record, counts: list[int] | None = None) -> tuple[Folds, list[int]]:
-    """The one set of folds of a fit, and the numbers of delays that it tries: the `counts`, or all that fit."""
-    asked = problem.asked
-    counts = counts or _delays_to_try(problem, record)
-    may_act_at_once = len(counts) > 1 and problem.sizes.inputs > 0 and asked.B is None
-    feedthrough = may_act_at_once if asked.feedthrough is None else asked.feedthrough
-    kind = ValueFolds if record.layout.parameter_names else Folds
-    folds = kind(record, problem.validation, counts[-1], bool(feedthrough))
-    if folds.possible or len(counts) == 1:
-        return folds, counts
-    return folds_for(problem, record, counts[:-1])
-
-
-def _delays_to_try(problem: Problem, record: Record) -> list[int]:
-    asked = problem.asked
-    if isinstance(asked.delays, int):
-        return [asked.delays]
-    if (asked.rank and asked.B is not None) or asked.input_scales is not None:
-        return [0]
-    return [0, *delay_counts(record, problem.validation, asked.horizon)]
 
 
 def learn(problem: Problem, job: Job) -> Model:
@@ -112,11 +88,7 @@ def _from_compression(
     _claim_scratch(problem.asked, coordinates, job)
 
     lifter = Lifter(problem, coordinates, job, raw_states)
-    if len(counts) > 1:
-        from_the_start = Fitter(lifter, folds.with_lead(0)).reader(lifter.held).training()
-        folds, counts = folds_for(problem, expansion.record, delays_that_leave_motion(counts, from_the_start))
-    if folds.possible and problem.needs_folds and not isinstance(folds, ValueFolds):
-        folds = folds_that_share_the_motion(folds, lifter)
+    folds, counts = folds_that_suit_the_data(lifter, folds, counts)
     choice = choose(lifter, folds, counts)
     # Warnings about this model wait, since in a sweep interpolated runs may yet take its place.
     messages = [*_about_refinement(choice.refinement, problem.asked), *choice.warnings]

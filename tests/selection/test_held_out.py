@@ -15,8 +15,8 @@ from bigdmd.fitting.options import Options
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import Problem
 from bigdmd.linalg.jobs.running import run_job
-from bigdmd.selection.pipeline import folds_for
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.splitting import folds_for
 from tests.reference import System, relative
 
 
