@@ -13,6 +13,7 @@ from bigdmd.data.record import Record
 from bigdmd.display import count_of
 from bigdmd.errors import BigDMDError
 from bigdmd.fitting.lifting import Block
+from bigdmd.linalg.blocks import even_cuts
 from bigdmd.linalg.matrix import Spans, length, spans_between
 from bigdmd.linalg.spacing import widening_steps
 from bigdmd.selection import tuning
@@ -91,6 +92,7 @@ class Folds:
         if moving is None:  # each fold also holds out the steps that lead up to it
             spans = spans_between([0, *(span.stop for span in spans[:-1]), record.steps])
         self.spans: list[Spans] = [[span] for span in spans]
+        self.set_aside: Spans = []  # steps that no fold scores, and that only the final model is fitted on
         self.names: list[int | None] = list(range(len(self.spans))) if validation is None else [None]
         self.in_time = validation is None and not is_whole
         kind = "groups of trajectories" if is_whole else "stretches of time"
@@ -114,6 +116,24 @@ class Folds:
         folds.spans = [[own[fold] for own in parts if fold < len(own)] for fold in range(max(map(len, parts)))]
         folds.names, folds.in_time = list(range(len(folds.spans))), False
         folds.description = f"{len(folds.spans)} sets of stretches from all along the data, each held out in turn"
+        return folds
+
+    def by_phase(self, period: int) -> Folds:
+        """Folds that each have the same part of every period, so that no model meets a repeat of what it is scored on.
+
+        Periods past the first few dozen would only cost time, and are set aside.
+        """
+        steps, unscored = self.record.steps, self.lead if len(self.record.segments) > 1 else 0
+        phases = spans_between([0, *(unscored + even_cuts(period - unscored, tuning.FOLDS)[1:])])
+        end = min(steps, tuning.FOLDS * tuning.STARTS * period)
+        folds = copy.copy(self)
+        folds.spans = [
+            [slice(start, min(start + length(phase), end)) for start in range(phase.start, end, period)]
+            for phase in phases
+        ]
+        folds.set_aside = [slice(end, steps)] if end < steps else []
+        folds.names, folds.in_time = list(range(len(phases))), False
+        folds.description = f"{len(phases)} parts of the {period:,} steps that the test repeats, each held out in turn"
         return folds
 
     def parts(self) -> list[Spans]:
@@ -148,7 +168,7 @@ class Folds:
             index = int(ends.searchsorted(span.stop, "right")) - 1
             is_an_end = span.stop == ends[index] or segments[index].paired
             touching.append(span if is_an_end else slice(span.start, int(min(span.stop + delays + 1, ends[index + 1]))))
-        return touching
+        return touching + self.set_aside
 
     def blocks(self, delays: int, feedthrough: bool) -> list[Block]:
         """All the usable steps, in blocks, so that a model can leave out each that touches a fold's snapshots."""
@@ -166,6 +186,9 @@ class Folds:
         """The steps of runs on the training data, which touch no snapshot of the fold `without`."""
         spans = self._outside([] if without is None else self._touching(without, self.lead))
         return [piece for span in spans for piece in pieces(self.record, span, self.lead, self.feedthrough)]
+
+    def have_runs_of(self, horizon: int | None) -> bool:
+        return self.possible and self.longest_run() >= (horizon or 1)
 
     def longest_run(self) -> int:
         """The steps of the longest run in any fold."""

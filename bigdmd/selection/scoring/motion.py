@@ -25,16 +25,10 @@ def folds_that_share_the_motion(folds: Folds, lifter: Lifter) -> Folds:
     New folds are taken only if they have runs as long as the horizon that was asked for.
     """
     record, horizon = folds.record, lifter.problem.asked.horizon
-    if folds.validation is not None or any(segment.paired for segment in record.segments):
-        return folds
-
-    def will_do(other: Folds) -> bool:
-        return other.possible and other.longest_run() >= (horizon or 1)
-
     moving = steps_in_motion(lifter.coordinates, lifter.job)
-    if moving and will_do(in_motion := Folds(record, None, folds.lead, folds.feedthrough, moving)):
+    if moving and (in_motion := Folds(record, None, folds.lead, folds.feedthrough, moving)).have_runs_of(horizon):
         folds = in_motion
-    if (lacking := _inputs_never_seen(folds, lifter)) and will_do(mixed := folds.interleaved()):
+    if (lacking := _inputs_never_seen(folds, lifter)) and (mixed := folds.interleaved()).have_runs_of(horizon):
         return mixed if _inputs_never_seen(mixed, lifter) < lacking else folds
     return folds
 

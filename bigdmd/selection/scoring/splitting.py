@@ -5,9 +5,11 @@ from __future__ import annotations
 from bigdmd.data.record import Record
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.planning import Problem
+from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Fitter
 from bigdmd.selection.scoring.folds import Folds, delay_counts
 from bigdmd.selection.scoring.motion import delays_that_leave_motion, folds_that_share_the_motion
+from bigdmd.selection.scoring.periods import period_of_test
 from bigdmd.selection.scoring.value_folds import ValueFolds
 
 
@@ -39,6 +41,23 @@ def folds_that_suit_the_data(lifter: Lifter, folds: Folds, counts: list[int]) ->
     if len(counts) > 1:
         from_the_start = Fitter(lifter, folds.with_lead(0)).reader(lifter.held).training()
         folds, counts = folds_for(problem, folds.record, delays_that_leave_motion(counts, from_the_start))
-    if folds.possible and problem.needs_folds and not isinstance(folds, ValueFolds):
-        folds = folds_that_share_the_motion(folds, lifter)
-    return folds, counts
+    has_pairs = any(segment.paired for segment in folds.record.segments)
+    if not (folds.possible and problem.needs_folds) or folds.validation or has_pairs or isinstance(folds, ValueFolds):
+        return folds, counts
+    if (period := period_of_test(lifter)) and (by_phase := _folds_by_phase(lifter, period, counts)):
+        return by_phase
+    return folds_that_share_the_motion(folds, lifter), counts
+
+
+def _folds_by_phase(lifter: Lifter, period: int, counts: list[int]) -> tuple[Folds, list[int]] | None:
+    """Folds for a repeated test, and the delays that a period has room for. None, with a warning, if it is short."""
+    if counts := [count for count in counts if count <= 2 * tuning.MOST_HISTORY * period]:
+        folds, counts = folds_for(lifter.problem, lifter.record, counts)
+        if (folds := folds.by_phase(period)).have_runs_of(lifter.problem.asked.horizon):
+            return folds, counts
+    lifter.job.warn(
+        f"The test repeats every {period:,} steps, which is too soon to hold out a part of it with these `delays` and "
+        "this `horizon`. So the held-out error is only that of another repeat, and other inputs may be predicted far "
+        "worse. Keep both under a quarter of that, or give `validation` data with another input."
+    )
+    return None
