@@ -106,3 +106,22 @@ def test_no_model_is_fitted_at_a_phase_that_it_is_scored_on(period, repeats, del
         assert own and not own & {(step - back) % period for step in fitted for back in range(delays + 1)}
         scored |= own
     assert scored >= set(range(delays, period))
+
+
+def test_copies_of_a_run_are_named():
+    run = np.random.default_rng(0).standard_normal((10, 25))
+    assert SHARED in said(bigdmd.fit(Snapshots([run] * 4)))
+
+
+@pytest.mark.parametrize("stride", [3, 30])
+def test_windows_are_named_if_they_overlap(stride):
+    inputs = drive(300)
+    states, firsts = response(inputs, noise=0.05), np.random.default_rng(0).permutation(np.arange(0, 270, stride))
+    data = Snapshots([states[:, first : first + 31] for first in firsts], [inputs[:, at : at + 30] for at in firsts])
+    assert (SHARED in said(bigdmd.fit(data))) == (stride < 30)
+
+
+def test_runs_that_come_to_the_same_rest_are_no_copies():
+    starts = np.random.default_rng(0).standard_normal((4, 3))
+    runs = [np.round(100 * response(np.ones((1, 300)), start)) for start in starts]
+    assert SHARED not in said(bigdmd.fit(Snapshots(runs), center=True))

@@ -18,6 +18,7 @@ from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.jumps import about_jumps
+from bigdmd.selection.finishing.shared_stretches import about_shared_stretches
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.forecasting.outlook import Outlook
 from bigdmd.selection.scoring.picking import Endurance, endurance
@@ -55,6 +56,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     assert choice.scorer is not None
     if report.validation_error is not None and report.validation_error > choice.scorer.accurate:
         yield from about_jumps(solved, choice.scorer)
+    yield from about_shared_stretches(choice.scorer)
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_the_most_delays(choice, choice.scorer)
     yield from _about_basis(outlook)
