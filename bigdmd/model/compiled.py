@@ -16,6 +16,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from bigdmd.linalg.matrix import length
+from bigdmd.model.hold import Hold
 from bigdmd.model.loop_source import COUNTS, LANES, REAL_ARRAYS, TABLEAU, WHOLE_ARRAYS, loop_source
 from bigdmd.runtime.forking import one_for_each_process
 
@@ -54,40 +56,47 @@ def is_loaded() -> bool:
 class CompiledLoop:
     """The compiled loop for some real models of one shape. It releases the GIL while it runs.
 
-    `coefficients` is (models, rows, products), and `first_row` is where the rows that it computes begin in w. If the
-    models are continuous, so many of those rows are `rates` of change.
+    `coefficients` is (models, rows, products), and `states` is where z lies in w. Continuous models have a `dt`.
     """
 
-    def __init__(self, coefficients: np.ndarray, factors: np.ndarray, first_row: int, rates: int = 0) -> None:
+    def __init__(
+        self, coefficients: np.ndarray, factors: np.ndarray, states: slice, hold: Hold | None, dt: float | None = None
+    ) -> None:
+        first_row, rates = states.start, 0 if dt is None else length(states)
         copied, sources = np.zeros(coefficients.shape[1], bool), np.zeros(0)
         if not rates:
             copied, sources = _copied_rows(coefficients, factors)
         coefficients = coefficients[:, ~copied]
-        models, rows, products = coefficients.shape
+        _, rows, products = coefficients.shape
         self.multiplications = rows * products
         blocks = math.ceil(rows / (_MOST_VECTORS * LANES))
         vectors = math.ceil(rows / (blocks * LANES))
-        padded = np.zeros((models, blocks * vectors * LANES, products))
-        padded[:, :rows] = coefficients
         self._arrays = {  # kept, since the code has only their addresses
             "factors": np.ascontiguousarray(factors.T, np.int64),
             "places": first_row + np.argsort(copied, kind="stable").astype(np.int64),
             "sources": sources.astype(np.int64),
-            "coefficients": _aligned_copy(padded.reshape(models, blocks, -1, products).transpose(0, 1, 3, 2)),
-            "sums": np.empty(padded.shape[1]),
+            "coefficients": _in_blocks(coefficients, blocks, vectors * LANES),
+            "sums": np.empty(blocks * vectors * LANES),
         }
         if rates:
+            self._arrays |= {"tableau": np.array(TABLEAU), "stage": np.empty(states.stop), "start": np.empty(rates)}
+        held_count = 0 if hold is None else len(hold.rows)
+        held_blocks = math.ceil(held_count / LANES)
+        if hold is not None:
             self._arrays |= {
-                "tableau": np.array(TABLEAU),
-                "stage": np.empty(first_row + rates),
-                "start": np.empty(rates),
+                "held_rows": first_row + hold.rows.astype(np.int64),
+                "centre": np.array(hold.centre, float),
+                "whitening": _in_blocks(hold.whitening[None], held_blocks, LANES),
+                "held": np.empty(states.stop),
+                "pull": np.array([1 / dt if dt else 0.0]),
             }
         self._arguments = dict.fromkeys((*WHOLE_ARRAYS, *REAL_ARRAYS, *COUNTS), 0)
         self._arguments.update({name: array.ctypes.data for name, array in self._arrays.items()})
         self._arguments.update(rows=rows, copies=len(sources), blocks=blocks, products=products)
         self._arguments.update(first_state=first_row, states=rates)
+        self._arguments.update(entries=states.stop, held_count=held_count, held_blocks=held_blocks)
         with _compiling():
-            self._function = _compile(vectors, len(factors), bool(rates))
+            self._function = _compile(vectors, len(factors), bool(rates), hold is not None)
 
     def advance(self, history: np.ndarray, chosen: np.ndarray, lengths: ArrayLike = 0, substeps: int = 1) -> None:
         """Fill in a history of (chosen models, runs, steps + 1, width) from its first step.
@@ -115,17 +124,23 @@ def _copied_rows(coefficients: np.ndarray, factors: np.ndarray) -> tuple[np.ndar
     return copied, factors[-1, columns[copied]]
 
 
-def _aligned_copy(array: np.ndarray) -> np.ndarray:
-    """A copy that begins on a cache line, since a vector that straddles two takes twice as long to load."""
-    space = np.empty(array.size + 8)
+def _in_blocks(matrices: np.ndarray, blocks: int, rows: int) -> np.ndarray:
+    """Some matrices as (matrices, blocks, columns, rows): their rows are padded with zeros, and cut into blocks.
+
+    The copy begins on a cache line, since a vector that straddles two takes twice as long to load.
+    """
+    count, height, columns = matrices.shape
+    padded = np.zeros((count, blocks * rows, columns))
+    padded[:, :height] = matrices
+    space = np.empty(padded.size + 8)
     skip = -space.ctypes.data % 64 // 8
-    copy = space[skip : skip + array.size].reshape(array.shape)
-    copy[...] = array
+    copy = space[skip : skip + padded.size].reshape(count, blocks, columns, rows)
+    copy[...] = padded.reshape(count, blocks, rows, columns).transpose(0, 1, 3, 2)
     return copy
 
 
 @functools.cache
-def _compile(vectors: int, degree: int, runge_kutta: bool) -> Callable[..., None]:
+def _compile(vectors: int, degree: int, runge_kutta: bool, holds: bool) -> Callable[..., None]:
     llvm = _llvm()
     try:
         features = llvm.get_host_cpu_features().flatten()
@@ -133,7 +148,8 @@ def _compile(vectors: int, degree: int, runge_kutta: bool) -> Callable[..., None
         features = ""
     target = llvm.Target.from_triple(llvm.get_process_triple())
     machine = target.create_target_machine(cpu=llvm.get_host_cpu_name(), features=features, opt=2, jit=True)
-    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(loop_source(vectors, degree, runge_kutta)), machine)
+    source = loop_source(vectors, degree, runge_kutta, holds)
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(source), machine)
     engine.finalize_object()
     signature = ctypes.CFUNCTYPE(
         None, *[ctypes.c_void_p] * len(WHOLE_ARRAYS + REAL_ARRAYS), *[ctypes.c_int64] * len(COUNTS)

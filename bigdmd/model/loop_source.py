@@ -4,39 +4,45 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
 
 LANES = 8
-# The arguments of both loops, in order. Only Runge-Kutta reads those from "lengths" on, and from "first_state" on.
-WHOLE_ARRAYS = ("chosen", "factors", "places", "sources")
-REAL_ARRAYS = ("coefficients", "history", "sums", "lengths", "tableau", "stage", "start")
+# The arguments of every loop, in order: those of any model, then those of Runge-Kutta, then those of a hold.
+WHOLE_ARRAYS = ("chosen", "factors", "places", "sources", "held_rows")
+REAL_ARRAYS = (
+    *("coefficients", "history", "sums"),
+    *("lengths", "tableau", "stage", "start"),
+    *("centre", "whitening", "held", "pull"),
+)
 COUNTS = (
     *("models", "runs", "model_stride", "run_stride", "steps", "width", "rows", "copies", "blocks", "products"),
     *("first_state", "states", "substeps"),
+    *("entries", "held_count", "held_blocks"),
 )
 # For each stage of the classical rule: its share of the change, and how far on the next stage is taken.
 TABLEAU = ((1 / 6, 0.5), (1 / 3, 0.5), (1 / 3, 1.0), (1 / 6, 0.0))
 
 
-def loop_source(vectors: int, degree: int, runge_kutta: bool) -> str:
+def loop_source(vectors: int, degree: int, runge_kutta: bool, holds: bool) -> str:
     """The source of a function `advance`, for rows in blocks of so many `vectors`, and products of `degree` factors.
 
     for model, run, step in product(range(models), range(runs), range(steps)):
         w, following = history[model, run, step : step + 2]
-        following[places] = [*polynomial(w), *w[sources]]
+        following[places] = [*polynomial(held(w)), *held(w)[sources]]
         if runge_kutta:  # those were the outputs and the rates, and the rates now give way to the states
             integrate(w, following, lengths[run, step])
     """
-    writer = _Writer(vectors, degree)
+    writer = _Writer(vectors, degree, holds)
     code, given = writer.code, writer.given
     with writer.loop(given.models) as model, writer.loop(given.runs) as run, writer.loop(given.steps) as step:
         own_run = writer.at(given.history, code.mul(model, given.model_stride), code.mul(run, given.run_stride))
         w = writer.at(own_run, code.mul(step, given.width))
         following = writer.at(w, given.width)
-        writer.polynomial(model, w)
-        writer.place(w, following)
+        held = writer.held(w)
+        writer.polynomial(model, held)
+        writer.place(held, following)
         if runge_kutta:
             writer.integrate(model, w, following, writer.entry(given.lengths, code.mul(run, given.steps), step))
     code.ret_void()
@@ -46,12 +52,12 @@ def loop_source(vectors: int, degree: int, runge_kutta: bool) -> str:
 class _Writer:
     """Emits the parts of the function. `given` has its arguments by name."""
 
-    def __init__(self, vectors: int, degree: int) -> None:
+    def __init__(self, vectors: int, degree: int, holds: bool) -> None:
         from llvmlite import ir
 
-        self.vectors, self.degree, self.whole, real = vectors, degree, ir.IntType(64), ir.DoubleType()
-        self.vector = ir.VectorType(real, LANES)
-        kinds = [self.whole.as_pointer()] * len(WHOLE_ARRAYS) + [real.as_pointer()] * len(REAL_ARRAYS)
+        self.vectors, self.degree, self.holds = vectors, degree, holds
+        self.whole, self.real, self.vector = ir.IntType(64), ir.DoubleType(), ir.VectorType(ir.DoubleType(), LANES)
+        kinds = [self.whole.as_pointer()] * len(WHOLE_ARRAYS) + [self.real.as_pointer()] * len(REAL_ARRAYS)
         signature = ir.FunctionType(ir.VoidType(), kinds + [self.whole] * len(COUNTS))
         function = ir.Function(ir.Module(), signature, "advance")
         self.given = SimpleNamespace(**dict(zip((*WHOLE_ARRAYS, *REAL_ARRAYS, *COUNTS), function.args, strict=True)))
@@ -82,6 +88,50 @@ class _Writer:
     def copy(self, source: Any, target: Any, count: Any) -> None:
         with self.loop(count) as index:
             self.code.store(self.entry(source, index), self.at(target, index))
+
+    def sum_of_products(self, count: Any, factors: Callable[[Any], tuple[Any, Any]]) -> Any:
+        """Emit `sum(prod(factors(index)) for index in range(count))`, where the two factors are vectors."""
+        code, before = self.code, self.code.block
+        with self.loop(count) as index:
+            so_far = code.phi(self.vector)
+            total = code.fadd(so_far, code.fmul(*factors(index), flags=["contract"]), flags=["contract"])
+            so_far.add_incoming(self.vector(None), before)
+            so_far.add_incoming(total, code.block)
+        return total
+
+    def held(self, w: Any) -> Any:
+        """Emit this if the model has a hold, and return the address of the result:
+
+        offsets = w[held_rows] - centre
+        if (distance := norm(whitening @ offsets)) > 1:
+            held[:entries] = w[:entries]
+            held[held_rows] = centre + offsets / distance
+        """
+        if not self.holds:
+            return w
+        code, given = self.code, self.given
+        whitening = code.bitcast(given.whitening, self.vector.as_pointer())
+
+        def offset(index: Any) -> Any:
+            return code.fsub(self.entry(w, self.entry(given.held_rows, index)), self.entry(given.centre, index))
+
+        def whitened_twice(block: Any) -> tuple[Any, Any]:
+            columns = self.at(whitening, code.mul(block, given.held_count))
+            whitened = self.sum_of_products(
+                given.held_count, lambda index: (self.entry(columns, index), self._in_each_lane(offset(index)))
+            )
+            return whitened, whitened
+
+        squares = self.sum_of_products(given.held_blocks, whitened_twice)
+        square = functools.reduce(code.fadd, [code.extract_element(squares, self.whole(lane)) for lane in range(LANES)])
+        is_outside = code.fcmp_ordered(">", square, self.real(1))
+        with code.if_then(is_outside):
+            distance = code.call(code.module.declare_intrinsic("llvm.sqrt", [self.real]), [square])
+            self.copy(w, given.held, given.entries)
+            with self.loop(given.held_count) as index:
+                drawn_back = code.fadd(self.entry(given.centre, index), code.fdiv(offset(index), distance))
+                code.store(drawn_back, self.at(given.held, self.entry(given.held_rows, index)))
+        return code.select(is_outside, given.held, w)
 
     def polynomial(self, model: Any, w: Any) -> None:
         """Emit this, where `own[k]` and `sums[block]` each take so many `vectors`, which stay in the registers:
@@ -132,7 +182,7 @@ class _Writer:
         for _ in range(substeps):
             start[:] = trial[:] = z
             for share, onward in tableau:
-                change = length * polynomial(stage)[:states]
+                change = length * (polynomial(held(stage))[:states] + pull * (held(stage) - stage)[first_state:])
                 z += share * change
                 trial[:] = start + onward * change
         """
@@ -145,8 +195,13 @@ class _Writer:
             self.copy(z, trial, given.states)
             with self.loop(whole(len(TABLEAU))) as number:
                 share, onward = (self.entry(given.tableau, code.mul(number, whole(2)), whole(each)) for each in (0, 1))
-                self.polynomial(model, given.stage)
+                held = self.held(given.stage)
+                self.polynomial(model, held)
                 with self.loop(given.states) as row:
-                    change = code.fmul(length, self.entry(given.sums, row))
+                    rate = self.entry(given.sums, row)
+                    if self.holds:
+                        back = code.fsub(self.entry(held, given.first_state, row), self.entry(trial, row))
+                        rate = code.fadd(rate, code.fmul(self.entry(given.pull, whole(0)), back))
+                    change = code.fmul(length, rate)
                     code.store(code.fadd(self.entry(z, row), code.fmul(share, change)), self.at(z, row))
                     code.store(code.fadd(self.entry(given.start, row), code.fmul(onward, change)), self.at(trial, row))

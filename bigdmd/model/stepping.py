@@ -18,7 +18,7 @@ BLOW_UP = 1e8
 _WORTH_COMPILING = 2000
 # The compiled loop takes runs one by one. Past this size a matrix product over all of them is faster.
 _MOST_COMPILED_COEFFICIENTS, _MANY_RUNS = 2**14, 16
-# A held model runs freely for so many steps at a time. Where it left its region, so many are taken again one by one.
+# In NumPy, a held model runs freely for so many steps. Where it left its region, so many are taken again one by one.
 _FREE_STEPS, _HELD_STEPS = 256, 16
 
 
@@ -51,6 +51,8 @@ def new_history(start: np.ndarray, inputs: np.ndarray, outputs: int, dtype: np.d
 class Stepper:
     """Steps some models of one shape. `coefficients` is (models, states + outputs, products)."""
 
+    dt: float | None = None
+
     def __init__(
         self, coefficients: np.ndarray, factors: np.ndarray, sizes: Sizes, *, compile_: bool, hold: Hold | None = None
     ) -> None:
@@ -58,8 +60,9 @@ class Stepper:
         self.first_state = sizes.span("state").start
         self.states = slice(self.first_state, self.first_state + sizes.states)
         self._loop = None
-        if compile_ and coefficients.dtype == float:
-            self._loop = compiled.CompiledLoop(coefficients, factors, self.first_state)
+        is_real = coefficients.dtype == float and (hold is None or np.isrealobj(hold.whitening))
+        if compile_ and is_real:
+            self._loop = compiled.CompiledLoop(coefficients, factors, self.states, hold, self.dt)
 
     def advance(self, history: np.ndarray, models: np.ndarray | None = None) -> None:
         """Fill in a history from its first step. It holds the `models` with these indices, by default all."""
@@ -69,6 +72,8 @@ class Stepper:
                 self._advance(history, models)
 
     def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
+        if loop := self._loop_for(history):
+            return loop.advance(history, models)
         if self.hold is None:
             return self._advance_freely(history, models)
         step, last = 0, history.shape[2] - 1
@@ -91,8 +96,6 @@ class Stepper:
         return self._loop if is_faster else None
 
     def _advance_freely(self, history: np.ndarray, models: np.ndarray) -> None:
-        if loop := self._loop_for(history):
-            return loop.advance(history, models)
         by_step, columns = np.moveaxis(history, 2, 0), self._columns(models, history.dtype)
         multiply = np.matmul
         if history.shape[:2] == (1, 1):  # with vectors, each call below costs a microsecond less
@@ -102,7 +105,6 @@ class Stepper:
         products, spare = np.empty((2, *by_step.shape[1:-1], self.factors.shape[1]), history.dtype)
         for w, result in zip(by_step[:-1], by_step[1:, ..., self.first_state :], strict=True):
             multiply(products_of(w, factors, products, spare), columns, result)
-        return None
 
     def _advance_held(self, history: np.ndarray, models: np.ndarray) -> None:
         columns = self._columns(models, history.dtype)
@@ -136,11 +138,10 @@ class RungeKutta(Stepper):
         compile_: bool,
         hold: Hold | None = None,
     ) -> None:
-        super().__init__(coefficients, factors, sizes, compile_=False, hold=hold)
-        self.dt, self.substeps = dt, substeps
+        self.dt: float = dt
+        self.substeps = substeps
         self.durations: np.ndarray | None = None
-        if compile_ and coefficients.dtype == float and hold is None:  # a hold acts within each stage
-            self._loop = compiled.CompiledLoop(coefficients, factors, self.first_state, rates=sizes.states)
+        super().__init__(coefficients, factors, sizes, compile_=compile_, hold=hold)
 
     def _advance(self, history: np.ndarray, models: np.ndarray) -> None:
         if loop := self._loop_for(history):

@@ -7,6 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd.model import compiled
+from bigdmd.model.hold import Hold
 from bigdmd.model.stepping import RungeKutta, Stepper, may_compile, new_history
 from bigdmd.model.terms import Sizes, factors_of, terms_of, to_operators
 from bigdmd.runtime.job import Job
@@ -78,6 +79,29 @@ def test_both_loops_integrate_the_equations(structure, rank, outputs, substeps, 
                 third = rate(z + h / 2 * second, u)
                 z = z + h / 6 * (first + 2 * second + 2 * third + rate(z + h * third, u))
             assert relative(found[:rank], z) < 1e-13
+
+
+@given(st.sampled_from([1, 3, 8, 11]), st.integers(0, 2), st.sampled_from([None, 0.3]), st.sampled_from([0.3, 3, 1e6]))
+def test_both_loops_hold_the_states_alike(rank, free_rows, dt, size):
+    random, sizes = np.random.default_rng(rank), Sizes(2, rank + free_rows)
+    factors = factors_of(terms_of("quadratic-bilinear", 2, constant=True), sizes)
+    coefficients = random.standard_normal((2, sizes.states + 1, factors.shape[1])) / factors.shape[1] ** 0.5
+    coefficients[:, sizes.states - 1] = np.eye(factors.shape[1])[0]  # a copy, as of a delay
+    rows = np.sort(random.permutation(sizes.states)[:rank])
+    hold = Hold(rows, 0.1 * random.standard_normal(rank), random.standard_normal((rank, rank)) / rank)
+    start, inputs = size * random.standard_normal((2, 3, sizes.states)), random.standard_normal((3, 4, 2))
+    if free_rows:  # which nothing would keep finite
+        start = np.clip(start, -3, 3)
+
+    def run(**options):
+        history = new_history(start, inputs, 1, np.dtype(float))
+        kind, more = (Stepper, ()) if dt is None else (RungeKutta, (dt, 2))
+        kind(coefficients, factors, sizes, *more, **options).advance(history)
+        return history
+
+    assert relative(run(compile_=True, hold=hold), run(compile_=False, hold=hold)) < 1e-10
+    if size < 1:  # a hold that is never met changes nothing
+        assert np.array_equal(run(compile_=True, hold=hold.widened(1e30))[:, :, :2], run(compile_=True)[:, :, :2])
 
 
 def test_a_long_run_is_the_same_without_the_compiler(model, monkeypatch):
