@@ -44,23 +44,24 @@ def roessler(count, dt=0.05):
 
 
 def lorenz_96(count, size=10, dt=0.01):
+    following, second_before, before = (np.roll(np.arange(size), shift) for shift in (-1, 2, 1))
+
     def slope(x, _):
-        return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + 8
+        return (x[following] - x[second_before]) * x[before] - x + 8
 
     return integrate(slope, 8 + 0.01 * np.arange(size), dt, count, skip=1000, substeps=2)
 
 
-def kuramoto_sivashinsky(count, size=64, length=22, dt=0.25):
-    """Spectral, by Runge-Kutta 4 on the waves that are not damped away at once."""
+def kuramoto_sivashinsky(count, size=64, length=22, dt=0.25, finest=4.5, substeps=40):
+    """Spectral, by Runge-Kutta 4. Waves past the wavenumber `finest` are damped away at once, and are left out."""
     waves = 2 * np.pi / length * np.arange(size // 2 + 1)
-    kept = waves < 4.5
+    kept, growth, advection = waves < finest, waves**2 - waves**4, 0.5j * waves
 
     def slope(u, _):
-        change = (waves**2 - waves**4) * np.fft.rfft(u) - 0.5j * waves * np.fft.rfft(u * u)
-        return np.fft.irfft(kept * change)
+        return np.fft.irfft(kept * (growth * np.fft.rfft(u) - advection * np.fft.rfft(u * u)))
 
     x = 2 * np.pi * np.arange(size) / size
-    return integrate(slope, np.cos(x) * (1 + np.sin(x)) + 0.1 * np.sin(3 * x), dt, count, skip=400, substeps=40)
+    return integrate(slope, np.cos(x) * (1 + np.sin(x)) + 0.1 * np.sin(3 * x), dt, count, 400, substeps)
 
 
 def gusty_chain(count, masses=10, dt=0.1):

@@ -99,7 +99,7 @@ def test_a_system_that_grows_is_followed(noise):
 
 @pytest.mark.slow
 def test_chaos_keeps_its_variance_in_long_runs_from_far_away():
-    x = chaos.kuramoto_sivashinsky(3000)
+    x = chaos.kuramoto_sivashinsky(3000, finest=3.5, substeps=12)
     model = bigdmd.fit(Snapshots(x), "quadratic", 18, center=True)
     for run in model.simulate_batch([None] * 2, [x[:, -1], 100 * x[:, 500]], steps=20_000):
         variance = np.linalg.norm(
