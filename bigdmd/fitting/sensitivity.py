@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from bigdmd.fitting.shooting_windows import Observations
@@ -34,6 +36,14 @@ def slopes(form: Form, coefficients: np.ndarray, w: np.ndarray) -> np.ndarray:
     return np.asarray(np.tensordot(products_of(w, lower), table, 1))
 
 
+def _times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """matrices @ columns. One matrix on many single columns is one large product, where NumPy would make many."""
+    if matrices.ndim == 2 and columns.shape[-1] == 1:
+        rows = columns.reshape(math.prod(columns.shape[:-2]), columns.shape[-2])
+        return np.asarray(rows @ matrices.T).reshape(*columns.shape[:-2], len(matrices), 1)
+    return np.asarray(matrices @ columns)
+
+
 class Sensitivity:
     """A model linearised along its runs. `history` is (runs, substeps in all + 1, width of w).
 
@@ -60,7 +70,7 @@ class Sensitivity:
         if form.dt is not None:  # the midpoint of each substep stands for all of it
             w, states = w.copy(), slice(form.sizes.span("state").start, None)
             w[..., states] = (w[..., states] + history[:, 1:, states]) / 2
-        self.features = products_of(w, form.factors) @ directions
+        self.features = np.tensordot(products_of(w, form.factors), directions, 1)
         self.transitions = slopes(form, coefficients, w)
         if form.dt is not None:
             unit = np.eye(form.moved)
@@ -68,7 +78,10 @@ class Sensitivity:
             change = step * self.transitions
             integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2  # (exp(M) − I) / M, by Taylor
             self.transitions, self.gains = unit + change @ integral, step * integral
-        self.transitions = np.broadcast_to(self.transitions, (*w.shape[:-1], *self.transitions.shape[-2:]))
+
+    def _transition(self, step: int) -> np.ndarray:
+        """The slopes of one step: a matrix for each run, or one that a linear model's runs share."""
+        return self.transitions if self.transitions.ndim == 2 else self.transitions[:, step]
 
     def _observed(self, changes: np.ndarray) -> np.ndarray:
         """Propagate changes of the starts and of each step along the runs, and return what is observed of them.
@@ -77,10 +90,10 @@ class Sensitivity:
         """
         runs, lags = len(changes), self.lags
         flat = changes.reshape(runs, -1, changes.shape[-1])
-        for step, moved in enumerate(range(0, self.transitions.shape[1] * self.form.moved, self.form.moved)):
-            changes[:, lags + step] += self.transitions[:, step] @ flat[:, moved : moved + lags * self.form.moved]
+        for step, moved in enumerate(range(0, self.features.shape[1] * self.form.moved, self.form.moved)):
+            changes[:, lags + step] += _times(self._transition(step), flat[:, moved : moved + lags * self.form.moved])
         seen = changes[:, lags - 1 :: self.substeps]
-        seen = seen if self.readout is None else self.readout @ seen
+        seen = seen if self.readout is None else _times(self.readout, seen)
         seen[~self.valid] = 0
         return seen if self.observations is None else self.observations.of(seen)
 
@@ -100,8 +113,8 @@ class Sensitivity:
 
     def forward(self, change: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The Jacobian times one change, without forming it: (runs, observed steps, coordinates)."""
-        pushes = (self.features @ change.T)[..., None]
-        pushes = pushes if self.gains is None else self.gains @ pushes
+        pushes = _times(change, self.features[..., None])
+        pushes = pushes if self.gains is None else _times(self.gains, pushes)
         return self._observed(np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1))[..., 0]
 
     def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -113,8 +126,8 @@ class Sensitivity:
         pulls = np.zeros((runs, lags + steps, moved), errors.dtype)
         pulls[:, lags - 1 :: self.substeps] = errors if self.readout is None else errors @ self.readout
         for step in range(steps - 1, -1, -1):
-            earlier = pulls[:, lags + step, None] @ self.transitions[:, step]
+            earlier = _times(self._transition(step).mT, pulls[:, lags + step, :, None])
             pulls[:, step : step + lags] += earlier.reshape(runs, lags, moved)
-        pushes = pulls[:, lags:] if self.gains is None else (pulls[:, lags:, None] @ self.gains)[:, :, 0]
+        pushes = pulls[:, lags:] if self.gains is None else _times(self.gains.mT, pulls[:, lags:, :, None])[..., 0]
         change = adjoint(pushes.reshape(-1, moved)) @ self.features.reshape(-1, width).conj()
         return change, pulls[:, :lags].reshape(runs, -1).conj()
