@@ -44,6 +44,25 @@ def _times(matrices: np.ndarray, columns: np.ndarray) -> np.ndarray:
     return np.asarray(matrices @ columns)
 
 
+def _over_whole_steps(rates: np.ndarray, lengths: float | np.ndarray, substeps: int) -> tuple[np.ndarray, np.ndarray]:
+    """How each step of a differential equation passes on changes, from the Jacobian `rates` in each of its substeps.
+
+    Returns the slopes of its end by its start and, side by side, by a push on the rates in each substep.
+    """
+    unit, change = np.eye(rates.shape[-1]), lengths * rates
+    integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2  # (exp(M) − I) / M, by Taylor
+
+    def in_substep(matrices: np.ndarray, index: int) -> np.ndarray:
+        return matrices if matrices.ndim == 2 else matrices[:, index::substeps]
+
+    transitions, gains = unit + change @ integral, lengths * integral
+    onward, whole_gains = in_substep(transitions, substeps - 1), [in_substep(gains, substeps - 1)]
+    for index in reversed(range(substeps - 1)):
+        whole_gains.insert(0, onward @ in_substep(gains, index))
+        onward = onward @ in_substep(transitions, index)
+    return onward, np.concatenate(whole_gains, axis=-1)
+
+
 class Sensitivity:
     """A model linearised along its runs. `history` is (runs, substeps in all + 1, width of w).
 
@@ -64,7 +83,8 @@ class Sensitivity:
     ) -> None:
         self.observations = observations
         self.form, self.valid, self.lags = form, valid, len(remembered_rows(form))
-        self.substeps = (history.shape[1] - 1) // (valid.shape[1] - 1)
+        self.steps = valid.shape[1] - 1
+        self.substeps = (history.shape[1] - 1) // self.steps
         self.readout = form.delays.readout if form.delays else None
         w, self.gains = history[:, :-1], None
         if form.dt is not None:  # the midpoint of each substep stands for all of it
@@ -73,11 +93,8 @@ class Sensitivity:
         self.features = np.tensordot(products_of(w, form.factors), directions, 1)
         self.transitions = slopes(form, coefficients, w)
         if form.dt is not None:
-            unit = np.eye(form.moved)
-            step = form.dt / self.substeps * (1 if durations is None else durations[..., None, None])
-            change = step * self.transitions
-            integral = unit + change @ (unit + change @ (unit + change / 4) / 3) / 2  # (exp(M) − I) / M, by Taylor
-            self.transitions, self.gains = unit + change @ integral, step * integral
+            lengths = form.dt / self.substeps * (1 if durations is None else durations[..., None, None])
+            self.transitions, self.gains = _over_whole_steps(self.transitions, lengths, self.substeps)
 
     def _transition(self, step: int) -> np.ndarray:
         """The slopes of one step: a matrix for each run, or one that a linear model's runs share."""
@@ -90,16 +107,16 @@ class Sensitivity:
         """
         runs, lags = len(changes), self.lags
         flat = changes.reshape(runs, -1, changes.shape[-1])
-        for step, moved in enumerate(range(0, self.features.shape[1] * self.form.moved, self.form.moved)):
+        for step, moved in enumerate(range(0, self.steps * self.form.moved, self.form.moved)):
             changes[:, lags + step] += _times(self._transition(step), flat[:, moved : moved + lags * self.form.moved])
-        seen = changes[:, lags - 1 :: self.substeps]
+        seen = changes[:, lags - 1 :]
         seen = seen if self.readout is None else _times(self.readout, seen)
         seen[~self.valid] = 0
         return seen if self.observations is None else self.observations.of(seen)
 
     def jacobian(self, with_starts: bool) -> np.ndarray:
         """The derivatives of the observations, as (runs, observations, coefficients and then the run's own start)."""
-        (runs, steps, width), moved = self.features.shape, self.form.moved
+        (runs, _, width), steps, moved = self.features.shape, self.steps, self.form.moved
         count, own = moved * width, self.lags * moved * with_starts
         changes = np.zeros((runs, self.lags + steps, moved, count + own), self.features.dtype)
         changes[:, : self.lags, :, count:] = np.eye(self.lags * moved, own).reshape(self.lags, moved, own)
@@ -108,23 +125,23 @@ class Sensitivity:
             if self.gains is None:
                 pushes[:, :, row] = self.features
             else:
-                pushes[...] = self.gains[..., row, None] * self.features[:, :, None]
+                pushes[...] = self.gains[..., row::moved] @ self.features.reshape(runs, steps, self.substeps, width)
         return self._observed(changes).reshape(runs, -1, count + own)
 
     def forward(self, change: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The Jacobian times one change, without forming it: (runs, observed steps, coordinates)."""
         pushes = _times(change, self.features[..., None])
-        pushes = pushes if self.gains is None else _times(self.gains, pushes)
+        pushes = pushes if self.gains is None else _times(self.gains, pushes.reshape(len(pushes), self.steps, -1, 1))
         return self._observed(np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1))[..., 0]
 
     def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The adjoint of `forward`."""
-        (runs, steps, width), lags, moved = self.features.shape, self.lags, self.form.moved
+        (runs, _, width), steps, lags, moved = self.features.shape, self.steps, self.lags, self.form.moved
         if self.observations is not None:
             errors = self.observations.back(errors, self.valid.shape[1])
         errors = errors.conj() * self.valid[..., None]
         pulls = np.zeros((runs, lags + steps, moved), errors.dtype)
-        pulls[:, lags - 1 :: self.substeps] = errors if self.readout is None else errors @ self.readout
+        pulls[:, lags - 1 :] = errors if self.readout is None else errors @ self.readout
         for step in range(steps - 1, -1, -1):
             earlier = _times(self._transition(step).mT, pulls[:, lags + step, :, None])
             pulls[:, step : step + lags] += earlier.reshape(runs, lags, moved)

@@ -120,8 +120,8 @@ class Descent:
     def _run(self, coefficients: np.ndarray, windows: Windows) -> np.ndarray:
         return run_windows(self.form, coefficients, windows, self.substeps, self.compile_)
 
-    def _batches(self, windows: Windows, values_in_a_step: int) -> Iterator[Windows]:
-        count = max(1, _BATCH_VALUES // (self.substeps * windows.valid.shape[1] * values_in_a_step))
+    def _batches(self, windows: Windows, values_in_a_substep: int) -> Iterator[Windows]:
+        count = max(1, _BATCH_VALUES // (self.substeps * windows.valid.shape[1] * values_in_a_substep))
         return (windows.only(slice(first, first + count)) for first in range(0, len(windows.start), count))
 
     def _error(self, coefficients: np.ndarray, windows: Windows) -> float:
@@ -142,7 +142,7 @@ class Descent:
         """The multiplications of an iteration for each step: by the normal equations, and without them."""
         one_push = self.form.moved * len(self.rows)
         shared = 40 * self.substeps * (one_push + _OVERHEAD)
-        dense = self.unknowns * (self.form.coordinates * self.unknowns / 2 + 8 * self.substeps * (one_push + 8))
+        dense = self.unknowns * (self.form.coordinates * self.unknowns / 2 + 8 * (one_push + 8 * self.substeps))
         sparse = 2 * gauss_newton.ITERATIONS * self.substeps * (self.unknowns + 10 * (one_push + _OVERHEAD))
         return shared + dense, shared + sparse
 
@@ -159,10 +159,12 @@ class Descent:
 
     def _equations(self) -> gauss_newton.NormalEquations | gauss_newton.ConjugateGradients:
         windows, own = self.windows, len(self.rows) * self.free_starts
-        in_a_step = self.form.moved * (self.unknowns + own) + self.form.factors.shape[1]
-        held = max(self.substeps * windows.valid.shape[1] * in_a_step, len(windows.start) * own * self.unknowns)
+        moved = self.form.moved
+        slopes = 0 if self.form.dt is None or not self.form.nonlinear_width else 6 * moved**2  # and what they make
+        in_a_substep = moved * (self.unknowns + own) // self.substeps + self.form.factors.shape[1] + slopes
+        held = max(self.substeps * windows.valid.shape[1] * in_a_substep, len(windows.start) * own * self.unknowns)
         if not self.unknowns or (self._prefers_matrices and max(held, self.unknowns**2) <= HELD_VALUES):
-            batches = map(self._linearised, self._batches(windows, in_a_step))
+            batches = map(self._linearised, self._batches(windows, in_a_substep))
             return gauss_newton.NormalEquations(batches, self.free_starts)
         return gauss_newton.ConjugateGradients(*self._linearised(windows), self.free_starts)
 
