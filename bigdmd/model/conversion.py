@@ -19,11 +19,7 @@ _MOST_WORK = 2**24
 
 def euler_form(model: ReducedModel) -> ReducedModel:
     """The differential equation whose explicit Euler step is this model. It warns if their runs differ much."""
-    operators = {name: operator.copy() for name, operator in model.operators.items()}
-    operators["A"] -= np.eye(model.rank)
-    for term in model.terms:
-        operators[term.operators[0]] /= model.dt
-    converted = _continuous(model, operators, lambda values: values - 1)
+    converted = _continuous(model, _euler_operators(model), lambda values: values - 1)
     departure, steps = _departure(model, converted)
     if departure > _TOLERATED:
         remedy = "method='exact' has no such error" if is_linear(model.terms) else "Fit with continuous=True instead"
@@ -33,6 +29,14 @@ def euler_form(model: ReducedModel) -> ReducedModel:
             f"explicit Euler steps of this dt. {remedy}."
         )
     return converted
+
+
+def _euler_operators(model: ReducedModel) -> dict[str, np.ndarray]:
+    operators = {name: operator.copy() for name, operator in model.operators.items()}
+    operators["A"] -= np.eye(model.rank)
+    for term in model.terms:
+        operators[term.operators[0]] /= model.dt
+    return operators
 
 
 def _departure(discrete: ReducedModel, continuous: ReducedModel) -> tuple[float, int]:
@@ -54,30 +58,40 @@ def _departure(discrete: ReducedModel, continuous: ReducedModel) -> tuple[float,
 
 
 def exact_form(model: ReducedModel) -> ReducedModel:
-    """The differential equation whose runs under held inputs pass through those of a linear discrete model.
-
-    Its operators are the matrix logarithm of [[A, B, constant], [0, I]], over dt.
-    """
-    from scipy.linalg import logm
-
+    """The differential equation whose runs under held inputs pass through those of a linear discrete model."""
     if not is_linear(model.terms):
         raise BigDMDError(
             f"method='exact' is for linear models, and this one is {model.structure}. Fit with continuous=True instead."
         )
-    names = [term.operators[0] for term in model.terms]
-    top = np.hstack([model.operators[name] for name in names])
-    values = np.linalg.eigvals(top[:, : model.rank])
-    negative = (values.real < 0) & (values.imag == 0) & (top.dtype.kind != "c")
-    if (impossible := negative | (np.abs(values) < 1e-12)).any():
+    if len(impossible := eigenvalues_with_no_logarithm(model.operators["A"])):
         raise BigDMDError(
-            f"No differential equation gives this model: its eigenvalue {values[impossible][0].real:.3g} has no real "
+            f"No differential equation gives this model: its eigenvalue {impossible[0].real:.3g} has no real "
             "logarithm. Fit with a lower rank, or without delays and with continuous=True."
         )
+    correction, operators = from_euler_to_exact(model.operators["A"]), _euler_operators(model)
+    for term in model.terms:
+        operators[term.operators[0]] = correction @ operators[term.operators[0]]
+    return _continuous(model, operators, np.log)
+
+
+def eigenvalues_with_no_logarithm(matrix: np.ndarray) -> np.ndarray:
+    """Those that are zero or, in a real matrix, negative."""
+    values = np.linalg.eigvals(matrix)
+    negative = (values.real < 0) & (values.imag == 0) & np.isrealobj(matrix)
+    return values[negative | (np.abs(values) < 1e-12)]
+
+
+def from_euler_to_exact(matrix: np.ndarray) -> np.ndarray:
+    """log(A) (A − I)⁻¹, which turns the operators of a linear model's Euler form into those of its exact form.
+
+    It is a block of the logarithm of [[A, I], [0, I]], which an eigenvalue of 1 does no harm.
+    """
+    from scipy.linalg import logm
+
+    unit = np.eye(len(matrix))
     with ignoring_warnings(message=".*logm"):  # SciPy's estimate of the error is absolute
-        rates = logm(np.vstack([top, np.eye(top.shape[1])[model.rank :]]))[: model.rank] / model.dt
-    edges = np.cumsum([model.operators[name].shape[1] for name in names])[:-1]
-    blocks = np.split(rates if top.dtype.kind == "c" else rates.real, edges, axis=1)
-    return _continuous(model, model.operators | dict(zip(names, blocks, strict=True)), np.log)
+        block = logm(np.block([[matrix, unit], [0 * unit, unit]]))[: len(matrix), len(matrix) :]
+    return np.asarray(block.real if np.isrealobj(matrix) else block)
 
 
 def _continuous(

@@ -15,6 +15,7 @@ from bigdmd.runtime.folder import Folder
 from scripts.measure import checks, graphs
 from scripts.measure.processes import measured
 from scripts.measure.synthetic import Gapless, Oscillations
+from tests.reference import same_set
 
 CEILING = "260MB"
 
@@ -175,8 +176,11 @@ def test_a_terabyte_spreads_over_a_thousand_workers(snapshots, count, noisy, slo
 
 @pytest.mark.slow
 def test_a_differential_equation_of_a_long_record_keeps_to_it(tmp_path):
-    Oscillations(20, 100_000, 20).write_store(tmp_path / "data.zarr")
+    truth = Oscillations(20, 100_000, 20)
+    truth.write_store(tmp_path / "data.zarr")
     checks.within("400MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--continuous", "--no-refine")
+    model = bigdmd.load_model(tmp_path / "model.zarr")
+    assert same_set(np.exp(model.dt * model.eigs), truth.eigenvalues) < 1e-4  # the fastest turns by 3 in a step
 
 
 def test_freed_memory_is_handed_back_only_when_it_could_matter(monkeypatch):

@@ -22,6 +22,7 @@ NO_INPUT_CHANGE = (np.zeros(1), np.ones(1))
 FORMS = {
     "plain": Form("cubic", True, Sizes(1, 3)),
     "continuous": Form("quadratic", False, Sizes(1, 3), dt=0.02),
+    "continuous and linear": Form("linear", True, Sizes(1, 3), dt=0.02),
     "delays": Form.with_delays(Delays(2, 2, *NO_INPUT_CHANGE, recent=5), "cubic", True),
     "narrowed": Form.with_delays(
         Delays(2, 2, *NO_INPUT_CHANGE, None, np.ones((3, 9)), np.eye(2, 3) + 1), "linear", False
@@ -29,11 +30,11 @@ FORMS = {
 }
 
 
-@settings(max_examples=16)
+@settings(max_examples=24)
 @given(st.sampled_from(list(FORMS)), st.booleans(), st.integers(0, 99))
 def test_sensitivities_are_the_derivatives_and_have_their_adjoint(name, complex_, seed):
     form, draw = FORMS[name], System("linear", complex_=complex_, seed=seed).draw
-    rank, count, substeps = form.sizes.states, form.factors.shape[1], 1 + (form.dt is not None)
+    rank, count, substeps = form.sizes.states, form.factors.shape[1], 1 if form.dt is None else 3
     coefficients = 0.3 * draw(rank, count) / count**0.5
     if name == "delays":
         coefficients[2:] = 0
@@ -111,6 +112,16 @@ def test_the_equation_behind_the_samples(system, noise, options):
     model = bigdmd.fit(Snapshots(noisy(states, noise), dt=dt), "quadratic", continuous=True, **options)
     overall, worst = coefficient_errors(model.operators(original=True), operators)
     assert model.continuous and (overall < 0.01 if noise else worst < 1e-5)
+
+
+@pytest.mark.parametrize(("turn", "damping"), [(2.8, 0.05), (0.5, 3)], ids=["near the Nyquist rate", "stiff"])
+def test_fast_linear_modes_are_exact(turn, damping):
+    """Both are per step, and far past where an Euler step is like the true one."""
+    rates = np.array([[-damping, -turn, 1], [turn, -damping / 2, 0.5], [0, 0, 0]])
+    inputs, (step, drive) = np.random.default_rng(0).standard_normal((1, 100)), np.hsplit(expm(rates)[:2], [2])
+    states = reference.run({"A": step, "B": drive}, np.ones(2), inputs)[0]
+    found = bigdmd.fit(Snapshots(states, inputs), continuous=True, refine=False).operators(original=True)
+    assert relative(np.hstack([found["A"], found["B"]]), rates[:2]) < 1e-5
 
 
 def test_equations_in_the_users_names(command):

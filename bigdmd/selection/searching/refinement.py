@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigdmd.fitting.first_equation import first_equation
 from bigdmd.fitting.shooting import HELD_VALUES, Descent, substeps_for, whitened_directions, with_best_starts
 from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.model.dynamics import Dynamics
@@ -106,9 +107,6 @@ class _Descents:
     def _add(self, without: int | None) -> None:
         model, known = self.fitted.models[without], self.lifter.known
         form, coefficients = dataclasses.replace(model.form, dt=self.dt), model.coefficients[0].copy()
-        if self.dt is not None:  # the Euler form is where it starts
-            rank = form.sizes.states
-            coefficients[:rank] = (coefficients[:rank] - np.eye(rank, coefficients.shape[1])) / self.dt
         reader = dataclasses.replace(self.scorer.reader, rows=form.coordinates, horizon=None)
         trial = reader.training(without, self.most_steps).remembering(self.start.spec.delays)
         if self.lifter.coordinates.expansion.resampling is not None:
@@ -117,6 +115,8 @@ class _Descents:
         self.trials[without] = trial
         is_known = form.columns_of(INPUT) & (known is not None)
         single_steps = trial.cut(1, self.most_steps).windows(form)
+        if self.dt is not None:
+            coefficients = first_equation(form, coefficients, single_steps, keeps_inputs=known is not None)
         directions = whitened_directions(form, single_steps, self.fitted.stiffness[without], ~is_known)
         if known is not None:  # about a mean the products add to B, and the inputs' own coefficients make up for that
             directions[is_known] = -known.slopes(form, np.zeros(form.sizes.inputs)).T @ directions
