@@ -11,7 +11,7 @@ from scipy.linalg import expm
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
 from bigdmd.selection.scoring.picking import Picker
-from bigdmd.selection.scoring.value_folds import inner_values
+from bigdmd.selection.scoring.value_folds import inner_values, near_repeats
 from tests.reference import relative
 from tests.waves import switching, uneven_times
 
@@ -194,6 +194,29 @@ def test_the_edges_of_a_sweep_are_held_out_only_if_little_else_is_there():
     grid = np.array([(a, b) for a in range(3) for b in range(3)], float)
     assert sorted(inner_values(grid)) == [1, 3, 4, 5, 7] and len(inner_values(grid[[0, 2, 6, 8]])) == 4
     assert inner_values(np.array([[3.0, 6], [1, 2], [2, 4]])).tolist() == [2]
+
+
+def test_values_that_nearly_repeat_are_held_out_together():
+    def bent(value):
+        return 2 + np.sin(1.5 * value) / 3
+
+    measured = np.repeat([1.0, 2, 3, 4], 2) + np.tile([0, 0.01], 4)
+    model = bigdmd.fit(sweep(measured, scale=bent), rank=2)
+    fresh = model.score(sweep(np.array([1.5, 2.5, 3.5]), scale=bent))
+    assert model.report.sweep["values"] == [[2], [2.01], [3], [3.01]] and fresh < 2 * model.report.validation_error
+
+
+@pytest.mark.parametrize(
+    ("values", "groups"),
+    [
+        ([3, 1, 2, 1.01, 2.99], [[0, 4], [1, 3], [2]]),
+        ([0.01, 0.1, 1, 10, 100], [[0], [1], [2], [3], [4]]),
+        ([1, 1.01, 3, 3.01], [[0], [1], [2], [3]]),
+    ],
+    ids=["measured", "decades", "too few"],
+)
+def test_which_values_nearly_repeat(values, groups):
+    assert near_repeats(np.array(values, float)[:, None]) == groups
 
 
 class TestInterpolatedRuns:

@@ -32,7 +32,7 @@ from bigdmd.model.terms import to_operators
 from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import first_state
-from bigdmd.selection.finishing.sweeps import Sweeping, describe_sweep, run_from, without_one
+from bigdmd.selection.finishing.sweeps import Sweeping, describe_sweep, run_from
 from bigdmd.selection.forecasting.forecasts import Forecaster, Forecasts
 from bigdmd.selection.forecasting.outlook import measure_outlook
 from bigdmd.selection.forecasting.whole_snapshots import WholeReader
@@ -152,7 +152,7 @@ class _HeldOutRuns(Forecaster):
             lifts += [other for lift in earlier for other in lift.other_scales(index) if other != lift]
         errors, runs = np.zeros((len(lifts), len(self.trials))), []
         for column, (value, trial) in enumerate(self.trials.items()):
-            weights = np.array([without_one(lift, self.values, value) for lift in lifts])
+            weights = np.array([fitting.sweeping.interpolation_to(value, lift) for lift in lifts])
             of_members = zip(*(member.run(trial) for member in members), strict=True)
             with np.errstate(all="ignore"):  # a member may blow up under another run's inputs
                 runs.append([np.tensordot(weights, np.array(each), 1) for each in of_members])

@@ -19,18 +19,28 @@ from bigdmd.selection.finishing.solving import Solved, first_state
 from bigdmd.selection.scoring.folds import pieces
 from bigdmd.selection.scoring.rollout import rollout_errors
 from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader
-from bigdmd.selection.scoring.value_folds import ValueFolds, inner_values
+from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.choice import Choice
 
 
 class Sweeping:
-    """Completes and measures the model of a sweep. `inner` are the values at which interpolation is tested."""
+    """Completes and measures the model of a sweep.
+
+    `inner` has the values at which interpolation is tested, each with those that are left out for that.
+    """
 
     def __init__(self, choice: Choice, folds: ValueFolds) -> None:
         assert choice.scorer is not None
         self.choice, self.folds, self.scorer, self.lifter = choice, folds, choice.scorer, choice.fitter.lifter
-        inner = inner_values(folds.values)
-        self.inner: list[int] = inner[spread_out(len(inner), tuning.STARTS)].tolist()
+        groups = [folds.inner[index] for index in spread_out(len(folds.inner), tuning.STARTS)]
+        self.inner = {group[0]: group for group in groups}
+
+    def interpolation_to(self, value: int, lift: ParameterLift) -> np.ndarray:
+        """The weights that interpolate to an inner value from the others. Its own, and its near repeats', are zero."""
+        values, weights = self.folds.values, np.zeros(len(self.folds.values))
+        others = np.delete(np.arange(len(values)), self.inner[value])
+        weights[others] = lift.interpolation(values[others], values[value])
+        return weights
 
     def first_run(self, value: int, reader: TrialReader) -> Trial:
         """A trial of the first run at the value with this index, from its first snapshot."""
@@ -80,7 +90,7 @@ class Sweeping:
             if not self.folds.usable(0, self.folds.feedthrough, self.folds.spans_at(value)[0]):
                 continue
             model, trial = dynamics.at(parametric.values[value]), self.first_run(value, self.scorer.reader)
-            guess = without_one(parametric.lift, parametric.values, value) @ starts
+            guess = self.interpolation_to(value, parametric.lift) @ starts
             own, moved = (run_from(start, model, trial)[0] for start in (starts[value], guess))
             with np.errstate(all="ignore"):
                 changes.append(np.linalg.norm(moved - own) / (norm(trial.states) or 1))
@@ -110,8 +120,3 @@ def describe_sweep(
         "errors": [errors[index] for index in order],
         "start_error": start_error,
     }
-
-
-def without_one(lift: ParameterLift, values: np.ndarray, index: int) -> np.ndarray:
-    """The weights that interpolate to one of the values from all the others, with a zero for itself."""
-    return np.insert(lift.interpolation(np.delete(values, index, axis=0), values[index]), index, 0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import math
 
 import numpy as np
@@ -35,24 +36,46 @@ def inner_values(values: np.ndarray) -> np.ndarray:
     return np.asarray(inner if len(inner) >= len(values) / tuning.FOLDS else order)
 
 
+def near_repeats(values: np.ndarray) -> list[list[int]]:
+    """The indices of the rows, in groups that lie far closer together than the sweep's widest gap, on any scale.
+
+    Such are the measured values of repeated runs. Holding out one of a group would not test interpolation. If that
+    leaves too few groups to hold one out, each row is a group of its own.
+    """
+    from scipy.cluster.hierarchy import fcluster, linkage
+
+    linear = ParameterLift.linear(values)
+    scales = tuple("logarithmic" if linear.other_scales(index) else "linear" for index in range(values.shape[1]))
+    places = np.hstack([lift.normalised(values) for lift in (linear, dataclasses.replace(linear, scales=scales))])
+    widest_gap = linkage(places, "single")[-1, 2]
+    labels = fcluster(linkage(places, "complete"), widest_gap / tuning.FAR, "distance")
+    if labels.max() < 3:
+        labels = np.arange(len(values))
+    return [np.flatnonzero(labels == label).tolist() for label in dict.fromkeys(labels)]
+
+
 class ValueFolds(Folds):
     """Folds of whole runs, by the values of their parameters.
 
     `values` are the distinct ones, `runs` lists the trajectories at each, and `held_out` the values of each fold.
+    `inner` has the groups of nearly equal values at which interpolation can be tested.
     """
 
     def __init__(self, record: Record, validation: Record | None, lead: int = 0, feedthrough: bool = False) -> None:
         super().__init__(record, validation, lead, feedthrough)
         by_value = record.by_value()
         self.values, self.runs = np.array(list(by_value)), list(by_value.values())
+        groups = near_repeats(self.values)
+        self.inner = [groups[index] for index in inner_values(self.values[[group[0] for group in groups]])]
         self.held_out: list[list[int]] = []
         if validation is None:
-            inner = [value for value in inner_values(self.values).tolist() if self.pieces_at(value)]
-            count = len(inner) if len(inner) <= tuning.FOLDS + 1 else tuning.FOLDS
-            self.held_out = [inner[fold::count] for fold in range(count)]
+            scored = [group for group in self.inner if any(map(self.pieces_at, group))]
+            count = len(scored) if len(scored) <= tuning.FOLDS + 1 else tuning.FOLDS
+            self.held_out = [[value for group in scored[fold::count] for value in group] for fold in range(count)]
             self.names, self.in_time = list(range(count)), False
-            self.possible = bool(inner) and all(self.training(fold) for fold in self.names)
-            self.description = f"{len(inner)} of the {len(self.values)} values of the parameters, held out in turn"
+            self.possible = bool(scored) and all(self.training(fold) for fold in self.names)
+            share = f"{sum(map(len, scored))} of the {len(self.values)}"
+            self.description = f"{share} values of the parameters, held out in turn"
 
     def spans_at(self, value: int, record: Record | None = None) -> Spans:
         """The steps of the trajectories at the value with this index, in the training data or in another record."""
