@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -17,16 +18,16 @@ from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stability import spectral_radius
 
-# An interpolated start is worth a warning if it is off by this share, and by twice the model's own held-out error.
+# Interpolation is worth a warning if it is off by this share, and by twice the model's own held-out error.
 _NOTABLE = 0.01
 # Values within this share of each other are the same: they may have been kept in single precision.
 SAME_VALUE = 1e-6
 
 
-def at_value(model: ReducedModel, values: np.ndarray) -> ReducedModel:
+def at_value(model: ReducedModel, values: np.ndarray, *, check_range: bool = True) -> ReducedModel:
     """The ordinary model of a sweep at some `values`, which are in the order of its parameters.
 
-    It warns if a value is outside the training range.
+    With `check_range`, it warns if a value is outside the training range, or far from the training values.
     """
     parametric, names = model.parametric, model.layout.parameter_names
     assert parametric is not None
@@ -35,7 +36,8 @@ def at_value(model: ReducedModel, values: np.ndarray) -> ReducedModel:
             "The operators of this sweep's model were changed, which says nothing of other values. Take "
             "at(parameters) of the model as it was fitted, and change that."
         )
-    _check_range(model, values)
+    if check_range:
+        _check_range(model, values)
     arrays = parametric.arrays_at(values)
     training = dataclasses.replace(model.training, start=arrays.pop("start"))
     frame = dataclasses.replace(model.frame, layout=dataclasses.replace(model.layout, parameter_names=()))
@@ -68,6 +70,18 @@ def _check_range(model: ReducedModel, values: np.ndarray) -> None:
             f"{describe_ranges(names, model.parametric.values)}. The model extrapolates there, and its errors and "
             "intervals do not hold."
         )
+    elif has_remote(model, values[None]):
+        warn(
+            f"{describe_values(names, values)} lies further from the training values than any that was held out. So "
+            "the model was not tried like that, and its errors and intervals may be far too small. Add a run near it."
+        )
+
+
+def has_remote(model: ReducedModel, values: np.ndarray) -> bool:
+    """Whether interpolating to some row of `values` may be over twice as far off as to any value that was held out."""
+    assert model.parametric is not None
+    known, tried = model.parametric.values, model.report.sweep.get("remoteness", math.inf)  # older models lack it
+    return bool(model.parametric.lift.remoteness(known, values).max() > max(2 * tried, _NOTABLE))
 
 
 def warn_of_the_start(model: ReducedModel, values: np.ndarray) -> None:

@@ -18,6 +18,8 @@ SCALES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "logarithmic": lambda values: np.log(np.abs(values)),
     "reciprocal": np.reciprocal,
 }
+# A value this near to the plane of some others, as a share of their range, lies on it but for its last digits.
+_ON_THE_PLANE = 1e-3
 
 
 @dataclass(frozen=True)
@@ -77,14 +79,32 @@ class ParameterLift:
 
     def interpolation(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """The weight of each row of `known` at one `wanted` value, by a cubic spline on the parameters' scales."""
-        nodes = self.normalised(np.vstack([known, wanted]))
-        # A row for each function of the spline, and a column for each node. The last node is the wanted one.
-        radial = np.linalg.norm(nodes[:-1, None] - nodes, axis=-1) ** 3
-        affine = np.vstack([np.ones(len(nodes)), nodes.T])
-        system = np.block([[radial[:, :-1], affine[:, :-1].T], [affine[:, :-1], np.zeros((len(affine), len(affine)))]])
-        # Values along one line make it singular, and then any solution will do.
-        solution = np.linalg.lstsq(system, np.append(radial[:, -1], affine[:, -1]))[0]
-        return np.asarray(solution[: len(known)])
+        return _spline_weights(self.normalised(known), self.normalised(wanted)[None])[:, 0]
+
+    def remoteness(self, known: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """For each row of `wanted`, a measure of how little the `known` values say of it.
+
+        It is the spline's power function, to which a bound on the error of interpolating there is proportional. That is
+        zero at a known value, grows in a gap and outside them, and is infinite off a line or plane on which all lie.
+        """
+        nodes, places = self.normalised(known), self.normalised(wanted)
+        weights = _spline_weights(nodes, places)
+        squares = np.sum(weights * (_radial(nodes, nodes) @ weights - 2 * _radial(nodes, places)), axis=0)
+        is_reached = np.linalg.norm(weights.T @ nodes - places, axis=1) < _ON_THE_PLANE
+        return np.where(is_reached, np.sqrt(np.maximum(squares, 0)), np.inf)
+
+
+def _radial(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.norm(nodes[:, None] - places, axis=-1) ** 3)
+
+
+def _spline_weights(nodes: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """(nodes, places): the weights with which a cubic spline through the nodes gives its value at each place."""
+    at_nodes, at_places = (np.vstack([np.ones(len(each)), each.T]) for each in (nodes, places))
+    system = np.block([[_radial(nodes, nodes), at_nodes.T], [at_nodes, np.zeros((len(at_nodes), len(at_nodes)))]])
+    # Nodes along one line make it singular, and then any solution will do.
+    solution = np.linalg.lstsq(system, np.vstack([_radial(nodes, places), at_places]))[0]
+    return np.asarray(solution[: len(nodes)])
 
 
 @dataclass(frozen=True, eq=False)

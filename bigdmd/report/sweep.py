@@ -12,7 +12,7 @@ import numpy as np
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factorisation.reductions import stack_triangles
-from bigdmd.model.at_value import at_value
+from bigdmd.model.at_value import at_value, has_remote
 from bigdmd.model.model import Model, reduced_of
 from bigdmd.model.parametric import ParameterLift, Parametric
 from bigdmd.model.reduced import ReducedModel
@@ -74,11 +74,13 @@ def plot_sweep(model: Model, figure: Any = None) -> Any:
     members = _members(reduced, parametric) if parametric.of_runs else []
     of_members = [_leading_modes(_with_its_own_run(member)) for member in members]
     drawn: list[np.ndarray] = []
+    draws_remote = False
     for column, index in zip(grid.T, varying, strict=True):
         values, modes, label = parametric.values, of_members, literal(names[index])
         if not parametric.of_runs:
             values = _line_along(lift, index)
-            modes = [_leading_modes(_with_its_own_run(at_value(reduced, each))) for each in values]
+            modes = [_leading_modes(_with_its_own_run(at_value(reduced, each, check_range=False))) for each in values]
+            draws_remote |= has_remote(reduced, values)
             others = (f"{literal(names[other])}={values[0, other]:.3g}" for other in varying if other != index)
             column[1].set_title(", ".join(others), loc="left", fontsize=10)
         held_out = np.array(model.report.sweep["values"]).reshape(-1, len(names))
@@ -98,16 +100,18 @@ def plot_sweep(model: Model, figure: Any = None) -> Any:
         axes.set_ylabel(label)
     of_what = "the run at that value" if parametric.of_runs or _can_be_run(reduced) else "the training data"
     figure.colorbar(colours, ax=grid[1:], label=f"share of {of_what}", aspect=35)
-    with_note(figure, _note(parametric, len(varying) > 1))
+    with_note(figure, _note(parametric, len(varying) > 1, draws_remote))
     return figure
 
 
-def _note(parametric: Parametric, has_several: bool) -> str:
+def _note(parametric: Parametric, has_several: bool, draws_remote: bool) -> str:
     note = "Grey lines mark the training values."
     if parametric.of_runs:
         note += " Each has a model of its own, and there are no modes between them."
     if has_several:
         note += f"\nEach {'point' if parametric.of_runs else 'error'} is at its own values of the other parameters."
+    if draws_remote:
+        note += "\nSome modes are drawn further from the training values than any held-out value, and may be far off."
     return note
 
 

@@ -1,6 +1,7 @@
 import copy
 import dataclasses
 import html
+import warnings
 
 import numpy as np
 import pytest
@@ -151,3 +152,9 @@ def test_the_page_leads_with_the_errors_by_value_and_warns_of_nothing(lifted, of
         assert all(f"<td>{error:.3g}</td>" in top for error in model.report.sweep["errors"])
         assert ("growth rates by parameter" in top) == bool(model.parameter_names)
         assert html.escape(NAME) in top and "<b>" not in page
+
+
+def test_modes_in_a_wide_gap_are_drawn_with_a_note_and_no_warning_for_each(lifted):
+    with warnings.catch_warnings(action="error"):
+        figures = [report.plot_sweep(model) for model in (lifted, quiet_fit(waves([1, 1.05, 1.1, 1.15, 2]), rank=2))]
+    assert ["may be far off" in figure.get_supxlabel() for figure in figures] == [False, True]

@@ -178,6 +178,26 @@ def test_only_values_outside_the_range_warn(linear):
         linear.at({"nu": 5})
 
 
+@pytest.mark.parametrize(
+    ("values", "near", "remote"),
+    [
+        ([[1], [1.1], [1.2], [1.3], [4]], [1.15], [2.5]),
+        ([[v, v / 10] for v in VALUES], [2, 0.2], [2, 0.25]),
+        ([[v, 0] for v in (1, 1.5, 2, 2.5, 3)] + [[2, b] for b in (-2, -1, 1, 2)], [1.8, 0.5], [2.9, 1.9]),
+    ],
+    ids=["in a gap", "off the line of two that rose together", "in a corner, after varying one at a time"],
+)
+def test_a_value_far_from_the_training_values_warns_within_their_range_too(values, near, remote, tmp_path):
+    runs = [stepped(value[0], seed=seed) for seed, value in enumerate(values)]
+    data = Snapshots([run[0] for run in runs], [run[1] for run in runs], parameters=np.array(values, float))
+    bigdmd.fit(data, rank=2, ridge=0).save(tmp_path / "model.zarr")
+    model = bigdmd.load_model(tmp_path / "model.zarr")
+    with warnings.catch_warnings(action="error"):
+        model.at(near)
+    with pytest.warns(BigDMDWarning, match="further from the training values than any that was held out"):
+        model.at(remote)
+
+
 def test_a_hard_value_at_the_edge_does_not_make_the_search_prefer_a_worse_fold(monkeypatch):
     runs = [stepped(value, seed=seed) for seed, value in enumerate(VALUES)]
     noise = np.random.default_rng(0).standard_normal((5, 2, STEPS + 1)) * np.array([3, 1, 1, 1, 1])[:, None, None]

@@ -119,4 +119,5 @@ def describe_sweep(
         "values": values[order].tolist(),
         "errors": [errors[index] for index in order],
         "start_error": start_error,
+        "remoteness": folds.remoteness(lift),
     }

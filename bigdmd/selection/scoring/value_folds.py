@@ -116,6 +116,13 @@ class ValueFolds(Folds):
     def training(self, without: int | None) -> list[Piece]:
         return self._pieces_in(self._spans_of(self._others([] if without is None else self.held_out[without])))
 
+    def remoteness(self, lift: ParameterLift) -> float:
+        """That of the held-out value of which the values that its model was fitted on say least."""
+        if self.validation is not None:
+            return float(lift.remoteness(self.values, np.array(list(self.validation.by_value()))).max())
+        tests = ((self.values[self._others(held_out)], self.values[held_out]) for held_out in self.held_out)
+        return float(max(lift.remoteness(known, wanted).max() for known, wanted in tests))
+
     def determines(self, lift: ParameterLift) -> bool:
         """Whether the values that each fold leaves tell all of a lift's features apart."""
         for held_out in self.held_out or [[]]:
