@@ -109,6 +109,22 @@ def test_delays_stand_in_for_a_state_that_is_not_measured(options):
     assert relative(run.states, states[:, 20:]) < (0.05 if "rank" in options else 1e-6)
 
 
+def test_one_sensor_shows_a_frequency_that_moves_though_no_model_without_delays_does():
+    def position(frequency, seed):
+        step = expm(DT * np.array([[0, 1, 0], [-(frequency**2), -0.2 * frequency, 1], [0, 0, 0]]))[:2]
+        force, states = switching(200, seed, 5), [np.zeros(2)]
+        for u in force:
+            states.append(step @ [*states[-1], u])
+        return np.array(states).T[:1], force
+
+    def data(frequencies):
+        states, inputs = zip(*(position(each, seed) for seed, each in enumerate(frequencies)), strict=True)
+        return Snapshots(list(states), list(inputs), parameters=frequencies)
+
+    model = bigdmd.fit(data([1, 1.5, 2, 2.5, 3]), delays="auto")
+    assert model.report.sweep["degree"] > 1 and model.score(data([1.25, 2.2])) < 0.01
+
+
 def test_a_differential_equation_shows_its_parameter():
     times = [uneven_times(40, 0.1, seed) for seed in range(4)]
     rates = [np.array([[-0.1, 1], [-1, -1 / value]]) for value in VALUES[:4]]

@@ -36,16 +36,16 @@ class Search:
         rows = lifter.held if any(counts) else self._ranks(lifter.options.structure)[-1]
         self.scorer = Scorer(self.fitter, self.fitter.reader(rows))
         self.picker, self.penalties = Picker(self.scorer), PenaltyMoves(self.scorer)
-        self.stacks = self._stack_moves()
+        self.stacks = self._stack_moves(self.lift)
         self.feedthrough = bool(self.asked.feedthrough)
         self.winners: list[Candidate] = []
         self.runners_up: list[Candidate] = []
         self.of_lifts: list[Scorer] = []
         self._linear: tuple[Candidate, list[int]] | None = None
 
-    def _stack_moves(self) -> StackMoves | None:
+    def _stack_moves(self, lift: ParameterLift | None) -> StackMoves | None:
         counts = [count for count in self.counts if count]
-        return StackMoves(self.penalties, counts, self.lift) if counts else None
+        return StackMoves(self.penalties, counts, lift) if counts else None
 
     def climb(self, start: Sequence[Candidate], moves: Sequence[Move]) -> list[Candidate]:
         """Apply each move in turn to the best candidate so far. Returns all that were tried, the `start` included."""
@@ -85,20 +85,26 @@ class Search:
     def first_look(self, structure: str, lift: ParameterLift) -> list[Candidate]:
         """A few scored candidates that show what this lift of the parameters is worth."""
         is_first, self.lift = not self.scorer.scored(), lift
-        if 0 in self.counts or self.stacks is None:
+        if 0 in self.counts or (stacks := self._stack_moves(lift)) is None:
             candidates = self.penalties.coarse_grid(self._plain_specs(structure))
         else:
-            candidates = self.stacks.linear(self._spec("linear", self.stacks.sizes[-1]))
+            candidates = stacks.linear(self._spec("linear", stacks.sizes[-1]))
         (self._set_horizons if is_first else self.scorer.score)(candidates)
         return candidates
 
-    def _choose_lift(self, structure: str, folds: ValueFolds) -> None:
-        """Choose how the parameters enter. Each way needs its own Ω, so it is tried on fewer steps and directions."""
-        rough = Search(self.lifter.within(2 * self.lifter.held), folds, self.counts)
+    def _best_lift(self, structure: str, counts: list[int]) -> ParameterLift | None:
+        """How the parameters of a sweep should enter a model with one of these numbers of delays.
+
+        Each way needs its own Ω, so it is tried on fewer steps and directions.
+        """
+        if not isinstance(folds := self.fitter.folds, ValueFolds):
+            return None
+        rough = Search(self.lifter.within(2 * self.lifter.held), folds, counts)
         rough.fitter.is_rough = True
-        self.lift = best_lift(functools.partial(rough.first_look, structure), rough.scorer, folds)
+        lift = best_lift(functools.partial(rough.first_look, structure), rough.scorer, folds)
         rough.fitter.drop_lifts()
         self.of_lifts.append(rough.scorer)
+        return lift
 
     def without_delays(self, structure: str) -> Candidate:
         """The best candidate without delays, from a grid of penalties at each rank and finer ones at the best."""
@@ -119,10 +125,11 @@ class Search:
 
     def linear_with_delays(self) -> Candidate:
         """The best linear candidate with delays. Those with products start from it, and are scored on its horizons."""
-        stacks, penalties = self.stacks, self.penalties
-        assert stacks is not None
+        assert self.stacks is not None
         if self._linear is None:
-            spec = self._spec("linear", stacks.sizes[-1])
+            penalties, lift = self.penalties, self._best_lift("linear", self.stacks.counts)
+            stacks = self.stacks = StackMoves(penalties, self.stacks.counts, lift)
+            spec = self._spec("linear", stacks.sizes[-1])._replace(lift=lift)
             if self._may_choose_feedthrough and self._suggests_feedthrough(spec):
                 self.feedthrough, spec = True, spec._replace(feedthrough=True)
             start = stacks.linear(spec)
@@ -157,7 +164,7 @@ class Search:
         return without > max(tuning.NEARLY * with_it, self.scorer.accurate)
 
     def with_products(self, structure: str) -> None:
-        stacks, penalties, linear = self.stacks, self.penalties, self.linear_with_delays()
+        linear, stacks, penalties = self.linear_with_delays(), self.stacks, self.penalties
         assert stacks is not None
         tried = self.climb(stacks.with_products(linear, structure), [stacks.firmer_linear_part])
         if self._is_promising(tried):
@@ -179,8 +186,7 @@ class Search:
         if 0 in self.counts and (
             not self.winners or self._is_promising(self.penalties.coarse_grid(self._plain_specs(structure)))
         ):
-            if self.winners and isinstance(folds := self.fitter.folds, ValueFolds):
-                self._choose_lift(structure, folds)
+            self.lift = self._best_lift(structure, [0])
             self.without_delays(structure)
         # A stack's quadratic products include the remembered inputs, so the bilinear ones add little to choose.
         is_redundant = asked.structure == "auto" and structure == "quadratic" and self.lifter.problem.sizes.inputs
@@ -199,9 +205,6 @@ class Search:
         if self.asked.structure == "auto":
             structures = [name for name in STRUCTURES if self.lifter.problem.sizes.inputs or "bilinear" not in name]
         first, *others = structures
-        if isinstance(folds := self.fitter.folds, ValueFolds):
-            self._choose_lift(first, folds)
-            self.stacks = self._stack_moves()
         if self.stacks is not None and self._may_choose_feedthrough:
             self.linear_with_delays()
         self._try(first)
