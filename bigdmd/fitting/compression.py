@@ -18,7 +18,7 @@ from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import drop_filled, filled_apart, wants_filling
 from bigdmd.fitting.expansion import CompressionStage, Expansion
-from bigdmd.linalg.factorisation.leftover import Leftover
+from bigdmd.linalg.factorisation.leftover import Leftover, shares_in
 from bigdmd.linalg.jobs.running import is_written_here, resources_among, run_job
 from bigdmd.linalg.matrix import Elementwise
 from bigdmd.runtime.folder import Folder, PathLike
@@ -180,7 +180,7 @@ class Compression(Described):
                 draft.write_matrix("multiplier", expansion.multiplier)
             if (leftover := expansion.leftover) is not None:
                 draft.write_matrix("leftover_rows", leftover.rows, ("probe", "time"))
-                draft.write_matrix("leftover_columns", leftover.columns, ("state", "probe"))
+                draft.write_matrix("leftover_shares", leftover.shares)
             if expansion.watched is not None:
                 draft.write_matrix("watched", expansion.watched, ("watched_state", "time"))
             draft.commit(
@@ -231,10 +231,7 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
     3
     """
     with Archive.opening(store_at(path, storage_options), "compression") as archive:
-        metadata, leftover = archive.metadata, None
-        if "leftover_rows" in archive:  # since version 3
-            rows, columns = archive.lazy_if_large("leftover_rows"), archive.lazy_if_large("leftover_columns")
-            leftover = Leftover(rows, columns, metadata["leftover_norm"])
+        metadata = archive.metadata
         record = Record.load(archive, "coefficients").with_signals_widened()
         expansion = Expansion(
             record.replace(store_id=metadata["source"], filled=metadata.get("filled")),
@@ -244,10 +241,21 @@ def load_compression(path: PathLike, *, storage_options: dict[str, Any] | None =
             metadata["lost"],
             metadata["tolerance"],
             metadata["state_rank"],
-            leftover=leftover,
+            leftover=_leftover_in(archive),
             watched=archive.lazy_if_large("watched") if "watched" in archive else None,
         )
     return Compression(expansion)
+
+
+def _leftover_in(archive: Archive) -> Leftover | None:
+    if "leftover_rows" not in archive:  # it came with version 3
+        return None
+    size = archive.metadata["leftover_norm"]
+    if "leftover_shares" in archive:
+        shares = archive.lazy_if_large("leftover_shares")
+    else:  # versions 3 and 4 have random combinations of the residual's columns
+        shares = shares_in(archive.lazy_if_large("leftover_columns"), size)
+    return Leftover(archive.lazy_if_large("leftover_rows"), shares, size)
 
 
 @with_shared_text

@@ -19,10 +19,10 @@ from bigdmd.fitting.expansion import Expansion
 from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factorisation.gram import LeftVectors, all_left_vectors
 from bigdmd.linalg.factorisation.householder import dense_svd, norm
-from bigdmd.linalg.factorisation.leftover import PROBES, random_combinations, shares_by_row
+from bigdmd.linalg.factorisation.leftover import PROBES, joint_shares, random_combinations, shares_in, unsampled_square
 from bigdmd.linalg.factorisation.one_read import staging_name
 from bigdmd.linalg.factorisation.reductions import triangle
-from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, join
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, adjoint, join
 from bigdmd.linalg.stored import lasting, store_along_long_side
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
@@ -90,7 +90,7 @@ class Coordinates:
         frame, vectors = self.frame(rank), self.expansion.vectors
         is_deferred, probes = isinstance(vectors, LeftVectors), np.zeros((len(self.rotation), 0))
         if with_missed:  # each is one more column to compute in the second read, if that is still to come
-            probes = self._probes_past(rank, PROBES if is_deferred else 4 * PROBES)
+            probes = self._probes_past(rank, PROBES if is_deferred else len(self.rotation))
         weak: Matrix = Product(vectors, Dense(probes))
         if isinstance(vectors, LeftVectors):
             wanted = np.hstack([self.rotation[:, :rank], *([] if self.mean is None else [self.mean]), probes])
@@ -104,7 +104,14 @@ class Coordinates:
         if not with_missed:
             return frame
         leftover = None if is_deferred else self.expansion.leftover
-        return dataclasses.replace(frame, missed=shares_by_row(weak, norm(probes), leftover, self.expansion.lost))
+        parts = [(shares_in(weak, norm(probes)), norm(probes))] if probes.size else []
+        parts += [(leftover.shares, leftover.norm)] if leftover else []
+        if not any(size for _, size in parts):
+            return frame
+        rows = vectors.shape[0]  # what has no sample is shared evenly
+        parts.append((Filled((rows, 1), 1 / rows), math.sqrt(unsampled_square(self.expansion.lost, leftover))))
+        shares, sizes = zip(*parts, strict=True)
+        return dataclasses.replace(frame, missed=joint_shares(list(shares), sizes))
 
     def _probes_past(self, rank: int, most: int) -> np.ndarray:
         """Up to `most` combinations of the basis that together have the covariance of the coordinates past `rank`."""

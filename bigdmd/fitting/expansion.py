@@ -26,7 +26,7 @@ from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting import scaling
 from bigdmd.linalg.factorisation.gram import LeftVectors
 from bigdmd.linalg.factorisation.householder import norm
-from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, random_combinations
+from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, joint_shares, random_combinations, squares_of
 from bigdmd.linalg.factorisation.one_read import Factorization, doubt_about
 from bigdmd.linalg.factorisation.request import Request
 from bigdmd.linalg.factorisation.strategies import is_cheap, leading, widening
@@ -133,11 +133,11 @@ class Expansion:
         )
 
     def _leftover_past(self, rank: int) -> Leftover:
-        """A sample of what is left out if only the first `rank` directions are kept."""
-        down, across = (random_combinations(self.values[rank:], seed) for seed in (1, 2))
-        rows = Product(Dense(down.T), self.record.states[rank:, :])
-        columns = Product(self.vectors, Dense(np.pad(across, ((rank, 0), (0, 0)))))
-        return Leftover(rows, columns, norm(self.values[rank:])).plus(self.leftover)
+        """What is left out if only the first `rank` directions are kept."""
+        sizes = self.values[rank:]
+        rows = Product(Dense(random_combinations(sizes, 1).T), self.record.states[rank:, :])
+        shares = joint_shares([squares_of(self.vectors[:, rank:])], sizes)
+        return Leftover(rows, shares, norm(sizes)).plus(self.leftover)
 
     def lasting(self, job: Job) -> Expansion:
         """A copy that can still be read after the job's cluster has closed."""
@@ -205,7 +205,7 @@ class Expansion:
         joined = None
         if (old := self.leftover) is not None:
             rows = join([sent(old.rows.T, job, "old-rows").T, Filled((PROBES, added), 0)], 1)
-            joined = Leftover(rows, sent(old.columns, job, "old-columns"), old.norm)
+            joined = Leftover(rows, sent(old.shares, job, "old-shares"), old.norm)
         if new is not None:
             of_old = Product(Dense(new.rows[:, : self.rank].load()), self.record.states)
             joined = dataclasses.replace(new, rows=join([of_old, new.rows[:, self.rank :]], 1)).plus(joined)

@@ -30,7 +30,7 @@ from bigdmd.store.limits import check_shape, refuse_pickles
 from bigdmd.store.publishing import ROOT, ZARR_MARKS, current, group_metadata, is_zarr, publishing, read_root
 from bigdmd.store.tiles import TileArray, choose_chunks, has_our_codecs
 
-VERSIONS = {"snapshots": 3, "compression": 4, "model": 5}
+VERSIONS = {"snapshots": 3, "compression": 5, "model": 5}
 _OPENERS = {"snapshots": "open_snapshots", "compression": "load_compression", "model": "load_model"}
 _ZIP_URL = re.compile(r"zip(://(?P<inner>.*?))?::(?P<outer>.+)")
 # An array under this size is read or written whole, and together with the others of its store.

@@ -117,7 +117,8 @@ class _Outputs:
         return setting | {"probes": PROBES, "probed": False}, {f"{name}/{own}": shape for own, shape in made.items()}
 
     def projection_partial_image(self, _, cell):
-        return {"image": (length(cell.rows), self.count + PROBES, self.single), "squares": (1, 1, float)}, {}
+        rows = length(cell.rows)
+        return {"image": (rows, self.count + PROBES, self.single), "squares": (rows, 1, float)}, {}
 
     def projection_band_sums(self, projection, cell):
         k = self.count + PROBES
@@ -125,7 +126,7 @@ class _Outputs:
         if cell.columns.start:
             return reflected, {}
         pairs = itertools.pairwise(cell.strips)
-        image = {f"{projection.name}/image/{top}-0": (bottom - top, k, self.single) for top, bottom in pairs}
+        image = {f"{projection.name}/image/{top}-0": (bottom - top, k + 1, self.single) for top, bottom in pairs}
         return {"gram": (k, k, float), "squares": (1, 1, float), **reflected}, image
 
     projection_panel_sums = projection_band_sums

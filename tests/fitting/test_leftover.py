@@ -20,15 +20,14 @@ def drifting_field(rows, columns):
 def assert_like_what_is_left_out(expansion, states):
     left_out = states - expansion.vectors.load() @ expansion.coefficients.load()
     leftover = expansion.leftover
-    rows, columns = leftover.rows.load(), leftover.columns.load()
+    rows, shares = leftover.rows.load(), leftover.shares.load()[:, 0]
     assert leftover.norm == pytest.approx(np.linalg.norm(left_out), rel=0.05)
-    for sample in (rows, columns):
-        assert np.linalg.norm(sample) == pytest.approx(leftover.norm, rel=0.1)
+    assert np.linalg.norm(rows) == pytest.approx(leftover.norm, rel=0.1)
     assert np.linalg.norm(np.diff(rows)) == pytest.approx(np.linalg.norm(np.diff(left_out)), rel=0.15)
     if states.shape[0] > states.shape[1]:
         np.testing.assert_allclose(expansion.watched.load(), states[watched_rows(len(states))])
-    weak = slice(len(states) // 2, None)
-    assert np.linalg.norm(columns[weak]) == pytest.approx(np.linalg.norm(left_out[weak]), rel=0.15)
+    found = leftover.norm * np.sqrt(shares) / np.linalg.norm(left_out, axis=1)
+    assert np.quantile(np.abs(found - 1), 0.99) < 0.05
 
 
 @pytest.mark.parametrize("shape", [(1200, 500), (500, 1200)])

@@ -1,5 +1,6 @@
 """Stores exactly as a release wrote them. Never write these archives again: add one for each new version."""
 
+import json
 import shutil
 import zipfile
 from pathlib import Path
@@ -38,8 +39,21 @@ def released(request, unpacked):
         return folder, dict(expected)
 
 
-def test_the_current_version_has_its_archive():
-    assert f"version-{max(VERSIONS.values())}" in [path.stem for path in ARCHIVES]
+def test_the_current_version_of_each_kind_is_in_an_archive():
+    found = set()
+    for path in Path(__file__).parent.glob("*.zip"):
+        with zipfile.ZipFile(path) as archive:
+            roots = [json.loads(archive.read(name)) for name in archive.namelist() if name.endswith(".zarr/zarr.json")]
+        found |= {(root["attributes"]["bigdmd"]["kind"], root["attributes"]["bigdmd"]["version"]) for root in roots}
+    assert found >= VERSIONS.items()
+
+
+def test_a_compression_keeps_each_row_s_share_of_its_residual(tmp_path):
+    """The data were a wave, with noise of 0.2 on the first 150 rows and 0.05 on the other 150."""
+    shutil.unpack_archive(Path(__file__).with_name("compression-5.zip"), tmp_path)
+    model = bigdmd.fit(bigdmd.load_compression(tmp_path / "compression.zarr"), rank=2)
+    low, high = map(np.asarray, model.simulate(steps=1).interval(0.68))
+    np.testing.assert_allclose((high - low)[:, 1] / 2, np.repeat([0.2, 0.05], 150), rtol=0.25)
 
 
 def test_snapshots_open_whole_and_can_grow(released, tmp_path):

@@ -75,6 +75,18 @@ def test_what_the_basis_misses_is_counted_where_it_is_missed():
     assert 0.85 < inside[:300].mean() < 0.95 and 0.8 < inside[300:].mean() < 0.97
 
 
+@pytest.mark.parametrize("shape", [(300, 1500), (1500, 500)])
+@pytest.mark.parametrize("state_rank", [None, 12])
+def test_states_with_the_same_noise_get_the_same_width(shape, state_rank):
+    rows, columns = shape
+    states = np.sin(np.arange(rows)[:, None] - 0.2 * np.arange(columns))
+    states += 0.1 * np.random.default_rng(0).standard_normal(shape)
+    model = bigdmd.fit(Snapshots(states), rank=2, state_rank=state_rank)
+    low, high = map(np.asarray, model.simulate(steps=1).interval())
+    widths = (high - low)[:, 1] / (2 * 0.1 * normal_bound(0.9))
+    assert np.quantile(np.abs(widths - 1), 0.99) < 0.13
+
+
 @pytest.mark.slow
 def test_blended_forecasts_are_covered_at_each_horizon(long_field):
     model = bigdmd.fit(Snapshots(long_field[:, :600]), rank=10, center=True, state_rank=24)

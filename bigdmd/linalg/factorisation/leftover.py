@@ -1,48 +1,47 @@
-"""A random sample of what a factorisation leaves out, which shows how that varies along its rows and its columns."""
+"""What a factorisation leaves out: a random sample of its rows, and the share of it that each row has."""
 
 from __future__ import annotations
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bigdmd.linalg.matrix import Elementwise, Filled, Matrix, Product, join
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix, Product, join
 
 # So many random combinations give inner products that are averaged over many rows or columns to a few percent.
 PROBES = 8
+# For a single row they give only a rough square. In all but two rows of a thousand, the true one is within these times.
+_PROBED_RANGE = (0.3, 10)
 # So many whole rows show how the values at a single point are distributed, which mixtures of rows do not.
 _WATCHED = 16
 
 
 @dataclass(frozen=True)
 class Leftover:
-    """A random sample of the residual E of a factorisation, whose Frobenius norm is `norm`.
+    """What is known of the residual E of a factorisation, whose Frobenius norm is `norm`.
 
-    `rows` is PROBES random combinations of E's rows, and `columns` as many of its columns. Eᴴ E is about rowsᴴ rows,
-    and E Eᴴ about columns columnsᴴ.
+    `rows` is PROBES random combinations of E's rows, so that Eᴴ E is about rowsᴴ rows. `shares` is a column with each
+    row's share of E's squared norm.
     """
 
     rows: Matrix
-    columns: Matrix
+    shares: Matrix
     norm: float
 
-    @property
-    def T(self) -> Leftover:
-        return Leftover(self.columns.T, self.rows.T, self.norm)
-
     def map(self, change: Callable[[Matrix, str], Matrix]) -> Leftover:
-        """A copy with `change(sample, name)` in place of each of the two samples."""
-        return Leftover(change(self.rows, "leftover_rows"), change(self.columns, "leftover_columns"), self.norm)
+        """A copy with `change(matrix, name)` in place of each of the two matrices."""
+        return Leftover(change(self.rows, "leftover_rows"), change(self.shares, "leftover_shares"), self.norm)
 
     def plus(self, other: Leftover | None) -> Leftover:
-        """The sample of the sum of two orthogonal residuals, which were sampled independently."""
+        """That of the sum of two orthogonal residuals, which were sampled independently."""
         if other is None:
             return self
-        rows, columns = Elementwise(np.add, self.rows, other.rows), Elementwise(np.add, self.columns, other.columns)
-        return Leftover(rows, columns, math.hypot(self.norm, other.norm))
+        shares = joint_shares([self.shares, other.shares], [self.norm, other.norm])
+        return Leftover(Elementwise(np.add, self.rows, other.rows), shares, math.hypot(self.norm, other.norm))
 
 
 def random_combinations(sizes: np.ndarray, seed: int, count: int = PROBES) -> np.ndarray:
@@ -64,18 +63,33 @@ def unsampled_square(lost: float, leftover: Leftover | None) -> float:
     return max(0.0, lost**2 - (leftover.norm if leftover else 0) ** 2)
 
 
-def shares_by_row(weak: Matrix, size: float, leftover: Leftover | None, lost: float) -> Matrix | None:
-    """A column with each row's share of the energy in the discarded directions and the residual together.
+def squares_of(columns: Matrix, unit: float = 1.0) -> Matrix:
+    """The squared magnitude of each value, in this unit."""
+    return Elementwise(functools.partial(_squared, unit or 1.0), columns)
 
-    `weak` holds those directions as columns, with the norm `size`, and `lost` is the norm of the residual. What
-    `leftover` does not sample is shared evenly. None if there is no sample at all.
+
+def _squared(unit: float, values: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(values / unit) ** 2)
+
+
+def shares_in(columns: Matrix, size: float) -> Matrix:
+    """A column with each row's share of the squared norm of some columns, whose norm is `size`."""
+    return Product(squares_of(columns, size), Filled((columns.shape[1], 1), 1))
+
+
+def joint_shares(shares: list[Matrix], sizes: Sequence[float] | np.ndarray) -> Matrix:
+    """Each row's share of the sum of some orthogonal parts, from columns with its shares of each, and their norms."""
+    weights = (np.asarray(sizes) / (norm(np.asarray(sizes)) or 1)) ** 2
+    return Product(join(shares, 1), Dense(weights[:, None]))
+
+
+def checked_by_probes(shares: Matrix, probed: Matrix) -> Matrix:
+    """Shares that were found as a difference of squares, kept within what the `probed` ones allow.
+
+    The difference is far more accurate, except in a row so strong that the errors of the two squares swamp it.
     """
-    samples, rows = join([weak, *([leftover.columns] if leftover else [])], 1), weak.shape[0]
-    if not samples.shape[1] or not (total := math.hypot(size, lost)):
-        return None
-    samples = join([samples, Filled((rows, 1), math.sqrt(unsampled_square(lost, leftover) / rows))], 1)
-    return Product(Elementwise(functools.partial(_squared_share, total), samples), Filled((samples.shape[1], 1), 1))
+    return Elementwise(_within_probed_range, shares, probed)
 
 
-def _squared_share(total: float, values: np.ndarray) -> np.ndarray:
-    return np.asarray(np.abs(values / total) ** 2)
+def _within_probed_range(shares: np.ndarray, probed: np.ndarray) -> np.ndarray:
+    return np.asarray(np.clip(shares.real, *(factor * probed.real for factor in _PROBED_RANGE)))

@@ -37,8 +37,8 @@ class Factorization:
 
     `dropped` holds the singular values that were computed and cut, and `missed` the estimated Frobenius
     norm of what lies outside both. If only the first values are within VALUE_ERROR of the true ones, `accurate`
-    counts those. `leftover` is a sample of all that is left out, and `watched` the matrix at its
-    `watched_rows`, if those were taken.
+    counts those. After two reads, `leftover` describes all that is left out, `leftover_transposed` does so for the
+    transposed matrix, and `watched` is the matrix at its `watched_rows`.
     """
 
     left: Matrix
@@ -49,6 +49,7 @@ class Factorization:
     passes: int = 1
     accurate: int | None = None
     leftover: Leftover | None = None
+    leftover_transposed: Leftover | None = None
     watched: Matrix | None = None
 
     @property
@@ -61,8 +62,14 @@ class Factorization:
 
     @property
     def T(self) -> Factorization:
-        leftover = self.leftover and self.leftover.T
-        return dataclasses.replace(self, left=self.right.T, right=self.left.T, leftover=leftover, watched=None)
+        return dataclasses.replace(
+            self,
+            left=self.right.T,
+            right=self.left.T,
+            leftover=self.leftover_transposed,
+            leftover_transposed=self.leftover,
+            watched=None,
+        )
 
 
 def doubt_about(found: Factorization) -> str:

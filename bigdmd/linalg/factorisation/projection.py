@@ -64,7 +64,7 @@ class Projection:
     """The tasks that multiply a tall matrix A by the directions W, and add up products of the result.
 
     W is `name/directions` in scratch, and its type is that of the products. Its first `kept` columns make the image Y.
-    The image of so many further `probes` is stored beside Y.
+    The image of so many further `probes` is stored beside Y and then, with `weigh`, the norm of each row of A.
 
     The sums are "gram", of A W with itself; with `reflect`, "reflected" = Yᴴ A with A's rows `watched` under it; and
     with `weigh`, "squares", which add up to ‖A‖². A task adds up its strips in double precision. "reflected" then
@@ -158,14 +158,15 @@ class Projection:
         for strip, blocks in cell.by_strips():
             tiles, folder = [], f"{self.name}/waiting/{strip.start}"
             image = np.zeros((length(strip), directions.shape[1]), directions.dtype)
+            squares = np.zeros((length(strip), 1))
             for tile, block in blocks:
                 block = block.astype(directions.dtype, copy=False)
-                self._add_image(block, directions[tile], image, sums["squares"])
+                self._add_image(block, directions[tile], image, squares)
                 if self.reflect:
                     waiting.put(f"{folder}/{tile.start}", block)
                     tiles.append(tile)
                 del block
-            self._save_image(strip, image, sums)
+            self._save_image(strip, image, squares, sums)
             if self.reflect:
                 again = ((tile, waiting.get(f"{folder}/{tile.start}")) for tile in tiles[::-1])
                 self._add_reflection(strip, image, again, sums)
@@ -174,12 +175,12 @@ class Projection:
 
     def partial_image(self, cell: _Cell) -> dict[str, np.ndarray]:
         """A panel's part of a band of A W."""
-        directions, squares = self._directions(cell), np.zeros((1, 1))
+        directions, squares = self._directions(cell), np.zeros((length(cell.rows), 1))
         image = np.zeros((length(cell.rows), directions.shape[1]), directions.dtype)
         for strip, blocks in cell.by_strips():
-            own = image[shifted(strip, -cell.rows.start)]
+            own = shifted(strip, -cell.rows.start)
             for tile, block in blocks:
-                self._add_image(block.astype(directions.dtype, copy=False), directions[tile], own, squares)
+                self._add_image(block.astype(directions.dtype, copy=False), directions[tile], image[own], squares[own])
                 del block
         return {"image": image, "squares": squares}
 
@@ -189,15 +190,14 @@ class Projection:
         What does not depend on the panel is done by the first.
         """
         assert cell.image is not None
-        image, is_first = cell.image["image"], cell.columns.start == 0
+        image, squares, is_first = cell.image["image"], cell.image["squares"], cell.columns.start == 0
         sums = self._zero_sums(image.shape[1], length(cell.columns), image.dtype)
-        sums["squares"] += cell.image["squares"]
         for strip, blocks in cell.by_strips():
-            own = image[shifted(strip, -cell.rows.start)]
+            own = shifted(strip, -cell.rows.start)
             if is_first:
-                self._save_image(strip, own, sums)
+                self._save_image(strip, image[own], squares[own], sums)
             if self.reflect:
-                self._add_reflection(strip, own, blocks, sums)
+                self._add_reflection(strip, image[own], blocks, sums)
         return _for_sending(sums if is_first else {"reflected": sums["reflected"]}, image.dtype)
 
     def _zero_sums(self, count: int, width: int, dtype: np.dtype) -> dict[str, np.ndarray]:
@@ -207,12 +207,15 @@ class Projection:
 
     def _add_image(self, block: np.ndarray, directions: np.ndarray, image: np.ndarray, squares: np.ndarray) -> None:
         if self.weigh:  # first, while the block is still in the cache
-            lines = block if block.strides[0] >= block.strides[1] else block.T
-            squares += np.vecdot(lines, lines).real.sum(dtype=float)
+            squares[:, 0] += _row_squares(block)
         image += block @ directions
 
-    def _save_image(self, strip: slice, image: np.ndarray, sums: dict[str, np.ndarray]) -> None:
-        put_tile(self.scratch, f"{self.name}/image", strip.start, 0, image[:, : self.kept + self.probes])
+    def _save_image(self, strip: slice, image: np.ndarray, squares: np.ndarray, sums: dict[str, np.ndarray]) -> None:
+        tile = image[:, : self.kept + self.probes]
+        if self.weigh:
+            tile = np.hstack([tile, np.sqrt(squares).astype(tile.dtype)])
+            sums["squares"] += squares.sum()
+        put_tile(self.scratch, f"{self.name}/image", strip.start, 0, tile)
         widened = image.astype(sums["gram"].dtype, copy=False)
         sums["gram"] += adjoint(widened) @ widened
 
@@ -226,6 +229,13 @@ class Projection:
                 if strip.start <= row < strip.stop:
                     sums["reflected"][index, tile] = block[row - strip.start]
             del block
+
+
+def _row_squares(block: np.ndarray) -> np.ndarray:
+    """The squared norm of each row, in the way that is faster for the block's order in memory."""
+    if block.strides[0] >= block.strides[1]:
+        return np.asarray(np.vecdot(block, block).real)
+    return np.asarray(np.einsum("ij,ij->i", block.conj(), block).real)
 
 
 def _for_sending(sums: dict[str, np.ndarray], dtype: np.dtype) -> dict[str, np.ndarray]:

@@ -17,14 +17,21 @@ import numpy as np
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.factorisation.grid import Grid, plan_grid
 from bigdmd.linalg.factorisation.householder import dense_svd, norm
-from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, random_combinations, watched_rows
+from bigdmd.linalg.factorisation.leftover import (
+    PROBES,
+    Leftover,
+    checked_by_probes,
+    random_combinations,
+    shares_in,
+    watched_rows,
+)
 from bigdmd.linalg.factorisation.one_read import VALUE_ERROR, Factorization, Unfinished
 from bigdmd.linalg.factorisation.projection import Projection, projection_traffic
 from bigdmd.linalg.factorisation.request import Request
 from bigdmd.linalg.factorisation.sketch import Directions, SketchPlan, leading_directions, make_sketch, outside_probes
 from bigdmd.linalg.factorisation.sums import Total
 from bigdmd.linalg.factorisation.tiling import factor_bytes
-from bigdmd.linalg.matrix import Dense, Matrix, Product, adjoint, own_dtype, working_dtype
+from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, adjoint, own_dtype, working_dtype
 from bigdmd.linalg.stored import Stored, put_tile
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.scratch import Need
@@ -77,15 +84,31 @@ def recall_two_reads(job: Job, name: str) -> Factorization | None:
     scratch = job.scratch
     if (result := scratch.recall(f"{name}/result")) is None:
         return None
-    values, kept = np.array(result["values"]), result["kept"]
-    image = Stored(scratch, f"{name}/image", result["edges"], [0, result["count"] + PROBES], result["dtype"])
+    values, kept, width = np.array(result["values"]), result["kept"], result["width"]
+    columns = result["count"] + PROBES + (not result["probed"])
+    image = Stored(scratch, f"{name}/image", result["edges"], [0, columns], result["dtype"])
     left = Product(image, Dense(scratch.get(f"{name}/mixing")))
-    right = Stored(scratch, f"{name}/right", [0, result["width"]], [0, kept], left.dtype)
+    right = Stored(scratch, f"{name}/right", [0, width], [0, kept], left.dtype)
     found = Factorization(left, values[:kept], right.T, values[kept:], result["missed"], 2, result["accurate"])
-    rows = Stored(scratch, f"{name}/leftover-rows", [0, result["width"]], [0, PROBES], left.dtype).T
-    columns = Product(image, Dense(scratch.get(f"{name}/leftover-mixing")))
-    watched = Stored(scratch, f"{name}/watched", [0, result["width"]], [0, result["watched"]], result["dtype"]).T
-    return dataclasses.replace(found, leftover=Leftover(rows, columns, found.error), watched=watched)
+    by_column = Stored(scratch, f"{name}/leftover", [0, width], [0, PROBES + 1], left.dtype)
+    row_sample, column_sample = by_column[:, :PROBES], Product(image, Dense(scratch.get(f"{name}/leftover-mixing")))
+    row_shares, column_shares = shares_in(column_sample, found.error), shares_in(row_sample, found.error)
+    if not result["probed"]:
+        row_shares = checked_by_probes(_row_shares(image, found), row_shares)
+    return dataclasses.replace(
+        found,
+        leftover=Leftover(row_sample.T, row_shares, found.error),
+        leftover_transposed=Leftover(
+            column_sample.T, checked_by_probes(by_column[:, PROBES:], column_shares), found.error
+        ),
+        watched=Stored(scratch, f"{name}/watched", [0, width], [0, result["watched"]], result["dtype"]).T,
+    )
+
+
+def _row_shares(image: Matrix, found: Factorization) -> Matrix:
+    """Each row's share of the residual: its squared norm, which ends the image, less that of its row of U Σ."""
+    held = shares_in(Product(found.left, Dense(np.diag(found.values))), found.error)
+    return Elementwise(np.subtract, shares_in(image[:, -1:], found.error), held)
 
 
 def _basis_bytes(matrix: Matrix, count: int) -> int:
@@ -149,7 +172,8 @@ def _choose_directions(
     probes = outside_probes(vectors, seed) if probed else outside_probes(vectors, seed, PROBES)
     directions = np.hstack([vectors / values, probes / values[-1]])
     combining = random_combinations(np.ones(len(sketch)), seed).T.astype(sketch.dtype)
-    total.scratch.put(f"{name}/sketch-sample", combining @ sketch)
+    shares = _column_shares(sketch, vectors[:, :most] * values[:most], values[0])
+    total.scratch.put(f"{name}/sketch-sample", np.vstack([combining @ sketch, shares]))
     total.scratch.put(f"{name}/directions", np.ascontiguousarray(directions, dtype))
     doubtful = (number for number in range(1, len(values) + 1) if found.value_error(number, count) > VALUE_ERROR)
     return {
@@ -161,6 +185,13 @@ def _choose_directions(
         "probes": probes.shape[1],
         "unit": float(values[-1]),
     }
+
+
+def _column_shares(sketch: np.ndarray, held: np.ndarray, unit: float) -> np.ndarray:
+    """Each column's share of what some directions leave of the sketch. `held` is them times their singular values."""
+    squares = sum(np.sum(np.abs(rows / unit) ** 2, axis=0, dtype=float) for rows in np.array_split(sketch, _STEP))
+    left = np.maximum(squares - np.sum(np.abs(held / unit) ** 2, axis=1), 0)
+    return np.asarray(left / (left.sum() or 1))
 
 
 def _enough_directions(
@@ -197,13 +228,15 @@ def _decompose(sums: Total, setting: dict[str, Any], cut: float, name: str, _: N
     else:
         missed = math.sqrt(max(0.0, sums["squares"].sum() - norm(values) ** 2))
     kept = int(np.sum(values[: setting["most"]] > cut * values[0]))
+    unused = (0, int(not setting["probed"])), (0, 0)  # the image then ends with the norms of A's rows
     to_left = np.pad(to_basis @ left, ((0, PROBES), (0, 0)))
-    scratch.put(f"{name}/mixing", to_left[:, :kept])
+    scratch.put(f"{name}/mixing", np.pad(to_left[:, :kept], unused))
     put_tile(scratch, f"{name}/right", 0, 0, right[:kept].T)
     columns = to_left[:, kept:] @ random_combinations(values[kept:], 0) + _missed_columns(gram, to_basis, missed)
-    scratch.put(f"{name}/leftover-mixing", columns)
-    rows = _outside(scratch.get(f"{name}/sketch-sample"), right[:kept], math.hypot(missed, norm(values[kept:])))
-    put_tile(scratch, f"{name}/leftover-rows", 0, 0, rows.T)
+    scratch.put(f"{name}/leftover-mixing", np.pad(columns, unused))
+    sample, shares = np.split(scratch.get(f"{name}/sketch-sample"), [PROBES])
+    rows = _outside(sample, right[:kept], math.hypot(missed, norm(values[kept:])))
+    put_tile(scratch, f"{name}/leftover", 0, 0, np.vstack([rows, shares]).T)
     return {"values": values.tolist(), "kept": kept, "missed": missed}
 
 
