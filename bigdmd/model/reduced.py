@@ -18,8 +18,10 @@ from bigdmd.model.form import Form
 from bigdmd.model.frame import Frame
 from bigdmd.model.held_out import HeldOut
 from bigdmd.model.hold import Hold
+from bigdmd.model.integration import STEP_COST, Integrator
 from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
 from bigdmd.model.parametric import Parametric
+from bigdmd.model.stepping import may_compile
 from bigdmd.model.terms import TERMS, Sizes, Term, factors_of, to_coefficients
 from bigdmd.runtime.job import Job
 
@@ -185,12 +187,17 @@ class ReducedModel:
         `limits` and `compile_` for parts of longer runs, since both depend on the whole run.
         """
         self.require_memory(job, max(drive.shape[1] for drive in drives), len(drives))
-        polynomial = self.polynomial()
         limits = self.limits(starts, drives) if limits is None else limits
         if not self.continuous:
-            return simulation.iterate(*polynomial, starts, drives, limits, job, compile_, self.hold)
+            return simulation.iterate(*self.polynomial(), starts, drives, limits, job, compile_, self.hold)
         functions = [each if callable(each) else None for each in signals or drives]
-        return [
-            simulation.integrate(*polynomial, start, drive, limit, self.dt, function, self.hold)
-            for start, drive, limit, function in zip(starts.T, drives, limits, functions, strict=True)
-        ]
+        sampled = sum(drive.shape[1] for drive, function in zip(drives, functions, strict=True) if function is None)
+        integrator = self.integrator(sampled, job, compile_)
+        return [integrator.run(*run) for run in zip(starts.T, drives, limits, functions, strict=True)]
+
+    def integrator(self, steps: int, job: Job, compile_: bool | None = None) -> Integrator:
+        """The integrator of a continuous model. By default it compiles if so many steps of held inputs repay it."""
+        coefficients, factors = self.polynomial()
+        if compile_ is None:
+            compile_ = np.isrealobj(coefficients) and may_compile(STEP_COST * steps, job)
+        return Integrator(coefficients, factors, self.sizes, self.dt, self.hold, compile_)

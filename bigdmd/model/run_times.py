@@ -105,7 +105,7 @@ class RunTimes:
             return grid.interpolated(Dense(by_step), polynomials).load()
 
         if model.continuous:
-            reduced, drive_at_times = self._integrated(run, model, inputs, drive)
+            reduced, drive_at_times = self._integrated(run, model, inputs, drive, job)
         else:
             reduced, drive_at_times = interpolated(run.reduced), acting.load()
             if error > NOTABLE:
@@ -125,7 +125,9 @@ class RunTimes:
         known = run_inputs.all_known_inputs(inputs, model.layout, count - 1)
         return np.hstack([known, known[:, -1:]])[:, :count]
 
-    def _integrated(self, run: Run, model: ReducedModel, inputs: Any, drive: np.ndarray) -> tuple[np.ndarray, ...]:
+    def _integrated(
+        self, run: Run, model: ReducedModel, inputs: Any, drive: np.ndarray, job: Job
+    ) -> tuple[np.ndarray, ...]:
         """A continuous model's states and inputs at the times, integrated to each and not interpolated."""
         timed = inputs if isinstance(inputs, TimedInputs) else TimedInputs(drive, np.arange(drive.shape[1]))
         knots = np.union1d([0, *self.places], timed.places[(timed.places > 0) & (timed.places < self.places[-1])])
@@ -133,9 +135,7 @@ class RunTimes:
         if signal is not None:
             values = np.array([np.ravel(signal(knot * model.dt)) for knot in knots]).T
         start, limit = run.reduced[:, 0], model.limits(run.reduced[:, :1], [drive])[0]
-        path = simulation.integrate(
-            *model.polynomial(), start, values[:, :-1], limit, model.dt, signal, model.hold, knots
-        )
+        path = model.integrator(0 if signal else len(knots), job).run(start, values[:, :-1], limit, signal, knots)
         if path.failed_at is not None:
             step = math.ceil(knots[path.failed_at])
             raise DivergenceError(

@@ -9,6 +9,7 @@ import numpy as np
 from bigdmd.data.record import Record
 from bigdmd.linalg.blocks import grain
 from bigdmd.linalg.matrix import Spans, length, overlaps, regular_cuts, shifted, spans_between, working_dtype
+from bigdmd.model.integration import STEP_COST
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.simulation import Path
 from bigdmd.model.stepping import may_compile
@@ -34,8 +35,8 @@ class Windows:
         of_operators = (operator.dtype for operator in model.operators.values())
         self.dtype = working_dtype(record.states.dtype, record.inputs.dtype, *of_operators)
         reading = _PASS_BYTES + max(each.overhead for each in (record.states, record.inputs, record.outputs))
-        can_compile = self.dtype.kind == "f" and not model.continuous
-        self.compile_ = can_compile and may_compile(longest, job, max(reading + _LEAST_BYTES, later_bytes))
+        cost, beside = STEP_COST if model.continuous else 1, max(reading + _LEAST_BYTES, later_bytes)
+        self.compile_ = self.dtype.kind == "f" and may_compile(cost * longest, job, beside)
 
         rows = 1 + len(model.input_names) + model.rank + len(model.output_names)
         step_bytes = _COPIES * rows * self.dtype.itemsize + _BYTES_OF_ANY_STEP
