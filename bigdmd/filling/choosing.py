@@ -89,7 +89,7 @@ def choose(sample: Sample, random: np.random.Generator, *, by_columns: bool, has
     for method in sorted(errors, key=lambda method: (-1 if method.order is None else method.order, method.rung)):
         if has_evidence and errors[method] < _CLEARLY_BETTER * errors[best]:
             best = method
-    filler = trials[0].filler_for_all(best, units.standardised(sample.values, np.flatnonzero(holes))[0], holes)
+    filler = trials[0].filler_for_all(best, sample.values, holes)
     return Choice(filler, final_units, errors[best], linear_error, min(each.untested for each in draws))
 
 
@@ -184,7 +184,7 @@ class _Setting(NamedTuple):
                 guess = bridge(series, gaps, self.timeline)
             if not self.by_columns:
                 vectors = dataclasses.replace(vectors, rows=guess)
-        return Filler(None, vectors, self.by_columns, bridge)
+        return Filler(None, vectors, factors.offsets.T if self.by_columns else None, bridge)
 
 
 class _Trial:
@@ -194,11 +194,12 @@ class _Trial:
         self.setting, self.withheld, self.holes = setting, withheld, np.ascontiguousarray(np.isnan(sample))
         self.holes.put(withheld.places, True)
         self.values, centres = units.standardised(sample, np.flatnonzero(self.holes))
+        self.units = Units(centres, units.scales)
         self.truth = ((sample - centres) / units.scales).take(withheld.places)
         self.size = withheld.squares(self.truth)
         self.orders: list[int | None] = [None, 0, *setting.orders(self.holes)]
         self.data, self.known = setting.lines(self.values), setting.lines(~self.holes)
-        self.factors = {0: Factors.of_rank_zero(self.data, self.known)}
+        self.factors = {0: Factors.of_rank_zero(self.data, self.known, time_axis=0 if setting.by_columns else 1)}
         self._highest_rank = min(_HIGHEST_RANK, min(sample.shape) - 1)
         self.interpolations: dict[_Method, Interpolation | None] = {}
         self._is_in_a_fitted_snapshot = np.asarray(~self.holes.all(axis=0))[withheld.places % self.holes.shape[1]]
@@ -253,11 +254,11 @@ class _Trial:
                 break
         return factors
 
-    def filler_for_all(self, method: _Method, values: np.ndarray, holes: np.ndarray) -> Filler:
+    def filler_for_all(self, method: _Method, sample: np.ndarray, holes: np.ndarray) -> Filler:
         """The filler for a method, with its vectors refitted to all the known values, withheld ones too."""
         filler = Filler(None)
         if method.rung:
-            factors = self.factors[method.rung]
+            factors, values = self.factors[method.rung], self.units.standardised(sample, np.flatnonzero(holes))[0]
             for _ in range(2):
                 factors = factors.improved(self.setting.lines(values), self.setting.lines(~holes))
             filler = self.setting.with_vectors(factors, holes)

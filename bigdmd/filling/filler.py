@@ -43,25 +43,26 @@ class Units:
 class Filler:
     """Fills holes by a fit to `vectors`, plus an interpolation in time of what that leaves.
 
-    The vectors run along time and each row is fitted to them or, if `by_columns`, each snapshot is. A snapshot with no
-    known value cannot be fitted, so `bridge` then interpolates the snapshots' coefficients. `rest` interpolates what
-    the vectors leave; with None, that is taken to be noise.
+    The vectors run along time, and each row is fitted to them and a constant. Or, given the rows' `offsets`, each
+    snapshot is fitted less those. A snapshot with no known value cannot be fitted, so `bridge` then interpolates
+    the snapshots' coefficients. `rest` interpolates what the vectors leave; with None, that is taken to be noise.
     """
 
     rest: Interpolation | None
     vectors: Vectors | None = None
-    by_columns: bool = False
+    offsets: np.ndarray | None = None
     bridge: Interpolation = Interpolation()  # noqa: RUF009  (it is frozen)
 
     def low_rank_part(self, values: np.ndarray, holes: np.ndarray, timeline: Timeline) -> np.ndarray:
         if self.vectors is None:
             return np.zeros_like(values)
-        if not self.by_columns:
-            return np.asarray(self.vectors.coefficients(values, ~holes) @ self.vectors.rows)
-        coefficients = self.vectors.coefficients(values.T, ~holes.T).T
+        if self.offsets is None:
+            vectors = self.vectors.with_constant()
+            return np.asarray(vectors.coefficients(values, ~holes) @ vectors.rows)
+        coefficients = self.vectors.coefficients(np.where(holes, 0, values - self.offsets).T, ~holes.T).T
         if (is_empty := holes.all(axis=0)).any():
             coefficients = self.bridge(coefficients, np.broadcast_to(is_empty, coefficients.shape), timeline)
-        return np.asarray(self.vectors.rows.T @ coefficients)
+        return np.asarray(self.vectors.rows.T @ coefficients + self.offsets)
 
     def estimate(self, values: np.ndarray, holes: np.ndarray, timeline: Timeline) -> np.ndarray:
         """An estimate of standardised values, of which only the part in the holes is of use."""

@@ -27,6 +27,11 @@ class Vectors:
     ridge: np.ndarray
     noise: float
 
+    def with_constant(self) -> Vectors:
+        """These vectors and a constant one, which has no ridge. The others are nearly orthogonal to it."""
+        constant = np.full_like(self.rows[:1], self.rows.shape[1] ** -0.5)
+        return Vectors(np.vstack([self.rows, constant]), np.append(self.ridge, 0), self.noise)
+
     def coefficients(self, values: np.ndarray, known: np.ndarray, start: np.ndarray | None = None) -> np.ndarray:
         """The coefficients of each row of `values`, by ridge regression on its known values.
 
@@ -89,21 +94,23 @@ def _ratios(top: np.ndarray, bottom: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Factors:
-    """left @ diag(values) @ right, as an SVD, for a matrix with no more columns than rows.
+    """left @ diag(values) @ right + offsets, with the product as an SVD, for a matrix with no more columns than rows.
 
-    `noise` is the standard deviation of what that leaves of a known value.
+    `noise` is the standard deviation of what that leaves of a known value. `offsets` is a row or a column, and is
+    constant in time. It corrects the centring: the mean of a signal's known values depends on where its holes are.
     """
 
     left: np.ndarray
     values: np.ndarray
     right: np.ndarray
     noise: float
+    offsets: np.ndarray
 
     @classmethod
-    def of_rank_zero(cls, data: np.ndarray, known: np.ndarray) -> Factors:
+    def of_rank_zero(cls, data: np.ndarray, known: np.ndarray, time_axis: int) -> Factors:
         """The factors of rank 0, for which all of the data are noise."""
-        left, right = data[:, :0], data[:0]
-        return cls(left, np.zeros(0), right, norm(data) / math.sqrt(max(1, known.sum())))
+        offsets = np.zeros_like(data.take([0], time_axis))
+        return cls(data[:, :0], np.zeros(0), data[:0], norm(data) / math.sqrt(max(1, known.sum())), offsets)
 
     @property
     def rank(self) -> int:
@@ -125,7 +132,9 @@ class Factors:
         return Vectors(self.right, len(self.left) * (self.noise / values) ** 2, max(self._relative_noise, EXACT))
 
     def product(self) -> np.ndarray:
-        return np.asarray((self.left * self.values) @ self.right)
+        product: np.ndarray = (self.left * self.values) @ self.right
+        product += self.offsets
+        return product
 
     def widened(self, data: np.ndarray, known: np.ndarray, rank: int, random: np.random.Generator) -> Factors:
         """The factors grown to this rank by the leading directions of their residual at the known values."""
@@ -133,34 +142,39 @@ class Factors:
         basis = misfit @ random.standard_normal((data.shape[1], added + 4))
         for _ in range(2):
             basis = np.linalg.qr(misfit @ (adjoint(misfit) @ basis))[0]
-        new = _as_svd(basis, adjoint(basis) @ misfit / known.mean(), self.noise)
+        new = self._with_product(basis, adjoint(basis) @ misfit / known.mean())
         left = np.hstack([self.left * self.values, (new.left * new.values)[:, :added]])
         basis, triangle = np.linalg.qr(left)
-        return _as_svd(basis, triangle @ np.vstack([self.right, new.right[:added]]), self.noise)
+        return self._with_product(basis, triangle @ np.vstack([self.right, new.right[:added]]))
 
     def improved(self, data: np.ndarray, known: np.ndarray) -> Factors:
-        """The factors after one sweep of alternating least squares, which fits each row and then each column.
+        """The factors after one sweep of alternating least squares, which fits the rows, the columns and the offsets.
 
         It drops the directions that are no larger than noise would give, before the fit or after. Such a one may lie
         mostly in the holes, where no known value holds it in check.
         """
-        fitted = self._transposed_fit(data, known)._transposed_fit(data.T, known.T)  # noqa: SLF001
+        centred = np.subtract(data, self.offsets, where=known, out=np.zeros_like(data))
+        fitted = self._transposed_fit(centred, known)._transposed_fit(centred.T, known.T)  # noqa: SLF001
+        del centred
+        misfit, time_axis = _residual(data, known, fitted.product()), self.offsets.shape.index(1)
+        offsets = self.offsets + misfit.sum(time_axis, keepdims=True) / np.maximum(
+            known.sum(time_axis, keepdims=True), 1
+        )
         count = int(known.sum())
         freedom = max(count - fitted.rank * (sum(data.shape) - fitted.rank), count / 10)
-        noise = norm(_residual(data, known, fitted.product())) / math.sqrt(freedom)
+        noise = norm(misfit) / math.sqrt(freedom)
         kept = fitted.values > max(noise, self.noise) * sum(map(math.sqrt, data.shape))
         kept[:1] = True
-        return Factors(fitted.left[:, kept], fitted.values[kept], fitted.right[kept], noise)
+        return Factors(fitted.left[:, kept], fitted.values[kept], fitted.right[kept], noise, offsets)
 
     def _transposed_fit(self, data: np.ndarray, known: np.ndarray) -> Factors:
         coefficients = self.vectors.coefficients(data, known, self.left * self.values)
-        return _as_svd(self.right.T, coefficients.T, self.noise)
+        return self._with_product(self.right.T, coefficients.T)
 
-
-def _as_svd(basis: np.ndarray, coefficients: np.ndarray, noise: float) -> Factors:
-    """The SVD of basis @ coefficients, for an orthonormal basis, without the directions that hold only rounding."""
-    across, triangle = np.linalg.qr(adjoint(coefficients))
-    rotation, values, turn = np.linalg.svd(adjoint(triangle), full_matrices=False)
-    right = turn @ adjoint(across)
-    kept = values > EXACT**2 * values[:1].sum()
-    return Factors(basis @ rotation[:, kept], values[kept], right[kept], noise)
+    def _with_product(self, basis: np.ndarray, coefficients: np.ndarray) -> Factors:
+        """These factors with the SVD of basis @ coefficients, less what is only rounding. The basis is orthonormal."""
+        across, triangle = np.linalg.qr(adjoint(coefficients))
+        rotation, values, turn = np.linalg.svd(adjoint(triangle), full_matrices=False)
+        right = turn @ adjoint(across)
+        kept = values > EXACT**2 * values[:1].sum()
+        return Factors(basis @ rotation[:, kept], values[kept], right[kept], self.noise, self.offsets)

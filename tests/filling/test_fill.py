@@ -68,6 +68,19 @@ def test_noisy_waves_are_filled_to_under_their_noise_and_the_error_is_reported(s
     assert facts["error"] == pytest.approx(measure.error_in(holes, filled, noisy), rel=0.4)
 
 
+@pytest.mark.parametrize("shape", [(100, 600), (500, 200)])
+@pytest.mark.parametrize("pattern", ["late", "slow"])
+def test_a_ring_down_is_filled_exactly_where_half_the_sensors_are_late_or_slow(shape, pattern):
+    """The means of their known values are then far from those of the whole rows."""
+    x, t = np.linspace(0, 1, shape[0])[:, None], np.arange(shape[1])
+    states = 5 * x**2 + np.exp(-20 * t / len(t)) * (np.sin(6 * x - 0.9 * t) + np.cos(11 * x + 0.4 * t))
+    holes = np.zeros(shape, bool)
+    holes[::2] = t < len(t) / 10 if pattern == "late" else t % 4 > 0
+    filled = record_filled(Snapshots(np.where(holes, np.nan, states)))
+    np.testing.assert_allclose(filled.states.load(), states, atol=1e-3)
+    assert filled.filled["states"]["method"].startswith("a fit to 4 vectors")
+
+
 def test_smooth_rows_that_share_nothing_are_filled_along_time():
     random = np.random.default_rng(0)
     states = np.sin(np.outer(random.uniform(0.1, 0.9, 6), np.arange(300)) + random.uniform(0, 6, (6, 1)))

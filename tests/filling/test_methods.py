@@ -70,6 +70,6 @@ def test_withheld_values_are_known_ones_in_the_shapes_of_the_holes():
 
 @pytest.mark.filterwarnings("error")
 def test_a_direction_far_under_the_noise_gets_no_coefficient():
-    faint = Factors(np.eye(3, 1), np.array([1e-30]), np.eye(1, 2), noise=1.0)
+    faint = Factors(np.eye(3, 1), np.array([1e-30]), np.eye(1, 2), noise=1.0, offsets=np.zeros((3, 1)))
     coefficients = faint.vectors.coefficients(np.ones((3, 2)), np.ones((3, 2), bool))
     assert np.abs(coefficients).max() < 1e-9
