@@ -1,6 +1,7 @@
 """The checks behind the claims on memory, noise and clusters. scripts/scale runs them large, the tests small."""
 
 import contextlib
+import re
 import subprocess
 import sys
 
@@ -28,6 +29,29 @@ def fit_within(memory, truth, source, folder):
     result["error"] = truth.eigenvalue_error(bigdmd.load_model(folder / "model.zarr"))
     assert result["rank"] == truth.rank and result["error"] < 1e-8, result["error"]
     return result
+
+
+# Kinds of fit whose need of memory is worked out in different ways: their flags, and a shape that makes it large.
+REFUSED_FITS = {
+    "pinned": (("--structure", "quadratic", "--rank", 5, *PINNED), (70, 1700)),
+    "searched": (("--structure", "quadratic", "--rank", 5), (70, 1700)),
+    "searched with the rank open": ((), (700, 3500)),
+    "pinned with the rank open": (PINNED, (1000, 5000)),
+}
+
+
+def fit_within_what_a_refusal_names(shape, flags, folder):
+    """Returns the amount and the result. The data are the hardest of their shape: noise, whose lift has full rank."""
+    noise, model = folder / "noise.zarr", folder / "model.zarr"
+    bigdmd.Snapshots(np.random.default_rng(0).standard_normal(shape)).to_zarr(noise)
+    try:
+        measured("fit", noise, "-o", model, *flags, "--memory", "100MB")
+    except RuntimeError as refusal:
+        amount = re.search(r"needs (.*?) of memory", str(refusal))[1]
+    else:
+        raise AssertionError("the fit was not refused")
+    assert not model.exists()
+    return amount, within(amount, "fit", noise, "-o", model, *flags)
 
 
 def noisy_fit_within(memory, truth, folder, *flags):

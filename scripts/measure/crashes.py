@@ -4,6 +4,8 @@ Every lasting change that bigdmd makes is a rename, so the moments are counted i
 itself just before that one; with moment 0 it lives, and prints how many there were.
 """
 
+import contextlib
+import io
 import itertools
 import os
 import shutil
@@ -25,6 +27,22 @@ def run_until(moment, *arguments):
     if done.returncode != (-signal.SIGKILL if moment else 0):
         raise RuntimeError(f"exit status {done.returncode}: {done.stderr}")
     return done
+
+
+def act(*arguments):
+    """Save a model, or run the command line. Returns the exit status."""
+    if arguments[0] != "save":
+        return command_line(list(map(str, arguments)))
+    bigdmd.load_model(arguments[1]).save(arguments[2], overwrite=True)
+    return 0
+
+
+def rerun(*arguments):
+    """Do an action to its end in this process. Returns whether it resumed."""
+    with contextlib.redirect_stdout(io.StringIO()), contextlib.redirect_stderr(io.StringIO()) as said:
+        status = act(*arguments)
+    assert not status, said.getvalue()
+    return "Resuming" in said.getvalue()
 
 
 def content(path):
@@ -78,7 +96,7 @@ def survive_kills(action, folder, rows, columns, shares):
         run_until(moment, *command)
         found = content(target)
         assert same(found, before) or (action == "fit" and same(found, after)), f"{action} killed at {moment}"
-        resumed += "Resuming" in run_until(0, *command).stderr
+        resumed += rerun(*command)
         assert same(content(target), after), f"{action} rerun after a kill at {moment}"
         assert not list(folder.glob(".*")), "the rerun left a partial copy behind"
     return len(moments), resumed
@@ -96,9 +114,7 @@ def main():
         return counted
 
     os.replace, os.rename = deadly(os.replace), deadly(os.rename)
-    if sys.argv[2] == "save":
-        bigdmd.load_model(sys.argv[3]).save(sys.argv[4], overwrite=True)
-    elif status := command_line(sys.argv[2:]):
+    if status := act(*sys.argv[2:]):
         sys.exit(status)
     print(next(counter) - 1)
 

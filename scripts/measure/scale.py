@@ -138,6 +138,13 @@ def noise(folder):
     )
 
 
+def refusals(folder):
+    for name, (flags, shape) in checks.REFUSED_FITS.items():
+        (folder / name).mkdir()
+        amount, result = checks.fit_within_what_a_refusal_names(shape, flags, folder / name)
+        show(f"{name}, under the {amount} that it asked for", result)
+
+
 def clusters(folder):
     Oscillations(250_000, 2001, 100).write_store(folder / "store.zarr")
     for name, difference in checks.schedulers_agree(folder / "store.zarr", folder, "--memory", MEMORY).items():
@@ -155,7 +162,7 @@ def kills(folder):
         shutil.rmtree(folder / action)
 
 
-PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, clusters, kills)}
+PARTS = {part.__name__: part for part in (burgers, growth, layouts, many_files, noise, refusals, clusters, kills)}
 PARTS |= {
     part.__name__: part for part in (sources.dask_arrays, sources.object_store, sources.flushing, ingest.ingesting)
 }

@@ -1,7 +1,6 @@
 """Small versions of the checks in scripts/scale: every store here is larger than the room under its ceiling."""
 
 import os
-import re
 import sys
 from pathlib import Path
 
@@ -13,7 +12,6 @@ import bigdmd
 from bigdmd.runtime import memory
 from bigdmd.runtime.folder import Folder
 from scripts.measure import checks, graphs
-from scripts.measure.processes import measured
 from scripts.measure.synthetic import Gapless, Oscillations
 from tests.reference import same_set
 
@@ -89,25 +87,12 @@ def test_two_reads_under_the_ceiling(tmp_path, shape):
     )
 
 
-@pytest.mark.parametrize(
-    ("shape", "flags"),
-    [
-        ((70, 1700), ("--structure", "quadratic", "--rank", 5, *checks.PINNED)),
-        ((70, 1700), ("--structure", "quadratic", "--rank", 5)),
-        ((700, 3500), ()),
-        ((1000, 5000), checks.PINNED),
-    ],
-    ids=["pinned", "searched", "searched with the rank open", "pinned with the rank open"],
-)
+@pytest.mark.parametrize("kind", checks.REFUSED_FITS)
 @pytest.mark.slow
-def test_a_refusal_names_an_amount_that_is_enough(tmp_path, shape, flags):
-    """On the hardest data of their shape: noise, whose lift has full rank."""
-    bigdmd.Snapshots(np.random.default_rng(0).standard_normal(shape)).to_zarr(tmp_path / "noise.zarr")
-    command = ("fit", tmp_path / "noise.zarr", "-o", tmp_path / "model.zarr")
-    with pytest.raises(RuntimeError, match="needs .* of memory") as refusal:
-        measured(*command, *flags, "--memory", "100MB")
-    assert not (tmp_path / "model.zarr").exists()
-    checks.within(re.search(r"needs (.*?) of memory", str(refusal.value))[1], *command, *flags)
+def test_a_refusal_names_an_amount_that_is_enough(tmp_path, kind):
+    flags, (rows, columns) = checks.REFUSED_FITS[kind]
+    amount, result = checks.fit_within_what_a_refusal_names((rows // 2, columns // 2), flags, tmp_path)
+    assert result["peak"] <= memory.parse_size(amount)
 
 
 def test_a_job_without_scratch_disk_is_refused(data, tmp_path, monkeypatch):
