@@ -45,11 +45,12 @@ def later_part(system, steps, noise):
     return make
 
 
-def sensor(poles, shape, noise, steps=1500):
-    """One measurement of a filter whose input goes through `shape`."""
+def sensor(poles, shape, noise, steps=1500, period=None):
+    """One measurement of a filter whose input goes through `shape`. The input repeats if there is a `period`."""
 
     def make(seed):
         u = scipy.signal.lfilter([0.5], [1, -0.5], np.random.default_rng(seed).standard_normal(steps))
+        u = np.resize(u[:period], steps)
         return chaos.with_noise(
             scipy.signal.lfilter([0, 1], np.poly(poles).real, shape(u))[None], noise, seed + 100
         ), u[None]
@@ -94,6 +95,7 @@ def kinds():
         yield Kind(f"a ringing sensor{tag}", sensor(ringing, lambda u: u, noise), {"delays": "auto"})
         yield Kind(f"a saturating actuator{tag}", sensor([0.8, 0.5], np.tanh, noise), {"structure": "auto"})
         yield Kind(f"a rectifier{tag}", sensor(ringing, np.abs, noise), {"structure": "auto"})
+        yield Kind(f"a repeated test{tag}", sensor(ringing, np.tanh, noise, period=150), {"structure": "auto"})
         spring = forced(lambda x, v, u: (v, u - 0.3 * v - x - 0.5 * x**3), noise)
         yield Kind(f"a stiffening spring{tag}", spring, {"structure": "cubic"})
         pendulum = forced(lambda x, v, u: (v, 0.4 * u - 0.4 * v - np.sin(x)), noise)
