@@ -10,6 +10,8 @@ from bigdmd.model.stepping import BLOW_UP
 
 # How far outside the range, as a share of its width, a run may go without a warning.
 _MARGIN = 0.1
+# No direction counts as thinner than this share of the widest, or a model's own slight errors would leave exact data.
+_THINNEST = 1e-3
 _STEPS_AT_ONCE = 8192
 
 
@@ -78,3 +80,30 @@ class Envelope:
             if (outside := distance > leeway).any():
                 return f"from step {start + int(outside.argmax())} the state is unlike any in training"
         return None
+
+
+class Excitation:
+    """How much the training data moved along each direction of a state with delays.
+
+    A few steady tones, or a slow input, keep the latest snapshots and inputs near a subspace. A run can leave that
+    while each of them stays in its range. `spread` is a factor of the Gram matrix of the states at so many `steps`.
+    """
+
+    def __init__(self, spread: np.ndarray, steps: int) -> None:
+        axes, sizes, _ = np.linalg.svd(spread)
+        sizes = np.maximum(np.pad(sizes, (0, len(axes) - len(sizes))), _THINNEST * sizes[0] or 1)
+        self.whitening, self.steps = axes.conj().T / sizes[:, None], steps
+
+    def departure(self, reduced: np.ndarray) -> str | None:
+        """In plain words, that some reduced states move far more along a direction than the training data; or None.
+
+        Energies are compared in all, and per step only if the run is the longer. So no part of the data can depart.
+        """
+        stride = 1 + reduced.shape[1] // _STEPS_AT_ONCE
+        with np.errstate(all="ignore"):
+            energies = stride * np.sum(np.abs(self.whitening @ reduced[:, ::stride]) ** 2, axis=1)
+        if _MARGIN * energies.max() <= max(1, reduced.shape[1] / self.steps):
+            return None
+        return (
+            "it changes from step to step as the training data hardly did, as under faster inputs or other frequencies"
+        )

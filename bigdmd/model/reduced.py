@@ -12,7 +12,7 @@ import numpy as np
 from bigdmd.data.layout import Layout
 from bigdmd.model import simulation
 from bigdmd.model.blend import Blend
-from bigdmd.model.envelope import Envelope
+from bigdmd.model.envelope import Envelope, Excitation
 from bigdmd.model.fit_report import FitReport, state_norm
 from bigdmd.model.form import Form
 from bigdmd.model.frame import Frame
@@ -166,6 +166,18 @@ class ReducedModel:
             f"A run of {steps:,} steps",
             "simulate fewer steps",
         )
+
+    @functools.cached_property
+    def _excitation(self) -> Excitation | None:
+        spread = self.training.spread
+        return Excitation(spread, self.report.lift_shape[1]) if spread is not None and self.input_names else None
+
+    def departure(self, drive: np.ndarray, reduced: np.ndarray) -> str | None:
+        """In plain words, how a run leaves what the training data covered; None if it does not."""
+        if found := self.training.envelope.departure(drive, self.frame.newest(reduced), self.input_names):
+            return found
+        # The first states may remember a past that was made up.
+        return self._excitation.departure(reduced[:, self.delay_count :]) if self._excitation else None
 
     def limits(self, starts: np.ndarray, drives: Sequence[np.ndarray]) -> np.ndarray:
         """For each run, the size past which it has blown up."""

@@ -199,7 +199,7 @@ def _as_run(model: ReducedModel, frame: Frame, drive: np.ndarray, path: Path, la
 
 def _check_run(model: ReducedModel, name: str, run: Run, drive: np.ndarray, path: Path) -> None:
     """Raise if a run blew up, and warn if it left the range of the training data or was held."""
-    departure = model.training.envelope.departure(drive, model.frame.newest(path.reduced), model.input_names)
+    departure = model.departure(drive, path.reduced)
     if path.failed_at is not None:
         where = f"at step {path.failed_at} of {drive.shape[1]}" + (f" ({departure})" if departure else "")
         raise DivergenceError(f"{name} blew up {where}. {_advice_after_blow_up(model)}", path.failed_at, run)

@@ -1,5 +1,7 @@
 """Data that repeat themselves, on which folds in time or by runs would score a model on what it was fitted to."""
 
+import warnings
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -125,3 +127,20 @@ def test_runs_that_come_to_the_same_rest_are_no_copies():
     starts = np.random.default_rng(0).standard_normal((4, 3))
     runs = [np.round(100 * response(np.ones((1, 300)), start)) for start in starts]
     assert SHARED not in said(bigdmd.fit(Snapshots(runs), center=True))
+
+
+@pytest.mark.parametrize("frequencies", [[0.13], [0.13, 0.31]])
+def test_a_model_of_steady_tones_says_when_a_run_has_other_frequencies(frequencies):
+    def log(inputs):
+        return Snapshots(response(inputs, noise=0.003)[:1, 200:], inputs[:, 200:])
+
+    def forecast(inputs):
+        return model.forecast(log(inputs[:, :300]), inputs=inputs[:, 300:])
+
+    tones = np.sin(np.outer(frequencies, np.arange(30_000))).sum(axis=0, keepdims=True)
+    model = bigdmd.fit(log(tones[:, :1200]), delays=4)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", ".*leaves the range")
+        forecast(tones), forecast(tones[:, :305])
+    with pytest.warns(bigdmd.BigDMDWarning, match="as under faster inputs or other frequencies"):
+        forecast(0.05 * np.sin(1.5 * np.arange(1200))[None])
