@@ -14,6 +14,8 @@ from bigdmd.selection.scoring.trials import squared_norms
 
 # So much of the history stays in the processor's cache. Failed models are dropped after so many steps at the latest.
 _HISTORY_VALUES, _MOST_STEPS_AT_ONCE = 2**18, 512
+# NumPy is several times slower along a last axis that is shorter than this.
+_FEW_ROWS = 8
 
 
 def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: float) -> np.ndarray:
@@ -25,7 +27,7 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
     models, rows, _ = stepper.coefficients.shape
     (runs, steps, _), outputs = windows.inputs.shape, rows - form.sizes.states
     valid, states = windows.valid[:, 1:], windows.states[:, 1:]
-    norms = [squared_norms(states[valid]).sum() + outside, squared_norms(windows.outputs).sum() if outputs else 0]
+    norms = [squared_norms(states)[valid].sum() + outside, squared_norms(windows.outputs).sum() if outputs else 0]
     state_share, output_share = (1 / (np.count_nonzero(norms) * total) if total else 0.0 for total in norms)
     totals, alive = np.full(models, state_share * outside), np.arange(models)
     dtype = working_dtype(stepper.coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.outputs.dtype)
@@ -49,9 +51,13 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
 
 
 def _squared_error(found: np.ndarray, wanted: np.ndarray, valid: np.ndarray) -> np.ndarray:
-    missed = found - wanted
+    """For each model, the sum over the `valid` steps. `found` is (models, runs, steps, rows)."""
+    valid = valid[..., None]
+    if found.shape[-1] < _FEW_ROWS:
+        found, wanted, valid = (each.swapaxes(-1, -2) for each in (found, wanted, valid))
+    missed = np.subtract(found, wanted, order="C")
     if not valid.all():
-        missed[:, ~valid] = 0
+        np.copyto(missed, 0, where=~valid)
     missed = missed.reshape(len(missed), -1)
     return np.asarray(np.vecdot(missed, missed).real)
 

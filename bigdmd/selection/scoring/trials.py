@@ -79,8 +79,8 @@ class Trial:
 
     def outside(self, coordinates: int) -> float:
         """The squared norm of all that a model on so many coordinates cannot predict."""
-        states, _, beyond = self.scored()
-        return float(beyond.sum() + squared_norms(states[:, coordinates:]).sum())
+        later = slice(self.lead + 1, None)
+        return float((self.beyond[:, later] + squared_norms(self.states[:, later, coordinates:]))[self.valid].sum())
 
     def guessing(self, constants: list[np.ndarray]) -> float:
         """The relative error, measured as a model's is, of always predicting these states and outputs."""
