@@ -171,6 +171,17 @@ def test_a_glitch_is_found_and_its_remedy_works(value, options):
     assert bigdmd.fit(Snapshots(states, inputs), fill=True, **options).report.validation_error < 0.03
 
 
+@pytest.mark.parametrize(("role", "name"), [("input", "u"), ("output", "y1")])
+def test_a_glitch_in_an_input_or_output_is_named(role, name):
+    inputs = [drive(500, seed=seed) for seed in range(2)]
+    states = [response(each, noise=0.01) for each in inputs]
+    outputs = [each[:2, :-1].copy() for each in states]
+    assert "standard deviations" not in said(bigdmd.fit(Snapshots(states, inputs, outputs)))
+    (inputs if role == "input" else outputs)[1][-1, 123] = -999
+    told = said(bigdmd.fit(Snapshots(states, inputs, outputs)))
+    assert f"The {role} {name} is -999 at snapshot 123 of trajectory 1, 32 standard deviations" in told
+
+
 def test_a_glitch_is_placed_in_its_trajectory_as_that_was_stamped():
     times = np.arange(401) + np.random.default_rng(0).uniform(-0.2, 0.2, 401)
     runs = [np.array([np.cos(0.1 * times + phase), np.sin(0.1 * times + phase)]) for phase in (0, 1)]

@@ -17,7 +17,7 @@ from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
-from bigdmd.selection.finishing.jumps import about_jumps
+from bigdmd.selection.finishing.jumps import about_jumps, about_wild_signals
 from bigdmd.selection.finishing.shared_stretches import about_shared_stretches
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.forecasting.outlook import Outlook
@@ -56,6 +56,8 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     assert choice.scorer is not None
     if report.validation_error is not None and report.validation_error > choice.scorer.accurate:
         yield from about_jumps(solved, choice.scorer)
+        if report.validation_error > tuning.POOR**2 * choice.scorer.pooled_guessing():
+            yield from about_wild_signals(choice.fitter.lifter)
     yield from about_shared_stretches(choice.scorer)
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_the_most_delays(choice, choice.scorer)

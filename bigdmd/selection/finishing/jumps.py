@@ -12,8 +12,8 @@ from bigdmd.display import count_of
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.factorisation.householder import norm
-from bigdmd.linalg.factorisation.reductions import column_squares
-from bigdmd.linalg.matrix import Elementwise
+from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
+from bigdmd.linalg.matrix import Dense, Elementwise
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved
@@ -39,6 +39,35 @@ def about_jumps(solved: Solved, scorer: Scorer) -> Iterator[str]:
             f"largest to {_name_of_snapshot(scorer.fitter.lifter, column)}, and so few steps sway the whole fit. Set "
             "faulty values to NaN and give fill=True. If runs were joined there, give them as separate trajectories."
         )
+
+
+def about_wild_signals(lifter: Lifter) -> Iterator[str]:
+    """Name the wildest value of the inputs, and that of the outputs, if it is far outside all the usual ones.
+
+    An impulse or a cloudburst looks the same as a glitch, so this is only a hint for a fit that has turned out poor.
+    """
+    record, layout = lifter.record, lifter.record.layout
+    signals = (
+        ("input", record.inputs, layout.input_names, "correct it, or split the run there"),
+        ("output", record.outputs, layout.output_names, "set it to NaN and give fill=True"),
+    )
+    for role, matrix, names, remedy in signals:
+        if not names:
+            continue
+        values = record.before(matrix)
+        means, factor = mean_and_spread(values, lifter.job)
+        spreads = np.linalg.norm(factor, axis=0) + np.finfo(float).eps * np.abs(means) + np.finfo(float).tiny
+        centred = Elementwise(np.subtract, values, Dense(means[:, None]))
+        standard = Elementwise(np.divide, centred, Dense(spreads[:, None]))
+        wildest = int(column_squares(standard, lifter.job).argmax())
+        step = slice(wildest, wildest + 1)
+        deviations = np.abs(standard[:, step].load()[:, 0])
+        if deviations[row := int(deviations.argmax())] > tuning.FAR:
+            where = _name_of_snapshot(lifter, next(pieces(record, step, 0, False)).column)
+            yield (
+                f"The {role} {names[row]} is {values[:, step].load()[row, 0]:.3g} at {where}, {deviations[row]:.0f} "
+                f"standard deviations from its mean. If that is a fault, it may be why the fit is poor: {remedy}."
+            )
 
 
 def _trial_of_jumps(form: Form, scorer: Scorer) -> Trial | None:
