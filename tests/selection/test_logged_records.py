@@ -182,6 +182,16 @@ def test_a_glitch_in_an_input_or_output_is_named(role, name):
     assert f"The {role} {name} is -999 at snapshot 123 of trajectory 1, 32 standard deviations" in told
 
 
+@pytest.mark.parametrize("options", [{}, {"refine": True}, {"delays": 2}])
+def test_an_output_that_cannot_be_predicted_is_named_however_small(options):
+    inputs = drive(600)
+    states = response(inputs, noise=0.01)
+    unrelated = 1e-4 * np.random.default_rng(7).standard_normal(600)
+    outputs = {"level": states[0, :-1], "off": np.zeros(600), "hum": unrelated}
+    told = said(bigdmd.fit(Snapshots(states, inputs, outputs), **options))
+    assert "The output hum hardly follows from the state" in told and "other output" not in told
+
+
 def test_a_glitch_is_placed_in_its_trajectory_as_that_was_stamped():
     times = np.arange(401) + np.random.default_rng(0).uniform(-0.2, 0.2, 401)
     runs = [np.array([np.cos(0.1 * times + phase), np.sin(0.1 * times + phase)]) for phase in (0, 1)]

@@ -60,6 +60,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
             yield from about_wild_signals(choice.fitter.lifter)
     yield from about_shared_stretches(choice.scorer)
     yield from _about_prediction(report, choice.scorer, outlook)
+    yield from _about_outputs(solved, choice.scorer)
     yield from _about_the_most_delays(choice, choice.scorer)
     yield from _about_basis(outlook)
     if choice.search and choice.has_plain_modes:
@@ -164,6 +165,22 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
             f"{part} is unlike the rest: a model fitted without it {how} there. Expect the same in conditions that the "
             "data do not cover."
         )
+
+
+def _about_outputs(solved: Solved, scorer: Scorer) -> Iterator[str]:
+    """Name the outputs that the state does not explain. An error over all of them and the states can hide that."""
+    measured = scorer.whole.scored()[1]
+    errors, spreads = solved.output_errors, measured.std(axis=0)
+    varies = spreads > scorer.accurate * np.abs(measured).max(axis=0)
+    if not len(missed := np.flatnonzero(varies & (errors > tuning.POOR * spreads))):
+        return
+    first, *others = missed
+    also = f" The same holds for {count_of(len(others), 'other output')}." if others else ""
+    yield (
+        f"The output {solved.model.output_names[first]} hardly follows from the state and the inputs: even in "
+        f"training, its error is {errors[first] / spreads[first]:.0%} of its standard deviation.{also} Unless that is "
+        "noise, try `center`, a higher rank, another structure or `delays`."
+    )
 
 
 def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:

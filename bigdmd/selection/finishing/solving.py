@@ -33,20 +33,29 @@ from bigdmd.spectral.welch import total_density
 class Solved(NamedTuple):
     """The model, whose frame may still lean on the raw data, and what it came from.
 
-    `leverage` is the share of each coefficient that the data determine, by the name of its term.
+    `leverage` is the share of each coefficient that the data determine, by the name of its term. `output_errors` has
+    the root mean square of each output's error in training.
     """
 
     model: ReducedModel
     dynamics: Dynamics
     lift: Lift
     leverage: dict[str, np.ndarray]
+    output_errors: np.ndarray
 
 
 class _Misfit(NamedTuple):
-    """A factor of the one-step errors in the reduced state, and the relative error of the outputs."""
+    """The one-step errors: a factor of the states' Gram matrix, the outputs' relative error, and each output's RMS."""
 
     states: np.ndarray
     outputs: float | None
+    of_each_output: np.ndarray
+
+    @classmethod
+    def of(cls, states: np.ndarray, errors: np.ndarray, outputs: np.ndarray, steps: int) -> _Misfit:
+        """From the `outputs` and their `errors` at so many steps, or from factors of their Gram matrices."""
+        overall = relative(norm(errors) ** 2, norm(outputs) ** 2) if outputs.size else None
+        return cls(states, overall, np.linalg.norm(errors, axis=1) / math.sqrt(steps))
 
 
 def solve(choice: Choice, data_values: np.ndarray) -> Solved:
@@ -111,7 +120,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
     frame = dataclasses.replace(coordinates.frame(form.coordinates), delays=form.delays)
     operators = to_operators(first.coefficients[0], form.terms, first.form.sizes)
     model = ReducedModel(form.structure, operators, frame, training, report, form.dt is not None, form.feedthrough)
-    return Solved(model, dynamics, lift, leverage)
+    return Solved(model, dynamics, lift, leverage, misfit.of_each_output)
 
 
 def _final_lift(choice: Choice) -> Lift:
@@ -131,7 +140,7 @@ def _final_lift(choice: Choice) -> Lift:
 def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
     form, errors = model.form, regression.residuals(model)
     states = np.pad(stack_triangles([errors[: form.moved].T]).T, ((0, form.sizes.states - form.moved), (0, 0)))
-    return _Misfit(states, _output_error(errors[form.moved :], regression.sample(form)[1][form.moved :]))
+    return _Misfit.of(states, errors[form.moved :], regression.sample(form)[1][form.moved :], regression.steps)
 
 
 def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
@@ -144,11 +153,7 @@ def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
     errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
     factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))
     states, measured = np.linalg.pinv(form.newest(np.eye(rank)).T) @ factor, windows.outputs[:, 0]
-    return _Misfit(states, _output_error(measured - after[:, 1, rank:], measured))
-
-
-def _output_error(errors: np.ndarray, outputs: np.ndarray) -> float | None:
-    return relative(norm(errors) ** 2, norm(outputs) ** 2) if outputs.size else None
+    return _Misfit.of(states, (measured - after[:, 1, rank:]).T, measured.T, len(measured))
 
 
 def _one_step_error(coordinates: Coordinates, rank: int, misfit: np.ndarray) -> float:
