@@ -10,6 +10,7 @@ from statistics import NormalDist
 
 import numpy as np
 
+from bigdmd.data.holes import Facts
 from bigdmd.errors import BigDMDError
 from bigdmd.linalg.matrix import Dense, Elementwise, Matrix, Product, join
 from bigdmd.model.frame import Frame
@@ -32,6 +33,22 @@ def doubt_about(coverage: Sequence[float], values: float = math.inf) -> str | No
         f"The intervals are rough: those for {CHECKED_LEVEL:.0%} of the values held {min(coverage):.0%} to "
         f"{max(coverage):.0%} of them in different parts of the held-out data. Expect the same on new data. A longer "
         "record in steady conditions makes them surer."
+    )
+
+
+def doubt_about_filled(filled: Facts | None) -> str | None:
+    """The text of a warning if so many values were filled that the intervals may be too narrow; else None.
+
+    At worst a filled value has no error at all, since it lacks the noise of a measured one.
+    """
+    share = max((facts["share"] for facts in (filled or {}).values()), default=0.0)
+    at_worst = 2 * NormalDist().cdf(normal_bound(CHECKED_LEVEL) * math.sqrt(1 - share)) - 1
+    if CHECKED_LEVEL - at_worst <= _TOLERATED:
+        return None
+    return (
+        f"The intervals may be too narrow: {share:.0%} of the training values were filled, and so lack the noise of "
+        f"measured ones. Those for {CHECKED_LEVEL:.0%} of the values may hold as few as {at_worst:.0%}. Check them "
+        "against measured values that the fit has not seen."
     )
 
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from bigdmd.data.holes import Facts
 from bigdmd.display import Described, with_error
 from bigdmd.docstrings import with_shared_text
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.matrix import Elementwise, Matrix, regular_cuts, spans_between
 from bigdmd.model.frame import Frame
 from bigdmd.model.hold import Hold
-from bigdmd.model.intervals import ForecastErrors, above, below, checked_level, doubt_about
+from bigdmd.model.intervals import ForecastErrors, above, below, checked_level, doubt_about, doubt_about_filled
 from bigdmd.model.modal import MOST_MEASURED
 from bigdmd.model.simulation import Path
 from bigdmd.model.tables import ResultTable, write_table
@@ -112,8 +113,13 @@ class Run(Result):
         hold: Hold | None,
         errors: ForecastErrors | str,
         blended: tuple[Frame, np.ndarray] | None = None,
+        filled: Facts | None = None,
     ) -> None:
-        """`errors` are those behind its intervals, or else a clause that says why there are none."""
+        """`errors` are those behind its intervals, or else a clause that says why there are none.
+
+        `filled` says what was filled in the data that they come from.
+        """
+        self._filled = filled
         self._frame, self.reduced, self._errors, self._blended = frame, path.reduced, errors, blended
         self.held = np.zeros(max(0, path.reduced.shape[1] - 1), bool)
         if hold is not None:
@@ -207,6 +213,8 @@ class Run(Result):
                 "forecast with a model as fit returns it, given enough data and none of lift_tol, lift_rank and ridge."
             )
         if doubt := doubt_about(self._errors.coverage):
+            warn(doubt)
+        if doubt := doubt_about_filled(self._filled):
             warn(doubt)
         if (steps := math.ceil(self._steps_to_each(self.reduced.shape[1])[-1])) > self._errors.longest:
             warn(
@@ -329,8 +337,8 @@ def at_times(
 
     `places` are the same times in steps since the start. `interpolated` takes an array from the steps to those places.
     """
-    frame, errors, blended = run._frame, run._errors, run._blended  # noqa: SLF001
-    sampled = Run(frame, inputs, path, None, errors, blended and (blended[0], interpolated(blended[1])))
+    frame, errors, blended, filled = run._frame, run._errors, run._blended, run._filled  # noqa: SLF001
+    sampled = Run(frame, inputs, path, None, errors, blended and (blended[0], interpolated(blended[1])), filled)
     sampled._times, sampled._places = times, places  # noqa: SLF001
     sampled.held = run.held[np.minimum(places.astype(int), len(run.held) - 1)]
     return sampled

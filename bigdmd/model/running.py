@@ -192,9 +192,9 @@ def _as_run(model: ReducedModel, frame: Frame, drive: np.ndarray, path: Path, la
     if (tried := model.tried) is None:
         return Run(frame, drive, path, model.hold, model.why_untried)
     if latest is None or tried.blend is None:
-        return Run(frame, drive, path, model.hold, tried.errors[0])
+        return Run(frame, drive, path, model.hold, tried.errors[0], filled=model.report.filled)
     blended = tried.blend.of_run(frame, path.reduced, latest, job)
-    return Run(frame, drive, path, model.hold, tried.errors[latest.shape[1]], blended)
+    return Run(frame, drive, path, model.hold, tried.errors[latest.shape[1]], blended, model.report.filled)
 
 
 def _check_run(model: ReducedModel, name: str, run: Run, drive: np.ndarray, path: Path) -> None:

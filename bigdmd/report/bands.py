@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from bigdmd.display import count_of
-from bigdmd.model.intervals import CHECKED_LEVEL, ForecastErrors
+from bigdmd.model.intervals import CHECKED_LEVEL, ForecastErrors, doubt_about_filled
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.report.canvas import ORANGE
 
@@ -34,10 +34,13 @@ def draw_band(axes: Any, times: np.ndarray, low: np.ndarray, high: np.ndarray) -
 
 
 def about_bands(model: ReducedModel, of_outputs: bool, steps: int) -> str:
-    """A sentence on where the bands of runs of so many steps end, or on why there are none."""
+    """A sentence on where the bands of runs of so many steps end, or on why there are none, and any doubt."""
     if (errors := errors_of(model, of_outputs)) is None:
         reason = "the validation data had no outputs" if model.tried else model.why_untried
         return f"There are no intervals, since {reason}."
+    about = "The intervals come from the errors on held-out data."
     if steps > errors.longest:
-        return f"The intervals end {count_of(errors.longest, 'step')} into a run: held-out data could try no more."
-    return "The intervals come from the errors on held-out data."
+        about = f"The intervals end {count_of(errors.longest, 'step')} into a run: held-out data could try no more."
+    if doubt_about_filled(model.report.filled):
+        about += " They may be too narrow, since many training values were filled."
+    return about

@@ -1,5 +1,8 @@
 """Intervals from held-out errors, judged on fresh data."""
 
+import re
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -169,3 +172,20 @@ def test_bounds_keep_the_mask_and_take_no_name_of_the_data():
     found = bigdmd.fit(data).simulate(steps=4).to_xarray(interval=0.9)
     assert set(found) == {"a", "a_low", "a_low_", "a_low_low", "a_high", "a_low_high"}
     assert np.isnan(found["a_high"][1]).all() and np.all(found["a_low_"][0, 1:] < found["a"][0, 1:])
+
+
+@pytest.mark.parametrize("share", [0.1, 0.5])
+def test_intervals_that_filled_values_make_too_narrow_say_the_least_they_hold(share, tmp_path):
+    rng = np.random.default_rng(0)
+    wave = np.sin(np.arange(100)[:, None] - 0.2 * np.arange(400))
+    states, fresh = wave + 0.1 * rng.standard_normal((2, *wave.shape))
+    states[rng.random(wave.shape) < share] = np.nan
+    bigdmd.fit(Snapshots(states), rank=2, fill=True).save(tmp_path / "model.zarr")
+    model = bigdmd.load_model(tmp_path / "model.zarr")
+    for run in (model.simulate(x0=fresh[:, 0], steps=40), model.simulate(x0=fresh[:, 0], times=np.arange(41.0))):
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            held = share_inside(run.interval(0.9), fresh[:, :41])[:, 1:].mean()
+        said = re.search(r"as few as (\d+)%", " ".join(str(each.message) for each in caught))
+        assert bool(said) == (held < 0.85) == (share == 0.5)
+        assert not said or int(said[1]) == 75 <= 100 * held
