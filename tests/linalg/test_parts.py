@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import bigdmd
 from bigdmd import BigDMDError
 from bigdmd.fitting.lift import Lifted, Products
-from bigdmd.linalg.factorisation import projection, salvage, strategies, tiling, two_reads
+from bigdmd.linalg.factorisation import projection, reductions, salvage, strategies, tiling, two_reads
 from bigdmd.linalg.factorisation.grid import Grid
 from bigdmd.linalg.factorisation.near_copies import Kept
 from bigdmd.linalg.matrix import Dense, Elementwise, Product, Selection, join
@@ -147,3 +147,16 @@ class TestNoisyData:
         matrix[8000, 77] = np.nan
         with pytest.raises(BigDMDError, match="nan in row 8000, column 77"):
             bigdmd.svd(self.slowly(matrix)[0], rank=13)
+
+
+def test_a_tall_triangle_is_made_from_thin_strips():
+    values, heights = np.random.default_rng(0).standard_normal((12_000, 200)), []
+
+    def noting(block):
+        heights.append(len(block))
+        return block
+
+    with Job(local=True) as job:
+        found = reductions.triangle(Elementwise(noting, Dense(values)), job, "Factoring")
+    assert sum(heights) == len(values) and max(heights) <= 8 * 200
+    assert relative(found.T @ found, values.T @ values) < 1e-13

@@ -6,13 +6,15 @@ import functools
 
 import numpy as np
 
-from bigdmd.linalg.blocks import BLOCK_BYTES, Part, Sweep
+from bigdmd.linalg.blocks import BLOCK_BYTES, Part, Sweep, split_span
 from bigdmd.linalg.factorisation.householder import householder
-from bigdmd.linalg.factorisation.tiling import plan_tiling
-from bigdmd.linalg.matrix import Filled, Matrix, adjoint, join, regular_cuts, spans_between, working_dtype
+from bigdmd.linalg.factorisation.tiling import QR_BUFFER_BYTES, plan_tiling
+from bigdmd.linalg.matrix import Filled, Matrix, Spans, adjoint, join, regular_cuts, spans_between, working_dtype
 from bigdmd.runtime.job import Job
 
 _BASIS_VALUES = 2**19
+# A strip so many times as tall as wide is factored at full speed. A taller one only takes more fresh memory.
+_STRIP_WIDTHS = 8
 
 
 def least_triangle_bytes(width: int, item: int) -> int:
@@ -31,8 +33,15 @@ def triangle(matrix: Matrix, job: Job, label: str) -> np.ndarray:
     if tiling.staged or not job.fits(task_bytes):
         task_bytes = least_triangle_bytes(width, item)
         bands = [regular_cuts(matrix.shape[0], max(width // 3, BLOCK_BYTES // (4 * width * item))).tolist()]
-    parts = [Part.of_strips(matrix, spans_between(band)) for band in bands]
+    parts = [Part.of_strips(matrix, _thin_strips(matrix, band)) for band in bands]
     return job.map(label, _band_triangle, parts, task_bytes, merge=stack_triangles, local=not matrix.portable)[0]
+
+
+def _thin_strips(matrix: Matrix, edges: list[int]) -> Spans:
+    """The strips between these edges, cut further between chunks where they are taller than a fast QR needs."""
+    width, item, cuts = matrix.shape[1], working_dtype(matrix.dtype).itemsize, matrix.cuts(0)
+    tallest = max(_STRIP_WIDTHS * width, QR_BUFFER_BYTES // (2 * width * item))
+    return [thin for strip in spans_between(edges) for thin in split_span(strip, cuts, tallest)]
 
 
 def mean_and_spread(matrix: Matrix, job: Job) -> tuple[np.ndarray, np.ndarray]:
