@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 from bigdmd.data.alignment import aligned_run
 from bigdmd.data.flags import note_on_flags
 from bigdmd.data.layout import Layout
+from bigdmd.data.missing_codes import CodeSearch, first_snapshots, is_in_memory
 from bigdmd.data.parameters import names_in_all
 from bigdmd.data.record import Record, padded
 from bigdmd.data.time.clock import Clock
@@ -18,7 +20,6 @@ from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
 from bigdmd.linalg.arrays.dask_arrays import DaskField, dense_chunks
-from bigdmd.linalg.blocks import BLOCK_BYTES, read_ahead, split
 from bigdmd.linalg.matrix import Filled, Matrix, join
 from bigdmd.linalg.svd import precision_of
 from bigdmd.runtime import cluster
@@ -34,7 +35,7 @@ def assemble(runs: Sequence[Trajectory], dt: float | None) -> Record:
 def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = False) -> Record:
     """Put the runs side by side as one record, and warn of everything that was assumed in reading them.
 
-    No states are read, so no points are masked yet. With `is_part` the run is a piece of a longer one, and its stamps
+    No file is read, so no points are masked yet. With `is_part` the run is a piece of a longer one, and its stamps
     are kept as given until the whole can be checked for even steps.
     """
     first = runs[0]
@@ -66,6 +67,7 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
     _warn_of_guesses(runs, clock, dt)
     inputs, outputs = (join(signals[role], 1) for role in SIGNALS)
     states = join([run.states for run in runs], 1)
+    CodeSearch(layout).in_memory(first)
     return Record(states, inputs, outputs, timing.segments, layout, precision, times=timing.times)
 
 
@@ -125,20 +127,26 @@ def _check_length(role: str, matrix: Matrix, run: Trajectory, steps: int, where:
 def with_mask_found(record: Record, blocks: Sequence[Matrix], client: Any = None) -> Record:
     """The record with a mask of the points that are NaN in the first column of `blocks`.
 
-    That they are missing at every other time too is checked later, as the data are read.
+    That they are missing at every other time too is checked later, as the data are read. What is read here is also
+    searched for codes that stand for missing values.
     """
     if not any(block.dtype.kind in "fc" for block in blocks):
         return record
-    missing = np.concatenate([_missing_in_first_column(block, client) for block in blocks])
-    if missing.all():  # the snapshot is missing, which says nothing of its points
+    search, tops = CodeSearch(record.layout), itertools.accumulate((block.shape[0] for block in blocks), initial=0)
+    masks = [_missing_in_first_column(block, top, search, client) for block, top in zip(blocks, tops, strict=False)]
+    if (missing := np.concatenate(masks)).all():  # the snapshot is missing, which says nothing of its points
         return record
     return record.replace(layout=dataclasses.replace(record.layout, missing=missing)) if missing.any() else record
 
 
-def _missing_in_first_column(block: Matrix, client: Any) -> np.ndarray:
-    """Whether each row of the block is NaN in its first column."""
+def _missing_in_first_column(block: Matrix, top: int, search: CodeSearch, client: Any) -> np.ndarray:
+    """Whether each row of the block is NaN in its first column. The block starts at the row `top` of the states."""
     if isinstance(block, DaskField) and (client := cluster.chosen_client(client)) and block.picklable:
         first = dense_chunks(block.array[(slice(None),) * block.column_axis + (0,)])
         return np.ravel(cluster.compute(np.isnan(first), client))
-    boxes = [(rows, slice(0, 1)) for rows in split(block, 0, BLOCK_BYTES // 16)]
-    return np.concatenate([np.isnan(column[:, 0]) for column in read_ahead(block, boxes)])
+    masks = []
+    for row, values in first_snapshots(block):
+        masks.append(np.isnan(values[:, 0]))
+        if not is_in_memory(block):  # or `line_up` has searched it
+            search.in_states(values, top + row)
+    return np.concatenate(masks)

@@ -1,0 +1,87 @@
+"""Numbers such as -9999 that stand for missing values, and are not declared."""
+
+import warnings
+
+import h5py
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import bigdmd
+from bigdmd import BigDMDWarning, Snapshots
+
+X, T = np.linspace(0, 1, 60)[:, None], np.arange(200)
+WAVES = np.sin(6 * X - 0.9 * T) + np.cos(11 * X + 0.4 * T)
+
+
+def with_land(code, dtype=float):
+    states = WAVES.astype(dtype)
+    states[20:30] = code
+    return states
+
+
+def about_codes(opening):
+    with warnings.catch_warnings(record=True, action="always", category=BigDMDWarning) as caught:
+        opening()
+    return [str(each.message) for each in caught if "stands for a missing value" in str(each.message)]
+
+
+@pytest.mark.parametrize(
+    ("code", "dtype"), [(-9999, "f8"), (-99.99, "f4"), (999.9, "f8"), (1e20, "f4"), (9.96921e36, "f4"), (-32768, "i2")]
+)
+def test_land_that_is_marked_by_a_code_is_named(code, dtype):
+    (message,) = about_codes(lambda: Snapshots(with_land(code, dtype)))
+    assert f"states hold {code:g} more than once, as in row 20," in message
+
+
+def test_the_remedy_gives_the_waves():
+    states = with_land(1e20)
+    with pytest.warns(BigDMDWarning, match="set it to NaN, and give fill=True"):
+        Snapshots(states)
+    states[states == 1e20] = np.nan
+    model = bigdmd.fit(Snapshots(states), fill=True)
+    assert np.sort(np.angle(model.eigs)) == pytest.approx([-0.9, -0.4, 0.4, 0.9])
+
+
+@pytest.mark.parametrize("chunks", [None, (1, 60), (50, 20)])
+def test_a_code_in_a_file_is_named_with_its_variable(tmp_path, chunks):
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["time"] = T
+        file.create_dataset("pressure", data=1e5 + 1e4 * WAVES.T, chunks=chunks)
+        file.create_dataset("speed", data=with_land(-999).T, chunks=chunks)
+    (message,) = about_codes(lambda: bigdmd.open_snapshots(tmp_path / "run.h5", states=["pressure", "speed"]))
+    assert "-999 more than once, as in row 80 (speed[20])" in message
+
+
+def test_a_declared_code_is_masked_in_silence(tmp_path):
+    field = xr.DataArray(with_land(np.nan), dims=("x", "time"), coords={"time": T}, name="speed")
+    field.to_netcdf(tmp_path / "run.nc", encoding={"speed": {"_FillValue": -9999}})
+    assert not about_codes(lambda: bigdmd.open_snapshots(tmp_path / "run.nc"))
+
+
+@pytest.mark.parametrize(
+    ("column", "words"), [("level", "states hold -999"), ("valve", "split the run"), ("flow", "outputs hold -999")]
+)
+def test_drop_outs_in_a_log_are_named_in_any_role(tmp_path, column, words):
+    log = pd.DataFrame(
+        {"time": T, "pressure": 1e5 + 1e4 * WAVES[0], "level": WAVES[1], "valve": WAVES[2], "flow": WAVES[3]}
+    )
+    log.loc[150::5, column] = -999
+    log.to_csv(tmp_path / "log.csv", index=False)
+    (message,) = about_codes(lambda: bigdmd.open_snapshots(tmp_path / "log.csv", inputs="valve", outputs="flow"))
+    assert words in message and column in message
+
+
+@pytest.mark.parametrize(
+    "states",
+    [
+        with_land(1000),  # a wall at a fixed temperature
+        np.minimum(9000 + 2000 * WAVES, 9999),  # a sensor that saturates
+        np.where(WAVES > 0, 65535, 0),  # a two-level image
+        np.vstack([np.linspace(999, 5, 200), np.linspace(1, 9, 200)]),  # an epidemic in a population of 1,000
+        1j * with_land(-999),
+    ],
+)
+def test_true_values_are_no_codes(states):
+    assert not about_codes(lambda: Snapshots(states))
