@@ -12,15 +12,25 @@ from bigdmd.linalg.matrix import Filled, join, length
 from bigdmd.selection import tuning
 
 
-def directions_above_noise(record: Record, values: np.ndarray) -> int:
+def directions_above_noise(record: Record, values: np.ndarray, *, nonlinear: bool = False) -> int:
     """How many directions to keep, of those with the time series `record.states` and these singular values.
 
-    The others are both unpredictable and as flat as white noise is. Either alone could be signal.
+    The others are both unpredictable and as flat as white noise is. Either alone could be signal. For a `nonlinear`
+    model, products may predict them too.
     """
-    count = len(values)
-    if count <= tuning.SPARE_DIRECTIONS + tuning.FEWEST_CUT:
-        return count
-    predictable = np.flatnonzero(_predictable_shares(record)[0] > tuning.NO_SKILL)
+    if len(values) <= tuning.SPARE_DIRECTIONS + tuning.FEWEST_CUT:
+        return len(values)
+    (shares, of_mean), squares = _predictable_shares(record), (values / values[0]) ** 2
+    kept = _count_to_keep(record, values, shares)
+    # To a linear regression, a chaotic map is white noise. The slower look is taken only if much is at stake.
+    if nonlinear and squares[kept:].sum() > tuning.NO_SKILL * squares @ (1 - of_mean):
+        return _count_to_keep(record, values, np.maximum(shares, _predictable_shares(record, products=True)[0]))
+    return kept
+
+
+def _count_to_keep(record: Record, values: np.ndarray, shares: np.ndarray) -> int:
+    """The directions up to the last that is predictable, by its share of `shares`, or that stands above the rest."""
+    count, predictable = len(values), np.flatnonzero(shares > tuning.NO_SKILL)
     if not len(predictable) or predictable[-1] + 1 == count:
         return count
     short, long = sorted((record.layout.size, record.states.shape[1]))
@@ -36,21 +46,27 @@ def unpredictable_share(record: Record, values: np.ndarray) -> float:
     return math.sqrt(min(1, squares @ (1 - np.clip(predictable, 0, 1)) / fluctuation)) if fluctuation > 0 else 0.0
 
 
-def _predictable_shares(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """For each direction, the share of its square that the step before predicts linearly, less what chance would.
+def _predictable_shares(record: Record, *, products: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    """For each direction, the share of its square that the step before predicts, less what chance would.
 
-    Also the share that its mean has. Only the leading directions are regressors, so that few snapshots will do.
+    Also the share that its mean has. Only the leading directions are regressors, so that few snapshots will do. With
+    `products`, so are the products of pairs of the very first.
     """
-    leading = record.states[: max(1, record.steps // (2 * tuning.FOLDS)), :]
-    before = join([Filled((1, record.steps), 1), record.before(record.inputs), record.before(leading)], 0)
-    both, size = join([before, record.after(record.states)], 0), before.shape[0]
+    few = max(1, record.steps // (2 * tuning.FOLDS))
+    leading, after = record.before(record.states[:few, :]), record.after(record.states)
+    before = join([Filled((1, record.steps), 1), record.before(record.inputs), leading], 0)
+    multiplied = min(before.shape[0] - 1, math.isqrt(2 * min(few, tuning.MOST_PRODUCTS))) if products else 0
+    left, right = (1 + rows for rows in np.triu_indices(multiplied))
+    size = before.shape[0] + len(left)
     spans = [slice(0, record.steps)]
     if record.steps > (most := 2 * max(tuning.TRIAL_STEPS, tuning.FOLDS * size)):
         firsts = np.linspace(0, record.steps - most // tuning.STARTS, tuning.STARTS).astype(int)
         spans = [slice(int(first), int(first) + most // tuning.STARTS) for first in firsts]
-    triangle = np.zeros((0, both.shape[0]))
+    triangle = np.zeros((0, size + after.shape[0]))
     for span in spans:
-        triangle = householder([triangle, both[:, span].load().T]).triangle
+        linear = before[:, span].load()
+        rows = np.vstack([linear, linear[left] * linear[right], after[:, span].load()])
+        triangle = householder([triangle, rows.T]).triangle
     squares = np.abs(triangle[:, size:]) ** 2
     shares = squares[:size] / np.maximum(squares.sum(axis=0), np.finfo(float).tiny)
     chance = min(size / sum(map(length, spans)) * (1 + tuning.BEYOND_CHANCE * math.sqrt(2 / size)), 1 - tuning.NO_SKILL)

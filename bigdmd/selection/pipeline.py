@@ -22,7 +22,7 @@ from bigdmd.model.fit_report import describe_choices
 from bigdmd.model.held_out import HeldOut, checksum_of
 from bigdmd.model.model import Model
 from bigdmd.model.reduced import ReducedModel
-from bigdmd.model.terms import Sizes, terms_of, width_of
+from bigdmd.model.terms import Sizes, is_linear, terms_of, width_of
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing import diagnosis
@@ -123,7 +123,9 @@ def _without_noise(problem: Problem, expansion: Expansion, job: Job) -> Expansio
     is_quick = width_of(terms, Sizes(problem.sizes.inputs, expansion.rank)) <= tuning.QUICK_LIFT
     if not is_free or is_quick or values[-1] < tuning.FAR**2 * expansion.tolerance * values[0]:
         return expansion
-    kept = max(directions_above_noise(expansion.record, values), (asked.rank or 0) + bool(problem.options.center))
+    nonlinear = asked.structure == "auto" or not is_linear(problem.terms)
+    kept = directions_above_noise(expansion.record, values, nonlinear=nonlinear)
+    kept = max(kept, (asked.rank or 0) + bool(problem.options.center))
     if kept >= expansion.rank:
         return expansion
     expansion = expansion.truncated(kept)

@@ -162,6 +162,16 @@ def test_noise_is_recognised_in_few_snapshots():
     assert model.score(Snapshots(clean)) < 0.01
 
 
+@pytest.mark.parametrize("sizes", [1, np.logspace(0, 1, 16)[:, None]])
+def test_chaotic_maps_are_not_taken_for_noise(sizes):
+    states = [np.random.default_rng(0).random(16)]
+    for _ in range(1500):
+        states.append(3.99 * states[-1] * (1 - states[-1]))
+    states = sizes * np.transpose(states)
+    model = bigdmd.fit(Snapshots(states[:, :1200]), "quadratic")
+    assert "only noise" not in said(model) and model.score(Snapshots(states[:, 1200:]), horizon=1) < 1e-8
+
+
 @pytest.mark.parametrize("given", [{"ridge": 1e-8}, {"lift_tol": 1e-9}, {"lift_rank": 5}])
 @pytest.mark.parametrize(
     "options", [{"structure": "auto"}, {"delays": "auto", "center": True}, {"delays": 1, "center": True}]
