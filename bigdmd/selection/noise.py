@@ -22,10 +22,15 @@ def directions_above_noise(record: Record, values: np.ndarray, *, nonlinear: boo
         return len(values)
     (shares, of_mean), squares = _predictable_shares(record), (values / values[0]) ** 2
     kept = _count_to_keep(record, values, shares)
-    # To a linear regression, a chaotic map is white noise. The slower look is taken only if much is at stake.
+    # Waves of like size follow from each other, not from the leading ones. A fold's model can tell that if it has
+    # more steps than directions.
+    if kept < len(values) and _few(record) < len(values) < record.steps * (1 - 1 / tuning.FOLDS):
+        shares = np.maximum(shares, _predictable_shares(record, len(values))[0])
+        kept = _count_to_keep(record, values, shares)
+    # To a linear regression, a chaotic map is white noise. This slow look is taken only if much is at stake.
     if nonlinear and squares[kept:].sum() > tuning.NO_SKILL * squares @ (1 - of_mean):
-        return _count_to_keep(record, values, np.maximum(shares, _predictable_shares(record, products=True)[0]))
-    return kept
+        shares = np.maximum(shares, _predictable_shares(record, products=True)[0])
+    return _count_to_keep(record, values, shares)
 
 
 def _count_to_keep(record: Record, values: np.ndarray, shares: np.ndarray) -> int:
@@ -46,14 +51,21 @@ def unpredictable_share(record: Record, values: np.ndarray) -> float:
     return math.sqrt(min(1, squares @ (1 - np.clip(predictable, 0, 1)) / fluctuation)) if fluctuation > 0 else 0.0
 
 
-def _predictable_shares(record: Record, *, products: bool = False) -> tuple[np.ndarray, np.ndarray]:
+def _few(record: Record) -> int:
+    """So many regressors explain little of a record's steps by chance."""
+    return max(1, record.steps // (2 * tuning.FOLDS))
+
+
+def _predictable_shares(
+    record: Record, directions: int = 0, *, products: bool = False
+) -> tuple[np.ndarray, np.ndarray]:
     """For each direction, the share of its square that the step before predicts, less what chance would.
 
-    Also the share that its mean has. Only the leading directions are regressors, so that few snapshots will do. With
-    `products`, so are the products of pairs of the very first.
+    Also the share that its mean has. The first `directions` are regressors: by default only a few, so that few
+    snapshots will do. With `products`, so are the products of pairs of the very first.
     """
-    few = max(1, record.steps // (2 * tuning.FOLDS))
-    leading, after = record.before(record.states[:few, :]), record.after(record.states)
+    few = _few(record)
+    leading, after = record.before(record.states[: directions or few, :]), record.after(record.states)
     before = join([Filled((1, record.steps), 1), record.before(record.inputs), leading], 0)
     multiplied = min(before.shape[0] - 1, math.isqrt(2 * min(few, tuning.MOST_PRODUCTS))) if products else 0
     left, right = (1 + rows for rows in np.triu_indices(multiplied))

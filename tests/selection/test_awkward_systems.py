@@ -162,6 +162,21 @@ def test_noise_is_recognised_in_few_snapshots():
     assert model.score(Snapshots(clean)) < 0.01
 
 
+def waves_of_like_size(rows, steps):
+    """A run of a random orthogonal map, whose singular values are as flat as those of noise."""
+    random = np.random.default_rng(0)
+    step, states = np.linalg.qr(random.normal(size=(rows, rows)))[0], [random.normal(size=rows)]
+    for _ in range(steps):
+        states.append(step @ states[-1])
+    return np.transpose(states)
+
+
+def test_many_waves_of_like_size_are_not_taken_for_noise():
+    states = waves_of_like_size(200, 900)
+    model = bigdmd.fit(Snapshots(states[:, :700]))
+    assert not said(model) and model.score(Snapshots(states[:, 700:])) < 1e-6
+
+
 @pytest.mark.parametrize("sizes", [1, np.logspace(0, 1, 16)[:, None]])
 def test_chaotic_maps_are_not_taken_for_noise(sizes):
     states = [np.random.default_rng(0).random(16)]
