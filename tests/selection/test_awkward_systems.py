@@ -187,6 +187,15 @@ def test_chaotic_maps_are_not_taken_for_noise(sizes):
     assert "only noise" not in said(model) and model.score(Snapshots(states[:, 1200:]), horizon=1) < 1e-8
 
 
+def test_auto_finds_a_map_that_no_linear_model_predicts():
+    states = [0.3]
+    for _ in range(600):
+        states.append(3.99 * states[-1] * (1 - states[-1]))
+    states = np.array([states])
+    model = bigdmd.fit(Snapshots(states[:, :500]), "auto")
+    assert model.structure == "quadratic" and model.score(Snapshots(states[:, 500:]), horizon=1) < 1e-8
+
+
 @pytest.mark.parametrize("given", [{"ridge": 1e-8}, {"lift_tol": 1e-9}, {"lift_rank": 5}])
 @pytest.mark.parametrize(
     "options", [{"structure": "auto"}, {"delays": "auto", "center": True}, {"delays": 1, "center": True}]

@@ -35,7 +35,8 @@ def choose_horizons(scorer: Scorer, candidates: Sequence[Candidate]) -> None:
     longest = max(horizon for horizon, skill in skills.items() if skill >= tuning.POOR * max(skills.values()))
     scorer.horizons = sorted(horizon for horizon in skills if horizon <= longest)
     if max(skills.values()) < tuning.NO_SKILL:
-        scorer.horizons = [scorer.longest]
+        # One step counts too, since a later structure may predict that and still no long run.
+        scorer.horizons = sorted({1, scorer.longest})
 
 
 def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate]) -> None:
