@@ -335,6 +335,15 @@ class Problem:
         return max(1, bisect.bisect_right(range(1, self.cap + 1), side, key=shorter_side))
 
     @property
+    def most_on_a_grid(self) -> int:
+        """The largest rank that is quick to solve for many times. That goes by its products, however few the steps."""
+
+        def products(states: int) -> int:
+            return width_of(self.terms, self.sizes._replace(states=states))
+
+        return max(1, bisect.bisect_right(range(1, self.cap + 1), SEARCH_LIFT_SIDE, key=products))
+
+    @property
     def most_cubed(self) -> int:
         """The most directions whose cubes are lifted in good time, even where Ω has a small rank."""
         rows = _CHEAP_WORK / (2 * LOW_LIFT_RANK * self.record.steps)

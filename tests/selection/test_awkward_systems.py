@@ -177,6 +177,20 @@ def test_many_waves_of_like_size_are_not_taken_for_noise():
     assert not said(model) and model.score(Snapshots(states[:, 700:])) < 1e-6
 
 
+def test_a_rank_above_the_first_grid_is_found():
+    states = waves_of_like_size(20, 200)
+    model = bigdmd.fit(Snapshots(states[:, :150]), "cubic")
+    assert model.rank == 20 and model.score(Snapshots(states[:, 150:])) < 1e-4
+
+
+def test_the_highest_rank_of_a_search_is_named_when_it_binds():
+    states = waves_of_like_size(270, 900)
+    training, unseen = Snapshots(states[:, :800]), Snapshots(states[:, 800:])
+    assert "limit of rank 256" in said(bigdmd.fit(training))
+    model = bigdmd.fit(training, rank=270)
+    assert not said(model) and model.score(unseen) < 1e-6
+
+
 @pytest.mark.parametrize("sizes", [1, np.logspace(0, 1, 16)[:, None]])
 def test_chaotic_maps_are_not_taken_for_noise(sizes):
     states = [np.random.default_rng(0).random(16)]

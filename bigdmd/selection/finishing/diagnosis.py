@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.series import Series
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.fit_report import FitReport
@@ -62,6 +63,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_outputs(solved, choice.scorer)
     yield from _about_the_most_delays(choice, choice.scorer)
+    yield from _about_the_highest_rank(choice, choice.scorer)
     yield from _about_basis(outlook)
     if choice.search and choice.has_plain_modes:
         yield from _about_spectrum(determined_share(choice.fitter, choice.candidate))
@@ -193,6 +195,18 @@ def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:
         yield (
             f"The search stopped at its limit of {most} delays for these data. If the system has a longer dead time "
             "or memory, give `delays` a larger number, or sample more coarsely."
+        )
+
+
+def _about_the_highest_rank(choice: Choice, scorer: Scorer) -> Iterator[str]:
+    """Warn if the best model has about the highest rank that any search tries, and the data have more directions."""
+    search, limit = choice.search, DEFAULT_STATE_RANK
+    if search is None or not search.chooses_rank or tuning.NEARLY * choice.candidate.spec.size < limit:
+        return
+    if (left_out := choice.fitter.lifter.coordinates.error_with(limit)) > scorer.accurate:
+        yield (
+            f"The search stopped at its limit of rank {limit}, which leaves out {left_out:.2g} of the data (relative "
+            "error). A higher rank may predict better: to try one, give `rank`."
         )
 
 

@@ -6,6 +6,7 @@ import functools
 import math
 from collections.abc import Sequence
 
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import STRUCTURES
@@ -33,7 +34,7 @@ class Search:
         self.lifter, self.job, self.asked, self.counts = lifter, lifter.job, lifter.problem.asked, counts
         self.fitter = Fitter(lifter, folds)
         self.lift = ParameterLift.linear(folds.values) if isinstance(folds, ValueFolds) else None
-        rows = lifter.held if any(counts) else self._ranks(lifter.options.structure)[-1]
+        rows = lifter.held if any(counts) else self._largest_rank(lifter.options.structure)
         self.scorer = Scorer(self.fitter, self.fitter.reader(rows))
         self.picker, self.penalties = Picker(self.scorer), PenaltyMoves(self.scorer)
         self.stacks = self._stack_moves(self.lift)
@@ -69,13 +70,33 @@ class Search:
     def _spec(self, structure: str, size: int) -> Spec:
         return Spec(structure, size, bool(self.lifter.options.center), self.feedthrough, lift=self.lift)
 
+    @property
+    def chooses_rank(self) -> bool:
+        return self.asked.rank is None and self.asked.rank_tol is None
+
+    def _largest_rank(self, structure: str) -> int:
+        if not self.chooses_rank:
+            return self.lifter.held
+        problem = self.lifter.problem.varied(structure=structure)
+        return min(self.lifter.held, problem.states_within(problem.exact_side), DEFAULT_STATE_RANK)
+
     def _ranks(self, structure: str) -> list[int]:
-        asked, lifter = self.asked, self.lifter
-        if asked.rank is not None or asked.rank_tol is not None:
-            return [lifter.held]
-        problem = lifter.problem.varied(structure=structure)
-        largest = min(lifter.held, problem.states_within(problem.exact_side))
-        return candidate_ranks(lifter.coordinates.state_values, largest)
+        """The ranks on the first grid."""
+        if not self.chooses_rank:
+            return [self.lifter.held]
+        quick = self.lifter.problem.varied(structure=structure).most_on_a_grid
+        return candidate_ranks(self.lifter.coordinates.state_values, min(self._largest_rank(structure), quick))
+
+    def _higher_ranks(self, best: Candidate) -> list[Candidate]:
+        """If the best candidate has about the grid's highest rank, raise that for as long as it gains much."""
+        rank, largest = self._ranks(best.spec.structure)[-1], self._largest_rank(best.spec.structure)
+        tried: list[Candidate] = []
+        while rank < largest and tuning.NEARLY * best.spec.size >= rank:
+            rank = min(math.ceil(math.sqrt(2) * rank), largest)
+            higher = self.penalties.ridges(best._replace(spec=best.spec._replace(size=rank)))
+            tried += self.penalties.well_ahead(higher, best)
+            best = simplest_good(self.scorer, [best, *tried])
+        return tried
 
     def _plain_specs(self, structure: str) -> list[Spec]:
         ranks = self._ranks(structure)
@@ -111,7 +132,8 @@ class Search:
         penalties = self.penalties
         grid = penalties.grid(self._plain_specs(structure))
         self._set_horizons(grid)
-        return self._win(self.climb(grid, [penalties.own_grid, penalties.weights, *penalties.finer_ridges()]))
+        moves = [self._higher_ranks, penalties.own_grid, penalties.weights, *penalties.finer_ridges()]
+        return self._win(self.climb(grid, moves))
 
     def _is_promising(self, first_look: Sequence[Candidate]) -> bool:
         """Whether a structure's first candidates clearly beat the winners of their kind, and are not far behind any."""
