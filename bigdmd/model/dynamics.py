@@ -31,6 +31,16 @@ class Dynamics:
         rank = self.form.sizes.states
         return self.coefficients[0, :rank, :rank]
 
+    def linear_part_under(self, inputs: np.ndarray) -> np.ndarray:
+        """The first model's Jacobian at z = 0 under steady inputs. For zero inputs that is A."""
+        sizes, factors = self.form.sizes, self.form.factors
+        first_state = sizes.span("state").start
+        has_one_state = np.sum(factors >= first_state, axis=0) == 1
+        factors, coefficients = factors[:, has_one_state], self.coefficients[0, : sizes.states][:, has_one_state]
+        w = np.concatenate([[1], np.zeros(sizes.features), inputs, np.ones(sizes.states)])
+        states = np.eye(sizes.states)[factors.max(axis=0) - first_state]
+        return np.asarray(coefficients * w[factors].prod(axis=0) @ states)
+
     def blocks(self) -> list[np.ndarray]:
         """The first model's coefficients in blocks: those that no parameter multiplies, then those of each feature."""
         return np.hsplit(self.coefficients[0], 1 + self.form.sizes.features)

@@ -1,4 +1,4 @@
-"""Making a linear part stable with as small a change as its Schur form allows."""
+"""How fast a linear part grows, and making it stable with as small a change as its Schur form allows."""
 
 from __future__ import annotations
 
@@ -10,6 +10,11 @@ def spectral_radius(matrix: np.ndarray, dt: float | None = None) -> float:
     values = np.linalg.eigvals(matrix)
     with np.errstate(over="ignore"):
         return float(np.abs(values).max() if dt is None else np.exp(dt * values.real.max()))
+
+
+def step_exponents(values: np.ndarray, dt: float | None = None) -> np.ndarray:
+    """The logarithm of the factor by which the mode of each eigenvalue changes in a step."""
+    return np.log(values.astype(complex) + np.finfo(float).tiny) if dt is None else values * dt
 
 
 def stabilised(matrix: np.ndarray, dt: float | None = None) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Records as a logger leaves them: mostly at rest, far from zero, in counts, or with a glitch."""
 
+import re
+
 import numpy as np
 import pytest
 from hypothesis import assume, given, settings
@@ -11,7 +13,7 @@ from bigdmd import Snapshots
 from bigdmd.data.snapshots import record_of
 from bigdmd.selection.scoring.folds import Folds
 from scripts.measure import chaos
-from tests.reference import same_set
+from tests.reference import relative, same_set
 from tests.selection.test_awkward_systems import said
 
 A, B = np.array([[0.9, -0.3, 0], [0.3, 0.9, 0], [0.1, 0, 0.8]]), np.array([[0.3], [0.0], [0.2]])
@@ -232,3 +234,41 @@ def test_an_input_that_hides_the_rest_from_a_fixed_ridge_or_cut_is_named(gain, o
     assert remedy in said(bigdmd.fit(large, **options))
     for model in (bigdmd.fit(Snapshots(states, inputs), **options), bigdmd.fit(large, center=True)):
         assert "far larger" not in said(model) and same_set(model.eigs, np.linalg.eigvals(A)) < 0.01
+
+
+def driven_bilinear(step, product, effect, input_at, start, steps):
+    states, inputs = [np.array(start, float)], []
+    for _ in range(steps):
+        inputs.append(input_at(states[-1]))
+        states.append((step + inputs[-1] * product) @ states[-1] + effect * inputs[-1])
+    return np.transpose(states), np.array([inputs])
+
+
+@pytest.mark.parametrize("offset", [0, 30])
+def test_growth_is_followed_wherever_the_input_has_its_zero(offset):
+    random, step = np.random.default_rng(0), np.array([[1.006, 0], [0.05, 0.9]])
+    x, u = driven_bilinear(step, np.diag([0.002, 0.01]), 0, lambda _: random.uniform(-1, 1), [1, 0.5], 700)
+    logged = x * (1 + 1e-3 * random.standard_normal(x.shape))
+    model = bigdmd.fit(Snapshots(logged[:, :301], offset + u[:, :300]), "bilinear")
+    assert "itself grows" in said(model) and relative(model.simulate(offset + u).states, x) < 0.05
+
+
+@pytest.mark.parametrize("offset", [0, 10])
+def test_an_unstable_plant_is_found_wherever_the_input_has_its_zero(offset):
+    random, step, effect = np.random.default_rng(0), np.array([[1.05, 0.1], [0, 0.98]]), np.array([0, 0.5])
+    x, u = driven_bilinear(step, np.diag([0.01, 0]), effect, lambda x: random.normal() - x @ [1.2, 0.8], [0, 0], 1500)
+    model = bigdmd.fit(Snapshots(x + 1e-3 * random.standard_normal(x.shape), offset + u), "bilinear", center=True)
+    assert model.score(Snapshots(x, offset + u), horizon=10) < 0.01
+    assert float(re.search(r"unstable \(spectral radius ([\d.]+)", said(model))[1]) == pytest.approx(1.05, abs=1e-3)
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0}, {"delays": 2}, {"continuous": True}])
+@pytest.mark.parametrize(("offset", "product", "is_named"), [(0, 0.01, False), (293, 0.01, True), (293, 0, False)])
+def test_modes_at_an_input_far_from_the_data_are_named(options, offset, product, is_named):
+    random = np.random.default_rng(0)
+    x, u = driven_bilinear(A, product * np.eye(3), B[:, 0], lambda _: random.uniform(-1, 1), [0, 0, 0], 300)
+    model = bigdmd.fit(Snapshots(x, offset + u), "bilinear", center=True, **options)
+    named = re.search(r"hold at zero input.* spectral radius is ([\d.]+),", said(model))
+    assert bool(named) == is_named
+    if named:
+        assert float(named[1]) == pytest.approx(np.abs(np.linalg.eigvals(A)).max(), abs=5e-3)

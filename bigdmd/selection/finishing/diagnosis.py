@@ -16,6 +16,7 @@ from bigdmd.model.fit_report import FitReport
 from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.intervals import doubt_about
 from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.stability import step_exponents
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.jumps import about_jumps, about_wild_signals
@@ -48,6 +49,7 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
         yield from _about_inputs(model, solved.leverage[INPUT.name])
         if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
             yield from _about_large_inputs(solved, lifter.series)
+        yield from _about_zero_input(solved, choice)
         if not model.feedthrough:
             yield from _about_feedback(solved, choice)
 
@@ -67,14 +69,15 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     yield from _about_basis(outlook)
     if choice.search and choice.has_plain_modes:
         yield from _about_spectrum(determined_share(choice.fitter, choice.candidate))
+    growth = choice.fitter.growth(solved.dynamics.at(choice.fitter.lifter.record.parameters[0]))
     if choice.may_grow:
         yield (
-            f"The plant is unstable (spectral radius {report.spectral_radius:.6g}), and only feedback kept the data "
+            f"The plant is unstable (spectral radius {growth:.6g}), and only feedback kept the data "
             f"bounded. So the model was chosen for {count_of(choice.scorer.horizons[-1], 'step')} ahead, and longer "
             "runs need the controller."
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
-        yield from _about_endurance(endurance(choice.scorer, choice.candidate), model)
+        yield from _about_endurance(endurance(choice.scorer, choice.candidate), model, growth)
 
 
 def _about_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
@@ -112,6 +115,30 @@ def _about_large_inputs(solved: Solved, series: Series) -> Iterator[str]:
         yield (
             f"The input {name} is far larger than {beside}, so the given ridge or cut takes those for noise. {remedy}, "
             "or leave out ridge, lift_tol and lift_rank, for a search that allows for it."
+        )
+
+
+def _about_zero_input(solved: Solved, choice: Choice) -> Iterator[str]:
+    """A holds at zero input. Warn if no data are there, and the mean inputs give another least damped mode."""
+    model, lifter, envelope = solved.model, choice.fitter.lifter, solved.model.training.envelope
+    rows = range(envelope.inputs)
+    away = [row for row in rows if np.any((envelope.low[:, row] > 0) | (envelope.high[:, row] < 0))]
+    if is_linear(model.terms) or not away:
+        return
+    dynamics = solved.dynamics.at(lifter.record.parameters[0])
+    at_zero, at_mean = (
+        step_exponents(np.linalg.eigvals(matrix), dynamics.form.dt)
+        for matrix in (dynamics.linear_part, dynamics.linear_part_under(lifter.series.input_moments[0]))
+    )
+    leading = at_mean[at_mean.real.argmax()]
+    shift = max(np.abs(at_zero - leading).min(), at_zero.real.max() - leading.real)
+    if shift > tuning.POOR**2 * max(abs(leading), 1 / lifter.record.steps):
+        names = ", ".join(model.input_names[row] for row in away)
+        yield (
+            f"A and its modes hold at zero input, which is outside the data's range of {names}. Under the mean inputs "
+            f"the modes differ, and the spectral radius is {math.exp(leading.real):.4g}, where A has "
+            f"{model.report.spectral_radius:.4g}. That does not affect runs, unless `stable` is set. For the modes "
+            "about the data, subtract the mean from each input."
         )
 
 
@@ -235,12 +262,12 @@ def _about_spectrum(determined: float) -> Iterator[str]:
         )
 
 
-def _about_endurance(found: Endurance, model: ReducedModel) -> Iterator[str]:
+def _about_endurance(found: Endurance, model: ReducedModel, growth: float) -> Iterator[str]:
     remedy = "`stable`" if is_linear(model.terms) else "`bounded`"
     if not found.bounded:
         yield (
             f"The model does not stay bounded over a run longer than in training (spectral radius "
-            f"{model.report.spectral_radius:.6g}). Unless the system itself grows, keep runs short or set {remedy}."
+            f"{growth:.6g}). Unless the system itself grows, keep runs short or set {remedy}."
         )
     elif not found.robust:
         yield "The model blows up under slower inputs of the training size. If you need those, train on some."

@@ -8,6 +8,7 @@ import numpy as np
 
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.modal import MOST_MEASURED, ModalForm, ModeErrors
+from bigdmd.model.stability import step_exponents
 from bigdmd.model.stepping import products_of
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.rollout import reduced_states
@@ -56,7 +57,7 @@ def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
     most = min(2 * tuning.TRIAL_STEPS, MOST_VALUES // (8 * max(form.factors.shape[1], stack)))
     trial = choice.fitter.reader(form.coordinates).training(most_steps=most).remembering(choice.candidate.spec.delays)
     with np.errstate(all="ignore"):
-        steps, exponents = _Steps.of(model, trial), _exponents(modal.values, form.dt)
+        steps, exponents = _Steps.of(model, trial), step_exponents(modal.values, form.dt)
         duals = modal.duals
         of_modes = steps.errors @ duals.T
         residuals = _residuals(steps.after @ duals.T, of_modes, steps.valid, exponents)
@@ -68,11 +69,6 @@ def mode_errors(model: Dynamics, choice: Choice) -> ModeErrors | None:
             errors = _of_least_squares(model, modal, steps, of_modes, steps.valid.sum() / record.steps)
     dt = record.layout.clock.dt
     return ModeErrors(modal.values, residuals, errors[1] / (2 * np.pi * dt), errors[0] / dt)
-
-
-def _exponents(values: np.ndarray, dt: float | None) -> np.ndarray:
-    """The logarithm of the factor by which each mode changes in a step."""
-    return np.log(values.astype(complex) + np.finfo(float).tiny) if dt is None else values * dt
 
 
 def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, exponents: np.ndarray) -> np.ndarray:
@@ -150,7 +146,7 @@ def _jackknife(choice: Choice, exponents: np.ndarray) -> np.ndarray:
     found = []
     for fold in choice.scorer.trials:
         model = choice.fitter.model(choice.candidate, fold)
-        own = _exponents(np.linalg.eigvals(model.linear_part), model.form.dt)
+        own = step_exponents(np.linalg.eigvals(model.linear_part), model.form.dt)
         found.append(own[np.abs(np.exp(own) - np.exp(exponents)[:, None]).argmin(axis=1)])
     spreads = np.array([np.std(np.real(found), axis=0), np.std(np.imag(found), axis=0)])
     return np.asarray(spreads * np.sqrt(count - 1) * stdtrit(count - 1, _TWO_SIGMA) / 2)

@@ -22,6 +22,7 @@ from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
 from bigdmd.model.parametric import ParameterLift
+from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import Sizes
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.folds import Folds
@@ -200,6 +201,10 @@ class Fitter:
     def model(self, candidate: Candidate, without: int | None = None) -> Dynamics:
         """A candidate's model. The last one is remembered, since its checks come one after another."""
         return _remembered(self._models, (candidate, without), lambda *_: self.recipe([candidate], without)(), 1)
+
+    def growth(self, model: Dynamics) -> float:
+        """The most that a model's modes grow in a step, under the mean inputs: zero may be far from all the data."""
+        return spectral_radius(model.linear_part_under(self.lifter.series.input_moments[0]), model.form.dt)
 
     def keep(self, candidate: Candidate) -> Fitted:
         """Solve for a candidate without each fold, so that it no longer needs its lift."""

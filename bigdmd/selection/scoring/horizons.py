@@ -10,7 +10,6 @@ import math
 from collections.abc import Sequence
 
 from bigdmd.fitting.penalty import Penalty
-from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate
 from bigdmd.selection.scoring.picking import Picker, endurance
@@ -50,7 +49,7 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
         return
 
     def grows(candidate: Candidate) -> bool:
-        return math.log(spectral_radius(scorer.fitter.model(candidate).linear_part) or 1) * scorer.longest > 1
+        return math.log(scorer.fitter.growth(scorer.fitter.model(candidate)) or 1) * scorer.longest > 1
 
     def is_good(candidate: Candidate) -> bool:
         return scorer.share_left(candidate, scorer.horizons[-1:]) < 1 / tuning.FAR

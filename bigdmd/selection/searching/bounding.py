@@ -13,7 +13,6 @@ from bigdmd.linalg.matrix import Dense, Elementwise, Product, adjoint
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
-from bigdmd.model.stability import spectral_radius
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.picking import endurance_runs
@@ -29,7 +28,7 @@ def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scor
     smallest = smallest_hold(fitter, candidate.spec._replace(size=rows))
     if candidate.amplification > 1:  # its long runs have the data's variance only within this region
         return smallest
-    if may_grow or _keeps_growing(model, whole):
+    if may_grow or (fitter.growth(model) > 1 and _keeps_growing(whole)):
         fitter.lifter.job.warn(
             f"The system itself grows, so the model follows it to {tuning.HOLD_SIZES[-1]:.0e} times the size of the "
             "data before it is held."
@@ -66,10 +65,8 @@ def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
     return Hold(rows, centre, whitening / (tuning.CLEARLY_BETTER * radius or 1))
 
 
-def _keeps_growing(model: Dynamics, whole: Trial) -> bool:
-    """Whether a mode grows, and most training runs get further from their start in each eighth of their length."""
-    if spectral_radius(model.linear_part, model.form.dt) <= 1:
-        return False
+def _keeps_growing(whole: Trial) -> bool:
+    """Whether most training runs get further from their start in each eighth of their length."""
     growing = []
     for states, steps in zip(whole.states[:, whole.lead :], whole.lengths, strict=True):
         distances = squared_norms(states[1 : steps + 1] - states[0])

@@ -15,7 +15,6 @@ from bigdmd.fitting.first_equation import first_equation
 from bigdmd.fitting.shooting import HELD_VALUES, Descent, substeps_for, whitened_directions, with_best_starts
 from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.model.dynamics import Dynamics
-from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import INPUT, is_linear
 from bigdmd.runtime.memory import MB, release_freed
 from bigdmd.selection import tuning
@@ -188,7 +187,7 @@ class _Descents:
             return lengths[-1:] if horizon == self.scorer.longest else [horizon]
         if self.free_starts:
             return lengths[1:] or lengths
-        radius = np.clip(spectral_radius(self.fitted.models[None].linear_part), 0.1, 1 - 1e-6)
+        radius = np.clip(self.scorer.fitter.growth(self.fitted.models[None]), 0.1, 1 - 1e-6)
         memory = round(-tuning.TIME_CONSTANTS / math.log(radius)) + (self.start.spec.delays or 0)
         return [min(max(memory, 2 * tuning.USUAL_DELAYS), horizon, longest)]
 
