@@ -1,0 +1,118 @@
+"""Warnings of inputs whose effect a model may have wrong: too weak, too large, far from zero, or mere feedback."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from bigdmd.fitting.series import Series
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.model.reduced import ReducedModel
+from bigdmd.model.stability import step_exponents
+from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
+from bigdmd.selection import tuning
+from bigdmd.selection.finishing.solving import Solved
+from bigdmd.selection.searching.choice import Choice
+
+
+def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
+    model, lifter = solved.model, choice.fitter.lifter
+    options = lifter.options
+    if INPUT.name not in solved.leverage:
+        return
+    yield from _about_weak_inputs(model, solved.leverage[INPUT.name])
+    if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
+        yield from _about_large_inputs(solved, lifter.series)
+    yield from _about_zero_input(solved, choice)
+    if not model.feedthrough:
+        yield from _about_feedback(solved, choice)
+
+
+def _about_weak_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
+    operators = "N and B" if BILINEAR in model.terms else "B"
+    low, high = model.training.envelope.low, model.training.envelope.high
+    for row, name in enumerate(model.input_names):
+        if not (low[:, row].any() or high[:, row].any()):
+            yield (
+                f"The input {name} is zero throughout, so {operators} cannot be identified for it: the model "
+                "ignores that input. Train on data in which it varies."
+            )
+        elif np.array_equal(low[:, row], high[:, row]):
+            yield f"The input {name} never changes, so {operators} can be trusted only at its value in training."
+        elif leverage[row] < tuning.NO_SKILL:
+            yield (
+                f"The data say little about the input {name}: it is too small beside the states, or follows them, so "
+                f"its part of {operators} is not identified. Rescale it, or train with an input that varies freely."
+            )
+
+
+def _about_large_inputs(solved: Solved, series: Series) -> Iterator[str]:
+    """A fixed ridge or cut is relative to Ω's largest singular value, so a large input may hide all else from it."""
+    model, spreads = solved.model, series.input_moments[1]
+    undetermined = sum(np.sum(1 - solved.leverage.get(term.name, 1)) for term in (LINEAR, INPUT, CONSTANT))
+    if undetermined < tuning.POOR or model.report.one_step_error < tuning.NO_SKILL:
+        return
+    inputs = zip(model.input_names, series.input_sizes, spreads, series.input_varies, strict=True)
+    for name, size, spread, varies in inputs:
+        if CONSTANT in model.terms and varies and size > tuning.FAR**2 * spread:
+            beside, remedy = "its own changes", "Subtract its mean"
+        elif size > tuning.FAR**3 * series.unit:
+            beside, remedy = "the states", "Rescale it"
+        else:
+            continue
+        yield (
+            f"The input {name} is far larger than {beside}, so the given ridge or cut takes those for noise. {remedy}, "
+            "or leave out ridge, lift_tol and lift_rank, for a search that allows for it."
+        )
+
+
+def _about_zero_input(solved: Solved, choice: Choice) -> Iterator[str]:
+    """A holds at zero input. Warn if no data are there, and the mean inputs give another least damped mode."""
+    model, lifter, envelope = solved.model, choice.fitter.lifter, solved.model.training.envelope
+    rows = range(envelope.inputs)
+    away = [row for row in rows if np.any((envelope.low[:, row] > 0) | (envelope.high[:, row] < 0))]
+    if is_linear(model.terms) or not away:
+        return
+    dynamics = solved.dynamics.at(lifter.record.parameters[0])
+    at_zero, at_mean = (
+        step_exponents(np.linalg.eigvals(matrix), dynamics.form.dt)
+        for matrix in (dynamics.linear_part, dynamics.linear_part_under(lifter.series.input_moments[0]))
+    )
+    leading = at_mean[at_mean.real.argmax()]
+    shift = max(np.abs(at_zero - leading).min(), at_zero.real.max() - leading.real)
+    if shift > tuning.POOR**2 * max(abs(leading), 1 / lifter.record.steps):
+        names = ", ".join(model.input_names[row] for row in away)
+        yield (
+            f"A and its modes hold at zero input, which is outside the data's range of {names}. Under the mean inputs "
+            f"the modes differ, and the spectral radius is {math.exp(leading.real):.4g}, where A has "
+            f"{model.report.spectral_radius:.4g}. That does not affect runs, unless `stable` is set. For the modes "
+            "about the data, subtract the mean from each input."
+        )
+
+
+def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
+    """Warn of each input that is a linear function of the leading coordinates, to within noise."""
+    model, regression, values = solved.model, solved.lift.regressions[None], solved.model.report.state_singular_values
+    assert model.training.misfit is not None
+    form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
+    size = min(int(np.sum(values > values[0] / tuning.FAR**3)), regression.steps // tuning.FOLDS, tuning.QUICK_LIFT)
+    products = regression.sample(form)[0].T[:, ~form.is_parametric]
+    form = form.with_lift(None)
+    states = form.newest(products[:, form.columns_of(LINEAR)])[:, :size]
+    inputs = products[:, form.columns_of(INPUT)]
+    regressors = np.hstack([states, products[:, form.columns_of(CONSTANT)]])
+    gains = np.linalg.lstsq(regressors, inputs)[0]
+    left = np.linalg.norm(inputs - regressors @ gains, axis=0)
+    noise = np.linalg.norm(form.newest(model.training.misfit.T)[:, :size] @ gains[: states.shape[1]], axis=0)
+    moving = choice.fitter.lifter.series.input_moments[1] * math.sqrt(regression.steps)
+    for name, own, change, noisy in zip(model.input_names, left, moving, noise, strict=True):
+        explained_by_noise = max(tuning.ACCURATE / tuning.FAR * change, tuning.HARDLY_GROWN * noisy)
+        if change > 1e-9 * norm(inputs) and own <= min(tuning.FOLLOWING * change, explained_by_noise):
+            yield (
+                f"The input {name} follows the state to within {max(own / change, 1e-16):.1g} of its size, as under "
+                "feedback or one steady sine. So A and B cannot be told apart: the eigenvalues may be those of the "
+                "closed loop, and other inputs will be predicted wrongly, whatever the held-out error says. Give the "
+                "known `B` to identify A, or train with an input that also varies freely."
+            )
