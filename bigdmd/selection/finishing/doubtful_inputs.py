@@ -1,18 +1,19 @@
-"""Warnings of inputs whose effect a model may have wrong: too weak, too large, far from zero, or mere feedback."""
+"""Warnings of inputs whose effect a model may have wrong: too weak, too large, far from zero, or not free."""
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Iterator
 
 import numpy as np
 
 from bigdmd.fitting.series import Series
-from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stability import step_exponents
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
+from bigdmd.selection.finishing.dependence import Dependence
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.searching.choice import Choice
 
@@ -22,15 +23,37 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
     options = lifter.options
     if INPUT.name not in solved.leverage:
         return
-    yield from _about_weak_inputs(model, solved.leverage[INPUT.name])
+    dependence = Dependence(solved, choice)
+    is_tied = dependence.follow_each_other
+    if is_tied.any():
+        yield (
+            f"The effect of {', '.join(itertools.compress(model.input_names, is_tied))} cannot be told from that of "
+            "other inputs, since they move together in the data. A run that moves them otherwise will be predicted "
+            "wrongly, whatever the held-out error says. Leave out those that follow from the others, or train with "
+            "each varied freely."
+        )
+    # A search has shown that its ridge predicts well, so there an input may lose more to it.
+    least = tuning.POOR if options.pinned else tuning.NO_SKILL
+    yield from _about_weak_inputs(model, np.where(is_tied, 1, solved.leverage[INPUT.name]), least)
     if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
         yield from _about_large_inputs(solved, lifter.series)
     yield from _about_zero_input(solved, choice)
-    if not model.feedthrough:
-        yield from _about_feedback(solved, choice)
+    yield from _about_feedback(model, dependence)
 
 
-def _about_weak_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[str]:
+def _about_feedback(model: ReducedModel, dependence: Dependence) -> Iterator[str]:
+    for row in np.flatnonzero(dependence.follow_the_state):
+        yield (
+            f"The input {model.input_names[row]} follows the state to within "
+            f"{max(dependence.beside_the_state[row], 1e-16):.1g} of its size, as under feedback or one steady sine. So "
+            "A and B cannot be told apart: the eigenvalues may be those of the closed loop, and other inputs will be "
+            "predicted wrongly, whatever the held-out error says. Give the known `B` to identify A, or train with an "
+            "input that also varies freely."
+        )
+
+
+def _about_weak_inputs(model: ReducedModel, leverage: np.ndarray, least: float) -> Iterator[str]:
+    """Name each input that is steady, or of whose effect the data determine less than the share `least`."""
     operators = "N and B" if BILINEAR in model.terms else "B"
     low, high = model.training.envelope.low, model.training.envelope.high
     for row, name in enumerate(model.input_names):
@@ -41,7 +64,7 @@ def _about_weak_inputs(model: ReducedModel, leverage: np.ndarray) -> Iterator[st
             )
         elif np.array_equal(low[:, row], high[:, row]):
             yield f"The input {name} never changes, so {operators} can be trusted only at its value in training."
-        elif leverage[row] < tuning.NO_SKILL:
+        elif leverage[row] < least:
             yield (
                 f"The data say little about the input {name}: it is too small beside the states, or follows them, so "
                 f"its part of {operators} is not identified. Rescale it, or train with an input that varies freely."
@@ -90,29 +113,3 @@ def _about_zero_input(solved: Solved, choice: Choice) -> Iterator[str]:
             f"{model.report.spectral_radius:.4g}. That does not affect runs, unless `stable` is set. For the modes "
             "about the data, subtract the mean from each input."
         )
-
-
-def _about_feedback(solved: Solved, choice: Choice) -> Iterator[str]:
-    """Warn of each input that is a linear function of the leading coordinates, to within noise."""
-    model, regression, values = solved.model, solved.lift.regressions[None], solved.model.report.state_singular_values
-    assert model.training.misfit is not None
-    form = choice.fitter.form(choice.candidate.spec._replace(size=solved.dynamics.form.coordinates))
-    size = min(int(np.sum(values > values[0] / tuning.FAR**3)), regression.steps // tuning.FOLDS, tuning.QUICK_LIFT)
-    products = regression.sample(form)[0].T[:, ~form.is_parametric]
-    form = form.with_lift(None)
-    states = form.newest(products[:, form.columns_of(LINEAR)])[:, :size]
-    inputs = products[:, form.columns_of(INPUT)]
-    regressors = np.hstack([states, products[:, form.columns_of(CONSTANT)]])
-    gains = np.linalg.lstsq(regressors, inputs)[0]
-    left = np.linalg.norm(inputs - regressors @ gains, axis=0)
-    noise = np.linalg.norm(form.newest(model.training.misfit.T)[:, :size] @ gains[: states.shape[1]], axis=0)
-    moving = choice.fitter.lifter.series.input_moments[1] * math.sqrt(regression.steps)
-    for name, own, change, noisy in zip(model.input_names, left, moving, noise, strict=True):
-        explained_by_noise = max(tuning.ACCURATE / tuning.FAR * change, tuning.HARDLY_GROWN * noisy)
-        if change > 1e-9 * norm(inputs) and own <= min(tuning.FOLLOWING * change, explained_by_noise):
-            yield (
-                f"The input {name} follows the state to within {max(own / change, 1e-16):.1g} of its size, as under "
-                "feedback or one steady sine. So A and B cannot be told apart: the eigenvalues may be those of the "
-                "closed loop, and other inputs will be predicted wrongly, whatever the held-out error says. Give the "
-                "known `B` to identify A, or train with an input that also varies freely."
-            )
