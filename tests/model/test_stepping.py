@@ -7,11 +7,15 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bigdmd.model import compiled
+from bigdmd.model.delays import Delays
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
 from bigdmd.model.hold import Hold
 from bigdmd.model.stepping import RungeKutta, Stepper, may_compile, new_history
 from bigdmd.model.terms import Sizes, factors_of, terms_of, to_operators
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
+from bigdmd.selection.scoring.rollout import reduced_states
 from tests import reference
 from tests.reference import STRUCTURES, relative
 
@@ -135,3 +139,18 @@ def test_the_compiler_stays_out_of_a_tight_ceiling(monkeypatch):
     job = Job(held + 4 * compiled.LOADED_BYTES, local=True)
     room = job.room
     assert may_compile(10**6, job) and job.room == room - compiled.LOADED_BYTES
+
+
+@pytest.mark.parametrize("structure", [*STRUCTURES, "cubic"])
+@pytest.mark.parametrize("has_delays", [False, True])
+def test_the_linear_part_under_steady_inputs_is_the_slope_of_a_step(structure, has_delays):
+    random, form = np.random.default_rng(0), Form(structure, True, Sizes(2, 3))
+    if has_delays:
+        form = Form.with_delays(Delays(1, 2, np.zeros(2), np.ones(2), 4), structure, True, False)
+    rank, inputs, nudge = form.sizes.states, np.array([3.0, -2.0]), 1e-5
+    model = Dynamics(form, random.standard_normal((1, rank, form.factors.shape[1])))
+    above, below = (
+        reduced_states(model.stepper(), sign * nudge * np.eye(rank), np.tile(inputs, (rank, 1, 1)))[:, 0]
+        for sign in (1, -1)
+    )
+    assert np.allclose(model.linear_part_under(inputs), (above - below).T / (2 * nudge), atol=1e-6)
