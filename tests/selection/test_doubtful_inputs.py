@@ -63,3 +63,9 @@ def test_an_input_that_a_given_ridge_mostly_hides_is_named(unit, is_named):
     (x, fresh_x), (u, fresh_u), _ = System("linear", 4, 1, 0).trajectories(400, 200)
     model = bigdmd.fit(Snapshots(x, unit * u), ridge=1e-6)
     assert ("say little" in said(model)) == is_named == (model.score(Snapshots(fresh_x, unit * fresh_u)) > 0.5)
+
+
+def test_an_input_of_two_levels_may_share_its_effect_with_its_powers(samples):
+    heater, temperature = np.loadtxt(samples / "measured/dryer.dat", encoding="utf-8").T[:, None]
+    model = bigdmd.fit(Snapshots(temperature, heater), "cubic", delays=3, center=True, ridge=1e-6)
+    assert model.report.excitation["input"] < 0.5 and "say little" not in said(model)

@@ -32,8 +32,9 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
             "wrongly, whatever the held-out error says. Leave out those that follow from the others, or train with "
             "each varied freely."
         )
-    # A search has shown that its ridge predicts well, so there an input may lose more to it.
-    least = tuning.POOR if options.pinned else tuning.NO_SKILL
+    # An input may lose more of its effect if a search has found that harmless, or if its products can take it over.
+    has_products = not is_linear(model.terms) and (BILINEAR in model.terms or model.delay_count > 0)
+    least = tuning.NO_SKILL if has_products or not options.pinned else tuning.POOR
     yield from _about_weak_inputs(model, np.where(is_tied, 1, solved.leverage[INPUT.name]), least)
     if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
         yield from _about_large_inputs(solved, lifter.series)
