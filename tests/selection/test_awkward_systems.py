@@ -47,6 +47,19 @@ def test_an_unstable_plant_under_feedback_keeps_its_poles():
     assert len(model.report.warnings) == 1 and "The plant is unstable" in said(model)
 
 
+@pytest.mark.parametrize("delays", [0, 2])
+def test_an_unstable_plant_is_named_when_no_bounded_model_comes_near_it(delays):
+    random, x, u = np.random.default_rng(0), np.zeros((2, 2001)), np.zeros((1, 2000))
+    for k in range(2000):
+        place, speed = x[:, k]
+        u[:, k] = 3 * random.standard_normal() - 12 * place - 4 * speed
+        x[:, k + 1] = x[:, k] + 0.05 * np.array([speed, 4 * place + place**2 - 0.2 * speed + u[0, k]])
+    logged = x + 3e-3 * x.std(axis=1, keepdims=True) * np.random.default_rng(2).standard_normal(x.shape)
+    model = bigdmd.fit(Snapshots(logged, u), "quadratic", center=True, delays=delays)
+    assert "The plant is unstable" in said(model) and "do not support" not in said(model)
+    assert model.score(Snapshots(x, u), horizon=10) < 2e-3
+
+
 @pytest.mark.parametrize("options", [{"ridge": 0}, {"ridge": 1e-4}, {"lift_tol": 1e-10}, {"lift_rank": 2}])
 def test_pure_feedback_is_named_with_a_fixed_ridge_or_cut(options):
     assert "follows the state" in said(bigdmd.fit(Snapshots(CLOSED_LOOP, -GAIN @ CLOSED_LOOP), **options))

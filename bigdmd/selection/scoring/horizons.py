@@ -42,7 +42,8 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
     """If only feedback kept the data bounded, let models grow, and score them only as far as a true one can follow.
 
     Without its controller such a plant turns any noise into a blow-up, so long runs would prefer a false, damped model.
-    The sign of it is that this one is poor, while an unstable one is far better for some steps.
+    The sign of it is that this one is poor, while an unstable one is far better for some steps. That may be so much
+    better that it wins even at the price of blowing up.
     """
     scorer = picker.scorer
     if not scorer.whole.inputs.shape[-1]:
@@ -54,17 +55,23 @@ def allow_for_an_unstable_plant(picker: Picker, candidates: Sequence[Candidate])
     def is_good(candidate: Candidate) -> bool:
         return scorer.share_left(candidate, scorer.horizons[-1:]) < 1 / tuning.FAR
 
+    def runs_away(candidate: Candidate) -> bool:
+        return grows(candidate) and scorer.share_left(candidate, [scorer.longest]) > 1
+
     leader = min(candidates, key=scorer.error)
-    if (is_good(leader) and not grows(leader)) or is_good(damped := picker.pick(candidates)):
+    if is_good(leader) and not grows(leader):
+        return
+    if is_good(picked := picker.pick(candidates)) and not runs_away(picked):
         return
     scorer.score(candidates, [1])
     sharpest, horizons = min(candidates, key=lambda each: scorer.error(each, [1])), ladder(scorer.horizons[-1])
     if not grows(sharpest) or endurance(scorer, sharpest).bounded or not grows(_with_constant(sharpest, scorer)):
         return
-    scorer.score([damped, sharpest], horizons)
+    scorer.score([picked, sharpest], horizons)
     errors = {horizon: scorer.error(sharpest, [horizon]) for horizon in horizons}
     followed = [horizon for horizon, error in errors.items() if error < tuning.WITHIN_REACH * errors[horizons[0]]]
-    if any(tuning.WITHIN_REACH * errors[horizon] < scorer.error(damped, [horizon]) for horizon in followed):
+    is_far_better = any(tuning.WITHIN_REACH * errors[each] < scorer.error(picked, [each]) for each in followed)
+    if is_far_better or (runs_away(picked) and not endurance(scorer, picked).bounded):
         picker.may_grow = True
         if not scorer.reader.horizon:
             scorer.horizons = followed
