@@ -110,6 +110,10 @@ class Options:
                 raise BigDMDError(f"{reason}. Leave one of them out.")
 
     @property
+    def chooses_rank(self) -> bool:
+        return self.rank is None and self.rank_tol is None
+
+    @property
     def pinned(self) -> bool:
         """Whether the regularisation is given, and not searched for."""
         return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))

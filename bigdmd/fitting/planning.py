@@ -328,20 +328,15 @@ class Problem:
 
     def states_within(self, side: int) -> int:
         """The most directions of the compression that give Ω a shorter side of at most this."""
+        return max(1, self.cap) if self.record.steps <= side else self.states_with_products(side)
 
-        def shorter_side(states: int) -> int:
-            return min(width_of(self.terms, self.sizes._replace(states=states)), self.record.steps)
-
-        return max(1, bisect.bisect_right(range(1, self.cap + 1), side, key=shorter_side))
-
-    @property
-    def most_on_a_grid(self) -> int:
-        """The largest rank that is quick to solve for many times. That goes by its products, however few the steps."""
+    def states_with_products(self, most: int) -> int:
+        """The most directions of the compression that make no more than so many products."""
 
         def products(states: int) -> int:
             return width_of(self.terms, self.sizes._replace(states=states))
 
-        return max(1, bisect.bisect_right(range(1, self.cap + 1), SEARCH_LIFT_SIDE, key=products))
+        return max(1, bisect.bisect_right(range(1, self.cap + 1), most, key=products))
 
     @property
     def most_cubed(self) -> int:

@@ -132,7 +132,7 @@ def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:
 def _about_the_highest_rank(choice: Choice, scorer: Scorer) -> Iterator[str]:
     """Warn if the best model has about the highest rank that any search tries, and the data have more directions."""
     search, limit = choice.search, DEFAULT_STATE_RANK
-    if search is None or not search.chooses_rank or tuning.NEARLY * choice.candidate.spec.size < limit:
+    if search is None or not search.asked.chooses_rank or tuning.NEARLY * choice.candidate.spec.size < limit:
         return
     if (left_out := choice.fitter.lifter.coordinates.error_with(limit)) > scorer.accurate:
         yield (

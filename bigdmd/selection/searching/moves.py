@@ -134,7 +134,7 @@ class StackMoves:
         self.penalties, self.counts, self.scorer, self.fitter = penalties, counts, penalties.scorer, penalties.fitter
         options, self.values = penalties.options, self.fitter.lifter.coordinates.state_values
         self.sizes = [most_stacked(self.fitter, counts[0])]
-        if options.rank is None and options.rank_tol is None:
+        if options.chooses_rank:
             self.sizes = candidate_ranks(self.values, most_stacked(self.fitter, counts[0], self.most_rows))
 
     def _rows(self, size: int, count: int) -> int:

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Lifter
+from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import STRUCTURES
 from bigdmd.runtime.job import OverBudget
@@ -70,21 +71,17 @@ class Search:
     def _spec(self, structure: str, size: int) -> Spec:
         return Spec(structure, size, bool(self.lifter.options.center), self.feedthrough, lift=self.lift)
 
-    @property
-    def chooses_rank(self) -> bool:
-        return self.asked.rank is None and self.asked.rank_tol is None
-
     def _largest_rank(self, structure: str) -> int:
-        if not self.chooses_rank:
+        if not self.asked.chooses_rank:
             return self.lifter.held
         problem = self.lifter.problem.varied(structure=structure)
         return min(self.lifter.held, problem.states_within(problem.exact_side), DEFAULT_STATE_RANK)
 
     def _ranks(self, structure: str) -> list[int]:
-        """The ranks on the first grid."""
-        if not self.chooses_rank:
+        """The ranks on the first grid. The cost of solving for each goes by its products, however few the steps."""
+        if not self.asked.chooses_rank:
             return [self.lifter.held]
-        quick = self.lifter.problem.varied(structure=structure).most_on_a_grid
+        quick = self.lifter.problem.varied(structure=structure).states_with_products(SEARCH_LIFT_SIDE)
         return candidate_ranks(self.lifter.coordinates.state_values, min(self._largest_rank(structure), quick))
 
     def _higher_ranks(self, best: Candidate) -> list[Candidate]:
