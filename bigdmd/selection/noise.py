@@ -30,7 +30,8 @@ def directions_above_noise(record: Record, values: np.ndarray, *, nonlinear: boo
     # To a linear regression, a chaotic map is white noise. This slow look is taken only if much is at stake.
     if nonlinear and squares[kept:].sum() > tuning.NO_SKILL * squares @ (1 - of_mean):
         shares = np.maximum(shares, _predictable_shares(record, products=True)[0])
-    return _count_to_keep(record, values, shares)
+        kept = _count_to_keep(record, values, shares)
+    return kept
 
 
 def _count_to_keep(record: Record, values: np.ndarray, shares: np.ndarray) -> int:

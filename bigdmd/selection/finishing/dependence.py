@@ -51,12 +51,15 @@ class Dependence:
         count = inputs.shape[1]
         weights = np.vstack([-np.linalg.lstsq(columns[:, :-count], inputs)[0], np.eye(count)])
         self.beside_the_state, self.follow_the_state = shares(columns @ weights), are_noise(weights)
+        if count == 1:
+            self.follow_each_other = np.zeros(1, bool)
+            return
         # If an input moved freely, the doubt about its effect would be the one-step error over this evidence.
         signals = columns[:, states.shape[1] :]
         evidence = shares(signals @ _residual_weights(signals)[:, -count:]) * math.sqrt(steps)
         is_slight = varies & (evidence < min(1, tuning.FAR**3 * norm(misfit) / norm(values)))
         is_tied = is_slight | are_noise(_residual_weights(columns)[:, -count:])
-        self.follow_each_other = is_tied & ~self.follow_the_state & (count > 1)
+        self.follow_each_other = is_tied & ~self.follow_the_state
 
 
 def _residual_weights(columns: np.ndarray) -> np.ndarray:

@@ -61,15 +61,14 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
     yield from _about_basis(outlook)
     if choice.search and choice.has_plain_modes:
         yield from _about_spectrum(determined_share(choice.fitter, choice.candidate))
-    growth = choice.fitter.growth(solved.dynamics.at(choice.fitter.lifter.record.parameters[0]))
     if choice.may_grow:
         yield (
-            f"The plant is unstable (spectral radius {growth:.6g}), and only feedback kept the data "
+            f"The plant is unstable (spectral radius {_growth(solved, choice):.6g}), and only feedback kept the data "
             f"bounded. So the model was chosen for {count_of(choice.scorer.horizons[-1], 'step')} ahead, and longer "
             "runs need the controller."
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
-        yield from _about_endurance(endurance(choice.scorer, choice.candidate), model, growth)
+        yield from _about_endurance(endurance(choice.scorer, choice.candidate), solved, choice)
 
 
 def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> Iterator[str]:
@@ -166,12 +165,17 @@ def _about_spectrum(determined: float) -> Iterator[str]:
         )
 
 
-def _about_endurance(found: Endurance, model: ReducedModel, growth: float) -> Iterator[str]:
-    remedy = "`stable`" if is_linear(model.terms) else "`bounded`"
+def _growth(solved: Solved, choice: Choice) -> float:
+    """The spectral radius under the mean inputs, and in a sweep at the first run's parameters."""
+    return choice.fitter.growth(solved.dynamics.at(choice.fitter.lifter.record.parameters[0]))
+
+
+def _about_endurance(found: Endurance, solved: Solved, choice: Choice) -> Iterator[str]:
+    remedy = "`stable`" if is_linear(solved.model.terms) else "`bounded`"
     if not found.bounded:
         yield (
             f"The model does not stay bounded over a run longer than in training (spectral radius "
-            f"{growth:.6g}). Unless the system itself grows, keep runs short or set {remedy}."
+            f"{_growth(solved, choice):.6g}). Unless the system itself grows, keep runs short or set {remedy}."
         )
     elif not found.robust:
         yield "The model blows up under slower inputs of the training size. If you need those, train on some."
