@@ -1,4 +1,4 @@
-"""Warnings of inputs whose effect a model may have wrong: too weak, too large, far from zero, or not free."""
+"""Warnings of inputs whose effect a model may have wrong: too weak, too large, far from zero, late, or not free."""
 
 from __future__ import annotations
 
@@ -8,13 +8,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from bigdmd.display import count_of
 from bigdmd.fitting.series import Series
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.stability import step_exponents
 from bigdmd.model.terms import BILINEAR, CONSTANT, INPUT, LINEAR, is_linear
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.dependence import Dependence
+from bigdmd.selection.finishing.late_inputs import lateness
 from bigdmd.selection.finishing.solving import Solved
+from bigdmd.selection.scoring.candidates import Fitter
 from bigdmd.selection.searching.choice import Choice
 
 
@@ -40,6 +43,23 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
         yield from _about_large_inputs(solved, lifter.series)
     yield from _about_zero_input(solved, choice)
     yield from _about_feedback(model, dependence)
+    if solved.is_rough and options.feedthrough is not False and not dependence.follow_the_state.any():
+        yield from _about_late_inputs(model, choice.fitter)
+
+
+def _about_late_inputs(model: ReducedModel, fitter: Fitter) -> Iterator[str]:
+    """One sample is not late if the fit has `feedthrough`, or has tried it."""
+    data = fitter.reader(min(fitter.lifter.held, tuning.SMALL_STACK)).training()
+    if (late := lateness(data, fitter.folds.feedthrough)) is None:
+        return
+    names, samples = ", ".join(model.input_names[row] for row in late.rows), count_of(late.samples, "sample")
+    remedy = f"If that is a lag in the logging, move those values {samples} earlier."
+    if late.samples == 1 and len(late.rows) == len(model.input_names) and not model.continuous:
+        remedy = "If inputs act at once, or were logged at the end of their step, give feedthrough=True."
+    yield (
+        f"The states move {samples} ahead of {names}, whose later values explain {late.share:.0%} of what the past "
+        f"does not. {remedy} If a controller set the inputs from the states, give feedthrough=False."
+    )
 
 
 def _about_feedback(model: ReducedModel, dependence: Dependence) -> Iterator[str]:

@@ -24,6 +24,7 @@ from bigdmd.model.reduced import ReducedModel, Training
 from bigdmd.model.scoring import relative
 from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import to_operators, width_of
+from bigdmd.selection import tuning
 from bigdmd.selection.finishing.mode_errors import mode_errors
 from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
 from bigdmd.selection.searching.choice import Choice
@@ -42,6 +43,15 @@ class Solved(NamedTuple):
     lift: Lift
     leverage: dict[str, np.ndarray]
     output_errors: np.ndarray
+
+    @property
+    def is_rough(self) -> bool:
+        """Whether the one-step errors are large enough, beside the range of the states, to look for a cause."""
+        training, form = self.model.training, self.dynamics.form
+        assert training.misfit is not None
+        error = norm(form.newest(training.misfit.T)) / math.sqrt(self.lift.regressions[None].steps)
+        ranges = (training.envelope.high - training.envelope.low)[:, training.envelope.inputs :]
+        return error > norm(ranges) / tuning.FAR**3
 
 
 class _Misfit(NamedTuple):
