@@ -23,7 +23,7 @@ from bigdmd.data.stores.snapshot_store import ARRAYS
 from bigdmd.data.time.timing import Timing
 from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import FillingStage
-from bigdmd.fitting import scaling
+from bigdmd.fitting import offsets, scaling
 from bigdmd.linalg.factorisation.gram import LeftVectors
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.leftover import PROBES, Leftover, joint_shares, random_combinations, squares_of
@@ -41,7 +41,6 @@ from bigdmd.runtime.scratch import Identity
 
 DEFAULT_STATE_RANK = 256
 _OVERSAMPLING = 32
-_NEARLY_CONSTANT = 1e-3
 
 
 def state_rank_cap(shape: tuple[int, int], state_rank: int | None, rank: int | None) -> int:
@@ -280,22 +279,25 @@ class CompressionStage:
         # Copies, so that the result does not depend on the source any more.
         signals = {name: store_along_long_side(getattr(record, name), job, name) for name in ("inputs", "outputs")}
         name = f"{self.prefix}states"
-        states, multiplier = share(record.states, job, f"{self.prefix}source"), None
+        source, multiplier = share(record.states, job, f"{self.prefix}source"), None
         if self.reweighted and (multiplier := restore(job, f"{self.prefix}multiplier", float)) is None:
-            column = scaling.multiplier_for(states, record.layout, self.scale, self.weights, record.precision, job)
+            column = scaling.multiplier_for(source, record.layout, self.scale, self.weights, record.precision, job)
             multiplier = store(Dense(column), job, f"{self.prefix}multiplier")
             del column
-        states = weighted(states, multiplier)
+        states = weighted(source, multiplier)
         request, passes = self.request, int(scaling.needs_a_pass(self.scale))
         if (rounding := rounding_of(record.filled)) > request.tolerance:
             request = dataclasses.replace(request, tolerance=rounding, cut=rounding)
         found = _factor(states, request, job, name, uncut=self.uncut, defer=self.defer)
-        if _hidden_by_an_offset(found, request):
+        if offsets.needs_a_finer_cut(found, request):
             passes += found.passes
             request = dataclasses.replace(request, tolerance=SINGLE_ROUNDING, cut=SINGLE_ROUNDING)
             found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
         if self.warns_if_cut:
             _warn_if_cut(found, request, job)
+        precision = min(request.tolerance, record.precision)
+        if doubt := offsets.about_lost_changes(found, precision, source, record.layout, job):
+            job.warn(doubt)
         record = record.replace(states=found.right, identify=None, **signals)
         details = (multiplier, found.error, request.tolerance, self.state_rank, passes + found.passes)
         return Expansion(record, found.left, found.values, *details, found.leftover, found.watched), states
@@ -313,16 +315,6 @@ def _factor(
             "The states are all zero, so there is nothing to fit. Check that the right variable was read."
         )
     return found
-
-
-def _hidden_by_an_offset(found: Factorization, request: Request) -> bool:
-    """Whether single-precision data are nearly constant, and more than their rounding was cut beside that constant."""
-    if found.relative_error <= SINGLE_ROUNDING or request.tolerance <= SINGLE_ROUNDING:
-        return False
-    if len(found.values) == request.rank or found.values[1:2].sum() > _NEARLY_CONSTANT * found.values[0]:
-        return False
-    in_time = found.right[:1, :].load()
-    return bool(norm(in_time - in_time.mean()) < _NEARLY_CONSTANT)
 
 
 def _warn_if_cut(found: Factorization, request: Request, job: Job) -> None:

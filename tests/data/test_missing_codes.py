@@ -2,6 +2,7 @@
 
 import warnings
 
+import dask.array
 import h5py
 import numpy as np
 import pandas as pd
@@ -52,6 +53,27 @@ def test_a_code_in_a_file_is_named_with_its_variable(tmp_path, chunks):
         file.create_dataset("speed", data=with_land(-999).T, chunks=chunks)
     (message,) = about_codes(lambda: bigdmd.open_snapshots(tmp_path / "run.h5", states=["pressure", "speed"]))
     assert "-999 more than once, as in row 80 (speed[20])" in message
+
+
+@pytest.mark.parametrize("options", [{}, {"ridge": 0}, {"scale": 2}])
+@pytest.mark.parametrize(("code", "dtype"), [(1e20, "f8"), (-1e9, "f4")])
+def test_a_code_that_leaves_no_change_is_named_by_the_fit(code, dtype, options):
+    states = np.vstack([WAVES, with_land(code, dtype)]).astype(dtype)
+    states[5] = code  # so that scaling cannot set it apart
+    model = bigdmd.fit(Snapshots(dask.array.from_array(states, chunks=(25, 50))), **options)
+    assert f"The largest is of size {abs(code):g}, in row 5." in " ".join(model.report.warnings)
+
+
+def test_a_compression_names_it_too():
+    with pytest.warns(BigDMDWarning, match=r"change by less than 1e-12 .* size 1e\+17, in row 20"):
+        bigdmd.compress(Snapshots(with_land(1e17)))
+
+
+@pytest.mark.parametrize(
+    "states", [1e9 + WAVES, (1e5 + WAVES).astype("f4"), 0.99**T * (1 + X), np.exp(0.1j * T) * (1 + X)]
+)
+def test_changes_that_a_compression_keeps_are_no_cause_for_a_warning(states):
+    assert not about_codes(lambda: bigdmd.compress(Snapshots(states)))
 
 
 def test_a_declared_code_is_masked_in_silence(tmp_path):

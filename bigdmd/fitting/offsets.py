@@ -1,0 +1,52 @@
+"""States that hardly change beside their size. A compression's cut is relative to that size, and may take the rest."""
+
+from __future__ import annotations
+
+import functools
+import operator
+
+import numpy as np
+
+from bigdmd.data.layout import Layout
+from bigdmd.linalg.blocks import Sweep
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.one_read import Factorization
+from bigdmd.linalg.factorisation.request import Request
+from bigdmd.linalg.matrix import Matrix
+from bigdmd.linalg.svd import SINGLE_ROUNDING
+from bigdmd.runtime.job import Job
+
+_NEARLY_CONSTANT = 1e-3
+
+
+def needs_a_finer_cut(found: Factorization, request: Request) -> bool:
+    """Whether single-precision data are nearly constant, and more than their rounding was cut beside that constant."""
+    if found.relative_error <= SINGLE_ROUNDING or request.tolerance <= SINGLE_ROUNDING:
+        return False
+    return len(found.values) != request.rank and _changes_less_than(found, _NEARLY_CONSTANT)
+
+
+def about_lost_changes(found: Factorization, precision: float, states: Matrix, layout: Layout, job: Job) -> str | None:
+    """A warning if the `states` change by less than ten times their `precision`. It names their largest value."""
+    if not _changes_less_than(found, 10 * precision):
+        return None
+    size, row = Sweep(states[:, :1], job).run("Measuring", _largest, functools.partial(max, key=operator.itemgetter(0)))
+    return (
+        f"The states change by less than {10 * precision:.0e} of their size, which is hardly more than rounding, so a "
+        f"model can only keep them steady. The largest is of size {size:g}, in {layout.describe_row(row)}. If that "
+        "stands for a missing value, set it to NaN and give fill=True (--fill). If it is an offset, subtract it."
+    )
+
+
+def _changes_less_than(found: Factorization, share: float) -> bool:
+    """Whether the first direction is steady in time, and the next is slight, both to within this share."""
+    if found.values[1:2].sum() > share * found.values[0]:
+        return False
+    in_time = found.right[:1, :].load()
+    return bool(norm(in_time - in_time.mean()) < share)
+
+
+def _largest(block: np.ndarray, rows: slice, _: slice) -> tuple[float, int]:
+    """The largest modulus in a block of one column, and its row."""
+    sizes = np.abs(block[:, 0] * 1.0)
+    return float(sizes.max()), rows.start + int(sizes.argmax())
