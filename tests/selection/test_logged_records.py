@@ -201,6 +201,28 @@ def test_a_glitch_is_placed_in_its_trajectory_as_that_was_stamped():
     assert "snapshot 123 of trajectory 1" in said(bigdmd.fit(Snapshots(runs, times=[times, times])))
 
 
+@pytest.mark.parametrize("options", [{"ridge": 0}, {"lift_tol": 1e-10, "delays": 2}, {"ridge": 0, "method": "direct"}])
+def test_a_pinned_fit_names_a_glitch(options):
+    inputs = drive(1000)
+    states = response(inputs, noise=0.01)
+    assert "sudden" not in said(bigdmd.fit(Snapshots(states, inputs), **options))
+    states[1, 777] = -99
+    assert "the largest to snapshot 777," in said(bigdmd.fit(Snapshots(states, inputs), **options))
+
+
+def test_a_pinned_fit_says_if_it_explains_nothing():
+    inputs = drive(1000)
+    states = response(inputs, noise=0.3)
+    assert "Even in training" not in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
+    states[np.random.default_rng(0).random(states.shape) < 0.03] = 500  # too many to be jumps
+    assert "one step of the model is off by 100%" in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
+
+
+def test_steady_states_make_no_jumps():
+    steady = np.full((50, 400), 7.0) + 1e-15 * (np.arange(400) == 200)
+    assert "sudden" not in said(bigdmd.fit(Snapshots(steady), ridge=0))
+
+
 def test_runs_that_were_joined_are_found():
     joined = np.hstack([chaos.lorenz(1000, start=(first, 1, 1)) for first in range(3)])
     assert "2 sudden jumps" in said(bigdmd.fit(Snapshots(joined), "quadratic"))

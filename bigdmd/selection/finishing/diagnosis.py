@@ -46,11 +46,23 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
     yield from about_inputs(solved, choice)
 
 
+def about_training_errors(solved: Solved, choice: Choice) -> Iterator[str]:
+    """What a fit that holds no data out can still tell from its one-step errors."""
+    if solved.is_rough:
+        yield from about_jumps(solved, choice.fitter)
+    if (error := solved.model.report.one_step_error) > tuning.USEFUL:
+        yield (
+            f"Even in training, one step of the model is off by {error:.0%} of the states. Look for faulty values, or "
+            "try a higher rank, less regularisation or another structure. A fit without ridge, lift_tol and lift_rank "
+            "says more about the cause."
+        )
+
+
 def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> Iterator[str]:
     model, report = solved.model, solved.model.report
     assert choice.scorer is not None
     if report.validation_error is not None and report.validation_error > choice.scorer.accurate:
-        yield from about_jumps(solved, choice.scorer)
+        yield from about_jumps(solved, choice.fitter)
         if report.validation_error > tuning.POOR**2 * choice.scorer.pooled_guessing():
             yield from about_wild_signals(choice.fitter.lifter)
     yield from about_shared_stretches(choice.scorer)

@@ -17,16 +17,16 @@ from bigdmd.linalg.matrix import Dense, Elementwise
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved
+from bigdmd.selection.scoring.candidates import Fitter
 from bigdmd.selection.scoring.folds import pieces
-from bigdmd.selection.scoring.scorer import Scorer
 from bigdmd.selection.scoring.trials import Trial
 
 
-def about_jumps(solved: Solved, scorer: Scorer) -> Iterator[str]:
+def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
     """Warn if a few jumps that the model does not foresee make up much of its one-step error."""
     model, form, misfit = solved.dynamics, solved.dynamics.form, solved.model.training.misfit
     assert misfit is not None
-    if (jumps := _trial_of_jumps(form, scorer)) is None:
+    if (jumps := _trial_of_jumps(form, fitter)) is None:
         return
     windows = jumps.windows(form)
     history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
@@ -36,7 +36,7 @@ def about_jumps(solved: Solved, scorer: Scorer) -> Iterator[str]:
         column = int(jumps.places[np.argmax(missed * is_unexplained), -1])
         yield (
             f"The states make {count_of(int(is_unexplained.sum()), 'sudden jump')} that the model cannot explain, the "
-            f"largest to {_name_of_snapshot(scorer.fitter.lifter, column)}, and so few steps sway the whole fit. Set "
+            f"largest to {_name_of_snapshot(fitter.lifter, column)}, and so few steps sway the whole fit. Set "
             "faulty values to NaN and give fill=True. If runs were joined there, give them as separate trajectories."
         )
 
@@ -70,9 +70,9 @@ def about_wild_signals(lifter: Lifter) -> Iterator[str]:
             )
 
 
-def _trial_of_jumps(form: Form, scorer: Scorer) -> Trial | None:
+def _trial_of_jumps(form: Form, fitter: Fitter) -> Trial | None:
     """A run of one step over each sudden jump in the training data, if they have any."""
-    lifter, record, lead = scorer.fitter.lifter, scorer.fitter.lifter.record, form.delays.count if form.delays else 0
+    lifter, record, lead = fitter.lifter, fitter.lifter.record, form.delays.count if form.delays else 0
     if any(segment.paired for segment in record.segments):
         return None
     states = lifter.coordinates.compressed(form.coordinates)
@@ -80,8 +80,7 @@ def _trial_of_jumps(form: Form, scorer: Scorer) -> Trial | None:
     spans = [slice(step, step + 1) for step in _sudden_steps(changes)]
     if not (jumps := [piece for span in spans for piece in pieces(record, span, lead, form.feedthrough)]):
         return None
-    folds = scorer.reader.folds.with_lead(lead)
-    reader = dataclasses.replace(scorer.reader, folds=folds, rows=form.coordinates, horizon=None)
+    reader = dataclasses.replace(fitter.reader(form.coordinates), folds=fitter.folds.with_lead(lead), horizon=None)
     return reader.of_pieces(record, jumps, len(jumps) * (lead + 1))
 
 

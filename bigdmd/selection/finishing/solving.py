@@ -47,9 +47,11 @@ class Solved(NamedTuple):
     @property
     def is_rough(self) -> bool:
         """Whether the one-step errors are large enough, beside the range of the states, to look for a cause."""
-        training, form = self.model.training, self.dynamics.form
+        training, form, regression = self.model.training, self.dynamics.form, self.lift.regressions[None]
+        if self.model.report.one_step_error < regression.cut.without_ridge:  # steady states range over rounding
+            return False
         assert training.misfit is not None
-        error = norm(form.newest(training.misfit.T)) / math.sqrt(self.lift.regressions[None].steps)
+        error = norm(form.newest(training.misfit.T)) / math.sqrt(regression.steps)
         ranges = (training.envelope.high - training.envelope.low)[:, training.envelope.inputs :]
         return error > norm(ranges) / tuning.FAR**3
 
