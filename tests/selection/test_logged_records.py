@@ -218,6 +218,22 @@ def test_a_pinned_fit_says_if_it_explains_nothing():
     assert "one step of the model is off by 100%" in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
 
 
+@pytest.mark.parametrize(
+    ("steps", "words"), [(1000, "make 25 sudden jumps"), (40_000, "make about 1,000 sudden jumps")]
+)
+def test_frequent_glitches_are_named_too(steps, words):
+    inputs = drive(steps)
+    states = response(inputs, noise=0.01)
+    states[1, 20::40] += 30
+    assert words in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
+
+
+def test_an_angle_that_wraps_is_named():
+    angle = 0.13 * np.arange(1000)[None]
+    assert "Unwrap an angle" in said(bigdmd.fit(Snapshots(angle % (2 * np.pi)), center=True))
+    assert "sudden" not in said(bigdmd.fit(Snapshots(angle), center=True))
+
+
 def test_steady_states_make_no_jumps():
     steady = np.full((50, 400), 7.0) + 1e-15 * (np.arange(400) == 200)
     assert "sudden" not in said(bigdmd.fit(Snapshots(steady), ridge=0))

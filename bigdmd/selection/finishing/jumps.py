@@ -14,6 +14,7 @@ from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
 from bigdmd.linalg.matrix import Dense, Elementwise
+from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved
@@ -26,18 +27,23 @@ def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
     """Warn if a few jumps that the model does not foresee make up much of its one-step error."""
     model, form, misfit = solved.dynamics, solved.dynamics.form, solved.model.training.misfit
     assert misfit is not None
-    if (jumps := _trial_of_jumps(form, fitter)) is None:
+    sudden, sizes = _sudden_steps(fitter.lifter, form.coordinates)
+    sample = spread_out(len(sudden), tuning.STARTS**2)
+    if (jumps := _trial_over(np.sort(sudden[sample]), form, fitter)) is None:
         return
     windows = jumps.windows(form)
     history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
     missed = np.linalg.norm(errors_of(form, history, windows)[:, 1], axis=1)
     is_unexplained = missed > tuning.POOR * np.linalg.norm(windows.states[:, 1] - windows.states[:, 0], axis=1)
-    if norm(missed[is_unexplained]) > tuning.POOR * norm(form.newest(misfit.T)):
+    in_all_jumps = norm(missed[is_unexplained]) * norm(sizes) / norm(sizes[sample])
+    if in_all_jumps > tuning.POOR * norm(form.newest(misfit.T)):
+        count = count_of(round(is_unexplained.sum() * len(sudden) / len(sample)), "sudden jump")
         column = int(jumps.places[np.argmax(missed * is_unexplained), -1])
         yield (
-            f"The states make {count_of(int(is_unexplained.sum()), 'sudden jump')} that the model cannot explain, the "
-            f"largest to {_name_of_snapshot(fitter.lifter, column)}, and so few steps sway the whole fit. Set "
-            "faulty values to NaN and give fill=True. If runs were joined there, give them as separate trajectories."
+            f"The states make {'about ' * (len(sample) < len(sudden))}{count} that the model cannot explain, the "
+            f"largest to {_name_of_snapshot(fitter.lifter, column)}, and so few steps sway the whole fit. Set faulty "
+            "values to NaN and give fill=True. If runs were joined there, give them as separate trajectories. Unwrap "
+            "an angle that wraps, and sample fast motion more finely."
         )
 
 
@@ -70,27 +76,26 @@ def about_wild_signals(lifter: Lifter) -> Iterator[str]:
             )
 
 
-def _trial_of_jumps(form: Form, fitter: Fitter) -> Trial | None:
-    """A run of one step over each sudden jump in the training data, if they have any."""
-    lifter, record, lead = fitter.lifter, fitter.lifter.record, form.delays.count if form.delays else 0
+def _sudden_steps(lifter: Lifter, coordinates: int) -> tuple[np.ndarray, np.ndarray]:
+    """The steps whose change is far above that of the step before and that of most, from the largest; and its size."""
+    record, states = lifter.record, lifter.coordinates.compressed(coordinates)
     if any(segment.paired for segment in record.segments):
-        return None
-    states = lifter.coordinates.compressed(form.coordinates)
-    changes = column_squares(Elementwise(np.subtract, record.after(states), record.before(states)), lifter.job)
-    spans = [slice(step, step + 1) for step in _sudden_steps(changes)]
-    if not (jumps := [piece for span in spans for piece in pieces(record, span, lead, form.feedthrough)]):
+        return np.zeros(0, int), np.zeros(0)
+    squares = column_squares(Elementwise(np.subtract, record.after(states), record.before(states)), lifter.job)
+    usual = np.quantile(squares, 1 - 1 / tuning.FAR)
+    sudden = np.flatnonzero(squares > tuning.FAR * np.maximum(np.append(0, squares[:-1]), usual))
+    sudden = sudden[np.argsort(-squares[sudden])]
+    return sudden, np.sqrt(squares[sudden])
+
+
+def _trial_over(steps: np.ndarray, form: Form, fitter: Fitter) -> Trial | None:
+    """A run of one step for each of these rising steps that has the past that the form needs. None if none has."""
+    record, lead = fitter.lifter.record, form.delays.count if form.delays else 0
+    spans = [slice(step, step + 1) for step in steps.tolist()]
+    if not (runs := [piece for span in spans for piece in pieces(record, span, lead, form.feedthrough)]):
         return None
     reader = dataclasses.replace(fitter.reader(form.coordinates), folds=fitter.folds.with_lead(lead), horizon=None)
-    return reader.of_pieces(record, jumps, len(jumps) * (lead + 1))
-
-
-def _sudden_steps(changes: np.ndarray) -> list[int]:
-    """The steps whose squared change is far above that of the step before, and that of most; if they are rare."""
-    usual = np.quantile(changes, 1 - 1 / tuning.FAR)
-    (sudden,) = np.nonzero(changes > tuning.FAR * np.maximum(np.append(0, changes[:-1]), usual))
-    if len(sudden) > max(1, len(changes) / tuning.FAR**2):
-        return []
-    return sorted(sudden[np.argsort(-changes[sudden])[: tuning.STARTS**2]].tolist())
+    return reader.of_pieces(record, runs, len(runs) * (lead + 1))
 
 
 def _name_of_snapshot(lifter: Lifter, column: int) -> str:
