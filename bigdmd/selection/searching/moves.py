@@ -8,7 +8,6 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.fitting.shooting import errors_of, run_windows
@@ -24,7 +23,6 @@ Move = Callable[[Candidate], list[Candidate]]
 
 def candidate_ranks(values: np.ndarray, largest: int) -> list[int]:
     """Halving steps down from the largest, and the ranks at the spectrum's widest gaps, such as onto noise."""
-    largest = min(largest, DEFAULT_STATE_RANK)
     ladder = {round(largest * 2 ** (-step / 2)) for step in range(2 * largest.bit_length())}
     gaps = values[: largest - 1] / values[1:largest]
     # White noise has nearly equal singular values, so the last clear step down marks its edge.
