@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy.io import loadmat
 from scipy.signal import lfilter
 
 import bigdmd
@@ -63,3 +64,13 @@ def test_the_heat_exchanger_is_told_of_its_feedthrough(samples):
     without, with_it = (bigdmd.fit(data, center=True, delays=4, feedthrough=each) for each in (None, True))
     assert "give feedthrough=True" in said(without) and AHEAD not in said(with_it)
     assert with_it.report.one_step_error < 0.7 * without.report.one_step_error
+
+
+def test_the_robot_arm_is_told_of_it_though_its_inputs_seem_to_be_feedback(samples):
+    arm = loadmat(samples / "arm-3link.mat", simplify_cells=True)
+    training, fresh = (
+        Snapshots([run["x"].T for run in arm[key]], [run["u"].T for run in arm[key]]) for key in ("train", "val")
+    )
+    without, with_it = bigdmd.fit(training), bigdmd.fit(training, feedthrough=True)
+    assert "give feedthrough=True" in said(without) and "follows the state" in said(without)
+    assert AHEAD not in said(with_it) and with_it.score(fresh) < without.score(fresh) / 10

@@ -42,9 +42,10 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
     if options.pinned and not model.delay_count and not (options.input_scales or options.input_weight):
         yield from _about_large_inputs(solved, lifter.series)
     yield from _about_zero_input(solved, choice)
-    yield from _about_feedback(model, dependence)
-    if solved.is_rough and options.feedthrough is not False and not dependence.follow_the_state.any():
+    # Data cannot tell feedback from an input that acts at once, so both may be named.
+    if solved.is_rough and options.feedthrough is not False:
         yield from _about_late_inputs(model, choice.fitter)
+    yield from _about_feedback(model, dependence)
 
 
 def _about_late_inputs(model: ReducedModel, fitter: Fitter) -> Iterator[str]:
