@@ -191,7 +191,7 @@ def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel,
     """The model with its held-out errors, if data were held out, and the warnings about it."""
     messages = list(diagnosis.about_the_fit(solved, choice))
     if choice.scorer is None:
-        return solved.model, [*messages, *diagnosis.about_training_errors(solved, choice)]
+        return solved.model, messages
     outlook = _outlook_of(solved, choice, choice.scorer)
     messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
     mending, asked = [], choice.fitter.lifter.problem.asked

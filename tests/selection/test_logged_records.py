@@ -210,14 +210,6 @@ def test_a_pinned_fit_names_a_glitch(options):
     assert "the largest to snapshot 777," in said(bigdmd.fit(Snapshots(states, inputs), **options))
 
 
-def test_a_pinned_fit_says_if_it_explains_nothing():
-    inputs = drive(1000)
-    states = response(inputs, noise=0.3)
-    assert "Even in training" not in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
-    states[np.random.default_rng(0).random(states.shape) < 0.03] = 500  # too many to be jumps
-    assert "one step of the model is off by 100%" in said(bigdmd.fit(Snapshots(states, inputs), ridge=0))
-
-
 @pytest.mark.parametrize(
     ("steps", "words"), [(1000, "make 25 sudden jumps"), (40_000, "make about 1,000 sudden jumps")]
 )

@@ -44,18 +44,8 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
             "a controller set that input from the snapshot, this is wrong: give feedthrough=False."
         )
     yield from about_inputs(solved, choice)
-
-
-def about_training_errors(solved: Solved, choice: Choice) -> Iterator[str]:
-    """What a fit that holds no data out can still tell from its one-step errors."""
-    if solved.is_rough:
+    if choice.scorer is None and solved.is_rough:  # otherwise the held-out error says whether to look
         yield from about_jumps(solved, choice.fitter)
-    if (error := solved.model.report.one_step_error) > tuning.USEFUL:
-        yield (
-            f"Even in training, one step of the model is off by {error:.0%} of the states. Look for faulty values, or "
-            "try a higher rank, less regularisation or another structure. A fit without ridge, lift_tol and lift_rank "
-            "says more about the cause."
-        )
 
 
 def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> Iterator[str]:
