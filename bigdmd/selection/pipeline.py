@@ -194,11 +194,8 @@ def _with_held_out_errors(solved: Solved, choice: Choice) -> tuple[ReducedModel,
         return solved.model, messages
     outlook = _outlook_of(solved, choice, choice.scorer)
     messages += _report_held_out_errors(solved, choice, choice.scorer, outlook)
-    mending, asked = [], choice.fitter.lifter.problem.asked
-    if choice.search is not None and not (asked.choosing or choice.refinement or solved.model.parametric):
-        mending = list(remedies(solved.model, choice.search, choice.as_returned))
     # A fit that is mended will have other intervals.
-    messages += mending or diagnosis.about_intervals(solved.model, outlook)
+    messages += list(remedies(solved.model, choice)) or diagnosis.about_intervals(solved.model, outlook)
     held_out = HeldOut(outlook.errors, outlook.blend, checksum_of(solved.model.operators))
     return dataclasses.replace(solved.model, held_out=held_out), messages
 

@@ -5,6 +5,7 @@ import functools
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.signal import butter, lfilter
 
 import bigdmd
 from bigdmd import Snapshots
@@ -37,6 +38,23 @@ def warnings_about(fault):
 def test_each_fault_names_its_own_remedy(fault):
     remedy, said = FAULTS[fault][1], " ".join(warnings_about(fault))
     assert remedy in said and sum(each in said for each in REMEDIES) == 1
+
+
+@pytest.mark.parametrize("fault", ["one noisy signal", "displacements", "offset", "units"])
+def test_a_refined_fit_names_the_other_remedies(fault):
+    data, remedy = FAULTS[fault]
+    said = " ".join(bigdmd.fit(data, refine=True).report.warnings)
+    assert remedy in said and "refine=True" not in said
+
+
+def test_delays_are_named_for_a_model_that_is_good_for_only_a_few_steps():
+    force = lfilter(*butter(2, 0.3), 3 * np.random.default_rng(1).standard_normal(4000))
+    past_dead_zone = force - np.clip(force, -0.5, 0.5)
+    response = np.roll(lfilter(*butter(2, 0.05), past_dead_zone), 7)
+    data = Snapshots(noisy(response[None], 0.01), force[None])
+    model = bigdmd.fit(data)
+    assert model.report.validation_error < 0.5 < model.score(data) and "With delays=" in " ".join(model.report.warnings)
+    assert bigdmd.fit(data, delays="auto").score(data) < 0.2
 
 
 def test_the_warning_of_noise_gives_both_rates():

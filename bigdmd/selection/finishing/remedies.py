@@ -27,6 +27,7 @@ from bigdmd.selection.scoring.horizons import choose_horizons
 from bigdmd.selection.scoring.picking import simplest_good
 from bigdmd.selection.scoring.scorer import Scorer
 from bigdmd.selection.scoring.trials import Trial
+from bigdmd.selection.searching.choice import Choice
 from bigdmd.selection.searching.search import Search
 from bigdmd.selection.variables import movements, small_ones
 
@@ -38,15 +39,28 @@ class _Remedy(NamedTuple):
     message: str
 
 
-def remedies(model: ReducedModel, search: Search, candidate: Candidate) -> Iterator[str]:
+class _Comparison(NamedTuple):
+    """The errors of the model (`before`) and of the `best` other candidate, and that of `guessing` the mean."""
+
+    before: float
+    after: float
+    guessing: float
+    best: Candidate
+
+
+def remedies(model: ReducedModel, choice: Choice) -> Iterator[str]:
+    """The remedies for a searched fit that was not free to choose them."""
+    search, candidate = choice.search, choice.candidate
+    if search is None or search.asked.choosing or model.parametric:
+        return
     options, record = search.lifter.options, search.lifter.record
     with contextlib.suppress(OverBudget):
         if not scaling.is_on(options.scale):
             yield from _about_scale(search, candidate.spec.size)
         is_small = search.fitter.form(candidate.spec).factors.shape[1] <= tuning.QUICK_LIFT
         has_pairs = any(segment.paired for segment in record.segments)
-        if is_small and not has_pairs and not model.delay_count and options.B is None:
-            yield from _Remedies(model, search, candidate).messages()
+        if is_small and not (has_pairs or model.delay_count or model.continuous) and options.B is None:
+            yield from _Remedies(model, choice).messages()
 
 
 def _about_scale(search: Search, rank: int) -> Iterator[str]:
@@ -68,25 +82,28 @@ def _gain(before: float, after: float) -> str:
     return f"the held-out error falls from {before:.2g} to about {after:.2g}"
 
 
+def _needed(share_left: float) -> float:
+    """To what share a remedy must cut a model's error to be worth naming. A good model's must fall further."""
+    return tuning.POOR if share_left > tuning.POOR**2 else 1 / tuning.FAR
+
+
 class _Remedies:
-    def __init__(self, model: ReducedModel, search: Search, candidate: Candidate) -> None:
-        self.model, self.search, self.scorer, self.candidate = model, search, search.scorer, candidate
-        self.dynamics = search.fitter.model(candidate)
-        self.form, self.share_left = self.dynamics.form, self.scorer.share_left(candidate)
-        # A good model's error must fall further before a remedy is worth naming.
-        self.needed = tuning.POOR if self.share_left > tuning.POOR**2 else 1 / tuning.FAR
+    def __init__(self, model: ReducedModel, choice: Choice) -> None:
+        assert choice.search is not None and choice.scorer is not None
+        self.model, self.search, self.scorer, self.candidate = model, choice.search, choice.scorer, choice.as_returned
+        self.dynamics, self.is_refined = choice.fitter.model(self.candidate), bool(choice.refinement)
+        self.form, self.share_left = self.dynamics.form, self.scorer.share_left(self.candidate)
 
     def messages(self) -> Iterator[str]:
         if self.share_left < 1 / tuning.FAR**2 or self.scorer.error(self.candidate) < self.scorer.accurate:
             return
         undoing, missed = self._one_step_errors()
         first = None if self.form.constant else self._with_constant()
-        if first is None and undoing < tuning.UNDOING:
+        if first is None and undoing < tuning.UNDOING and not self.is_refined:
             first = self._without_noise()
         if first is not None:
             yield first.message
-        needed = self.needed if first is None else first.share / tuning.FAR
-        if min(missed, 1 if first is None else first.share) > 1 / tuning.FAR and (delays := self._with_delays(needed)):
+        if min(missed, 1 if first is None else first.share) > 1 / tuning.FAR and (delays := self._with_delays(first)):
             yield delays.message
 
     def _steps_of(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
@@ -106,8 +123,8 @@ class _Remedies:
         correlation = np.vdot(errors[:, :-1], errors[:, 1:]).real / (norm(errors) ** 2 or 1)
         return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
 
-    def _on_last_fold(self, specs: list[Spec]) -> tuple[float, float, Candidate]:
-        """Score these specs on the last fold. Returns the model's error there, the best one's error, and the best."""
+    def _on_last_fold(self, specs: list[Spec]) -> _Comparison:
+        """Score these specs beside the model, on the last fold."""
         lead, reader = specs[-1].delays or 0, self.scorer.reader
         reader = dataclasses.replace(reader, folds=reader.folds.with_lead(lead), rows=specs[-1].size)
         scorer, penalties = Scorer(self.search.fitter, reader, reader.folds.names[-1:]), self.search.penalties
@@ -118,7 +135,7 @@ class _Remedies:
             choose_horizons(scorer, grid)
         best = simplest_good(scorer, grid)
         scorer.score([self.candidate])
-        return scorer.error(self.candidate), scorer.error(best), best
+        return _Comparison(scorer.error(self.candidate), scorer.error(best), scorer.guessing(), best)
 
     def _with_constant(self) -> _Remedy | None:
         whole = self.scorer.whole
@@ -127,13 +144,15 @@ class _Remedies:
             return None
         spec = self.candidate.spec
         size = min(spec.size + 1, self.scorer.reader.rows)  # without centring, one coordinate goes to the offset
-        before, after, _ = self._on_last_fold([spec._replace(size=size, constant=True, delays=0)])
-        if after > self.needed * before:
+        before, after, *_ = self._on_last_fold([spec._replace(size=size, constant=True, delays=0)])
+        if after > _needed(self.share_left) * before:
             return None
         cause = "The data move about an offset, which a model without a constant term cannot hold"
         return _Remedy(after / before, f"{cause}. With center=True, {_gain(before, after)}.")
 
-    def _with_delays(self, needed: float) -> _Remedy | None:
+    def _with_delays(self, first: _Remedy | None) -> _Remedy | None:
+        """Beside a `first` remedy, delays are named only if they do far better."""
+        needed = _needed(self.share_left) if first is None else first.share / tuning.FAR
         folds, spec, width = self.search.fitter.folds, self.candidate.spec, self.form.moved + self.form.sizes.inputs
         shortest = min(length(piece.steps) for fold in folds.names for piece in folds.scored(fold)[1])
         most = min(tuning.QUICK_LIFT / width - 1, shortest / 2, folds.record.steps / (tuning.FOLDS * (width + 1)))
@@ -142,7 +161,10 @@ class _Remedies:
         counts = [count for count in (1, 2, 4, 8, 16) if count <= most]
         if not counts or outside > needed * self.scorer.error(self.candidate):  # no delay mends what the basis misses
             return None
-        before, after, best = self._on_last_fold([spec._replace(delays=count, recent=spec.size) for count in counts])
+        specs = [spec._replace(delays=count, recent=spec.size) for count in counts]
+        before, after, guessing, best = self._on_last_fold(specs)
+        if first is None:  # a model that is good for a few steps may be poor as far ahead as delays see
+            needed = max(needed, _needed(before / guessing))
         if after > needed * before:
             return None
         cause = "One snapshot does not determine the next, as when only a part of the state is measured"
