@@ -17,7 +17,9 @@ from bigdmd.fitting.planning import Problem
 from bigdmd.linalg.jobs.running import run_job
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.splitting import folds_for
+from scripts.measure import chaos
 from tests.reference import System, relative
+from tests.selection.test_awkward_systems import said
 
 
 def fold_prediction(states, inputs, fold, spec, probe):
@@ -137,3 +139,11 @@ def test_with_delays_the_bilinear_weight_holds_the_products_of_input_and_state()
     for structure in ("bilinear", "quadratic-bilinear"):
         loose, firm = (bigdmd.fit(data, structure, delays=2, ridge=1e-4, bilinear_weight=each) for each in (1, 1e6))
         assert firm.report.one_step_error > 2 * loose.report.one_step_error
+
+
+def test_a_fold_that_is_worse_than_guessing_is_named_at_a_short_horizon_too():
+    states = chaos.lorenz(4000)
+    assert "unlike the rest" not in said(bigdmd.fit(Snapshots(states), "quadratic", center=True))
+    states[:, 1000:2000] = states[:, 1000:2000][:, ::-1]
+    model = bigdmd.fit(Snapshots(states), "quadratic", center=True, horizon=30)
+    assert model.report.validation_errors[1] > 1 and "Part 2 of 4 of the data is unlike the rest" in said(model)

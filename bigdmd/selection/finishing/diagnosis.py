@@ -87,7 +87,7 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
             f"error of {error:.2g}, where guessing the mean has {baseline:.2g}. Try another structure or rank, "
             "`center`, or more data. Chaotic data cannot be followed far by any model."
         )
-    elif poor or math.isinf(worst) or (whole_runs and worst > tuning.POOR):
+    elif poor or worst > (tuning.POOR if whole_runs else 1):
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"
         part = f"Part {report.validation_errors.index(worst) + 1} of {len(report.validation_errors)} of the data"
         if scorer.reader.folds.validation is not None:
