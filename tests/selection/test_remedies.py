@@ -57,6 +57,12 @@ def test_delays_are_named_for_a_model_that_is_good_for_only_a_few_steps():
     assert bigdmd.fit(data, delays="auto").score(data) < 0.2
 
 
+def test_no_more_delays_are_tried_than_the_training_runs_have_room_for():
+    signal = oscillation(0)[:1]
+    scraps = Snapshots([signal[:, first : first + 4] for first in range(0, 160, 4)])
+    assert "With delays=1," in " ".join(bigdmd.fit(scraps, validation=Snapshots(signal)).report.warnings)
+
+
 def test_the_warning_of_noise_gives_both_rates():
     (message,) = warnings_about("noise")
     assert "growth rate of -0.14, and of about -0.019" in message

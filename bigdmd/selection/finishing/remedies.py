@@ -155,6 +155,7 @@ class _Remedies:
         needed = _needed(self.share_left) if first is None else first.share / tuning.FAR
         folds, spec, width = self.search.fitter.folds, self.candidate.spec, self.form.moved + self.form.sizes.inputs
         shortest = min(length(piece.steps) for fold in folds.names for piece in folds.scored(fold)[1])
+        shortest = min(shortest, max(segment.steps for segment in folds.record.segments))  # as with `validation`
         most = min(tuning.QUICK_LIFT / width - 1, shortest / 2, folds.record.steps / (tuning.FOLDS * (width + 1)))
         whole = self.scorer.whole
         outside = relative(whole.outside(self.form.moved), whole.outside(0)) * (not whole.outputs.size)
