@@ -52,6 +52,15 @@ def test_an_input_that_is_on_time_or_early_is_not_named(lags):
     assert AHEAD not in said(bigdmd.fit(Snapshots(*logged_late(lags))))
 
 
+def test_resampling_neither_makes_a_lag_nor_hides_one():
+    random = np.random.default_rng(0)
+    force = random.standard_normal(1500)
+    response = lfilter([0, 0.3], [1, -0.8], force) + 0.01 * random.standard_normal(1500)
+    stamps = np.cumsum(1 + 0.3 * random.random(1500))
+    assert AHEAD not in said(bigdmd.fit(Snapshots(response[None], force[None], times=stamps)))
+    assert AHEAD in said(bigdmd.fit(Snapshots(response[None], np.roll(force, 3)[None], times=stamps)))
+
+
 def test_tones_are_not_late_though_their_later_values_show_a_hidden_state():
     force = np.sin(0.3 * np.arange(800)) + np.sin(0.71 * np.arange(800))
     position = np.tanh(lfilter([0, 0.1], [1, -1.7, 0.9], force))
