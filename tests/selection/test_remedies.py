@@ -57,6 +57,14 @@ def test_delays_are_named_for_a_model_that_is_good_for_only_a_few_steps():
     assert bigdmd.fit(data, delays="auto").score(data) < 0.2
 
 
+@pytest.mark.parametrize("lag", [([0, 0, 0, 1], [1]), ([0.2], [1, -0.8])], ids=["dead time", "slow sensor"])
+def test_an_output_that_lags_names_delays(lag):
+    (states,), (inputs,), (outputs,) = System("linear").trajectories(600)
+    data = Snapshots(noisy(states, 0.002), inputs, lfilter(*lag, outputs))
+    assert "as when a sensor lags. With delays=" in " ".join(bigdmd.fit(data).report.warnings)
+    assert bigdmd.fit(data, delays="auto").score(data) < 0.02
+
+
 def test_no_more_delays_are_tried_than_the_training_runs_have_room_for():
     signal = oscillation(0)[:1]
     scraps = Snapshots([signal[:, first : first + 4] for first in range(0, 160, 4)])

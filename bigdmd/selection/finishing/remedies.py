@@ -103,8 +103,14 @@ class _Remedies:
             first = self._without_noise()
         if first is not None:
             yield first.message
-        if min(missed, 1 if first is None else first.share) > 1 / tuning.FAR and (delays := self._with_delays(first)):
-            yield delays.message
+        if first is not None and first.share <= 1 / tuning.FAR:
+            return
+        of_outputs = self._missed_in_outputs()
+        if max(missed, of_outputs) > 1 / tuning.FAR and (delays := self._with_delays(first)):
+            cause = "One snapshot does not determine the next, as when only a part of the state is measured"
+            if missed < tuning.POOR * of_outputs:
+                cause = "The outputs depend on earlier snapshots, as when a sensor lags"
+            yield f"{cause}. {delays.message}"
 
     def _steps_of(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         """w = [1; u; z] and the following z, as (runs, steps, rows)."""
@@ -122,6 +128,12 @@ class _Remedies:
         change = (after - w[..., -self.form.moved :])[valid]
         correlation = np.vdot(errors[:, :-1], errors[:, 1:]).real / (norm(errors) ** 2 or 1)
         return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
+
+    def _missed_in_outputs(self) -> float:
+        """The outputs' one-step error, relative to their change in a step. It is 0 if there are none."""
+        outputs, valid = self.scorer.whole.windows(self.form).outputs, self.scorer.whole.valid
+        error = (self.model.report.one_step_output_error or 0) * norm(outputs[valid])
+        return relative(error**2, norm(np.diff(outputs, axis=1)[valid[:, 1:]]) ** 2)
 
     def _on_last_fold(self, specs: list[Spec]) -> _Comparison:
         """Score these specs beside the model, on the last fold."""
@@ -168,9 +180,8 @@ class _Remedies:
             needed = max(needed, _needed(before / guessing))
         if after > needed * before:
             return None
-        cause = "One snapshot does not determine the next, as when only a part of the state is measured"
-        remedy = f"With delays={best.spec.delays}, {_gain(before, after)}; delays='auto' looks further"
-        return _Remedy(after / before, f"{cause}. {remedy}.")
+        remedy = f"With delays={best.spec.delays}, {_gain(before, after)}; delays='auto' looks further."
+        return _Remedy(after / before, remedy)
 
     def _instrumented_sums(self, trial: Trial) -> np.ndarray:
         """The inner products of the instruments with each step's products and next state.
