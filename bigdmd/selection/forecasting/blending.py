@@ -66,12 +66,17 @@ class Moments:
 
     def best_weights(self, snapshots: int, *, without_each: bool = True) -> np.ndarray:
         """(1 + parts, steps, TERMS), with so many of the latest snapshots: on all the parts, then `without_each`."""
-        sums = self.gram * self.counts[..., None, None]
+        used = np.append(np.arange(1 + 2 * snapshots), TERMS)
+        sums = self.gram[..., used[:, None], used]
+        sums *= self.counts[..., None, None]
         if not snapshots:  # the model's own weight changes slowly, so the steps from half to twice as far help find it
             running, steps = np.cumsum(sums, axis=1), np.arange(sums.shape[1])
             sums = running[:, np.minimum(2 * steps, steps[-1])] - running[:, steps // 2] + sums[:, steps // 2]
-        others = [np.delete(sums, part, axis=0).sum(axis=0) for part in range(len(sums)) if without_each]
-        return _least_squares(np.array([sums.sum(axis=0), *others]), snapshots)
+        weights = [_least_squares(sums.sum(axis=0))]
+        for left_out in range(len(sums)) if without_each else ():
+            is_kept = np.arange(len(sums)) != left_out
+            weights.append(_least_squares(sums.sum(axis=0, where=is_kept[:, None, None, None])))
+        return np.array(weights)
 
 
 def _gram(found: Forecasts, missed: np.ndarray) -> np.ndarray:
@@ -99,14 +104,18 @@ def _roughness(found: Forecasts) -> list[float]:
     return largest
 
 
-def _least_squares(gram: np.ndarray, snapshots: int) -> np.ndarray:
-    """The weights along the last axis. The model's stays between 0 and 1, since a fold's model is not the final one."""
-    terms = slice(1, 1 + 2 * snapshots)
+def _least_squares(gram: np.ndarray) -> np.ndarray:
+    """The weights along the last axis, from the inner products of the first terms and of the model's error.
+
+    The model's weight stays between 0 and 1, since a fold's model is not the final one.
+    """
+    count = gram.shape[-1] - 1
+    terms, ends = slice(1, count), slice(None, None, count)
     own = gram[..., terms, terms]
     level = _ROUNDING * np.trace(own, axis1=-2, axis2=-1)[..., None, None] + np.finfo(float).tiny
     # What the snapshots explain of the model's forecast and of its error, and the inner products of the rest.
-    explained = np.linalg.solve(own + level * np.eye(2 * snapshots), gram[..., terms, ::TERMS])
-    rest = gram[..., ::TERMS, ::TERMS] - gram[..., ::TERMS, terms] @ explained
+    explained = np.linalg.solve(own + level * np.eye(count - 1), gram[..., terms, ends])
+    rest = gram[..., ends, ends] - gram[..., ends, terms] @ explained
     room = np.maximum(rest[..., 0, 0], _ROUNDING * gram[..., 0, 0] + np.finfo(float).tiny)
     taken_off = np.clip(-rest[..., 0, 1], 0, room) / room
     weights = np.zeros((*gram.shape[:-2], TERMS))
