@@ -2,15 +2,10 @@
 
 from __future__ import annotations
 
-import functools
-import operator
-
-import numpy as np
-
 from bigdmd.data.layout import Layout
-from bigdmd.linalg.blocks import Sweep
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.one_read import Factorization
+from bigdmd.linalg.factorisation.reductions import largest_column
 from bigdmd.linalg.factorisation.request import Request
 from bigdmd.linalg.matrix import Matrix
 from bigdmd.linalg.svd import SINGLE_ROUNDING
@@ -30,7 +25,7 @@ def about_lost_changes(found: Factorization, precision: float, states: Matrix, l
     """A warning if the `states` change by less than ten times their `precision`. It names their largest value."""
     if not _changes_less_than(found, 10 * precision):
         return None
-    size, row = Sweep(states[:, :1], job).run("Measuring", _largest, functools.partial(max, key=operator.itemgetter(0)))
+    size, row = largest_column(states[:, :1].T, job)
     return (
         f"The states change by less than {10 * precision:.0e} of their size, which is hardly more than rounding, so a "
         f"model can only keep them steady. The largest is of size {size:g}, in {layout.describe_row(row)}. If that "
@@ -44,9 +39,3 @@ def _changes_less_than(found: Factorization, share: float) -> bool:
         return False
     in_time = found.right[:1, :].load()
     return bool(norm(in_time - in_time.mean()) < share)
-
-
-def _largest(block: np.ndarray, rows: slice, _: slice) -> tuple[float, int]:
-    """The largest modulus in a block of one column, and its row."""
-    sizes = np.abs(block[:, 0] * 1.0)
-    return float(sizes.max()), rows.start + int(sizes.argmax())

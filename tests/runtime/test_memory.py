@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from numpy.linalg import norm
+from scipy.signal import lfilter
 
 import bigdmd
 from bigdmd.runtime import memory
@@ -166,6 +167,15 @@ def test_a_differential_equation_of_a_long_record_keeps_to_it(tmp_path):
     checks.within("400MB", "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--continuous", "--no-refine")
     model = bigdmd.load_model(tmp_path / "model.zarr")
     assert same_set(np.exp(model.dt * model.eigs), truth.eigenvalues) < 1e-4  # the fastest turns by 3 in a step
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("ceiling", "flags"), [("400MB", ()), (CEILING, ("--ridge", 0, "--bounded"))])
+def test_the_checks_of_a_noisy_record_do_not_grow_with_its_length(tmp_path, ceiling, flags):
+    states = lfilter([1], [1, -0.9], np.random.default_rng(0).standard_normal((1, 8_000_000)))
+    bigdmd.Snapshots(states).to_zarr(tmp_path / "data.zarr")
+    checks.within(ceiling, "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", *flags)
+    assert bigdmd.load_model(tmp_path / "model.zarr").eigs == pytest.approx(0.9, abs=0.01)
 
 
 def test_freed_memory_is_handed_back_only_when_it_could_matter(monkeypatch):

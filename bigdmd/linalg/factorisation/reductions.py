@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import math
 
 import numpy as np
 
@@ -91,6 +92,21 @@ def column_squares(matrix: Matrix, job: Job) -> np.ndarray:
     """The squared norm of each column."""
     visit = functools.partial(_column_squares, matrix.shape[1])
     return np.asarray(Sweep(matrix, job).run("Measuring", visit, sum, result_bytes=8 * matrix.shape[1]))
+
+
+def largest_column(matrix: Matrix, job: Job) -> tuple[float, int]:
+    """The largest norm of a column, and the first column that has it. The memory does not grow with the columns."""
+    size, column = Sweep(matrix, job, whole_columns=True).run("Measuring", _largest_column, _first_of_largest)
+    return size, column
+
+
+def _first_of_largest(found: list[tuple[float, int]]) -> tuple[float, int]:
+    return max(found, key=lambda each: (each[0], -each[1]))
+
+
+def _largest_column(block: np.ndarray, rows: slice, columns: slice) -> tuple[float, int]:
+    squares = _column_squares(block.shape[1], block, rows, slice(None))
+    return math.sqrt(squares.max()), columns.start + int(squares.argmax())
 
 
 def _column_squares(width: int, block: np.ndarray, rows: slice, columns: slice) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,9 +12,10 @@ from bigdmd.data.bad_values import Locator
 from bigdmd.display import count_of
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.shooting import errors_of, run_windows
+from bigdmd.linalg.blocks import even_cuts
 from bigdmd.linalg.factorisation.householder import norm
-from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
-from bigdmd.linalg.matrix import Dense, Elementwise
+from bigdmd.linalg.factorisation.reductions import column_squares, largest_column, mean_and_spread
+from bigdmd.linalg.matrix import Dense, Elementwise, spans_between
 from bigdmd.linalg.spacing import spread_out
 from bigdmd.model.form import Form
 from bigdmd.selection import tuning
@@ -21,6 +23,8 @@ from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.scoring.candidates import Fitter
 from bigdmd.selection.scoring.folds import pieces
 from bigdmd.selection.scoring.trials import Trial
+
+_STEPS_AT_ONCE = 2**17
 
 
 def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
@@ -65,7 +69,7 @@ def about_wild_signals(lifter: Lifter) -> Iterator[str]:
         spreads = np.linalg.norm(factor, axis=0) + np.finfo(float).eps * np.abs(means) + np.finfo(float).tiny
         centred = Elementwise(np.subtract, values, Dense(means[:, None]))
         standard = Elementwise(np.divide, centred, Dense(spreads[:, None]))
-        wildest = int(column_squares(standard, lifter.job).argmax())
+        _, wildest = largest_column(standard, lifter.job)
         step = slice(wildest, wildest + 1)
         deviations = np.abs(standard[:, step].load()[:, 0])
         if deviations[row := int(deviations.argmax())] > tuning.FAR:
@@ -81,11 +85,15 @@ def _sudden_steps(lifter: Lifter, coordinates: int) -> tuple[np.ndarray, np.ndar
     record, states = lifter.record, lifter.coordinates.compressed(coordinates)
     if any(segment.paired for segment in record.segments):
         return np.zeros(0, int), np.zeros(0)
-    squares = column_squares(Elementwise(np.subtract, record.after(states), record.before(states)), lifter.job)
-    usual = np.quantile(squares, 1 - 1 / tuning.FAR)
-    sudden = np.flatnonzero(squares > tuning.FAR * np.maximum(np.append(0, squares[:-1]), usual))
-    sudden = sudden[np.argsort(-squares[sudden])]
-    return sudden, np.sqrt(squares[sudden])
+    changes, steps, sizes = Elementwise(np.subtract, record.after(states), record.before(states)), [], []
+    for span in spans_between(even_cuts(record.steps, math.ceil(record.steps / _STEPS_AT_ONCE))):
+        squares = column_squares(changes[:, span], lifter.job)
+        usual = np.quantile(squares, 1 - 1 / tuning.FAR)
+        is_sudden = squares > tuning.FAR * np.maximum(np.append(0, squares[:-1]), usual)
+        steps.append(span.start + np.flatnonzero(is_sudden))
+        sizes.append(np.sqrt(squares[is_sudden]))
+    order = np.argsort(-np.concatenate(sizes))
+    return np.concatenate(steps)[order], np.concatenate(sizes)[order]
 
 
 def _trial_over(steps: np.ndarray, form: Form, fitter: Fitter) -> Trial | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.linalg.blocks import Sweep, even_cuts
-from bigdmd.linalg.matrix import Matrix, Selection, Spans
+from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, overlaps
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.trials import consecutive_spans, squared_norms
@@ -21,15 +21,23 @@ def steps_in_motion(coordinates: Coordinates, job: Job) -> Spans | None:
     """
     expansion, record = coordinates.expansion, coordinates.expansion.record
     states = record.after(coordinates.compressed(min(expansion.rank, tuning.SMALL_STACK)))
-    steps, spans = np.arange(record.steps), [slice(0, record.steps)]
-    while (count := min(len(steps) // (2 * tuning.FOLDS), tuning.FOLDS * tuning.STARTS)) >= tuning.FOLDS:
-        edges = even_cuts(len(steps), count)
+    steps, spans = record.steps, [slice(0, record.steps)]
+    while (count := min(steps // (2 * tuning.FOLDS), tuning.FOLDS * tuning.STARTS)) >= tuning.FOLDS:
+        edges = even_cuts(steps, count)
         is_quiet = _blocks_at_rest(Selection(states, spans), Selection(record.before(record.inputs), spans), edges, job)
         if not is_quiet.any():
             break
-        steps = steps[np.repeat(~is_quiet, np.diff(edges))]
-        spans = consecutive_spans(steps)
-    return spans if len(steps) < record.steps else None
+        moving = consecutive_spans(np.flatnonzero(~is_quiet))
+        spans = [span for blocks in moving for span in _part_of(spans, slice(edges[blocks.start], edges[blocks.stop]))]
+        steps = sum(map(length, spans))
+    return spans if steps < record.steps else None
+
+
+def _part_of(spans: Spans, part: slice) -> Spans:
+    """Of the steps that these spans have when laid end to end, those in one `part`."""
+    ends = np.cumsum([0, *map(length, spans)])
+    found = ((spans[index].start, inside) for index, inside, _ in overlaps(ends, part))
+    return [slice(int(first + inside.start), int(first + inside.stop)) for first, inside in found]
 
 
 def _blocks_at_rest(states: Matrix, inputs: Matrix, edges: np.ndarray, job: Job) -> np.ndarray:

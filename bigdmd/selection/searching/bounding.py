@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from bigdmd.linalg.factorisation.householder import dense_svd, norm
-from bigdmd.linalg.factorisation.reductions import column_squares, mean_and_spread
+from bigdmd.linalg.factorisation.reductions import largest_column, mean_and_spread
 from bigdmd.linalg.matrix import Dense, Elementwise, Product, adjoint
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
@@ -61,7 +61,7 @@ def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
     thinnest = tuning.ACCURATE * math.hypot(norm(centre), norm(spread))  # or rounding alone would leave the region
     whitening = adjoint(axes) / np.maximum(lengths, thinnest)[:, None]
     whitened = Product(Dense(whitening), Elementwise(np.subtract, states, Dense(centre[:, None])))
-    radius = math.sqrt(column_squares(whitened, series.job).max())
+    radius, _ = largest_column(whitened, series.job)
     return Hold(rows, centre, whitening / (tuning.CLEARLY_BETTER * radius or 1))
 
 
