@@ -136,7 +136,7 @@ class Lifter:
         triangles = []
         for spans, _ in blocks:
             omega = Lifted(series.augmented(form, units, series.reduced(form, spans), spans), groups)
-            triangles.append(triangle(join([omega, series.stacked_targets(form, spans)], 0).T, self.job, "Factoring Ω"))
+            triangles.append(self._factor_of(omega, series.stacked_targets(form, spans)))
         regressions = self._regressions(form, blocks, triangles, units, Penalty(), np.zeros(0, int), None)
         return Lift(regressions, self.held, envelope)
 
@@ -199,7 +199,7 @@ class Lifter:
         if omega.shape[0] + targets.shape[0] > min(_SHORT_LIFT, omega.shape[1] / (4 * len(blocks))):
             basis, omega, other_counts = self._basis(survey, name, penalty if self.known is None else None, may_widen)
         columns = spans_between(np.cumsum([0, *(block.steps for block in blocks)]))
-        triangles = [triangle(join([omega, targets], 0)[:, span].T, job, "Factoring Ω") for span in columns]
+        triangles = [self._factor_of(omega[:, span], targets[:, span]) for span in columns]
         other_terms = np.repeat(np.arange(len(other_counts)), other_counts)
         regressions = self._regressions(form, blocks, triangles, units, survey.balanced(), other_terms, basis)
         sizes = np.append(units.inputs, np.ones(form.sizes.states))
@@ -227,6 +227,19 @@ class Lifter:
         basis = Basis(np.vstack(left), found.values, weights, omega.shape[1], found.relative_error)
         return basis, found.right, counts
 
+    def _factor_of(self, omega: Matrix, targets: Matrix) -> np.ndarray:
+        return self._condensed(triangle(join([omega, targets], 0).T, self.job, "Factoring Ω"))
+
+    def _condensed(self, factor: np.ndarray) -> np.ndarray:
+        """A triangular factor with one row in place of the outputs' own, so that it does not grow as their square.
+
+        That loses only the inner products between the errors of different outputs, which nothing needs.
+        """
+        kept = factor.shape[1] - self.record.outputs.shape[0]
+        if len(factor) <= kept + 1:
+            return factor
+        return np.vstack([factor[:kept], np.linalg.norm(factor[kept:], axis=0)])
+
     def _regressions(
         self,
         form: Form,
@@ -240,7 +253,7 @@ class Lifter:
         regressions = {}
         for without in (None, *frozenset().union(*(block.folds for block in blocks))):
             used = [index for index, block in enumerate(blocks) if without not in block.folds]
-            factor = stack_triangles([triangles[index] for index in used])
+            factor = self._condensed(stack_triangles([triangles[index] for index in used]))
             steps = sum(blocks[index].steps for index in used)
             regressions[without] = Regression(
                 form, factor, steps, units, self.cut, balanced, other_terms, basis, self.known, self.options.stable

@@ -132,6 +132,24 @@ def test_a_lift_that_is_tall_or_wide_and_too_large_for_one_task(method, steps):
     assert_agrees(model, reference.fit(*arrays, **options), arrays[1])
 
 
+@pytest.mark.parametrize("complex_", [False, True])
+def test_many_noisy_outputs_have_the_errors_of_a_dense_regression(complex_):
+    system = System("linear", 3, 1, 40, complex_=complex_)
+    (x,), (u,), (y,) = system.trajectories(500, noise=0.01)
+    y = y + 0.1 * system.draw(*y.shape)
+    omega = np.vstack([x[:, :-1], u])
+    gains = y @ np.linalg.pinv(omega)
+    model = bigdmd.fit(bigdmd.Snapshots(x, u, y), ridge=0)
+    assert relative(model.D, gains[:, 3:]) < 1e-9
+    assert model.report.one_step_output_error == pytest.approx(relative(gains @ omega, y))
+
+
+def test_a_sample_of_many_pairs_keeps_each_pair_together():
+    before = np.random.default_rng(0).standard_normal((2, 30_001))
+    model = bigdmd.fit(bigdmd.Snapshots.from_pairs(before, np.array([[0.5, 0.3], [-0.2, 0.9]]) @ before))
+    assert model.report.validation_error < 1e-9
+
+
 def test_pairs_are_the_same_as_their_trajectory(arrays, model):
     x, u, y = arrays
     order = np.r_[0, np.random.default_rng(0).permutation(np.arange(1, 200))]
