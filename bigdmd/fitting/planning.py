@@ -41,6 +41,8 @@ _FEWEST_LIFTED = 48
 _MOST_CUBES = 50_000
 _AUTO_LIFTS = 2
 _SEARCH_BYTES, DELAYED_BYTES = 160 * MB, 96 * MB
+# The held-out runs of a search, and their copies, take so much more for each output, and at most the second amount.
+_OUTPUT_BYTES, _MOST_OUTPUT_BYTES = MB // 2, 96 * MB
 
 
 @dataclass(frozen=True, repr=False)
@@ -347,8 +349,9 @@ class Problem:
     def _lift_needs(self, job: Job) -> tuple[int, int]:
         """The largest task and the scratch space of factoring Ω, in bytes, unless its basis has to be widened."""
         steps, options = self.record.steps, self.options
+        of_outputs = min(_MOST_OUTPUT_BYTES, _OUTPUT_BYTES * self.record.outputs.shape[0]) * self.needs_folds
         if options.delays:  # the stored coordinates are all that grows with the data
-            return DELAYED_BYTES, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
+            return DELAYED_BYTES + of_outputs, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
         widest = self.cap if options.state_rank else self.states_within(WIDEST_LIFT_SIDE)
         sizes = {widest, self.states_within(self.exact_side)}
         if CUBIC in self.terms and not options.state_rank:
@@ -370,7 +373,7 @@ class Problem:
             )
             w_bytes = (1 + self.sizes.inputs + size) * steps * item
             if self.needs_folds:
-                task += min(_SEARCH_BYTES, 200 * w_bytes)
+                task += min(_SEARCH_BYTES, 200 * w_bytes) + of_outputs
             needs.append((task, request.scratch_bytes(omega, job) + w_bytes))
         return max(task for task, _ in needs), max(scratch for _, scratch in needs)
 

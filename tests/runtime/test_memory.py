@@ -178,6 +178,26 @@ def test_the_checks_of_a_noisy_record_do_not_grow_with_its_length(tmp_path, ceil
     assert bigdmd.load_model(tmp_path / "model.zarr").eigs == pytest.approx(0.9, abs=0.01)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("inputs", "outputs", "flags"), [(1, 500, ()), (200, 0, ("--delays", 1))])
+def test_many_inputs_or_outputs_keep_to_it(tmp_path, inputs, outputs, flags):
+    random = np.random.default_rng(0)
+    forces, gains = random.standard_normal((inputs, 12_000)), random.standard_normal((outputs, 1))
+    states = lfilter([0, 1], [1, -0.9], forces[:1]) + 0.01 * random.standard_normal(12_000)
+    bigdmd.Snapshots(states, forces, gains @ states if outputs else None).to_zarr(tmp_path / "data.zarr")
+    ceiling = "400MB" if outputs else CEILING
+    checks.within(ceiling, "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", *flags)
+    assert bigdmd.load_model(tmp_path / "model.zarr").report.validation_error < 0.02
+
+
+@pytest.mark.slow
+def test_millions_of_pairs_keep_to_it(tmp_path):
+    before = np.random.default_rng(0).standard_normal((1, 5_000_000))
+    bigdmd.Snapshots.from_pairs(before, 0.9 * before).to_zarr(tmp_path / "data.zarr")
+    checks.within(CEILING, "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", "--ridge", 0)
+    assert bigdmd.load_model(tmp_path / "model.zarr").eigs == pytest.approx(0.9)
+
+
 def test_freed_memory_is_handed_back_only_when_it_could_matter(monkeypatch):
     released, room = [], 800 * memory.MB
     memory.release_freed()

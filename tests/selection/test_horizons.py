@@ -3,6 +3,10 @@ import pytest
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, report, systems
+from bigdmd.model.dynamics import Dynamics
+from bigdmd.model.form import Form
+from bigdmd.model.terms import Sizes
+from bigdmd.selection.scoring.rollout import reduced_states
 from scripts.measure import chaos, turbulence
 from tests.reference import System, relative
 
@@ -140,3 +144,11 @@ def test_directions_of_equal_size_are_not_taken_for_noise():
     states, inputs, _ = System("quadratic", 18, 18, 0).trajectories(1500)
     model = bigdmd.fit(Snapshots(states, inputs), "quadratic")
     assert model.rank == model.report.state_rank == 18
+
+
+@pytest.mark.parametrize("every", [1, 7, 300])
+def test_a_run_that_is_made_in_pieces_gives_every_nth_state(every):
+    form = Form("linear", False, Sizes(0, 1))
+    stepper, starts = Dynamics(form, np.full((1, 1, 1), 0.999)).stepper(), np.ones((2000, 1))
+    states = reduced_states(stepper, starts, np.zeros((2000, 600, 0)), every)
+    assert states[-1, :, 0] == pytest.approx(0.999 ** np.arange(every, 601, every))

@@ -18,7 +18,6 @@ from bigdmd.selection.finishing.dependence import Dependence
 from bigdmd.selection.finishing.late_inputs import lateness
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.scoring.candidates import Fitter
-from bigdmd.selection.scoring.trials import MOST_VALUES
 from bigdmd.selection.searching.choice import Choice
 
 
@@ -51,9 +50,7 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
 
 def _about_late_inputs(model: ReducedModel, fitter: Fitter) -> Iterator[str]:
     """One sample is not late if the fit has `feedthrough`, or has tried it."""
-    rows = min(fitter.lifter.held, tuning.SMALL_STACK)
-    affordable = MOST_VALUES // (tuning.FOLDS * (rows + len(model.input_names) + len(model.output_names)))
-    data = fitter.reader(rows).training(most_steps=min(affordable, 2 * tuning.TRIAL_STEPS))
+    data = fitter.reader(min(fitter.lifter.held, tuning.SMALL_STACK)).training()
     if (late := lateness(data, fitter.folds.feedthrough)) is None:
         return
     names, samples = ", ".join(model.input_names[row] for row in late.rows), count_of(late.samples, "sample")

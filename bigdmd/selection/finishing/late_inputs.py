@@ -5,6 +5,7 @@ This is Sims's test of causality: given the past, the later values of a true inp
 
 from __future__ import annotations
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,7 @@ def lateness(data: Trial, feedthrough: bool) -> Lateness | None:
 def _regressors_and_changes(data: Trial, reach: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With a row for each of some steps: `reach` samples of its past, the later inputs, and the change in the step."""
     runs, firsts = spread_over(np.maximum(data.lengths - 2 * reach + 1, 0), tuning.TRIAL_STEPS // 2)
-    windows = data.parts(runs, firsts, 2 * reach - 1)
+    windows = dataclasses.replace(data, outputs=data.outputs[..., :0]).parts(runs, firsts, 2 * reach - 1)
     earlier_inputs, later_inputs = np.split(windows.inputs, [reach + feedthrough], axis=1)
 
     def flat(values: np.ndarray) -> np.ndarray:

@@ -18,7 +18,7 @@ from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved, first_state
 from bigdmd.selection.scoring.folds import pieces
 from bigdmd.selection.scoring.rollout import rollout_errors
-from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader
+from bigdmd.selection.scoring.trials import Trial, TrialReader
 from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.choice import Choice
 
@@ -46,7 +46,7 @@ class Sweeping:
         """A trial of the first run at the value with this index, from its first snapshot."""
         folds = self.folds.with_lead(0)
         piece = next(pieces(folds.record, self.folds.spans_at(value)[0], 0, folds.feedthrough))
-        count = min(length(piece.steps), tuning.TRIAL_STEPS, MOST_VALUES // reader.rows)
+        count = min(length(piece.steps), tuning.TRIAL_STEPS, reader.most_steps)
         piece = piece._replace(steps=slice(piece.steps.start, piece.steps.start + count))
         return dataclasses.replace(reader, folds=folds, horizon=None).of_pieces(folds.record, [piece], count)
 

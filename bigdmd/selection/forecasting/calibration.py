@@ -51,7 +51,7 @@ class Calibration:
         outside[:, : self.rank] = 0
         self._missed_at_watched = self._missed_at_watched + squared_norms(self.reader.at_watched_states(outside).T)
         self._missed += np.sum(squared_norms(outside) + found.unsampled)
-        most_kept = max(tuning.FEWEST_KEPT, tuning.KEPT_VALUES // self.rank)
+        most_kept = max(tuning.FEWEST_KEPT, tuning.KEPT_VALUES // max(self.rank, found.output_errors.shape[-1]))
         for first, last in _bands(int(found.steps[0]), int(found.steps[-1])):
             band = slice(first - found.steps[0], last + 1 - found.steps[0])
             if not len(places := np.flatnonzero(counted[:, band])):
@@ -64,11 +64,12 @@ class Calibration:
             if own[..., 1:].any():
                 errors -= own[..., 1:] @ found.latest[starts]
                 noise *= (1 + np.sum(own[..., 1::2] ** 2, axis=-1)) * (last > 0)
+            of_outputs = found.output_errors[starts, steps, None]  # the same for every blend
             self._bands[first, last][found.part] = _Errors(
                 errors[..., : self.rank].copy(),
                 squared_norms(errors[..., self.rank :]) + noise,
                 self.reader.at_watched_states(errors),
-                np.repeat(found.output_errors[starts, steps, None], len(weights), axis=1),
+                np.broadcast_to(of_outputs, (*errors.shape[:2], of_outputs.shape[-1])),
             )
 
     def _spreads(self, errors: _Errors) -> np.ndarray:

@@ -102,7 +102,7 @@ class Forecaster:
     def _trial(self, fold: int | None) -> Trial:
         """They are kept for the next forecasts if all together are no larger than one may be."""
         trial = self._trials.get(fold) or self.reader.held_out(fold)
-        if trial.states.size * len(self.scorer.trials) <= MOST_VALUES:
+        if trial.places.size * trial.width * len(self.scorer.trials) <= MOST_VALUES:
             self._trials[fold] = trial
         return trial
 
@@ -158,7 +158,7 @@ class _FoldRuns:
         """(starts, 2): a run, and its steps before the start. Each reaches the step `first`, and some the `last`."""
         trial = self.trial
         counts = np.maximum(trial.lengths + 1 - max(first, 1), 0)
-        rows = max(trial.states.shape[-1], self.form.sizes.states, _FEWEST_ROWS)
+        rows = max(trial.width, self.form.sizes.states, _FEWEST_ROWS)
         values = rows * (last + self.remembering.lead + 2 * LATEST)
         runs, places = spread_over(counts, min(most, max(1, MOST_VALUES // (4 * values))))
         starts = np.column_stack([runs, places])

@@ -46,7 +46,7 @@ def _first_return(signals: np.ndarray) -> int | None:
     """The least lag at which signals of unit variance are like themselves again, after they were unlike."""
     count = signals.shape[1]
     lags = np.arange(2 * count // 3)
-    power = squared_norms(np.fft.fft(signals, 2 ** (2 * count).bit_length()).T)
+    power = sum(np.abs(np.fft.fft(signal, 2 ** (2 * count).bit_length())) ** 2 for signal in signals)
     products, energy = np.fft.ifft(power).real[lags], np.append(0, np.cumsum(squared_norms(signals.T)))
     changes = (energy[count - lags] + energy[-1] - energy[lags] - 2 * products) / ((count - lags) * len(signals))
     was_unlike = np.logical_or.accumulate(changes > 1)

@@ -34,7 +34,7 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
     state, first = np.broadcast_to(windows.start, (models, runs, form.sizes.states)), 0
     while first < steps and len(alive):
         stop_if_cancelled()
-        count = min(_MOST_STEPS_AT_ONCE, max(1, _HISTORY_VALUES // state.size))
+        count = min(_MOST_STEPS_AT_ONCE, _steps_at_once(stepper, len(alive) * runs))
         span, first = slice(first, first + count), first + count
         history = new_history(state, windows.inputs[:, span], outputs, dtype)
         stepper.advance(history, alive)
@@ -48,6 +48,13 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
         totals[alive[~going]] = np.inf
         alive, state = alive[going], reduced[going, :, -1]
     return np.sqrt(totals)
+
+
+def _steps_at_once(stepper: Stepper, runs: int) -> int:
+    """For a history of so many runs. Inputs and outputs count only if they outnumber the states."""
+    states = stepper.sizes.states
+    signals = stepper.sizes.inputs + stepper.coefficients.shape[1] - states
+    return max(1, _HISTORY_VALUES // (runs * max(states, signals)))
 
 
 def _squared_error(found: np.ndarray, wanted: np.ndarray, valid: np.ndarray) -> np.ndarray:
@@ -66,11 +73,11 @@ def reduced_states(stepper: Stepper, start: np.ndarray, inputs: np.ndarray, ever
     """Simulate one model from `start` under (runs, steps, inputs). Returns z at `every` so many steps of each run."""
     outputs = stepper.coefficients.shape[1] - stepper.sizes.states
     dtype = working_dtype(stepper.coefficients.dtype, start.dtype, inputs.dtype)
-    count, kept = every * max(1, _HISTORY_VALUES // (start.size * every)), []
+    count, kept = _steps_at_once(stepper, len(start)), []
     for first in range(0, inputs.shape[1], count):
         stop_if_cancelled()
         history = new_history(start[None], inputs[:, first : first + count], outputs, dtype)
         stepper.advance(history)
         start = history[0, :, -1, stepper.states]
-        kept.append(history[0, :, every::every, stepper.states].copy())
+        kept.append(history[0, :, every - first % every :: every, stepper.states].copy())
     return np.concatenate(kept, axis=1)

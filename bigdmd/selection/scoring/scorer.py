@@ -18,7 +18,7 @@ from bigdmd.runtime.memory import MB
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.rollout import rollout_errors
-from bigdmd.selection.scoring.trials import Trial, TrialReader, squared_norms
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader, squared_norms
 
 # The coefficients that are stepped together, and what a task holds besides its SVD.
 _BATCH_VALUES, _TASK_BYTES = 2**19, 48 * MB
@@ -82,9 +82,7 @@ class Scorer:
         """The errors, as (candidates, horizons, folds). Each fold is one task."""
         batches: list[list[Candidate]] = []
         for (spec, _), alike in itertools.groupby(candidates, lambda each: (each.spec, each.revision)):
-            form = self.fitter.form(spec)
-            size = max(1, _BATCH_VALUES // (form.sizes.states * form.factors.shape[1]))
-            while batch := list(itertools.islice(alike, size)):
+            while batch := list(itertools.islice(alike, self._batch_size(spec))):
                 batches.append(batch)
         delays = max(each.spec.delays or 0 for each in candidates)
         tasks = [
@@ -98,6 +96,14 @@ class Scorer:
         local = work < _WORTH_A_CLUSTER
         job = self.job if local else self.job.on_all_workers
         return np.stack(job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=-1)
+
+    def _batch_size(self, spec: Spec) -> int:
+        """How many models are stepped together: as their coefficients allow, and one step of all their runs."""
+        form, outputs = self.fitter.form(spec), self.whole.outputs.shape[-1]
+        runs = max(tuning.STARTS**2, *(len(trial.lengths) for trial in self.trials.values()))
+        coefficients = max(form.sizes.states, outputs) * form.factors.shape[1]
+        in_a_step = runs * max(form.sizes.states, form.sizes.inputs + outputs)
+        return max(1, min(_BATCH_VALUES // coefficients, MOST_VALUES // in_a_step))
 
     def _svd_size(self, spec: Spec) -> int:
         if spec.delays is None:

@@ -35,6 +35,24 @@ def consecutive_spans(columns: np.ndarray) -> Spans:
     return [slice(int(group[0]), int(group[-1]) + 1) for group in groups]
 
 
+def _width(states: int, inputs: int, outputs: int) -> int:
+    """The values to allow for each step of a trial. Endurance runs replay its inputs, several times over."""
+    return max(states, 4 * inputs + outputs)
+
+
+def _sampled_pairs(pieces: list[Piece], most: int) -> list[np.ndarray]:
+    """The two columns of at most so many pairs. They are in groups of neighbours, which cost far less to read."""
+    edges, group = np.cumsum([0, *(length(piece.steps) for piece in pieces)]), min(most, tuning.STARTS)
+    chosen = np.arange(min(most, edges[-1]))
+    if edges[-1] > most:
+        firsts = spread_out(edges[-1] - group + 1, most // group)
+        chosen = np.unique(firsts[:, None] + np.arange(group))
+    owners = edges.searchsorted(chosen, "right") - 1
+    columns, shifts = np.array([(piece.column, piece.shift) for piece in pieces])[owners].T
+    befores = columns + chosen - edges[owners]
+    return list(np.column_stack([befores, befores + shifts]))
+
+
 def ladder(longest: int, step: int = 4) -> list[int]:
     """The horizons 1, `step`, `step`², … and the longest."""
     powers = (step**power for power in range(longest.bit_length()))
@@ -62,6 +80,11 @@ class Trial:
     @property
     def steps(self) -> int:
         return self.states.shape[1] - self.lead - 1
+
+    @property
+    def width(self) -> int:
+        """The values to allow for each step."""
+        return _width(*(each.shape[-1] for each in (self.states, self.inputs, self.outputs)))
 
     @property
     def valid(self) -> np.ndarray:
@@ -114,8 +137,9 @@ class Trial:
 
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """A trial of runs of `horizon` steps, from up to `most` starts that are spread along these runs."""
-        if horizon >= self.steps:
+        if horizon >= self.steps and (most is None or len(self.lengths) <= most):
             return self
+        horizon = min(horizon, self.steps)
         counts = -(-self.lengths // horizon)
         runs, places = spread_over(counts, most or max(tuning.STARTS, tuning.STARTS**2 // horizon))
         firsts = places * np.maximum(self.lengths - horizon, 0)[runs] // np.maximum(counts - 1, 1)[runs]
@@ -142,6 +166,12 @@ class TrialReader:
     horizon: int | None
     job: Job
 
+    @property
+    def most_steps(self) -> int:
+        """The steps that one trial has room for."""
+        record = self.folds.record
+        return MOST_VALUES // _width(self.rows, record.inputs.shape[0], record.outputs.shape[0])
+
     def held_out(self, fold: int | None) -> Trial:
         return self.of_pieces(*self.folds.scored(fold), tuning.TRIAL_STEPS)
 
@@ -155,15 +185,13 @@ class TrialReader:
     def _runs(self, pieces: list[Piece], most_steps: int) -> list[np.ndarray]:
         """The columns of each run, from the first of its history. Long data are sampled evenly."""
         lead, shortest = self.folds.lead, self.horizon or 1
-        most_steps = max(min(most_steps, MOST_VALUES // self.rows), shortest)
+        most_steps = max(min(most_steps, self.most_steps), shortest)
         runs = []
         for steps, column, _, paired in pieces:
             firsts = () if paired else range(0, length(steps), most_steps)
             runs += [(column + first, min(most_steps, length(steps) - first)) for first in firsts]
         if not runs:
-            starts = [each.column + np.arange(length(each.steps)) for each in pieces]
-            pairs = np.hstack([[start, start + each.shift] for start, each in zip(starts, pieces, strict=True)])
-            return list(pairs.T[spread_out(pairs.shape[1], most_steps)])
+            return _sampled_pairs(pieces, most_steps)
         runs = [run for run in runs if run[1] >= shortest] or runs
         longest = max(steps for _, steps in runs)
         chosen = spread_out(len(runs), max(1, round(most_steps / (lead + longest))))

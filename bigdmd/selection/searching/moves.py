@@ -178,7 +178,7 @@ class StackMoves:
     def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
         """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
         whole, model, count = self.scorer.whole, self.fitter.model(linear), linear.spec.delays or 0
-        steps = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * (whole.states.shape[-1] + whole.inputs.shape[-1])))
+        steps = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * whole.width))
         windows = steps.windows(model.form)
         errors = errors_of(model.form, run_windows(model.form, model.coefficients[0], windows, 1, False), windows)[:, 1]
         past = steps.inputs[:, steps.lead - most : steps.lead - count][:, ::-1]
