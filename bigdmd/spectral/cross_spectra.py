@@ -57,9 +57,9 @@ class Decomposition(NamedTuple):
 
 
 def require_memory(welch: Welch, rank: int, count: int, modes: int, job: Job) -> int:
-    """Refuse `count` segments of `rank` directions unless one frequency at a time fits. Returns the result's bytes."""
+    """Refuse `count` segments of `rank` directions unless the narrowest band fits. Returns the result's bytes."""
     result_bytes = len(welch.frequencies) * modes * rank * _ITEM
-    least = _batch_bytes(welch, rank) + _BAND_COPIES * _triangle_bytes(rank, count)
+    least = _batch_bytes(welch, rank) + max(_BATCH_BYTES, _BAND_COPIES * _triangle_bytes(rank, count))
     what = f"A spectrum of {rank:,} directions in segments of {welch.length:,} snapshots"
     remedy = "shorten `segment`, or compress with a lower `state_rank`"
     job.require(least, what, remedy)
@@ -76,8 +76,7 @@ def decompose(expansion: Expansion, welch: Welch, modes: int, job: Job) -> Decom
     mean, parts = mean_column(coefficients, job), _parts(expansion, welch, job)
 
     reading = coefficients.overhead + _batch_bytes(welch, rank)
-    band_bytes = min(_MOST_BAND_BYTES, (_SHARE_OF_ROOM * job.room / job.threads - reading) / _BAND_COPIES)
-    width = max(1, min(size, int(band_bytes // _triangle_bytes(rank, count))))
+    width = max(1, min(size, int(_band_bytes(reading, job) // _triangle_bytes(rank, count))))
     merging = _BAND_COPIES * width * _triangle_bytes(rank, count)
     for band in spans_between(regular_cuts(size, width)):
         (factors,) = job.map(
@@ -96,6 +95,16 @@ def decompose(expansion: Expansion, welch: Welch, modes: int, job: Job) -> Decom
 
     to_density = welch.to_density / count
     return found._replace(total=found.total * to_density, energies=found.energies * to_density[:, None])
+
+
+def _band_bytes(reading: int, job: Job) -> float:
+    """The room for a band's triangles, in a task that takes `reading` bytes besides.
+
+    Each band transforms all the data anew, so where room is short it is better spent on one task than on many.
+    """
+    room = _SHARE_OF_ROOM * job.room
+    threads = max(1, min(job.threads, room // (2 * reading)))
+    return min(_MOST_BAND_BYTES, max(_BATCH_BYTES, room / threads - reading) / _BAND_COPIES)
 
 
 def _triangle_bytes(rank: int, count: int) -> int:

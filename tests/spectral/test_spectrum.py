@@ -66,6 +66,23 @@ def test_bands_batches_and_threads_change_nothing(monkeypatch):
     np.testing.assert_allclose(abs(found.modes(0.2).compute()), abs(usual.modes(0.2).compute()))
 
 
+def test_a_few_signals_are_transformed_once_however_little_room_there_is(monkeypatch):
+    bands, planned, factors_of = set(), cross_spectra.require_memory, cross_spectra._factors_of
+
+    def cramped(*arguments):
+        result_bytes, arguments[-1].room = planned(*arguments), 60_000_000
+        return result_bytes
+
+    def counted(welch, mean, band, part):
+        bands.add(band.start)
+        return factors_of(welch, mean, band, part)
+
+    monkeypatch.setattr(cross_spectra, "require_memory", cramped)
+    monkeypatch.setattr(cross_spectra, "_factors_of", counted)
+    bigdmd.spectrum(Snapshots(red_noise(3, 20_000)), threads=4)
+    assert bands == {0}
+
+
 def test_weights_set_the_norm_and_the_modes_keep_their_units():
     states, weights = red_noise(8, 400), np.arange(1.0, 9)
     found = bigdmd.spectrum(bigdmd.compress(Snapshots(states), weights=weights), 32)
