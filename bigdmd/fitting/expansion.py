@@ -289,7 +289,7 @@ class CompressionStage:
         if (rounding := rounding_of(record.filled)) > request.tolerance:
             request = dataclasses.replace(request, tolerance=rounding, cut=rounding)
         found = _factor(states, request, job, name, uncut=self.uncut, defer=self.defer)
-        if offsets.needs_a_finer_cut(found, request):
+        if offsets.needs_a_finer_cut(found, request, job):
             passes += found.passes
             request = dataclasses.replace(request, tolerance=SINGLE_ROUNDING, cut=SINGLE_ROUNDING)
             found = _factor(states, request, job, f"{name}/finer", uncut=self.uncut, defer=self.defer)
