@@ -35,6 +35,12 @@ def test_several_complex_runs_are_pooled():
     assert "3 samples ahead of u0," in said(bigdmd.fit(Snapshots(*data)))
 
 
+@pytest.mark.parametrize("longest", [110, 120])
+def test_one_run_among_scraps_does_not_make_a_lag_by_chance(longest):
+    data = System("linear", 4, 2, 0).trajectories(longest, *[8] * 90, noise=0.3)
+    assert AHEAD not in said(bigdmd.fit(Snapshots(*data), ridge=0))
+
+
 def test_one_sample_is_mended_by_feedthrough():
     data = Snapshots(*logged_late((1, 1)))
     assert "give feedthrough=True" in said(bigdmd.fit(data))

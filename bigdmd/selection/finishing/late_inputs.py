@@ -30,10 +30,7 @@ def lateness(data: Trial, feedthrough: bool) -> Lateness | None:
     With `feedthrough`, the input at the end of a step counts as its past.
     """
     data, count = data.remembering(0), data.inputs.shape[-1]
-    in_a_sample = data.states.shape[-1] + 2 * count
-    room = min(data.lengths.max() // tuning.FOLDS, data.lengths.sum() // (2 * tuning.FOLDS * in_a_sample))
-    reach = int(min(tuning.USUAL_DELAYS, 2 * tuning.QUICK_LIFT // in_a_sample, room))
-    if reach <= feedthrough:
+    if (reach := _longest_reach(data)) <= feedthrough:
         return None
     past, later, changes = _regressors_and_changes(data, reach, feedthrough)
     # The triangle has a row for each regressor in turn, with what that adds to those before it.
@@ -48,9 +45,23 @@ def lateness(data: Trial, feedthrough: bool) -> Lateness | None:
     return Lateness(sorted(set(rows.tolist())), int(samples.max()) + 1 + feedthrough, float(explained / errors))
 
 
+def _longest_reach(data: Trial) -> int:
+    """The most samples to look back and ahead, such that the regressors are quick and explain little by chance."""
+    for reach in range(tuning.USUAL_DELAYS, 0, -1):
+        regressors = reach * (data.states.shape[-1] + 2 * data.inputs.shape[-1])
+        if regressors <= 2 * tuning.QUICK_LIFT and 2 * tuning.FOLDS * regressors <= _usable_steps(data, reach).sum():
+            return reach
+    return 0
+
+
+def _usable_steps(data: Trial, reach: int) -> np.ndarray:
+    """For each run, how many of its steps have `reach` samples to either side."""
+    return np.asarray(np.maximum(data.lengths - 2 * reach + 1, 0))
+
+
 def _regressors_and_changes(data: Trial, reach: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With a row for each of some steps: `reach` samples of its past, the later inputs, and the change in the step."""
-    runs, firsts = spread_over(np.maximum(data.lengths - 2 * reach + 1, 0), tuning.TRIAL_STEPS // 2)
+    runs, firsts = spread_over(_usable_steps(data, reach), tuning.TRIAL_STEPS // 2)
     windows = dataclasses.replace(data, outputs=data.outputs[..., :0]).parts(runs, firsts, 2 * reach - 1)
     earlier_inputs, later_inputs = np.split(windows.inputs, [reach + feedthrough], axis=1)
 
