@@ -24,12 +24,10 @@ class Dependence:
     """
 
     def __init__(self, solved: Solved, choice: Choice) -> None:
-        model, self._steps = solved.model, solved.lift.regressions[None].steps
-        assert model.training.misfit is not None
+        self._steps, self._misfit = solved.lift.regressions[None].steps, solved.state_misfit
         self._states, constant, self._inputs = _regressors(solved, choice)
         self._columns = np.hstack([self._states, constant, self._inputs])
-        self._misfit = solved.dynamics.form.newest(model.training.misfit.T)
-        self._relative_misfit = norm(self._misfit) / norm(model.report.state_singular_values)
+        self._relative_misfit = norm(self._misfit) / norm(solved.model.report.state_singular_values)
         self._changes = choice.fitter.lifter.series.input_moments[1] * math.sqrt(self._steps)
         self._varies = self._changes > 1e-9 * np.linalg.norm(self._inputs, axis=0)
 

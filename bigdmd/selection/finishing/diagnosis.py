@@ -44,7 +44,7 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
             "a controller set that input from the snapshot, this is wrong: give feedthrough=False."
         )
     yield from about_inputs(solved, choice)
-    if choice.scorer is None and solved.is_rough:  # otherwise the held-out error says whether to look
+    if choice.scorer is None and solved.has_large_errors:  # otherwise the held-out error says whether to look
         yield from about_jumps(solved, choice.fitter)
 
 

@@ -43,7 +43,7 @@ def about_inputs(solved: Solved, choice: Choice) -> Iterator[str]:
         yield from _about_large_inputs(solved, lifter.series)
     yield from _about_zero_input(solved, choice)
     # Data cannot tell feedback from an input that acts at once, so both may be named.
-    if solved.is_rough and options.feedthrough is not False:
+    if solved.has_large_errors and options.feedthrough is not False:
         yield from _about_late_inputs(model, choice.fitter)
     yield from _about_feedback(model, dependence)
 

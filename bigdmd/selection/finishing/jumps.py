@@ -29,8 +29,7 @@ _STEPS_AT_ONCE = 2**17
 
 def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
     """Warn if a few jumps that the model does not foresee make up much of its one-step error."""
-    model, form, misfit = solved.dynamics, solved.dynamics.form, solved.model.training.misfit
-    assert misfit is not None
+    model, form = solved.dynamics, solved.dynamics.form
     sudden, sizes = _sudden_steps(fitter.lifter, form.coordinates)
     sample = spread_out(len(sudden), tuning.STARTS**2)
     if (jumps := _trial_over(np.sort(sudden[sample]), form, fitter)) is None:
@@ -40,7 +39,7 @@ def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
     missed = np.linalg.norm(errors_of(form, history, windows)[:, 1], axis=1)
     is_unexplained = missed > tuning.POOR * np.linalg.norm(windows.states[:, 1] - windows.states[:, 0], axis=1)
     in_all_jumps = norm(missed[is_unexplained]) * norm(sizes) / norm(sizes[sample])
-    if in_all_jumps > tuning.POOR * norm(form.newest(misfit.T)):
+    if in_all_jumps > tuning.POOR * norm(solved.state_misfit):
         count = count_of(round(is_unexplained.sum() * len(sudden) / len(sample)), "sudden jump")
         column = int(jumps.places[np.argmax(missed * is_unexplained), -1])
         yield (

@@ -106,11 +106,11 @@ class _Remedies:
         if first is not None and first.share <= 1 / tuning.FAR:
             return
         of_outputs = self._missed_in_outputs()
-        if max(missed, of_outputs) > 1 / tuning.FAR and (delays := self._with_delays(first)):
+        if max(missed, of_outputs) > 1 / tuning.FAR and (advice := self._with_delays(first)):
             cause = "One snapshot does not determine the next, as when only a part of the state is measured"
             if missed < tuning.POOR * of_outputs:
                 cause = "The outputs depend on earlier snapshots, as when a sensor lags"
-            yield f"{cause}. {delays.message}"
+            yield f"{cause}. {advice}"
 
     def _steps_of(self, trial: Trial) -> tuple[np.ndarray, np.ndarray]:
         """w = [1; u; z] and the following z, as (runs, steps, rows)."""
@@ -162,8 +162,8 @@ class _Remedies:
         cause = "The data move about an offset, which a model without a constant term cannot hold"
         return _Remedy(after / before, f"{cause}. With center=True, {_gain(before, after)}.")
 
-    def _with_delays(self, first: _Remedy | None) -> _Remedy | None:
-        """Beside a `first` remedy, delays are named only if they do far better."""
+    def _with_delays(self, first: _Remedy | None) -> str | None:
+        """A sentence on what delays would gain. Beside a `first` remedy, they are named only if they do far better."""
         needed = _needed(self.share_left) if first is None else first.share / tuning.FAR
         folds, spec, width = self.search.fitter.folds, self.candidate.spec, self.form.moved + self.form.sizes.inputs
         shortest = min(length(piece.steps) for fold in folds.names for piece in folds.scored(fold)[1])
@@ -180,8 +180,7 @@ class _Remedies:
             needed = max(needed, _needed(before / guessing))
         if after > needed * before:
             return None
-        remedy = f"With delays={best.spec.delays}, {_gain(before, after)}; delays='auto' looks further."
-        return _Remedy(after / before, remedy)
+        return f"With delays={best.spec.delays}, {_gain(before, after)}; delays='auto' looks further."
 
     def _instrumented_sums(self, trial: Trial) -> np.ndarray:
         """The inner products of the instruments with each step's products and next state.

@@ -45,14 +45,19 @@ class Solved(NamedTuple):
     output_errors: np.ndarray
 
     @property
-    def is_rough(self) -> bool:
+    def state_misfit(self) -> np.ndarray:
+        """The one-step errors in the coordinates of a snapshot, on a few rows that stand for all the steps."""
+        assert self.model.training.misfit is not None
+        return self.dynamics.form.newest(self.model.training.misfit.T)
+
+    @property
+    def has_large_errors(self) -> bool:
         """Whether the one-step errors are large enough, beside the range of the states, to look for a cause."""
-        training, form, regression = self.model.training, self.dynamics.form, self.lift.regressions[None]
+        envelope, regression = self.model.training.envelope, self.lift.regressions[None]
         if self.model.report.one_step_error < regression.cut.without_ridge:  # steady states range over rounding
             return False
-        assert training.misfit is not None
-        error = norm(form.newest(training.misfit.T)) / math.sqrt(regression.steps)
-        ranges = (training.envelope.high - training.envelope.low)[:, training.envelope.inputs :]
+        error = norm(self.state_misfit) / math.sqrt(regression.steps)
+        ranges = (envelope.high - envelope.low)[:, envelope.inputs :]
         return error > norm(ranges) / tuning.FAR**3
 
 

@@ -82,7 +82,8 @@ class Scorer:
         """The errors, as (candidates, horizons, folds). Each fold is one task."""
         batches: list[list[Candidate]] = []
         for (spec, _), alike in itertools.groupby(candidates, lambda each: (each.spec, each.revision)):
-            while batch := list(itertools.islice(alike, self._batch_size(spec))):
+            size = self._batch_size(spec)
+            while batch := list(itertools.islice(alike, size)):
                 batches.append(batch)
         delays = max(each.spec.delays or 0 for each in candidates)
         tasks = [
