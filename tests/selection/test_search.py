@@ -7,7 +7,9 @@ import scipy.io
 
 import bigdmd
 from bigdmd import Snapshots, systems
+from bigdmd.selection.scoring import picking
 from bigdmd.store.tiles import TileArray
+from scripts.measure import chaos
 from tests import reference
 from tests.reference import System, relative
 
@@ -151,3 +153,12 @@ def test_a_fit_with_its_search_reads_each_chunk_once(tmp_path, monkeypatch):
     model.save(tmp_path / "model.zarr")
     assert len(reads) == len(set(reads)) == sum(1 for _ in tmp_path.glob("run.zarr/*/c/*/*"))
     assert model.report.passes == 1
+
+
+def test_endurance_runs_are_spent_only_on_candidates_that_still_lead_at_their_price(monkeypatch):
+    priced, endured, price, endurance = set(), [], picking.Picker._price, picking.endurance
+    monkeypatch.setattr(picking.Picker, "_price", lambda picker, each: priced.add(each) or price(picker, each))
+    monkeypatch.setattr(picking, "endurance", lambda scorer, each: endured.append(each) or endurance(scorer, each))
+    states = chaos.with_noise(chaos.lotka_volterra(2001), 0.01)
+    bigdmd.fit(Snapshots(states), "quadratic")
+    assert len(priced) > 10 and 1 <= len(endured) <= 3

@@ -98,14 +98,15 @@ def _by_spec(candidates: Sequence[Candidate]) -> dict[Spec, list[Candidate]]:
 
 
 class Picker:
-    """Picks among candidates, with a price on those that blow up in long runs. With `may_grow` there is no price."""
+    """Picks among candidates, with a price on those that fail on long runs. With `may_grow` there is no price."""
 
     def __init__(self, scorer: Scorer) -> None:
         self.scorer, self.may_grow = scorer, False
         self._prices: dict[tuple[Candidate, int], float] = {}
+        self._endures: dict[Candidate, bool] = {}
 
     def _price(self, candidate: Candidate) -> float:
-        """The factor on a candidate's error for blowing up, or for a training error above that of its worst fold."""
+        """The factor on a candidate's error for a training error above that of its worst fold."""
         scorer = self.scorer
         if self.may_grow:
             return 1.0
@@ -113,20 +114,35 @@ class Picker:
             worst = np.clip(scorer.by_fold(candidate).max(), scorer.accurate / tuning.FAR, tuning.USELESS)
             if scorer.reader.folds.has_steps_never_held_out:  # the edges of a sweep, or rest: both are harder to fit
                 worst *= tuning.WITHIN_REACH
-            price = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
-            self._prices[key] = price * (1 if all(endurance(scorer, candidate)) else tuning.PRICE_OF_BLOWING_UP)
+            self._prices[key] = max(1, min(scorer.training_error(candidate), tuning.USELESS**2) / worst)
         return self._prices[key]
 
+    def _blows_up(self, candidate: Candidate) -> bool:
+        if self.may_grow:
+            return False
+        if candidate not in self._endures:
+            self._endures[candidate] = all(endurance(self.scorer, candidate))
+        return not self._endures[candidate]
+
     def pick(self, candidates: Sequence[Candidate]) -> Candidate:
-        """The simplest good candidate at its price. Prices take long runs, so only each leader in turn gets one."""
-        scorer, prices = self.scorer, dict[Candidate, float]()
+        """The simplest good candidate at its price.
+
+        Prices take long runs, so only each leader in turn gets one, and the endurance runs only if it still leads.
+        """
+        scorer, prices, blown_up = self.scorer, dict[Candidate, float](), set[Candidate]()
         scorer.score(candidates)
+        if len(set(candidates)) == 1:
+            return candidates[0]
         waiting = _by_spec(sorted(dict.fromkeys(candidates), key=lambda each: merit(scorer, each)))
-        while sum(map(len, waiting.values())) + len(prices) > 1 and len(prices) < tuning.MOST_CHECKED:
-            leaders = [ranked[0] for ranked in waiting.values() if ranked]
-            if (best := simplest_good(scorer, [*prices, *leaders], prices)) in prices:
-                break
-            prices[best] = self._price(best)
-            # Near-twins of a loser lose too, so later rounds pass over more of them.
-            del waiting[best.spec][: 1 + len(prices) // tuning.PATIENCE]
-        return simplest_good(scorer, list(prices) or candidates, prices)
+        while True:
+            leaders = [ranked[0] for ranked in waiting.values() if ranked] if len(prices) < tuning.MOST_CHECKED else []
+            best = simplest_good(scorer, [*prices, *leaders], prices)
+            if best not in prices:
+                prices[best] = self._price(best)
+                # Near-twins of a loser lose too, so later rounds pass over more of them.
+                del waiting[best.spec][: 1 + len(prices) // tuning.PATIENCE]
+            elif best not in blown_up and self._blows_up(best):
+                prices[best] *= tuning.PRICE_OF_BLOWING_UP
+                blown_up.add(best)
+            else:
+                return best
