@@ -134,20 +134,21 @@ class Scorer:
 
         Of folds in time, only the last is predicted from its past alone, as new data will be. It counts if worse.
         """
-        errors = self.by_fold(candidate)[-1]
-        if np.isinf(errors).all():
+        errors = self._table[candidate][self.horizons[-1]].tolist()
+        if min(errors) == math.inf:
             return math.inf
-        errors = np.minimum(errors, tuning.USELESS)
-        return max(self.pooled(errors), float(errors[-1]) if self.reader.folds.in_time else 0)
+        errors = [min(error, tuning.USELESS) for error in errors]
+        return max(self._pooled(errors), errors[-1] if self.reader.folds.in_time else 0)
 
-    def pooled(self, errors: np.ndarray) -> float:
+    def _pooled(self, errors: Iterable[float]) -> float:
         """The relative error of all the folds together, from that of each."""
-        energies = np.array([self._energies[fold] or 1e-300 for fold in self.trials])
-        return math.sqrt(errors**2 @ (energies / energies.sum()))
+        energies = [self._energies[fold] or 1e-300 for fold in self.trials]
+        total = sum(energies)
+        return math.sqrt(sum(error**2 * (energy / total) for error, energy in zip(errors, energies, strict=True)))
 
     @functools.cached_property
     def _energies(self) -> dict[int | None, float]:
-        return {fold: squared_norms(trial.scored()[0]).sum() for fold, trial in self.trials.items()}
+        return {fold: float(squared_norms(trial.scored()[0]).sum()) for fold, trial in self.trials.items()}
 
     def _guessing_at(self, horizon: int) -> np.ndarray:
         """For each fold, the error of always predicting the mean of the training data."""
@@ -169,7 +170,7 @@ class Scorer:
 
     def pooled_guessing(self) -> float:
         """The `pooled_error` of always predicting the mean."""
-        return self.pooled(self._guessing_at(self.horizons[-1]))
+        return self._pooled(self._guessing_at(self.horizons[-1]))
 
     def share_left(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
         """A candidate's error over that of guessing the mean."""
