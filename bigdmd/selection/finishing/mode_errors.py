@@ -12,7 +12,7 @@ from bigdmd.model.stability import step_exponents
 from bigdmd.model.stepping import products_of
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.rollout import reduced_states
-from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, squared_norms
 from bigdmd.selection.searching.choice import Choice
 
 # Two standard deviations of a normal distribution leave this share below them.
@@ -78,16 +78,16 @@ def _residuals(coordinates: np.ndarray, errors: np.ndarray, valid: np.ndarray, e
     """
     count = valid.shape[1]
     rates = np.hypot(exponents.real, exponents.imag / (2 * np.pi))
-    spans = np.clip(np.round(1 / rates), 1, max(1, count // tuning.FOLDS))
+    spans = np.clip(np.round(1 / rates), 1, max(1, count // tuning.FOLDS)).astype(int)
     # The error after a span is the sum of its one-step errors, each carried on by the mode. That is a convolution.
-    lags = np.arange(count)[:, None]
-    carrying = np.where(lags < spans, np.exp(np.minimum(lags, spans) * exponents), 0)
+    # Only complete spans count, and those do not wrap around, so no room is needed past the end.
     unit = 2 ** max(0, count.bit_length() - 3)  # a length with only small factors is many times faster
-    padded = -(-(count + int(spans.max())) // unit) * unit
-    summed = np.fft.ifft(np.fft.fft(errors, padded, axis=1) * np.fft.fft(carrying, padded, axis=0), axis=1)[:, :count]
-    counted = valid[..., None] & (lags >= spans - 1)
-    missed = np.sum(np.abs(summed) ** 2 * counted, axis=(0, 1)) / counted.sum(axis=(0, 1))
-    return np.asarray(np.sqrt(missed / np.mean(np.abs(coordinates[valid]) ** 2, axis=0)))
+    padded, missed = -(-count // unit) * unit, []
+    for mode, span in enumerate(spans):
+        carrying = np.exp(np.arange(span) * exponents[mode])
+        summed = np.fft.ifft(np.fft.fft(errors[..., mode], padded) * np.fft.fft(carrying, padded))
+        missed.append(np.mean(np.abs(summed[:, span - 1 : count][valid[:, span - 1 :]]) ** 2))
+    return np.asarray(np.sqrt(missed / squared_norms(coordinates[valid].T) * valid.sum()))
 
 
 def _of_least_squares(model: Dynamics, modal: ModalForm, steps: _Steps, errors: np.ndarray, share: float) -> np.ndarray:
