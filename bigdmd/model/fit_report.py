@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import math
+import reprlib
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -236,7 +237,7 @@ class FitReport(Described):
 
 
 def describe_choices(chosen: dict[str, Any]) -> str:
-    return ", ".join(f"{name}={value!r}" for name, value in chosen.items())
+    return ", ".join(f"{name}={reprlib.repr(value)}" for name, value in chosen.items())
 
 
 def report_from(saved: dict[str, Any]) -> FitReport:

@@ -62,8 +62,8 @@ def fit(
 ) -> Model:
     """Learn a reduced model from snapshots.
 
-    For measured data, start with `structure="auto"`. It also chooses `delays`, `center`, `scale` and `refine`, which
-    are otherwise off unless given.
+    For measured data, start with `structure="auto"`. It also chooses `delays`, `center`, `scale`, `refine` and the
+    `weights` of noisy sensors, which are otherwise off unless given.
 
     The operators solve a least-squares problem on the lifted matrix Ω, which has the states, the inputs and their
     products in a column for each step. Give `lift_rank`, `lift_tol` or `ridge`, and the fit is *pinned*: it solves

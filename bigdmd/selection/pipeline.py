@@ -40,7 +40,7 @@ from bigdmd.selection.scoring.splitting import folds_for, folds_that_suit_the_da
 from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.bounding import hold_for
 from bigdmd.selection.searching.choice import Choice, choose
-from bigdmd.selection.variables import rescaled
+from bigdmd.selection.variables import evened_out
 
 
 def learn(problem: Problem, job: Job) -> Model:
@@ -50,12 +50,12 @@ def learn(problem: Problem, job: Job) -> Model:
     problem = problem.on_even_steps(job)
     expansion, raw_states = (problem.expansion, None) if problem.stage is None else problem.stage.run(job)
     assert expansion is not None
-    is_scaled = scaling.is_on(asked.scale)
-    if asked.structure == "auto" and asked.scale is None and (scaled := rescaled(problem, expansion, job)) is not None:
-        expansion, is_scaled = scaled, True
+    preprocessing = {"scale": scaling.is_on(asked.scale)}
+    if asked.structure == "auto" and asked.scale is None:
+        expansion, preprocessing = evened_out(problem, expansion, job)
     reduced = finished_on_one_worker(_from_compression, problem, expansion, job)
     model = Model(reduced or _from_compression(problem, expansion, job, raw_states))
-    _complete_report(model, asked, is_scaled, job)
+    _complete_report(model, asked, preprocessing, job)
     model.report.seconds = time.perf_counter() - started
     return model
 
@@ -166,7 +166,7 @@ def _about_refinement(about: dict[str, Any], asked: Options) -> Iterator[str]:
         )
 
 
-def _complete_report(model: Model, asked: Options, is_scaled: bool, job: Job) -> None:
+def _complete_report(model: Model, asked: Options, preprocessing: dict[str, Any], job: Job) -> None:
     """Add a pinned fit's score on the validation data, what "auto" chose, and the warnings."""
     report = model.report
     if asked.validation is not None and report.validation is None:
@@ -175,7 +175,7 @@ def _complete_report(model: Model, asked: Options, is_scaled: bool, job: Job) ->
         report.validation_error = float(score)
     if asked.choosing:
         found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
-        found |= {"scale": is_scaled, "refine": bool(report.refinement.get("kept"))}
+        found |= {**preprocessing, "refine": bool(report.refinement.get("kept"))}
         report.chosen = {name: value for name, value in found.items() if _is_open(getattr(asked, name))}
     if asked.structure == "auto":
         print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import dataclasses
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from bigdmd.linalg.matrix import Dense, Product, adjoint
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share
+from bigdmd.selection.noisy_sensors import weights_for_noise
 from bigdmd.selection.scoring.trials import MOST_VALUES
 
 # Groups for the rows of a plain array, down to the rounding of double precision.
@@ -116,22 +117,36 @@ def _calls_for_scaling(expansion: Expansion, job: Job) -> bool:
     return len(found) < len(layout.variables) or found[0].spread > tuning.HARDLY_GROWN**2 * found[-1].spread
 
 
-def rescaled(problem: Problem, expansion: Expansion, job: Job) -> Expansion | None:
-    """The compression of the scaled variables, if they call for that and scaling does not bring up mere noise."""
-    if (problem.expansion and expansion.multiplier) or not _calls_for_scaling(expansion, job):
-        return None
-    stage, layout = problem.stage, expansion.record.layout
-    if stage is None:  # what the compression holds is all that there is to scale
-        record = expansion.record.replace(states=layout.with_gaps(Product(expansion.vectors, expansion.coefficients)))
-        stage = CompressionStage(record, request_for(expansion.rank, expansion.tolerance), None, True, None)
-    with job.holding_warnings() as warnings:
-        scaled = dataclasses.replace(stage, scale=True, prefix="scaled-", defer=False).run(job)[0]
-    with_scale, without = (unpredictable_share(each.record, each.values) for each in (scaled, expansion))
-    if with_scale > max(tuning.POOR, without / tuning.POOR):
-        return None
-    for message in warnings[:1] if scaled.error > scaled.tolerance * tuning.FAR**2 else ():
+def evened_out(problem: Problem, expansion: Expansion, job: Job) -> tuple[Expansion, dict[str, Any]]:
+    """The compression with the `scale` and the `weights` that "auto" chooses, and those arguments."""
+    chosen: dict[str, Any] = {"scale": False}
+    if problem.expansion and expansion.multiplier:
+        return expansion, chosen
+    best, warnings = expansion, list[str]()
+    if _calls_for_scaling(expansion, job):
+        scaled, about_scaled = _compressed_again(problem, expansion, job, "scaled-", {"scale": True})
+        with_scale, without = (unpredictable_share(each.record, each.values) for each in (scaled, expansion))
+        if with_scale <= max(tuning.POOR, without / tuning.POOR):  # otherwise scaling brings up mere noise
+            best, warnings, chosen["scale"] = scaled, about_scaled, True
+    if problem.asked.weights is None and (weights := weights_for_noise(best, job)):
+        chosen["weights"], so_far = weights, dataclasses.replace(expansion, passes=best.passes)
+        best, warnings = _compressed_again(problem, so_far, job, "weighted-", chosen)
+    for message in warnings[:1] if best.error > best.tolerance * tuning.FAR**2 else ():
         job.warn(message)
-    lost = scaled.lost
+    return best, chosen
+
+
+def _compressed_again(
+    problem: Problem, first: Expansion, job: Job, prefix: str, arguments: dict[str, Any]
+) -> tuple[Expansion, list[str]]:
+    """The compression with another `scale` or `weights` than the `first`, and the warnings that come with it."""
+    stage = problem.stage
+    if stage is None:  # what the compression holds is all that there is to scale
+        record = first.record.replace(states=first.record.layout.with_gaps(Product(first.vectors, first.coefficients)))
+        stage = CompressionStage(record, request_for(first.rank, first.tolerance), None, None, None)
+    with job.holding_warnings() as warnings:
+        again = dataclasses.replace(stage, prefix=prefix, defer=False, **arguments).run(job)[0]
+    lost = again.lost
     if problem.expansion:
-        lost = max(lost, expansion.error * float(np.linalg.norm(scaled.values)))
-    return dataclasses.replace(scaled, passes=scaled.passes + expansion.passes, lost=lost)
+        lost = max(lost, first.error * float(np.linalg.norm(again.values)))
+    return dataclasses.replace(again, passes=again.passes + first.passes, lost=lost), warnings

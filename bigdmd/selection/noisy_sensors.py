@@ -1,0 +1,94 @@
+"""The weights with which "auto" makes a noisy sensor count less than the others.
+
+Its noise is an error that every candidate has. Counted in full, it makes good and poor models look alike.
+"""
+
+from __future__ import annotations
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from bigdmd.display import count_of
+from bigdmd.fitting.coordinates import Coordinates
+from bigdmd.fitting.expansion import Expansion
+from bigdmd.runtime.job import Job
+from bigdmd.selection import tuning
+from bigdmd.selection.scoring.folds import Folds, delay_counts
+from bigdmd.selection.scoring.trials import Trial, TrialReader
+
+
+def weights_for_noise(expansion: Expansion, job: Job) -> list[float] | None:
+    """For each row, a power of ten that is about inverse to the variance of its noise.
+
+    None unless some row is far noisier than the best.
+    """
+    if (measured := _noise_and_spread(expansion, job)) is None:
+        return None
+    noise, spread = measured
+    shares = noise / np.where(spread > 0, spread, np.nan)
+    # The noise of the largest row, if it were measured as well as the best one is.
+    least = max(np.nanmin(shares), tuning.SLIGHT) * spread.max()
+    if noise.max() < tuning.FAR * least:
+        return None
+    decades = np.floor(2 * np.log10(np.maximum(noise / least, 1))).astype(int)
+    worst, others = int(noise.argmax()), int(np.count_nonzero(decades)) - 1
+    also = f", as for {count_of(others, 'other state')}" if others else ""
+    job.warn(
+        f"The state {expansion.record.layout.name_of(worst)} is far noisier than the best: {shares[worst]:.0%} of its "
+        f"standard deviation cannot be predicted. So its errors count less{also}, both in choosing the model and in "
+        "the report. To count all alike, give weights=1."
+    )
+    return [1 / 10**count for count in decades.tolist()]
+
+
+def _noise_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:
+    """The standard deviation of each row's error in a generous one-step regression, and that of the row itself.
+
+    None if the rows are too many for that, or the compression has left out some of them.
+    """
+    record, size = expansion.record, expansion.record.layout.size
+    width = size + record.inputs.shape[0]
+    most = min(tuning.MOST_STACKED, record.steps // (2 * tuning.FOLDS))
+    if size == 1 or width > most or expansion.error > tuning.FAR**2 * expansion.tolerance:
+        return None
+    counts = delay_counts(record, None, None)
+    lead = max((count for count in counts if count <= tuning.SMALL_STACK and (count + 1) * width <= most), default=0)
+    folds = Folds(record, None, lead, feedthrough=bool(counts and record.inputs.shape[0]))
+    if not folds.possible:
+        return None
+    coordinates = Coordinates.of(expansion, False, job)
+    reader = TrialReader(folds, coordinates, expansion.rank, expansion.rank, None, job)
+    trial, basis = reader.training(most_steps=tuning.TRIAL_STEPS // 2), coordinates.frame(expansion.rank).vectors.load()
+    regressors, following = _regressors(trial, most), trial.scored()[0] @ basis.T
+    if len(regressors) < 2 * regressors.shape[1]:
+        return None
+    errors = following - regressors @ np.linalg.lstsq(regressors, following)[0]
+    spread = following.std(axis=0)
+    spread[spread < tuning.FAR**2 * expansion.tolerance * np.abs(following).max()] = 0
+    return (errors.std(axis=0), spread) if spread.any() else None
+
+
+def _regressors(trial: Trial, most: int) -> np.ndarray:
+    """A row for each step: 1, the states and inputs so far, the next input, and the products of the latest ones.
+
+    Products of a degree are left out if they are more than the `most`.
+    """
+    runs, firsts = np.nonzero(trial.valid)
+    steps = dataclasses.replace(trial, outputs=trial.outputs[..., :0]).parts(runs, firsts, 1)
+    past = [_standardised(each.reshape(len(each), -1)) for each in (steps.states[:, :-1], steps.inputs)]
+    latest = _standardised(np.hstack([steps.states[:, -2], steps.inputs[:, -2]])).T
+    products = [
+        math.prod(factors)
+        for degree in (2, 3)
+        if math.comb(len(latest) + degree - 1, degree) <= most
+        for factors in itertools.combinations_with_replacement(latest, degree)
+    ]
+    return np.column_stack([np.ones(len(steps.states)), *past, *products])
+
+
+def _standardised(columns: np.ndarray) -> np.ndarray:
+    spread = columns.std(axis=0)
+    return np.asarray((columns - columns.mean(axis=0)) / np.where(spread > 0, spread, 1))
