@@ -66,11 +66,11 @@ def endurance(scorer: Scorer, candidate: Candidate) -> Endurance:
 
 
 def merit(scorer: Scorer, candidate: Candidate) -> float:
-    """A candidate's error, discounted a little for each decade by which its penalty holds the products harder."""
+    """A candidate's loss, discounted a little for each decade by which its penalty holds the products harder."""
     penalty = candidate.penalty
     caution = math.log10(penalty.ridge * penalty.quadratic_weight) if penalty.ridge else 0
     tilt = tuning.STACK_TILT if candidate.spec.recent else tuning.TILT
-    return scorer.error(candidate) * math.exp(-tilt * caution)
+    return scorer.loss(candidate) * math.exp(-tilt * caution)
 
 
 def simplest_good(
@@ -82,7 +82,7 @@ def simplest_good(
     ranked = sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1))
     leaders = [alike[0] for alike in _by_spec(ranked).values()]
     errors = {
-        each: scorer.error(each) * prices.get(each, 1) * (tuning.NEARLY if each.spec.feedthrough else 1)
+        each: scorer.loss(each) * prices.get(each, 1) * (tuning.NEARLY if each.spec.feedthrough else 1)
         for each in leaders
     }
     limit = max(tuning.CLEARLY_BETTER * min(errors.values()), scorer.accurate)

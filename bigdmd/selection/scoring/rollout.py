@@ -19,7 +19,17 @@ _FEW_ROWS = 8
 
 
 def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: float) -> np.ndarray:
-    """The relative error of each model: that of the states, or its RMS with the outputs'.
+    """The relative error of each model: that of the states, or its RMS with the outputs'."""
+    return combined(errors_in_parts(stepper, form, windows, outside))
+
+
+def combined(parts: np.ndarray) -> np.ndarray:
+    """The root mean square along the last axis."""
+    return np.asarray(np.sqrt(np.mean(parts**2, axis=-1)))
+
+
+def errors_in_parts(stepper: Stepper, form: Form, windows: Windows, outside: float) -> np.ndarray:
+    """(models, 2): the relative errors of the states and of the outputs. If one is all zero, both are the other's.
 
     `outside` is the squared norm of what the states have beyond the form's coordinates, all of which is missed.
     A model is dropped, with an infinite error, as soon as it is sure to be useless.
@@ -28,8 +38,9 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
     (runs, steps, _), outputs = windows.inputs.shape, rows - form.sizes.states
     valid, states = windows.valid[:, 1:], windows.states[:, 1:]
     norms = [squared_norms(states)[valid].sum() + outside, squared_norms(windows.outputs).sum() if outputs else 0]
-    state_share, output_share = (1 / (np.count_nonzero(norms) * total) if total else 0.0 for total in norms)
-    totals, alive = np.full(models, state_share * outside), np.arange(models)
+    shares = np.array([1 / total if total else 0.0 for total in norms])
+    parts = [0, 1] if all(norms) else [int(shares.argmax())] * 2
+    squares, alive = np.tile([shares[0] * outside, 0.0], (models, 1)), np.arange(models)
     dtype = working_dtype(stepper.coefficients.dtype, windows.start.dtype, windows.inputs.dtype, windows.outputs.dtype)
     state, first = np.broadcast_to(windows.start, (models, runs, form.sizes.states)), 0
     while first < steps and len(alive):
@@ -40,14 +51,14 @@ def rollout_errors(stepper: Stepper, form: Form, windows: Windows, outside: floa
         stepper.advance(history, alive)
         reduced = history[:, :, 1:, stepper.states]
         with np.errstate(all="ignore"):
-            totals[alive] += state_share * _squared_error(form.newest(reduced), states[:, span], valid[:, span])
-            if output_share:
+            squares[alive, 0] += shares[0] * _squared_error(form.newest(reduced), states[:, span], valid[:, span])
+            if shares[1]:
                 found = history[:, :, 1:, -outputs:]
-                totals[alive] += output_share * _squared_error(found, windows.outputs[:, span], valid[:, span])
-        going = totals[alive] <= tuning.USELESS**2
-        totals[alive[~going]] = np.inf
+                squares[alive, 1] += shares[1] * _squared_error(found, windows.outputs[:, span], valid[:, span])
+            going = squares[alive][:, parts].sum(axis=1) <= 2 * tuning.USELESS**2
+        squares[alive[~going]] = np.inf
         alive, state = alive[going], reduced[going, :, -1]
-    return np.sqrt(totals)
+    return np.sqrt(squares[:, parts])
 
 
 def _steps_at_once(stepper: Stepper, runs: int) -> int:

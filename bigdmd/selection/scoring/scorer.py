@@ -17,7 +17,7 @@ from bigdmd.model.stepping import may_compile
 from bigdmd.runtime.memory import MB
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
-from bigdmd.selection.scoring.rollout import rollout_errors
+from bigdmd.selection.scoring.rollout import combined, errors_in_parts
 from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, TrialReader, squared_norms
 
 # The coefficients that are stepped together, and what a task holds besides its SVD.
@@ -46,7 +46,7 @@ class Scorer:
         # Errors near the data's rounding count alike.
         self._floor = 10 * fitter.lifter.problem.tolerance
         self._table: dict[Candidate, dict[int, np.ndarray]] = {}
-        self._logarithms: dict[Candidate, dict[int, float]] = {}
+        self._logarithms: dict[Candidate, dict[int, list[float]]] = {}  # of the error, and of its lesser part
         self._guesses: dict[int, np.ndarray] = {}
         self._steps = sum(trial.valid.size for trial in self.trials.values())
         is_real = self.whole.states.dtype.kind == "f"
@@ -72,14 +72,16 @@ class Scorer:
             by_lift.setdefault(self.fitter.widest(each.spec), []).append(each)
         for alike in by_lift.values():
             lacking = [horizon for horizon in horizons if any(horizon not in self._table.get(c, ()) for c in alike)]
-            errors = self._simulate(alike, lacking)
-            logarithms = np.log(np.clip(errors, self._floor, tuning.USELESS)).mean(axis=-1).tolist()
+            parts = self._simulate(alike, lacking)
+            errors = combined(parts)
+            both = np.clip(np.stack([errors, parts.min(axis=-1)], axis=-1), self._floor, tuning.USELESS)
+            logarithms = np.log(both).mean(axis=-2).tolist()
             for candidate, row, means in zip(alike, errors, logarithms, strict=True):
                 self._table.setdefault(candidate, {}).update(zip(lacking, row, strict=True))
                 self._logarithms.setdefault(candidate, {}).update(zip(lacking, means, strict=True))
 
     def _simulate(self, candidates: list[Candidate], horizons: list[int]) -> np.ndarray:
-        """The errors, as (candidates, horizons, folds). Each fold is one task."""
+        """The errors, as (candidates, horizons, folds, states or outputs). Each fold is one task."""
         batches: list[list[Candidate]] = []
         for (spec, _), alike in itertools.groupby(candidates, lambda each: (each.spec, each.revision)):
             size = self._batch_size(spec)
@@ -92,11 +94,11 @@ class Scorer:
         ]
         run, work = functools.partial(_errors, horizons, self.compiles), self.work(candidates)
         if work < _WORTH_THREADS or len(candidates) == 1:
-            return np.stack(list(map(run, tasks)), axis=-1)
+            return np.stack(list(map(run, tasks)), axis=2)
         task_bytes = _TASK_BYTES + 80 * max(self._svd_size(batch[0].spec) for batch in batches) ** 2
         local = work < _WORTH_A_CLUSTER
         job = self.job if local else self.job.on_all_workers
-        return np.stack(job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=-1)
+        return np.stack(job.map("Scoring candidates", run, tasks, task_bytes, local=local, planned=True), axis=2)
 
     def _batch_size(self, spec: Spec) -> int:
         """How many models are stepped together: as their coefficients allow, and one step of all their runs."""
@@ -127,7 +129,16 @@ class Scorer:
     def error(self, candidate: Candidate, horizons: Sequence[int] | None = None) -> float:
         """The error to compare by: a geometric mean, so that the hardest fold or horizon does not drown the others."""
         logarithms, horizons = self._logarithms[candidate], horizons or self.horizons
-        return math.exp(sum(logarithms[horizon] for horizon in horizons) / len(horizons))
+        return math.exp(sum(logarithms[horizon][0] for horizon in horizons) / len(horizons))
+
+    def loss(self, candidate: Candidate) -> float:
+        """The error to pick by. It also heeds the lesser of the states' and the outputs' errors, unless that is slight.
+
+        Noise on either is an error that all candidates share, and beside it a poor fit of the other would not show.
+        """
+        error, logarithms = self.error(candidate), self._logarithms[candidate]
+        lesser = math.exp(sum(logarithms[horizon][1] for horizon in self.horizons) / len(self.horizons))
+        return float(error * min(1, max(lesser, self.accurate) / error) ** (1 / tuning.FAR))
 
     def pooled_error(self, candidate: Candidate) -> float:
         """The error to report: that of all the folds together at the longest horizon, which no lucky fold can hide.
@@ -182,14 +193,15 @@ class Scorer:
         whole = self.whole.remembering(candidate.spec.delays)
         whole = whole if self.horizons[-1] == self.longest else whole.cut(self.horizons[-1])
         task = _Task([functools.partial(self.fitter.model, candidate)], whole)
-        return float(_errors([whole.steps], self.compiles, task)[0, 0])
+        return float(combined(_errors([whole.steps], self.compiles, task))[0, 0])
 
 
 def _errors(horizons: Sequence[int], compiles: bool, task: _Task) -> np.ndarray:
-    """The errors on one fold, as (candidates, horizons)."""
+    """The errors on one fold, as (candidates, horizons, states or outputs)."""
     cuts, errors = [task.trial.cut(horizon) for horizon in horizons], []
     for recipe in task.recipes:
         models = recipe()
         form, stepper = models.form, models.stepper(compile_=compiles and compiled.is_available())
-        errors.append([rollout_errors(stepper, form, cut.windows(form), cut.outside(form.coordinates)) for cut in cuts])
-    return np.concatenate(errors, axis=1).T
+        found = [errors_in_parts(stepper, form, cut.windows(form), cut.outside(form.coordinates)) for cut in cuts]
+        errors.append(np.stack(found, axis=1))
+    return np.concatenate(errors)

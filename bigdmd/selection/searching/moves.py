@@ -66,7 +66,7 @@ class PenaltyMoves:
     def well_ahead(self, proposed: list[Candidate], best: Candidate) -> list[Candidate]:
         """The proposals that beat `best` by a wide margin, for moves that may cost more on new data than folds show."""
         self.scorer.score(proposed)
-        return [each for each in proposed if tuning.NEARLY * self.scorer.error(each) < self.scorer.error(best)]
+        return [each for each in proposed if tuning.NEARLY * self.scorer.loss(each) < self.scorer.loss(best)]
 
     def _grid(self, spec: Spec, step: float, decades: Sequence[float]) -> list[Candidate]:
         balanced = self.fitter.regression(spec, None).balanced

@@ -137,9 +137,9 @@ class Search:
         if self.asked.structure != "auto" or not self.winners:
             return True
         self.scorer.score([*first_look, *self.winners])
-        own, is_plain = min(map(self.scorer.error, first_look)), first_look[0].spec.delays is None
-        alike = [self.scorer.error(each) for each in self.winners if (each.spec.delays is None) == is_plain]
-        best = min(map(self.scorer.error, self.winners))
+        own, is_plain = min(map(self.scorer.loss, first_look)), first_look[0].spec.delays is None
+        alike = [self.scorer.loss(each) for each in self.winners if (each.spec.delays is None) == is_plain]
+        best = min(map(self.scorer.loss, self.winners))
         return tuning.CLEARLY_BETTER * own < min(alike, default=math.inf) and own < tuning.FAR * best
 
     def linear_with_delays(self) -> Candidate:
