@@ -194,7 +194,10 @@ class Descent:
         return 0.0
 
     def with_outputs_refitted(self) -> np.ndarray:
-        """The coefficients, with those of the outputs fitted to the simulated states."""
+        """The coefficients, with those of the outputs fitted to the simulated states.
+
+        An output keeps its own if the gain is no more than fitting its noise would bring.
+        """
         rank, size = self.form.sizes.states, self.directions.shape[1]
         if len(self.coefficients) == rank:
             return self.coefficients
@@ -204,7 +207,10 @@ class Descent:
             products = products_of(w, self.form.factors)
             missed = part.outputs[part.valid[:, 1:]] - products @ self.coefficients[rank:].T
             factor = stack_triangles([factor, np.hstack([products @ self.directions, missed])])
-        change = (self.directions @ np.linalg.solve(factor[:size, :size], factor[:size, size:])).T
+        gained, left = (np.sum(np.abs(rows[:, size:]) ** 2, axis=0) for rows in np.split(factor, [size]))
+        steps = int(self.windows.valid[:, 1:].sum())
+        is_gain = gained * (steps - size) > math.log(steps) * size * left if steps > size else True
+        change = (self.directions @ np.linalg.solve(factor[:size, :size], factor[:size, size:] * is_gain)).T
         return np.vstack([self.coefficients[:rank], self.coefficients[rank:] + change])
 
 
