@@ -105,6 +105,7 @@ def _add_fitting_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--input-scales", type=float, nargs="+", metavar="S", help="divide each input, then the constant, by these in Ω"
     )
+    group.add_argument("--denoise-outputs", action=switch, help="give noisy outputs a ridge of their own")
     group.add_argument("--horizon", type=int, metavar="H", help="choose for H steps ahead; default: by the data")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
     group.add_argument(

@@ -50,6 +50,7 @@ class Options:
     feedthrough: bool | None = None
     input_scales: list[float] | None = None
     fill: bool = False
+    denoise_outputs: bool | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -71,7 +72,7 @@ class Options:
             for name in names:
                 if (value := getattr(self, name)) is not None:
                     setattr(self, name, check(name, value))
-        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough", "fill"):
+        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough", "fill", "denoise_outputs"):
             may_be_open = name not in ("stable", "continuous", "fill")
             if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and may_be_open):
                 raise BigDMDError(f"{name} must be True or False, not {value!r}.")
@@ -117,6 +118,10 @@ class Options:
     def pinned(self) -> bool:
         """Whether the regularisation is given, and not searched for."""
         return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))
+
+    @property
+    def denoises_outputs(self) -> bool:
+        return not self.pinned if self.denoise_outputs is None else bool(self.denoise_outputs)
 
     @property
     def choosing(self) -> bool:

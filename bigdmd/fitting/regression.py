@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bigdmd.fitting.output_noise import noise_of_outputs, retained_by_outputs
 from bigdmd.fitting.penalty import Cut, Penalty, count_above
 from bigdmd.fitting.units import Units, input_slopes, shifted_inputs, with_handed_down_rows
 from bigdmd.linalg.factorisation.householder import dense_svd
@@ -79,7 +81,7 @@ class Regression:
     `factor` is the triangular factor of [Ω; Γ]ᵀ or, with a `basis`, of its orthonormal rows and Γ. Ω starts with the
     form's products. Without delays it goes on with those of the coordinates that the model drops, whose terms are
     `other_terms`: the regression sees them all, and the model is its projection. Indices past the terms stand for the
-    same terms times a feature of the parameters.
+    same terms times a feature of the parameters. With `denoises_outputs`, a noisy output gets a ridge of its own.
     """
 
     form: Form
@@ -92,6 +94,7 @@ class Regression:
     basis: Basis | None = None
     known: Known | None = None
     stable: bool = False
+    denoises_outputs: bool = False
     _spectra: dict[Any, Spectrum] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -119,7 +122,9 @@ class Regression:
         # Toward the identity, the change in a step is regressed. The state leads Ω.
         gains[toward_identity, :moved] -= left[:moved] * values / spectrum.to_plain[:moved, None]
         ridges = np.array([penalty.ridge for penalty in penalties])
-        gains *= spectrum.retained(ridges[:, None, None], count)
+        retained = spectrum.retained(ridges[:, None, None], count)
+        gains[:, :moved] *= retained
+        gains[:, moved:] *= self._retained_by_outputs(spectrum, moved, retained) if self.denoises_outputs else retained
         gains /= values
         coefficients = gains @ (adjoint(left) * spectrum.to_plain)
         coefficients[toward_identity, :moved, :moved] += np.eye(moved)
@@ -127,6 +132,29 @@ class Regression:
             effect = coefficients @ self.known.slopes(form, self.units.offsets)
             coefficients[..., form.columns_of(INPUT)] += spectrum.known - effect
         return coefficients
+
+    def _retained_by_outputs(self, spectrum: Spectrum, moved: int, by_states: np.ndarray) -> np.ndarray:
+        """An output takes its own ridge where that leaves it at least one unknown less than the states' ridge does."""
+        count = by_states.shape[-1]
+        if not (count and self._output_noise.any()):
+            return by_states
+        values, gains = spectrum.values[:count], spectrum.gains[moved:, :count]
+        own = retained_by_outputs(values, gains, self._output_noise, self.steps)
+        return np.where(own.sum(axis=-1, keepdims=True) + 1 <= by_states.sum(axis=-1, keepdims=True), own, by_states)
+
+    @functools.cached_property
+    def _output_noise(self) -> np.ndarray:
+        return noise_of_outputs(self.factor[:, self.size :], self.size, self.form.moved, self.steps)
+
+    def output_inflation(self, form: Form, penalty: Penalty) -> np.ndarray:
+        """How many times as large each output's coefficients are with the states' ridge as with one of its own."""
+        spectrum = self.spectrum(form, penalty)
+        count = self.cut.count(spectrum.values, penalty.ridge)
+        by_states = spectrum.retained(penalty.ridge, count)
+        own = self._retained_by_outputs(spectrum, form.moved, by_states)
+        unridged = spectrum.gains[form.moved :, :count] / spectrum.values[:count]
+        inflated, denoised = (np.linalg.norm(unridged * each, axis=1) for each in (by_states, own))
+        return np.asarray(np.divide(inflated, denoised, out=np.ones_like(denoised), where=denoised > 0))
 
     def spectrum(self, form: Form, penalty: Penalty) -> Spectrum:
         """The SVD of a form's weighted Ω. Without delays or a known B, all ranks share one."""

@@ -51,16 +51,16 @@ class FitReport(Described):
         The errors of one step on the training data, in the states and in the outputs. The second is None without
         outputs.
     chosen : dict
-        By name, what `"auto"` chose.
+        By name, what `"auto"` chose; and `denoise_outputs`, if a search used that.
     candidates : list of dict
         For each candidate that was tried, its settings, its `error`, and whether it was `chosen`.
     refinement : dict
         Whether it was `kept`, the `steps` in its windows, and the held-out error `before` and `after`, over all
         the horizons scored.
     ridge, prior, quadratic_weight, bilinear_weight, input_weight, input_scales
-        Given to `fit` with the rank, and with `state_rank` if the search cut that, these make the same operators
-        again, unless the model has delays, or was refined or amplified. `input_scales` is None unless the inputs
-        differ in size by over three times.
+        Given to `fit` with the rank, `chosen`, and `state_rank` if the search cut that, these make the same
+        operators again, unless the model has delays, or was refined or amplified. `input_scales` is None unless the
+        inputs differ in size by over three times.
     amplification : float
         The factor by which each step was multiplied, so that long runs keep the data's variance. Usually 1.
     sweep : dict

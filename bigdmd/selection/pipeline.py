@@ -173,10 +173,11 @@ def _complete_report(model: Model, asked: Options, preprocessing: dict[str, Any]
         score = model.score(asked.validation, horizon=asked.horizon, memory=job.ceiling)
         report.validation, report.horizon = "the validation data", asked.horizon
         report.validation_error = float(score)
+    found = {}
     if asked.choosing:
         found = {"structure": model.structure, "delays": model.delays, "center": model.constant is not None}
         found |= {**preprocessing, "refine": bool(report.refinement.get("kept"))}
-        report.chosen = {name: value for name, value in found.items() if _is_open(getattr(asked, name))}
+    report.chosen = {name: value for name, value in (found | report.chosen).items() if _is_open(getattr(asked, name))}
     if asked.structure == "auto":
         print(for_console(f"bigdmd chose {describe_choices(report.chosen)}"), file=sys.stderr)
     report.warnings = list(job.warnings)

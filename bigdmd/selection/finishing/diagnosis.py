@@ -43,9 +43,20 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
             "Each snapshot follows the input of its own sample, so the model lets an input act at once. If instead "
             "a controller set that input from the snapshot, this is wrong: give feedthrough=False."
         )
+    if options.pinned and options.denoise_outputs is None:
+        yield from _about_amplified_noise(solved)
     yield from about_inputs(solved, choice)
     if choice.scorer is None and solved.has_large_errors:  # otherwise the held-out error says whether to look
         yield from about_jumps(solved, choice.fitter)
+
+
+def _about_amplified_noise(solved: Solved) -> Iterator[str]:
+    if np.any((inflation := solved.output_inflation) > tuning.FAR):
+        yield (
+            f"The output {solved.model.output_names[inflation.argmax()]} is far noisier than the states, and with this "
+            f"ridge or cut the noise makes its coefficients {inflation.max():.2g} times too large. So it may be "
+            "predicted wildly wrong for other inputs. Give denoise_outputs=True."
+        )
 
 
 def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> Iterator[str]:

@@ -35,7 +35,7 @@ class Solved(NamedTuple):
     """The model, whose frame may still lean on the raw data, and what it came from.
 
     `leverage` is the share of each coefficient that the data determine, by the name of its term. `output_errors` has
-    the root mean square of each output's error in training.
+    the root mean square of each output's error in training, and `output_inflation` is the regression's.
     """
 
     model: ReducedModel
@@ -43,6 +43,7 @@ class Solved(NamedTuple):
     lift: Lift
     leverage: dict[str, np.ndarray]
     output_errors: np.ndarray
+    output_inflation: np.ndarray
 
     @property
     def state_misfit(self) -> np.ndarray:
@@ -92,7 +93,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         misfit = _misfit(dynamics, regression)
     form, spectrum = dynamics.form, regression.spectrum(solved_form, penalty)
     leverage, problem = regression.leverage(solved_form, penalty), lifter.problem.of_form(form)
-    size, spread = lift.size, None
+    size, spread, inflation = lift.size, None, regression.output_inflation(solved_form, penalty)
     lift_shape = [problem.lift_shape[0], regression.steps]
     if form.delays is not None:
         size, lift_shape[0] = form.coordinates, width_of(form.terms, form.sizes, distinct=False)
@@ -118,6 +119,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
         one_step_output_error=misfit.outputs,
         spectral_radius=spectral_radius(first.linear_part, form.dt),
         excitation={name: float(shares.mean()) for name, shares in leverage.items()},
+        chosen={"denoise_outputs": True} if regression.denoises_outputs and np.any(inflation > 1) else {},
         refinement=choice.refinement,
         amplification=amplification,
         filled=coordinates.expansion.record.filled,
@@ -137,7 +139,7 @@ def solve(choice: Choice, data_values: np.ndarray) -> Solved:
     frame = dataclasses.replace(coordinates.frame(form.coordinates), delays=form.delays)
     operators = to_operators(first.coefficients[0], form.terms, first.form.sizes)
     model = ReducedModel(form.structure, operators, frame, training, report, form.dt is not None, form.feedthrough)
-    return Solved(model, dynamics, lift, leverage, misfit.of_each_output)
+    return Solved(model, dynamics, lift, leverage, misfit.of_each_output, inflation)
 
 
 def _final_lift(choice: Choice) -> Lift:
