@@ -186,3 +186,11 @@ def test_a_fold_that_holds_a_mode_of_its_own_can_be_refined():
     runs = [shared[None], 2 * shared[None], (shared + np.cos(0.9 * t))[None]]
     model = bigdmd.fit(Snapshots(runs), rank=4, delays=6, ridge=0, refine=True)
     assert model.rank == 4 and model.score(Snapshots(runs)) < 1e-8
+
+
+@pytest.mark.parametrize(("carleman", "structure", "rank"), [(False, "quadratic-bilinear", 7), (True, "bilinear", 16)])
+def test_an_equation_is_not_ruined_by_fitting_what_a_cut_rank_leaves_out(carleman, structure, rank):
+    """Every stage of the descent overfits here."""
+    size = {"carleman": carleman, "points": 10 if carleman else 12, "steps": 3000}
+    model = bigdmd.fit(bigdmd.systems.burgers(**size), structure, rank, continuous=True)
+    assert model.continuous and model.score(bigdmd.systems.burgers(**size, signal="u1")).states < 0.01

@@ -198,6 +198,8 @@ class _Descents:
         iterations = int(np.clip(affordable, tuning.PATIENCE - 1, tuning.MOST_ITERATIONS))
         found: list[_Checkpoint] = []
         error = math.inf if len(lengths) == 1 else math.nan  # the first of several stages shows nothing yet
+        # On clean data of a low rank, any descent may overfit. A map then stays as it was, and so must an equation.
+        unrefined = [self._checkpoint(1, False)] if self.dt is not None and self._begin(1) else []
         for length in scorer.job.track("Refining", lengths):
             if not self._begin(length):
                 break
@@ -206,7 +208,7 @@ class _Descents:
             is_exact = error < tuning.ACCURATE / tuning.FAR**2 and len(found) > 1
             if is_exact or (length > 4 and not own.consistent and own.error > best):
                 break
-        before = scorer.error(self.start)
+        before, found = scorer.error(self.start), unrefined + found
         chosen = self._choose(found, before)
         after = min((each.error for each in found), default=math.inf) if chosen is None else chosen.error
         self.fitter.forget(each.candidate for each in found if each is not chosen)
