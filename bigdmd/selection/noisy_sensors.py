@@ -1,6 +1,6 @@
-"""The weights with which "auto" makes a noisy sensor count less than the others.
+"""Finding sensors that are far noisier than the rest, and weights that make them count less.
 
-Its noise is an error that every candidate has. Counted in full, it makes good and poor models look alike.
+Their noise is an error that every candidate has. Counted in full, it makes good and poor models look alike.
 """
 
 from __future__ import annotations
@@ -8,6 +8,7 @@ from __future__ import annotations
 import dataclasses
 import itertools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +21,15 @@ from bigdmd.selection.scoring.folds import Folds, delay_counts
 from bigdmd.selection.scoring.trials import Trial, TrialReader
 
 
-def weights_for_noise(expansion: Expansion, job: Job) -> list[float] | None:
-    """For each row, a power of ten that is about inverse to the variance of its noise.
+class NoisySensors(NamedTuple):
+    """For each row, a power of ten that is about inverse to the variance of its noise; and a sentence on the worst."""
 
-    None unless some row is far noisier than the best.
-    """
+    weights: list[float]
+    description: str
+
+
+def noisy_sensors(expansion: Expansion, job: Job) -> NoisySensors | None:
+    """None unless some row is far noisier than the best."""
     if (measured := _noise_and_spread(expansion, job)) is None:
         return None
     noise, spread = measured
@@ -35,13 +40,12 @@ def weights_for_noise(expansion: Expansion, job: Job) -> list[float] | None:
         return None
     decades = np.floor(2 * np.log10(np.maximum(noise / least, 1))).astype(int)
     worst, others = int(noise.argmax()), int(np.count_nonzero(decades)) - 1
-    also = f", as for {count_of(others, 'other state')}" if others else ""
-    job.warn(
-        f"The state {expansion.record.layout.name_of(worst)} is far noisier than the best: {shares[worst]:.0%} of its "
-        f"standard deviation cannot be predicted. So its errors count less{also}, both in choosing the model and in "
-        "the report. To count all alike, give weights=1."
+    also = f", like {count_of(others, 'other')}," if others else ""
+    description = (
+        f"The state {expansion.record.layout.name_of(worst)}{also} is far noisier than the best: {shares[worst]:.0%} "
+        "of its standard deviation cannot be predicted."
     )
-    return [1 / 10**count for count in decades.tolist()]
+    return NoisySensors([1 / 10**count for count in decades.tolist()], description)
 
 
 def _noise_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:

@@ -19,7 +19,7 @@ from bigdmd.linalg.matrix import Dense, Product, adjoint
 from bigdmd.runtime.job import Job
 from bigdmd.selection import tuning
 from bigdmd.selection.noise import directions_above_noise, unpredictable_share
-from bigdmd.selection.noisy_sensors import weights_for_noise
+from bigdmd.selection.noisy_sensors import noisy_sensors
 from bigdmd.selection.scoring.trials import MOST_VALUES
 
 # Groups for the rows of a plain array, down to the rounding of double precision.
@@ -128,8 +128,12 @@ def evened_out(problem: Problem, expansion: Expansion, job: Job) -> tuple[Expans
         with_scale, without = (unpredictable_share(each.record, each.values) for each in (scaled, expansion))
         if with_scale <= max(tuning.POOR, without / tuning.POOR):  # otherwise scaling brings up mere noise
             best, warnings, chosen["scale"] = scaled, about_scaled, True
-    if problem.asked.weights is None and (weights := weights_for_noise(best, job)):
-        chosen["weights"], so_far = weights, dataclasses.replace(expansion, passes=best.passes)
+    if problem.asked.weights is None and (noisy := noisy_sensors(best, job)):
+        job.warn(
+            f"{noisy.description} So it counts less, both in choosing the model and in the errors that are reported. "
+            "To count all states alike, give weights=1."
+        )
+        chosen["weights"], so_far = noisy.weights, dataclasses.replace(expansion, passes=best.passes)
         best, warnings = _compressed_again(problem, so_far, job, "weighted-", chosen)
     for message in warnings[:1] if best.error > best.tolerance * tuning.FAR**2 else ():
         job.warn(message)

@@ -80,3 +80,13 @@ def test_a_sensor_that_never_moves_is_not_taken_for_the_best():
 )
 def test_no_weights_are_chosen_for_like_sensors_slight_noise_or_a_given_scale(levels, options):
     assert chosen_weights(Snapshots(*record(levels, seed=0)[1:]), **options) is None
+
+
+def test_a_fit_that_cannot_choose_weights_names_the_sensor_and_a_weight_that_helps():
+    levels = [0.003] * 11 + [2]
+    data = Snapshots(*record(levels, seed=0)[1:])
+    with pytest.warns(bigdmd.BigDMDWarning) as caught:
+        plain, weighted = bigdmd.fit(data), bigdmd.fit(data, weights=[1] * 11 + [0.001])
+    (advice,) = (str(each.message) for each in caught if "noisier" in str(each.message))
+    assert "states[11] is far noisier" in advice and "about 0.001 in `weights`" in advice
+    assert 5 * error_of_good_sensors(weighted, levels) < error_of_good_sensors(plain, levels)

@@ -10,6 +10,7 @@ import numpy as np
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
 from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
+from bigdmd.fitting.lifting import Lifter
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.intervals import doubt_about
@@ -21,6 +22,7 @@ from bigdmd.selection.finishing.jumps import about_jumps, about_wild_signals
 from bigdmd.selection.finishing.shared_stretches import about_shared_stretches
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.forecasting.outlook import Outlook
+from bigdmd.selection.noisy_sensors import noisy_sensors
 from bigdmd.selection.scoring.picking import Endurance, endurance
 from bigdmd.selection.scoring.scorer import Scorer
 from bigdmd.selection.searching.choice import Choice
@@ -66,6 +68,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
         yield from about_jumps(solved, choice.fitter)
         if report.validation_error > tuning.POOR**2 * choice.scorer.pooled_guessing():
             yield from about_wild_signals(choice.fitter.lifter)
+            yield from _about_noisy_sensors(choice.fitter.lifter)
     yield from about_shared_stretches(choice.scorer)
     yield from _about_prediction(report, choice.scorer, outlook)
     yield from _about_outputs(solved, choice.scorer)
@@ -82,6 +85,16 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
         )
     elif model.hold is None:  # otherwise a run says so itself if it needs the hold
         yield from _about_endurance(endurance(choice.scorer, choice.candidate), solved, choice)
+
+
+def _about_noisy_sensors(lifter: Lifter) -> Iterator[str]:
+    asked = lifter.problem.asked
+    has_weighed = asked.weights is not None or (asked.structure == "auto" and asked.scale is None)
+    if not has_weighed and (noisy := noisy_sensors(lifter.coordinates.expansion, lifter.job)):
+        yield (
+            f"{noisy.description} That can hide a poor model of the others. Give it about {min(noisy.weights):g} "
+            "in `weights`, and the good ones 1; or let the structure 'auto' find those."
+        )
 
 
 def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> Iterator[str]:
