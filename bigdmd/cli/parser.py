@@ -28,6 +28,10 @@ def _axis(text: str) -> int | str:
     return int(text) if text.removeprefix("-").isdecimal() else text
 
 
+def _number_or_auto(text: str) -> float | str:
+    return text if text == "auto" else float(text)
+
+
 def _count_or_auto(text: str) -> int | str:
     return text if text == "auto" else int(text)
 
@@ -105,7 +109,9 @@ def _add_fitting_flags(command: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--input-scales", type=float, nargs="+", metavar="S", help="divide each input, then the constant, by these in Ω"
     )
-    group.add_argument("--denoise-outputs", action=switch, help="give noisy outputs a ridge of their own")
+    group.add_argument(
+        "--output-ridge", type=_number_or_auto, metavar="R", help="a firmer one for noisy outputs, or auto"
+    )
     group.add_argument("--horizon", type=int, metavar="H", help="choose for H steps ahead; default: by the data")
     group.add_argument("--validation", metavar="SOURCE", help="choose on these data, not on held-out ones")
     group.add_argument(

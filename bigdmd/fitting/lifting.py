@@ -250,13 +250,13 @@ class Lifter:
         other_terms: np.ndarray,
         basis: Basis | None,
     ) -> dict[int | None, Regression]:
-        regressions, switches = {}, (self.options.stable, self.options.denoises_outputs)
+        regressions = {}
         for without in (None, *frozenset().union(*(block.folds for block in blocks))):
             used = [index for index, block in enumerate(blocks) if without not in block.folds]
             factor = self._condensed(stack_triangles([triangles[index] for index in used]))
             steps = sum(blocks[index].steps for index in used)
             regressions[without] = Regression(
-                form, factor, steps, units, self.cut, balanced, other_terms, basis, self.known, *switches
+                form, factor, steps, units, self.cut, balanced, other_terms, basis, self.known, self.options.stable
             )
         return regressions
 

@@ -50,7 +50,7 @@ class Options:
     feedthrough: bool | None = None
     input_scales: list[float] | None = None
     fill: bool = False
-    denoise_outputs: bool | None = None
+    output_ridge: float | str | None = None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> Options:
@@ -72,12 +72,16 @@ class Options:
             for name in names:
                 if (value := getattr(self, name)) is not None:
                     setattr(self, name, check(name, value))
-        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough", "fill", "denoise_outputs"):
+        for name in ("stable", "continuous", "center", "refine", "bounded", "feedthrough", "fill"):
             may_be_open = name not in ("stable", "continuous", "fill")
             if not isinstance(value := getattr(self, name), bool | np.bool_) and not (value is None and may_be_open):
                 raise BigDMDError(f"{name} must be True or False, not {value!r}.")
         if self.input_scales is not None:
             self.input_scales = [checks.positive("input_scales", each) for each in np.ravel(self.input_scales).tolist()]
+        if isinstance(self.output_ridge, str):
+            checks.one_of("output_ridge, if it is no number,", self.output_ridge, ["auto"])
+        elif self.output_ridge is not None:
+            self.output_ridge = checks.positive("output_ridge", self.output_ridge, or_zero=True)
         if isinstance(self.delays, str):
             checks.one_of("delays, if it is no number,", self.delays, ["auto"])
         elif self.delays is not None:
@@ -120,10 +124,6 @@ class Options:
         return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))
 
     @property
-    def denoises_outputs(self) -> bool:
-        return not self.pinned if self.denoise_outputs is None else bool(self.denoise_outputs)
-
-    @property
     def choosing(self) -> bool:
         """Whether the fit is to choose the structure or the number of delays."""
         return "auto" in (self.structure, self.delays)
@@ -132,7 +132,7 @@ class Options:
     def penalty(self) -> Penalty:
         """The regularisation as given, with the paper's choices for the rest."""
         weights = {name: getattr(self, name) or 1.0 for name in WEIGHTS}
-        return Penalty(self.ridge or 0.0, self.prior or "zero", **weights)
+        return Penalty(self.ridge or 0.0, self.prior or "zero", **weights, output_ridge=self.output_ridge or 0.0)
 
     def tolerance(self, precision: float) -> float:
         """Where factorisations stop: at the data's rounding, or three digits under a finer request."""

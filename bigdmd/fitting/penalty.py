@@ -15,6 +15,7 @@ class Penalty(NamedTuple):
     """A ridge, the prior toward which it draws A, and a weight for each block of Ω.
 
     A block with weight w is divided by w before the SVD, so the ridge holds its operator w times harder.
+    Outputs that are far noisier than the states take the `output_ridge` if it is firmer; "auto" suits each one's noise.
     """
 
     ridge: float = 0.0
@@ -23,14 +24,19 @@ class Penalty(NamedTuple):
     bilinear_weight: float = 1.0
     input_weight: float = 1.0
     parameter_weight: float = 1.0
+    output_ridge: float | str = 0.0
 
     def replace(self, **changes: Any) -> Penalty:
         return self._replace(**changes)
 
     @property
     def weights(self) -> Penalty:
-        """A copy without the ridge and the prior. Penalties with the same weights share one SVD."""
-        return self.replace(ridge=0.0, prior="zero")
+        """A copy without the ridges and the prior. Penalties with the same weights share one SVD."""
+        return self.replace(ridge=0.0, prior="zero", output_ridge=0.0)
+
+    def reported(self) -> dict[str, Any]:
+        """The fields that a report has. It lists the `output_ridge` among its choices, and only if that acts."""
+        return {name: value for name, value in self._asdict().items() if name != "output_ridge"}
 
     def weight(self, term: Term) -> float:
         """The weight of a term's block. The constant counts as an input, and cubes get the quadratic weight squared."""

@@ -81,7 +81,7 @@ class Regression:
     `factor` is the triangular factor of [Ω; Γ]ᵀ or, with a `basis`, of its orthonormal rows and Γ. Ω starts with the
     form's products. Without delays it goes on with those of the coordinates that the model drops, whose terms are
     `other_terms`: the regression sees them all, and the model is its projection. Indices past the terms stand for the
-    same terms times a feature of the parameters. With `denoises_outputs`, a noisy output gets a ridge of its own.
+    same terms times a feature of the parameters.
     """
 
     form: Form
@@ -94,7 +94,6 @@ class Regression:
     basis: Basis | None = None
     known: Known | None = None
     stable: bool = False
-    denoises_outputs: bool = False
     _spectra: dict[Any, Spectrum] = field(default_factory=dict, init=False)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -124,7 +123,9 @@ class Regression:
         ridges = np.array([penalty.ridge for penalty in penalties])
         retained = spectrum.retained(ridges[:, None, None], count)
         gains[:, :moved] *= retained
-        gains[:, moved:] *= self._retained_by_outputs(spectrum, moved, retained) if self.denoises_outputs else retained
+        for output_ridge in {penalty.output_ridge for penalty in penalties}:
+            alike = np.array([penalty.output_ridge == output_ridge for penalty in penalties])
+            gains[alike, moved:] *= self._retained_by_outputs(spectrum, moved, output_ridge, retained[alike])
         gains /= values
         coefficients = gains @ (adjoint(left) * spectrum.to_plain)
         coefficients[toward_identity, :moved, :moved] += np.eye(moved)
@@ -133,13 +134,17 @@ class Regression:
             coefficients[..., form.columns_of(INPUT)] += spectrum.known - effect
         return coefficients
 
-    def _retained_by_outputs(self, spectrum: Spectrum, moved: int, by_states: np.ndarray) -> np.ndarray:
-        """An output takes its own ridge where that leaves it at least one unknown less than the states' ridge does."""
-        count = by_states.shape[-1]
-        if not (count and self._output_noise.any()):
+    def _retained_by_outputs(
+        self, spectrum: Spectrum, moved: int, ridge: float | str, by_states: np.ndarray
+    ) -> np.ndarray:
+        """A noisy output takes its own ridge where that leaves it at least one unknown less than the states' does."""
+        count, noise = by_states.shape[-1], self._output_noise
+        if not (ridge and count and noise.any()):
             return by_states
-        values, gains = spectrum.values[:count], spectrum.gains[moved:, :count]
-        own = retained_by_outputs(values, gains, self._output_noise, self.steps)
+        if isinstance(ridge, str):
+            own = retained_by_outputs(spectrum.values[:count], spectrum.gains[moved:, :count], noise, self.steps)
+        else:
+            own = np.where(noise[:, None] > 0, spectrum.retained(ridge, count), 1)
         return np.where(own.sum(axis=-1, keepdims=True) + 1 <= by_states.sum(axis=-1, keepdims=True), own, by_states)
 
     @functools.cached_property
@@ -147,14 +152,17 @@ class Regression:
         return noise_of_outputs(self.factor[:, self.size :], self.size, self.form.moved, self.steps)
 
     def output_inflation(self, form: Form, penalty: Penalty) -> np.ndarray:
-        """How many times as large each output's coefficients are with the states' ridge as with one of its own."""
+        """How many times as large each output's coefficients are with the states' ridge as with one of its own.
+
+        That is the penalty's `output_ridge` or, if it has none, "auto".
+        """
         spectrum = self.spectrum(form, penalty)
         count = self.cut.count(spectrum.values, penalty.ridge)
         by_states = spectrum.retained(penalty.ridge, count)
-        own = self._retained_by_outputs(spectrum, form.moved, by_states)
+        own = self._retained_by_outputs(spectrum, form.moved, penalty.output_ridge or "auto", by_states)
         unridged = spectrum.gains[form.moved :, :count] / spectrum.values[:count]
-        inflated, denoised = (np.linalg.norm(unridged * each, axis=1) for each in (by_states, own))
-        return np.asarray(np.divide(inflated, denoised, out=np.ones_like(denoised), where=denoised > 0))
+        inflated, firm = (np.linalg.norm(unridged * each, axis=1) for each in (by_states, own))
+        return np.asarray(np.divide(inflated, firm, out=np.ones_like(firm), where=firm > 0))
 
     def spectrum(self, form: Form, penalty: Penalty) -> Spectrum:
         """The SVD of a form's weighted Ω. Without delays or a known B, all ranks share one."""

@@ -51,7 +51,7 @@ class FitReport(Described):
         The errors of one step on the training data, in the states and in the outputs. The second is None without
         outputs.
     chosen : dict
-        By name, what `"auto"` chose; and `denoise_outputs`, if a search used that.
+        By name, what `"auto"` chose; and the `output_ridge`, if a search found use for one.
     candidates : list of dict
         For each candidate that was tried, its settings, its `error`, and whether it was `chosen`.
     refinement : dict

@@ -37,7 +37,7 @@ def fit(
     bilinear_weight: float | None = None,
     input_weight: float | None = None,
     input_scales: Sequence[float] | None = None,
-    denoise_outputs: bool | None = None,
+    output_ridge: float | str | None = None,
     validation: Snapshots | None = None,
     horizon: int | None = None,
     stable: bool = False,
@@ -96,9 +96,9 @@ def fit(
     input_scales : sequence of float, optional
         A divisor for each input in Ω, and a last one for the constant. By default a search takes the powers of ten
         that make them alike.
-    denoise_outputs : bool, optional
-        Give an output that is far noisier than the states a firmer ridge of its own. By default on unless the fit is
-        pinned.
+    output_ridge : float or "auto", optional
+        A firmer ridge for the outputs that are far noisier than the states. `"auto"` finds one for each from its
+        noise. By default the search chooses, and a pinned fit takes none.
     validation : Snapshots, optional
         Data to choose on, in place of held-out parts of `data`. A pinned fit only reports its score on them, at
         `horizon` if given.

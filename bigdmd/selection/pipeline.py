@@ -234,7 +234,7 @@ def _table(scorer: Scorer, chosen: Candidate | None) -> list[dict[str, Any]]:
     has_one_kind = not asked.choosing and not asked.delays
     rows = []
     for candidate in candidates:
-        spec, penalty = candidate.spec, candidate.penalty._asdict()
+        spec, penalty = candidate.spec, candidate.penalty.reported()
         row: dict[str, Any] = {} if has_one_kind else {"structure": spec.structure, "delays": spec.delays or 0}
         row |= {"rank": scorer.fitter.form(spec).sizes.states, **penalty}
         if spec.lift is None:

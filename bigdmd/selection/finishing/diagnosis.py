@@ -45,7 +45,7 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
             "Each snapshot follows the input of its own sample, so the model lets an input act at once. If instead "
             "a controller set that input from the snapshot, this is wrong: give feedthrough=False."
         )
-    if options.pinned and options.denoise_outputs is None:
+    if options.pinned and options.output_ridge is None:
         yield from _about_amplified_noise(solved)
     yield from about_inputs(solved, choice)
     if choice.scorer is None and solved.has_large_errors:  # otherwise the held-out error says whether to look
@@ -57,7 +57,7 @@ def _about_amplified_noise(solved: Solved) -> Iterator[str]:
         yield (
             f"The output {solved.model.output_names[inflation.argmax()]} is far noisier than the states, and with this "
             f"ridge or cut the noise makes its coefficients {inflation.max():.2g} times too large. So it may be "
-            "predicted wildly wrong for other inputs. Give denoise_outputs=True."
+            "predicted wildly wrong for other inputs. Give output_ridge='auto'."
         )
 
 

@@ -203,7 +203,7 @@ def interpolated_runs(lifted: ReducedModel, sweeping: Sweeping) -> tuple[Reduced
     spectrum, coordinates = regression.spectrum(members[0].dynamics.form, penalty), fitting.lifter.coordinates
     report = dataclasses.replace(
         lifted.report,
-        **penalty._asdict(),
+        **penalty.reported(),
         lift_shape=[len(spectrum.left), record.steps],
         lift_rank=regression.cut.count(spectrum.values, penalty.ridge),
         lift_singular_values=spectrum.values,

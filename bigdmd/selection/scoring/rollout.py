@@ -32,7 +32,7 @@ def errors_in_parts(stepper: Stepper, form: Form, windows: Windows, outside: flo
     """(models, 2): the relative errors of the states and of the outputs. If one is all zero, both are the other's.
 
     `outside` is the squared norm of what the states have beyond the form's coordinates, all of which is missed.
-    A model is dropped, with an infinite error, as soon as it is sure to be useless.
+    A model is dropped, with an infinite error, as soon as its states are sure to be useless.
     """
     models, rows, _ = stepper.coefficients.shape
     (runs, steps, _), outputs = windows.inputs.shape, rows - form.sizes.states
@@ -55,7 +55,7 @@ def errors_in_parts(stepper: Stepper, form: Form, windows: Windows, outside: flo
             if shares[1]:
                 found = history[:, :, 1:, -outputs:]
                 squares[alive, 1] += shares[1] * _squared_error(found, windows.outputs[:, span], valid[:, span])
-            going = squares[alive][:, parts].sum(axis=1) <= 2 * tuning.USELESS**2
+        going = (squares[alive, parts[0]] <= tuning.USELESS**2) & np.isfinite(squares[alive, 1])
         squares[alive[~going]] = np.inf
         alive, state = alive[going], reduced[going, :, -1]
     return np.sqrt(squares[:, parts])

@@ -46,7 +46,7 @@ class Scorer:
         # Errors near the data's rounding count alike.
         self._floor = 10 * fitter.lifter.problem.tolerance
         self._table: dict[Candidate, dict[int, np.ndarray]] = {}
-        self._logarithms: dict[Candidate, dict[int, list[float]]] = {}  # of the error, and of its lesser part
+        self._logarithms: dict[Candidate, dict[int, list[float]]] = {}  # of the error, and of its two parts
         self._guesses: dict[int, np.ndarray] = {}
         self._steps = sum(trial.valid.size for trial in self.trials.values())
         is_real = self.whole.states.dtype.kind == "f"
@@ -74,8 +74,8 @@ class Scorer:
             lacking = [horizon for horizon in horizons if any(horizon not in self._table.get(c, ()) for c in alike)]
             parts = self._simulate(alike, lacking)
             errors = combined(parts)
-            both = np.clip(np.stack([errors, parts.min(axis=-1)], axis=-1), self._floor, tuning.USELESS)
-            logarithms = np.log(both).mean(axis=-2).tolist()
+            clipped = np.clip(np.concatenate([errors[..., None], parts], axis=-1), self._floor, tuning.USELESS)
+            logarithms = np.log(clipped).mean(axis=-2).tolist()
             for candidate, row, means in zip(alike, errors, logarithms, strict=True):
                 self._table.setdefault(candidate, {}).update(zip(lacking, row, strict=True))
                 self._logarithms.setdefault(candidate, {}).update(zip(lacking, means, strict=True))
@@ -136,9 +136,16 @@ class Scorer:
 
         Noise on either is an error that all candidates share, and beside it a poor fit of the other would not show.
         """
-        error, logarithms = self.error(candidate), self._logarithms[candidate]
-        lesser = math.exp(sum(logarithms[horizon][1] for horizon in self.horizons) / len(self.horizons))
-        return float(error * min(1, max(lesser, self.accurate) / error) ** (1 / tuning.FAR))
+        error = self.error(candidate)
+        if not self.whole.outputs.shape[-1]:
+            return error
+        lesser = max(min(self.parts(candidate)), self.accurate)
+        return float(error * min(1, lesser / error) ** (1 / tuning.FAR))
+
+    def parts(self, candidate: Candidate) -> list[float]:
+        """The `error` of the states alone, and that of the outputs."""
+        rows = [self._logarithms[candidate][horizon] for horizon in self.horizons]
+        return [math.exp(sum(row[part] for row in rows) / len(rows)) for part in (1, 2)]
 
     def pooled_error(self, candidate: Candidate) -> float:
         """The error to report: that of all the folds together at the longest horizon, which no lucky fold can hide.

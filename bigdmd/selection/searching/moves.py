@@ -56,6 +56,8 @@ class PenaltyMoves:
             return [Candidate(spec, self.options.penalty)]
         names = ("prior", "quadratic_weight", "bilinear_weight", "input_weight")
         penalty = penalty.replace(**{name: given for name in names if (given := getattr(self.options, name))})
+        given = self.options.output_ridge
+        penalty = penalty.replace(output_ridge=(penalty.output_ridge or "auto") if given is None else given)
         ridges = (float(f"{10.0 ** min(max(exponent, self.lowest), 0):.3g}") for exponent in exponents)
         return [Candidate(spec, penalty.replace(ridge=ridge)) for ridge in dict.fromkeys(ridges)]
 
@@ -117,6 +119,24 @@ class PenaltyMoves:
             moved += self.well_ahead(changed("bilinear_weight", -1), best)
             moved += [*changed("bilinear_weight", 1), *changed("bilinear_weight", 3)]
         return moved
+
+    def output_ridges(self, best: Candidate) -> list[Candidate]:
+        """Firmer ridges for the outputs of each spec's best model of the states, if that is far ahead of `best` there.
+
+        "auto" takes an output's noise for white. Drift or a lag is not, and forces the states' ridge up with its own.
+        """
+        scorer = self.scorer
+        if not scorer.whole.outputs.shape[-1] or self.options.pinned or self.options.output_ridge is not None:
+            return []
+        alike = (each for each in scorer.scored() if each.spec._replace(size=best.spec.size) == best.spec)
+        errors = {each: max(scorer.parts(each)[0], scorer.accurate) for each in alike if not each.revision}
+        leaders = {each.spec: each for each in sorted(errors, key=errors.__getitem__, reverse=True)}.values()
+        return [
+            each._replace(penalty=each.penalty.replace(output_ridge=10.0**exponent))
+            for each in leaders
+            if tuning.WITHIN_REACH * errors[each] < errors[best] and scorer.error(each) > scorer.error(best)
+            for exponent in range(math.ceil(math.log10(tuning.FAR * each.penalty.ridge)), 0)
+        ]
 
     def finer_ridges(self) -> list[Move]:
         """Moves that try the ridge to either side, first by half a decade and then by steps that halve."""

@@ -129,8 +129,8 @@ class Search:
         penalties = self.penalties
         grid = penalties.grid(self._plain_specs(structure))
         self._set_horizons(grid)
-        moves = [self._higher_ranks, penalties.own_grid, penalties.weights, *penalties.finer_ridges()]
-        return self._win(self.climb(grid, moves))
+        moves = [penalties.output_ridges, self._higher_ranks, penalties.own_grid, penalties.output_ridges]
+        return self._win(self.climb(grid, [*moves, penalties.weights, *penalties.finer_ridges()]))
 
     def _is_promising(self, first_look: Sequence[Candidate]) -> bool:
         """Whether a structure's first candidates clearly beat the winners of their kind, and are not far behind any."""
