@@ -1,5 +1,7 @@
 """A searched nonlinear model cannot blow up, says when it was held, and keeps its hold wherever it goes."""
 
+import warnings
+
 import control
 import numpy as np
 import pytest
@@ -152,3 +154,25 @@ def test_a_model_that_must_be_stable_is_not_amplified():
     x = chaos.lorenz_96(3000, dt=0.05)[:, ::2]
     report = bigdmd.fit(Snapshots(x), "quadratic", 10, center=True, stable=True).report
     assert report.spectral_radius <= 1 and any("not for statistics" in each for each in report.warnings)
+
+
+def delayed_chaos(states, steps):
+    with warnings.catch_warnings(action="ignore"):
+        return bigdmd.fit(Snapshots(states[:, :steps]), "quadratic", center=True, delays=3)
+
+
+def test_the_hold_leaves_room_for_new_data_of_the_same_kind():
+    """This polynomial blows up from the edge of any wider region. In the smallest, the error would be 0.03."""
+    states = chaos.lorenz_96(6000)
+    model = delayed_chaos(states, 3000)
+    assert model.bounded and model.score(Snapshots(states[:, 3000:]), horizon=10) < 1e-3
+
+
+@pytest.mark.parametrize(
+    "make", [lambda: chaos.roessler(6000), lambda: chaos.lorenz_96(40_000)[:, ::10]], ids=["too tight", "too wide"]
+)
+def test_long_runs_are_not_trapped_at_the_edge_of_the_hold(make):
+    states = make()
+    with warnings.catch_warnings(action="ignore"):
+        run = delayed_chaos(states, 2000).forecast(Snapshots(states[:, 1980:2000]), 50_000)
+    assert run.states.compute().var(axis=1).sum() == pytest.approx(states.var(axis=1).sum(), rel=0.2)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import dataclasses
 import itertools
 import math
 
 import numpy as np
 
 from bigdmd.linalg.factorisation.householder import dense_svd, norm
-from bigdmd.linalg.factorisation.reductions import largest_column, mean_and_spread
+from bigdmd.linalg.factorisation.reductions import largest_column, mean_and_spread, stack_triangles
 from bigdmd.linalg.matrix import Dense, Elementwise, Product, adjoint
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.form import Form
@@ -18,7 +19,7 @@ from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.picking import endurance_runs
 from bigdmd.selection.scoring.rollout import reduced_states
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import Trial, squared_norms
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, squared_norms
 
 
 def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:
@@ -38,6 +39,10 @@ def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scor
         return smallest.widened(tuning.HOLD_SIZES[-1])
     edge = _EdgeRuns(model, smallest, whole, scorer is not None and scorer.compiles)
     size = max(itertools.takewhile(edge.bears_size, tuning.HOLD_SIZES), default=1.0)
+    if size < tuning.HARDLY_GROWN:
+        roomy = min(_reach_of_new_data(whole, model.form, smallest), tuning.HARDLY_GROWN)
+        if roomy > size and edge.held_share(roomy) <= edge.held_share(size):  # or its edge traps the runs
+            size = roomy
     margin = max(itertools.takewhile(edge.bears_margin, tuning.HOLD_MARGINS), default=0.0)
     return smallest.widened(size).padded(margin * smallest.longest_axis)
 
@@ -65,6 +70,17 @@ def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
     return Hold(rows, centre, whitening / (tuning.CLEARLY_BETTER * radius or 1))
 
 
+def _reach_of_new_data(whole: Trial, form: Form, smallest: Hold) -> float:
+    """The most by which the smallest region about three quarters of the data must grow to hold the other quarter."""
+    starts = whole.cut(1, MOST_VALUES // whole.states[0, : whole.lead + 2].size).windows(form).start
+    states, reaches = (starts[:, smallest.rows] - smallest.centre) @ smallest.whitening.T, [1.0]
+    for new in np.array_split(np.arange(len(states)), tuning.FOLDS) if len(states) >= 2 * tuning.FOLDS else ():
+        centred = states - np.delete(states, new, axis=0).mean(axis=0)
+        squares = squared_norms(centred @ np.linalg.pinv(stack_triangles([np.delete(centred, new, axis=0)])))
+        reaches.append(math.sqrt(squares[new].max() / (np.delete(squares, new).max() or 1)))
+    return max(reaches)
+
+
 def _keeps_growing(whole: Trial) -> bool:
     """Whether most training runs get further from their start in each eighth of their length."""
     growing = []
@@ -79,7 +95,8 @@ class _EdgeRuns:
     """Runs of the model without a hold, under the training inputs, from training states that are moved outwards."""
 
     def __init__(self, model: Dynamics, smallest: Hold, whole: Trial, compiles: bool) -> None:
-        self.smallest, self.stepper = smallest, model.stepper(compile_=compiles)
+        self.model, self.smallest, self.compiles = model, smallest, compiles
+        self.stepper = model.stepper(compile_=compiles)
         self.starts = whole.cut(1, tuning.FOLDS * tuning.STARTS).windows(model.form).start
         replayed = endurance_runs(whole, model.form)[0].inputs
         runs, steps = np.arange(len(self.starts))[:, None], np.arange(tuning.EDGE_STEPS)
@@ -99,6 +116,12 @@ class _EdgeRuns:
         moves = np.random.default_rng(0).standard_normal((len(self.starts), len(hold.rows)))
         moves *= margin * hold.longest_axis / np.linalg.norm(moves, axis=1, keepdims=True)
         return self._stay_bounded(self.starts[:, hold.rows] - hold.centre + moves)
+
+    def held_share(self, size: float) -> float:
+        """The share of their steps that runs from the training states themselves are held in a region of this size."""
+        hold = self.smallest.widened(size)
+        stepper = dataclasses.replace(self.model, hold=hold).stepper(compile_=self.compiles)
+        return float(np.mean(hold.distance(reduced_states(stepper, self.starts, self.inputs, tuning.STARTS)) > 1))
 
     def _stay_bounded(self, from_centre: np.ndarray) -> bool:
         hold, starts = self.smallest, self.starts.astype(np.result_type(self.starts, from_centre))
