@@ -155,9 +155,9 @@ class Lifter:
                 f"{self.coordinates.error_with(size):.2e} of the data (relative error). To keep more, set state_rank."
             )
 
-        if CUBIC in form.terms and options.state_rank is None and size > (most := max(problem.most_cubed, rank)):
+        if size > (most := problem.most_lifted(rank)):
             size = most
-            tell_of_cut(size, "The cubes are so many")
+            tell_of_cut(size, f"The {'cubes' if CUBIC in form.terms else 'products'} are so many")
         fewer = max(problem.states_within(problem.exact_side), min(rank, options.rank or 0))
         if options.state_rank is not None or fewer >= size:
             return lifting(size, may_widen=True)

@@ -18,7 +18,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.filling.stage import MOST_READS, FillingStage
 from bigdmd.fitting import scaling
 from bigdmd.fitting.compression import Compression, expansion_of
-from bigdmd.fitting.expansion import CompressionStage, request_for, state_rank_cap
+from bigdmd.fitting.expansion import DEFAULT_STATE_RANK, CompressionStage, request_for, state_rank_cap
 from bigdmd.fitting.options import Options
 from bigdmd.linalg.factorisation.reductions import least_triangle_bytes
 from bigdmd.linalg.factorisation.request import Request
@@ -26,7 +26,7 @@ from bigdmd.linalg.factorisation.strategies import factor_work, most_reads
 from bigdmd.linalg.matrix import Filled, Matrix, working_dtype
 from bigdmd.model.form import Form
 from bigdmd.model.history import check_long_enough
-from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, Sizes, Term, terms_of, width_of
+from bigdmd.model.terms import CONSTANT, CUBIC, LINEAR, QUADRATIC, Sizes, Term, terms_of, width_of
 from bigdmd.names import abridge
 from bigdmd.runtime.graphs import tree_tasks
 from bigdmd.runtime.job import Job
@@ -340,11 +340,16 @@ class Problem:
 
         return max(1, bisect.bisect_right(range(1, self.cap + 1), most, key=products))
 
-    @property
-    def most_cubed(self) -> int:
-        """The most directions whose cubes are lifted in good time, even where Ω has a small rank."""
-        rows = _CHEAP_WORK / (2 * LOW_LIFT_RANK * self.record.steps)
-        return max(1, round((6 * min(rows, _MOST_CUBES)) ** (1 / 3)))
+    def most_lifted(self, rank: int) -> int:
+        """The most directions whose products are lifted in good time, even where Ω has a small rank or few columns."""
+        if self.options.state_rank is not None:
+            return self.cap
+        if CUBIC in self.terms:
+            rows = _CHEAP_WORK / (2 * LOW_LIFT_RANK * self.record.steps)
+            return max(1, rank, round((6 * min(rows, _MOST_CUBES)) ** (1 / 3)))
+        if QUADRATIC in self.terms and self.is_searched and self.record.steps <= self.exact_side:
+            return max(rank, DEFAULT_STATE_RANK)
+        return self.cap
 
     def _lift_needs(self, job: Job) -> tuple[int, int]:
         """The largest task and the scratch space of factoring Ω, in bytes, unless its basis has to be widened."""
@@ -354,8 +359,7 @@ class Problem:
             return DELAYED_BYTES + of_outputs, 4 * min(self.cap, SEARCH_LIFT_SIDE) * steps * self.dtype.itemsize
         widest = self.cap if options.state_rank else self.states_within(WIDEST_LIFT_SIDE)
         sizes = {widest, self.states_within(self.exact_side)}
-        if CUBIC in self.terms and not options.state_rank:
-            sizes = {min(size, max(self.most_cubed, options.rank or 0)) for size in sizes}
+        sizes = {min(size, self.most_lifted(options.rank or 0)) for size in sizes}
         if self.direct:
             sizes = {self.sizes.states} | (sizes if self.needs_folds else set())
         needs = []

@@ -7,6 +7,7 @@ import scipy.io
 
 import bigdmd
 from bigdmd import Snapshots, systems
+from bigdmd.fitting import planning
 from bigdmd.selection.scoring import picking
 from bigdmd.store.tiles import TileArray
 from scripts.measure import chaos
@@ -162,3 +163,17 @@ def test_endurance_runs_are_spent_only_on_candidates_that_still_lead_at_their_pr
     states = chaos.with_noise(chaos.lotka_volterra(2001), 0.01)
     bigdmd.fit(Snapshots(states), "quadratic")
     assert len(priced) > 10 and 1 <= len(endured) <= 3
+
+
+@pytest.mark.parametrize(
+    ("structure", "limit", "most"), [("quadratic", "DEFAULT_STATE_RANK", 8), ("cubic", "_MOST_CUBES", 85)]
+)
+def test_few_snapshots_of_many_directions_do_not_make_a_search_lift_them_all(monkeypatch, structure, limit, most):
+    """At full size, with a thousand snapshots of turbulence, that took from four minutes to over ten."""
+    monkeypatch.setattr(planning, limit, most)
+    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
+    states = np.column_stack([np.linalg.matrix_power(rotation, step) @ np.ones(20) for step in range(200)])
+    with pytest.warns(bigdmd.BigDMDWarning) as caught:
+        report = bigdmd.fit(Snapshots(states), structure).report
+    assert any("are so many, so only the first 8 directions" in str(each.message) for each in caught)
+    assert report.state_rank == 8 and max(row["rank"] for row in report.candidates) <= 8

@@ -75,7 +75,8 @@ class Search:
         if not self.asked.chooses_rank:
             return self.lifter.held
         problem = self.lifter.problem.varied(structure=structure)
-        return min(self.lifter.held, problem.states_within(problem.exact_side), DEFAULT_STATE_RANK)
+        lifted = min(problem.states_within(problem.exact_side), problem.most_lifted(0))
+        return min(self.lifter.held, lifted, DEFAULT_STATE_RANK)
 
     def _ranks(self, structure: str) -> list[int]:
         """The ranks on the first grid. The cost of solving for each goes by its products, however few the steps."""
