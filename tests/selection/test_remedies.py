@@ -1,6 +1,7 @@
 """The default fit names the argument that would help, and following the advice does."""
 
 import functools
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ from scipy.signal import butter, lfilter
 
 import bigdmd
 from bigdmd import Snapshots
+from scripts.measure import chaos
 from scripts.measure.equations import lotka_volterra, masses, noisy, oscillation
 from tests.reference import STRUCTURES, System, relative
 
@@ -109,3 +111,12 @@ def test_a_known_input_matrix_leaves_the_feedthrough_to_be_found_and_goes_by_nam
     np.save("b.npy", known.to_numpy())
     command("fit", "a.zarr", "--B", "b.npy", "-o", "m.zarr")
     assert relative(bigdmd.load_model("m.zarr").operators(original=True)["B"], known.to_numpy()) < 1e-12
+
+
+@pytest.mark.parametrize(("shift", "options"), [(0, {}), (3, {}), (3, {"ridge": 0}), (3, {"center": True})])
+def test_an_equation_is_told_if_it_lacks_a_constant_term(shift, options):
+    """Lorenz's equations have none, unless the origin is moved."""
+    with warnings.catch_warnings(action="ignore"):
+        model = bigdmd.fit(Snapshots(chaos.lorenz(600) + shift), "quadratic", continuous=True, refine=False, **options)
+    is_told = any("lacks a constant term" in message for message in model.report.warnings)
+    assert is_told == (shift != 0 and "center" not in options)

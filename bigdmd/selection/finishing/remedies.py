@@ -12,8 +12,10 @@ import numpy as np
 
 from bigdmd.fitting import scaling
 from bigdmd.fitting.penalty import Penalty
+from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.factorisation.gram import LeftVectors
 from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.matrix import adjoint, length
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.reduced import ReducedModel
@@ -26,7 +28,7 @@ from bigdmd.selection.scoring.candidates import Candidate, Spec
 from bigdmd.selection.scoring.horizons import choose_horizons
 from bigdmd.selection.scoring.picking import simplest_good
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import Trial
+from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
 from bigdmd.selection.searching.choice import Choice
 from bigdmd.selection.searching.search import Search
 from bigdmd.selection.variables import movements, small_ones
@@ -49,8 +51,10 @@ class _Comparison(NamedTuple):
 
 
 def remedies(model: ReducedModel, choice: Choice) -> Iterator[str]:
-    """The remedies for a searched fit that was not free to choose them."""
+    """The remedies for a searched or continuous fit that was not free to choose them."""
     search, candidate = choice.search, choice.candidate
+    if model.continuous and choice.scorer is not None and not model.parametric:
+        yield from _about_a_missing_constant(choice.fitter.model(candidate), choice.scorer.whole)
     if search is None or search.asked.choosing or model.parametric:
         return
     options, record = search.lifter.options, search.lifter.record
@@ -75,6 +79,25 @@ def _about_scale(search: Search, rank: int) -> Iterator[str]:
         yield (
             f"The basis misses {min(worst.lost, 1):.0%} of the changes in {worst.name}, which is small beside the "
             "other variables. With scale=True, they all count alike."
+        )
+
+
+def _about_a_missing_constant(equation: Dynamics, whole: Trial) -> Iterator[str]:
+    """Warn if a constant term would explain most of the one-step errors that the equation's own terms cannot."""
+    form, count = equation.form, equation.form.factors.shape[1]
+    if form.constant or count > tuning.MOST_PRODUCTS:
+        return
+    steps = whole.cut(1, MOST_VALUES // (count * equation.substeps)).windows(form)
+    history = run_windows(form, equation.coefficients[0], steps, equation.substeps, False)
+    errors, products = errors_of(form, history, steps)[:, 1], products_of(history[:, 0], form.factors)
+    if len(errors) <= 2 * count or not tuning.ACCURATE * norm(np.diff(steps.states, axis=1)) < norm(errors) < math.inf:
+        return
+    # The first row of this is what the constant explains, and the others are what is left.
+    beyond_products = stack_triangles([np.hstack([products, np.ones((len(errors), 1)), errors])])[count:, count + 1 :]
+    if norm(beyond_products[1:]) < tuning.POOR * norm(beyond_products):
+        yield (
+            "The equation lacks a constant term, which would explain most of its error. Its other coefficients are "
+            "wrong to make up for that. Give center=True."
         )
 
 
