@@ -334,11 +334,16 @@ class Problem:
 
     def states_with_products(self, most: int) -> int:
         """The most directions of the compression that make no more than so many products."""
+        return max(1, bisect.bisect_right(range(1, self.cap + 1), most, key=self._products_of))
 
-        def products(states: int) -> int:
-            return width_of(self.terms, self.sizes._replace(states=states))
+    @property
+    def highest_searched_rank(self) -> int:
+        """Past this rank a model has too many states, or too many products, for a search to simulate."""
+        ranks = range(1, DEFAULT_STATE_RANK + 1)
+        return max(1, bisect.bisect_right(ranks, WIDEST_LIFT_SIDE, key=self._products_of))
 
-        return max(1, bisect.bisect_right(range(1, self.cap + 1), most, key=products))
+    def _products_of(self, states: int) -> int:
+        return width_of(self.terms, self.sizes._replace(states=states))
 
     def most_lifted(self, rank: int) -> int:
         """The most directions whose products are lifted in good time, even where Ω has a small rank or few columns."""

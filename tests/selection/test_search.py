@@ -165,15 +165,23 @@ def test_endurance_runs_are_spent_only_on_candidates_that_still_lead_at_their_pr
     assert len(priced) > 10 and 1 <= len(endured) <= 3
 
 
+def many_waves():
+    """Few snapshots of ten waves, each half as large as the last."""
+    waves = 0.5 ** np.arange(10)[:, None] * np.exp(1j * np.outer(np.sqrt(np.arange(1, 11)) - 0.6, np.arange(200)))
+    return Snapshots(np.vstack([waves.real, waves.imag]))
+
+
 @pytest.mark.parametrize(
-    ("structure", "limit", "most"), [("quadratic", "DEFAULT_STATE_RANK", 8), ("cubic", "_MOST_CUBES", 85)]
+    ("structure", "limit", "lowered", "message"),
+    [
+        ("quadratic", "DEFAULT_STATE_RANK", 8, "products are so many, so only the first 8 directions"),
+        ("cubic", "_MOST_CUBES", 85, "cubes are so many, so only the first 8 directions"),
+        ("quadratic", "WIDEST_LIFT_SIDE", 50, "stopped at its limit of rank 8"),
+    ],
 )
-def test_few_snapshots_of_many_directions_do_not_make_a_search_lift_them_all(monkeypatch, structure, limit, most):
-    """At full size, with a thousand snapshots of turbulence, that took from four minutes to over ten."""
-    monkeypatch.setattr(planning, limit, most)
-    rotation = np.linalg.qr(np.random.default_rng(0).standard_normal((20, 20)))[0]
-    states = np.column_stack([np.linalg.matrix_power(rotation, step) @ np.ones(20) for step in range(200)])
+def test_few_snapshots_do_not_free_a_search_of_its_limits(monkeypatch, structure, limit, lowered, message):
+    """The limits are lowered, since data that reach the true ones take minutes."""
+    monkeypatch.setattr(planning, limit, lowered)
     with pytest.warns(bigdmd.BigDMDWarning) as caught:
-        report = bigdmd.fit(Snapshots(states), structure).report
-    assert any("are so many, so only the first 8 directions" in str(each.message) for each in caught)
-    assert report.state_rank == 8 and max(row["rank"] for row in report.candidates) <= 8
+        report = bigdmd.fit(many_waves(), structure).report
+    assert any(message in str(each.message) for each in caught) and max(row["rank"] for row in report.candidates) == 8

@@ -9,7 +9,6 @@ import numpy as np
 
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
-from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.history import about_leaving_out, too_short_for
@@ -156,7 +155,8 @@ def _about_the_most_delays(choice: Choice, scorer: Scorer) -> Iterator[str]:
 
 def _about_the_highest_rank(choice: Choice, scorer: Scorer) -> Iterator[str]:
     """Warn if the best model has about the highest rank that any search tries, and the data have more directions."""
-    search, limit = choice.search, DEFAULT_STATE_RANK
+    search, problem = choice.search, choice.fitter.lifter.problem
+    limit = problem.varied(structure=choice.candidate.spec.structure).highest_searched_rank
     if search is None or not search.asked.chooses_rank or tuning.NEARLY * choice.candidate.spec.size < limit:
         return
     if (left_out := choice.fitter.lifter.coordinates.error_with(limit)) > scorer.accurate:

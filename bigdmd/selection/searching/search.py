@@ -6,7 +6,6 @@ import functools
 import math
 from collections.abc import Sequence
 
-from bigdmd.fitting.expansion import DEFAULT_STATE_RANK
 from bigdmd.fitting.lifting import Lifter
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
 from bigdmd.model.parametric import ParameterLift
@@ -76,7 +75,7 @@ class Search:
             return self.lifter.held
         problem = self.lifter.problem.varied(structure=structure)
         lifted = min(problem.states_within(problem.exact_side), problem.most_lifted(0))
-        return min(self.lifter.held, lifted, DEFAULT_STATE_RANK)
+        return min(self.lifter.held, lifted, problem.highest_searched_rank)
 
     def _ranks(self, structure: str) -> list[int]:
         """The ranks on the first grid. The cost of solving for each goes by its products, however few the steps."""
