@@ -123,9 +123,10 @@ class Regression:
         ridges = np.array([penalty.ridge for penalty in penalties])
         retained = spectrum.retained(ridges[:, None, None], count)
         gains[:, :moved] *= retained
-        for output_ridge in {penalty.output_ridge for penalty in penalties}:
-            alike = np.array([penalty.output_ridge == output_ridge for penalty in penalties])
-            gains[alike, moved:] *= self._retained_by_outputs(spectrum, moved, output_ridge, retained[alike])
+        if gains.shape[1] > moved:
+            for output_ridge in {penalty.output_ridge for penalty in penalties}:
+                alike = np.array([penalty.output_ridge == output_ridge for penalty in penalties])
+                gains[alike, moved:] *= self._retained_by_outputs(spectrum, moved, output_ridge, retained[alike])
         gains /= values
         coefficients = gains @ (adjoint(left) * spectrum.to_plain)
         coefficients[toward_identity, :moved, :moved] += np.eye(moved)

@@ -73,17 +73,23 @@ def merit(scorer: Scorer, candidate: Candidate) -> float:
     return scorer.loss(candidate) * math.exp(-tilt * caution)
 
 
+def best_of_each_spec(
+    scorer: Scorer, candidates: Sequence[Candidate], prices: Mapping[Candidate, float] | None = None
+) -> list[Candidate]:
+    """For each spec among the candidates, the one that `merit` ranks first. Prices multiply the errors."""
+    scorer.score(candidates)
+    ranked = sorted(candidates, key=lambda each: merit(scorer, each) * (prices.get(each, 1) if prices else 1))
+    return [alike[0] for alike in _by_spec(ranked).values()]
+
+
 def simplest_good(
     scorer: Scorer, candidates: Sequence[Candidate], prices: Mapping[Candidate, float] | None = None
 ) -> Candidate:
     """Of each spec's best, the one with the fewest unknowns that none clearly beats. Prices multiply the errors."""
-    scorer.score(candidates)
     prices = prices or {}
-    ranked = sorted(candidates, key=lambda each: merit(scorer, each) * prices.get(each, 1))
-    leaders = [alike[0] for alike in _by_spec(ranked).values()]
     errors = {
         each: scorer.loss(each) * prices.get(each, 1) * (tuning.NEARLY if each.spec.feedthrough else 1)
-        for each in leaders
+        for each in best_of_each_spec(scorer, candidates, prices)
     }
     limit = max(tuning.CLEARLY_BETTER * min(errors.values()), scorer.accurate)
     good = [each for each, error in errors.items() if error <= limit]

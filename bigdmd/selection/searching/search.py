@@ -15,7 +15,7 @@ from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.folds import Folds
 from bigdmd.selection.scoring.horizons import allow_for_an_unstable_plant, choose_horizons
-from bigdmd.selection.scoring.picking import Picker, merit, simplest_good
+from bigdmd.selection.scoring.picking import Picker, best_of_each_spec, merit, simplest_good
 from bigdmd.selection.scoring.scorer import Scorer
 from bigdmd.selection.scoring.value_folds import ValueFolds
 from bigdmd.selection.searching.lifts import best_lift
@@ -50,9 +50,11 @@ class Search:
 
     def climb(self, start: Sequence[Candidate], moves: Sequence[Move]) -> list[Candidate]:
         """Apply each move in turn to the best candidate so far. Returns all that were tried, the `start` included."""
-        tried = list(start)
+        tried, contenders = list(start), list(start)
         for move in moves:
-            tried += move(simplest_good(self.scorer, tried))
+            contenders = best_of_each_spec(self.scorer, contenders)
+            proposed = move(simplest_good(self.scorer, contenders))
+            tried, contenders = tried + proposed, contenders + proposed
         return tried
 
     def _win(self, tried: Sequence[Candidate]) -> Candidate:
