@@ -12,7 +12,7 @@ from bigdmd.data.record import Record
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.factorisation.reductions import column_squares
-from bigdmd.linalg.matrix import Matrix, Selection, Spans, length, regular_cuts, spans_between
+from bigdmd.linalg.matrix import Matrix, Selection, Spans, adjoint, length, regular_cuts, spans_between
 from bigdmd.linalg.spacing import spread_out, spread_over
 from bigdmd.model.form import Form
 from bigdmd.runtime.job import Job
@@ -154,9 +154,9 @@ class Trial:
 
 @dataclass(frozen=True)
 class TrialReader:
-    """Reads trials with the first `rows` coordinates. The rest, up to `size`, are only measured, for `beyond`.
+    """Reads trials with the first `rows` coordinates. The rest are only measured, for `beyond`.
 
-    Runs are at least `horizon` steps long, where the data allow.
+    Validation data are projected on the first `size`. Runs are at least `horizon` steps long, where the data allow.
     """
 
     folds: Folds
@@ -223,13 +223,14 @@ class TrialReader:
 
     def _loaded(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """The rows of some training snapshots, and the squared norm of each beyond those."""
-        compressed = Selection(self.coordinates.compressed(self.size), spans)
-        lost = self.coordinates.left_out(self.size) ** 2 / self.folds.record.states.shape[1]
+        expansion, mean = self.coordinates.expansion, self.coordinates.mean
+        coefficients, basis = Selection(expansion.coefficients, spans), self.coordinates.rotation[:, : self.rows]
+        lost = expansion.lost**2 / self.folds.record.states.shape[1]
         states, beyond = [], []
-        for span in spans_between(regular_cuts(compressed.shape[1], MOST_VALUES // self.size)):
-            block = compressed[:, span].load()
-            states.append(block[: self.rows].copy())
-            beyond.append(squared_norms(block[self.rows :].T) + lost)
+        for span in spans_between(regular_cuts(coefficients.shape[1], MOST_VALUES // (2 * expansion.rank))):
+            block = coefficients[:, span].load() - (0 if mean is None else mean)
+            states.append(adjoint(basis) @ block)
+            beyond.append(squared_norms((block - basis @ states[-1]).T) + lost)
         return np.hstack(states), np.hstack(beyond)
 
     def _projected(self, raw: Matrix) -> tuple[np.ndarray, np.ndarray]:
