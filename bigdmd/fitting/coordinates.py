@@ -27,6 +27,8 @@ from bigdmd.linalg.stored import lasting, store_along_long_side
 from bigdmd.model.frame import Frame
 from bigdmd.runtime.job import Job
 
+_LARGEST_SQUARED = math.sqrt(np.finfo(float).max)
+
 
 @dataclass(frozen=True)
 class Coordinates:
@@ -51,6 +53,8 @@ class Coordinates:
             states = Elementwise(np.subtract, states, Dense(mean))
         targets = join([record.after(states), record.before(record.outputs)], 0)
         factor = triangle(targets.T, job, "Finding the basis").T
+        if np.abs(factor[size:]).max(initial=0) > _LARGEST_SQUARED:
+            raise BigDMDError("The outputs are so large that their squares overflow. Rescale them, or mend a fault.")
         with job.all_cores(size**3):
             rotation, state_values = all_left_vectors(factor[:size, :size], expansion.tolerance)
         target_values = np.linalg.svd(factor, compute_uv=False) if len(factor) > size else state_values

@@ -94,3 +94,9 @@ def test_the_command_has_the_flag(tmp_path):
     arguments = ["--structure", "quadratic-bilinear", "--lift-tol", "1e-10", "--output-ridge", "auto"]
     assert not main(["fit", str(tmp_path / "run.zarr"), *arguments, "-o", str(tmp_path / "model.zarr")])
     assert bigdmd.load_model(tmp_path / "model.zarr").score(burgers(signal="u1")).outputs < 1
+
+
+@pytest.mark.parametrize("options", [{"ridge": 0}, {}])
+def test_an_output_whose_square_overflows_is_refused(options):
+    with pytest.raises(bigdmd.BigDMDError, match="outputs are so large"):
+        bigdmd.fit(with_outputs(lambda y: np.where(y == y.max(), 1e300, y)), **options)
