@@ -72,7 +72,7 @@ def _noise_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.nd
     errors = following - regressors @ np.linalg.lstsq(regressors, following)[0]
     spread = following.std(axis=0)
     spread[spread < tuning.FAR**2 * expansion.tolerance * np.abs(following).max()] = 0
-    return (errors.std(axis=0), spread) if spread.any() else None
+    return (errors.std(axis=0), spread) if 0 < spread.max() < math.inf else None
 
 
 def _regressors(trial: Trial, most: int) -> np.ndarray:

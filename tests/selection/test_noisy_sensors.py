@@ -90,3 +90,8 @@ def test_a_fit_that_cannot_choose_weights_names_the_sensor_and_a_weight_that_hel
     (advice,) = (str(each.message) for each in caught if "noisier" in str(each.message))
     assert "states[11] is far noisier" in advice and "about 0.001 in `weights`" in advice
     assert 5 * error_of_good_sensors(weighted, levels) < error_of_good_sensors(plain, levels)
+
+
+def test_states_that_overflow_still_get_their_own_error():
+    with pytest.raises(bigdmd.BigDMDError, match="so large"):
+        chosen_weights(Snapshots(1e170 * record([0, 0, 0.5], seed=0)[1]))
