@@ -87,7 +87,7 @@ def _about_a_missing_constant(equation: Dynamics, whole: Trial) -> Iterator[str]
     form, count = equation.form, equation.form.factors.shape[1]
     if form.constant or count > tuning.MOST_PRODUCTS:
         return
-    steps = whole.cut(1, MOST_VALUES // (count * equation.substeps)).windows(form)
+    steps = whole.cut(1, MOST_VALUES // (max(count, whole.width) * equation.substeps)).windows(form)
     history = run_windows(form, equation.coefficients[0], steps, equation.substeps, False)
     errors, products = errors_of(form, history, steps)[:, 1], products_of(history[:, 0], form.factors)
     if len(errors) <= 2 * count or not tuning.ACCURATE * norm(np.diff(steps.states, axis=1)) < norm(errors) < math.inf:

@@ -72,9 +72,11 @@ def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
 
 def _reach_of_new_data(whole: Trial, form: Form, smallest: Hold) -> float:
     """The most by which the smallest region about three quarters of the data must grow to hold the other quarter."""
-    starts = whole.cut(1, MOST_VALUES // whole.states[0, : whole.lead + 2].size).windows(form).start
-    states, reaches = (starts[:, smallest.rows] - smallest.centre) @ smallest.whitening.T, [1.0]
-    for new in np.array_split(np.arange(len(states)), tuning.FOLDS) if len(states) >= 2 * tuning.FOLDS else ():
+    starts = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * whole.width)).windows(form).start
+    if len(starts) < 2 * tuning.FOLDS:
+        return 1.0
+    states, reaches = (starts[:, smallest.rows] - smallest.centre) @ smallest.whitening.T, []
+    for new in np.array_split(np.arange(len(states)), tuning.FOLDS):
         centred = states - np.delete(states, new, axis=0).mean(axis=0)
         squares = squared_norms(centred @ np.linalg.pinv(stack_triangles([np.delete(centred, new, axis=0)])))
         reaches.append(math.sqrt(squares[new].max() / (np.delete(squares, new).max() or 1)))
