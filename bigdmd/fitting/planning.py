@@ -236,7 +236,7 @@ class Problem:
 
     def is_quick_to_lift(self, directions: int) -> bool:
         """Whether one machine factors Ω in seconds, for a compression with so many directions."""
-        rows = width_of(self.terms, self.sizes._replace(states=min(directions, self.cap)))
+        rows = self._products_of(min(directions, self.cap))
         return factor_work((rows, self.record.steps), LOW_LIFT_RANK) <= _CHEAP_WORK
 
     def varied(self, **changes: Any) -> Problem:
@@ -369,9 +369,9 @@ class Problem:
             sizes = {self.sizes.states} | (sizes if self.needs_folds else set())
         needs = []
         for size in sizes:
-            omega: Matrix = Filled((width_of(self.terms, self.sizes._replace(states=size)), steps), 0, self.dtype)
+            omega: Matrix = Filled((self._products_of(size), steps), 0, self.dtype)
             rank = min(size, options.rank or self.cap)
-            kept = width_of(self.terms, self.sizes._replace(states=rank))
+            kept = self._products_of(rank)
             is_solved_once = options.B is None and (not self.needs_folds or size > self.cap)
             request = self.lift_request(min(omega.shape), kept if is_solved_once else None)
             lift_rank, item = min(request.limit, *omega.shape), self.dtype.itemsize
