@@ -119,6 +119,11 @@ class Options:
         return self.rank is None and self.rank_tol is None
 
     @property
+    def chooses_scale(self) -> bool:
+        """Whether the fit is to choose `scale` and, unless they are given, the `weights`."""
+        return self.structure == "auto" and self.scale is None
+
+    @property
     def pinned(self) -> bool:
         """Whether the regularisation is given, and not searched for."""
         return any(value is not None for value in (self.lift_rank, self.lift_tol, self.ridge))

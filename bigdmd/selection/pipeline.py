@@ -51,7 +51,7 @@ def learn(problem: Problem, job: Job) -> Model:
     expansion, raw_states = (problem.expansion, None) if problem.stage is None else problem.stage.run(job)
     assert expansion is not None
     preprocessing = {"scale": scaling.is_on(asked.scale)}
-    if asked.structure == "auto" and asked.scale is None:
+    if asked.chooses_scale:
         expansion, preprocessing = evened_out(problem, expansion, job)
     reduced = finished_on_one_worker(_from_compression, problem, expansion, job)
     model = Model(reduced or _from_compression(problem, expansion, job, raw_states))

@@ -88,7 +88,7 @@ def about_held_out_errors(solved: Solved, choice: Choice, outlook: Outlook) -> I
 
 def _about_noisy_sensors(lifter: Lifter) -> Iterator[str]:
     asked = lifter.problem.asked
-    has_weighed = asked.weights is not None or (asked.structure == "auto" and asked.scale is None)
+    has_weighed = asked.weights is not None or asked.chooses_scale
     if not has_weighed and (noisy := noisy_sensors(lifter.coordinates.expansion, lifter.job)):
         yield (
             f"{noisy.description} That can hide a poor model of the others. Give it about {min(noisy.weights):g} "
