@@ -5,7 +5,6 @@ Their noise is an error that every candidate has. Counted in full, it makes good
 
 from __future__ import annotations
 
-import dataclasses
 import itertools
 import math
 from typing import NamedTuple
@@ -81,7 +80,7 @@ def _regressors(trial: Trial, most: int) -> np.ndarray:
     Products of a degree are left out if they are more than the `most`.
     """
     runs, firsts = np.nonzero(trial.valid)
-    steps = dataclasses.replace(trial, outputs=trial.outputs[..., :0]).parts(runs, firsts, 1)
+    steps = trial.without_outputs().parts(runs, firsts, 1)
     past = [_standardised(each.reshape(len(each), -1)) for each in (steps.states[:, :-1], steps.inputs)]
     latest = _standardised(np.hstack([steps.states[:, -2], steps.inputs[:, -2]])).T
     products = [

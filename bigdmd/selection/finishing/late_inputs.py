@@ -5,7 +5,6 @@ This is Sims's test of causality: given the past, the later values of a true inp
 
 from __future__ import annotations
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +61,7 @@ def _usable_steps(data: Trial, reach: int) -> np.ndarray:
 def _regressors_and_changes(data: Trial, reach: int, feedthrough: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """With a row for each of some steps: `reach` samples of its past, the later inputs, and the change in the step."""
     runs, firsts = spread_over(_usable_steps(data, reach), tuning.TRIAL_STEPS // 2)
-    windows = dataclasses.replace(data, outputs=data.outputs[..., :0]).parts(runs, firsts, 2 * reach - 1)
+    windows = data.without_outputs().parts(runs, firsts, 2 * reach - 1)
     earlier_inputs, later_inputs = np.split(windows.inputs, [reach + feedthrough], axis=1)
 
     def flat(values: np.ndarray) -> np.ndarray:

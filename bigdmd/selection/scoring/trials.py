@@ -135,6 +135,14 @@ class Trial:
         parts = {name: getattr(self, name)[:, first:] for name in _BY_SNAPSHOT}
         return dataclasses.replace(self, **parts, lead=delays or 0)
 
+    def without_outputs(self) -> Trial:
+        """The trial with only its states and inputs, so that cutting it copies less."""
+        return dataclasses.replace(self, outputs=self.outputs[..., :0])
+
+    def single_steps(self) -> Trial:
+        """A trial of runs of one step, each with its history, from as many starts as a trial has room for."""
+        return self.cut(1, MOST_VALUES // ((self.lead + 2) * self.width))
+
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """A trial of runs of `horizon` steps, from up to `most` starts that are spread along these runs."""
         if horizon >= self.steps and (most is None or len(self.lengths) <= most):

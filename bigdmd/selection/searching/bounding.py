@@ -19,7 +19,7 @@ from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.picking import endurance_runs
 from bigdmd.selection.scoring.rollout import reduced_states
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import MOST_VALUES, Trial, squared_norms
+from bigdmd.selection.scoring.trials import Trial, squared_norms
 
 
 def hold_for(model: Dynamics, fitter: Fitter, candidate: Candidate, scorer: Scorer | None, may_grow: bool) -> Hold:
@@ -72,7 +72,7 @@ def smallest_hold(fitter: Fitter, spec: Spec) -> Hold:
 
 def _reach_of_new_data(whole: Trial, form: Form, smallest: Hold) -> float:
     """The most by which the smallest region about three quarters of the data must grow to hold the other quarter."""
-    starts = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * whole.width)).windows(form).start
+    starts = whole.single_steps().windows(form).start
     if len(starts) < 2 * tuning.FOLDS:
         return 1.0
     states, reaches = (starts[:, smallest.rows] - smallest.centre) @ smallest.whitening.T, []

@@ -16,7 +16,6 @@ from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import MOST_VALUES
 
 Move = Callable[[Candidate], list[Candidate]]
 
@@ -198,7 +197,7 @@ class StackMoves:
     def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
         """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
         whole, model, count = self.scorer.whole, self.fitter.model(linear), linear.spec.delays or 0
-        steps = whole.cut(1, MOST_VALUES // ((whole.lead + 2) * whole.width))
+        steps = whole.single_steps()
         windows = steps.windows(model.form)
         errors = errors_of(model.form, run_windows(model.form, model.coefficients[0], windows, 1, False), windows)[:, 1]
         past = steps.inputs[:, steps.lead - most : steps.lead - count][:, ::-1]
