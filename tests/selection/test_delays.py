@@ -203,3 +203,12 @@ def test_from_a_log_to_a_forecast_by_command(command):
     wanted = 5 + 1.5 * (y[0, -1] - 5) - 0.7 * (y[0, -2] - 5) + 0.3 + 0.05 * u[0, -2]
     forecast = np.genfromtxt("next.csv", delimiter=",", names=True, encoding="utf-8")
     assert forecast["position"][1] == pytest.approx(wanted)
+
+
+@pytest.mark.filterwarnings("ignore::bigdmd.BigDMDWarning")
+def test_products_get_the_coordinates_that_a_linear_model_has_no_use_for():
+    training, new = (
+        bigdmd.systems.burgers(carleman=False, points=20, steps=4000, signal=u) for u in ("training", "u1")
+    )
+    model = bigdmd.fit(training, "quadratic-bilinear", delays=2)
+    assert model.score(new).states < 0.05

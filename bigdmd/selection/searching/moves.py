@@ -227,8 +227,7 @@ class StackMoves:
         if spec.rank is not None:
             return self._product_ridges(spec, linear.penalty)
         counts = [count for count in self.counts_for(spec.size) if count <= max(spec.delays or 0, tuning.USUAL_DELAYS)]
-        most = most_recent(self.fitter, spec._replace(delays=counts[-1]), tuning.MOST_PRODUCTS)
-        recents = [rows for lags in (0, 1, 2, 3, 5, 7) if (rows := self._rows(spec.size, lags)) <= most] or [most]
+        recents = self._recents(spec._replace(delays=counts[-1]))
         enough = (next(count for count in counts if self._rows(spec.size, count) >= recent) for recent in recents)
         specs = [
             spec._replace(delays=max(count, spec.delays or 0), recent=recent)
@@ -236,6 +235,11 @@ class StackMoves:
         ]
         self.fitter.prepare([specs[-1]._replace(delays=counts[-1])])
         return [each for spec in specs for each in self._product_ridges(spec, linear.penalty)]
+
+    def _recents(self, spec: Spec) -> list[int]:
+        """The rows of the latest 1, 2, 3, 4, 6 and 8 snapshots, as far as the stack has them and products have room."""
+        most = most_recent(self.fitter, spec, tuning.MOST_PRODUCTS)
+        return [rows for lags in (0, 1, 2, 3, 5, 7) if (rows := self._rows(spec.size, lags)) <= most] or [most]
 
     def _product_ridges(self, spec: Spec, linear: Penalty) -> list[Candidate]:
         weight = tuning.PRODUCT_WEIGHT
@@ -253,10 +257,24 @@ class StackMoves:
         return self.penalties.well_ahead(moved, best)
 
     def other_products(self, best: Candidate) -> list[Candidate]:
-        """The best delays and penalty, with products of each number of rows that was tried before."""
-        spec = best.spec
-        alike = [each.spec for each in self.scorer.scored() if each.spec.structure == spec.structure]
-        recents = sorted({each.recent for each in alike if each.recent is not None})
-        rows = self._rows(spec.size, spec.delays or 0)
-        specs = [spec._replace(recent=recent) for recent in recents if spec.recent and recent <= rows]
+        """The best delays and penalty, with products of each number of the latest snapshots."""
+        if best.spec.recent is None:
+            return []
+        specs = [best.spec._replace(recent=recent) for recent in self._recents(best.spec)]
         return [each for spec in specs for each in self.penalties.near(spec, best.penalty, (-0.5, 0, 0.5))]
+
+    def more_coordinates(self, best: Candidate) -> list[Candidate]:
+        """Candidates on twice as many coordinates, again and again for as long as that gains much.
+
+        The linear model chose their number, and products can predict directions that it had no use for.
+        """
+        tried: list[Candidate] = []
+        while best.spec.recent is not None and best.spec.size < self.sizes[-1]:
+            size = min(2 * best.spec.size, self.sizes[-1])
+            wider = best.spec._replace(size=size, delays=min(best.spec.delays or 0, self.counts_for(size)[-1]))
+            specs = [wider._replace(recent=recent) for recent in self._recents(wider)]
+            proposed = [each for spec in specs for each in self.penalties.near(spec, best.penalty, range(-3, 2))]
+            if not (ahead := self.penalties.well_ahead(proposed, best)):
+                break
+            tried, best = tried + ahead, min(ahead, key=self.scorer.loss)
+        return tried

@@ -189,7 +189,7 @@ class Search:
         assert stacks is not None
         tried = self.climb(stacks.with_products(linear, structure), [stacks.firmer_linear_part])
         if self._is_promising(tried):
-            moves = [stacks.other_counts, stacks.other_products, *penalties.finer_ridges()[:1]]
+            moves = [stacks.other_counts, stacks.other_products, stacks.more_coordinates, *penalties.finer_ridges()[:1]]
             tried = self.climb(tried, moves)
             self._win(tried)
         by_reach = {each.spec.recent: each for each in sorted(tried, key=lambda each: -merit(self.scorer, each))}
