@@ -11,7 +11,6 @@ import numpy as np
 from bigdmd.data.bad_values import Locator
 from bigdmd.display import count_of
 from bigdmd.fitting.lifting import Lifter
-from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.blocks import even_cuts
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import column_squares, largest_column, mean_and_spread
@@ -22,6 +21,7 @@ from bigdmd.selection import tuning
 from bigdmd.selection.finishing.solving import Solved
 from bigdmd.selection.scoring.candidates import Fitter
 from bigdmd.selection.scoring.folds import pieces
+from bigdmd.selection.scoring.one_step import OneStep
 from bigdmd.selection.scoring.trials import Trial
 
 _STEPS_AT_ONCE = 2**17
@@ -34,10 +34,9 @@ def about_jumps(solved: Solved, fitter: Fitter) -> Iterator[str]:
     sample = spread_out(len(sudden), tuning.STARTS**2)
     if (jumps := _trial_over(np.sort(sudden[sample]), form, fitter)) is None:
         return
-    windows = jumps.windows(form)
-    history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
-    missed = np.linalg.norm(errors_of(form, history, windows)[:, 1], axis=1)
-    is_unexplained = missed > tuning.POOR * np.linalg.norm(windows.states[:, 1] - windows.states[:, 0], axis=1)
+    found = OneStep.of(model, jumps)
+    missed = np.linalg.norm(found.errors, axis=1)
+    is_unexplained = missed > tuning.POOR * np.linalg.norm(found.changes, axis=1)
     in_all_jumps = norm(missed[is_unexplained]) * norm(sizes) / norm(sizes[sample])
     if in_all_jumps > tuning.POOR * norm(solved.state_misfit):
         count = count_of(round(is_unexplained.sum() * len(sudden) / len(sample)), "sudden jump")

@@ -12,7 +12,6 @@ import numpy as np
 
 from bigdmd.fitting import scaling
 from bigdmd.fitting.penalty import Penalty
-from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.linalg.factorisation.gram import LeftVectors
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import stack_triangles
@@ -26,9 +25,10 @@ from bigdmd.runtime.job import OverBudget
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Spec
 from bigdmd.selection.scoring.horizons import choose_horizons
+from bigdmd.selection.scoring.one_step import OneStep
 from bigdmd.selection.scoring.picking import simplest_good
 from bigdmd.selection.scoring.scorer import Scorer
-from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
+from bigdmd.selection.scoring.trials import Trial
 from bigdmd.selection.searching.choice import Choice
 from bigdmd.selection.searching.search import Search
 from bigdmd.selection.variables import movements, small_ones
@@ -87,10 +87,9 @@ def _about_a_missing_constant(equation: Dynamics, whole: Trial) -> Iterator[str]
     form, count = equation.form, equation.form.factors.shape[1]
     if form.constant or count > tuning.MOST_PRODUCTS:
         return
-    steps = whole.cut(1, MOST_VALUES // (max(count, whole.width) * equation.substeps)).windows(form)
-    history = run_windows(form, equation.coefficients[0], steps, equation.substeps, False)
-    errors, products = errors_of(form, history, steps)[:, 1], products_of(history[:, 0], form.factors)
-    if len(errors) <= 2 * count or not tuning.ACCURATE * norm(np.diff(steps.states, axis=1)) < norm(errors) < math.inf:
+    found = OneStep.along(equation, whole)
+    errors, products = found.errors, products_of(found.w, form.factors)
+    if len(errors) <= 2 * count or not tuning.ACCURATE * norm(found.changes) < norm(errors) < math.inf:
         return
     # The first row of this is what the constant explains, and the others are what is left.
     beyond_products = stack_triangles([np.hstack([products, np.ones((len(errors), 1)), errors])])[count:, count + 1 :]

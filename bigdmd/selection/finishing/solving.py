@@ -12,7 +12,7 @@ from bigdmd.filling.stage import FillingStage
 from bigdmd.fitting.coordinates import Coordinates
 from bigdmd.fitting.lifting import Lift
 from bigdmd.fitting.regression import Regression
-from bigdmd.fitting.shooting import run_windows, with_best_starts
+from bigdmd.fitting.shooting import with_best_starts
 from bigdmd.fitting.shooting_windows import Windows
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import stack_triangles
@@ -26,7 +26,8 @@ from bigdmd.model.stability import spectral_radius
 from bigdmd.model.terms import to_operators, width_of
 from bigdmd.selection import tuning
 from bigdmd.selection.finishing.mode_errors import mode_errors
-from bigdmd.selection.scoring.trials import MOST_VALUES, Trial
+from bigdmd.selection.scoring.one_step import OneStep
+from bigdmd.selection.scoring.trials import Trial
 from bigdmd.selection.searching.choice import Choice
 from bigdmd.spectral.welch import total_density
 
@@ -164,15 +165,10 @@ def _misfit(model: Dynamics, regression: Regression) -> _Misfit:
 
 def _sampled_misfit(model: Dynamics, whole: Trial, steps: int) -> _Misfit:
     """The one-step errors of revised coefficients, from a sample of the training data, scaled to all its `steps`."""
-    form, rank = model.form, model.form.sizes.states
-    values_in_a_step = max(form.factors.shape[1] * model.substeps, whole.states[0, : whole.lead].size)
-    windows = whole.cut(1, MOST_VALUES // values_in_a_step).windows(form)
-    history = run_windows(form, model.coefficients[0], windows, model.substeps, False)
-    after = history[:, :, form.sizes.span("state").start :]
-    errors = windows.states[:, 1] - form.newest(after[:, -1, :rank])
-    factor = stack_triangles([errors]).T * math.sqrt(steps / len(errors))
-    states, measured = np.linalg.pinv(form.newest(np.eye(rank)).T) @ factor, windows.outputs[:, 0]
-    return _Misfit.of(states, (measured - after[:, 1, rank:]).T, measured.T, len(measured))
+    form, found = model.form, OneStep.along(model, whole)
+    factor = stack_triangles([found.errors]).T * math.sqrt(steps / len(found.errors))
+    states = np.linalg.pinv(form.newest(np.eye(form.sizes.states)).T) @ factor
+    return _Misfit.of(states, found.output_errors.T, found.outputs.T, len(found.errors))
 
 
 def _one_step_error(coordinates: Coordinates, rank: int, misfit: np.ndarray) -> float:

@@ -139,9 +139,12 @@ class Trial:
         """The trial with only its states and inputs, so that cutting it copies less."""
         return dataclasses.replace(self, outputs=self.outputs[..., :0])
 
-    def single_steps(self) -> Trial:
-        """A trial of runs of one step, each with its history, from as many starts as a trial has room for."""
-        return self.cut(1, MOST_VALUES // ((self.lead + 2) * self.width))
+    def single_steps(self, values_in_a_step: int = 0) -> Trial:
+        """A trial of runs of one step, each with its history, from as many starts as a trial has room for.
+
+        They are fewer if each is to be turned into more values than it has.
+        """
+        return self.cut(1, MOST_VALUES // max((self.lead + 2) * self.width, values_in_a_step))
 
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """A trial of runs of `horizon` steps, from up to `most` starts that are spread along these runs."""

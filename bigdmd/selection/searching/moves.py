@@ -10,11 +10,11 @@ import numpy as np
 
 from bigdmd.fitting.penalty import Penalty
 from bigdmd.fitting.planning import SEARCH_LIFT_SIDE
-from bigdmd.fitting.shooting import errors_of, run_windows
 from bigdmd.model.parametric import ParameterLift
 from bigdmd.model.terms import BILINEAR, QUADRATIC, STRUCTURES
 from bigdmd.selection import tuning
 from bigdmd.selection.scoring.candidates import Candidate, Fitter, Spec
+from bigdmd.selection.scoring.one_step import OneStep
 from bigdmd.selection.scoring.scorer import Scorer
 
 Move = Callable[[Candidate], list[Candidate]]
@@ -196,12 +196,10 @@ class StackMoves:
 
     def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
         """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
-        whole, model, count = self.scorer.whole, self.fitter.model(linear), linear.spec.delays or 0
-        steps = whole.single_steps()
-        windows = steps.windows(model.form)
-        errors = errors_of(model.form, run_windows(model.form, model.coefficients[0], windows, 1, False), windows)[:, 1]
-        past = steps.inputs[:, steps.lead - most : steps.lead - count][:, ::-1]
-        errors, past = (each - each.mean(axis=0) for each in (errors, past))
+        found = OneStep.along(self.fitter.model(linear), self.scorer.whole)
+        lead, count = found.steps.lead, linear.spec.delays or 0
+        past = found.steps.inputs[:, lead - most : lead - count][:, ::-1]
+        errors, past = (each - each.mean(axis=0) for each in (found.errors, past))
         sizes = np.linalg.norm(errors, axis=0) * np.linalg.norm(past, axis=0)[..., None]
         inner_products = np.abs(np.tensordot(past.conj(), errors, (0, 0)))  # (lags, inputs, coordinates)
         correlations = (inner_products / np.maximum(sizes, 1e-300)).max((1, 2), initial=0)

@@ -198,11 +198,13 @@ class _Descents:
         iterations = int(np.clip(affordable, tuning.PATIENCE - 1, tuning.MOST_ITERATIONS))
         found: list[_Checkpoint] = []
         error = math.inf if len(lengths) == 1 else math.nan  # the first of several stages shows nothing yet
-        # On clean data of a low rank, any descent may overfit. A map then stays as it was, and so must an equation.
-        unrefined = [self._checkpoint(1, False)] if self.dt is not None and self._begin(1) else []
+        unrefined: list[_Checkpoint] = []
         for length in scorer.job.track("Refining", lengths):
             if not self._begin(length):
                 break
+            # On clean data of a low rank, any descent may overfit. A map then stays as it was, and so must an equation.
+            if self.dt is not None and not unrefined:
+                unrefined = [self._checkpoint(1, False)]
             found += self._stage(length, iterations, error)
             error, best, own = self.descents[None].error, min(each.error for each in found), found[-1]
             is_exact = error < tuning.ACCURATE / tuning.FAR**2 and len(found) > 1
