@@ -120,3 +120,20 @@ def test_an_equation_is_told_if_it_lacks_a_constant_term(shift, options):
         model = bigdmd.fit(Snapshots(chaos.lorenz(600) + shift), "quadratic", continuous=True, refine=False, **options)
     is_told = any("lacks a constant term" in message for message in model.report.warnings)
     assert is_told == (shift != 0 and "center" not in options)
+
+
+def test_an_equation_that_cannot_follow_a_change_of_sign_names_the_map():
+    u = np.random.default_rng(0).standard_normal(300)
+    data = Snapshots(np.array([lfilter([0, 1], [1, -pole], u) for pole in (0.9, -0.6)]), u)
+    assert any("changes its sign" in each for each in bigdmd.fit(data, continuous=True).report.warnings)
+    assert not bigdmd.fit(Snapshots(oscillation(0), dt=0.05), continuous=True).report.warnings
+
+
+@pytest.mark.parametrize("options", [{}, {"delays": 2}, {"delays": 2, "rank": 3}])
+def test_a_pinned_fit_says_when_it_has_learnt_nothing(options):
+    def said(states, ridge):
+        return " ".join(bigdmd.fit(Snapshots(states), ridge=ridge, **options).report.warnings)
+
+    assert "guessing the mean" in said(10 + np.random.default_rng(0).standard_normal((5, 2000)), 0)
+    assert "may be too strong" in said(chaos.lorenz(2000), 1)
+    assert not said(chaos.lorenz(2000), 0)

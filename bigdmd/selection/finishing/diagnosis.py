@@ -10,6 +10,8 @@ import numpy as np
 from bigdmd.data.parameters import describe_values
 from bigdmd.display import count_of
 from bigdmd.fitting.lifting import Lifter
+from bigdmd.linalg.factorisation.householder import norm
+from bigdmd.linalg.factorisation.reductions import mean_and_spread
 from bigdmd.model.fit_report import FitReport
 from bigdmd.model.history import about_leaving_out, too_short_for
 from bigdmd.model.intervals import doubt_about
@@ -49,6 +51,27 @@ def about_the_fit(solved: Solved, choice: Choice) -> Iterator[str]:
     yield from about_inputs(solved, choice)
     if choice.scorer is None and solved.has_large_errors:  # otherwise the held-out error says whether to look
         yield from about_jumps(solved, choice.fitter)
+        yield from _about_training_error(solved, lifter)
+
+
+def _about_training_error(solved: Solved, lifter: Lifter) -> Iterator[str]:
+    """Warn if a model that was not validated does poorly even in one step of its training data, within its basis."""
+    form, regression, coordinates = solved.dynamics.form, solved.lift.regressions[None], lifter.coordinates
+    _, spread = mean_and_spread(coordinates.compressed(form.coordinates), lifter.job)
+    guessing, error = norm(spread) * math.sqrt(regression.steps), norm(solved.state_misfit)
+    products, targets = regression.sample(form)
+    changes = np.pad(targets[: form.moved] - products[: form.moved], ((0, form.sizes.states - form.moved), (0, 0)))
+    repeating = norm(form.newest(changes.T))
+    if error > max(tuning.SLIGHT * guessing, tuning.WITHIN_REACH * repeating):
+        yield (
+            "Even in training, the model predicts one step far worse than repeating the last snapshot does. The given "
+            "ridge or cut may be too strong: lower it, or leave it out for a search."
+        )
+    elif error > tuning.USEFUL * guessing:
+        yield (
+            "Even in training, the model predicts one step little better than guessing the mean does. The data may be "
+            "mostly noise or sampled too coarsely, or need another structure."
+        )
 
 
 def _about_amplified_noise(solved: Solved) -> Iterator[str]:

@@ -16,6 +16,7 @@ from bigdmd.linalg.factorisation.gram import LeftVectors
 from bigdmd.linalg.factorisation.householder import norm
 from bigdmd.linalg.factorisation.reductions import stack_triangles
 from bigdmd.linalg.matrix import adjoint, length
+from bigdmd.model.conversion import eigenvalues_with_no_logarithm
 from bigdmd.model.dynamics import Dynamics
 from bigdmd.model.reduced import ReducedModel
 from bigdmd.model.scoring import relative
@@ -55,6 +56,7 @@ def remedies(model: ReducedModel, choice: Choice) -> Iterator[str]:
     search, candidate = choice.search, choice.candidate
     if model.continuous and choice.scorer is not None and not model.parametric:
         yield from _about_a_missing_constant(choice.fitter.model(candidate), choice.scorer.whole)
+        yield from _about_a_better_map(choice, choice.scorer)
     if search is None or search.asked.choosing or model.parametric:
         return
     options, record = search.lifter.options, search.lifter.record
@@ -98,6 +100,18 @@ def _about_a_missing_constant(equation: Dynamics, whole: Trial) -> Iterator[str]
             "The equation lacks a constant term, which would explain most of its error. Its other coefficients are "
             "wrong to make up for that. Give center=True."
         )
+
+
+def _about_a_better_map(choice: Choice, scorer: Scorer) -> Iterator[str]:
+    """Warn if an equation predicts far worse than the discrete model that it started from."""
+    of_map, of_equation = choice.refinement["before"], choice.refinement["after"]
+    share_left = scorer.share_left(choice.candidate)
+    if share_left < 1 / tuning.FAR**2 or of_map > _needed(share_left) * of_equation:
+        return
+    cause = "These data suit no differential equation of this structure and rank"
+    if len(eigenvalues_with_no_logarithm(choice.fitter.model(choice.candidate.unrevised).linear_part)):
+        cause = "A mode changes its sign or dies out in each step, as no equation's does: sample more finely"
+    yield f"{cause}. Without `continuous`, {_gain(of_equation, of_map)}."
 
 
 def _gain(before: float, after: float) -> str:
