@@ -16,23 +16,27 @@ ITERATIONS = 25
 class NormalEquations:
     """The Gauss-Newton equations, summed over batches of runs. A Schur complement eliminates each run's start."""
 
-    def __init__(self, batches: Iterable[tuple[Sensitivity, np.ndarray]], with_starts: bool) -> None:
+    def __init__(self, batches: Iterable[tuple[Sensitivity, np.ndarray]], with_starts: bool, most_steps: int) -> None:
         self.gram = self.pull = np.zeros(())
-        coupled, own, own_pulls = [], [], []
+        of_starts = []
         for sensitivity, errors in batches:
             self.shape = (sensitivity.form.moved, sensitivity.features.shape[-1])
-            jacobian, count = sensitivity.jacobian(with_starts), self.shape[0] * self.shape[1]
-            errors = errors.reshape(len(errors), -1, 1)
-            shared = jacobian[..., :count].reshape(errors.size, count)
+            of_starts.append(self._add(sensitivity.jacobian_parts(with_starts, most_steps), errors))
+        blocks, count = np.concatenate(of_starts), len(self.pull)
+        self.own, self.sides = blocks[..., count:-1], np.delete(blocks, np.s_[count:-1], axis=2)
+
+    def _add(self, jacobian_parts: Iterable[np.ndarray], errors: np.ndarray) -> np.ndarray:
+        """Add a batch to the coefficients' equations. Returns the rows of each run's start, with the errors' last."""
+        count, errors = self.shape[0] * self.shape[1], errors.reshape(len(errors), -1, 1)
+        of_starts = np.zeros(())
+        for jacobian in jacobian_parts:
+            own_errors, errors = np.split(errors, [jacobian.shape[1]], axis=1)
+            shared = jacobian[..., :count].reshape(own_errors.size, count)
             self.gram = self.gram + adjoint(shared) @ shared
-            self.pull = self.pull + adjoint(shared) @ errors.ravel()
-            of_starts = jacobian[..., count:].conj().transpose(0, 2, 1)
-            blocks = of_starts @ jacobian
-            coupled.append(blocks[..., :count])
-            own.append(blocks[..., count:])
-            own_pulls.append(of_starts @ errors)
-        self.own = np.concatenate(own)
-        self.sides = np.concatenate([np.concatenate(coupled), np.concatenate(own_pulls)], axis=2)
+            self.pull = self.pull + adjoint(shared) @ own_errors.ravel()
+            by_start = jacobian[..., count:].conj().mT
+            of_starts = of_starts + np.concatenate([by_start @ jacobian, by_start @ own_errors], axis=2)
+        return of_starts
 
     def step(self, damping: float) -> Update:
         """The changes of the coefficients and of the starts. `damping` is relative to the mean of each diagonal."""

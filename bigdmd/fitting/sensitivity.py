@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from bigdmd.fitting.shooting_windows import Observations
-from bigdmd.linalg.matrix import adjoint
+from bigdmd.linalg.matrix import adjoint, length, regular_cuts, spans_between
 from bigdmd.model.form import Form
 from bigdmd.model.stepping import products_of
 
@@ -100,39 +101,61 @@ class Sensitivity:
         """The slopes of one step: a matrix for each run, or one that a linear model's runs share."""
         return self.transitions if self.transitions.ndim == 2 else self.transitions[:, step]
 
-    def _observed(self, changes: np.ndarray) -> np.ndarray:
-        """Propagate changes of the starts and of each step along the runs, and return what is observed of them.
+    def _propagate(self, changes: np.ndarray, first: int = 0) -> None:
+        """Add to the change of each step what the changes before it pass on, from the step `first` of the runs.
 
-        `changes` is (runs, lags + steps, moved, columns), and is overwritten.
+        `changes` is (runs, lags + steps, moved, columns). It begins with those that the first step depends on.
         """
-        runs, lags = len(changes), self.lags
-        flat = changes.reshape(runs, -1, changes.shape[-1])
-        for step, moved in enumerate(range(0, self.steps * self.form.moved, self.form.moved)):
-            changes[:, lags + step] += _times(self._transition(step), flat[:, moved : moved + lags * self.form.moved])
-        seen = changes[:, lags - 1 :]
-        seen = seen if self.readout is None else _times(self.readout, seen)
-        seen[~self.valid] = 0
+        lags, moved = self.lags, self.form.moved
+        flat = changes.reshape(len(changes), -1, changes.shape[-1])
+        for step in range(changes.shape[1] - lags):
+            changes[:, lags + step] += _times(
+                self._transition(first + step), flat[:, step * moved : (step + lags) * moved]
+            )
+
+    def _observed(self, changes: np.ndarray, first: int = 0) -> np.ndarray:
+        """What is observed of the changes at some consecutive snapshots, from the `first`."""
+        seen = changes if self.readout is None else _times(self.readout, changes)
+        seen[~self.valid[:, first : first + seen.shape[1]]] = 0
         return seen if self.observations is None else self.observations.of(seen)
 
-    def jacobian(self, with_starts: bool) -> np.ndarray:
-        """The derivatives of the observations, as (runs, observations, coefficients and then the run's own start)."""
-        (runs, _, width), steps, moved = self.features.shape, self.steps, self.form.moved
-        count, own = moved * width, self.lags * moved * with_starts
-        changes = np.zeros((runs, self.lags + steps, moved, count + own), self.features.dtype)
-        changes[:, : self.lags, :, count:] = np.eye(self.lags * moved, own).reshape(self.lags, moved, own)
-        for row in range(moved):
-            pushes = changes[:, self.lags :, :, row * width : (row + 1) * width]
-            if self.gains is None:
-                pushes[:, :, row] = self.features
+    def jacobian_parts(self, with_starts: bool, most_steps: int) -> Iterator[np.ndarray]:
+        """The derivatives of the observations, for so many steps at a time, or all if the stamps are uneven.
+
+        Each part is (runs, its observations, coefficients and then the run's own start).
+        """
+        (runs, _, width), lags, moved = self.features.shape, self.lags, self.form.moved
+        count, own = moved * width, lags * moved * with_starts
+        latest = np.eye(lags * moved, count + own, count).reshape(lags, moved, count + own)
+        for span in spans_between(regular_cuts(self.steps, most_steps if self.observations is None else self.steps)):
+            changes = np.zeros((runs, lags + length(span), moved, count + own), self.features.dtype)
+            changes[:, :lags] = latest
+            self._push(changes[:, lags:], span)
+            self._propagate(changes, span.start)
+            latest, is_later = changes[:, -lags:].copy(), span.start > 0  # its start is the end of the part before
+            yield self._observed(changes[:, lags - 1 + is_later :], span.start + is_later).reshape(
+                runs, -1, count + own
+            )
+
+    def _push(self, changes: np.ndarray, steps: slice) -> None:
+        """Write into `changes` what each coefficient does to the end of each of these steps."""
+        features = self.features[:, steps.start * self.substeps : steps.stop * self.substeps]
+        runs, _, width = features.shape
+        gains = self.gains if self.gains is None or self.gains.ndim == 2 else self.gains[:, steps]
+        for row in range(moved := self.form.moved):
+            pushes = changes[..., row * width : (row + 1) * width]
+            if gains is None:
+                pushes[:, :, row] = features
             else:
-                pushes[...] = self.gains[..., row::moved] @ self.features.reshape(runs, steps, self.substeps, width)
-        return self._observed(changes).reshape(runs, -1, count + own)
+                pushes[...] = gains[..., row::moved] @ features.reshape(runs, -1, self.substeps, width)
 
     def forward(self, change: np.ndarray, starts: np.ndarray) -> np.ndarray:
         """The Jacobian times one change, without forming it: (runs, observed steps, coordinates)."""
         pushes = _times(change, self.features[..., None])
         pushes = pushes if self.gains is None else _times(self.gains, pushes.reshape(len(pushes), self.steps, -1, 1))
-        return self._observed(np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1))[..., 0]
+        changes = np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1)
+        self._propagate(changes)
+        return self._observed(changes[:, self.lags - 1 :])[..., 0]
 
     def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The adjoint of `forward`."""

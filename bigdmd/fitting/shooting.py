@@ -24,10 +24,12 @@ _BATCH_VALUES, HELD_VALUES = 2**20, 2**22
 # The first damping, and by what it falls. The cautious one starts as firm as the ridge, for a descent that may overfit.
 _BOLD, _CAUTIOUS = (1e-3, 10.0), (1.0, 2.5)
 _LEAST_DAMPING, _TRIES = 1e-14, 8
+# A part of a Jacobian has at least so many steps, or adding it to the normal equations would cost more than making it.
+_FEWEST_STEPS = 32
 _RESOLVED = 1e-9
 _MOST_SUBSTEPS = 32
-# What NumPy spends on any small product, in multiplications.
-_OVERHEAD = 200
+# What NumPy spends on any small product, and Python on a turn of the loop over the steps, in multiplications.
+_OVERHEAD, _LOOP_OVERHEAD = 200, 50_000
 # A window that strays so many times further than the data reach would drown the others.
 _ASTRAY = 10
 
@@ -120,14 +122,15 @@ class Descent:
     def _run(self, coefficients: np.ndarray, windows: Windows) -> np.ndarray:
         return run_windows(self.form, coefficients, windows, self.substeps, self.compile_)
 
-    def _batches(self, windows: Windows, values_in_a_substep: int) -> Iterator[Windows]:
-        count = max(1, _BATCH_VALUES // (self.substeps * windows.valid.shape[1] * values_in_a_substep))
+    def _batches(self, windows: Windows, in_a_run: int) -> Iterator[Windows]:
+        """The windows, as many at a time as there is room for if each takes so many values."""
+        count = max(1, _BATCH_VALUES // in_a_run)
         return (windows.only(slice(first, first + count)) for first in range(0, len(windows.start), count))
 
     def _error(self, coefficients: np.ndarray, windows: Windows) -> float:
         """The norm of the simulation's error, relative to that of the data."""
         with np.errstate(all="ignore"):
-            parts = self._batches(windows, self.form.sizes.states)
+            parts = self._batches(windows, self.substeps * windows.valid.shape[1] * self.form.sizes.states)
             errors = (errors_of(self.form, self._run(coefficients, part), part) for part in parts)
             missed = math.hypot(*map(np.linalg.norm, errors))
         return missed / (norm(windows.states) or 1) if math.isfinite(missed) else math.inf
@@ -138,34 +141,40 @@ class Descent:
         sensitivity = Sensitivity(self.form, self.coefficients, self.directions, history, windows.valid, *uneven)
         return sensitivity, errors_of(self.form, history, windows)
 
-    def _costs(self) -> tuple[float, float]:
-        """The multiplications of an iteration for each step: by the normal equations, and without them."""
-        one_push = self.form.moved * len(self.rows)
+    def _costs(self, runs: float) -> tuple[float, float]:
+        """The multiplications of an iteration for each step of so many runs: by the normal equations, and without."""
+        one_push, looping = self.form.moved * len(self.rows), _LOOP_OVERHEAD / runs
         shared = 40 * self.substeps * (one_push + _OVERHEAD)
         dense = self.unknowns * (self.form.coordinates * self.unknowns / 2 + 8 * (one_push + 8 * self.substeps))
-        sparse = 2 * gauss_newton.ITERATIONS * self.substeps * (self.unknowns + 10 * (one_push + _OVERHEAD))
-        return shared + dense, shared + sparse
+        one_sweep = self.substeps * (self.unknowns + 10 * (one_push + _OVERHEAD)) + looping
+        return shared + dense + looping, shared + 2 * gauss_newton.ITERATIONS * one_sweep
 
-    @property
-    def _prefers_matrices(self) -> bool:
+    def _prefers_matrices(self, runs: float) -> bool:
         """Whether to form the normal equations. They give a better step, so they may cost up to twice as much."""
-        dense, sparse = self._costs()
+        dense, sparse = self._costs(runs)
         return dense < 2 * sparse
 
     @property
     def work(self) -> float:
-        dense, sparse = self._costs()
-        return dense if self._prefers_matrices else sparse
+        """The multiplications of an iteration for each step, if many runs share the loop."""
+        dense, sparse = self._costs(math.inf)
+        return dense if self._prefers_matrices(math.inf) else sparse
 
     def _equations(self) -> gauss_newton.NormalEquations | gauss_newton.ConjugateGradients:
-        windows, own = self.windows, len(self.rows) * self.free_starts
-        moved = self.form.moved
+        windows, moved, own = self.windows, self.form.moved, len(self.rows) * self.free_starts
+        runs, snapshots = windows.valid.shape
         slopes = 0 if self.form.dt is None or not self.form.nonlinear_width else 6 * moved**2  # and what they make
-        in_a_substep = moved * (self.unknowns + own) // self.substeps + self.form.factors.shape[1] + slopes
-        held = max(self.substeps * windows.valid.shape[1] * in_a_substep, len(windows.start) * own * self.unknowns)
-        if not self.unknowns or (self._prefers_matrices and max(held, self.unknowns**2) <= HELD_VALUES):
-            batches = map(self._linearised, self._batches(windows, in_a_substep))
-            return gauss_newton.NormalEquations(batches, self.free_starts)
+        # A run holds its products and slopes throughout, but its Jacobian only for some steps at a time.
+        throughout = self.substeps * snapshots * (self.form.factors.shape[1] + slopes)
+        in_a_step = moved * (self.unknowns + own)
+        fewest_steps = min(snapshots, _FEWEST_STEPS) if windows.observations is None else snapshots
+        in_a_run = throughout + fewest_steps * in_a_step
+        held = max(in_a_run, runs * own * self.unknowns, self.unknowns**2)
+        if not self.unknowns or (self._prefers_matrices(runs) and held <= HELD_VALUES):
+            together = min(runs, max(1, _BATCH_VALUES // in_a_run))
+            batches = map(self._linearised, self._batches(windows, in_a_run))
+            most_steps = max(fewest_steps, _BATCH_VALUES // (2 * together * in_a_step or 1))
+            return gauss_newton.NormalEquations(batches, self.free_starts, most_steps)
         return gauss_newton.ConjugateGradients(*self._linearised(windows), self.free_starts)
 
     def step(self) -> float:
@@ -202,7 +211,8 @@ class Descent:
         if len(self.coefficients) == rank:
             return self.coefficients
         factor = 1e-3 * np.eye(size, size + len(self.coefficients) - rank)
-        for part in self._batches(self.windows, self.form.factors.shape[1]):
+        in_a_run = self.substeps * self.windows.valid.shape[1] * self.form.factors.shape[1]
+        for part in self._batches(self.windows, in_a_run):
             w = self._run(self.coefficients, part)[:, : -1 : self.substeps][part.valid[:, 1:]]
             products = products_of(w, self.form.factors)
             missed = part.outputs[part.valid[:, 1:]] - products @ self.coefficients[rank:].T

@@ -6,6 +6,7 @@ from scipy.linalg import expm
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots
+from bigdmd.fitting.gauss_newton import NormalEquations
 from bigdmd.fitting.sensitivity import Sensitivity, remembered_rows
 from bigdmd.fitting.shooting import Descent, errors_of, run_windows, whitened_directions
 from bigdmd.fitting.shooting_windows import Windows
@@ -53,10 +54,14 @@ def test_sensitivities_are_the_derivatives_and_have_their_adjoint(name, complex_
     found = sensitivity.forward(change, starts)
     assert relative(found, (errors_of(form, history, windows) - errors_of(form, nearby, moved)) / 1e-7) < 1e-4
     unknowns = np.hstack([np.tile(change.ravel(), (2, 1)), starts])
-    assert relative((sensitivity.jacobian(True) @ unknowns[..., None]).reshape(found.shape), found) < 1e-12
+    for most_steps in (1, 4, 6):
+        jacobian = np.concatenate(list(sensitivity.jacobian_parts(True, most_steps)), axis=1)
+        assert relative((jacobian @ unknowns[..., None]).reshape(found.shape), found) < 1e-12
     errors = draw(*found.shape)
     pulls = sensitivity.backward(errors)
     assert np.vdot(errors, found) == pytest.approx(np.vdot(pulls[0], change) + np.vdot(pulls[1], starts))
+    in_parts, at_once = (NormalEquations([(sensitivity, errors)], True, steps).step(0.1) for steps in (2, 6))
+    assert relative(in_parts[0], at_once[0]) < 1e-10 and relative(in_parts[1], at_once[1]) < 1e-10
 
 
 @pytest.mark.parametrize("complex_", [False, True])
