@@ -183,3 +183,12 @@ def test_forecasts_and_intervals_do_not_depend_on_the_unit(field, unit):
     for states in (field[:60, :200], unit * field[:60, :200]):
         runs.append(bigdmd.fit(Snapshots(states), rank=4, center=True).forecast(Snapshots(states), 8))
     assert relative(runs[1].interval()[1].compute() / unit, runs[0].interval()[1]) < 1e-4
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_signals_that_drift_apart_are_forecast_as_well_as_by_the_last_snapshot(seed):
+    random = np.random.default_rng(seed)
+    states = 0.12 * np.cumsum(random.standard_normal((8, 400)), axis=1)
+    states += random.standard_normal((8, 1)) * np.arange(400) / 10
+    model, later = bigdmd.fit(Snapshots(states[:, :300]), rank=1, center=True), states[:, 296:]
+    assert model.score(Snapshots(later), horizon=1) < 1.1 * relative(later[:, :-1], later[:, 1:])

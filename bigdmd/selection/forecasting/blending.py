@@ -36,9 +36,16 @@ class Moments:
 
     @property
     def may_gain(self) -> bool:
-        """False as soon as the model alone is seen to have only small errors in the first steps of some part."""
+        """False as soon as the model alone is seen to have only small errors in the first steps of some part.
+
+        On rough data, such as signals that drift, an error is not small if repeating the last snapshot does better.
+        """
         first = slice(1, tuning.STARTS + 1)
-        is_small = self.squares["alone"][:, first] <= tuning.NO_SKILL**2 * self.squares["mean"][:, first]
+        alone, mean, last = (self.squares[name][:, first] for name in ("alone", "mean", "last"))
+        steps = min(2, last.shape[1])  # smooth data move twice as far in two steps as in one
+        is_smooth = tuning.NEARLY * last[:, steps - 1, None] >= steps**2 * last[:, :1]
+        is_behind = ~is_smooth & (alone > np.maximum(last, tuning.SLIGHT**2 * mean))
+        is_small = (alone <= tuning.NO_SKILL**2 * mean) & ~is_behind
         return not (is_small & (self.counts[:, first] > 0)).all(axis=1).any()
 
     def add(self, found: Forecasts) -> None:
@@ -142,10 +149,22 @@ def _fading_weights(moments: Moments) -> np.ndarray:
     return weights
 
 
-def best_blend(moments: Moments) -> Blending:
-    """A blend is taken if, within the first steps, the snapshots clearly help on every part of the held-out data.
+def _steps_helped(moments: Moments, without: np.ndarray, with_them: np.ndarray) -> np.ndarray:
+    """Those of the first steps at which the latest snapshots clearly help, from the errors by part and step.
 
-    A gain that is small beside the fluctuation does not count, so clean data keep the forecast of the model alone.
+    They must help on every part, and not slightly beside the fluctuation, so clean data keep the model's own forecast.
+    But a model that is worse than repeating the last snapshot takes any clear gain over all the parts together.
+    """
+    is_worthwhile = without - with_them > tuning.NO_SKILL * moments.squares["mean"] ** 0.5
+    helps_everywhere = np.all((tuning.NEARLY * with_them < without) & is_worthwhile, axis=0)
+    of_model, of_blend, of_last = map(moments.pooled, (without**2, with_them**2, moments.squares["last"]))
+    is_needed = tuning.NEARLY * np.maximum(of_last, of_blend) < of_model
+    return 1 + np.flatnonzero((helps_everywhere | is_needed)[1 : tuning.STARTS + 1])
+
+
+def best_blend(moments: Moments) -> Blending:
+    """A blend is taken if the latest snapshots clearly help within the first steps.
+
     The snapshots are used for as long as they help, and fade out before that ends. From then on, the model's forecast
     only fades toward the mean. Each error is that of weights found without the part that they are tried on.
     """
@@ -155,11 +174,7 @@ def best_blend(moments: Moments) -> Blending:
     fading, full = _fading_weights(moments), moments.best_weights(LATEST)
     without = np.minimum(moments.squared_errors(MODEL_ALONE), moments.squared_errors(fading[1:])) ** 0.5
     with_them = moments.squared_errors(full[1:]) ** 0.5
-    is_clear = (tuning.NEARLY * with_them < without) & (
-        without - with_them > tuning.NO_SKILL * moments.squares["mean"] ** 0.5
-    )
-    clear_steps = 1 + np.flatnonzero(is_clear.all(axis=0)[1 : tuning.STARTS + 1])
-    if not len(clear_steps):
+    if not len(clear_steps := _steps_helped(moments, without, with_them)):
         return no_blend
     steps, share = np.arange(without.shape[1]), np.ones((without.shape[1], 1))
     is_past = (tuning.AS_GOOD * moments.pooled(with_them**2) >= moments.pooled(without**2)) & (steps > clear_steps[-1])
