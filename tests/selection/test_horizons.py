@@ -152,3 +152,9 @@ def test_a_run_that_is_made_in_pieces_gives_every_nth_state(every):
     stepper, starts = Dynamics(form, np.full((1, 1, 1), 0.999)).stepper(), np.ones((2000, 1))
     states = reduced_states(stepper, starts, np.zeros((2000, 600, 0)), every)
     assert states[-1, :, 0] == pytest.approx(0.999 ** np.arange(every, 601, every))
+
+
+def test_a_model_that_is_poor_over_whole_runs_says_how_far_it_is_good():
+    model = bigdmd.fit(Snapshots(chaos.lorenz(2000)[:, :2001]), center=True, horizon=500)
+    said = model.report.warnings[0]
+    assert "predicts well over 500 steps" in said and "Forecasts of up to" in said

@@ -128,10 +128,15 @@ def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> It
         error, baseline = (outlook.curves[name][0] for name in ("model", "mean"))
     is_one_fold = worst > tuning.POOR > tuning.FAR * min(report.validation_errors)
     if (poor and not is_one_fold) or report.training_error == math.inf:
+        over = count_of(scorer.horizons[-1] if whole_runs or not poor else 1, "step")
+        steps = outlook.steps_within(tuning.POOR) if poor else 0
+        nearer = (
+            f" Forecasts of up to {count_of(steps, 'step')} have under half the error of that guess." if steps else ""
+        )
         yield (
-            f"The data do not support a model of this structure and rank that predicts well: the best has a held-out "
-            f"error of {error:.2g}, where guessing the mean has {baseline:.2g}. Try another structure or rank, "
-            "`center`, or more data. Chaotic data cannot be followed far by any model."
+            f"The data do not support a model of this structure and rank that predicts well over {over}: the best has "
+            f"a held-out error of {error:.2g}, where guessing the mean has {baseline:.2g}.{nearer} Try another "
+            "structure or rank, `center`, or more data. Chaotic data cannot be followed far by any model."
         )
     elif poor or worst > (tuning.POOR if whole_runs else 1):
         how = "blows up" if math.isinf(worst) else f"has an error of {worst:.2g}"

@@ -34,13 +34,16 @@ class Outlook:
 
     @property
     def useful_steps(self) -> int:
-        """Where the model's error first rises past USEFUL, read between the horizons that were tried."""
+        return self.steps_within(tuning.USEFUL)
+
+    def steps_within(self, share: float) -> int:
+        """For how many steps the error is within a share of that of guessing, read between the horizons tried."""
         steps, model, mean = (np.array(self.curves[name]) for name in ("steps", "model", "mean"))
         shares = np.divide(model, mean, out=np.zeros(len(steps)), where=(mean > 0) & (model > ROUNDING))
-        if not len(failed := np.flatnonzero(shares > tuning.USEFUL)):
+        if not len(failed := np.flatnonzero(shares > share)):
             return int(steps[-1])
         around = slice(failed[0] - 1, failed[0] + 1)
-        return int(np.interp(tuning.USEFUL, shares[around], steps[around])) if failed[0] else 0
+        return int(np.interp(share, shares[around], steps[around])) if failed[0] else 0
 
 
 def measure_outlook(forecaster: Forecaster, candidate: Candidate, *, may_blend: bool = True) -> Outlook:
