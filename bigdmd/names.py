@@ -17,6 +17,16 @@ _TIME_WORDS = (
 _DATE_WORDS = r"date(time)?s?|datum|yyyymm\w*"
 _TIME_WITH_A_SUFFIX = r"t (coord(inate)?s?|eval|grid|vec|values?|out|[mun]?s|sec)"
 _NOT_THE_TIME = r"steps?|delta|dt|wall|cpu|bnds|bounds|zone|scale|constant|start|end|final|total|max|min(?!$)|creat\w+"
+_DATE_PARTS = {
+    "year": r"years?|yr|yy(yy)?",
+    "quarter": r"quarter|qtr",
+    "month": r"months?|mon?|mth|mm",
+    "day": r"days?|dy|dd|day of month",
+    "day of year": r"doy|day of year|year ?day|yday|julian ?day|jday|days?",
+    "hour": r"hours?|hr|hh",
+    "minute": r"minutes?|min|mn|mi|mm",
+    "second": r"seconds?|sec|ss",
+}
 _COUNTER = (
     r"(time ?|write )?(step|sample|iter(ation)?|frame|row|index|idx|count(er)?|scan|cycle|record|number)s?"
     r"( (no|nr|num|number|id|index))?|[ikn]|no|nr|id|unnamed \d+|(node|cell|point) ?(number|id)s?"
@@ -66,6 +76,11 @@ def hints_at_time(name: str) -> bool:
 def is_date_name(name: str) -> bool:
     """Whether a name says that it holds dates, as `date`, `obs_date` and `YYYYMMDD` do."""
     return re.search(rf"\b({_DATE_WORDS})\b", _words(name)) is not None
+
+
+def names_date_part(name: str, part: str) -> bool:
+    """Whether a name is that of a part of a date or a time of day, such as the "month" or the "day of year"."""
+    return re.fullmatch(_DATE_PARTS[part], _words(name)) is not None
 
 
 def could_be_temperature(name: str) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import could_be_time, is_clearly_time, matrix_of
+from bigdmd.data.time.date_parts import dates_in_parts
 from bigdmd.data.time.stamps import Stamps, can_only_name_time, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
@@ -181,7 +182,18 @@ class Table:
                 raise BigDMDError(f"The time could be the column {choices}. To say which, {self.how_to_name_the_time}.")
             if found:
                 return self._found_time(found[0])
+        if (stamps := self._dates_in_parts()) is not None:
+            return stamps
         return self._first_column_as_time() if guess else None
+
+    def _dates_in_parts(self) -> Stamps | None:
+        """Take columns such as Year, Month and Day as the time together, unless no other numbers would be left."""
+        names = [name if column.kind == "number" else "" for name, column in zip(self.names, self.columns, strict=True)]
+        found = dates_in_parts(names, lambda index: self.values(index).astype(float)) if len(self) > 1 else None
+        if found is None or len(found.columns) == sum(map(bool, names)):
+            return None
+        self.assigned.update(found.columns)
+        return Stamps.of(Entry(found.dates), "time")
 
     def _found_time(self, index: int) -> Stamps:
         """Take a column as the time, with a note if it could be something else."""

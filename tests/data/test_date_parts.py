@@ -1,0 +1,59 @@
+"""Dates that a table spreads over several columns."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from bigdmd import Snapshots, open_snapshots
+
+VALUES = np.random.default_rng(0).standard_normal((2, 60))
+
+
+def table(dates, **parts):
+    columns = {name: getattr(dates, part) for name, part in parts.items()}
+    return pd.DataFrame({**columns, "a": VALUES[0], "b": VALUES[1]})
+
+
+@pytest.mark.parametrize(
+    ("step", "parts"),
+    [
+        ("MS", {"Year": "year", "Month": "month"}),
+        ("QS", {"year": "year", "quarter": "quarter"}),
+        ("D", {"DAY": "day", "MONTH": "month", "YEAR": "year"}),
+        ("D", {"YEAR": "year", "DOY": "dayofyear"}),
+        ("D", {"year": "year", "day": "dayofyear"}),
+        ("6h", {"YEAR": "year", "MO": "month", "DY": "day", "HR": "hour"}),
+        ("10min", {"YYYY": "year", "MM": "month", "DD": "day", "hh": "hour", "mm": "minute"}),
+        ("20s", {name: name for name in ("year", "month", "day", "hour", "minute", "second")}),
+    ],
+)
+def test_the_columns_make_the_time_together(step, parts, tmp_path):
+    dates = pd.date_range(
+        "1999-12-31 23:50" if step[0].isdigit() and step != "6h" else "1999-12-01", periods=60, freq=step
+    )
+    frame = table(dates, **parts)
+    frame.to_csv(tmp_path / "log.csv", index=False)
+    for data in (open_snapshots(tmp_path / "log.csv"), Snapshots(frame)):
+        assert np.allclose(data.states, VALUES)
+        assert np.array_equal(data.to_xarray()["time"], dates)
+
+
+def test_a_part_can_be_an_input_too(tmp_path):
+    dates = pd.date_range("2020", periods=60, freq="h")
+    table(dates, year="year", month="month", day="day", hour="hour").to_csv(tmp_path / "log.csv", index=False)
+    data = open_snapshots(tmp_path / "log.csv", inputs="hour")
+    assert data.dt == 3600 and np.allclose(data.states, VALUES)
+    assert np.array_equal(np.asarray(data.inputs)[0, :30], dates.hour[:30])
+
+
+def test_a_measurement_that_is_named_like_a_part_stays_a_state():
+    frame = table(pd.date_range("2020", periods=60), year="year", month="month", day="day")
+    data = Snapshots(frame.assign(hr=10 + VALUES[0]))
+    assert data.dt == 86400 and data.states.shape == (3, 60)
+
+
+@pytest.mark.parametrize("wrong", [{"month": 13}, {"month": 1.5}, {"year": 5}, {"year": np.nan}, {"year": 1900}])
+def test_columns_that_give_no_rising_dates_are_states(wrong):
+    frame = table(pd.date_range("2020", periods=60, freq="MS"), year="year", month="month").astype(float)
+    frame.loc[30, list(wrong)] = list(wrong.values())
+    assert Snapshots(frame).states.shape == (4, 60)
