@@ -12,7 +12,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
 from bigdmd.formats.side_notes import has_a_note, text_beside, width_without_notes
-from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name
+from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name, names_date_part
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
@@ -132,7 +132,7 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     if mark == "," and not decimal and delimiter != ";":
         _refuse_thousands(path, rows)
 
-    start = next((index for index, (_, row) in enumerate(rows) if _is_data(row, kinds, mark)), len(rows) - 1)
+    start = _first_data_row(rows, kinds, mark)
     # A word and then numbers is a header of positions, unless a header stands above it: then it is a bad row.
     if start > 1 and len(rows[start - 1][1]) >= width > 2 and _is_data(rows[start - 1][1][1:], kinds[1:], mark):
         start -= _header(path, _padded(rows[: start - 1], width), width) is not None
@@ -185,6 +185,15 @@ def _column_kind(body: list[list[str]], index: int, decimal: str) -> tuple[str, 
     return kind, present[0] if present else ""
 
 
+def _first_data_row(rows: list[Row], kinds: tuple[str, ...], decimal: str) -> int:
+    """The index of the first row of values. Short ones above a header describe the station or the instrument."""
+    with_values = (index for index, (_, row) in enumerate(rows) if _is_data(row, kinds, decimal))
+    first = whole = next(with_values, len(rows) - 1)
+    if len(rows[first][1]) < len(kinds):
+        whole = next((index for index in with_values if len(rows[index][1]) >= len(kinds)), first)
+    return whole if whole > first and len(rows[whole - 1][1]) >= len(kinds) else first
+
+
 def _is_data(row: list[str], kinds: tuple[str, ...], decimal: str) -> bool:
     """Whether most of a row's cells are values. So one with a bad cell is reported, and not taken for a header."""
     filled = [
@@ -232,19 +241,33 @@ def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ())
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
-    """The column names in the last comment line, where NumPy and many solvers put them."""
+    """The column names in the last comment line, where NumPy and many solvers put them.
+
+    Units or notes may follow them, if the first name is that of a time or a position.
+    """
     comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
-    if comments and "@" in comments[-1] and delimiter == " ":  # COMSOL's names have spaces in them
+    if not comments:
+        return None
+    if "@" in comments[-1] and delimiter == " ":  # COMSOL's names have spaces in them
         names = re.findall(r"\S+(?: \(.*?\))?(?: @ \S+)?", comments[-1])
         return names if len(names) == width else None
-    for separator in (delimiter, ",", " ") if comments and width > 1 else ():
-        if separator not in _start_of(comments[-1]):
+    last = _names_in(comments[-1], delimiter, width)
+    if last and any(map(_has_a_role, last)) and len(set(last)) == width:
+        return last
+    earlier = (_names_in(comment, delimiter, width) for comment in reversed(comments[:-1]))
+    return next((names for names in earlier if names and _has_a_role(names[0])), last)
+
+
+def _names_in(comment: str, delimiter: str, width: int) -> list[str] | None:
+    """A comment's words, if they could name the columns."""
+    for separator in (delimiter, ",", " ") if width > 1 else ():
+        if separator not in _start_of(comment):
             continue
-        rows = [_trimmed(row) for _, row in split_rows(comments[-1:], separator)]
+        rows = [_trimmed(row) for _, row in split_rows([comment], separator)]
         if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(_has_a_role, rows[0]))):
             return [cell.strip() for cell in rows[0]]
     return None
 
 
 def _has_a_role(name: str) -> bool:
-    return hints_at_time(name) or is_position_name(name)
+    return hints_at_time(name) or is_position_name(name) or names_date_part(name, "year")
