@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import array
 import math
 import zlib
 from collections.abc import Callable, Mapping, Sequence
@@ -84,7 +85,8 @@ class Column:
     place of the table's.
 
     For dates that end in the year, `orders` says which of "day" and "month" can come first in all of them. They are
-    then held as day first wherever that is a date.
+    then held as day first wherever that is a date. Where swapping the day and the month of that value would not give
+    the other reading, as after a change of time zone, `month_first` has the value and then that reading.
     """
 
     name: str | None
@@ -95,6 +97,7 @@ class Column:
     values: np.ndarray | None = None
     is_index: bool = False
     origin: int = 0
+    month_first: array.array[float] = field(default_factory=lambda: array.array("d"))
 
 
 @dataclass(frozen=True)

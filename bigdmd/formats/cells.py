@@ -18,6 +18,7 @@ _CLOCK = r"(?:(?:[T_]|,? +)(\d\d?:.*))?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)(?:[-/.](\d\d?))?{_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_CLOCK}")
 _NAMED_MONTH = re.compile(rf"(?:(\d\d?)\.?[- ]?)?([A-Za-z]{{3,9}})\.?(?: (\d\d?),?)?[- ]?(\d{{4}}){_CLOCK}")
+_LEAVES_THE_DAY = re.compile(r"[T_ ]24:|:\d\d\S* ?[+-]\d")
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: 1 + index for index, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -58,10 +59,13 @@ def _microseconds(year: str, month: object, day: object, clock: str | None, orig
     hour, colon, rest = (clock or "").partition(":")
     if half := re.search(r"\s*([AP])M$", rest, re.IGNORECASE):
         hour, rest = str(int(hour) % 12 + 12 * (half[1] in "Pp")), rest[: half.start()]
+    # Meters and weather files stamp the end of each interval, and so end a day with 24:00.
+    ends_the_day = hour == "24" and re.fullmatch(r"00(:00([.,]0+)?)?(Z|[+-].*)?", rest) is not None
+    hour = "0" if ends_the_day else hour
     try:
         text = f"{year}-{month:0>2}-{day:0>2}" + (f"T{hour:0>2}{colon}{rest}" if clock else "")
-        moment = datetime.datetime.fromisoformat(text)
-    except ValueError:
+        moment = datetime.datetime.fromisoformat(text) + datetime.timedelta(days=ends_the_day)
+    except (ValueError, OverflowError):
         return None
     whole = (moment.replace(tzinfo=moment.tzinfo or datetime.UTC) - _EPOCH) // datetime.timedelta(microseconds=1)
     finer = _BELOW_A_MICROSECOND.search(text)
@@ -92,6 +96,11 @@ def date_by_order(cell: str, origin: int = 0) -> dict[str, float]:
         "month": _microseconds(year, first, second, clock, origin),
     }
     return {order: value for order, value in readings.items() if value is not None}
+
+
+def may_leave_its_day(cell: str) -> bool:
+    """Whether the moment of a date may lie on another day than the one written: by a time zone, or as 24:00."""
+    return _LEAVES_THE_DAY.search(cell) is not None
 
 
 def duration(cell: str) -> float | None:

@@ -42,7 +42,26 @@ def _date(cell: str, column: Column) -> float | None:
         return value
     readings = cells.date_by_order(cell, column.origin)
     column.orders = tuple(order for order in column.orders or ("day", "month") if order in readings)
-    return readings.get("day", readings.get("month")) if column.orders else None
+    if not column.orders:
+        return None
+    value = readings["day" if "day" in readings else "month"]
+    if "month" in column.orders and cells.may_leave_its_day(cell):
+        column.month_first.extend([value, readings["month"]])
+    return value
+
+
+def read_month_first(dates: np.ndarray, column: Column) -> np.ndarray:
+    """The other reading of a column's `dates`, which were read day first wherever that is possible."""
+    years, months, days = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
+    day, month = (days - months).astype(int), (months - years).astype(int)
+    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
+    swapped = np.where(day < 12, swapped, dates)
+    if not column.month_first:
+        return swapped
+    as_read, known = from_microseconds(np.array(column.month_first), "date", column.origin).reshape(-1, 2).T
+    order = np.argsort(as_read)
+    nearest = order[np.minimum(as_read.searchsorted(dates, sorter=order), len(order) - 1)]
+    return np.where(as_read[nearest] == dates, known[nearest], swapped)
 
 
 def typed_as_text(name: str | None, texts: Iterable[str]) -> Column | None:

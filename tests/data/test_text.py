@@ -1,3 +1,4 @@
+import datetime
 import sys
 
 import numpy as np
@@ -34,6 +35,9 @@ SPELLINGS = {
     "title": ("Rig 4, run 12,,\nrate,2\n\n" + CLEAN).encode(),
     "comments": ("# made today\n% by a solver\n" + CLEAN + "# the end\n").encode(),
     "commented header": ("# " + written(delimiter=" ")).encode(),
+    "commented header, then units": ("# " + CLEAN.replace("\n", "\n# s,V,l/s,mm\n", 1)).encode(),
+    "commented header, then notes": ("# " + CLEAN.replace("\n", "\n#\n# from the rig\n", 1)).encode(),
+    "a station's numbers above the header": ("723170,36.1,-79.95\n" + CLEAN).encode(),
     "units row": CLEAN.replace("\n", "\ns,V,l/s,mm\n", 1).encode(),
     "empty rows": written(line="{}\n,,,\n\n").encode(),
     "letter case": written("Time (s),U,DÉBIT,Y").encode(),
@@ -77,6 +81,16 @@ def test_without_a_header_the_guesses_are_said(opened):
 @pytest.mark.parametrize(("stamp", "step"), [("2024-03-01T00:{:02}:00Z", 60), ("2024/3/1{}", 86400), ("0:00:0{}.5", 1)])
 def test_dates_give_the_step(opened, stamp, step):
     assert opened("when,x\n" + "".join(f"{stamp.format(k)},{k * k}\n" for k in range(8))).dt == step
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%d.%m.%Y"])
+@pytest.mark.parametrize(("clock", "hours_behind"), [(",{}:00", 0), (" {}:00", 0), (" {}:00:00-09:00", 9)])
+def test_a_moment_may_lie_past_the_day_that_is_written(opened, form, clock, hours_behind):
+    days = [datetime.date(2024, 1, 28) + datetime.timedelta(days=count) for count in range(9)]
+    rows = [f"{day:{form}}{clock.format(hour)},{day.day * hour}\n" for day in days for hour in (6, 12, 18, 24)]
+    data = opened(("date,time,x\n" if "," in clock else "date,x\n") + "".join(rows))
+    wanted = np.datetime64("2024-01-28T06") + hours_behind + 6 * np.arange(len(rows))
+    assert np.array_equal(data.to_xarray()["date"], wanted)
 
 
 def test_complex_values(opened):

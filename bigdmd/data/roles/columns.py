@@ -17,7 +17,7 @@ from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry
-from bigdmd.formats.column_values import from_microseconds
+from bigdmd.formats.column_values import from_microseconds, read_month_first
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
@@ -113,11 +113,16 @@ class Table:
         index, clock = pairs[0] if pairs else (index, None)
         column, values = self.columns[index], self.values(index)
         self.assigned.add(index)
+        readings = {
+            order: values if order == "day" else read_month_first(values, column) for order in column.orders or ()
+        }
         if clock is not None:
-            values = self.as_stamps(index).values + self._times_of_day(clock)
+            times_of_day = self._times_of_day(clock)
+            values = self.as_stamps(index).values + times_of_day
+            readings = {order: days + times_of_day for order, days in readings.items()}
             self.assigned.add(clock)
-        if column.orders:
-            return in_settled_order(values, column.orders, column.name or "time", column.example)
+        if readings:
+            return in_settled_order(readings, column.name or "time", column.example)
         return Stamps.of(Entry(values), column.name or "time")
 
     def _days_and_clocks(self) -> list[tuple[int, int]]:

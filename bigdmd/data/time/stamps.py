@@ -211,34 +211,27 @@ def _from_text(texts: np.ndarray, name: str) -> Stamps:
     orders = tuple(order for order in ("day", "month") if all(order in reading for reading in readings))
     if not orders:
         return Stamps(texts, name)
-    dates = np.array([reading.get("day", reading.get("month")) for reading in readings])
-    return in_settled_order(from_microseconds(dates, "date"), orders, name, str(texts[0]))
+    by_order = {order: from_microseconds(np.array([each[order] for each in readings]), "date") for order in orders}
+    return in_settled_order(by_order, name, str(texts[0]))
 
 
-def in_settled_order(dates: np.ndarray, orders: Sequence[str], name: str, example: str) -> Stamps:
-    """Decide whether the day or the month comes first, by which of the `orders` gives the more even steps.
+def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -> Stamps:
+    """Decide whether the "day" or the "month" comes first, by which of the possible readings has the more even steps.
 
-    The `dates` were read day first wherever that is possible. If nothing decides, the stamps are text, which the clock
-    refuses.
+    If nothing decides, the stamps are text, which the clock refuses.
     """
-    swapped = _day_and_month_swapped(dates)
-    readings = {"day": Stamps(dates, name), "month": Stamps(swapped, name)}
-    possible = [readings[order] for order in orders]
+    possible = [Stamps(dates, name) for dates in by_order.values()]
+    if len(possible) == 1:
+        return possible[0]
+    day_first, month_first = by_order["day"], by_order["month"]
     even = [stamps for stamps in possible if stamps.is_even] or [each for each in possible if each.rises_steadily]
     even = even or [stamps for stamps in possible if np.all(np.diff(stamps.values) >= np.timedelta64(0))]
-    if len(possible) == 1 or len(even) == 1 or np.array_equal(dates, swapped):
+    if len(even) == 1 or np.array_equal(day_first, month_first):
         return (even or possible)[0]
-    if len(dates) > 1 and np.array_equal(np.diff(dates), np.diff(swapped)):
+    if len(day_first) > 1 and np.array_equal(np.diff(day_first), np.diff(month_first)):
         note = f"In dates such as {example!r} the day is taken to come first. If it does not, start them with the year."
-        return dataclasses.replace(readings["day"], note=note)
-    return Stamps(np.full(len(dates), example), name)
-
-
-def _day_and_month_swapped(dates: np.ndarray) -> np.ndarray:
-    years, months, days = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
-    day, month = (days - months).astype(int), (months - years).astype(int)
-    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
-    return np.where(day < 12, swapped, dates)
+        return Stamps(day_first, name, note=note)
+    return Stamps(np.full(len(day_first), example), name)
 
 
 def stamps_from(times: Any, name: str = "time") -> Stamps:
