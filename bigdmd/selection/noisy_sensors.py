@@ -29,12 +29,14 @@ class NoisySensors(NamedTuple):
 
 def noisy_sensors(expansion: Expansion, job: Job) -> NoisySensors | None:
     """None unless some row is far noisier than the best."""
-    if (measured := _noise_and_spread(expansion, job)) is None:
+    if (measured := _errors_and_spread(expansion, job)) is None:
         return None
-    noise, spread = measured
-    shares = noise / np.where(spread > 0, spread, np.nan)
+    (errors, after_two_steps), spread = measured
+    shares = errors / np.where(spread > 0, spread, np.nan)
     # The noise of the largest row, if it were measured as well as the best one is.
     least = max(np.nanmin(shares), tuning.SLIGHT) * spread.max()
+    # An error that grows comes from the system, as a gust does, and the row is then needed to predict itself.
+    noise = np.where(after_two_steps <= tuning.NEARLY * errors, errors, 0)
     if noise.max() < tuning.FAR * least:
         return None
     decades = np.floor(2 * np.log10(np.maximum(noise / least, 1))).astype(int)
@@ -47,8 +49,8 @@ def noisy_sensors(expansion: Expansion, job: Job) -> NoisySensors | None:
     return NoisySensors([1 / 10**count for count in decades.tolist()], description)
 
 
-def _noise_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:
-    """The standard deviation of each row's error in a generous one-step regression, and that of the row itself.
+def _errors_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.ndarray] | None:
+    """The standard deviation of each row's error in a generous regression, one and two steps ahead; and of the row.
 
     None if the rows are too many for that, or the compression has left out some of them.
     """
@@ -65,31 +67,34 @@ def _noise_and_spread(expansion: Expansion, job: Job) -> tuple[np.ndarray, np.nd
     coordinates = Coordinates.of(expansion, False, job)
     reader = TrialReader(folds, coordinates, expansion.rank, expansion.rank, None, job)
     trial, basis = reader.training(most_steps=tuning.TRIAL_STEPS // 2), coordinates.frame(expansion.rank).vectors.load()
-    regressors, following = _regressors(trial, most), trial.scored()[0] @ basis.T
+    ahead = min(2, trial.steps)
+    which, firsts = np.nonzero(trial.valid[:, ahead - 1 :])
+    runs = trial.without_outputs().parts(which, firsts, ahead)
+    regressors, following = _regressors(runs, most), runs.states[:, [lead + 1, -1]] @ basis.T
     if len(regressors) < 2 * regressors.shape[1]:
         return None
-    errors = following - regressors @ np.linalg.lstsq(regressors, following)[0]
-    spread = following.std(axis=0)
+    targets = following.reshape(len(following), -1)
+    errors = targets - regressors @ np.linalg.lstsq(regressors, targets)[0]
+    spread = following[:, 0].std(axis=0)
     spread[spread < tuning.FAR**2 * expansion.tolerance * np.abs(following).max()] = 0
-    return (errors.std(axis=0), spread) if 0 < spread.max() < math.inf else None
+    return (errors.std(axis=0).reshape(2, -1), spread) if 0 < spread.max() < math.inf else None
 
 
-def _regressors(trial: Trial, most: int) -> np.ndarray:
-    """A row for each step: 1, the states and inputs so far, the next input, and the products of the latest ones.
+def _regressors(runs: Trial, most: int) -> np.ndarray:
+    """A row for each run: 1, the states up to its start, all its inputs, and the products of those at its start.
 
     Products of a degree are left out if they are more than the `most`.
     """
-    runs, firsts = np.nonzero(trial.valid)
-    steps = trial.without_outputs().parts(runs, firsts, 1)
-    past = [_standardised(each.reshape(len(each), -1)) for each in (steps.states[:, :-1], steps.inputs)]
-    latest = _standardised(np.hstack([steps.states[:, -2], steps.inputs[:, -2]])).T
+    known = (runs.states[:, : runs.lead + 1], runs.inputs)
+    past = [_standardised(each.reshape(len(each), -1)) for each in known]
+    latest = _standardised(np.hstack([each[:, runs.lead] for each in known])).T
     products = [
         math.prod(factors)
         for degree in (2, 3)
         if math.comb(len(latest) + degree - 1, degree) <= most
         for factors in itertools.combinations_with_replacement(latest, degree)
     ]
-    return np.column_stack([np.ones(len(steps.states)), *past, *products])
+    return np.column_stack([np.ones(len(runs.states)), *past, *products])
 
 
 def _standardised(columns: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@ import warnings
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 
 import bigdmd
 from bigdmd import Snapshots
@@ -80,6 +81,12 @@ def test_a_sensor_that_never_moves_is_not_taken_for_the_best():
 )
 def test_no_weights_are_chosen_for_like_sensors_slight_noise_or_a_given_scale(levels, options):
     assert chosen_weights(Snapshots(*record(levels, seed=0)[1:]), **options) is None
+
+
+def test_a_gusty_signal_is_not_taken_for_a_noisy_sensor():
+    _, noisy, inputs = record([0.003, 0.003, 0.003], seed=0)
+    gusts = lfilter([1], [1, -0.9], np.random.default_rng(5).standard_normal(STEPS + 1))
+    assert chosen_weights(Snapshots(np.vstack([noisy, gusts]), inputs)) is None
 
 
 def test_a_fit_that_cannot_choose_weights_names_the_sensor_and_a_weight_that_helps():
