@@ -23,7 +23,7 @@ _DATE_PARTS = {
     "month": r"months?|mon?|mth|mm",
     "day": r"days?|dy|dd|day of month",
     "day of year": r"doy|day of year|year ?day|yday|julian ?day|jday|days?",
-    "hour": r"hours?|hr|hh",
+    "hour": r"hours?( (ending|beginning|of day))?|hr|hh|he",
     "minute": r"minutes?|min|mn|mi|mm",
     "second": r"seconds?|sec|ss",
 }

@@ -38,6 +38,16 @@ def test_the_columns_make_the_time_together(step, parts, tmp_path):
         assert np.array_equal(data.to_xarray()["time"], dates)
 
 
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%m/%d/%Y", "%Y%m%d"])
+def test_dates_that_repeat_take_the_hour_from_a_column_of_numbers(form, tmp_path):
+    starts = pd.date_range("2020-01-12", periods=60, freq="h")
+    frame = pd.DataFrame({"Date": starts.strftime(form), "Hour Ending": starts.hour + 1, "a": VALUES[0]})
+    frame.to_csv(tmp_path / "load.csv", index=False)
+    data = open_snapshots(tmp_path / "load.csv")
+    assert np.allclose(data.states, VALUES[:1])
+    assert np.array_equal(data.to_xarray()["Date"], starts + pd.Timedelta(hours=1))
+
+
 def test_a_part_can_be_an_input_too(tmp_path):
     dates = pd.date_range("2020", periods=60, freq="h")
     table(dates, year="year", month="month", day="day", hour="hour").to_csv(tmp_path / "log.csv", index=False)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -11,7 +12,7 @@ import numpy as np
 
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import could_be_time, is_clearly_time, matrix_of
-from bigdmd.data.time.date_parts import dates_in_parts
+from bigdmd.data.time.date_parts import DatesInParts, dates_in_parts, with_time_of_day
 from bigdmd.data.time.stamps import Stamps, can_only_name_time, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
@@ -121,9 +122,27 @@ class Table:
             values = self.as_stamps(index).values + times_of_day
             readings = {order: days + times_of_day for order, days in readings.items()}
             self.assigned.add(clock)
-        if readings:
-            return in_settled_order(readings, column.name or "time", column.example)
-        return Stamps.of(Entry(values), column.name or "time")
+        name = column.name or "time"
+        stamps = in_settled_order(readings, name, column.example) if readings else Stamps.of(Entry(values), name)
+        return stamps if clock is not None else self._with_hours(stamps)
+
+    def _with_hours(self, stamps: Stamps) -> Stamps:
+        """Days that repeat, with the time of day from columns of numbers such as Hour and Minute, if there are any."""
+        days = stamps.values
+        if days.dtype.kind != "M" or not np.any(days[1:] == days[:-1]) or np.any(days != days.astype("datetime64[D]")):
+            return stamps
+        if (found := with_time_of_day(DatesInParts(days, []), self._names_of_numbers, self._floats)) is None:
+            return stamps
+        self.assigned.update(found.columns)
+        return dataclasses.replace(stamps, values=found.dates)
+
+    @property
+    def _names_of_numbers(self) -> list[str]:
+        """For each column, its name if it holds numbers, and otherwise an empty one."""
+        return [name if column.kind == "number" else "" for name, column in zip(self.names, self.columns, strict=True)]
+
+    def _floats(self, index: int) -> np.ndarray:
+        return self.values(index).astype(float)
 
     def _days_and_clocks(self) -> list[tuple[int, int]]:
         """The pairs of a column of days and a column of times of day beside it."""
@@ -193,8 +212,8 @@ class Table:
 
     def _dates_in_parts(self) -> Stamps | None:
         """Take columns such as Year, Month and Day as the time together, unless no other numbers would be left."""
-        names = [name if column.kind == "number" else "" for name, column in zip(self.names, self.columns, strict=True)]
-        found = dates_in_parts(names, lambda index: self.values(index).astype(float)) if len(self) > 1 else None
+        names = self._names_of_numbers
+        found = dates_in_parts(names, self._floats) if len(self) > 1 else None
         if found is None or len(found.columns) == sum(map(bool, names)):
             return None
         self.assigned.update(found.columns)

@@ -10,6 +10,7 @@ import numpy as np
 from bigdmd.data.time.digit_dates import dates_from_digits
 from bigdmd.names import names_date_part
 
+Values = Callable[[int], np.ndarray]
 # The ways to write a day or a longer period, from the fullest.
 _DATES = (("year", "month", "day"), ("year", "day of year"), ("year", "month"), ("year", "quarter"))
 # The parts of a time of day, each with its seconds and its highest value.
@@ -23,33 +24,35 @@ class DatesInParts(NamedTuple):
     columns: list[int]
 
 
-def dates_in_parts(names: Sequence[str], values_of: Callable[[int], np.ndarray]) -> DatesInParts | None:
+def dates_in_parts(names: Sequence[str], values_of: Values) -> DatesInParts | None:
     """The dates that some columns give together, if their names say so and the dates are valid and rise."""
     for parts in _DATES:
-        columns = _columns_named(names, (*parts, *_CLOCK))
-        if len(columns) < len(parts):
+        if len(columns := _columns_named(names, parts)) < len(parts):
             continue
-        if (dates := _days({part: values_of(column) for part, column in zip(parts, columns, strict=False)})) is None:
-            continue
-        used = columns[: len(parts)]
-        for column, (seconds, highest) in zip(columns[len(parts) :], _CLOCK.values(), strict=False):
-            values = values_of(column)
-            # Beside dates that rise already, what varies is a measurement: `hr` a heart rate, or `min` a minimum.
-            if not np.all((values >= 0) & (values <= highest)) or (_rise(dates) and np.ptp(values)):
-                break
-            dates = dates + np.round(1e6 * seconds * values).astype("timedelta64[us]")
-            used.append(column)
-        if _rise(dates):
-            return DatesInParts(dates, used)
+        days = _days({part: values_of(column) for part, column in zip(parts, columns, strict=True)})
+        if days is not None and (found := with_time_of_day(DatesInParts(days, columns), names, values_of)):
+            return found
     return None
 
 
-def _columns_named(names: Sequence[str], parts: Sequence[str]) -> list[int]:
+def with_time_of_day(days: DatesInParts, names: Sequence[str], values_of: Values) -> DatesInParts | None:
+    """Some days plus what other columns give as the hour, the minute and the second. None unless the sums rise."""
+    dates, used = days
+    for column, (seconds, highest) in zip(_columns_named(names, list(_CLOCK), used), _CLOCK.values(), strict=False):
+        values = values_of(column)
+        # Beside dates that rise already, what varies is a measurement: `hr` a heart rate, or `min` a minimum.
+        if not np.all((values >= 0) & (values <= highest)) or (_rise(dates) and np.ptp(values)):
+            break
+        dates, used = dates + np.round(1e6 * seconds * values).astype("timedelta64[us]"), [*used, column]
+    return DatesInParts(dates, used) if _rise(dates) else None
+
+
+def _columns_named(names: Sequence[str], parts: Sequence[str], taken: Sequence[int] = ()) -> list[int]:
     """A column for each of the parts in turn, as far as there is one. Of two named `mm`, the month is the first."""
     columns: list[int] = []
     for part in parts:
-        found = (index for index, name in enumerate(names) if index not in columns and names_date_part(name, part))
-        if (column := next(found, None)) is None:
+        free = (index for index in range(len(names)) if index not in (*taken, *columns))
+        if (column := next((index for index in free if names_date_part(names[index], part)), None)) is None:
             break
         columns.append(column)
     return columns
