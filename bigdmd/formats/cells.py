@@ -17,7 +17,8 @@ _MARKED_AS_TEXT = re.compile(r"""'([^']+)|="([^"]+)\"""")
 _CLOCK = r"(?:(?:[T_]|,? +)(\d\d?:.*))?"
 _YEAR_FIRST = re.compile(rf"(\d{{4}})[-/.](\d\d?)(?:[-/.](\d\d?))?{_CLOCK}")
 _YEAR_LAST = re.compile(rf"(\d\d?)[-/.](\d\d?)[-/.](\d{{4}}){_CLOCK}")
-_NAMED_MONTH = re.compile(rf"(?:(\d\d?)\.?[- ]?)?([A-Za-z]{{3,9}})\.?(?: (\d\d?),?)?[- ]?(\d{{4}}){_CLOCK}")
+_NAMED_MONTH = re.compile(rf"(?:(\d\d?)\.?[- ]?)?([A-Za-z]{{3,9}})\.?(?:[- ](\d\d?),?)?[- ]?(\d{{4}}){_CLOCK}")
+_YEAR_AND_NAMED_MONTH = re.compile(rf"(\d{{4}})[- ]([A-Za-z]{{3,9}})(?:[- ](\d\d?))?{_CLOCK}")
 _LEAVES_THE_DAY = re.compile(r"[T_ ]24:|:\d\d\S* ?[+-]\d")
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: 1 + index for index, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
@@ -82,6 +83,8 @@ def date(cell: str, origin: int = 0) -> float | None:
         before, name, after, year, clock = match.groups()
         if name.lower() in _MONTHS and not (before and after):
             return _microseconds(year, _MONTHS[name.lower()], before or after or 1, clock, origin)
+    if (match := _YEAR_AND_NAMED_MONTH.fullmatch(text)) and match[2].lower() in _MONTHS:
+        return _microseconds(match[1], _MONTHS[match[2].lower()], match[3] or 1, match[4], origin)
     return None
 
 

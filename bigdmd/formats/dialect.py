@@ -18,6 +18,8 @@ _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
 _HASH = r"#(?!N/A|NAME\?|[A-Z/0]+!|#+[,;\t]\s*[-+\d])"
 _COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+|```)")
+# Where a cell can hold a space, that of `Sensor #2` starts no comment.
+_LAST_COMMENT, _LAST_COMMENT_BESIDE_NAMES = re.compile(f" {_HASH}.*"), re.compile(rf" {_HASH}(?!\d|\s*[,;|\t]).*")
 # Between groups of digits it is a thousands separator, which must not split the number.
 _NO_BREAK_SPACE = re.compile(r"(?<!\d)\xa0|\xa0(?!\d{3}\b)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -65,7 +67,7 @@ def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Ite
             if line.startswith('("') and line.rstrip().endswith('")'):  # Fluent's names
                 line = line.rstrip()[1:-1]
             if " #" in line and '"' not in line:
-                line = re.sub(f" {_HASH}.*", "", line)
+                line = (_LAST_COMMENT if delimiter == " " else _LAST_COMMENT_BESIDE_NAMES).sub("", line)
             if delimiter == " " and "\xa0" in line:
                 line = _NO_BREAK_SPACE.sub(" ", line)
             yield line.replace("\t", " ").strip() if delimiter == " " else line

@@ -93,6 +93,18 @@ def test_a_moment_may_lie_past_the_day_that_is_written(opened, form, clock, hour
     assert np.array_equal(data.to_xarray()["date"], wanted)
 
 
+def test_a_number_sign_in_a_name_starts_no_comment(opened):
+    data = opened("t,Run #,Sensor #1,Sensor #2 # in volts\n0,1,2,3 # warm\n1,1,5,1\n2,1,3,3\n")
+    assert list(data.to_xarray()) == ["Run #", "Sensor #1", "Sensor #2"] and equal(data.states[2], [3, 1, 3])
+
+
+@pytest.mark.parametrize("form", ["%b-%d-%Y", "%Y-%b-%d", "%Y %b", "%b-%Y"])
+def test_months_by_name(opened, form):
+    months = [datetime.date(1995, month, 1) for month in range(1, 8)]
+    data = opened("date,x\n" + "".join(f"{month:{form}},{month.month**2}\n" for month in months))
+    assert np.array_equal(data.to_xarray()["date"], np.array(months, "datetime64[D]"))
+
+
 def test_complex_values(opened):
     assert equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
 
