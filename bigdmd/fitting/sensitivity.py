@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 
@@ -113,29 +113,34 @@ class Sensitivity:
                 self._transition(first + step), flat[:, step * moved : (step + lags) * moved]
             )
 
-    def _observed(self, changes: np.ndarray, first: int = 0) -> np.ndarray:
-        """What is observed of the changes at some consecutive snapshots, from the `first`."""
+    def _read_out(self, changes: np.ndarray, first: int = 0) -> np.ndarray:
+        """The changes of the coordinates at some consecutive snapshots, from the `first`."""
         seen = changes if self.readout is None else _times(self.readout, changes)
         seen[~self.valid[:, first : first + seen.shape[1]]] = 0
-        return seen if self.observations is None else self.observations.of(seen)
+        return seen
 
-    def jacobian_parts(self, with_starts: bool, most_steps: int) -> Iterator[np.ndarray]:
-        """The derivatives of the observations, for so many steps at a time, or all if the stamps are uneven.
+    def jacobian_parts(self, with_starts: bool, most_steps: int) -> Iterable[np.ndarray]:
+        """The derivatives of the observations, for so many steps at a time, or for all if the stamps are uneven.
 
         Each part is (runs, its observations, coefficients and then the run's own start).
         """
+        parts: Iterable[np.ndarray] = self._by_snapshot(with_starts, most_steps)
+        if self.observations is not None:
+            parts = [self.observations.of(np.concatenate(list(parts), axis=1))]
+        return (part.reshape(len(part), -1, part.shape[-1]) for part in parts)
+
+    def _by_snapshot(self, with_starts: bool, most_steps: int) -> Iterator[np.ndarray]:
+        """The derivatives of the coordinates, as (runs, some snapshots, coordinates, unknowns)."""
         (runs, _, width), lags, moved = self.features.shape, self.lags, self.form.moved
         count, own = moved * width, lags * moved * with_starts
         latest = np.eye(lags * moved, count + own, count).reshape(lags, moved, count + own)
-        for span in spans_between(regular_cuts(self.steps, most_steps if self.observations is None else self.steps)):
+        for span in spans_between(regular_cuts(self.steps, most_steps)):
             changes = np.zeros((runs, lags + length(span), moved, count + own), self.features.dtype)
             changes[:, :lags] = latest
             self._push(changes[:, lags:], span)
             self._propagate(changes, span.start)
             latest, is_later = changes[:, -lags:].copy(), span.start > 0  # its start is the end of the part before
-            yield self._observed(changes[:, lags - 1 + is_later :], span.start + is_later).reshape(
-                runs, -1, count + own
-            )
+            yield self._read_out(changes[:, lags - 1 + is_later :], span.start + is_later)
 
     def _push(self, changes: np.ndarray, steps: slice) -> None:
         """Write into `changes` what each coefficient does to the end of each of these steps."""
@@ -155,7 +160,8 @@ class Sensitivity:
         pushes = pushes if self.gains is None else _times(self.gains, pushes.reshape(len(pushes), self.steps, -1, 1))
         changes = np.concatenate([starts.reshape(len(starts), self.lags, -1, 1), pushes], axis=1)
         self._propagate(changes)
-        return self._observed(changes[:, self.lags - 1 :])[..., 0]
+        seen = self._read_out(changes[:, self.lags - 1 :])
+        return (seen if self.observations is None else self.observations.of(seen))[..., 0]
 
     def backward(self, errors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The adjoint of `forward`."""

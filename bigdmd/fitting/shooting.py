@@ -166,8 +166,9 @@ class Descent:
         slopes = 0 if self.form.dt is None or not self.form.nonlinear_width else 6 * moved**2  # and what they make
         # A run holds its products and slopes throughout, but its Jacobian only for some steps at a time.
         throughout = self.substeps * snapshots * (self.form.factors.shape[1] + slopes)
-        in_a_step = moved * (self.unknowns + own)
-        fewest_steps = min(snapshots, _FEWEST_STEPS) if windows.observations is None else snapshots
+        if windows.observations is not None:  # the rows that are to be interpolated to uneven stamps
+            throughout += snapshots * self.form.coordinates * (self.unknowns + own)
+        in_a_step, fewest_steps = moved * (self.unknowns + own), min(snapshots, _FEWEST_STEPS)
         in_a_run = throughout + fewest_steps * in_a_step
         held = max(in_a_run, runs * own * self.unknowns, self.unknowns**2)
         if not self.unknowns or (self._prefers_matrices(runs) and held <= HELD_VALUES):
