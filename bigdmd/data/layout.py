@@ -42,6 +42,11 @@ class Coordinate:
     values: np.ndarray
     attrs: dict[str, str] = field(default_factory=dict)
 
+    def for_xarray(self) -> tuple[tuple[str, ...], np.ndarray, dict[str, str]]:
+        """Only numbers keep their units. Those of a date say how a file counted it, which xarray decides anew."""
+        attrs = {key: value for key, value in self.attrs.items() if key != "units" or self.values.dtype.kind in "iufc"}
+        return self.dims, self.values, attrs
+
     def equals(self, other: Coordinate) -> bool:
         with_nan = self.values.dtype.kind == other.values.dtype.kind == "f"
         return self.dims == other.dims and np.array_equal(self.values, other.values, equal_nan=with_nan)
@@ -142,7 +147,7 @@ class Layout:
             )
             for variable, rows in self.spans()
         }
-        coordinates: dict[str, Any] = {name: (c.dims, c.values, c.attrs) for name, c in self.coordinates.items()}
+        coordinates: dict[str, Any] = {name: each.for_xarray() for name, each in self.coordinates.items()}
         places = [place for place in ("point", "cell") if any(self.place_of(each) == place for each in self.variables)]
         for place in places:
             assert isinstance(self.mesh, Mesh)

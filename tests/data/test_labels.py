@@ -227,3 +227,19 @@ def test_every_layout_of_a_field_gives_one_model(route, seed, dims):
     assert model.dt == 0.25
     np.testing.assert_allclose(np.sort_complex(model.eigs), np.sort_complex(expected.eigs), atol=1e-9)
     assert model.score(original).states == expected_error
+
+
+@pytest.mark.parametrize("calendar", ["standard", "360_day"])
+def test_a_second_date_among_the_coordinates_is_saved_and_written(calendar, tmp_path):
+    counted = {"units": "hours since 1970-01-01", "calendar": calendar}
+    coordinates = {"time": ("time", 6.0 * np.arange(20), counted), "issued": ((), 12.0, counted)}
+    values = np.random.default_rng(0).standard_normal((3, 20))
+    xr.Dataset({"p": (("x", "time"), values)}, coordinates).to_netcdf(tmp_path / "in.nc")
+    model = bigdmd.fit(bigdmd.open_snapshots(tmp_path / "in.nc"), ridge=0)
+    model.save(tmp_path / "model.zarr")
+    for index, each in enumerate((model, bigdmd.load_model(tmp_path / "model.zarr"))):
+        for path in (tmp_path / f"run{index}.nc", tmp_path / f"run{index}.zarr"):
+            each.simulate(steps=3).save(path)
+            with xr.open_dataset(path) as written:
+                assert str(written["issued"].values).replace("T", " ").startswith("1970-01-01 12:00:00")
+                assert written["time"].dt.hour.values.tolist() == [0, 6, 12, 18]
