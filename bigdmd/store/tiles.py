@@ -106,7 +106,7 @@ class TileArray(Matrix):
         guard: Callable[[], None] | None = None,
     ) -> None:
         self.folder, self.shape, self.chunks, self.guard = folder, shape, (chunks[0], chunks[1]), guard
-        self.dtype = np.dtype(dtype).newbyteorder("<")
+        self.dtype = np.dtype(np.dtype(dtype).newbyteorder("<").str)  # by name, so that it shows as native where it is
         self.edges = (regular_cuts(shape[0], chunks[0]), regular_cuts(shape[1], chunks[1]))
 
     def __reduce__(self) -> tuple[Any, ...]:
