@@ -126,4 +126,4 @@ def write_netcdf(dataset: Any, file: str, compute: Callable[[Any], Any]) -> None
         raise OSError(f"{error} (is the disk full?)") from error
 
 
-FORMAT = Format((".nc", ".nc4"), rb"CDF[\x01\x02\x05]", read_netcdf)
+FORMAT = Format((".nc", ".nc4", ".cdf"), rb"CDF[\x01\x02\x05]", read_netcdf)

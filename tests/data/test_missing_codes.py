@@ -107,3 +107,16 @@ def test_drop_outs_in_a_log_are_named_in_any_role(tmp_path, column, words):
 )
 def test_true_values_are_no_codes(states):
     assert not about_codes(lambda: Snapshots(states))
+
+
+def test_an_early_netcdf_4_file_is_known_by_its_suffix(tmp_path):
+    """It has none of the attributes by which later ones are told from plain HDF5."""
+    with h5py.File(tmp_path / "sonde.cdf", "w") as file:
+        file["time"] = np.arange(4.0)
+        file["time"].make_scale("time")
+        file["speed"] = np.array([[1, 2, 4, 3], [9.96921e36] * 4], "f4").T
+        file["speed"].dims[0].attach_scale(file["time"])
+        file["height"] = [10.0, 20.0]
+        file["height"].make_scale("height")
+        file["speed"].dims[1].attach_scale(file["height"])
+    assert np.isnan(np.asarray(bigdmd.open_snapshots(tmp_path / "sonde.cdf").states)[1]).all()
