@@ -142,10 +142,11 @@ def open_snapshots(
     unnamed: dict[str, Any] = dict.fromkeys(apart)
     within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart))
     job = Job(memory, local=True, progress=progress)
+    of_states = dataclasses.replace(reading, picks_columns=states is not None)
     if request is None:
-        runs, sources = runs_in_files(paths, within, reading, job)
+        runs, sources = runs_in_files(paths, within, of_states, job)
     else:
-        runs, sources = runs_of_sweep(series, request, within, reading, job)
+        runs, sources = runs_of_sweep(series, request, within, of_states, job)
     runs[0].notes[:0] = notes
     for role, given in apart.items():
         sources += _attach(role, given, runs, reading)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import array
 import math
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from bigdmd.errors import BigDMDError
 from bigdmd.formats.lazy_arrays import read_whole
 from bigdmd.formats.meshes import AnyMesh
 from bigdmd.runtime.memory import Size
@@ -22,12 +23,16 @@ TENSOR_DIAGONAL_FIRST = ("xx", "yy", "zz", "xy", "yz", "xz")
 
 @dataclass(frozen=True)
 class Reading:
-    """The options that readers need. `delimiter` is that of an earlier file in the same series."""
+    """The options that readers need. `delimiter` is that of an earlier file in the same series.
+
+    With `picks_columns`, the user has named the columns to use, so a bad cell in another is no error.
+    """
 
     memory: Size | None = None
     decimal: str | None = None
     storage_options: dict[str, Any] | None = None
     delimiter: str | None = None
+    picks_columns: bool = False
 
 
 @dataclass
@@ -82,7 +87,7 @@ class Column:
 
     `kind` is "number", "date" or "duration" (both in microseconds), or "text" (an index into `labels`). Dates count
     from `origin`, in microseconds since 1970, so that a float can hold their nanoseconds. `values`, if given, stand in
-    place of the table's.
+    place of the table's. `fault` is the error for its first bad cell, to be raised if the column is used.
 
     For dates that end in the year, `orders` says which of "day" and "month" can come first in all of them. They are
     then held as day first wherever that is a date. Where swapping the day and the month of that value would not give
@@ -97,7 +102,15 @@ class Column:
     values: np.ndarray | None = None
     is_index: bool = False
     origin: int = 0
+    fault: str | None = None
     month_first: array.array[float] = field(default_factory=lambda: array.array("d"))
+
+
+def refuse_bad_cells(columns: Iterable[Column]) -> None:
+    """Raise the error of the first of these columns that has a bad cell."""
+    for column in columns:
+        if column.fault:
+            raise BigDMDError(column.fault)
 
 
 @dataclass(frozen=True)

@@ -79,10 +79,16 @@ def read_xlsx(path: str, reading: Reading) -> Catalogue:
             f"{path} has formulas with no saved values in the column {abridge(unsaved)}, so those cells are missing. "
             f"To have them, {_SAVE_AGAIN}."
         )
+
+    def of_the_sheet(message: str) -> str:
+        return message.replace(spool.path, path).replace(", line ", ", row ")
+
     try:
         catalogue = read_text(spool.path, dataclasses.replace(reading, delimiter="\t"))
     except BigDMDError as error:
-        raise BigDMDError(str(error).replace(spool.path, path).replace(", line ", ", row ")) from error
+        raise BigDMDError(of_the_sheet(str(error))) from error
+    for column in catalogue.columns or ():
+        column.fault = column.fault and of_the_sheet(column.fault)
     catalogue.notes += notes
     return dataclasses.replace(catalogue, path=path, reading=reading)
 

@@ -7,6 +7,7 @@ import csv
 import dataclasses
 import io
 import itertools
+import math
 from collections.abc import Callable, Iterable, Iterator
 from typing import IO, Any
 
@@ -14,7 +15,7 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
-from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, refuse_bad_cells
 from bigdmd.formats.column_values import value_of
 from bigdmd.formats.dialect import Dialect, Row, find_dialect, split_rows
 from bigdmd.formats.lines import LONGEST_LINE, LONGEST_NARROW_LINE, open_text
@@ -44,7 +45,7 @@ def read_text(path: str, reading: Reading, amend: Callable[[Dialect, list[str]],
         longest = max(LONGEST_NARROW_LINE, 4 * max(map(len, lines)), _LONGEST_CELL * len(dialect.columns))
         del lines
         with open_text(path, min(longest, LONGEST_LINE)) as file:
-            table = stack_rows(_blocks(path, file, dialect))
+            table = stack_rows(_blocks(path, file, dialect, reading.picks_columns))
     except csv.Error as error:
         raise BigDMDError(f"{path} cannot be read as delimited text: {error}. Look for an unclosed quote.") from error
     if file.encoding == "cp1252" and not all((column.name or "").isascii() for column in dialect.columns):
@@ -94,7 +95,7 @@ def _dialect_of(path: str, lines: list[str], reading: Reading) -> Dialect:
     return find_dialect(path, lines, reading.decimal, reading.delimiter)
 
 
-def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
+def _blocks(path: str, file: IO[str], dialect: Dialect, picks_columns: bool) -> Iterator[np.ndarray]:
     """The rows in blocks: by a fast parser for as long as the lines are plain, and from there on cell by cell."""
     width, line, plain = len(dialect.columns), dialect.first_line, dialect.is_plain
     count = max(1, _BLOCK_VALUES // width)
@@ -121,6 +122,8 @@ def _blocks(path: str, file: IO[str], dialect: Dialect) -> Iterator[np.ndarray]:
                 values[:] = list(map(float, row))
             except ValueError:
                 values[:] = [_value(path, number, index, cell, dialect) for index, cell in enumerate(row)]
+        if not picks_columns:
+            refuse_bad_cells(dialect.columns)
         yield block
 
 
@@ -159,19 +162,19 @@ def _plain_block(lines: list[str], delimiter: str) -> np.ndarray | None:
 
 
 def _value(path: str, line: int, index: int, cell: str, dialect: Dialect) -> float | complex:
+    """A cell's value. A bad one is NaN, and the first is noted as its column's fault."""
     column = dialect.columns[index]
     value = value_of(cell, column, dialect.decimal)
-    if value is None or (isinstance(value, complex) and not dialect.is_complex):
+    if value is not None and (dialect.is_complex or not isinstance(value, complex)):
+        return value
+    remedy = f"Write plain values, with the decimal mark {dialect.decimal!r} and no units or thousands separators."
+    if column.kind == "date":
         remedy = "Write all dates in one way, best as 2024-01-31 12:00:00."
-        if column.kind != "date":
-            remedy = (
-                f"Write plain values, with the decimal mark {dialect.decimal!r} and no units or thousands separators."
-            )
-        raise BigDMDError(
-            f"{path}, line {line}, column {column.name or index}: {cell.strip()[:40]!r} is not a {column.kind} like "
-            f"the others there. {remedy}"
-        )
-    return value
+    column.fault = column.fault or (
+        f"{path}, line {line}, column {column.name or index}: {cell.strip()[:40]!r} is not a {column.kind} like the "
+        f"others there. {remedy} If the column is not needed, name those that are with states= (--states)."
+    )
+    return math.nan
 
 
 def stack_rows(blocks: Iterator[np.ndarray]) -> Any:

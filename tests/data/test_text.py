@@ -105,6 +105,27 @@ def test_months_by_name(opened, form):
     assert np.array_equal(data.to_xarray()["date"], np.array(months, "datetime64[D]"))
 
 
+def test_a_bad_cell_counts_only_in_a_column_that_is_used(opened):
+    content = CLEAN.replace("0.0025", "nil")
+    assert equal(opened(content, states="y", inputs="u").states, TABLE.T[3:])
+    for roles in ({}, {"states": "débit"}, {"states": "y", "outputs": "débit"}, {"states": "y", "time": "débit"}):
+        with pytest.raises(BigDMDError, match="line 4, column débit: 'nil' is not a number"):
+            opened(content, **roles)
+
+
+@pytest.mark.parametrize(
+    ("content", "states"),
+    [
+        (CLEAN + "total,1,2,3\n", "y"),
+        ("k,a\n1,4\n2,6\n3,5\n4,1\ntotal,16\n", "a"),
+        ("x,t=0,t=1\n0,1,2\n1,3,total\n", "states"),
+    ],
+)
+def test_a_bad_cell_is_an_error_where_the_layout_needs_its_column(opened, content, states):
+    with pytest.raises(BigDMDError, match="'total' is not a number"):
+        opened(content, states=states)
+
+
 def test_complex_values(opened):
     assert equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
 

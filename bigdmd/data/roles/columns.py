@@ -17,7 +17,7 @@ from bigdmd.data.time.stamps import Stamps, can_only_name_time, in_settled_order
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
-from bigdmd.formats.catalogue import Catalogue, Entry
+from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
 from bigdmd.formats.column_values import from_microseconds, read_month_first
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
@@ -90,6 +90,7 @@ class Table:
                 raise BigDMDError(
                     f"The column {self.names[index]!r} holds {column.kind}s such as {column.example!r}, not numbers."
                 )
+        refuse_bad_cells(self.columns[index] for index in picked)
         self.assigned.update(picked)
         return picked
 
@@ -100,6 +101,7 @@ class Table:
     def values(self, index: int) -> np.ndarray:
         """One column as numbers, dates, durations or text."""
         column = self.columns[index]
+        refuse_bad_cells([column])
         if column.values is not None:
             return column.values[self.rows]
         values = self.matrix[index : index + 1, :].load()[0].real
@@ -289,6 +291,7 @@ class Table:
     def unassigned_numbers(self) -> list[int]:
         """The columns of numbers that have no role yet, without those that are unnamed or only count the rows."""
         free = self.unassigned
+        refuse_bad_cells(self.columns[index] for index in free)
         named = [i for i in free if self.columns[i].kind == "number" and (self.columns[i].name or not self.has_header)]
         rest = [i for i in named if not self.columns[i].is_index]
         counters = [i for i in rest if is_counter_name(self.names[i]) and self.counts_rows(i)]

@@ -16,7 +16,7 @@ from bigdmd.data.roles.table_notes import note_empty, note_other_times, note_tim
 from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.catalogue import Catalogue, Entry, Reading
+from bigdmd.formats.catalogue import Catalogue, Entry, Reading, refuse_bad_cells
 from bigdmd.linalg.matrix import Dense, pick_rows
 from bigdmd.names import abridge, is_flag_name, is_run_name, is_time_name
 from bigdmd.runtime.job import Job
@@ -43,6 +43,7 @@ def _runs_in_table(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
     may_be_wide = transposed or (roles.time_axis is None and not roles.single)
     header = point_tables.times_in_header(table, transposed=transposed) if may_be_wide else {}
     if header or transposed:
+        refuse_bad_cells(table.columns)
         within = dataclasses.replace(roles, time_axis=None if header else -1, parameters=(), patterns=())
         runs = []
         for part in parted_by_value(table, columns, [], is_one_run=False):
@@ -161,6 +162,7 @@ def _one_snapshot(table: Table, named: Named, roles: Roles) -> list[Trajectory]:
     if len(positions) == 2 and not table.has_header and not named["states"]:
         _name_as_vectors(table)
     flags = [index for index in table.unassigned if is_flag_name(table.names[index])] if positions else []
+    refuse_bad_cells(table.columns[index] for index in flags)
     table.assigned.update(flags)
     states = _states_among(table, named)
     if stamps is None and not named["states"] and table.is_from_a_file:
