@@ -3,22 +3,19 @@
 from __future__ import annotations
 
 import copy
-import dataclasses
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from bigdmd.data.roles import selectors
+from bigdmd.data.roles import date_columns, selectors
 from bigdmd.data.roles.labels import could_be_time, is_clearly_time, matrix_of
-from bigdmd.data.time.date_parts import DatesInParts, dates_in_parts, with_time_of_day
-from bigdmd.data.time.stamps import Stamps, can_only_name_time, in_settled_order
+from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
-from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
-from bigdmd.formats.column_values import from_microseconds, read_month_first
+from bigdmd.formats.column_values import from_microseconds
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
@@ -112,72 +109,9 @@ class Table:
 
     def stamps(self, index: int) -> Stamps:
         """Take a column as the time. A column of days and one of times of day beside it make one time together."""
-        pairs = [pair for pair in self._days_and_clocks() if index in pair]
-        index, clock = pairs[0] if pairs else (index, None)
-        column, values = self.columns[index], self.values(index)
-        self.assigned.add(index)
-        readings = {
-            order: values if order == "day" else read_month_first(values, column) for order in column.orders or ()
-        }
-        if clock is not None:
-            times_of_day = self._times_of_day(clock)
-            values = self.as_stamps(index).values + times_of_day
-            readings = {order: days + times_of_day for order, days in readings.items()}
-            self.assigned.add(clock)
-        name = column.name or "time"
-        stamps = in_settled_order(readings, name, column.example) if readings else Stamps.of(Entry(values), name)
-        return stamps if clock is not None else self._with_hours(stamps)
-
-    def _with_hours(self, stamps: Stamps) -> Stamps:
-        """Days that repeat, with the time of day from columns of numbers such as Hour and Minute, if there are any."""
-        days = stamps.values
-        if days.dtype.kind != "M" or not np.any(days[1:] == days[:-1]) or np.any(days != days.astype("datetime64[D]")):
-            return stamps
-        if (found := with_time_of_day(DatesInParts(days, []), self._names_of_numbers, self._floats)) is None:
-            return stamps
-        self.assigned.update(found.columns)
-        return dataclasses.replace(stamps, values=found.dates)
-
-    @property
-    def _names_of_numbers(self) -> list[str]:
-        """For each column, its name if it holds numbers, and otherwise an empty one."""
-        return [name if column.kind == "number" else "" for name, column in zip(self.names, self.columns, strict=True)]
-
-    def _floats(self, index: int) -> np.ndarray:
-        return self.values(index).astype(float)
-
-    def _days_and_clocks(self) -> list[tuple[int, int]]:
-        """The pairs of a column of days and a column of times of day beside it."""
-        clocks = [index for index, column in enumerate(self.columns) if column.kind in ("duration", "text")]
-        return [
-            (days, clock)
-            for clock in clocks
-            for days in (clock - 1, clock + 1)
-            if 0 <= days < len(self.columns) and self._is_clock_of(clock, days)
-        ]
-
-    def _is_clock_of(self, clock: int, days: int) -> bool:
-        """Whether the column `clock` has the times of day for the column `days`.
-
-        A duration beside dates that all differ could be a measurement, so its name must say that it is not.
-        """
-        column, dated = self.columns[clock], self.columns[days]
-        if column.kind == "text" and cells.time_of_day(column.example) is None:
-            return False
-        if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(self.names[days])):
-            return False
-        dates = self.as_stamps(days).values
-        if dates.dtype.kind != "M" or np.any((dates != dates.astype("datetime64[D]")) & ~np.isnat(dates)):
-            return False
-        follows_bare_days = clock > days and column.kind == "duration" and ":" not in dated.example
-        return follows_bare_days or hints_at_time(self.names[clock]) or bool(np.any(dates[1:] == dates[:-1]))
-
-    def _times_of_day(self, index: int) -> np.ndarray:
-        values = self.values(index)
-        if self.columns[index].kind == "duration":
-            return values
-        texts, places = np.unique(values.astype(str), return_inverse=True)
-        return from_microseconds(np.array(list(map(cells.time_of_day, texts)), float)[places], "duration")
+        stamps, columns = date_columns.stamps_of_column(self, index)
+        self.assigned.update(columns)
+        return stamps
 
     def counts_rows(self, index: int) -> bool:
         """Whether a column is whole numbers that rise evenly."""
@@ -188,7 +122,7 @@ class Table:
 
     def find_time(self, *, guess: bool = True) -> Stamps | None:
         """Find the time column by its name or its dates or, with `guess`, as a first column that rises evenly."""
-        clocks = {clock for _, clock in self._days_and_clocks()}
+        clocks = {clock for _, clock in date_columns.days_and_clocks(self)}
         free = [index for index in self.unassigned if index not in clocks]
         hinted = [index for index in free if hints_at_time(self.columns[index].name or "")]
         hinted = [index for index in hinted if self.is_time(index, strict=not guess)]
@@ -208,18 +142,10 @@ class Table:
                 raise BigDMDError(f"The time could be the column {choices}. To say which, {self.how_to_name_the_time}.")
             if found:
                 return self._found_time(found[0])
-        if (stamps := self._dates_in_parts()) is not None:
-            return stamps
+        if (in_parts := date_columns.stamps_of_parts(self)) is not None:
+            self.assigned.update(in_parts.columns)
+            return in_parts.stamps
         return self._first_column_as_time() if guess else None
-
-    def _dates_in_parts(self) -> Stamps | None:
-        """Take columns such as Year, Month and Day as the time together, unless no other numbers would be left."""
-        names = self._names_of_numbers
-        found = dates_in_parts(names, self._floats) if len(self) > 1 else None
-        if found is None or len(found.columns) == sum(map(bool, names)):
-            return None
-        self.assigned.update(found.columns)
-        return Stamps.of(Entry(found.dates), "time")
 
     def _found_time(self, index: int) -> Stamps:
         """Take a column as the time, with a note if it could be something else."""
