@@ -109,9 +109,8 @@ class Sensitivity:
         lags, moved = self.lags, self.form.moved
         flat = changes.reshape(len(changes), -1, changes.shape[-1])
         for step in range(changes.shape[1] - lags):
-            changes[:, lags + step] += _times(
-                self._transition(first + step), flat[:, step * moved : (step + lags) * moved]
-            )
+            remembered = flat[:, step * moved : (step + lags) * moved]
+            changes[:, lags + step] += _times(self._transition(first + step), remembered)
 
     def _read_out(self, changes: np.ndarray, first: int = 0) -> np.ndarray:
         """The changes of the coordinates at some consecutive snapshots, from the `first`."""

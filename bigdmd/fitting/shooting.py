@@ -169,7 +169,8 @@ class Descent:
         if windows.observations is not None:  # the rows that are to be interpolated to uneven stamps
             throughout += snapshots * self.form.coordinates * (self.unknowns + own)
         in_a_step, fewest_steps = moved * (self.unknowns + own), min(snapshots, _FEWEST_STEPS)
-        in_a_run = throughout + fewest_steps * in_a_step
+        carried_over = 2 * len(self.rows) // moved  # the steps that a part begins with, and their copy
+        in_a_run = throughout + (fewest_steps + carried_over) * in_a_step
         held = max(in_a_run, runs * own * self.unknowns, self.unknowns**2)
         if not self.unknowns or (self._prefers_matrices(runs) and held <= HELD_VALUES):
             together = min(runs, max(1, _BATCH_VALUES // in_a_run))
