@@ -256,7 +256,11 @@ def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str]
     last = _names_in(comments[-1], delimiter, width)
     if last and any(map(_has_a_role, last)) and len(set(last)) == width:
         return last
-    earlier = (_names_in(comment, delimiter, width) for comment in reversed(comments[:-1]))
+    if delimiter == " ":  # any sentence could pass for names here, so they must stand right above as many units
+        above = comments[-2:-1] if len(comments[-1].split()) == width else []
+    else:
+        above = [comment for comment in comments[:-1] if delimiter in comment]
+    earlier = (_names_in(comment, delimiter, width) for comment in reversed(above))
     return next((names for names in earlier if names and _has_a_role(names[0])), last)
 
 

@@ -126,6 +126,12 @@ def test_a_bad_cell_is_an_error_where_the_layout_needs_its_column(opened, conten
         opened(content, states=states)
 
 
+def test_a_sentence_among_the_comments_is_no_header(opened):
+    body = "4 1 2\n3 5 1\n6 3 3\n1 2 9\n"
+    assert opened("# time in seconds\n# made by a solver\n" + body).states.shape == (3, 4)
+    assert list(opened("# time left right\n# s mm mm\n0 1 2\n1 5 1\n2 3 3\n").to_xarray()) == ["left", "right"]
+
+
 def test_complex_values(opened):
     assert equal(opened("t,z\n0,(1+2j)\n1,3-4i\n2,5\n").states, [[1 + 2j, 3 - 4j, 5]])
 
