@@ -97,6 +97,11 @@ def whitened_directions(form: Form, single_steps: Windows, stiffness: np.ndarray
     return directions
 
 
+def _are_matrices_worth_it(dense: float, sparse: float) -> bool:
+    """The normal equations give a better step than conjugate gradients, so they may cost up to twice as much."""
+    return dense < 2 * sparse
+
+
 class Descent:
     """The Levenberg-Marquardt iteration for one model. With `free_starts`, each window's first state is fitted too."""
 
@@ -149,16 +154,16 @@ class Descent:
         one_sweep = self.substeps * (self.unknowns + 10 * (one_push + _OVERHEAD)) + looping
         return shared + dense + looping, shared + 2 * gauss_newton.ITERATIONS * one_sweep
 
-    def _prefers_matrices(self, runs: float) -> bool:
-        """Whether to form the normal equations. They give a better step, so they may cost up to twice as much."""
-        dense, sparse = self._costs(runs)
-        return dense < 2 * sparse
+    @property
+    def _prefers_matrices(self) -> bool:
+        """Whether to form the normal equations for the present windows."""
+        return _are_matrices_worth_it(*self._costs(len(self.windows.start)))
 
     @property
     def work(self) -> float:
         """The multiplications of an iteration for each step, if many runs share the loop."""
         dense, sparse = self._costs(math.inf)
-        return dense if self._prefers_matrices(math.inf) else sparse
+        return dense if _are_matrices_worth_it(dense, sparse) else sparse
 
     def _equations(self) -> gauss_newton.NormalEquations | gauss_newton.ConjugateGradients:
         windows, moved, own = self.windows, self.form.moved, len(self.rows) * self.free_starts
@@ -172,7 +177,7 @@ class Descent:
         carried_over = 2 * len(self.rows) // moved  # the steps that a part begins with, and their copy
         in_a_run = throughout + (fewest_steps + carried_over) * in_a_step
         held = max(in_a_run, runs * own * self.unknowns, self.unknowns**2)
-        if not self.unknowns or (self._prefers_matrices(runs) and held <= HELD_VALUES):
+        if not self.unknowns or (self._prefers_matrices and held <= HELD_VALUES):
             together = min(runs, max(1, _BATCH_VALUES // in_a_run))
             batches = map(self._linearised, self._batches(windows, in_a_run))
             most_steps = max(fewest_steps, _BATCH_VALUES // (2 * together * in_a_step or 1))
