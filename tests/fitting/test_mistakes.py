@@ -75,7 +75,9 @@ def test_ranks_beyond_the_data_are_capped():
     with pytest.warns(BigDMDWarning) as caught:
         model = bigdmd.fit(data, rank=np.int32(10), lift_rank=np.int64(20))
     assert (model.rank, model.report.lift_rank) == (3, 3)
-    assert [str(each.message)[-12:] for each in caught[:2]] == ["capped at 3."] * 2
+    *capped, about_skill = (str(each.message) for each in caught)
+    assert [each[-12:] for each in capped] == ["capped at 3."] * 2
+    assert "little better than guessing the mean" in about_skill  # the data are random in time
     assert caught[0].filename == __file__
 
 
