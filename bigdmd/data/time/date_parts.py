@@ -26,6 +26,8 @@ class DatesInParts(NamedTuple):
 
 def dates_in_parts(names: Sequence[str], values_of: Values) -> DatesInParts | None:
     """The dates that some columns give together, if their names say so and the dates are valid and rise."""
+    if not _columns_named(names, ["year"]):  # the usual case, which one look at a wide table's names settles
+        return None
     for parts in _DATES:
         if len(columns := _columns_named(names, parts)) < len(parts):
             continue
