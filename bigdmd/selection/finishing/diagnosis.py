@@ -122,13 +122,14 @@ def _about_noisy_sensors(lifter: Lifter) -> Iterator[str]:
 def _about_prediction(report: FitReport, scorer: Scorer, outlook: Outlook) -> Iterator[str]:
     assert report.validation_error is not None
     error, baseline, worst = report.validation_error, scorer.pooled_guessing(), max(report.validation_errors)
-    whole_runs = scorer.horizons[-1] == scorer.longest
+    horizon = scorer.horizons[-1]
+    whole_runs = horizon == scorer.longest
     poor = error > max(tuning.POOR * baseline, scorer.accurate) if whole_runs else not outlook.useful_steps
     if poor and not whole_runs:
-        error, baseline = (outlook.curves[name][0] for name in ("model", "mean"))
+        horizon, error, baseline = 1, outlook.curves["model"][0], outlook.curves["mean"][0]
     is_one_fold = worst > tuning.POOR > tuning.FAR * min(report.validation_errors)
     if (poor and not is_one_fold) or report.training_error == math.inf:
-        over = count_of(scorer.horizons[-1] if whole_runs or not poor else 1, "step")
+        over = count_of(horizon, "step")
         steps = outlook.steps_within(tuning.POOR) if poor else 0
         nearer = (
             f" Forecasts of up to {count_of(steps, 'step')} have under half the error of that guess." if steps else ""
