@@ -205,7 +205,6 @@ def test_from_a_log_to_a_forecast_by_command(command):
     assert forecast["position"][1] == pytest.approx(wanted)
 
 
-@pytest.mark.filterwarnings("ignore::bigdmd.BigDMDWarning")
 def test_products_get_the_coordinates_that_a_linear_model_has_no_use_for():
     training, new = (
         bigdmd.systems.burgers(carleman=False, points=20, steps=4000, signal=u) for u in ("training", "u1")
