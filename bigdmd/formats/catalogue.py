@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import array
 import math
 import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -89,21 +88,19 @@ class Column:
     from `origin`, in microseconds since 1970, so that a float can hold their nanoseconds. `values`, if given, stand in
     place of the table's. `fault` is the error for its first bad cell, to be raised if the column is used.
 
-    For dates that end in the year, `orders` says which of "day" and "month" can come first in all of them. They are
-    then held as day first wherever that is a date. Where swapping the day and the month of that value would not give
-    the other reading, as after a change of time zone, `month_first` has the value and then that reading.
+    Dates in text have no origin. Their `labels` are their days as written, and `days` has what those are, as counts
+    since 1970, for each order of day, month and year that all of them allow.
     """
 
     name: str | None
     kind: str
     example: str = ""
     labels: dict[str, int] = field(default_factory=dict)
-    orders: tuple[str, ...] | None = None
+    days: dict[str, list[int]] = field(default_factory=dict)
     values: np.ndarray | None = None
     is_index: bool = False
     origin: int = 0
     fault: str | None = None
-    month_first: array.array[float] = field(default_factory=lambda: array.array("d"))
 
 
 def refuse_bad_cells(columns: Iterable[Column]) -> None:

@@ -9,9 +9,12 @@ import numpy as np
 
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
+from bigdmd.formats.dates import DAY, ORDERS, written_date
 from bigdmd.names import abridge
 
 _MOST_LABELS = 100_000
+# A time of day may lie on the day before its own, or on the day after.
+_ROOM_FOR_A_DAY = 3 * DAY
 
 
 def value_of(cell: str, column: Column, decimal: str = ".") -> float | complex | None:
@@ -32,36 +35,40 @@ def label_number(column: Column, label: str) -> float:
 
 
 def _date(cell: str, column: Column) -> float | None:
-    """A date in microseconds since the column's origin, which is its example.
-
-    It also narrows down whether the day or the month can come first in this column.
-    """
-    if not column.origin:
-        column.origin = int(cells.date(column.example) or max(cells.date_by_order(column.example).values(), default=0))
-    if (value := cells.date(cell, column.origin)) is not None:
-        return value
-    readings = cells.date_by_order(cell, column.origin)
-    column.orders = tuple(order for order in column.orders or ("day", "month") if order in readings)
-    if not column.orders:
+    """The number that holds a date until its column has shown in which order to read it: see `dates_by_order`."""
+    if (written := written_date(cell)) is None:
         return None
-    value = readings["day" if "day" in readings else "month"]
-    if "month" in column.orders and cells.may_leave_its_day(cell):
-        column.month_first.extend([value, readings["month"]])
-    return value
+    if written.text not in column.labels:
+        if not (orders := [order for order in column.days or ORDERS if order in written.day.by_order]):
+            return None
+        column.days = {order: column.days.get(order, []) for order in orders}
+        for order, days in column.days.items():
+            days.append(written.day.by_order[order])
+        column.labels[written.text] = len(column.labels)
+    return column.labels[written.text] * _ROOM_FOR_A_DAY + DAY + written.clock
 
 
-def read_month_first(dates: np.ndarray, column: Column) -> np.ndarray:
-    """The other reading of a column's `dates`, which were read day first wherever that is possible."""
-    years, months, days = (dates.astype(f"datetime64[{unit}]") for unit in "YMD")
-    day, month = (days - months).astype(int), (months - years).astype(int)
-    swapped = (years.astype("datetime64[M]") + day).astype("datetime64[D]") + month + (dates - days)
-    swapped = np.where(day < 12, swapped, dates)
-    if not column.month_first:
-        return swapped
-    as_read, known = from_microseconds(np.array(column.month_first), "date", column.origin).reshape(-1, 2).T
-    order = np.argsort(as_read)
-    nearest = order[np.minimum(as_read.searchsorted(dates, sorter=order), len(order) - 1)]
-    return np.where(as_read[nearest] == dates, known[nearest], swapped)
+def dates_by_order(values: np.ndarray, column: Column) -> dict[str, np.ndarray]:
+    """The dates for the numbers of a column of dates in text, in each order that all allow and that reads them anew.
+
+    A number has the index of its day among the column's labels, and its time on that day.
+    """
+    indices, clocks = np.divmod(values, _ROOM_FOR_A_DAY)
+    indices, found = np.nan_to_num(indices).astype(int), dict[str, np.ndarray]()
+    for order, days in column.days.items():
+        if all(days != column.days[earlier] for earlier in found):
+            found[order] = from_microseconds(clocks, "date", (np.array(days, np.int64)[indices] - 1) * DAY)
+    return found
+
+
+def as_typed(values: np.ndarray, column: Column) -> np.ndarray:
+    """The numbers that a table holds for a column as its text, its dates (in their first order) or its durations."""
+    if column.kind == "text":
+        labels = np.array([*column.labels, column.example], str)
+        return np.asarray(labels[np.nan_to_num(values, nan=-1).astype(int)])
+    if column.days:
+        return next(iter(dates_by_order(values, column).values()))
+    return values if column.kind == "number" else from_microseconds(values, column.kind, column.origin)
 
 
 def typed_as_text(name: str | None, texts: Iterable[str]) -> Column | None:
@@ -80,7 +87,7 @@ def note_on_numbers_as_text(columns: Iterable[Column]) -> list[str]:
     return [f"Read as numbers, though stored as text: {abridge(names)}."] if names else []
 
 
-def from_microseconds(values: np.ndarray, kind: str, origin: int = 0) -> np.ndarray:
+def from_microseconds(values: np.ndarray, kind: str, origin: int | np.ndarray = 0) -> np.ndarray:
     """NumPy dates or durations, as `kind` says. They are in nanoseconds if they need it and fit that type."""
     missing = np.isnan(values)
     known = np.where(missing, 0, values)

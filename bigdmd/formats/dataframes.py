@@ -106,7 +106,7 @@ def _as_typed(column: Column, array: np.ndarray) -> list[tuple[Column, np.ndarra
         return None
     typed.is_index = column.is_index
     values = np.array([value_of(str(cell), typed) for cell in array], float)
-    return [(typed, values if typed.kind == "number" else from_microseconds(values, typed.kind, typed.origin))]
+    return [(typed, from_microseconds(values, typed.kind) if typed.kind == "duration" else values)]
 
 
 def _kind_of(values: np.ndarray) -> str:

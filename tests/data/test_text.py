@@ -1,10 +1,12 @@
 import datetime
 import sys
+import warnings
 
 import numpy as np
+import pandas
 import pytest
 
-from bigdmd import BigDMDError, BigDMDWarning, open_snapshots
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
 from bigdmd.formats import text
 from tests.reference import equal
 
@@ -103,6 +105,51 @@ def test_months_by_name(opened, form):
     months = [datetime.date(1995, month, 1) for month in range(1, 8)]
     data = opened("date,x\n" + "".join(f"{month:{form}},{month.month**2}\n" for month in months))
     assert np.array_equal(data.to_xarray()["date"], np.array(months, "datetime64[D]"))
+
+
+@pytest.mark.parametrize("source", ["file", "frame", "vector"])
+@pytest.mark.parametrize(
+    ("form", "step"),
+    [
+        ("%m/%d/%y %H:%M", "5h"),
+        ("%d.%m.%y", "D"),
+        ("%y-%m-%d", "D"),
+        ("%d-%b-%y %I:%M %p", "5h"),
+        ("%b-%y", "MS"),
+        ("%YM%m", "MS"),
+        ("%G-W%V", "7D"),
+        ("%Y%m%dT%H%M%S", "5h"),
+        ("%a %b %d %H:%M:%S %Y", "5h"),
+        ("%a, %d %b %Y %H:%M:%S GMT", "5h"),
+    ],
+)
+def test_other_ways_to_write_dates(opened, source, form, step):
+    dates = pandas.date_range("1999-11-01", periods=400, freq=step)
+    frame = pandas.DataFrame({"date": dates.strftime(form), "x": np.sin(np.arange(400))})
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        if source == "file":
+            data = opened(frame.to_csv(index=False))
+        elif source == "frame":
+            data = Snapshots(frame)
+        else:
+            data = Snapshots(frame.x.to_numpy()[None], times=list(frame.date))
+    assert np.array_equal(data.to_xarray()["time" if source == "vector" else "date"], dates)
+    assert any("start on 1999-11-01" in str(each.message) for each in caught) == ("%y" in form)
+
+
+def test_a_short_date_that_nothing_decides_is_refused(opened):
+    with pytest.raises(BigDMDError, match="nor dates in a clear order"):
+        opened("date,x\n" + "".join(f"01/{day:02}/23,{day**2}\n" for day in range(1, 9)))
+
+
+@pytest.mark.parametrize("form", ["{year}Q{quarter}", "{year}-Q{quarter}", "Q{quarter} {year}"])
+def test_a_quarter_is_no_number_with_an_exponent(opened, form):
+    rows = [f"{form.format(year=1960 + k // 4, quarter=1 + k % 4)},{k * k}\n" for k in range(12)]
+    with pytest.warns(BigDMDWarning, match="calendar months"):
+        data = opened("period,x\n" + "".join(rows), span=("1960Q2", "1961Q1"))
+    assert equal(data.states, [[1, 4, 9, 16]])
+    assert np.array_equal(data.to_xarray()["period"], np.datetime64("1960-04") + 3 * np.arange(4))
 
 
 def test_a_bad_cell_counts_only_in_a_column_that_is_used(opened):

@@ -15,7 +15,7 @@ from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
-from bigdmd.formats.column_values import from_microseconds
+from bigdmd.formats.column_values import as_typed
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
@@ -97,15 +97,16 @@ class Table:
 
     def values(self, index: int) -> np.ndarray:
         """One column as numbers, dates, durations or text."""
+        column, values = self.columns[index], self.as_held(index)
+        return values if column.values is not None and not column.days else as_typed(values, column)
+
+    def as_held(self, index: int) -> np.ndarray:
+        """One column as the table holds it, which for text is the numbers that stand for its cells."""
         column = self.columns[index]
         refuse_bad_cells([column])
         if column.values is not None:
             return column.values[self.rows]
-        values = self.matrix[index : index + 1, :].load()[0].real
-        if column.kind == "text":
-            labels = np.array([*column.labels, column.example], str)
-            return np.asarray(labels[np.nan_to_num(values, nan=-1).astype(int)])
-        return values if column.kind == "number" else from_microseconds(values, column.kind, column.origin)
+        return np.asarray(self.matrix[index : index + 1, :].load()[0].real)
 
     def stamps(self, index: int) -> Stamps:
         """Take a column as the time. A column of days and one of times of day beside it make one time together."""

@@ -10,9 +10,9 @@ import numpy as np
 
 from bigdmd.data.time.date_parts import DatesInParts, dates_in_parts, with_time_of_day
 from bigdmd.data.time.stamps import Stamps, in_settled_order
-from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column, Entry
-from bigdmd.formats.column_values import from_microseconds, read_month_first
+from bigdmd.formats.column_values import dates_by_order, from_microseconds
+from bigdmd.formats.dates import time_of_day
 from bigdmd.names import hints_at_time
 
 
@@ -25,6 +25,8 @@ class Columns(Protocol):
     def __len__(self) -> int: ...
 
     def values(self, index: int) -> np.ndarray: ...
+
+    def as_held(self, index: int) -> np.ndarray: ...
 
     def as_stamps(self, index: int) -> Stamps: ...
 
@@ -40,14 +42,15 @@ def stamps_of_column(table: Columns, index: int) -> TimeColumns:
     """The time in one column, together with any others that complete it."""
     pairs = [pair for pair in days_and_clocks(table) if index in pair]
     index, clock = pairs[0] if pairs else (index, None)
-    column, values = table.columns[index], table.values(index)
-    readings = {order: values if order == "day" else read_month_first(values, column) for order in column.orders or ()}
-    if clock is not None:
-        times_of_day = _times_of_day(table, clock)
-        values = table.as_stamps(index).values + times_of_day
-        readings = {order: days + times_of_day for order, days in readings.items()}
-    name = column.name or "time"
-    stamps = in_settled_order(readings, name, column.example) if readings else Stamps.of(Entry(values), name)
+    column = table.columns[index]
+    name, later_by = column.name or "time", np.timedelta64(0) if clock is None else _times_of_day(table, clock)
+    if column.days:
+        readings = dates_by_order(table.as_held(index), column)
+        stamps = in_settled_order({order: dates + later_by for order, dates in readings.items()}, name, column.example)
+    else:
+        stamps = Stamps.of(
+            Entry(table.values(index) if clock is None else table.as_stamps(index).values + later_by), name
+        )
     return _with_hours(table, stamps, index) if clock is None else TimeColumns(stamps, [index, clock])
 
 
@@ -89,7 +92,7 @@ def _is_clock_of(table: Columns, clock: int, days: int) -> bool:
     A duration beside dates that all differ could be a measurement, so its name must say that it is not.
     """
     column, dated = table.columns[clock], table.columns[days]
-    if column.kind == "text" and cells.time_of_day(column.example) is None:
+    if column.kind == "text" and time_of_day(column.example) is None:
         return False
     if dated.kind != "date" and not (dated.kind == "number" and hints_at_time(table.names[days])):
         return False
@@ -108,7 +111,7 @@ def _times_of_day(table: Columns, index: int) -> np.ndarray:
     if table.columns[index].kind == "duration":
         return values
     texts, places = np.unique(values.astype(str), return_inverse=True)
-    return from_microseconds(np.array(list(map(cells.time_of_day, texts)), float)[places], "duration")
+    return from_microseconds(np.array(list(map(time_of_day, texts)), float)[places], "duration")
 
 
 def _names_of_numbers(table: Columns) -> list[str]:

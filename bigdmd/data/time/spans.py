@@ -16,8 +16,8 @@ from bigdmd import checks
 from bigdmd.data.time.clock import SECONDS
 from bigdmd.data.time.stamps import Stamps, usual_step
 from bigdmd.errors import BigDMDError
-from bigdmd.formats import cells
 from bigdmd.formats.conventions import as_dates
+from bigdmd.formats.dates import DAY, written_date
 
 _EXAMPLES = "span=(80, 120) or (None, '2024-03-31'); as a flag, --span 80:120 or --span :2024-03-31"
 _SECOND = np.timedelta64(1, "s")
@@ -174,9 +174,9 @@ def _period(end: Any) -> np.datetime64 | None:
         return None
     if re.fullmatch(r"\d{4}", text):
         return np.datetime64(text)
-    if (microseconds := cells.date(text)) is None:
+    # NumPy's weeks begin on Thursdays, so they cannot stand for a calendar's.
+    if (written := written_date(text)) is None or not written.day.is_clear or written.day.period == "W":
         return None
-    instant = np.datetime64(int(microseconds), "us")
-    if not isinstance(end, str) or ":" in text:
-        return instant
-    return instant.astype("datetime64[D]" if len(re.findall(r"\d+|[A-Za-z]+", text)) > 2 else "datetime64[M]")
+    instant = np.datetime64(written.day.by_order["year"] * DAY + int(written.clock), "us")
+    is_a_period = isinstance(end, str) and written.text == text.strip()
+    return instant.astype(f"datetime64[{written.day.period}]") if is_a_period else instant

@@ -13,10 +13,10 @@ from bigdmd.data.time.clock import SECONDS, Clock
 from bigdmd.data.time.digit_dates import dates_from_digits
 from bigdmd.data.time.even_steps import clock_from_stamps, numbers_of
 from bigdmd.errors import BigDMDError
-from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
-from bigdmd.formats.column_values import from_microseconds
+from bigdmd.formats.column_values import as_typed, dates_by_order, typed_as_text, value_of
 from bigdmd.formats.conventions import as_dates
+from bigdmd.formats.dates import written_date
 from bigdmd.linalg.arrays.conversion import in_memory
 from bigdmd.names import could_be_temperature, is_date_name, is_time_name
 
@@ -204,34 +204,40 @@ def _with_digits_as_dates(stamps: Stamps) -> Stamps:
 
 def _from_text(texts: np.ndarray, name: str) -> Stamps:
     """Parse text as dates, durations or numbers. Any other text is kept, for the clock to refuse."""
-    for parse, kind in ((cells.date, "date"), (cells.duration, "duration"), (cells.number, "number")):
-        if parse(texts[0]) is not None and None not in (parsed := list(map(parse, texts))):
-            return Stamps(np.array(parsed) if kind == "number" else from_microseconds(np.array(parsed), kind), name)
-    readings = list(map(cells.date_by_order, texts))
-    orders = tuple(order for order in ("day", "month") if all(order in reading for reading in readings))
-    if not orders:
+    if (column := typed_as_text(name, texts.tolist())) is None:
         return Stamps(texts, name)
-    by_order = {order: from_microseconds(np.array([each[order] for each in readings]), "date") for order in orders}
-    return in_settled_order(by_order, name, str(texts[0]))
+    values = np.array([value_of(text, column) for text in texts.tolist()], float)
+    if column.days:
+        return in_settled_order(dates_by_order(values, column), name, column.example)
+    return Stamps(as_typed(values, column), name)
 
 
 def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -> Stamps:
-    """Decide whether the "day" or the "month" comes first, by which of the possible readings has the more even steps.
+    """Decide whether the "day", the "month" or the "year" comes first, by which reading has the most even steps.
 
     If nothing decides, the stamps are text, which the clock refuses.
     """
-    possible = [Stamps(dates, name) for dates in by_order.values()]
-    if len(possible) == 1:
-        return possible[0]
-    day_first, month_first = by_order["day"], by_order["month"]
-    even = [stamps for stamps in possible if stamps.is_even] or [each for each in possible if each.rises_steadily]
-    even = even or [stamps for stamps in possible if np.all(np.diff(stamps.values) >= np.timedelta64(0))]
-    if len(even) == 1 or np.array_equal(day_first, month_first):
-        return (even or possible)[0]
-    if len(day_first) > 1 and np.array_equal(np.diff(day_first), np.diff(month_first)):
-        note = f"In dates such as {example!r} the day is taken to come first. If it does not, start them with the year."
-        return Stamps(day_first, name, note=note)
-    return Stamps(np.full(len(day_first), example), name)
+    possible = {order: Stamps(dates, name) for order, dates in by_order.items()}
+    for suits in (lambda each: each.is_even, lambda each: each.rises_steadily, _never_falls):
+        if len(possible) > 1 and (suited := {order: each for order, each in possible.items() if suits(each)}):
+            possible = suited
+            break
+    order, stamps = next(iter(possible.items()))
+    dates, written = stamps.values, written_date(example)
+    others = [each.values for each in possible.values() if not np.array_equal(each.values, dates, equal_nan=True)]
+    if others and (len(dates) < 2 or any(not np.array_equal(np.diff(each), np.diff(dates)) for each in others)):
+        return Stamps(np.full(len(dates), example), name)
+    note = ""
+    if others:
+        note = f"In dates such as {example!r} the {order} is taken to come first. If not, start them with the year."
+    elif written and written.day.has_short_year:
+        first = dates[0].astype("datetime64[D]")
+        note = f"{name!r} has years of two digits, and is taken to start on {first}. If not, write them in full."
+    return dataclasses.replace(stamps, note=note)
+
+
+def _never_falls(stamps: Stamps) -> bool:
+    return bool(np.all(np.diff(stamps.values) >= np.timedelta64(0)))
 
 
 def stamps_from(times: Any, name: str = "time") -> Stamps:
