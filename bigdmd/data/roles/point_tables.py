@@ -230,7 +230,8 @@ def long_fields(table: Table, stamps: Stamps, keys: Sequence[int], columns: Sequ
         lacking, when = np.argwhere(rows < 0)[0]
         where = ", ".join(f"{table.names[index]} = {table.values(index)[rows[lacking].max()]}" for index in keys)
         raise BigDMDError(
-            f"{table.path} has no row for {where} at the time {times[when]}. Add it, or leave that point out."
+            f"{table.path} has no row for {where} at the time {times[when]}. Add it, or leave that point out. If its "
+            "values are not known, leave them empty and give fill=True (--fill)."
         )
     fields = {}
     for index in columns:
