@@ -16,6 +16,7 @@ from bigdmd.data.missing_codes import CodeSearch, first_snapshots, is_in_memory
 from bigdmd.data.parameters import names_in_all
 from bigdmd.data.record import Record, padded
 from bigdmd.data.time.clock import Clock
+from bigdmd.data.time.clock_changes import on_a_steady_clock
 from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import SIGNALS, Trajectory
 from bigdmd.errors import BigDMDError, warn
@@ -43,6 +44,8 @@ def line_up(runs: Sequence[Trajectory], dt: float | None, *, is_part: bool = Fal
         aligned_run(run, first, f"trajectory {index}", "trajectory 0", f"Trajectory {index}") if index else run
         for index, run in enumerate(runs)
     ]
+    if dt is None and not is_part:
+        runs = [dataclasses.replace(run, stamps=on_a_steady_clock(run.stamps)) if run.stamps else run for run in runs]
     signals: dict[str, list[Matrix]] = {role: [] for role in SIGNALS}
     timings, names = [], names_in_all(runs)
     for index, run in enumerate(runs):
@@ -94,8 +97,7 @@ def _warn_of_guesses(runs: Sequence[Trajectory], clock: Clock, dt: float | None)
     notes = [note_on_flags(first.states)]
     notes += [note for run in runs for note in run.notes]
     notes.append(first.guess)
-    if first.stamps:
-        notes.append(first.stamps.note)
+    notes.append(next((run.stamps.note for run in runs if run.stamps and run.stamps.note), None))
     if not dt:
         notes.append(first.time_note)
     if clock.note and not clock.uneven:

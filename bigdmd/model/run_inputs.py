@@ -15,6 +15,7 @@ from bigdmd.data.resampling import inputs_on_steps, snapped
 from bigdmd.data.roles.signals import signal_from
 from bigdmd.data.signal_times import incomparable, stamp_at
 from bigdmd.data.time.clock import Clock, converted, same_step
+from bigdmd.data.time.clock_changes import on_a_steady_clock
 from bigdmd.data.time.stamps import leeway
 from bigdmd.data.time.timing import Segment, Timing
 from bigdmd.data.trajectory import Signal, numbered
@@ -39,7 +40,11 @@ class TimedInputs(NamedTuple):
         `at_start`, goes before them.
         """
         assert signal.stamps is not None
-        own = Timing.of_run(Segment(len(signal.stamps) - 1), signal.stamps)
+        begins = signal.stamps.values[0] if start is None else start.stamps_at(np.array([start.start]))[0]
+        stamps = on_a_steady_clock(signal.stamps, true_at=begins)
+        if stamps is not signal.stamps:
+            warn(stamps.note)
+        own = Timing.of_run(Segment(len(stamps) - 1), stamps)
         times, values = own.times_of(0), _checked(signal.matrix.load(), len(layout.input_names))
         on_start = None if start is None else converted(times, own.clock, start)
         if start is None or on_start is None or (times[0] == 0 and on_start[-1] <= start.start):
