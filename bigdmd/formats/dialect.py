@@ -90,10 +90,27 @@ def _padded(rows: list[Row], width: int) -> list[Row]:
 
 
 def _plausibility(rows: list[Row], decimal: str) -> tuple[float, float]:
-    """How well a way of splitting explains the last rows: the share of cells that are values, and their count."""
+    """How well a way of splitting explains the last rows: the share of cells that are values, and their count.
+
+    A date counts once for each of its words, so that nothing is gained by splitting it at its spaces.
+    """
     judged = [cell for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:] for cell in row[:200] if cell.strip()]
-    values = sum(cells.kind_of(cell, decimal) != "text" for cell in judged)
-    return round(values / max(1, len(judged)), 1), values
+    values = [cell for cell in judged if cells.kind_of(cell, decimal) != "text"]
+    return round(len(values) / max(1, len(judged)), 1), sum(len(cell.split()) for cell in values)
+
+
+def _are_whole_cells(rows: list[Row]) -> bool:
+    """Whether the last rows have several cells and a value, and none that is a value with more behind it."""
+    judged = [row[:200] for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
+    if len({len(row) for row in judged}) != 1 or sum(bool(cell.strip()) for cell in judged[0]) < 2:
+        return False
+    texts = [cell.split() for row in judged for cell in row if not _is_a_value(cell)]
+    has_values = len(texts) < len(judged) * len(judged[0])
+    return has_values and not any(_is_a_value(words[0]) for words in texts)
+
+
+def _is_a_value(cell: str) -> bool:
+    return any(cells.kind_of(cell, decimal) != "text" for decimal in ".,")
 
 
 def _start_of(line: str) -> str:
@@ -111,6 +128,8 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     tried = [delimiter] if delimiter else _DELIMITERS
     starts, top = [_start_of(line) for line in lines], 2 if declared else 1
     splits = {each: list(split_rows(starts, each, top)) for each in tried}
+    if "\t" in splits and len(splits) > 1 and _are_whole_cells(splits["\t"]):
+        del splits[" "]
     readings = [
         (each, mark, rows)
         for each, rows in splits.items()
@@ -139,6 +158,8 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     if start > 1 and len(rows[start - 1][1]) >= width > 2 and _is_data(rows[start - 1][1][1:], kinds[1:], mark):
         start -= _header(path, _padded(rows[: start - 1], width), width) is not None
     above, notes = _padded(rows[:start], width), []
+    if delimiter == " ":
+        above = [(line, _with_names_for_clocks(row, kinds)) for line, row in above]
     line, first = rows[start][0], rows[start][1][:width]
     counts = width > 2 and first in ([*map(str, range(width))], ["", *map(str, range(width - 1))])
     if counts and not above and (not first[0] or any(mark in cell for row in body for cell in row)):
@@ -153,6 +174,17 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     vectors = _vectors_in(columns, body)
     columns = [part for index, column in enumerate(columns) for part in components_of(column, vectors.get(index))]
     return Dialect(delimiter, mark, first_line, columns, is_complex, notes, usual_cells, vectors, beside)
+
+
+def _with_names_for_clocks(header: list[str], kinds: tuple[str, ...]) -> list[str]:
+    """Spaces also part a date from its time of day. If the header has one name for the two, add a second."""
+    clocks = [index for index in range(1, len(kinds)) if kinds[index - 1 : index + 1] == ("date", "duration")]
+    names = _trimmed(header)
+    if not clocks or len(names) + len(clocks) != len(kinds):
+        return header
+    for index in clocks:
+        names.insert(index, "time of day")
+    return names
 
 
 def _vectors_in(columns: list[Column], body: list[list[str]]) -> dict[int, int]:

@@ -138,6 +138,21 @@ def test_other_ways_to_write_dates(opened, source, form, step):
     assert any("start on 1999-11-01" in str(each.message) for each in caught) == ("%y" in form)
 
 
+@pytest.mark.parametrize(("form", "site"), [("%Y-%m-%d %H:%M:%S", "ok"), ("%d %b %Y %I:%M %p", "mast 1 of 2")])
+@pytest.mark.parametrize("names", [["time", "a", "b"], ["Date/Time", "wind speed", "ch 2"]])
+def test_spaces_do_not_split_the_cells_between_tabs(opened, form, site, names):
+    dates = pandas.date_range("2020-01-30 22:00", periods=len(TABLE), freq="3h").strftime(form)
+    frame = pandas.DataFrame({names[0]: dates, names[1]: TABLE[:, 1], "site": site, names[2]: TABLE[:, 3]})
+    with pytest.warns(BigDMDWarning, match="Left out.*: site"):
+        data = opened(frame.to_csv(sep="\t", index=False))
+    assert list(data.to_xarray()) == names[1:] and equal(data.states, TABLE.T[[1, 3]]) and data.dt == 10_800
+
+
+def test_one_name_for_a_date_and_its_time_between_spaces(opened):
+    data = opened("time a b\n" + "".join(f"2024-03-01 00:0{k}:00 {k * k} {k % 3}\n" for k in range(8)))
+    assert list(data.to_xarray()) == ["a", "b"] and data.dt == 60
+
+
 def test_a_short_date_that_nothing_decides_is_refused(opened):
     with pytest.raises(BigDMDError, match="nor dates in a clear order"):
         opened("date,x\n" + "".join(f"01/{day:02}/23,{day**2}\n" for day in range(1, 9)))
