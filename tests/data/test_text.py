@@ -153,6 +153,14 @@ def test_one_name_for_a_date_and_its_time_between_spaces(opened):
     assert list(data.to_xarray()) == ["a", "b"] and data.dt == 60
 
 
+@pytest.mark.parametrize("form", ["%d/%m/%Y %H:%M", "%m/%d/%Y %H:%M", "%d/%m/%y %H:%M"])
+@pytest.mark.filterwarnings("ignore:.*two digits")
+def test_two_days_with_a_gap_show_the_order_at_midnight(opened, form):
+    dates = pandas.date_range("2016-01-09 15:30", periods=150, freq="10min").delete([2, 3])
+    data = opened(pandas.DataFrame({"time": dates.strftime(form), "x": np.sin(np.arange(148))}).to_csv(index=False))
+    assert np.array_equal(data.times, dates)
+
+
 def test_a_short_date_that_nothing_decides_is_refused(opened):
     with pytest.raises(BigDMDError, match="nor dates in a clear order"):
         opened("date,x\n" + "".join(f"01/{day:02}/23,{day**2}\n" for day in range(1, 9)))

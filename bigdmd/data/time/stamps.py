@@ -218,10 +218,9 @@ def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -
     If nothing decides, the stamps are text, which the clock refuses.
     """
     possible = {order: Stamps(dates, name) for order, dates in by_order.items()}
-    for suits in (lambda each: each.is_even, lambda each: each.rises_steadily, _never_falls):
-        if len(possible) > 1 and (suited := {order: each for order, each in possible.items() if suits(each)}):
-            possible = suited
-            break
+    if len(possible) > 1:
+        flaws = {order: _flaws_of(each) for order, each in possible.items()}
+        possible = {order: each for order, each in possible.items() if flaws[order] == min(flaws.values())}
     order, stamps = next(iter(possible.items()))
     dates, written = stamps.values, written_date(example)
     others = [each.values for each in possible.values() if not np.array_equal(each.values, dates, equal_nan=True)]
@@ -236,8 +235,14 @@ def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -
     return dataclasses.replace(stamps, note=note)
 
 
-def _never_falls(stamps: Stamps) -> bool:
-    return bool(np.all(np.diff(stamps.values) >= np.timedelta64(0)))
+def _flaws_of(stamps: Stamps) -> tuple[int, ...]:
+    """What speaks against a reading of some dates, from the weightiest. The wrong order leaps at every midnight."""
+    if stamps.is_even:
+        return ()
+    days = np.diff(stamps.values) / np.timedelta64(1, "D")
+    usual = np.median(np.abs(days))
+    odd = np.abs(days - usual) > usual / 2
+    return not stamps.rises_steadily, bool(np.any(days < 0)), int(odd.sum())
 
 
 def stamps_from(times: Any, name: str = "time") -> Stamps:
