@@ -140,7 +140,7 @@ def open_snapshots(
         return _identified(_open_stores(folders, roles, dt, request), request)
     apart = {role: given for role in ("time", *SIGNALS) if _is_given_separately(given := getattr(roles, role))}
     unnamed: dict[str, Any] = dict.fromkeys(apart)
-    within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart))
+    within = dataclasses.replace(roles, **unnamed, span=_span_for_files(roles, apart), may_reorder=not apart)
     job = Job(memory, local=True, progress=progress)
     of_states = dataclasses.replace(reading, picks_columns=states is not None)
     if request is None:

@@ -26,7 +26,7 @@ class Roles:
 
     `parameters` are names within the source, and `patterns` may find more in the names of its groups. With `apart`,
     files are not joined, since they may yet get different parameters. `run_count` is then the number of runs that the
-    user gave values for.
+    user gave values for. With `may_reorder`, nothing from elsewhere is paired with a table's rows by their places.
     """
 
     states: Any = None
@@ -44,6 +44,7 @@ class Roles:
     patterns: tuple[str, ...] = ()
     apart: bool = False
     run_count: int | None = None
+    may_reorder: bool = False
 
 
 class Excerpt(NamedTuple):

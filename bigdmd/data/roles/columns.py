@@ -18,6 +18,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
 from bigdmd.formats.column_values import as_typed
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
+from bigdmd.linalg.reordering import Reordered
 from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
 
 
@@ -55,13 +56,14 @@ class Table:
         return [index for index in range(len(self.columns)) if index not in self.assigned]
 
     def part(self, rows: np.ndarray) -> Table:
-        """The table of only these rows, whose indices must rise."""
-        part, breaks = copy.copy(self), 1 + np.flatnonzero(np.diff(rows) > 1)
-        spans = [
-            slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1)
-            for each in spans_between([0, *breaks, len(rows)])
-        ]
-        part.matrix = Selection(self.matrix, spans)
+        """The table of only these rows. Their indices must rise, or be those of all the rows in another order."""
+        part, steps = copy.copy(self), np.diff(rows)
+        if np.all(steps > 0):
+            stretches = spans_between([0, *(1 + np.flatnonzero(steps > 1)), len(rows)])
+            spans = [slice(int(rows[each.start]), int(rows[each.stop - 1]) + 1) for each in stretches]
+            part.matrix = Selection(self.matrix, spans)
+        else:
+            part.matrix = Reordered(self.matrix.T, [len(self)], [0], [rows]).T
         part.rows = rows if isinstance(self.rows, slice) else self.rows[rows]
         part.assigned = set(self.assigned)
         part.notes = list(self.notes)

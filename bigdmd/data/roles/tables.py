@@ -12,6 +12,7 @@ from bigdmd.data.roles import point_tables
 from bigdmd.data.roles.arrays import runs_in_arrays
 from bigdmd.data.roles.columns import Table, rows_by_value
 from bigdmd.data.roles.named_parameters import parameter_columns, parted_by_value, values_in_table
+from bigdmd.data.roles.row_order import in_time_order
 from bigdmd.data.roles.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
 from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
@@ -116,6 +117,8 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
             states = _states_among(table, named)
             fields = point_tables.long_fields(table, stamps, keys, [*states, *named["inputs"], *named["outputs"]])
             return _runs_in_fields(table, fields, _roles_by_name(table, named, states, single=False))
+    if stamps is not None and roles.may_reorder:
+        table, stamps = in_time_order(table, stamps)
     states = _states_among(table, named)
     if not (named["states"] or named["time"]):
         note_other_times(table, states, stamps)
