@@ -110,7 +110,9 @@ class Layout:
 
     def describe(self) -> str:
         names = [f"{v.name} {' × '.join(map(str, v.shape))}".strip() for v in self.variables]
-        masked = "" if self.missing is None else f"; {int(self.missing.sum()):,} always missing, and masked"
+        masked = (
+            "" if self.missing is None else f"; {int(self.missing.sum()):,} missing in the first snapshot, and masked"
+        )
         plain = names == [f"states {self.size}"] and not masked
         return f"{self.size:,}" + ("" if plain else f" ({abridge(names)}{masked})")
 
