@@ -17,7 +17,7 @@ _TIME_WORDS = (
 _DATE_WORDS = r"date(time)?s?|datum|yyyymm\w*"
 _TIME_WITH_A_SUFFIX = r"t (coord(inate)?s?|eval|grid|vec|values?|out|[mun]?s|sec)"
 _NOT_THE_TIME = r"steps?|delta|dt|wall|cpu|bnds|bounds|zone|scale|constant|start|end|final|total|max|min(?!$)|creat\w+"
-_DATE_PARTS = {
+DATE_PARTS = {
     "year": r"years?|yr|yy(yy)?",
     "quarter": r"quarter|qtr",
     "month": r"months?|mon?|mth|mm",
@@ -80,7 +80,7 @@ def is_date_name(name: str) -> bool:
 
 def names_date_part(name: str, part: str) -> bool:
     """Whether a name is that of a part of a date or a time of day, such as the "month" or the "day of year"."""
-    return re.fullmatch(_DATE_PARTS[part], _words(name)) is not None
+    return re.fullmatch(DATE_PARTS[part], _words(name)) is not None
 
 
 def could_be_temperature(name: str) -> bool:

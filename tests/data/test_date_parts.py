@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from bigdmd import Snapshots, open_snapshots
+from bigdmd import BigDMDWarning, Snapshots, open_snapshots
 
 VALUES = np.random.default_rng(0).standard_normal((2, 60))
 
@@ -67,3 +67,19 @@ def test_columns_that_give_no_rising_dates_are_states(wrong):
     frame = table(pd.date_range("2020", periods=60, freq="MS"), year="year", month="month").astype(float)
     frame.loc[30, list(wrong)] = list(wrong.values())
     assert Snapshots(frame).states.shape == (4, 60)
+
+
+def test_parts_of_a_date_among_the_states_are_named(tmp_path):
+    rows = [f"2024-03-01 {hour:02}:00,2024,3,{hour},{hour**2}\n" for hour in range(12)]
+    (tmp_path / "sun.csv").write_text("time,Year,Month,Hour,ghi\n" + "".join(rows))
+    with pytest.warns(BigDMDWarning, match="part of a date: Year, Month, Hour[.]"):
+        assert open_snapshots(tmp_path / "sun.csv").states.shape == (4, 12)
+
+
+def test_the_year_of_a_long_table_is_named_and_can_be_its_time(tmp_path):
+    rows = [f"{lake},{year},{year % 7 + len(lake)}\n" for lake in ("Erie", "Huron") for year in range(1990, 2002)]
+    (tmp_path / "lakes.csv").write_text("lake,year,level\n" + "".join(rows))
+    with pytest.warns(BigDMDWarning, match="part of a date: year[.]|Left out") as caught:
+        open_snapshots(tmp_path / "lakes.csv")
+    assert any("time=" in str(each.message) for each in caught)
+    assert open_snapshots(tmp_path / "lakes.csv", time="year").states.shape == (2, 12)

@@ -41,4 +41,4 @@ def _repeated_rows(table: Table, dates: np.ndarray) -> np.ndarray:
         values, others = (table.matrix[:, row : row + 1].load() for row in (first, second))
         return dates[first] == dates[second] and np.array_equal(values, others, equal_nan=True)
 
-    return is_late & (len(late) < len(rising) and all(map(are_alike, originals, late)))
+    return is_late & (len(late) < len(rising) and all(map(are_alike, originals.tolist(), late.tolist())))

@@ -10,7 +10,7 @@ from bigdmd.data.roles.columns import Table
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.trajectory import Trajectory
 from bigdmd.linalg.matrix import spans_between
-from bigdmd.names import abridge, could_be_temperature, hints_at_time
+from bigdmd.names import DATE_PARTS, abridge, could_be_temperature, hints_at_time, names_date_part
 
 _VALUES_AT_ONCE = 2**17
 
@@ -29,6 +29,19 @@ def note_other_times(table: Table, states: Sequence[int], time: Stamps | None) -
             f"Read as a state, though it rises as a time would: {abridge(rising)}. "
             f"If it is the time, {table.how_to_name_the_time}."
         )
+
+
+def note_parts_of_dates(table: Table, states: Sequence[int]) -> None:
+    """Warn of states that are a year of four digits, and any other parts of a date beside it."""
+    years = (table.values(index) for index in states if names_date_part(table.names[index], "year"))
+    if not any(np.all((values >= 1000) & (values <= 9999)) for values in years):
+        return
+    names = [table.names[index] for index in states]
+    parts = [name for name in names if any(names_date_part(name, part) for part in DATE_PARTS)]
+    table.notes.append(
+        f"Read as a state, though named as a part of a date: {abridge(parts)}. If it is the time, "
+        f"{table.how_to_name_the_time}. To leave it out, name the states with states= (--states)."
+    )
 
 
 def note_time_of_frame(table: Table, states: Sequence[int]) -> None:

@@ -13,7 +13,13 @@ from bigdmd.data.roles.arrays import runs_in_arrays
 from bigdmd.data.roles.columns import Table, rows_by_value
 from bigdmd.data.roles.named_parameters import parameter_columns, parted_by_value, values_in_table
 from bigdmd.data.roles.row_order import in_time_order
-from bigdmd.data.roles.table_notes import note_empty, note_other_times, note_time_of_frame, note_unused_index
+from bigdmd.data.roles.table_notes import (
+    note_empty,
+    note_other_times,
+    note_parts_of_dates,
+    note_time_of_frame,
+    note_unused_index,
+)
 from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, plain_variable
 from bigdmd.errors import BigDMDError
@@ -122,6 +128,8 @@ def _runs_in_rows(table: Table, named: Named, roles: Roles, reading: Reading) ->
     states = _states_among(table, named)
     if not (named["states"] or named["time"]):
         note_other_times(table, states, stamps)
+    if not named["states"]:
+        note_parts_of_dates(table, states)
     run = Trajectory([plain_variable("states", (len(states),))], [pick_rows(table.matrix, states)], stamps=stamps)
     names = [table.names[index] for index in states]
     if table.has_header and len(states) <= _LONGEST_NAMED_STATE:
