@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 _UNITS = r"\s*[\[(].*[\])]$"
 _TIME = (
-    r"(times?|timestamps?|date|date_?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
+    r"(times?|timestamps?|date|date[_ /]?time|valid_time|tspan)([ _/]?(\(.*\)|\[.*\])|[ _/](s|sec|ms|min|h|days?))?"
     r"|t([ _/]?[(\[](s|sec|ms|min|h|d)[)\]])?"
 )
 _TIME_WORDS = (
@@ -38,6 +38,10 @@ _POSITION = (
 _RUN = (
     r"(run|traj(ectory)?|trial|experiment|episode|realization|realisation|member|ensemble)s?( (id|no|number|member))?"
 )
+_UNIT_SYMBOL = (
+    r"([nuµμmchkMG]?(s|m|g|[lL]|A|V|W|Wh|J|N|Nm|Pa|bar|Hz|K|mol|rad|[oO]hm|Ω)|(°|º|[dD]eg(rees?)? ?)[CFK]?|[CF%1-]"
+    r"|sec|seconds|min|hr?|d|rpm|RPM|pp[mb]|psi[ag]?|ft|in|lbf?|mph|dB|[vV]olts?|[aA]mps?|counts|n/a|none)(\^?-?\d|[²³])?"
+)
 _FLAG = r"(?P<valid>chc|(is ?)?valid)|(?P<invalid>flags?|mask|status)|(?P<type>vector ?type)|(?P<ratio>s(ig)?2n(oise)?)"
 
 
@@ -55,6 +59,12 @@ def _words(name: str) -> str:
     """A name as lower-case words without a unit: `flowTime [s]` and `flow-time` are both "flow time"."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", " ", without_units(name.strip()))
     return " ".join(re.findall(r"[^\W_]+", spaced.casefold()))
+
+
+def is_unit(text: str) -> bool:
+    """Whether a cell could be a unit, as `m/s`, `deg C`, `[kPa]` and an empty one could, or is a date's format."""
+    unit = rf"{_UNIT_SYMBOL}([ */.·]{_UNIT_SYMBOL})*|[\[(].*[\])]|(?i:([ymdhs]{{2,4}}[-/.: ]?){{2,}})|"
+    return re.fullmatch(unit, text.strip()[:40]) is not None
 
 
 def is_time_name(name: str) -> bool:

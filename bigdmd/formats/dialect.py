@@ -12,7 +12,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
 from bigdmd.formats.side_notes import has_a_note, text_beside, width_without_notes
-from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name, names_date_part
+from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name, is_unit, names_date_part
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 # A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
@@ -23,7 +23,8 @@ _LAST_COMMENT, _LAST_COMMENT_BESIDE_NAMES = re.compile(f" {_HASH}.*"), re.compil
 # Between groups of digits it is a thousands separator, which must not split the number.
 _NO_BREAK_SPACE = re.compile(r"(?<!\d)\xa0|\xa0(?!\d{3}\b)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-_UNIT = re.compile(r"[\[(].*[\])]|-|")
+# A unit in brackets, a part of a rule, or nothing.
+_NO_NAME = re.compile(r"[\[(].*[\])]|[-=_:]*")
 _ROWS_JUDGED = 50
 # The delimiter is judged by so much of each line, which is less than the longest cell that `csv` takes.
 _CHARACTERS_JUDGED = 2**15
@@ -260,7 +261,7 @@ def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ())
     needed = [index for index in range(1, width) if index not in gaps] or range(1, width)
     full = [row for _, row in above if len(row) == width and all(row[index].strip() for index in needed)]
     full = [row for row in full if all(cell.strip() for cell in row[1:])] or full
-    named = [row for row in full if not all(_UNIT.fullmatch(cell.strip()) for cell in row)]
+    named = [row for row in full if not all(_NO_NAME.fullmatch(cell.strip()) for cell in row)]
     if not named:
         line, row = above[-1] if above else (0, [])
         count = len(_trimmed(row))
@@ -270,8 +271,14 @@ def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ())
                 "that hold the delimiter, and do not use a comma both between and inside numbers."
             )
         return None
+    while len(named) > 1 and all(map(is_unit, named[-1])) and _could_be_names(named[-2]):
+        named.pop()
     timed = [row for row in named if any(is_time_name(cell) for cell in row)]
     return [cell.strip() for cell in (timed or named)[-1]]
+
+
+def _could_be_names(row: list[str]) -> bool:
+    return len(set(row)) == len(row) and not any(_is_a_value(cell) for cell in row if cell.strip())
 
 
 def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:

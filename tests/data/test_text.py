@@ -148,6 +148,17 @@ def test_spaces_do_not_split_the_cells_between_tabs(opened, form, site, names):
     assert list(data.to_xarray()) == names[1:] and equal(data.states, TABLE.T[[1, 3]]) and data.dt == 10_800
 
 
+@pytest.mark.parametrize("below", ["V,degC", "m/s,%", "kg m-3,[-]", "-----,-----"])
+def test_a_row_of_units_is_no_header_where_no_time_is_named(opened, below):
+    data = opened(f"left,right\n{below}\n3,1\n1,4\n5,9\n2,6\n")
+    assert list(data.to_xarray()) == ["left", "right"] and data.lengths == [4]
+
+
+@pytest.mark.parametrize("above", ["", "Rate,100\n", "probe,probe\n"])
+def test_names_may_look_like_units(opened, above):
+    assert list(opened(f"{above}V,A\n3,1\n1,4\n5,9\n2,6\n").to_xarray()) == ["V", "A"]
+
+
 def test_one_name_for_a_date_and_its_time_between_spaces(opened):
     data = opened("time a b\n" + "".join(f"2024-03-01 00:0{k}:00 {k * k} {k % 3}\n" for k in range(8)))
     assert list(data.to_xarray()) == ["a", "b"] and data.dt == 60
