@@ -72,3 +72,8 @@ def kind_of(cell: str, decimal: str) -> str:
     if written_date(cell) is not None:
         return "date"
     return "text" if duration(cell) is None else "duration"
+
+
+def is_a_value(cell: str) -> bool:
+    """Whether a cell holds anything but text, with either decimal mark."""
+    return any(kind_of(cell, decimal) != "text" for decimal in ".,")

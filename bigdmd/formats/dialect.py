@@ -2,34 +2,21 @@
 
 from __future__ import annotations
 
-import csv
 import re
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, field
 
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
+from bigdmd.formats.header import names_above, names_in_comments, with_names_for_clocks
 from bigdmd.formats.side_notes import has_a_note, text_beside, width_without_notes
-from bigdmd.names import component_names, hints_at_time, is_position_name, is_time_name, is_unit, names_date_part
+from bigdmd.formats.text_rows import Row, padded, split_rows, start_of, trimmed
+from bigdmd.names import component_names
 
 _DELIMITERS = ("\t", ";", ",", "|", " ")
-# A spreadsheet's error value starts with # too, and is a bad cell, not a comment.
-_HASH = r"#(?!N/A|NAME\?|[A-Z/0]+!|#+[,;\t]\s*[-+\d])"
-_COMMENT = re.compile(rf"\s*({_HASH}#*|%+|//+|!+|```)")
-# Where a cell can hold a space, that of `Sensor #2` starts no comment.
-_LAST_COMMENT, _LAST_COMMENT_BESIDE_NAMES = re.compile(f" {_HASH}.*"), re.compile(rf" {_HASH}(?!\d|\s*[,;|\t]).*")
-# Between groups of digits it is a thousands separator, which must not split the number.
-_NO_BREAK_SPACE = re.compile(r"(?<!\d)\xa0|\xa0(?!\d{3}\b)")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
-# A unit in brackets, a part of a rule, or nothing.
-_NO_NAME = re.compile(r"[\[(].*[\])]|[-=_:]*")
 _ROWS_JUDGED = 50
-# The delimiter is judged by so much of each line, which is less than the longest cell that `csv` takes.
-_CHARACTERS_JUDGED = 2**15
-
-Row = tuple[int, list[str]]
 
 
 @dataclass
@@ -59,37 +46,6 @@ class Dialect:
         return self.decimal == "." and not self.vectors and all(column.kind == "number" for column in self.columns)
 
 
-def split_rows(lines: Iterable[str], delimiter: str, first_line: int = 1) -> Iterator[Row]:
-    """The rows that hold anything, with their line numbers. Comments and empty cells at the end are dropped."""
-
-    def cleaned() -> Iterator[str]:
-        for count, line in enumerate(lines, 1):
-            line = "" if count < first_line or _COMMENT.match(line) else line.strip("\r\n\x1a\0\ufeff")
-            if line.startswith('("') and line.rstrip().endswith('")'):  # Fluent's names
-                line = line.rstrip()[1:-1]
-            if " #" in line and '"' not in line:
-                line = (_LAST_COMMENT if delimiter == " " else _LAST_COMMENT_BESIDE_NAMES).sub("", line)
-            if delimiter == " " and "\xa0" in line:
-                line = _NO_BREAK_SPACE.sub(" ", line)
-            yield line.replace("\t", " ").strip() if delimiter == " " else line
-
-    reader = csv.reader(cleaned(), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        if any(cell.strip() for cell in row):
-            yield reader.line_num, row
-
-
-def _trimmed(row: list[str]) -> list[str]:
-    end = len(row)
-    while end and not row[end - 1].strip():
-        end -= 1
-    return row[:end]
-
-
-def _padded(rows: list[Row], width: int) -> list[Row]:
-    return [(line, _trimmed(row) + [""] * (width - len(_trimmed(row)))) for line, row in rows]
-
-
 def _plausibility(rows: list[Row], decimal: str) -> tuple[float, float]:
     """How well a way of splitting explains the last rows: the share of cells that are values, and their count.
 
@@ -105,21 +61,9 @@ def _are_whole_cells(rows: list[Row]) -> bool:
     judged = [row[:200] for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     if len({len(row) for row in judged}) != 1 or sum(bool(cell.strip()) for cell in judged[0]) < 2:
         return False
-    texts = [cell.split() for row in judged for cell in row if not _is_a_value(cell)]
+    texts = [cell.split() for row in judged for cell in row if not cells.is_a_value(cell)]
     has_values = len(texts) < len(judged) * len(judged[0])
-    return has_values and not any(_is_a_value(words[0]) for words in texts)
-
-
-def _is_a_value(cell: str) -> bool:
-    return any(cells.kind_of(cell, decimal) != "text" for decimal in ".,")
-
-
-def _start_of(line: str) -> str:
-    """The start of a long line, which is all that is judged of it, with no quote left open."""
-    if len(line) <= _CHARACTERS_JUDGED:
-        return line
-    start = line[:_CHARACTERS_JUDGED]
-    return start[: start.rindex('"')] if start.count('"') % 2 else start
+    return has_values and not any(cells.is_a_value(words[0]) for words in texts)
 
 
 def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: str | None = None) -> Dialect:
@@ -127,7 +71,7 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[0]) if lines else None
     delimiter = declared[1] if declared else delimiter
     tried = [delimiter] if delimiter else _DELIMITERS
-    starts, top = [_start_of(line) for line in lines], 2 if declared else 1
+    starts, top = [start_of(line) for line in lines], 2 if declared else 1
     splits = {each: list(split_rows(starts, each, top)) for each in tried}
     if "\t" in splits and len(splits) > 1 and _are_whole_cells(splits["\t"]):
         del splits[" "]
@@ -144,11 +88,11 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
         rows = list(split_rows(lines, delimiter, top))
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     usual_cells = Counter(len(row) for row in body).most_common(1)[0][0]
-    width = max(len(_trimmed(row)) for _, row in rows if len(row) == usual_cells)
+    width = max(len(trimmed(row)) for _, row in rows if len(row) == usual_cells)
     width = width_without_notes([row for _, row in rows], width, mark)
     beside = next((text_beside(row, width) for _, row in rows if has_a_note(row, width, usual_cells)), None)
     rows = [(line, row[:width] if has_a_note(row, width, usual_cells) else row) for line, row in rows]
-    rows = [(line, row) for line, row in rows if _trimmed(row)]
+    rows = [(line, row) for line, row in rows if trimmed(row)]
     body = [row for _, row in rows[len(rows) // 2 :][-_ROWS_JUDGED:]]
     kinds, examples = zip(*(_column_kind(body, index, mark) for index in range(width)), strict=True)
     if mark == "," and not decimal and delimiter != ";":
@@ -157,10 +101,10 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     start = _first_data_row(rows, kinds, mark)
     # A word and then numbers is a header of positions, unless a header stands above it: then it is a bad row.
     if start > 1 and len(rows[start - 1][1]) >= width > 2 and _is_data(rows[start - 1][1][1:], kinds[1:], mark):
-        start -= _header(path, _padded(rows[: start - 1], width), width) is not None
-    above, notes = _padded(rows[:start], width), []
+        start -= names_above(path, padded(rows[: start - 1], width), width) is not None
+    above, notes = padded(rows[:start], width), []
     if delimiter == " ":
-        above = [(line, _with_names_for_clocks(row, kinds)) for line, row in above]
+        above = [(line, with_names_for_clocks(row, kinds)) for line, row in above]
     line, first = rows[start][0], rows[start][1][:width]
     counts = width > 2 and first in ([*map(str, range(width))], ["", *map(str, range(width - 1))])
     if counts and not above and (not first[0] or any(mark in cell for row in body for cell in row)):
@@ -168,24 +112,13 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
         above, start = [(line, [cell and f"x{cell}" for cell in first])], min(start + 1, len(rows) - 1)
     first_line = rows[start][0]
     gaps = {index for index, example in enumerate(examples) if not example}
-    names = _header(path, above, width, gaps) or _commented_header(lines[: first_line - 1], delimiter, width)
+    names = names_above(path, above, width, gaps) or names_in_comments(lines[: first_line - 1], delimiter, width)
     columns = [Column(names[index] if names else None, kinds[index], examples[index]) for index in range(width)]
     numbers = (cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)")
     is_complex = any(isinstance(value, complex) for value in numbers)
     vectors = _vectors_in(columns, body)
     columns = [part for index, column in enumerate(columns) for part in components_of(column, vectors.get(index))]
     return Dialect(delimiter, mark, first_line, columns, is_complex, notes, usual_cells, vectors, beside)
-
-
-def _with_names_for_clocks(header: list[str], kinds: tuple[str, ...]) -> list[str]:
-    """Spaces also part a date from its time of day. If the header has one name for the two, add a second."""
-    clocks = [index for index in range(1, len(kinds)) if kinds[index - 1 : index + 1] == ("date", "duration")]
-    names = _trimmed(header)
-    if not clocks or len(names) + len(clocks) != len(kinds):
-        return header
-    for index in clocks:
-        names.insert(index, "time of day")
-    return names
 
 
 def _vectors_in(columns: list[Column], body: list[list[str]]) -> dict[int, int]:
@@ -251,68 +184,3 @@ def _refuse_thousands(path: str, rows: list[Row]) -> None:
             f"{path}, line {line}: the comma in {cell!r} may be a decimal mark or a thousands separator. If it is a "
             "decimal mark, give decimal=',' (--decimal ,). Otherwise save the file without separators."
         )
-
-
-def _header(path: str, above: list[Row], width: int, gaps: Collection[int] = ()) -> list[str] | None:
-    """The column names, from the rows above the data. The other rows there are titles, notes or units.
-
-    The first column needs no name, and nor do the `gaps`, which are empty.
-    """
-    needed = [index for index in range(1, width) if index not in gaps] or range(1, width)
-    full = [row for _, row in above if len(row) == width and all(row[index].strip() for index in needed)]
-    full = [row for row in full if all(cell.strip() for cell in row[1:])] or full
-    named = [row for row in full if not all(_NO_NAME.fullmatch(cell.strip()) for cell in row)]
-    if not named:
-        line, row = above[-1] if above else (0, [])
-        count = len(_trimmed(row))
-        if any(is_time_name(cell) for cell in row) and count != width:
-            raise BigDMDError(
-                f"{path}, line {line}: the header has {count} names, but the rows have {width} values. Quote names "
-                "that hold the delimiter, and do not use a comma both between and inside numbers."
-            )
-        return None
-    while len(named) > 1 and all(map(is_unit, named[-1])) and _could_be_names(named[-2]):
-        named.pop()
-    timed = [row for row in named if any(is_time_name(cell) for cell in row)]
-    return [cell.strip() for cell in (timed or named)[-1]]
-
-
-def _could_be_names(row: list[str]) -> bool:
-    return len(set(row)) == len(row) and not any(_is_a_value(cell) for cell in row if cell.strip())
-
-
-def _commented_header(lines: list[str], delimiter: str, width: int) -> list[str] | None:
-    """The column names in the last comment line, where NumPy and many solvers put them.
-
-    Units or notes may follow them, if the first name is that of a time or a position.
-    """
-    comments = [line[match.end() :].strip() for line in lines if (match := _COMMENT.match(line))]
-    if not comments:
-        return None
-    if "@" in comments[-1] and delimiter == " ":  # COMSOL's names have spaces in them
-        names = re.findall(r"\S+(?: \(.*?\))?(?: @ \S+)?", comments[-1])
-        return names if len(names) == width else None
-    last = _names_in(comments[-1], delimiter, width)
-    if last and any(map(_has_a_role, last)) and len(set(last)) == width:
-        return last
-    if delimiter == " ":  # any sentence could pass for names here, so they must stand right above as many units
-        above = comments[-2:-1] if len(comments[-1].split()) == width else []
-    else:
-        above = [comment for comment in comments[:-1] if delimiter in comment]
-    earlier = (_names_in(comment, delimiter, width) for comment in reversed(above))
-    return next((names for names in earlier if names and _has_a_role(names[0])), last)
-
-
-def _names_in(comment: str, delimiter: str, width: int) -> list[str] | None:
-    """A comment's words, if they could name the columns."""
-    for separator in (delimiter, ",", " ") if width > 1 else ():
-        if separator not in _start_of(comment):
-            continue
-        rows = [_trimmed(row) for _, row in split_rows([comment], separator)]
-        if rows and len(rows[0]) == width and (separator == delimiter != " " or any(map(_has_a_role, rows[0]))):
-            return [cell.strip() for cell in rows[0]]
-    return None
-
-
-def _has_a_role(name: str) -> bool:
-    return hints_at_time(name) or is_position_name(name) or names_date_part(name, "year")

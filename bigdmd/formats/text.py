@@ -17,11 +17,12 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading, refuse_bad_cells
 from bigdmd.formats.column_values import value_of
-from bigdmd.formats.dialect import Dialect, Row, find_dialect, split_rows
+from bigdmd.formats.dialect import Dialect, find_dialect
 from bigdmd.formats.lines import LONGEST_LINE, LONGEST_NARROW_LINE, open_text
 from bigdmd.formats.number_lists import parse_rows
 from bigdmd.formats.raw import Spool, SpooledArray
 from bigdmd.formats.side_notes import side_note
+from bigdmd.formats.text_rows import Row, split_rows
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
