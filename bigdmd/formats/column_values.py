@@ -13,6 +13,11 @@ from bigdmd.formats.dates import DAY, ORDERS, written_date
 from bigdmd.names import abridge
 
 _MOST_LABELS = 100_000
+_SWITCHES = [
+    (case(off), case(on))
+    for off, on in (("false", "true"), ("off", "on"))
+    for case in (str.lower, str.title, str.upper)
+]
 # A time of day may lie on the day before its own, or on the day after.
 _ROOM_FOR_A_DAY = 3 * DAY
 
@@ -31,7 +36,14 @@ def value_of(cell: str, column: Column, decimal: str = ".") -> float | complex |
 def label_number(column: Column, label: str) -> float:
     """The index of a text label in its column, which learns new labels up to a limit. Beyond that it is NaN."""
     labels = column.labels
+    if not labels:  # so that a switch's indices are its values
+        labels.update(next(({off: 0, on: 1} for off, on in _SWITCHES if label in (off, on)), {}))
     return labels.setdefault(label, len(labels)) if len(labels) < _MOST_LABELS else labels.get(label, math.nan)
+
+
+def is_a_switch(column: Column) -> bool:
+    """Whether a column of text holds only False and True, or off and on. The table then has those as 0 and 1."""
+    return column.kind == "text" and tuple(column.labels) in _SWITCHES
 
 
 def _date(cell: str, column: Column) -> float | None:

@@ -159,6 +159,15 @@ def test_names_may_look_like_units(opened, above):
     assert list(opened(f"{above}V,A\n3,1\n1,4\n5,9\n2,6\n").to_xarray()) == ["V", "A"]
 
 
+@pytest.mark.parametrize(("off", "on"), [("False", "True"), ("OFF", "ON"), ("false", "true")])
+def test_a_switch_can_be_an_input(opened, off, on):
+    heater = [1, 1, 0, 1, 0, 0]
+    content = "t,heater,x\n" + "".join(f"{k},{on if each else off},{k * k}\n" for k, each in enumerate(heater))
+    assert equal(opened(content, inputs="heater").inputs[0], heater)
+    with pytest.raises(BigDMDError, match="'heater' holds text"):
+        opened(content.replace(f"3,{on}", "3,fault"), inputs="heater")
+
+
 def test_one_name_for_a_date_and_its_time_between_spaces(opened):
     data = opened("time a b\n" + "".join(f"2024-03-01 00:0{k}:00 {k * k} {k % 3}\n" for k in range(8)))
     assert list(data.to_xarray()) == ["a", "b"] and data.dt == 60

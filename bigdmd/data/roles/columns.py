@@ -15,7 +15,7 @@ from bigdmd.data.time.stamps import Stamps, can_only_name_time
 from bigdmd.data.trajectory import Signal
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
-from bigdmd.formats.column_values import as_typed
+from bigdmd.formats.column_values import as_typed, is_a_switch
 from bigdmd.formats.dataframes import has_labels
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.linalg.reordering import Reordered
@@ -85,7 +85,8 @@ class Table:
                 )
                 raise BigDMDError(f"{self.path} has no column {selector.text!r}. It has {have}.")
         for index in picked:
-            if role in ("states", "inputs", "outputs") and (column := self.columns[index]).kind != "number":
+            column = self.columns[index]
+            if role in ("states", "inputs", "outputs") and column.kind != "number" and not is_a_switch(column):
                 raise BigDMDError(
                     f"The column {self.names[index]!r} holds {column.kind}s such as {column.example!r}, not numbers."
                 )
