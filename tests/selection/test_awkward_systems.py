@@ -94,6 +94,13 @@ def test_a_long_dead_time_is_found():
     assert model.delays >= 69 and forecast_error(model, y[:, 2400:], u[:, 2400:], known=200) < 0.03
 
 
+def test_a_scrap_before_long_runs_does_not_stand_for_its_fold():
+    random = np.random.default_rng(0)
+    runs = [scipy.signal.lfilter([1], [1, -0.99], random.standard_normal((2, steps))) for steps in (3, 30_000)]
+    model = bigdmd.fit(Snapshots(runs))
+    assert model.report.horizon_errors["steps"][-1] == 5000 and model.report.useful_steps > 20
+
+
 def test_a_limit_on_the_delays_that_binds_is_named():
     assert "limit of 49 delays" in said(bigdmd.fit(Snapshots(*with_dead_time(70, 400)), delays="auto"))
 

@@ -53,6 +53,22 @@ def _sampled_pairs(pieces: list[Piece], most: int) -> list[np.ndarray]:
     return list(np.column_stack([befores, befores + shifts]))
 
 
+def _sampled_runs(lengths: np.ndarray, lead: int, most_steps: int) -> np.ndarray:
+    """The indices of as many runs as have room in so many steps, each with its `lead`, and as long as the longest.
+
+    If some must be left out, those of an unusual length go first, so that no scrap stands for all the others.
+    """
+
+    def room_for(runs: np.ndarray) -> int:
+        return max(1, round(most_steps / (lead + lengths[runs].max())))
+
+    runs = np.arange(len(lengths))
+    if room_for(runs) < len(runs):
+        usual = np.quantile(lengths, 0.5, weights=lengths, method="inverted_cdf")
+        runs = np.flatnonzero((tuning.FOLDS * lengths >= usual) & (lengths <= tuning.FOLDS * usual))
+    return np.asarray(runs[spread_out(len(runs), room_for(runs))])
+
+
 def ladder(longest: int, step: int = 4) -> list[int]:
     """The horizons 1, `step`, `step`², … and the longest."""
     powers = (step**power for power in range(longest.bit_length()))
@@ -140,11 +156,12 @@ class Trial:
         return dataclasses.replace(self, outputs=self.outputs[..., :0])
 
     def single_steps(self, values_in_a_step: int = 0) -> Trial:
-        """A trial of runs of one step, each with its history, from as many starts as a trial has room for.
+        """A trial of runs of one step, each with its history, from as many starts as a trial has room for."""
+        return self.cut(1, self.most_single_steps(values_in_a_step))
 
-        They are fewer if each is to be turned into more values than it has.
-        """
-        return self.cut(1, MOST_VALUES // max((self.lead + 2) * self.width, values_in_a_step))
+    def most_single_steps(self, values_in_a_step: int) -> int:
+        """How many runs of one step a trial has room for, if each is to be turned into so many values."""
+        return MOST_VALUES // max((self.lead + 2) * self.width, values_in_a_step)
 
     def cut(self, horizon: int, most: int | None = None) -> Trial:
         """A trial of runs of `horizon` steps, from up to `most` starts that are spread along these runs."""
@@ -204,9 +221,9 @@ class TrialReader:
         if not runs:
             return _sampled_pairs(pieces, most_steps)
         runs = [run for run in runs if run[1] >= shortest] or runs
-        longest = max(steps for _, steps in runs)
-        chosen = spread_out(len(runs), max(1, round(most_steps / (lead + longest))))
-        return [np.arange(first - lead, first + steps + 1) for first, steps in np.array(runs)[chosen]]
+        firsts, lengths = np.array(runs).T
+        chosen = _sampled_runs(lengths, lead, most_steps)
+        return [np.arange(firsts[run] - lead, firsts[run] + lengths[run] + 1) for run in chosen]
 
     def of_pieces(self, record: Record, pieces: list[Piece], most_steps: int) -> Trial:
         runs = self._runs(pieces, most_steps)
