@@ -133,7 +133,11 @@ class _Remedies:
     def messages(self) -> Iterator[str]:
         if self.share_left < 1 / tuning.FAR**2 or self.scorer.error(self.candidate) < self.scorer.accurate:
             return
-        undoing, missed = self._one_step_errors()
+        found = OneStep.in_order(self.dynamics, self.scorer.whole)
+        (undoing,), missed = (
+            found.correlations(range(1, 2)),
+            relative(norm(found.errors) ** 2, norm(found.changes) ** 2),
+        )
         first = None if self.form.constant else self._with_constant()
         if first is None and undoing < tuning.UNDOING and not self.is_refined:
             first = self._without_noise()
@@ -156,14 +160,6 @@ class _Remedies:
 
     def _predicted(self, products: np.ndarray) -> np.ndarray:
         return np.asarray(products @ self.dynamics.coefficients[0, : self.form.moved].T)
-
-    def _one_step_errors(self) -> tuple[float, float]:
-        """The correlation of each one-step error with the next, and their size relative to the change in a step."""
-        (w, after), valid = self._steps_of(self.scorer.whole), self.scorer.whole.valid
-        errors = (after - self._predicted(products_of(w, self.form.factors))) * valid[..., None]
-        change = (after - w[..., -self.form.moved :])[valid]
-        correlation = np.vdot(errors[:, :-1], errors[:, 1:]).real / (norm(errors) ** 2 or 1)
-        return float(correlation), relative(norm(errors) ** 2, norm(change) ** 2)
 
     def _missed_in_outputs(self) -> float:
         """The outputs' one-step error, relative to their change in a step. It is 0 if there are none."""

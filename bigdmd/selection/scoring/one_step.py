@@ -24,6 +24,15 @@ class OneStep(NamedTuple):
     outputs: np.ndarray
     output_errors: np.ndarray
 
+    def correlations(self, lags: range) -> np.ndarray:
+        """Of the errors with those so many steps later. The steps must be `in_order`."""
+        errors, places = self.errors, self.steps.places[:, -1]
+        products = []
+        for lag in lags:
+            is_that_far = places[lag:] - places[:-lag] == lag  # and not in another run
+            products.append(np.vecdot(errors[:-lag], errors[lag:]).real @ is_that_far)
+        return np.array(products) / (np.vdot(errors, errors).real or 1)
+
     @classmethod
     def of(cls, model: Dynamics, steps: Trial) -> OneStep:
         form, windows = model.form, steps.windows(model.form)
@@ -36,3 +45,11 @@ class OneStep(NamedTuple):
     def along(cls, model: Dynamics, runs: Trial) -> OneStep:
         """From as many starts along some runs as there is room for."""
         return cls.of(model, runs.single_steps(model.form.factors.shape[1] * model.substeps))
+
+    @classmethod
+    def in_order(cls, model: Dynamics, runs: Trial) -> OneStep:
+        """From each step of one run after another, as far as there is room."""
+        runs = runs.remembering(model.form.delays.count if model.form.delays else 0)
+        most = runs.most_single_steps(model.form.factors.shape[1] * model.substeps)
+        which, firsts = (each[:most] for each in np.nonzero(runs.valid))
+        return cls.of(model, runs.parts(which, firsts, 1))
