@@ -94,6 +94,16 @@ def test_a_long_dead_time_is_found():
     assert model.delays >= 69 and forecast_error(model, y[:, 2400:], u[:, 2400:], known=200) < 0.03
 
 
+def test_a_cycle_longer_than_the_usual_delays_is_remembered():
+    random, day = np.random.default_rng(0), 96
+    sun = np.maximum(np.sin(2 * np.pi * np.arange(60 * day) / day), 0)
+    power = (sun * (1 + scipy.signal.lfilter([0.2], [1, -0.7], random.standard_normal(len(sun)))))[None]
+    model = bigdmd.fit(Snapshots(power[:, : 45 * day]), delays="auto", center=True)
+    later = slice(45 * day, None)
+    noise = relative(sun[later], power[0, later])
+    assert model.delays >= day and model.score(Snapshots(power[:, later]), horizon=day // 2) < 1.25 * noise
+
+
 def test_a_scrap_before_long_runs_does_not_stand_for_its_fold():
     random = np.random.default_rng(0)
     runs = [scipy.signal.lfilter([1], [1, -0.99], random.standard_normal((2, steps))) for steps in (3, 30_000)]

@@ -189,12 +189,12 @@ class StackMoves:
         spec, counts = best.spec, self.counts_for(best.spec.size)
         longer = [count for count in counts if count > (self.fitter.widest(spec).delays or 0)]
         chosen = longer[:2] if longer and 2 * (spec.delays or 0) >= longer[0] else []
-        if longer and (lag := self._lag_in_errors(best, counts[-1])):
+        if longer and (lag := self._dead_time(best, counts[-1])):
             chosen += [count for count in longer if count >= lag][:2]
         specs = [spec._replace(delays=count) for count in chosen]
         return [each for spec in specs for each in self.penalties.near(spec, best.penalty, [0])]
 
-    def _lag_in_errors(self, linear: Candidate, most: int) -> int | None:
+    def _dead_time(self, linear: Candidate, most: int) -> int | None:
         """The lag, past the model's delays, at which its one-step errors clearly correlate with an input, if any."""
         found = OneStep.along(self.fitter.model(linear), self.scorer.whole)
         lead, count = found.steps.lead, linear.spec.delays or 0
@@ -205,6 +205,31 @@ class StackMoves:
         correlations = (inner_products / np.maximum(sizes, 1e-300)).max((1, 2), initial=0)
         is_clear = correlations.max() > tuning.BEYOND_CHANCE / math.sqrt(len(errors))
         return count + 1 + int(correlations.argmax()) if is_clear else None
+
+    def whole_cycles(self, best: Candidate) -> list[Candidate]:
+        """Candidates that remember a whole cycle, such as a day and then a week, for as long as that gains much.
+
+        A part of a cycle may gain nothing, so the usual numbers of delays do not lead there.
+        """
+        tried: list[Candidate] = []
+        counts = self.counts_for(best.spec.size)
+        while lag := self._period_of_errors(best, counts[-1]):
+            specs = [best.spec._replace(delays=count) for count in counts if count > lag][:2]
+            proposed = [each for spec in specs for each in self.penalties.near(spec, best.penalty, [0])]
+            if not (ahead := self.penalties.well_ahead(proposed, best)):
+                break
+            tried, best = tried + ahead, min(ahead, key=self.scorer.loss)
+        return tried
+
+    def _period_of_errors(self, linear: Candidate, most: int) -> int | None:
+        """The lag, past the delays that were tried, after which the model's one-step errors clearly recur, if any."""
+        lags = range(1 + max(linear.spec.delays or 0, tuning.USUAL_DELAYS), most)
+        if not lags or self.scorer.error(linear) <= self.scorer.accurate:
+            return None
+        found = OneStep.in_order(self.fitter.model(linear), self.scorer.whole)
+        correlations = found.correlations(lags)
+        is_clear = correlations.max() > tuning.BEYOND_CHANCE / math.sqrt(len(found.errors))
+        return lags[correlations.argmax()] if is_clear else None
 
     def narrowed(self, wide: Candidate, ranks: Iterable[int]) -> list[Candidate]:
         """Linear candidates with the stack of `wide` narrowed to each of these ranks, and with the least ridge."""

@@ -156,7 +156,7 @@ class Search:
             start = stacks.linear(spec)
             self._set_horizons(start)
             tried = self.climb(start, [stacks.fewer_coordinates, penalties.ridges, stacks.other_counts])
-            tried = self.climb(tried, [stacks.longer_memory])
+            tried = self.climb(tried, [stacks.longer_memory, stacks.whole_cycles])
             best = simplest_good(self.scorer, tried)
             if best.spec.delays not in {each.spec.delays for each in start}:  # a dead time hid what can be predicted
                 tried = [*start, *penalties.ridges(best)]
