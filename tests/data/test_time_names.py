@@ -9,6 +9,7 @@ import pytest
 import scipy.io
 import xarray as xr
 
+from bigdmd import open_snapshots
 from bigdmd.data.roles.tables import runs_in
 from bigdmd.data.sources.in_memory import runs_in_memory
 from bigdmd.data.trajectory import Roles
@@ -129,3 +130,11 @@ def test_uneven_dates_take_the_order_in_which_they_rise(tmp_path):
         "date,a\n01/05/2024,1\n01/09/2024,2\n02/01/2024,4\n02/03/2024,3\n", encoding="utf-8"
     )
     assert from_file(tmp_path / "log.csv").stamps.values[2] == np.datetime64("2024-02-01")
+
+
+@pytest.mark.parametrize("name", ["Tout", "TT_TU"])
+def test_a_rounded_temperature_is_not_the_time_of_a_long_table(tmp_path, name):
+    degrees = np.round(np.random.default_rng(0).normal(10, 1, 500), 1).clip(8.5, 11.5)
+    rows = [f"{value},{row % 7}\n" for row, value in enumerate(degrees)]
+    (tmp_path / "a.csv").write_text(f"{name},wind\n" + "".join(rows))
+    assert np.array_equal(open_snapshots(tmp_path / "a.csv").states[0], degrees)

@@ -176,8 +176,10 @@ class Table:
             return True
         in_order = values
         if values.dtype.kind in "iuf" and name != "T":
-            distinct, firsts = np.unique(values, return_index=True)
-            if len(distinct) <= len(values) / 2 and (len(distinct) > 1 or is_time_name(name)):
+            distinct, firsts, counts = np.unique(values, return_index=True, return_counts=True)
+            # Rounded measurements repeat too, but not equally often.
+            repeats_alike = is_time_name(name) or (len(distinct) > 1 and np.mean(counts == counts.max()) >= 0.5)
+            if len(distinct) <= len(values) / 2 and repeats_alike:
                 values, in_order = distinct, values[np.sort(firsts)]
         return is_clearly_time(name, Entry(values), strict=True) or (
             uneven and could_be_time(name, Entry(in_order), strict=True)
