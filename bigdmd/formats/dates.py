@@ -23,8 +23,9 @@ _MONTHS = {name[:size]: 1 + index for index, name in enumerate(_MONTH_NAMES.spli
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 _WEEKDAY_OR_UTC = re.compile(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? | (?:UTC|GMT)\b(?![+-])")
-# The ways to put a day and a time of day together: the usual one, ISO's without separators, and C's `ctime`.
-_DAY_AND_CLOCK = re.compile(r"(?P<day>.+?)(?:[T_]|,? +)(?P<clock>\d\d?:\S*(?: ?[AaPp][Mm])?(?: ?[+-][\d:]+)?)")
+_CLOCK = r"\d\d?:\S*(?: ?[AaPp][Mm])?(?: ?[+-][\d:]+)?"
+# A zone's name, such as CST, may stand for several. So that date is left in local time.
+_DAY_AND_CLOCK = re.compile(rf"(?P<day>.+?)(?:[T_]|,? +)(?P<clock>{_CLOCK})(?: [A-Z]{{2,3}}T)?")
 _WITHOUT_SEPARATORS = re.compile(r"(\d{4})(\d\d)(\d\d)[T_](\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z|[+-]\d{4})?")
 _YEAR_AFTER_THE_CLOCK = re.compile(r"([A-Za-z]{3}) +(\d\d?) (\d\d:\S+) (\d{4})")
 _BELOW_A_MICROSECOND = re.compile(r":\d\d[.,]\d{6}(\d+)")
@@ -92,7 +93,7 @@ def written_date(cell: str) -> WrittenDate | None:
 
 
 def _split(text: str) -> tuple[str, str | None]:
-    """A date's day, and its time of day if it has one."""
+    """A date's day and any time of day, written as usual, as by ISO without separators, or as by C's `ctime`."""
     if match := _DAY_AND_CLOCK.fullmatch(text):
         return match["day"], match["clock"]
     if match := _WITHOUT_SEPARATORS.fullmatch(text):

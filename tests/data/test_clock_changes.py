@@ -85,3 +85,10 @@ def test_times_of_day_go_on_past_midnight(tmp_path):
     with pytest.warns(BigDMDWarning, match="next day"):
         data = bigdmd.open_snapshots(tmp_path / "a.csv", states="x")
     assert data.dt == 600 and data.lengths == [600]
+
+
+def test_the_names_of_zones_leave_local_time(tmp_path):
+    dates = pd.date_range("2023-10-20", periods=600, freq="h", tz="Europe/Berlin")
+    log(dates.strftime("%Y-%m-%d %H:%M %Z")).to_csv(tmp_path / "a.csv", index=False)
+    with pytest.warns(BigDMDWarning, match="summer time"):
+        assert np.array_equal(hours_of(bigdmd.open_snapshots(tmp_path / "a.csv")), np.arange(600))
