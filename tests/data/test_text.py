@@ -289,3 +289,10 @@ LABVIEW = "LabVIEW Measurement,\nX_Value,a\n0,2\n1,2\n"
 def test_an_intact_file_is_refused_for_its_true_cause(opened, content, message):
     with pytest.raises(BigDMDError, match=message):
         opened(content)
+
+
+@pytest.mark.parametrize(("form", "step", "units"), [("{}:{:02}", 900, "hours"), ("{:02}:{:02}.0", 15, "and seconds")])
+def test_times_of_two_fields(opened, form, step, units):
+    rows = [f"{form.format(*divmod(15 * k, 60))},{k * k}\n" for k in range(12)]
+    with pytest.warns(BigDMDWarning, match=units):
+        assert opened("time,x\n" + "".join(rows)).dt == step

@@ -13,8 +13,9 @@ from bigdmd.data.time.clock import SECONDS, Clock
 from bigdmd.data.time.digit_dates import dates_from_digits
 from bigdmd.data.time.even_steps import clock_from_stamps, numbers_of
 from bigdmd.errors import BigDMDError
+from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Entry
-from bigdmd.formats.column_values import as_typed, dates_by_order, typed_as_text, value_of
+from bigdmd.formats.column_values import as_typed, dates_by_order, from_microseconds, typed_as_text, value_of
 from bigdmd.formats.conventions import as_dates
 from bigdmd.formats.dates import written_date
 from bigdmd.linalg.arrays.conversion import in_memory
@@ -205,11 +206,22 @@ def _with_digits_as_dates(stamps: Stamps) -> Stamps:
 def _from_text(texts: np.ndarray, name: str) -> Stamps:
     """Parse text as dates, durations or numbers. Any other text is kept, for the clock to refuse."""
     if (column := typed_as_text(name, texts.tolist())) is None:
-        return Stamps(texts, name)
+        return _from_two_fields(texts, name)
     values = np.array([value_of(text, column) for text in texts.tolist()], float)
     if column.days:
         return in_settled_order(dates_by_order(values, column), name, column.example)
     return Stamps(as_typed(values, column), name)
+
+
+def _from_two_fields(texts: np.ndarray, name: str) -> Stamps:
+    """Durations from text such as 23:40, or 59:40.5 as a spreadsheet writes minutes. Other text is kept."""
+    has_fractions = any("." in text for text in texts)
+    whole = (f"0:{text.strip()}" if has_fractions else f"{text.strip()}:00" for text in texts)
+    if None in (microseconds := list(map(cells.duration, whole))):
+        return Stamps(texts, name)
+    units = "minutes and seconds" if has_fractions else "hours and minutes"
+    note = f"Times such as {str(texts[0])!r} in {name!r} are read as {units}. If they are not, set dt (--dt)."
+    return Stamps(from_microseconds(np.array(microseconds, float), "duration"), name, note=note)
 
 
 def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -> Stamps:
