@@ -38,3 +38,11 @@ def test_rows_stay_in_place_beside_inputs_from_elsewhere(tmp_path):
     LOG[::-1].to_csv(tmp_path / "log.csv", index=False)
     with pytest.raises(BigDMDError, match="runs backwards"):
         open_snapshots(tmp_path / "log.csv", states="x", inputs=LOG.u.to_numpy()[::-1])
+
+
+def test_dates_in_several_columns_may_begin_with_the_newest(tmp_path):
+    parts = {name: getattr(LOG.time.dt, name) for name in ("year", "month", "day", "hour")}
+    pd.DataFrame({**parts, "x": LOG.x})[::-1].to_csv(tmp_path / "buoy.csv", index=False)
+    with pytest.warns(BigDMDWarning, match="newest row"):
+        data = open_snapshots(tmp_path / "buoy.csv")
+    assert equal(data.states[0], LOG.x) and np.array_equal(data.times, LOG.time)

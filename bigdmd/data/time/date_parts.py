@@ -25,7 +25,7 @@ class DatesInParts(NamedTuple):
 
 
 def dates_in_parts(names: Sequence[str], values_of: Values) -> DatesInParts | None:
-    """The dates that some columns give together, if their names say so and the dates are valid and rise."""
+    """The dates that some columns give together, if their names say so and the dates are valid and in order."""
     if not _columns_named(names, ["year"]):  # the usual case, which one look at a wide table's names settles
         return None
     for parts in _DATES:
@@ -38,15 +38,15 @@ def dates_in_parts(names: Sequence[str], values_of: Values) -> DatesInParts | No
 
 
 def with_time_of_day(days: DatesInParts, names: Sequence[str], values_of: Values) -> DatesInParts | None:
-    """Some days plus what other columns give as the hour, the minute and the second. None unless the sums rise."""
+    """Some days plus what other columns give as the hour, the minute and the second. None unless in order."""
     dates, used = days
     for column, (seconds, highest) in zip(_columns_named(names, list(_CLOCK), used), _CLOCK.values(), strict=False):
         values = values_of(column)
-        # Beside dates that rise already, what varies is a measurement: `hr` a heart rate, or `min` a minimum.
-        if not np.all((values >= 0) & (values <= highest)) or (_rise(dates) and np.ptp(values)):
+        # Beside dates that are in order already, what varies is a measurement: `hr` a heart rate, or `min` a minimum.
+        if not np.all((values >= 0) & (values <= highest)) or (_are_in_order(dates) and np.ptp(values)):
             break
         dates, used = dates + np.round(1e6 * seconds * values).astype("timedelta64[us]"), [*used, column]
-    return DatesInParts(dates, used) if _rise(dates) else None
+    return DatesInParts(dates, used) if _are_in_order(dates) else None
 
 
 def _columns_named(names: Sequence[str], parts: Sequence[str], taken: Sequence[int] = ()) -> list[int]:
@@ -71,5 +71,6 @@ def _days(parts: dict[str, np.ndarray]) -> np.ndarray | None:
     return None if dates is None else dates + (of_year - 1).astype("timedelta64[D]")
 
 
-def _rise(dates: np.ndarray) -> bool:
-    return bool(np.all(dates[1:] > dates[:-1]))
+def _are_in_order(dates: np.ndarray) -> bool:
+    """Whether the dates rise or, as where the newest row is first, fall."""
+    return bool(np.all(dates[1:] > dates[:-1]) or np.all(dates[1:] < dates[:-1]))
