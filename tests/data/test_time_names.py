@@ -137,4 +137,4 @@ def test_a_rounded_temperature_is_not_the_time_of_a_long_table(tmp_path, name):
     degrees = np.round(np.random.default_rng(0).normal(10, 1, 500), 1).clip(8.5, 11.5)
     rows = [f"{value},{row % 7}\n" for row, value in enumerate(degrees)]
     (tmp_path / "a.csv").write_text(f"{name},wind\n" + "".join(rows))
-    assert np.array_equal(open_snapshots(tmp_path / "a.csv").states[0], degrees)
+    assert np.array_equal(open_snapshots(tmp_path / "a.csv").states[0].compute(), degrees)
