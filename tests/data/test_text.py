@@ -296,3 +296,13 @@ def test_times_of_two_fields(opened, form, step, units):
     rows = [f"{form.format(*divmod(15 * k, 60))},{k * k}\n" for k in range(12)]
     with pytest.warns(BigDMDWarning, match=units):
         assert opened("time,x\n" + "".join(rows)).dt == step
+
+
+@pytest.mark.parametrize("form", ["%m/%d/%Y %H:%M", "%d/%m/%Y %H:%M", "%y/%m/%d %H:%M"])
+@pytest.mark.filterwarnings("ignore:.*two digits")
+def test_daily_files_show_the_order_of_their_dates_together(tmp_path, form):
+    dates = pandas.date_range("2023-06-28", periods=14 * 24 + 1, freq="h")
+    log = pandas.DataFrame({"time": dates, "x": np.sin(np.arange(len(dates)))})
+    for day, rows in log.groupby(dates.day_of_year):
+        rows.to_csv(tmp_path / f"log{day}.csv", index=False, date_format=form)
+    assert np.array_equal(open_snapshots(tmp_path).times, dates)

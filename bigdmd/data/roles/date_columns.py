@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from bigdmd.data.time.date_parts import DatesInParts, dates_in_parts, with_time_of_day
-from bigdmd.data.time.stamps import Stamps, in_settled_order
+from bigdmd.data.time.stamps import Stamps, in_settled_order, likeliest_orders
 from bigdmd.formats.catalogue import Column, Entry
 from bigdmd.formats.column_values import dates_by_order, from_microseconds
-from bigdmd.formats.dates import time_of_day
+from bigdmd.formats.dates import ORDERS, time_of_day, written_date
 from bigdmd.names import hints_at_time
 
 
@@ -52,6 +53,21 @@ def stamps_of_column(table: Columns, index: int) -> TimeColumns:
             Entry(table.values(index) if clock is None else table.as_stamps(index).values + later_by), name
         )
     return _with_hours(table, stamps, index) if clock is None else TimeColumns(stamps, [index, clock])
+
+
+def has_unclear_dates(columns: Sequence[Column]) -> bool:
+    """Whether a table writes dates in a way, such as 06/03/2024, in which the day may or may not come first."""
+    return any((written := written_date(column.example)) and not written.day.is_clear for column in columns)
+
+
+def settle_order_in_series(tables: Sequence[Sequence[Column]]) -> None:
+    """Leave the dates in a series of tables only the orders that suit them all. One day's file cannot show its own."""
+    for alike in zip(*tables, strict=False):
+        if orders := [order for order in ORDERS if all(order in column.days for column in alike)]:
+            days = {order: np.unique([day for column in alike for day in column.days[order]]) for order in orders}
+            orders = likeliest_orders({order: each.astype("datetime64[D]") for order, each in days.items()})
+            for column in alike:
+                column.days = {order: column.days[order] for order in orders}
 
 
 def stamps_of_parts(table: Columns) -> TimeColumns | None:

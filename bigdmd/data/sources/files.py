@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from bigdmd.data.roles.date_columns import has_unclear_dates, settle_order_in_series
 from bigdmd.data.roles.joining import runs_of_files
 from bigdmd.data.sources.frames import (
     FileSeries,
@@ -51,6 +52,9 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
     series = FileSeries.of(steps[0], first, roles_for_series(opened, paths, roles))
     if series.roles.single:
         return runs_of_frames(series, steps, opened, job)
+    if has_unclear_dates(first.columns or ()):
+        opened += [step.read() for step in job.track("Reading the dates", steps[len(opened) :])]
+        settle_order_in_series([catalogue.columns or () for catalogue in opened])
     files: list[list[Trajectory]] = []
     sources: list[str] = []
     for index, step in enumerate(job.track("Opening the files", steps)):

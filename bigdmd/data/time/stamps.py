@@ -229,13 +229,9 @@ def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -
 
     If nothing decides, the stamps are text, which the clock refuses.
     """
-    possible = {order: Stamps(dates, name) for order, dates in by_order.items()}
-    if len(possible) > 1:
-        flaws = {order: _flaws_of(each) for order, each in possible.items()}
-        possible = {order: each for order, each in possible.items() if flaws[order] == min(flaws.values())}
-    order, stamps = next(iter(possible.items()))
-    dates, written = stamps.values, written_date(example)
-    others = [each.values for each in possible.values() if not np.array_equal(each.values, dates, equal_nan=True)]
+    order, *as_likely = likeliest_orders(by_order)
+    dates, written = by_order[order], written_date(example)
+    others = [by_order[each] for each in as_likely if not np.array_equal(by_order[each], dates, equal_nan=True)]
     if others and (len(dates) < 2 or any(not np.array_equal(np.diff(each), np.diff(dates)) for each in others)):
         return Stamps(np.full(len(dates), example), name)
     note = ""
@@ -244,12 +240,20 @@ def in_settled_order(by_order: dict[str, np.ndarray], name: str, example: str) -
     elif written and written.day.has_short_year:
         first = dates[0].astype("datetime64[D]")
         note = f"{name!r} has years of two digits, and is taken to start on {first}. If not, write them in full."
-    return dataclasses.replace(stamps, note=note)
+    return Stamps(dates, name, note=note)
+
+
+def likeliest_orders(by_order: dict[str, np.ndarray]) -> list[str]:
+    """Of some readings of the same dates, those with the most even steps."""
+    if len(by_order) == 1:
+        return list(by_order)
+    flaws = {order: _flaws_of(Stamps(dates, "")) for order, dates in by_order.items()}
+    return [order for order in flaws if flaws[order] == min(flaws.values())]
 
 
 def _flaws_of(stamps: Stamps) -> tuple[int, ...]:
     """What speaks against a reading of some dates, from the weightiest. The wrong order leaps at every midnight."""
-    if stamps.is_even:
+    if len(stamps) < 2 or stamps.is_even:
         return ()
     days = np.diff(stamps.values) / np.timedelta64(1, "D")
     usual = np.median(np.abs(days))
