@@ -120,6 +120,20 @@ def as_dates(values: np.ndarray, attrs: Mapping[str, Any]) -> np.ndarray:
     return dates
 
 
+def dates_as_stored(dates: np.ndarray, attrs: Mapping[str, Any]) -> list[float] | None:
+    """The numbers from which `as_dates` made some dates. None if they are no dates, or have no such units."""
+    if dates.dtype.kind not in "MO" or " since " not in str(attrs.get("units")):
+        return None
+    objects = dates.astype("datetime64[us]").astype(object) if dates.dtype.kind == "M" else dates
+    try:
+        import cftime
+
+        numbers = cftime.date2num(objects, attrs["units"], str(attrs.get("calendar", "standard")).lower())
+    except (ImportError, ValueError, OverflowError):
+        return None
+    return [float(number) for number in numbers]
+
+
 def as_text(characters: np.ndarray) -> np.ndarray:
     """An array of single characters as strings along its last axis."""
     joined = np.ascontiguousarray(characters).view(f"S{characters.shape[-1]}")[..., 0]

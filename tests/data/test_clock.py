@@ -4,7 +4,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigdmd import BigDMDError
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
 from bigdmd.data.time.even_steps import clock_from_stamps
 
 
@@ -49,3 +49,29 @@ def test_calendar_months_pass_but_a_missing_month_does_not(calendar):
     assert clock.times(3).tolist() == [0, 31, 59]
     with pytest.raises(BigDMDError, match="2001-05-01"):
         clock_from_stamps(np.delete(months, 5), "time")
+
+
+@pytest.mark.parametrize(
+    ("units", "start", "step"),
+    [
+        ("days since 1858-11-17", 60_000, 1 / 144),
+        ("hours since 1900-01-01", 1.09e6, 1 / 6),
+        ("seconds since 1970-01-01", 1.7e9, 60),
+        ("s", 5000, 0.002),
+    ],
+)
+@pytest.mark.parametrize("opener", [open_snapshots, lambda path: Snapshots(xr.load_dataset(path))])
+def test_stamps_stored_in_single_precision_are_even(tmp_path, units, start, step, opener):
+    times = (start + step * np.arange(500)).astype("f4").astype("f8" if units == "s" else "f4")
+    field = xr.Dataset({"u": (("time", "x"), np.ones((500, 3)))}, {"time": ("time", times, {"units": units})})
+    field.to_netcdf(tmp_path / "run.nc")
+    with pytest.warns(BigDMDWarning, match="rounded"):
+        data = opener(tmp_path / "run.nc")
+    assert data.dt == pytest.approx(step, rel=5e-3)
+    assert np.ptp(np.diff(data.times).astype(float)) <= 1e-6 * np.diff(data.times).astype(float).mean()
+
+
+def test_a_lost_sample_is_found_among_single_precision_stamps():
+    stamps = np.delete(60_000 + np.arange(500) / 24, 200).astype("f4").astype("f8")
+    with pytest.raises(BigDMDError, match="at snapshot 199"):
+        clock_from_stamps(stamps, "t")

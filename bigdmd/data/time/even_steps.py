@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdmd.data.time.clock import DAYS_IN_A_MONTH, SECONDS, Clock
 from bigdmd.errors import BigDMDError
+from bigdmd.formats.conventions import dates_as_stored
 
 # Stamps this far from an even grid, in steps, are still taken as even.
 _JITTER = 0.01
@@ -53,6 +54,7 @@ def clock_from_stamps(
     if months:
         note = "the mean length of its calendar months, which differ"
         return dataclasses.replace(clock, stamps=times.tolist(), note=note)
+    rounding = max(rounding, _single_precision_rounding(stamps, times, attrs or {}))
     if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
         return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded")
     raise UnevenStamps(_describe_uneven(stamps, times, name, origins))
@@ -92,6 +94,23 @@ def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, 
     months = bool(even and (abs(days - DAYS_IN_A_MONTH * gaps) < 3).all())
     calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
     return seconds / SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
+
+
+def _single_precision_rounding(stamps: np.ndarray, times: np.ndarray, attrs: dict[str, Any]) -> float:
+    """The spacing of single-precision numbers, on the clock, if the stamps have been stored as such. Otherwise 0.
+
+    Their type does not show it once they are dates or doubles. In days since 1858 that spacing is over five minutes.
+    """
+    if times[-1] <= times[0]:
+        return 0.0
+    first, last = dates_as_stored(stamps[[0, -1]], attrs) or times[[0, -1]]
+    stored_per_time = (last - first) / (times[-1] - times[0])
+    stored = first + (times - times[0]) * stored_per_time
+    with np.errstate(over="ignore", invalid="ignore"):
+        single = stored.astype(np.float32)
+        spacing = float(np.spacing(np.abs(single).max()))
+    is_single = np.abs(stored - single).max() < spacing / 1000  # dates were rounded too, to microseconds
+    return float(spacing / stored_per_time) if is_single else 0.0
 
 
 def _is_rounding(times: np.ndarray, drift: np.ndarray, rounding: float) -> bool:
