@@ -75,3 +75,15 @@ def test_a_lost_sample_is_found_among_single_precision_stamps():
     stamps = np.delete(60_000 + np.arange(500) / 24, 200).astype("f4").astype("f8")
     with pytest.raises(BigDMDError, match="at snapshot 199"):
         clock_from_stamps(stamps, "t")
+
+
+def test_numbers_since_a_date_may_be_calendar_months():
+    clock = clock_from_stamps([0, 31, 60, 91, 121], "time", {"units": "days since 2000-01-01"})
+    assert "months" in clock.note and clock.times(7)[-2:].tolist() == [152, 182]
+
+
+def test_dates_with_a_fraction_of_a_day_as_cdo_writes_them():
+    dates = xr.date_range("2000-01-25", periods=60, freq="8h")
+    stamps = (dates.strftime("%Y%m%d").astype(int) + dates.hour / 24, {"units": "day as %Y%m%d.%f"})
+    data = Snapshots(xr.DataArray(np.ones((60, 3)), {"time": ("time", *stamps)}, ("time", "x")))
+    assert data.dt == pytest.approx(1 / 3) and np.array_equal(data.times, dates)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigdmd.data.time.clock import DAYS_IN_A_MONTH, SECONDS, Clock
 from bigdmd.errors import BigDMDError
-from bigdmd.formats.conventions import dates_as_stored
+from bigdmd.formats.conventions import as_dates, dates_as_stored
 
 # Stamps this far from an even grid, in steps, are still taken as even.
 _JITTER = 0.01
@@ -32,7 +32,7 @@ def clock_from_stamps(
     stamps = np.asarray(stamps).ravel()
     kept = {key: str(value) for key, value in (attrs or {}).items() if key in ("units", "calendar")}
     try:
-        times, kept, months = _as_numbers(stamps, kept)
+        times, kept = _as_numbers(stamps, kept)
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         if dt is not None:
             return Clock(dt, name=name)
@@ -51,9 +51,10 @@ def clock_from_stamps(
     rounding = 2 * np.finfo(stamps.dtype if stamps.dtype.kind == "f" else float).eps * np.abs(times).max()
     if step > 0 and drift.max() <= 1e-6 * step + min(rounding, _JITTER * step):
         return dataclasses.replace(clock, dt=_shortest(step, rounding / (len(times) - 1)))
-    if months:
+    # The first two are tried first, since making dates of numbers is slow.
+    if _are_months(as_dates(stamps[:2], kept)) and _are_months(as_dates(stamps, kept)):
         note = "the mean length of its calendar months, which differ"
-        return dataclasses.replace(clock, stamps=times.tolist(), note=note)
+        return dataclasses.replace(clock, attrs={"calendar": "standard"} | kept, stamps=times.tolist(), note=note)
     rounding = max(rounding, _single_precision_rounding(stamps, times, attrs or {}))
     if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
         return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded")
@@ -71,29 +72,36 @@ def _shortest(step: float, uncertainty: float) -> float:
     return next(candidate for candidate in candidates if abs(candidate - step) <= uncertainty)
 
 
-def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, dict[str, str], bool]:
-    """The stamps as floats, their CF attributes, and whether they are dates a fixed number of months apart."""
+def _as_numbers(stamps: np.ndarray, attrs: dict[str, str]) -> tuple[np.ndarray, dict[str, str]]:
+    """The stamps as floats, and their CF attributes."""
     if stamps.dtype.kind in "iuf":
-        return stamps.astype(float), attrs, False
+        return stamps.astype(float), attrs
     if stamps.dtype.kind == "c" and not stamps.imag.any():
-        return stamps.real.astype(float), attrs, False
+        return stamps.real.astype(float), attrs
     unit = attrs.get("units", "").partition(" since ")[0].lower()
     unit = unit if unit in SECONDS else "seconds"
     if stamps.dtype.kind == "m":
-        return stamps / np.timedelta64(1, "s") / SECONDS[unit], {"units": unit}, False
+        return stamps / np.timedelta64(1, "s") / SECONDS[unit], {"units": unit}
     if stamps.dtype.kind == "M":
         stamps = stamps.astype("datetime64[us]") if np.datetime_data(stamps.dtype)[0] in "YMWD" else stamps
         seconds = (stamps - stamps[0]) / np.timedelta64(1, "s")
-        month = stamps.astype("datetime64[M]").astype(int)
         origin = str(stamps[0].astype("datetime64[us]")).replace("T", " ").removesuffix(".000000")
     else:  # cftime or datetime objects
-        seconds = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps])
-        month, origin = np.array([12 * stamp.year + stamp.month for stamp in stamps]), str(stamps[0])
-    gaps, days = np.diff(month), np.diff(seconds) / SECONDS["days"]
-    even = len(gaps) and gaps[0] > 0 and (gaps == gaps[0]).all()
-    months = bool(even and (abs(days - DAYS_IN_A_MONTH * gaps) < 3).all())
+        seconds, origin = np.array([(stamp - stamps[0]).total_seconds() for stamp in stamps]), str(stamps[0])
     calendar = getattr(stamps[0], "calendar", None) or "proleptic_gregorian"
-    return seconds / SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}, months
+    return seconds / SECONDS[unit], {"units": f"{unit} since {origin}", "calendar": calendar}
+
+
+def _are_months(stamps: np.ndarray) -> bool:
+    """Whether the stamps are dates a fixed number of calendar months apart."""
+    if stamps.dtype.kind == "M":
+        months = stamps.astype("datetime64[M]").astype(int)
+    elif stamps.dtype.kind == "O":
+        months = np.array([12 * stamp.year + stamp.month for stamp in stamps])
+    else:
+        return False
+    gaps, days = np.diff(months), np.diff(_as_numbers(stamps, {"units": "days"})[0])
+    return bool(gaps[0] > 0 and (gaps == gaps[0]).all() and (abs(days - DAYS_IN_A_MONTH * gaps) < 3).all())
 
 
 def _single_precision_rounding(stamps: np.ndarray, times: np.ndarray, attrs: dict[str, Any]) -> float:

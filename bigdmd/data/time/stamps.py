@@ -184,6 +184,9 @@ def _with_digits_as_dates(stamps: Stamps) -> Stamps:
     values, units, is_named = stamps.values, str(stamps.attrs.get("units", "")), is_date_name(stamps.name)
     if values.dtype.kind not in "iuf" or (units and "%Y" not in units and "yyyy" not in units.lower()):
         return stamps
+    if units.endswith("%Y%m%d.%f") and (days := dates_from_digits(np.floor(values), shortest=8)) is not None:
+        seconds = np.round(values % 1 * SECONDS["days"])  # CDO writes the time of day as a fraction
+        return Stamps(days + seconds.astype("timedelta64[s]"), stamps.name, {"units": "days"})
     if not is_named and len(values) < 3:
         return stamps
     is_even = len(np.unique(np.diff(values[:1000]))) < 2
