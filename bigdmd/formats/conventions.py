@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -51,7 +52,7 @@ class Packing:
     @classmethod
     def of(cls, stored: np.dtype, attrs: Mapping[str, Any], fills: Sequence[Any] = ()) -> Packing | None:
         """The packing in a variable's attributes, or None if it has none. The type is the one xarray would give."""
-        numbers = {key: np.ravel(attrs[key]) for key in PACKING if key in attrs}
+        numbers = {key: _as_numbers(attrs[key]) for key in PACKING if key in attrs}
         numbers = {key: value for key, value in numbers.items() if value.dtype.kind in "iuf" and value.size}
         scale, offset = (numbers[key][0] if key in numbers else None for key in PACKING[:2])
         declared = [fill for key in PACKING[2:] for fill in numbers.get(key, ()) if fill == fill]
@@ -76,8 +77,26 @@ class Packing:
         if self.offset is not None:
             values += self.offset
         for fill in self.fills:
-            values[packed == (packed.dtype.type(fill) if packed.dtype.kind == "f" else fill)] = np.nan
+            for written in _ways_to_write(fill, packed.dtype):
+                values[packed == written] = np.nan
         return values
+
+
+def _as_numbers(attribute: Any) -> np.ndarray:
+    """An attribute as a vector. Some programs write a number as text, such as "-999"."""
+    with contextlib.suppress(ValueError):
+        return np.array([float(attribute)]) if isinstance(attribute, str) else np.ravel(attribute)
+    return np.empty(0)
+
+
+def _ways_to_write(fill: Any, stored: np.dtype) -> set[Any]:
+    """The stored values that a fill value stands for. Among doubles, it may have been through single precision."""
+    if stored.kind != "f":
+        return {fill}
+    with np.errstate(over="ignore"):
+        # As text, the single-precision 1e20 is 1e20, and not 1.00000002e20.
+        ways = {stored.type(each) for each in (fill, np.float32(fill), float(str(fill)))}
+    return {each for each in ways if np.isfinite(each) and each != 0} | {stored.type(fill)}
 
 
 class _Unpacked(View):

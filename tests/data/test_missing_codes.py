@@ -120,3 +120,16 @@ def test_an_early_netcdf_4_file_is_known_by_its_suffix(tmp_path):
         file["height"].make_scale("height")
         file["speed"].dims[1].attach_scale(file["height"])
     assert np.isnan(np.asarray(bigdmd.open_snapshots(tmp_path / "sonde.cdf").states)[1]).all()
+
+
+@pytest.mark.parametrize(
+    ("stored", "declared"),
+    [(-999.0, "-999"), (np.float32(-9.99e33), -9.99e33), (1e20, np.float32(1e20)), (0.0, 0.0)],
+)
+def test_a_code_that_is_declared_as_text_or_in_another_precision(tmp_path, stored, declared):
+    values = np.arange(1.0, 13).reshape(3, 4)
+    values[1] = stored
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file.create_dataset("x", data=values).attrs.update(missing_value=declared, scale_factor="0.5")
+    states = np.asarray(bigdmd.open_snapshots(tmp_path / "run.h5", time_axis=1).states)
+    assert np.isnan(states[1]).all() and np.array_equal(states[[0, 2]], values[[0, 2]] / 2)
