@@ -83,6 +83,15 @@ def table_of(frame: Any, path: str, *, with_index: bool = True) -> Catalogue:
     return Catalogue(path, {"table": Entry(table)}, note_on_numbers_as_text(typed), [column for column, _ in found])
 
 
+def column_of_labels(name: str, values: np.ndarray) -> Column:
+    """A column that holds its own dates, durations or text. Text is read as whatever all its cells spell."""
+    column = Column(name, _kind_of(values), str(values[0]))
+    if column.kind == "text" and (typed := _as_typed(column, values)):
+        ((column, values),) = typed
+    column.values = values
+    return column
+
+
 def _as_vectors(column: Column, array: np.ndarray) -> list[tuple[Column, np.ndarray]] | None:
     """A column for each component, if the cells are lists or arrays of numbers, of one length."""
     present = np.array([isinstance(cell, list | tuple | np.ndarray) for cell in array], bool)

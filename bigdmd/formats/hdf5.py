@@ -20,12 +20,18 @@ from bigdmd.formats.dolfinx import with_dolfinx_mesh
 from bigdmd.formats.faults import explaining_read_errors, is_locked
 from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.formats.netcdf import read_netcdf
+from bigdmd.formats.records import holds_records, with_records_as_table
 from bigdmd.formats.unread import refuse
 from bigdmd.formats.vtk_series import read_exodus, read_vtkhdf
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.store.limits import check_shape
 
-_ATTRIBUTES = ("units", "long_name", *PACKING)
+_ATTRIBUTES = ("units", "calendar", "long_name", "_Unsigned", *PACKING)
+_FROM_PANDAS = (
+    "was written by pandas, but is read as plain arrays, without its times and the names of its columns. To keep "
+    "those, give Snapshots what pandas.read_hdf returns, or save that as Parquet"
+)
+_COMPLEX_PARTS = (("real", "imag"), ("re", "im"))
 _MATLAB_NUMBERS = r"double|single|logical|u?int\d+"
 _MOST_DATES = 2**22
 _DEEPEST = 16
@@ -36,15 +42,15 @@ def _h5py() -> Any:
 
 
 class Dataset(FileArray):
-    """One HDF5 dataset as a lazy array. MATLAB's have `reversed_axes`, and complex values split in two fields."""
+    """One HDF5 dataset as a lazy array. MATLAB's have `reversed_axes`. Complex values may be split in two fields."""
 
     def __init__(self, path: str, dataset: Any, reversed_axes: bool) -> None:
         self.sources: list[str] = []
         self.path, self.name, self.order = path, dataset.name, -1 if reversed_axes else 1
         self.shape, self.fortran = dataset.shape[:: self.order], reversed_axes
         self.chunks = dataset.chunks and dataset.chunks[:: self.order]
-        self.split = dataset.dtype.names == ("real", "imag")
-        self.dtype = np.result_type(dataset.dtype["real"], np.complex64) if self.split else dataset.dtype
+        self.split = tuple(map(str.lower, dataset.dtype.names or ())) in _COMPLEX_PARTS
+        self.dtype = np.result_type(dataset.dtype[0], np.complex64) if self.split else dataset.dtype
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with explaining_read_errors(self.path, "HDF5"), _h5py().File(self.path, "r") as file:
@@ -52,7 +58,9 @@ class Dataset(FileArray):
         for source in self.sources:  # they were whole when the file was opened, but HDF5 looks for them only now
             if not os.path.exists(source) or is_locked(source):
                 raise Unavailable(f"{self.name} in {self.path} reads from {source}, which is now missing or locked.")
-        values = values["real"] + 1j * values["imag"] if self.split else values
+        if self.split:
+            real, imaginary = values.dtype.names or ()
+            values = values[real] + 1j * values[imaginary]
         return values.T if self.order < 0 else values
 
 
@@ -64,8 +72,8 @@ def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue
         if read is None:
             walk = _Walk(path, matlab)
             walk.visit(file, (), (), {})
-            return with_dolfinx_mesh(Catalogue(path, walk.entries, sources=sorted(walk.sources)))
-    return read(path, reading)
+            catalogue = with_dolfinx_mesh(Catalogue(path, walk.entries, walk.notes, sources=sorted(walk.sources)))
+    return with_records_as_table(catalogue) if read is None else read(path, reading)
 
 
 def _reader_of_convention(file: Any) -> Callable[[str, Reading], Catalogue] | None:
@@ -136,6 +144,7 @@ class _Walk:
         self.path, self.matlab = path, matlab
         self.entries: dict[str, Entry] = {}
         self.sources: set[str] = set()
+        self.notes: list[str] = []
 
     def visit(self, node: Any, names: tuple[str, ...], above: tuple[Any, ...], context: dict[str, Any]) -> None:
         h5py = _h5py()
@@ -146,10 +155,14 @@ class _Walk:
         if "MATLAB_sparse" in attrs or "MATLAB_object_decode" in attrs:
             kind = "sparse matrix" if "MATLAB_sparse" in attrs else attrs.get("MATLAB_class", "object")
             self.entries["/".join(names)] = Entry.unreadable(matlab_problem(kind))
-        elif isinstance(node, h5py.Group):
+        elif isinstance(node, h5py.Group) and attrs.get("CLASS") != "TINDEX":  # PyTables' index holds no data
+            if "pandas_type" in attrs and not self.notes:
+                self.notes.append(f"{self.path} {_FROM_PANDAS}.")
             for name in node:
-                child = None if isinstance(node.get(name, getlink=True), h5py.ExternalLink) else node.get(name)
-                if child is not None and not name.startswith("#"):
+                if isinstance(link := node.get(name, getlink=True), h5py.ExternalLink):
+                    problem = f"is a link to {link.path!r} in {link.filename!r}, which is not followed. Open that file"
+                    self.entries["/".join((*names, name))] = Entry.unreadable(problem)
+                elif (child := node.get(name)) is not None and not name.startswith("#"):
                     self.visit(child, (*names, name), above, context)
         elif isinstance(node, h5py.Dataset) and node.shape is not None and "MATLAB_empty" not in attrs:
             try:
@@ -168,11 +181,11 @@ class _Walk:
                 place = (*names, str(index)) if is_cell else (*names[:-1], str(index), names[-1])
                 if reference:
                     self.visit(node.file[reference], place, above, context)
-        elif h5py.check_string_dtype(node.dtype) and node.ndim == 1 and node.size < _MOST_DATES:
-            self.entries["/".join(names)] = Entry(np.array(node.asstr(errors="replace")[()], str))
+        elif h5py.check_string_dtype(node.dtype) and node.size in node.shape and node.size < _MOST_DATES:
+            self.entries["/".join(names)] = Entry(np.array(node.asstr(errors="replace")[()], str).ravel())
         elif re.fullmatch(_MATLAB_NUMBERS, attrs.get("MATLAB_class", "double")):
             entry = self._entry(node, attrs)
-            if entry.is_numeric:
+            if entry.is_numeric or holds_records(entry):
                 entry.context = context
                 self._label(entry, node, attrs)
                 self.entries["/".join(names)] = entry
@@ -216,6 +229,8 @@ def _attributes(node: Any) -> dict[str, Any]:
     for key in node.attrs:
         with contextlib.suppress(OSError, TypeError):  # of a type that h5py does not know
             value = None if key in ("DIMENSION_LIST", "REFERENCE_LIST") else node.attrs[key]
+            if isinstance(value, np.ndarray) and value.size == 1 and value.dtype.kind in "SO":
+                value = value.item()  # C and Fortran programs often write text as an array of one
             attrs[key] = value.decode(errors="replace") if isinstance(value, bytes) else value
     return attrs
 

@@ -19,6 +19,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.formats.raw import RawArray, Spool
+from bigdmd.formats.records import with_records_as_table
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.folder import explaining_write_errors
 from bigdmd.store.limits import check_shape
@@ -74,7 +75,8 @@ def _entry(stream: IO[bytes], size: int, path: str, what: str) -> Entry:
 
 def read_npy(path: str, reading: Reading) -> Catalogue:
     with explaining_read_errors(path, "a .npy file"), open(path, "rb") as stream:
-        return Catalogue(path, {"states": _entry(stream, os.path.getsize(path), path, path)})
+        entry = _entry(stream, os.path.getsize(path), path, path)
+    return with_records_as_table(Catalogue(path, {"states": entry}))
 
 
 def read_npz(path: str, reading: Reading) -> Catalogue:
@@ -97,7 +99,7 @@ def read_npz(path: str, reading: Reading) -> Catalogue:
             entries[member.filename.removesuffix(".npy")] = entry
     if not entries:
         raise BigDMDError(f"{path} is a zip file with no NumPy arrays. Unpack it, or save a spreadsheet as CSV.")
-    return Catalogue(path, entries)
+    return with_records_as_table(Catalogue(path, entries))
 
 
 NPY = Format((".npy",), rb"\x93NUMPY", read_npy)

@@ -25,6 +25,7 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.formats.dataframes import table_of
 from bigdmd.formats.in_memory import entries_of_dataset, entry_of, is_dataset, is_pandas, name_of
+from bigdmd.formats.records import is_a_table_of_records, table_of_records
 from bigdmd.linalg.arrays.dask_arrays import dask_fields_in
 
 _FEWEST_FRAMES, _FRAMES_SAMPLED, _ROWS_SAMPLED, _COLUMNS_SAMPLED = 10, 64, 64, 64
@@ -35,6 +36,8 @@ def catalogue_of(states: Any, roles: Roles) -> Catalogue:
     """The catalogue of one array, dict of arrays, Dataset or DataFrame."""
     if is_pandas(states) and _is_a_table(states, roles):
         return table_of(states.to_frame(name_of(states) or 0) if states.ndim == 1 else states, "The DataFrame")
+    if isinstance(states, np.ndarray) and is_a_table_of_records(Entry(states)):
+        return table_of_records(states, "The structured array")
     if is_dataset(states):
         return Catalogue("The Dataset", entries_of_dataset(states), fields=True)
     named = states if isinstance(states, Mapping) else {None if is_pandas(states) else name_of(states): states}
@@ -72,7 +75,7 @@ def runs_in_memory(states: Any, roles: Roles) -> list[Trajectory]:
     runs = runs_in(catalogue, dataclasses.replace(roles, time_axis=None if roles.single else 0, time=named_time))
     if not roles.single and runs[0].stamps is None and is_a_grid(catalogue, roles):
         runs[0].guess = (
-            "Each row of the DataFrame is taken to be a snapshot, though its rows look like the points of a grid. If "
+            "Each row of the table is taken to be a snapshot, though its rows look like the points of a grid. If "
             "it is one snapshot, give a list of such tables with each='snapshot'. If its rows are times, set "
             "time_axis=0."
         )

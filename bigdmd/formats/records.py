@@ -1,0 +1,76 @@
+"""NumPy's structured arrays and HDF5's compound datasets, as tables."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from bigdmd.formats.catalogue import Catalogue, Column, Entry
+from bigdmd.formats.dataframes import column_of_labels
+from bigdmd.formats.dialect import components_of
+from bigdmd.formats.text import stack_rows
+from bigdmd.runtime.memory import MB
+
+_NOT_ALONE = (
+    "holds records, which are read only as a table that is alone in its file. Save it by itself, or save each of its "
+    "fields as an array"
+)
+
+
+def holds_records(entry: Entry) -> bool:
+    return entry.array.dtype.names is not None
+
+
+def with_records_as_table(catalogue: Catalogue) -> Catalogue:
+    """The table, if a file holds nothing but one vector of records. Any other records are marked as unreadable."""
+    records = [path for path, entry in catalogue.entries.items() if holds_records(entry) and not entry.problem]
+    if len(records) == len(catalogue.entries) == 1 and is_a_table_of_records(lone := catalogue.entries[records[0]]):
+        return dataclasses.replace(table_of_records(lone.array, catalogue.path), notes=catalogue.notes)
+    catalogue.entries |= {path: Entry.unreadable(_NOT_ALONE) for path in records}
+    return catalogue
+
+
+def is_a_table_of_records(entry: Entry) -> bool:
+    """Whether an entry is a vector of records whose fields are numbers, arrays of numbers, dates or text."""
+    fields = [entry.array.dtype[name] for name in entry.array.dtype.names or ()]
+    is_flat = all(_holds_numbers(field) or (not field.shape and field.kind != "V") for field in fields)
+    return len(entry.shape) == 1 and entry.size > 0 and bool(fields) and is_flat
+
+
+def _holds_numbers(field: np.dtype) -> bool:
+    return field.base.kind in "biufc"
+
+
+def table_of_records(records: Any, path: str) -> Catalogue:
+    """A vector of records as a table, with a column for each field or for each of its components.
+
+    The numbers are read a piece at a time. Dates and text are held in memory.
+    """
+    fields = {name: records.dtype[name] for name in records.dtype.names}
+    dtype = np.result_type(np.float32, *(field.base for field in fields.values() if _holds_numbers(field)))
+    count, step = records.shape[0], MB // records.dtype.itemsize + 1
+
+    def pieces() -> Iterator[np.ndarray]:
+        return (records[(slice(top, min(top + step, count)),)] for top in range(0, count, step))
+
+    def numbers_in(piece: np.ndarray) -> np.ndarray:
+        parts = [piece[name] if _holds_numbers(field) else np.zeros(len(piece)) for name, field in fields.items()]
+        return np.column_stack([part.reshape(len(piece), -1).astype(dtype) for part in parts])
+
+    columns: list[Column] = []
+    for name, field in fields.items():
+        if _holds_numbers(field):
+            columns += components_of(Column(name, "number"), math.prod(field.shape) if field.shape else None)
+        else:
+            columns.append(column_of_labels(name, _decoded(np.concatenate([piece[name].copy() for piece in pieces()]))))
+    return Catalogue(path, {"table": Entry(stack_rows(map(numbers_in, pieces())))}, columns=columns, parsed=True)
+
+
+def _decoded(values: np.ndarray) -> np.ndarray:
+    if values.dtype.kind not in "SO":
+        return values
+    return np.array([each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values])
