@@ -9,7 +9,7 @@ import pytest
 import scipy.io
 import xarray as xr
 
-from bigdmd import open_snapshots
+from bigdmd import BigDMDWarning, open_snapshots
 from bigdmd.data.roles.tables import runs_in
 from bigdmd.data.sources.in_memory import runs_in_memory
 from bigdmd.data.trajectory import Roles
@@ -138,3 +138,9 @@ def test_a_rounded_temperature_is_not_the_time_of_a_long_table(tmp_path, name):
     rows = [f"{value},{row % 7}\n" for row, value in enumerate(degrees)]
     (tmp_path / "a.csv").write_text(f"{name},wind\n" + "".join(rows))
     assert np.array_equal(open_snapshots(tmp_path / "a.csv").states[0].compute(), degrees)
+
+
+def test_a_sampling_rate_is_pointed_out(tmp_path):
+    np.savez(tmp_path / "run.npz", x=np.ones((3, 20)), Fs=np.uint8(250))
+    with pytest.warns(BigDMDWarning, match=r"If Fs = 250 is their rate, set dt=0\.004"):
+        assert open_snapshots(tmp_path / "run.npz", time_axis=1).dt == 1

@@ -6,7 +6,7 @@ import dataclasses
 import itertools
 import posixpath
 import re
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from bigdmd.formats.catalogue import Catalogue, Entry
 from bigdmd.names import hints_at_time, is_position_name, is_time_name
 
 _STEP_NAME = re.compile(r"dt|delta_?t|Ts")
+_RATE_NAME = re.compile(r"fs|srate|fps|frame_?rate|sampl(e|ing)[_ ]?(rate|freq(uency)?)", re.IGNORECASE)
 
 
 def _numbers(path: str) -> tuple[str, ...]:
@@ -43,7 +44,8 @@ class NearbyArrays:
         self._verdicts: dict[str, bool] = {}
         for path, entry in catalogue.entries.items():
             name = name_of(path)
-            describes = hints_at_time(name) or is_position_name(name) or _STEP_NAME.fullmatch(name)
+            is_of_the_step = _STEP_NAME.fullmatch(name) or _RATE_NAME.fullmatch(name)
+            describes = hints_at_time(name) or is_position_name(name) or is_of_the_step
             if describes and len(entry.long_axes) <= 1 and not entry.problem:
                 self._by_numbers.setdefault(_numbers(path), []).append(path)
 
@@ -109,19 +111,20 @@ class NearbyArrays:
         """Set a run's step from a scalar `dt`.
 
         One in an attribute, or by another name, gets a note: it may be the solver's step and not the output's.
+        A sampling rate is only pointed out, since its unit is not known.
         """
         scalars = {self.name_of(path): self.catalogue.entries[path] for path in reversed(self._near(beside))}
         attributes = {name: Entry(value) for name, value in self.catalogue.entries[beside].context.items()}
         for source in (scalars, attributes):
-            for name, entry in source.items():
-                is_step = _STEP_NAME.fullmatch(name) and entry.size == 1 and entry.array.dtype.kind in "iuf"
-                if is_step and 0 < entry.values().item() < np.inf:
-                    run.step = float(entry.values().item())
-                    if source is attributes or name != "dt":
-                        run.time_note = (
-                            f"The step is taken from {name} = {run.step:g}. If that is not it, set dt (--dt)."
-                        )
-                    return
+            for name, step in _positive_scalars(source, _STEP_NAME):
+                run.step = step
+                if source is attributes or name != "dt":
+                    run.time_note = f"The step is taken from {name} = {step:g}. If that is not it, set dt (--dt)."
+                return
+        for name, rate in _positive_scalars(scalars | attributes, _RATE_NAME):
+            run.time_note = (
+                f"Time is counted in steps. If {name} = {rate:g} is their rate, set dt={1 / rate:.9g} (--dt)."
+            )
 
     def take_coordinates(self, beside: str, run: Trajectory, used: Collection[str]) -> None:
         """Make each vector that is named like a position the coordinate of the one axis as long."""
@@ -145,6 +148,13 @@ class NearbyArrays:
                 run.variables[index] = dataclasses.replace(
                     run.variables[index], dims=(*dims[:axis], name, *dims[axis + 1 :])
                 )
+
+
+def _positive_scalars(entries: Mapping[str, Entry], names: re.Pattern[str]) -> Iterator[tuple[str, float]]:
+    for name, entry in entries.items():
+        is_scalar = names.fullmatch(name) and entry.size == 1 and entry.array.dtype.kind in "iuf"
+        if is_scalar and 0 < (value := float(entry.values().item())) < np.inf:
+            yield name, value
 
 
 def _places_points(values: np.ndarray, run: Trajectory) -> bool:
