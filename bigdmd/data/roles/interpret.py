@@ -12,7 +12,7 @@ from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import signal_of, stamps_of, time_dimension, trajectory_of, with_times_attached
 from bigdmd.data.roles.named_parameters import label_named, unknown_name, values_of
 from bigdmd.data.roles.nearby_arrays import NearbyArrays, name_in
-from bigdmd.data.roles.run_axis import RunAxis, doubt_about_runs
+from bigdmd.data.roles.run_axis import RunAxis, doubt_about_runs, with_runs_labelled
 from bigdmd.data.roles.selectors import Selector
 from bigdmd.data.roles.time_axis import guessed_axis, is_one_snapshot, labelled_axis
 from bigdmd.data.roles.unnamed_states import all_fields, only_candidate
@@ -68,7 +68,7 @@ class Interpreter:
         folder_of = (lambda _: "") if catalogue.fields else posixpath.dirname
         entries = catalogue.entries
         if catalogue.mesh is None:  # on a mesh, a T that rises from cell to cell is a temperature
-            entries = with_times_attached(entries, folder_of, self.name_of)
+            entries = with_runs_labelled(with_times_attached(entries, folder_of, self.name_of))
         self.catalogue, self.roles = dataclasses.replace(catalogue, entries=entries), roles
         self.nearby = NearbyArrays(self.catalogue, self.name_of)
         self.find = functools.cache(functools.partial(selectors.find, self.catalogue))

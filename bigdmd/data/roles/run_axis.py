@@ -21,6 +21,8 @@ from bigdmd.linalg.matrix import length, spans_between
 from bigdmd.names import is_run_name
 
 Place = int | slice
+# The CF conventions' name for the time since a forecast began.
+_LEAD_TIME = "forecast_period"
 
 
 class _Part(View):
@@ -137,9 +139,32 @@ class RunAxis:
         return dataclasses.replace(roles, time_axis=time_axis, trajectory_axis=None)
 
 
+def with_runs_labelled(entries: Mapping[str, Entry]) -> dict[str, Entry]:
+    """The entries, with a coordinate "trajectory" where the CF conventions give the lengths of runs laid end to end."""
+    result = dict(entries)
+    for path, counts in entries.items():
+        if (dim := counts.attrs.get("sample_dimension")) is None or not counts.is_numeric:
+            continue
+        lengths = np.nan_to_num(counts.values().ravel()).clip(0).astype(int)
+        result[path] = dataclasses.replace(counts, auxiliary=True)
+        for other, entry in result.items():
+            if entry.dims and dim == time_dimension(entry) and entry.shape[entry.dims.index(dim)] == lengths.sum():
+                labels = Entry(np.repeat(np.arange(len(lengths)), lengths), (dim,))
+                result[other] = dataclasses.replace(entry, coordinates={"trajectory": labels} | entry.coordinates)
+    return result
+
+
 def doubt_about_runs(entry: Entry, time_axis: int | None, name: str, from_file: bool) -> str | None:
     """A warning if an axis that is flattened into the state looks as if it counted runs."""
-    named = [dim for dim, size in zip(entry.dims or (), entry.shape, strict=False) if is_run_name(dim) and size > 1]
+    flattened = [dim for axis, dim in enumerate(entry.dims or ()) if axis != time_axis and entry.shape[axis] > 1]
+    kinds = {name: str(each.attrs.get("standard_name")) for name, each in entry.coordinates.items()}
+    if entry.dims and time_axis is not None and (leads := [dim for dim in flattened if kinds.get(dim) == _LEAD_TIME]):
+        starts = entry.dims[time_axis]
+        return (
+            f"The lead time {leads[0]!r} of {name} is read as part of the state. If each {starts!r} starts a run, "
+            f"set time_axis={leads[0]!r} and trajectory_axis={starts!r} (--time-axis, --trajectory-axis)."
+        )
+    named = [dim for dim in flattened if is_run_name(dim) or is_run_name(kinds.get(dim, ""))]
     in_front = from_file and entry.dims is None and time_axis == 1 and len(entry.shape) > 2 and entry.shape[0] > 1
     if not named and not in_front:
         return None

@@ -65,7 +65,7 @@ def _without_a_role(catalogue: Catalogue, taken: Collection[str]) -> dict[str, E
 def only_candidate(
     catalogue: Catalogue, roles: Roles, taken: Collection[str], nearby: NearbyArrays
 ) -> tuple[list[str], list[str]]:
-    """The paths of the one array, or series of arrays, that can be the states; and a note on any unreadable."""
+    """The paths of the one array, or series of arrays, that can be the states; and notes on those left out."""
     free = _possible_states(catalogue, taken, nearby)
     unreadable = [path for path, entry in free.items() if entry.problem and not entry.is_numeric]
     free = {path: entry for path, entry in free.items() if entry.is_numeric}
@@ -88,11 +88,21 @@ def only_candidate(
         raise _no_candidate(catalogue, unreadable)
     if len(set(map(selectors.family, candidates))) > 1:
         _check_is_series(catalogue, candidates, bool(roles.each) or candidates[0] in steps)
-    if not unreadable:
-        return candidates, []
-    return candidates, [
-        f"Left out, since bigdmd cannot read them: {abridge(unreadable)}. To see why, name one with states= (--states)."
-    ]
+    # A small signal that is labelled with time would otherwise hide a field that is not.
+    size = sum(free[path].size for path in candidates)
+    larger = [path for path, entry in free.items() if timed and entry.size > size and standings[path][1]]
+    notes = []
+    if larger:
+        notes.append(
+            f"The states are taken to be {selectors.listing(catalogue, candidates)}, since no axis of "
+            f"{selectors.listing(catalogue, larger)} is labelled as time. If that is wrong, set states= (--states)."
+        )
+    if unreadable:
+        notes.append(
+            f"Left out, since bigdmd cannot read them: {abridge(unreadable)}. To see why, name one with states= "
+            "(--states)."
+        )
+    return candidates, notes
 
 
 def _are_named_as_steps(paths: list[str]) -> bool:
