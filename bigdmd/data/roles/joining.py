@@ -10,7 +10,7 @@ import numpy as np
 
 from bigdmd.data.parameters import by_parameters, describe_values
 from bigdmd.data.time.clock import same_step
-from bigdmd.data.time.numbering import Numbering, numbering_of
+from bigdmd.data.time.numbering import Numbering, numbering_of, vary_in_numbers
 from bigdmd.data.time.stamps import Stamps, concatenated, leeway, usual_step
 from bigdmd.data.trajectory import SIGNALS, Signal, Trajectory
 from bigdmd.errors import BigDMDError
@@ -95,6 +95,11 @@ def _take_times_from_names(whole: Trajectory, numbering: Numbering | None, origi
         whole.stamps = Stamps(np.sort(numbering.values), "time", origins=origins)
         whole.time_note = f"{reading}, at the time that its name gives. If the names do not give times, set dt (--dt)."
         return
+    if numbering is None and vary_in_numbers(origins):
+        whole.notes.append(
+            f"No one number in the names counts the snapshots, so their order is {abridge(origins, 5)}. If another "
+            "number tells parts of the domain, variables or runs apart, give a pattern that leaves only one."
+        )
     if numbering is not None and not numbering.is_even:
         steps = np.diff(np.sort(numbering.values))
         place = int(np.abs(steps - np.quantile(steps, 0.5, method="lower")).argmax())

@@ -9,11 +9,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.data.time.stamps import Stamps
+from bigdmd.formats.dates import DAY, ORDERS, written_date
 
-_DATE = re.compile(
-    r"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)[-_.]?(\d\d)(?:[T_ .-]?(\d\d)(?:[:_-]?(\d\d)(?:[:_-]?(\d\d))?)?)?(?!\d)"
-)
+_CLOCK = r"(?:[T_ .-]?(\d\d)(?:[:_-]?(\d\d)(?:[:_-]?(\d\d))?)?)?(?!\d)"
+_DATE = re.compile(rf"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)[-_.]?(\d\d){_CLOCK}")
 _MONTH = re.compile(r"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)(?!\d)")
+_MONTH_NAME = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
+# Each pattern of a date that does not start with a full year, and how its groups spell a date in text.
+_LOOSE_DATES = [
+    (re.compile(rf"(?<!\d){pattern}", re.IGNORECASE), spelling)
+    for pattern, spelling in (
+        (rf"(\d\d)[-_.]?(\d\d|{_MONTH_NAME})[-_.]?((?:19|20)\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
+        (rf"(\d\d)[-_.]?(\d\d|{_MONTH_NAME})[-_.]?(\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
+        (rf"(\d\d?|{_MONTH_NAME})[-_.]?((?:19|20)\d\d)(?!\d)", "{1}-{0}"),
+    )
+]
 # A number with a point; each run of digits apart; a number with _ or p for its point.
 _SPELLINGS = (r"(-?)(\d+(?:\.\d+)?(?:[eE][+-]\d+)?)", r"()(\d+)", r"(-?)(\d+(?:[_p]\d+)?(?:[eE][+-]\d+)?)")
 _AFTER_TIME = re.compile(r"(?:^|[^a-z])(t|time)[=_ /-]*$", re.IGNORECASE)
@@ -68,7 +78,13 @@ def numbering_of(names: Sequence[str]) -> Numbering | None:
     if len(names) < 2:
         return None
     readings = [*_dates_in(names), *(each for spelling in _SPELLINGS for each in _numbers_in(names, spelling))]
-    return next((reading for reading in readings if reading.is_even), readings[0] if readings else None)
+    even = next((reading for reading in readings if reading.is_even), None)
+    return even or _order_of_loose_dates(names) or next(iter(readings), None)
+
+
+def vary_in_numbers(names: Sequence[str]) -> bool:
+    """Whether some names have other numbers in them than the rest."""
+    return len({tuple(re.findall(r"\d+", name)) for name in names}) > 1
 
 
 def _varying(matches: list[list[re.Match[str]]]) -> list[tuple[re.Match[str], ...]]:
@@ -88,6 +104,32 @@ def _dates_in(names: Sequence[str]) -> Iterator[Numbering]:
                 continue
             if len(np.unique(dates)) == len(dates):
                 yield Numbering(dates, "", counts=False)
+
+
+def _order_of_loose_dates(names: Sequence[str]) -> Numbering | None:
+    """The order of dates that do not start with a full year, such as 31-12-2024, 31Dec24 or 12_2024.
+
+    Other numbers can look like those, so they must come at a steady rate, and they give no times.
+    """
+    readings = [dates for dates in _loose_dates_in(names) if len(np.unique(dates)) == len(names) > 2]
+    for dates in readings:
+        if Stamps(np.sort(dates), "").is_even:  # calendar months are, though their lengths differ
+            return Numbering(np.argsort(np.argsort(dates)), "", counts=True)
+    for dates in readings:
+        if Stamps(np.sort(dates), "").rises_steadily:
+            return Numbering(dates.astype("datetime64[s]").astype(float), "", counts=True)
+    return None
+
+
+def _loose_dates_in(names: Sequence[str]) -> Iterator[np.ndarray]:
+    """The date in each name, for each spelling and each order of day, month and year that all of them allow."""
+    for pattern, spelling in _LOOSE_DATES:
+        for column in _varying([list(pattern.finditer(name)) for name in names])[:1]:
+            written = [written_date(spelling.format(*match.groups("00"))) for match in column]
+            for order in ORDERS:
+                valid = [each for each in written if each and order in each.day.by_order]
+                if len(valid) == len(names):
+                    yield np.array([each.day.by_order[order] * DAY + int(each.clock) for each in valid], "M8[us]")
 
 
 def _numbers_in(names: Sequence[str], spelling: str) -> Iterator[Numbering]:
