@@ -183,7 +183,7 @@ def _variable_of(name: str, entry: Entry, axis: int | None) -> tuple[Variable, d
     return Variable(name, shape, dims, descriptive(entry.attrs)), coordinates
 
 
-def _add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Coordinate]) -> None:
+def add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Coordinate]) -> None:
     """Add a variable to a run. A dimension with other points than in an earlier variable is renamed."""
     clashing = {
         name
@@ -207,7 +207,7 @@ def trajectory_of(states: Mapping[str, tuple[Entry, int | None]]) -> Trajectory:
     run = Trajectory([], [])
     for name, (entry, axis) in states.items():
         run.blocks.append(matrix_of(entry, axis, name))
-        _add_variable(run, *_variable_of(name, entry, axis))
+        add_variable(run, *_variable_of(name, entry, axis))
         run.maskable |= entry.maskable
         if entry.dims is not None and axis is not None:
             run.time_name = entry.dims[axis]

@@ -20,6 +20,7 @@ from bigdmd.data.sources.frames import (
 )
 from bigdmd.data.sources.listed_steps import runs_of_lists
 from bigdmd.data.sources.single_snapshots import is_a_frame, is_a_grid, roles_for_series
+from bigdmd.data.sources.variable_files import files_by_variable, side_by_side
 from bigdmd.data.time.numbering import numbering_of
 from bigdmd.data.time.stamps import Stamps
 from bigdmd.data.trajectory import Excerpt, Roles, Trajectory
@@ -33,6 +34,18 @@ from bigdmd.runtime.job import Job
 
 def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job) -> tuple[list[Trajectory], list[str]]:
     """The runs in a series of files, and the paths of any other files that hold some of their values."""
+    try:
+        return _runs_in_series(paths, roles, reading, job)
+    except BigDMDError:  # only now is it worth listing every file, to see whether they share the variables out
+        if not (groups := files_by_variable(paths, roles, reading, job)):
+            raise
+    found = [_runs_in_series(group.paths, group.roles, reading, job) for group in groups]
+    return side_by_side([runs for runs, _ in found]), [source for _, sources in found for source in sources]
+
+
+def _runs_in_series(
+    paths: Sequence[str], roles: Roles, reading: Reading, job: Job
+) -> tuple[list[Trajectory], list[str]]:
     if is_sample(paths[0]):
         return runs_of_lists(read_samples(paths), roles, job)
     if _is_a_log(paths[0]):
@@ -50,6 +63,7 @@ def runs_in_files(paths: Sequence[str], roles: Roles, reading: Reading, job: Job
     steps = _steps_for(paths, first.reading or reading)
     opened = [first, steps[1].read()]
     series = FileSeries.of(steps[0], first, roles_for_series(opened, paths, roles))
+    series = dataclasses.replace(series, are_runs=roles.each == "trajectory" or roles.apart)
     if series.roles.single:
         return runs_of_frames(series, steps, opened, job)
     if has_unclear_dates(first.columns or ()):

@@ -22,6 +22,7 @@ from bigdmd.errors import BigDMDError, Unavailable
 from bigdmd.formats.catalogue import Catalogue, Step, checksum
 from bigdmd.formats.vtk_times import stated_time
 from bigdmd.linalg.matrix import Dense, Matrix
+from bigdmd.names import folded, pattern_of
 from bigdmd.runtime.job import Job
 from bigdmd.runtime.memory import MB
 
@@ -80,13 +81,15 @@ def matched_runs_in(catalogue: Catalogue, roles: Roles) -> list[Trajectory]:
 class FileSeries:
     """The roles and the mesh that all the files of a series must share.
 
-    `cells` and `points` are fingerprints of the mesh of the `first` step, if it has one.
+    `cells` and `points` are fingerprints of the mesh of the `first` step, if it has one. With `are_runs`, the user has
+    said that each file is a run.
     """
 
     first: Step
     roles: Roles
     cells: object = None
     points: object = None
+    are_runs: bool = False
 
     @classmethod
     def of(cls, first: Step, opened: Catalogue, roles: Roles) -> FileSeries:
@@ -110,6 +113,8 @@ class FileSeries:
             )
             if like is not None and catalogue.fields:
                 self._check_has_all(runs[0], like)
+            if like is not None and not self.are_runs:
+                runs[0].notes += _notes_on_another_variable(runs[0], like)
             runs = [aligned_run(run, like or runs[0], "this file", self.first.name, "This file") for run in runs]
         for run in runs:
             run.origin = catalogue.path
@@ -123,6 +128,19 @@ class FileSeries:
                 f"It {how} the field {name!r}, unlike {self.first.name}. Write it again, or name the fields that all "
                 "have with states= (--states)."
             )
+
+
+def _notes_on_another_variable(run: Trajectory, first: Trajectory) -> list[str]:
+    """A warning if two files have one variable each, and name it differently by more than a number."""
+    if len(run.variables) != 1 or len(first.variables) != 1:
+        return []
+    own, wanted = run.variables[0].name, first.variables[0].name
+    if pattern_of(folded(own)) == pattern_of(folded(wanted)):
+        return []
+    return [
+        f"Some files hold {wanted!r} and some {own!r}, and both are read as the same variable. To have both in the "
+        f"state, set states={[wanted, own]} (--states). If they are runs, say each='trajectory' (--each)."
+    ]
 
 
 def run_of_frames(
