@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
@@ -19,7 +20,10 @@ def whole(name: str, value: Any, least: int = 1) -> int:
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """An argument as a float, if it is finite and above zero or, with `or_zero`, not below it."""
-    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+    number = math.nan
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with contextlib.suppress(TypeError):  # NumPy's durations claim to be numbers
+            number = float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         bound = "zero or more" if or_zero else "above zero"
         raise BigDMDError(f"{name} must be a finite number, {bound}, not {value!r}.")

@@ -27,7 +27,7 @@ def _as_numpy(values: Any) -> np.ndarray:
         values = pandas.Series(np.asarray(values, object)).replace({pandas.NA: np.nan}).infer_objects()
         if len(values) and all(type(each) is datetime.date for each in values):
             return np.array(list(values), "datetime64[us]")
-    if isinstance(values.dtype, np.dtype) or values.dtype.kind not in "biuf":
+    if isinstance(values.dtype, np.dtype | pandas.SparseDtype) or values.dtype.kind not in "biuf":
         return np.asarray(values)
     return np.asarray(values.to_numpy("f4" if values.dtype.itemsize == 4 else float, na_value=np.nan))
 

@@ -28,7 +28,7 @@ def is_dataset(given: Any) -> bool:
 
 
 def is_pandas(given: Any) -> bool:
-    return hasattr(given, "iloc")
+    return hasattr(given, "iloc") and not hasattr(given, "to_dask_array")
 
 
 def name_of(given: Any) -> str | None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import os
 import uuid
 from typing import Any
 
@@ -26,19 +27,34 @@ def _unwrapped(array: Any) -> Any:
 
 def as_array(array: Any, name: str) -> Any:
     """`array` if it can be sliced like a NumPy array of numbers, else a NumPy array made from it."""
-    array = _unwrapped(array)
+    given = array = _unwrapped(array)
+    if hasattr(array, "to_dask_array"):
+        raise BigDMDError(
+            f"{name} is a dask DataFrame or Series. Pass {name}.compute() if that fits in memory, or else "
+            f"{name}.to_dask_array(lengths=True).T."
+        )
     if not all(hasattr(array, needed) for needed in ("shape", "dtype", "__getitem__")) or hasattr(array, "iloc"):
         try:
             array = np.asarray(array)
         except ValueError as error:
             raise BigDMDError(f"{name} is not a rectangular array: {error}") from error
+        except TypeError:  # its columns have no type in common
+            array = np.empty(0, object)
     if hasattr(array, "toarray"):
         raise BigDMDError(f"{name} is a sparse matrix. Pass a dense array: {name}.toarray().")
     if np.dtype(array.dtype).kind not in "biufc":
-        raise BigDMDError(f"{name} must be an array of numbers, not of {array.dtype}.")
+        raise BigDMDError(f"{name} must be an array of numbers, not of {array.dtype}.{_way_to_numbers(given, name)}")
     if any(math.isnan(size) for size in array.shape):
         raise BigDMDError(f"{name} has chunks of unknown size. Call its compute_chunk_sizes() first.")
     return array
+
+
+def _way_to_numbers(given: Any, name: str) -> str:
+    """A remedy for something that was given in place of an array, if one is known."""
+    if isinstance(given, str | os.PathLike):
+        return " Files, and the names in them, go to open_snapshots."
+    is_a_table = hasattr(given, "to_pandas") and not hasattr(given, "dims")
+    return f" Pass {name}.to_pandas()." if is_a_table else ""
 
 
 def in_memory(array: Any) -> Any:
