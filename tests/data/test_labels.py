@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 
 import bigdmd
 from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
+from tests.reference import equal
 
 T = 0.1 * np.arange(60)
 LAT, LON = np.array([10.0, 20, 30, 40]), np.arange(5.0)
@@ -243,3 +244,42 @@ def test_a_second_date_among_the_coordinates_is_saved_and_written(calendar, tmp_
             with xr.open_dataset(path) as written:
                 assert str(written["issued"].values).replace("T", " ").startswith("1970-01-01 12:00:00")
                 assert written["time"].dt.hour.values.tolist() == [0, 6, 12, 18]
+
+
+MINUTES = pd.date_range("2024-01-31 23:30", periods=24, freq="min")
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        MINUTES.strftime("%d/%m/%Y %H:%M"),
+        MINUTES.time,
+        pd.MultiIndex.from_product([[2020, 2021], range(1, 13)], names=["year", "month"]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*calendar months")
+def test_times_in_the_index_make_the_rows_snapshots(index):
+    values = np.random.default_rng(0).standard_normal((24, 3))
+    data = Snapshots(pd.DataFrame(values, index, ["x0", "x1", "x2"]))
+    assert equal(data.states, values.T) and data.dt >= 60
+
+
+def test_an_axis_of_years_goes_before_one_of_longitudes():
+    yearly = FIELD.transpose("time", ...).rename(time="year").assign_coords(year=1960 + np.arange(60))
+    with pytest.warns(BigDMDWarning, match="the axis 'year'"):
+        assert equal(Snapshots(yearly).states, Snapshots(FIELD).states)
+
+
+def test_other_kinds_of_table_are_told_what_to_do():
+    import dask.dataframe
+    import pyarrow
+
+    with pytest.raises(BigDMDError, match="to_dask_array"):
+        Snapshots(dask.dataframe.from_pandas(FRAME))
+    with pytest.raises(BigDMDError, match="to_pandas"):
+        Snapshots(pyarrow.Table.from_pandas(FRAME))
+    with pytest.raises(BigDMDError, match="open_snapshots"):
+        Snapshots("run.nc")
+    with pytest.raises(BigDMDError, match="dt must be a finite number"):
+        Snapshots(FRAME, dt=np.timedelta64(1, "h"))
+    assert equal(Snapshots(FRAME.astype(pd.SparseDtype(float))).states, FRAME.to_numpy().T)

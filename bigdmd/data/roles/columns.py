@@ -17,9 +17,10 @@ from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Entry, refuse_bad_cells
 from bigdmd.formats.column_values import as_typed, is_a_switch
 from bigdmd.formats.dataframes import has_labels
+from bigdmd.formats.dates import time_of_day, written_date
 from bigdmd.linalg.matrix import Matrix, Selection, pick_rows, spans_between
 from bigdmd.linalg.reordering import Reordered
-from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, pattern_of
+from bigdmd.names import abridge, hints_at_time, is_counter_name, is_time_name, names_date_part, pattern_of
 
 
 class Table:
@@ -254,6 +255,13 @@ def rows_by_value(values: np.ndarray) -> list[np.ndarray]:
     return [groups[index] for index in np.argsort(firsts)]
 
 
+def _is_a_time(label: Any) -> bool:
+    """Whether a label is a date or a time of day, as an object or in text."""
+    if isinstance(label, str):
+        return written_date(label) is not None or time_of_day(label) is not None
+    return hasattr(label, "year") or hasattr(label, "hour")
+
+
 def rows_are_times(frame: Any) -> bool:
     """Whether a DataFrame's labels say that its rows are times.
 
@@ -262,8 +270,11 @@ def rows_are_times(frame: Any) -> bool:
     index, columns = frame.axes
 
     def is_timely(labels: Any) -> bool:
-        dated = labels.dtype.kind in "Mm" or (len(labels) > 0 and hasattr(labels[0], "year"))
-        return dated or any(hints_at_time(str(name)) for name in labels.names if name is not None)
+        firsts = [] if not len(labels) else labels[0] if labels.nlevels > 1 else [labels[0]]
+        dated = labels.dtype.kind in "Mm" or any(map(_is_a_time, firsts))
+        names = [str(name) for name in labels.names if name is not None]
+        in_parts = len(names) > 1 and any(names_date_part(name, "year") for name in names)
+        return dated or in_parts or any(map(hints_at_time, names))
 
     if is_timely(index) or is_timely(columns):
         return is_timely(index)

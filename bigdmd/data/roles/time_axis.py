@@ -9,7 +9,7 @@ from bigdmd.data.trajectory import Roles
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Entry
 from bigdmd.linalg.arrays.fields import mapping_of
-from bigdmd.names import is_counter_name
+from bigdmd.names import DATE_PARTS, is_counter_name, is_position_name, names_date_part
 
 _FLAG = "time_axis= (--time-axis)"
 # Fewer snapshots than this, of so many times more states, are more likely a table that lies the other way round.
@@ -43,7 +43,7 @@ def is_one_snapshot(entry: Entry, roles: Roles) -> bool:
 def guessed_axis(entry: Entry, roles: Roles, name: str, known_length: int | None) -> tuple[int, str | None]:
     """The time axis of an unlabelled array, and a warning if it is a guess.
 
-    It is the one axis of the known length, or else the last.
+    It is the one axis of the known length, or else the last. One such as `year` goes before a last such as `lon`.
     """
     fitting = [axis for axis, size in enumerate(entry.shape) if size == known_length]
     dims = entry.dims or range(len(entry.shape))
@@ -52,6 +52,11 @@ def guessed_axis(entry: Entry, roles: Roles, name: str, known_length: int | None
     last = len(entry.shape) - 1
     if len(fitting) == 1:
         return fitting[0], None
+    if roles.time_last and entry.dims and is_position_name(entry.dims[-1]) and not fitting:
+        dated = [dim for dim in entry.dims if any(names_date_part(dim, part) for part in DATE_PARTS)]
+        if len(dated) == 1:
+            guess = f"Time is taken to be the axis {dated[0]!r} of {name}. If it is not, set {_FLAG}."
+            return entry.dims.index(dated[0]), guess
     if roles.time_last:
         unnamed = entry.dims is not None and last > 0 and not is_counter_name(entry.dims[-1])
         return last, guess if unnamed or _looks_time_first(entry) else None

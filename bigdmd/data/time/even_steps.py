@@ -38,7 +38,8 @@ def clock_from_stamps(
             return Clock(dt, name=name)
         raise BigDMDError(
             f"The time {name!r} holds values such as {str(stamps[0])!r}, which are neither numbers nor dates in a "
-            "clear order. Make them start with the year, as 2024-01-31 12:00:00, name another time, or give dt (--dt)."
+            "clear order. Make them start with the year, as 2024-01-31 12:00:00, name another time, or give dt (--dt). "
+            "If time runs along another axis, set time_axis= (--time-axis)."
         ) from error
     clock = Clock(dt or 1.0, float(times[0]) if np.isfinite(times[0]) else 0.0, name, kept, known=dt is not None)
     if dt is not None or len(times) < 2:
