@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections import Counter
 from dataclasses import dataclass, field
@@ -9,7 +10,13 @@ from dataclasses import dataclass, field
 from bigdmd.errors import BigDMDError
 from bigdmd.formats import cells
 from bigdmd.formats.catalogue import Column
-from bigdmd.formats.header import names_above, names_in_comments, with_names_for_clocks
+from bigdmd.formats.header import (
+    has_row_labels,
+    names_above,
+    names_in_comments,
+    with_a_blank_for_labels,
+    with_names_for_clocks,
+)
 from bigdmd.formats.side_notes import has_a_note, text_beside, width_without_notes
 from bigdmd.formats.text_rows import Row, padded, split_rows, start_of, trimmed
 from bigdmd.names import component_names
@@ -106,12 +113,15 @@ def find_dialect(path: str, lines: list[str], decimal: str | None, delimiter: st
     if delimiter == " ":
         above = [(line, with_names_for_clocks(row, kinds)) for line, row in above]
     line, first = rows[start][0], rows[start][1][:width]
+    if above and has_row_labels(lines[above[-1][0] - 1], lines[line - 1]):
+        above[-1] = (above[-1][0], with_a_blank_for_labels(above[-1][1], kinds))
     counts = width > 2 and first in ([*map(str, range(width))], ["", *map(str, range(width - 1))])
     if counts and not above and (not first[0] or any(mark in cell for row in body for cell in row)):
         notes.append(f"Line {line} counts 0, 1, 2, …, so it is read as a header.")
         above, start = [(line, [cell and f"x{cell}" for cell in first])], min(start + 1, len(rows) - 1)
     first_line = rows[start][0]
     gaps = {index for index, example in enumerate(examples) if not example}
+    gaps |= set(itertools.takewhile(lambda index: kinds[index] != "number", range(width)))  # an index of several levels
     names = names_above(path, above, width, gaps) or names_in_comments(lines[: first_line - 1], delimiter, width)
     columns = [Column(names[index] if names else None, kinds[index], examples[index]) for index in range(width)]
     numbers = (cells.number(cell, mark) for _, row in rows[start:] for cell in row[:200] if cell[-1:] in "ij)")

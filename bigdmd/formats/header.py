@@ -17,7 +17,7 @@ _NO_NAME = re.compile(r"[\[(].*[\])]|[-=_:]*")
 def names_above(path: str, above: list[Row], width: int, gaps: Collection[int] = ()) -> list[str] | None:
     """The column names, from the rows above the data. The other rows there are titles, notes or units.
 
-    The first column needs no name, and nor do the `gaps`, which are empty.
+    The first column needs no name, and nor do the `gaps`, which are empty or label the rows.
     """
     needed = [index for index in range(1, width) if index not in gaps] or range(1, width)
     full = [row for _, row in above if len(row) == width and all(row[index].strip() for index in needed)]
@@ -40,6 +40,25 @@ def names_above(path: str, above: list[Row], width: int, gaps: Collection[int] =
 
 def _could_be_names(row: list[str]) -> bool:
     return len(set(row)) == len(row) and not any(cells.is_a_value(cell) for cell in row if cell.strip())
+
+
+def has_row_labels(header: str, row: str) -> bool:
+    """Whether a line of data starts with a label for which the header has no name.
+
+    R quotes the label and the names, but not the numbers. pandas' `to_string` leaves the header blank above it.
+    """
+    if header.startswith('"') and row.startswith('"'):
+        return not row.rstrip().endswith('"')
+    label = re.match(r"\S+\s", row)
+    return label is not None and header[: label.end()].isspace()
+
+
+def with_a_blank_for_labels(header: list[str], kinds: tuple[str, ...]) -> list[str]:
+    """Move the names past the first column if they are one too few, unless the first is plainly that of its dates."""
+    names = trimmed(header)
+    if len(names) != len(kinds) - 1 or (kinds[0] == "date" and hints_at_time(names[0])):
+        return header
+    return ["", *names]
 
 
 def with_names_for_clocks(header: list[str], kinds: tuple[str, ...]) -> list[str]:

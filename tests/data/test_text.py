@@ -1,3 +1,4 @@
+import csv
 import datetime
 import sys
 import warnings
@@ -306,3 +307,29 @@ def test_daily_files_show_the_order_of_their_dates_together(tmp_path, form):
     for day, rows in log.groupby(dates.day_of_year):
         rows.to_csv(tmp_path / f"log{day}.csv", index=False, date_format=form)
     assert np.array_equal(open_snapshots(tmp_path).times, dates)
+
+
+LOG = pandas.DataFrame({"time": 0.5 * np.arange(12), "a": np.cos(np.arange(12)).round(3), "b": np.arange(12.0) ** 2})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LOG.to_string(),
+        *(
+            LOG.rename(index=lambda k: str(k + 1)).to_csv(sep=sep, index_label=False, quoting=csv.QUOTE_NONNUMERIC)
+            for sep in " ,\t"
+        ),
+        LOG.set_axis(pandas.MultiIndex.from_product([["x"], ["y"] * 12])).to_csv(),
+    ],
+    ids=["pandas", "R with spaces", "R with commas", "R with tabs", "two levels"],
+)
+def test_row_labels_need_no_name(opened, text):
+    data = opened(text)
+    assert data.dt == 0.5 and "2 (a, b)" in str(data)
+    assert np.allclose(np.asarray(data.states), LOG[["a", "b"]].to_numpy().T)
+
+
+def test_quoted_dates_are_no_row_labels(opened):
+    with pytest.raises(BigDMDError, match="the header has 2 names, but the rows have 3"):
+        opened('"time","a"\n' + "".join(f'"2024-01-{day}",{day},5\n' for day in range(10, 20)))
