@@ -16,8 +16,8 @@ from bigdmd.formats.text import stack_rows
 from bigdmd.runtime.memory import MB
 
 _NOT_ALONE = (
-    "holds records, which are read only as a table that is alone in its file. Save it by itself, or save each of its "
-    "fields as an array"
+    "holds records, which are read only as a flat table that is alone in its file. Save it by itself, or save each "
+    "of its fields as an array"
 )
 
 
