@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from bigdmd import BigDMDWarning, open_snapshots
 
@@ -41,3 +42,12 @@ def test_a_missing_day_is_named(tmp_path):
 def test_two_counters_are_not_taken_for_one_in_silence(tmp_path):
     with pytest.warns(BigDMDWarning, match="No one number in the names counts the snapshots"):
         order_in(tmp_path, [f"u_step{step}_rank{rank}" for step in range(9) for rank in range(2)])
+
+
+def test_files_that_all_have_the_time_zero_go_by_their_names(tmp_path):
+    dates = pd.date_range("2019-12-28", periods=8)
+    for place, date in enumerate(dates):
+        xr.Dataset({"u": (("time", "x"), [[place, 1.0]])}, {"time": [0.0]}).to_netcdf(tmp_path / f"{date:%Y%m%d}.nc")
+    with pytest.warns(BigDMDWarning, match="at the time that its name gives"):
+        data = open_snapshots(tmp_path)
+    assert np.array_equal(data.times, dates) and np.asarray(data.states)[0].tolist() == list(range(8))

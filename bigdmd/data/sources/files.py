@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigdmd.data.roles.date_columns import has_unclear_dates, settle_order_in_series
-from bigdmd.data.roles.joining import runs_of_files
+from bigdmd.data.roles.joining import as_run_for_each_value, runs_of_files
 from bigdmd.data.sources.frames import (
     FileSeries,
     matched_runs_in,
@@ -76,6 +76,8 @@ def _runs_in_series(
         files.append(series.runs(catalogue, files[0][0] if files else None))
         sources += catalogue.sources
     runs = [run for runs in files for run in runs] if roles.each or roles.apart else runs_of_files(files)
+    if len(runs) > 1 and not series.are_runs and all(run.snapshots == 1 for run in runs):
+        runs = as_run_for_each_value(runs)  # some programs give every file the time 0
     runs[0].mesh = first.mesh.load() if first.mesh else None
     if first.columns is not None and not roles.each and _could_be_frames(runs):
         note = "Each table is read as a trajectory. If each is a snapshot, say each='snapshot' (--each)."
