@@ -240,14 +240,22 @@ class CompressionStage:
     def reweighted(self) -> bool:
         return scaling.is_on(self.scale) or self.weights is not None
 
+    @property
+    def row_bytes(self) -> int:
+        """The memory for spreading the user's weights or scales over all the rows."""
+        return 48 * self.record.layout.size * scaling.takes_arrays(self.scale, self.weights)
+
+    def remedy_for(self, task_bytes: int, otherwise: str) -> str:
+        """What to do if there is no memory for such a task."""
+        return "give no `weights`, and `scale` only as True or a count" if self.row_bytes >= task_bytes else otherwise
+
     def task_bytes(self, job: Job) -> int:
-        row_statistics = 48 * self.record.layout.size * self.reweighted
         filling = FillingStage(self.record).task_bytes(job) if self.fill else 0
-        return max(self.request.tiling(self.record.states, job).task_bytes, row_statistics, filling)
+        return max(self.request.tiling(self.record.states, job).task_bytes, self.row_bytes, filling)
 
     def scratch_bytes(self, job: Job) -> int:
         record = self.record
-        signals = 2 * (record.inputs.nbytes + record.outputs.nbytes) + 8 * record.layout.size * self.reweighted
+        signals = 2 * (record.inputs.nbytes + record.outputs.nbytes) + 16 * record.layout.size * self.reweighted
         signals += FillingStage(record).scratch_bytes(job) if self.fill else 0
         return self.request.leading_scratch_bytes(record.states, job) + copied_bytes(record.states, job) + signals
 
@@ -264,7 +272,7 @@ class CompressionStage:
     def run_alone(self, job: Job, remedy: str) -> Expansion:
         """Reserve memory and scratch, then compress. `remedy` is the advice to give if the memory is too little."""
         task_bytes, remote = self.task_bytes(job), self.record.states.remote
-        job.require(task_bytes, "This compression", remedy)
+        job.require(task_bytes, "This compression", self.remedy_for(task_bytes, remedy))
         job.reserve_scratch(self.scratch_bytes(job), task_bytes, lambda: self.identify(job), remote=remote)
         return self.filled(job).run(job)[0]
 
@@ -281,9 +289,8 @@ class CompressionStage:
         name = f"{self.prefix}states"
         source, multiplier = share(record.states, job, f"{self.prefix}source"), None
         if self.reweighted and (multiplier := restore(job, f"{self.prefix}multiplier", float)) is None:
-            column = scaling.multiplier_for(source, record.layout, self.scale, self.weights, record.precision, job)
-            multiplier = store(Dense(column), job, f"{self.prefix}multiplier")
-            del column
+            shared = record.replace(states=source)
+            multiplier = scaling.multiplier_for(shared, self.scale, self.weights, job, f"{self.prefix}multiplier")
         states = weighted(source, multiplier)
         request, passes = self.request, int(scaling.needs_a_pass(self.scale))
         if (rounding := rounding_of(record.filled)) > request.tolerance:

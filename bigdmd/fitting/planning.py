@@ -403,7 +403,8 @@ class Problem:
     def reserve(self, job: Job) -> None:
         """Refuse the fit if it needs more memory than the job has, and otherwise set its scratch space aside."""
         remedy = "use method='compressed'" if self.direct else "lower `state_rank`"
-        job.require(self.least_task_bytes(job), "This fit", remedy)
+        least = self.least_task_bytes(job)
+        job.require(least, "This fit", self.stage.remedy_for(least, remedy) if self.stage else remedy)
         task_bytes, scratch_bytes = self.needs(job)
         stage, remote = self.stage, self.record.states.remote
         job.reserve_scratch(scratch_bytes, task_bytes, lambda: stage.identify(job) if stage else None, remote=remote)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
-import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from numbers import Integral
 from typing import Any
 
@@ -13,14 +12,15 @@ import numpy as np
 from bigdmd import checks
 from bigdmd.data.layout import Layout, Variable
 from bigdmd.data.one_state import in_order, layout_of
+from bigdmd.data.record import Record
 from bigdmd.data.trajectory import Trajectory
 from bigdmd.data.volumes import volumes
 from bigdmd.errors import BigDMDError
+from bigdmd.fitting.measured_scales import scales_of_groups, scales_of_rows
 from bigdmd.formats.in_memory import entry_of, is_pandas
 from bigdmd.linalg.arrays.conversion import in_memory
-from bigdmd.linalg.blocks import Part, Sweep, group
-from bigdmd.linalg.matrix import Matrix, length, working_dtype
-from bigdmd.linalg.svd import SINGLE_ROUNDING
+from bigdmd.linalg.matrix import Dense, Elementwise, Filled, Matrix
+from bigdmd.linalg.stored import store
 from bigdmd.runtime.job import Job
 
 
@@ -101,46 +101,22 @@ def group_sizes(scale: Any, layout: Layout) -> np.ndarray | None:
     return np.full(scale, layout.size // scale)
 
 
-def measured_scales(states: Matrix, layout: Layout, sizes: np.ndarray | None, precision: float, job: Job) -> np.ndarray:
-    """Each variable's standard deviation over time; where it does not vary, its size; where it is zero, 1."""
-    sweep = Sweep(states, job, copies=5)
-    parts = [Part.of(states, itertools.product(rows, sweep.columns)) for rows in group(sweep.rows, 16 * job.workers)]
-    bands = job.map("Measuring the scales", _moments, parts, sweep.task_bytes)
-    variance, square = np.hstack(bands)
-    del bands
-    if sizes is not None:
-        starts = np.cumsum(sizes) - sizes
-        present = sizes if layout.missing is None else np.add.reduceat(~layout.missing, starts, dtype=int)
-        variance, square = (np.add.reduceat(each, starts) / np.maximum(present, 1) for each in (variance, square))
-    varies = variance > min(100 * precision, 2 * SINGLE_ROUNDING) ** 2 * square
-    scales = np.sqrt(np.where(varies, variance, np.where(square > 0, square, 1)))
-    return scales if sizes is None else np.repeat(scales, sizes)
+def takes_arrays(scale: Any, weights: Any) -> bool:
+    """Whether a value for every row must be held in memory. Measured scales never are."""
+    return weights is not None or (is_on(scale) and not needs_a_pass(scale))
 
 
-def _moments(part: Part) -> np.ndarray:
-    """The variance and the mean square of each row."""
-    blocks, strips = part.blocks(), itertools.groupby(part.boxes, lambda box: box[0])
-    return np.hstack([_strip_moments(part.matrix, rows, [box[1] for box in boxes], blocks) for rows, boxes in strips])
-
-
-def _strip_moments(states: Matrix, rows: slice, columns: list[slice], blocks: Iterator[np.ndarray]) -> np.ndarray:
-    """The variance and mean square of some rows, merged block by block in a way that avoids cancellation."""
-    mean, spread = np.zeros(length(rows), working_dtype(states.dtype)), np.zeros(length(rows))
-    for span in columns:
-        block = next(blocks)
-        shift = block.mean(axis=1, dtype=mean.dtype) - mean
-        within = block.var(axis=1, dtype=mean.dtype).real
-        spread += length(span) * (within + np.abs(shift) ** 2 * span.start / span.stop)
-        mean += shift * length(span) / span.stop
-    variance = spread / states.shape[1]
-    return np.array([variance, variance + np.abs(mean) ** 2])
-
-
-def multiplier_for(states: Matrix, layout: Layout, scale: Any, weights: Any, precision: float, job: Job) -> np.ndarray:
-    """√weights / scale, as one column."""
-    multiplier = np.ones(layout.size) if weights is None else np.sqrt(per_row(weights, layout, "weights"))
-    if needs_a_pass(scale):
-        multiplier /= measured_scales(states, layout, group_sizes(scale, layout), precision, job)
-    elif is_on(scale):
-        multiplier /= per_row(scale, layout, "scale")
-    return multiplier[:, None]
+def multiplier_for(record: Record, scale: Any, weights: Any, job: Job, name: str) -> Matrix:
+    """√weights / scale, as one column in scratch under this name."""
+    layout = record.layout
+    ones: Matrix = Filled((layout.size, 1), 1.0)
+    roots = ones if weights is None else Dense(np.sqrt(per_row(weights, layout, "weights"))[:, None])
+    if not needs_a_pass(scale):
+        scales = Dense(per_row(scale, layout, "scale")[:, None]) if is_on(scale) else ones
+    elif (sizes := group_sizes(scale, layout)) is None:
+        scales = scales_of_rows(record, job, f"{name}-scales")
+    else:
+        scales = scales_of_groups(record, sizes, job)
+    multiplier = store(Elementwise(np.divide, roots, scales), job, name)
+    job.scratch.drop(f"{name}-scales")
+    return multiplier

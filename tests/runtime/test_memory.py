@@ -207,3 +207,19 @@ def test_freed_memory_is_handed_back_only_when_it_could_matter(monkeypatch):
         monkeypatch.setattr(memory, "resident", lambda growth=growth: held + growth)
         memory.release_if_tight(room, used)
         assert bool(released) == is_released
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [[], ["2"]], ids=["each row", "each variable"])
+def test_the_scales_of_millions_of_rows_keep_to_it(tmp_path, scale):
+    Oscillations(4_000_000, 9, 2).write_store(tmp_path / "data.zarr")
+    options = ["--lift-tol", "1e-10", "--scale", *scale]
+    checks.within(CEILING, "fit", tmp_path / "data.zarr", "-o", tmp_path / "model.zarr", *options)
+    assert bigdmd.load_model(tmp_path / "model.zarr").score(bigdmd.open_snapshots(tmp_path / "data.zarr")) < 1e-6
+
+
+def test_a_refusal_blames_the_weights_if_they_take_the_memory():
+    data = bigdmd.Snapshots(np.broadcast_to(np.arange(5.0), (10**8, 5)))
+    for call in (bigdmd.fit, bigdmd.compress):
+        with pytest.raises(bigdmd.BigDMDError, match="give no `weights`"):
+            call(data, weights=2.0, memory="3GB")

@@ -157,6 +157,7 @@ class TestWorkersThatShareNothing:
             ("driven", {"structure": "quadratic-bilinear"}),
             ("driven", {"structure": "bilinear", "rank": 4, "method": "direct", "lift_tol": 1e-10, "scale": True}),
             ("driven", {"rank": 4, "delays": 2}),
+            ("clean", {**CLEAN, "scale": 2}),
         ],
     )
     def test_a_store_gives_the_model_that_threads_give(self, apart, stores, stages, monkeypatch, name, options):
