@@ -11,19 +11,24 @@ from typing import Any
 from bigdmd.errors import BigDMDError
 
 
+def _as_float(value: Any) -> float:
+    """A real number as a float, and anything else as NaN."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        with contextlib.suppress(TypeError, OverflowError):  # NumPy's durations claim to be numbers
+            return float(value)
+    return math.nan
+
+
 def whole(name: str, value: Any, least: int = 1) -> int:
     """An argument as an int, if it is a whole number of at least `least`."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+    if not isinstance(value, Integral) or not _as_float(value) >= least:
         raise BigDMDError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value)
 
 
 def positive(name: str, value: Any, *, or_zero: bool = False) -> float:
     """An argument as a float, if it is finite and above zero or, with `or_zero`, not below it."""
-    number = math.nan
-    if isinstance(value, Real) and not isinstance(value, bool):
-        with contextlib.suppress(TypeError):  # NumPy's durations claim to be numbers
-            number = float(value)
+    number = _as_float(value)
     if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
         bound = "zero or more" if or_zero else "above zero"
         raise BigDMDError(f"{name} must be a finite number, {bound}, not {value!r}.")

@@ -282,4 +282,6 @@ def test_other_kinds_of_table_are_told_what_to_do():
         Snapshots("run.nc")
     with pytest.raises(BigDMDError, match="dt must be a finite number"):
         Snapshots(FRAME, dt=np.timedelta64(1, "h"))
+    with pytest.raises(BigDMDError, match="horizon must be a whole number"):
+        bigdmd.fit(Snapshots(FRAME), horizon=np.timedelta64(1, "h"))
     assert equal(Snapshots(FRAME.astype(pd.SparseDtype(float))).states, FRAME.to_numpy().T)
