@@ -75,8 +75,15 @@ def _entry(stream: IO[bytes], size: int, path: str, what: str) -> Entry:
 
 def read_npy(path: str, reading: Reading) -> Catalogue:
     with explaining_read_errors(path, "a .npy file"), open(path, "rb") as stream:
-        entry = _entry(stream, os.path.getsize(path), path, path)
-    return with_records_as_table(Catalogue(path, {"states": entry}))
+        size = os.path.getsize(path)
+        entry = _entry(stream, size, path, path)
+    notes = []
+    if not entry.problem and (unread := size - entry.array.offset - entry.size * entry.array.dtype.itemsize):
+        notes.append(
+            f"{path} goes on for {unread:,} bytes after its array of shape {entry.shape}, and only that array is "
+            "read. If numpy.save wrote more to the same open file, load them one after another and stack them."
+        )
+    return with_records_as_table(Catalogue(path, {"states": entry}, notes))
 
 
 def read_npz(path: str, reading: Reading) -> Catalogue:

@@ -125,7 +125,15 @@ def _members(folder: Folder, names: list[str], notes: list[str]) -> list[str]:
         timed = [name for name in others if hints_at_time(os.path.splitext(name)[0])]
         remedy = f" If {timed[0]} has their times, give it as time= (--time)." if timed else ""
         notes.append(f"Only {series[0]} is read; {abridge(others, 5)} left out.{remedy}")
+    if rotated := _rotated_logs(chosen, names):
+        notes.append(f"Left out: {abridge(rotated, 5)}. If those are earlier parts of the log, give '{folder}/*'.")
     return [f"{folder}/{name}" for name in natural_order(chosen)]
+
+
+def _rotated_logs(chosen: list[str], names: list[str]) -> list[str]:
+    """The files that are not chosen, and whose names are those of chosen ones with a number or a date added."""
+    stems = set(chosen)
+    return natural_order([name for name in set(names) - stems if re.sub(r"\.\d[\d_-]*$", "", name) in stems])
 
 
 def _in_numbered_folders(folder: Folder, names: list[str]) -> list[str]:

@@ -258,3 +258,19 @@ def test_records_that_netcdf_never_wrote_are_missing(tmp_path):
         file.createVariable("x", "f4", ("time", "point"))[:20] = X.T[:20]
     with pytest.raises(BigDMDError, match=r"NaN in row 0\b.*snapshot 20"):
         bigdmd.fit(open_snapshots(tmp_path / "run.nc"))
+
+
+def test_arrays_saved_one_after_another_are_not_lost_in_silence(tmp_path):
+    with open(tmp_path / "run.npy", "wb") as file:
+        np.save(file, X)
+        np.save(file, X)
+    with pytest.warns(BigDMDWarning, match="only that array is read"):
+        open_snapshots(tmp_path / "run.npy", time_axis=1)
+
+
+def test_the_earlier_parts_of_a_rotated_log_are_named(tmp_path):
+    for name, part in zip(["log.csv.2", "log.csv.1", "log.csv"], np.split(np.c_[T, X.T], 3), strict=True):
+        np.savetxt(tmp_path / name, part, delimiter=",", header="t,a,b,c,d,e,f", comments="")
+    with pytest.warns(BigDMDWarning, match=r"Left out: log\.csv\.1, log\.csv\.2"):
+        assert open_snapshots(tmp_path).lengths == [10]
+    assert equal(open_snapshots(tmp_path / "*").states, X)
