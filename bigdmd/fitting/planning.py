@@ -288,7 +288,10 @@ class Problem:
         short = [index for index, segment in enumerate(record.segments) if segment.steps < 1]
         if short and record.times is None:  # resampling leaves out what outages have cut off
             which = f"Trajectory {short[0]} has" if len(record.segments) > 1 else "The data have"
-            raise BigDMDError(f"{which} too few snapshots: 1, and it takes at least 2 to make a step.")
+            raise BigDMDError(
+                f"{which} too few snapshots: 1, and it takes at least 2 to make a step. Leave such a trajectory out. "
+                "If a file has more, name its time with time= or time_axis= (--time, --time-axis)."
+            )
         _check_history(record, options, "The data")
         _check_sweep(record, options)
         if options.feedthrough and not self.sizes.inputs:
