@@ -187,3 +187,14 @@ def link_coordinates(entries: Mapping[str, Entry]) -> None:
                 for key, coordinate in coordinates.items()
                 if not coordinate.problem and set(coordinate.dims or ()) <= set(entry.dims or ())
             }
+
+
+def inherit_coordinates(entries: Mapping[str, Entry]) -> None:
+    """Give each variable the coordinates of its dimensions from the groups above it. The keys are paths."""
+    for path, entry in entries.items():
+        groups = path.split("/")[:-1]
+        for dim, size in zip(entry.dims or (), entry.shape, strict=False):
+            above = (entries.get("/".join([*groups[:depth], dim])) for depth in reversed(range(len(groups))))
+            found = next((each for each in above if each and each.dims == (dim,)), None)
+            if found and found.shape == (size,) and not found.problem and not entry.auxiliary:
+                entry.coordinates = {dim: found} | entry.coordinates

@@ -20,7 +20,7 @@ from bigdmd.formats.dolfinx import with_dolfinx_mesh
 from bigdmd.formats.faults import explaining_read_errors, is_locked
 from bigdmd.formats.lazy_arrays import FileArray
 from bigdmd.formats.netcdf import read_netcdf
-from bigdmd.formats.records import holds_records, with_records_as_table
+from bigdmd.formats.records import holds_records, joined_dtype, with_parts_joined, with_records_as_table
 from bigdmd.formats.unread import refuse
 from bigdmd.formats.vtk_series import read_exodus, read_vtkhdf
 from bigdmd.linalg.arrays.fields import Box
@@ -31,7 +31,6 @@ _FROM_PANDAS = (
     "was written by pandas, but is read as plain arrays, without its times and the names of its columns. To keep "
     "those, give Snapshots what pandas.read_hdf returns, or save that as Parquet"
 )
-_COMPLEX_PARTS = (("real", "imag"), ("re", "im"))
 _MATLAB_NUMBERS = r"double|single|logical|u?int\d+"
 _MOST_DATES = 2**22
 _DEEPEST = 16
@@ -49,8 +48,7 @@ class Dataset(FileArray):
         self.path, self.name, self.order = path, dataset.name, -1 if reversed_axes else 1
         self.shape, self.fortran = dataset.shape[:: self.order], reversed_axes
         self.chunks = dataset.chunks and dataset.chunks[:: self.order]
-        self.split = tuple(map(str.lower, dataset.dtype.names or ())) in _COMPLEX_PARTS
-        self.dtype = np.result_type(dataset.dtype[0], np.complex64) if self.split else dataset.dtype
+        self.dtype = joined_dtype(dataset.dtype)
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with explaining_read_errors(self.path, "HDF5"), _h5py().File(self.path, "r") as file:
@@ -58,9 +56,7 @@ class Dataset(FileArray):
         for source in self.sources:  # they were whole when the file was opened, but HDF5 looks for them only now
             if not os.path.exists(source) or is_locked(source):
                 raise Unavailable(f"{self.name} in {self.path} reads from {source}, which is now missing or locked.")
-        if self.split:
-            real, imaginary = values.dtype.names or ()
-            values = values[real] + 1j * values[imaginary]
+        values = with_parts_joined(values)
         return values.T if self.order < 0 else values
 
 

@@ -13,9 +13,18 @@ import numpy as np
 
 from bigdmd.errors import ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Entry, Format, Reading
-from bigdmd.formats.conventions import as_dates, as_text, decoded, link_coordinates, never_written, numbers_in
+from bigdmd.formats.conventions import (
+    as_dates,
+    as_text,
+    decoded,
+    inherit_coordinates,
+    link_coordinates,
+    never_written,
+    numbers_in,
+)
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.lazy_arrays import FileArray, read_whole
+from bigdmd.formats.records import joined_dtype, with_parts_joined
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.runtime.forking import one_for_each_process
 from bigdmd.runtime.memory import MB
@@ -42,21 +51,23 @@ def _opened(path: str) -> Iterator[Any]:
 
 class _Variable(FileArray):
     def __init__(self, path: str, name: str, variable: Any) -> None:
-        self.path, self.name, self.shape, self.dtype = path, name, variable.shape, variable.dtype
+        self.path, self.name, self.shape, self.dtype = path, name, variable.shape, joined_dtype(variable.dtype)
         chunking = variable.chunking()
         self.chunks = tuple(chunking) if isinstance(chunking, list) else None
         self.held_bytes = min(_CACHE_BYTES, int(variable.size) * self.dtype.itemsize) if self.chunks else 0
 
     def __getitem__(self, box: Box) -> np.ndarray:
         with _opened(self.path) as file:
-            return np.asarray(file[self.name][box or ...])
+            return with_parts_joined(np.asarray(file[self.name][box or ...]))
 
 
 def read_netcdf(path: str, reading: Reading) -> Catalogue:
     with _opened(path) as file:
         if file.data_model.startswith("NETCDF3"):
             _check_complete(path, file)
-        return Catalogue(path, dict(_walk(path, file, {})))
+        entries = dict(_walk(path, file, {}))
+    inherit_coordinates(entries)
+    return Catalogue(path, entries)
 
 
 def _walk(path: str, group: Any, context: dict[str, np.ndarray]) -> Iterator[tuple[str, Entry]]:
@@ -76,7 +87,7 @@ def _walk(path: str, group: Any, context: dict[str, np.ndarray]) -> Iterator[tup
 
 def _loaded(variable: Any, entry: Entry) -> np.ndarray:
     """Read a small variable now, while its file is open. Integers stay integers unless some are missing."""
-    stored = np.asarray(variable[...])
+    stored = with_parts_joined(np.asarray(variable[...]))
     fills = [fill for fill in never_written(stored.dtype, entry.attrs) if fill in stored]
     return read_whole(decoded(stored, entry.attrs, fills))
 
@@ -94,7 +105,8 @@ def _entry(path: str, name: str, variable: Any) -> Entry:
             return Entry(as_text(text), dims[:-1], attrs=attrs)
     except (OSError, RuntimeError, KeyError, AttributeError, ValueError) as error:  # the others may still be readable
         return Entry.unreadable(f"cannot be read ({error})")
-    if not isinstance(variable.datatype, np.dtype) and not hasattr(variable.datatype, "enum_dict"):
+    is_plain = isinstance(variable.datatype, np.dtype) or hasattr(variable.datatype, "enum_dict")
+    if not is_plain and joined_dtype(variable.dtype).kind != "c":
         return Entry.unreadable("holds records or lists, not plain numbers")
     array = _Variable(path, name, variable)
     check_shape(f"{name} in {path}", array.shape, array.chunks)

@@ -15,10 +15,25 @@ from bigdmd.formats.dialect import components_of
 from bigdmd.formats.text import stack_rows
 from bigdmd.runtime.memory import MB
 
+_COMPLEX_PARTS = (("real", "imag"), ("re", "im"), ("r", "i"))
 _NOT_ALONE = (
     "holds records, which are read only as a flat table that is alone in its file. Save it by itself, or save each "
     "of its fields as an array"
 )
+
+
+def joined_dtype(stored: Any) -> Any:
+    """The complex type, for records that are a real and an imaginary part. Any other type stays."""
+    is_split = tuple(map(str.lower, getattr(stored, "names", None) or ())) in _COMPLEX_PARTS
+    return np.result_type(stored[0], np.complex64) if is_split else stored
+
+
+def with_parts_joined(values: np.ndarray) -> np.ndarray:
+    """Complex numbers, if the values are records of their two parts. Any other values stay."""
+    if joined_dtype(values.dtype) == values.dtype:
+        return values
+    real, imaginary = values.dtype.names or ()
+    return np.asarray(values[real] + 1j * values[imaginary])
 
 
 def holds_records(entry: Entry) -> bool:
