@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import posixpath
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +11,13 @@ import numpy as np
 
 from bigdmd.errors import BigDMDError, ignoring_warnings, require
 from bigdmd.formats.catalogue import Catalogue, Entry
-from bigdmd.formats.conventions import PACKING, decoded, numbers_in
+from bigdmd.formats.conventions import PACKING, decoded, inherit_coordinates, numbers_in
 from bigdmd.formats.faults import explaining_read_errors
 from bigdmd.formats.in_memory import entries_of_dataset
 from bigdmd.formats.lazy_arrays import View
 from bigdmd.linalg.arrays.fields import Box
 from bigdmd.linalg.arrays.guarding import guarded
+from bigdmd.names import abridge, is_time_name
 from bigdmd.runtime.folder import Folder, is_url
 from bigdmd.runtime.memory import MB
 from bigdmd.store.limits import check_shape, refuse_pickles
@@ -36,16 +38,19 @@ class _Explained(View):
             return np.asarray(self.source[box])
 
 
-def _labelled_entries(store: Any, path: str, consolidated: bool) -> dict[str, Entry]:
+def _labelled_entries(store: Any, path: str, consolidated: bool, unmasked: list[str]) -> dict[str, Entry]:
     xarray = require("xarray", "files", "Reading zarr whose axes have names")
+    options: dict[str, Any] = {**_DECODING, "consolidated": consolidated}
+    if unmasked:
+        options["mask_and_scale"] = dict.fromkeys(map(posixpath.basename, unmasked), False)
     with explaining_read_errors(path, "zarr"), ignoring_warnings(xarray.SerializationWarning):
         try:
-            groups = xarray.open_groups(store, consolidated=consolidated, **_DECODING)
+            groups = xarray.open_groups(store, **options)
         except ValueError as error:
             if "decode time" not in str(error):
                 raise
             # Units such as "months since" have no dates; the numbers still give a step.
-            groups = xarray.open_groups(store, consolidated=consolidated, decode_times=False, **_DECODING)
+            groups = xarray.open_groups(store, decode_times=False, **options)
         return {
             f"{group}/{name}".strip("/"): (
                 dataclasses.replace(entry, array=_Explained(entry.array, path)) if entry.is_numeric else entry
@@ -90,13 +95,17 @@ def read_zarr(folder: Folder) -> Catalogue:
         what = f"{name} in {path}" if name else path
         refuse_pickles(repr((array.filters, array.compressors)), what)
         check_shape(what, array.shape, array.chunks)
-    named = [
-        getattr(a.metadata, "dimension_names", None) or a.attrs.get("_ARRAY_DIMENSIONS")
-        for a in arrays.values()
-        if a.ndim
-    ]
+    named, notes = [_dims_of(array) for array in arrays.values() if array.ndim], []
     if "" not in arrays and named and all(named):
-        entries = _labelled_entries(store, path, unlisted)
+        masked = [name for name, array in arrays.items() if _masks_zeros(array)]
+        axes = [name for name in masked if _dims_of(arrays[name]) == (posixpath.basename(name),)]
+        entries = _labelled_entries(store, path, unlisted, unmasked=axes)
+        inherit_coordinates(entries)
+        if others := [name for name in masked if name not in axes]:
+            notes.append(
+                f"Zeros in {abridge(others)} count as missing, since the fill value is 0. If they are true values, "
+                "set that to null, or give Snapshots what xarray.open_zarr(..., mask_and_scale=False) returns."
+            )
     else:
         entries = {name or "states": _plain_entry(array, path) for name, array in arrays.items()}
     for name, array in arrays.items():
@@ -108,7 +117,17 @@ def read_zarr(folder: Folder) -> Catalogue:
         parts = name.split("/")
         for above in ("/".join(parts[:depth]) for depth in range(len(parts))):
             entry.inherited = entry.inherited | (numbers_in(groups[above].attrs) if above in groups else {})
-    return Catalogue(path, entries)
+    return Catalogue(path, entries, notes)
+
+
+def _dims_of(array: Any) -> tuple[str, ...]:
+    return tuple(getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ())
+
+
+def _masks_zeros(array: Any) -> bool:
+    """In version 2, xarray takes the fill value for the mark of a missing value, though zarr's default is 0."""
+    is_packed = not set(PACKING).isdisjoint(array.attrs)
+    return array.metadata.zarr_format == 2 and array.dtype.kind in "iufc" and array.fill_value == 0 and not is_packed
 
 
 def _plain_entry(array: Any, path: str) -> Entry:
@@ -116,7 +135,11 @@ def _plain_entry(array: Any, path: str) -> Entry:
     values = decoded(_Explained(guarded(array), path), attrs)
     # Looking for missing points reads every chunk of the first snapshot, which in row bands is all of them.
     declares_gaps = not set(PACKING).isdisjoint(attrs) or array.fill_value != array.fill_value
-    return Entry(values, attrs=attrs, context=numbers_in(attrs), maskable=declares_gaps or array.nbytes <= 64 * MB)
+    entry = Entry(values, attrs=attrs, context=numbers_in(attrs), maskable=declares_gaps or array.nbytes <= 64 * MB)
+    dims = _dims_of(array)
+    if len(set(dims)) == array.ndim and all(isinstance(dim, str) for dim in dims) and any(map(is_time_name, dims)):
+        entry.dims = dims
+    return entry
 
 
 def write_zarr(dataset: Any, folder: Folder, compute: Callable[[Any], Any]) -> None:
