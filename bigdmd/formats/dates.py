@@ -22,11 +22,14 @@ _MONTH_NAMES = "january february march april may june july august september octo
 _MONTHS = {name[:size]: 1 + index for index, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
-_WEEKDAY_OR_UTC = re.compile(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? | (?:UTC|GMT)\b(?![+-])")
-_CLOCK = r"\d\d?:\S*(?: ?[AaPp][Mm])?(?: ?[+-][\d:]+)?"
+_WEEKDAY_OR_UTC = re.compile(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? | ?(?:UTC|GMT)\b")
+_CLOCK = r"\d\d?:\S*(?: ?[AaPp][Mm])?(?: ?[+-][\d:]+| Z)?"
 # A zone's name, such as CST, may stand for several. So that date is left in local time.
 _DAY_AND_CLOCK = re.compile(rf"(?P<day>.+?)(?:[T_]|,? +)(?P<clock>{_CLOCK})(?: [A-Z]{{2,3}}T)?")
-_WITHOUT_SEPARATORS = re.compile(r"(\d{4})(\d\d)(\d\d)[T_](\d\d)(\d\d)(\d\d(?:\.\d+)?)?(Z|[+-]\d{4})?")
+# Separators may be absent. After a space the time needs a colon, or it could be the next column's number.
+_ISO = re.compile(
+    r"(\d{4})-?(\d\d)-?(\d\d)(?:T|_(?=\d\d:?\d)| (?=\d\d:))(\d\d)(?::?(\d\d)(?::?(\d\d(?:\.\d+)?))?)?(Z|[+-]\d{4})?"
+)
 _YEAR_AFTER_THE_CLOCK = re.compile(r"([A-Za-z]{3}) +(\d\d?) (\d\d:\S+) (\d{4})")
 _BELOW_A_MICROSECOND = re.compile(r":\d\d[.,]\d{6}(\d+)")
 
@@ -93,12 +96,12 @@ def written_date(cell: str) -> WrittenDate | None:
 
 
 def _split(text: str) -> tuple[str, str | None]:
-    """A date's day and any time of day, written as usual, as by ISO without separators, or as by C's `ctime`."""
+    """A date's day and any time of day, written as by ISO, in another usual way, or as by C's `ctime`."""
+    if match := _ISO.fullmatch(text):
+        year, month, day, hour, minute, second, zone = match.groups("")
+        return f"{year}-{month}-{day}", f"{hour}:{minute or '00'}:{second or '00'}{zone}"
     if match := _DAY_AND_CLOCK.fullmatch(text):
         return match["day"], match["clock"]
-    if match := _WITHOUT_SEPARATORS.fullmatch(text):
-        year, month, day, hour, minute, second, zone = match.groups("")
-        return f"{year}-{month}-{day}", f"{hour}:{minute}:{second or '00'}{zone}"
     if match := _YEAR_AFTER_THE_CLOCK.fullmatch(text):
         month, day, clock, year = match.groups()
         return f"{day} {month} {year}", clock

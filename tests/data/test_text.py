@@ -333,3 +333,21 @@ def test_row_labels_need_no_name(opened, text):
 def test_quoted_dates_are_no_row_labels(opened):
     with pytest.raises(BigDMDError, match="the header has 2 names, but the rows have 3"):
         opened('"time","a"\n' + "".join(f'"2024-01-{day}",{day},5\n' for day in range(10, 20)))
+
+
+@pytest.mark.parametrize(
+    "form",
+    [
+        "%Y-%m-%dT%H",
+        "%Y%m%d %H:%M",
+        "%Y-%m-%dT%H%M%S",
+        "%Y-%m-%d %H:%M:%S Z",
+        "%d.%m.%Y %H:%M:%S.%f GMT+00:00",
+        "%a %b %d %Y %H:%M:%S GMT+0000",
+    ],
+)
+def test_more_ways_to_write_the_hour_and_the_zone(opened, form):
+    dates = pandas.date_range("2024-02-28", periods=60, freq="h", name="time")
+    text = pandas.DataFrame({"x": np.cos(np.arange(60))}, dates).to_csv(date_format=form)
+    assert np.array_equal(opened(text).times, dates)
+    assert opened(text, span=(None, "2024-02-28T05")).lengths == [6]
