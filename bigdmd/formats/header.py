@@ -45,12 +45,13 @@ def _could_be_names(row: list[str]) -> bool:
 def has_row_labels(header: str, row: str) -> bool:
     """Whether a line of data starts with a label for which the header has no name.
 
-    R quotes the label and the names, but not the numbers. pandas' `to_string` leaves the header blank above it.
+    R quotes the label and the names, but not the numbers. pandas' `to_string` leaves the header blank above it, and
+    ends it where the rows end, as a title does not.
     """
     if header.startswith('"') and row.startswith('"'):
         return not row.rstrip().endswith('"')
     label = re.match(r"\S+\s", row)
-    return label is not None and header[: label.end()].isspace()
+    return label is not None and header[: label.end()].isspace() and len(header.rstrip()) == len(row.rstrip())
 
 
 def with_a_blank_for_labels(header: list[str], kinds: tuple[str, ...]) -> list[str]:

@@ -351,3 +351,9 @@ def test_more_ways_to_write_the_hour_and_the_zone(opened, form):
     text = pandas.DataFrame({"x": np.cos(np.arange(60))}, dates).to_csv(date_format=form)
     assert np.array_equal(opened(text).times, dates)
     assert opened(text, span=(None, "2024-02-28T05")).lengths == [6]
+
+
+@pytest.mark.filterwarnings("ignore::bigdmd.BigDMDWarning")
+def test_an_indented_title_names_no_columns(opened):
+    data = opened("      Some results\n" + "".join(f"{k * k % 7} {k}.500 {-k}.250\n" for k in range(1, 9)))
+    assert data.states.shape == (3, 8) and "results" not in str(data)
