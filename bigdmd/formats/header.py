@@ -68,6 +68,8 @@ def with_names_for_clocks(header: list[str], kinds: tuple[str, ...]) -> list[str
     names = trimmed(header)
     if not clocks or len(names) + len(clocks) != len(kinds):
         return header
+    if any(map(is_time_name, names[clocks[0] : clocks[0] + 1])):  # it is another column that lacks its name
+        return header
     for index in clocks:
         names.insert(index, "time of day")
     return names

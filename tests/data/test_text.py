@@ -357,3 +357,8 @@ def test_more_ways_to_write_the_hour_and_the_zone(opened, form):
 def test_an_indented_title_names_no_columns(opened):
     data = opened("      Some results\n" + "".join(f"{k * k % 7} {k}.500 {-k}.250\n" for k in range(1, 9)))
     assert data.states.shape == (3, 8) and "results" not in str(data)
+
+
+def test_a_time_of_day_with_its_own_name_gets_no_second_one(opened):
+    with pytest.raises(BigDMDError, match="the header has 3 names, but the rows have 4"):
+        opened("date time a\n" + "".join(f"2024-01-28 0{k}:00:00 {k * k} 7\n" for k in range(8)))
