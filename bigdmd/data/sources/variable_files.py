@@ -36,7 +36,10 @@ def files_by_variable(paths: Sequence[str], roles: Roles, reading: Reading, job:
     holders: dict[Selector, list[str]] = {each: [] for each in wanted}
     roles_by_file = {}
     for path in job.track("Listing the variables", paths):
-        catalogue = read_catalogue(path, reading)
+        try:
+            catalogue = read_catalogue(path, reading)
+        except BigDMDError:  # the caller has the error that tells more
+            return []
         held = [each for each in wanted if _holds(catalogue, each)]
         if not 0 < len(held) < len(wanted):
             return []
