@@ -183,7 +183,7 @@ class Layout:
         return {
             "mesh": self.mesh and list(self.mesh.arrays()),
             "variables": [dataclasses.asdict(variable) for variable in self.variables],
-            "clock": dataclasses.asdict(self.clock),
+            "clock": self.clock.as_saved(),
             "coordinates": coordinates,
             "input_names": self.input_names,
             "output_names": self.output_names,

@@ -4,7 +4,7 @@ import xarray as xr
 from hypothesis import given
 from hypothesis import strategies as st
 
-from bigdmd import BigDMDError, BigDMDWarning, Snapshots, open_snapshots
+from bigdmd import BigDMDError, BigDMDWarning, Snapshots, fit, open_snapshots
 from bigdmd.data.time.even_steps import clock_from_stamps
 
 
@@ -87,3 +87,22 @@ def test_dates_with_a_fraction_of_a_day_as_cdo_writes_them():
     stamps = (dates.strftime("%Y%m%d").astype(int) + dates.hour / 24, {"units": "day as %Y%m%d.%f"})
     data = Snapshots(xr.DataArray(np.ones((60, 3)), {"time": ("time", *stamps)}, ("time", "x")))
     assert data.dt == pytest.approx(1 / 3) and np.array_equal(data.times, dates)
+
+
+@pytest.mark.filterwarnings("ignore:.*are rounded")
+@pytest.mark.parametrize("step", [1 / 144, 1 / 192])
+def test_short_stretches_of_rounded_stamps_have_the_step_of_the_whole(tmp_path, step):
+    def wave(step):
+        times = ("time", (60_000 + step * np.arange(400)).astype("f4"), {"units": "days since 1858-11-17"})
+        return xr.DataArray(np.sin(0.3 * np.arange(400)[:, None] + np.arange(3)), {"time": times}, ("time", "x"))
+
+    parts = [wave(step)[start : start + 25] for start in range(0, 400, 25)]
+    for index, part in enumerate(parts):
+        part.to_netcdf(tmp_path / f"part{index}.nc")
+    whole = open_snapshots(tmp_path)
+    assert whole.lengths == [400] and whole.dt == pytest.approx(step, rel=1e-4)
+    assert Snapshots(parts).dt == pytest.approx(step, rel=2e-3)
+    model = fit(whole, lift_tol=1e-10)
+    assert model.score(Snapshots(parts[2][:16])) < 1e-10
+    with pytest.raises(BigDMDError, match="These data have dt"):
+        model.score(Snapshots(wave(1.02 * step)))

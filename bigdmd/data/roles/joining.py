@@ -178,11 +178,16 @@ def _part_to_join(earlier: Trajectory, later: Trajectory, step: float) -> tuple[
 
 
 def _has_one_step(earlier: Stamps, later: Stamps) -> bool:
-    """Whether both have even steps, and of the same size."""
+    """Whether both have even steps of the same size, which their stamps show finely."""
     stepping = [each for each in (earlier, later) if len(each) > 1]
-    if not all(each.is_even for each in stepping):
+    if not all(each.is_even and not _are_coarse(each.numbers()) for each in stepping):
         return False
     return len(stepping) < 2 or same_step(earlier.clock(), later.clock())
+
+
+def _are_coarse(times: np.ndarray) -> bool:
+    """Whether rounding makes the steps so unequal that no one of them could show a gap."""
+    return bool(np.ptp(np.diff(times)) > leeway(times))
 
 
 def _agree(earlier: Trajectory, place: int, later: Trajectory) -> bool:

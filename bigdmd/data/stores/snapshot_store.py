@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -107,7 +106,7 @@ class Store:
             self.draft.finish_array(name, array, (ARRAYS.get(name, "stamp"), "time"))
         layout = self.draft.metadata.get("layout") or self.layout.save(self.draft)
         self.draft.commit(
-            layout=layout | {"clock": dataclasses.asdict(timing.clock)},
+            layout=layout | {"clock": timing.clock.as_saved()},
             segments=[segment._asdict() for segment in timing.segments],
             precision=self.precision,
         )

@@ -22,7 +22,8 @@ class Clock:
     """When the snapshots were taken: snapshot k is at start + k·dt, or at `stamps[k]` for calendar months.
 
     Dates carry CF units in `attrs`. The step is not `known` if none was given, and `note` says how it was found if it
-    is not exact. If `uneven`, the data had other stamps, and dt is the step that they are resampled to.
+    is not exact. If `uneven`, the data had other stamps, and dt is the step that they are resampled to. `doubt` is the
+    share by which the rounding of the stamps may have put dt off. It is not saved.
     """
 
     dt: float = 1.0
@@ -33,6 +34,10 @@ class Clock:
     known: bool = True
     note: str = ""
     uneven: bool = False
+    doubt: float = field(default=0.0, compare=False, repr=False)
+
+    def as_saved(self) -> dict[str, Any]:
+        return {name: value for name, value in dataclasses.asdict(self).items() if name != "doubt"}
 
     @property
     def unit(self) -> str:
@@ -134,13 +139,15 @@ def clock_of_trajectories(clocks: Sequence[Clock], names: Sequence[str]) -> Cloc
                 "Resample them to one step, or set it with dt (--dt)."
             )
     if known:
-        return known[0][1]
+        first, surest = known[0][1], min((clock for _, clock in known), key=lambda clock: clock.doubt)
+        return dataclasses.replace(first, dt=surest.dt_in(first.unit), doubt=surest.doubt) if first.doubt else first
     return clocks[0] if clocks[0].dated or clocks[0].start else Clock(known=False)  # one snapshot has only its time
 
 
 def same_step(first: Clock, second: Clock) -> bool:
-    """Whether two clocks have one step, to 0.1% or, for calendar months, to 10%."""
+    """Whether two clocks have one step, to 0.1% and what rounding leaves open or, for calendar months, to 10%."""
     steps = [clock.dt * SECONDS.get(clock.unit, 1) for clock in (first, second)]
     if not (first.unit and second.unit):
         steps = [first.dt, second.dt]
-    return abs(steps[1] / steps[0] - 1) <= (0.1 if first.stamps and second.stamps else 1e-3)
+    allowed = 0.1 if first.stamps and second.stamps else 1e-3 + first.doubt + second.doubt
+    return abs(steps[1] / steps[0] - 1) <= allowed

@@ -118,7 +118,7 @@ class Timing:
 
     def with_step(self, dt: float) -> Timing:
         """The same segments with this even step in place of any stamps."""
-        clock = dataclasses.replace(self.clock, dt=dt, stamps=[], known=True, note="", uneven=False)
+        clock = dataclasses.replace(self.clock, dt=dt, stamps=[], known=True, note="", uneven=False, doubt=0.0)
         return Timing(clock, tuple(segment._replace(start=None, end=None) for segment in self.segments))
 
     def followed_by(self, later: Timing) -> Timing:
@@ -160,7 +160,8 @@ class Timing:
             return Timing(self.clock, self.segments)
         clock = dataclasses.replace(self.clock, known=True, stamps=[])
         if (even := _common_step(runs, clock.name)) is not None:
-            return Timing(dataclasses.replace(clock, dt=even.dt, note=even.note, uneven=False), self.segments)
+            clock = dataclasses.replace(clock, dt=even.dt, note=even.note, uneven=False, doubt=even.doubt)
+            return Timing(clock, self.segments)
         note = f"the usual step: the stamps are {steps.min():.3g} to {steps.max():.3g} apart"
         clock = dataclasses.replace(clock, dt=float(f"{_usual_step(steps):.14g}"), note=note, uneven=True)
         return Timing(clock, self.segments, self.times)
