@@ -51,3 +51,12 @@ def test_files_that_all_have_the_time_zero_go_by_their_names(tmp_path):
     with pytest.warns(BigDMDWarning, match="at the time that its name gives"):
         data = open_snapshots(tmp_path)
     assert np.array_equal(data.times, dates) and np.asarray(data.states)[0].tolist() == list(range(8))
+
+
+@pytest.mark.parametrize("form", ["%Y%m%d", "%Y-%m-%d_%H%M"])
+def test_full_dates_with_a_gap_still_give_the_times(tmp_path, form):
+    dates = pd.date_range("2011-01-01 20:00", periods=15, freq="min" if "%H" in form else "D").delete(7)
+    for name in dates.strftime(form):
+        np.save(tmp_path / f"{name}.npy", [0.0, 1.0])
+    with pytest.warns(BigDMDWarning, match="at the time that its name gives"):
+        assert np.array_equal(np.diff(open_snapshots(tmp_path).times), np.diff(dates))

@@ -78,8 +78,11 @@ def numbering_of(names: Sequence[str]) -> Numbering | None:
     if len(names) < 2:
         return None
     readings = [*_dates_in(names), *(each for spelling in _SPELLINGS for each in _numbers_in(names, spelling))]
-    even = next((reading for reading in readings if reading.is_even), None)
-    return even or _order_of_loose_dates(names) or next(iter(readings), None)
+    if even := next((reading for reading in readings if reading.is_even), None):
+        return even
+    first = next(iter(readings), None)
+    is_plainly_time = first is not None and (first.values.dtype.kind == "M" or _AFTER_TIME.search(first.before))
+    return first if is_plainly_time else _order_of_loose_dates(names) or first
 
 
 def vary_in_numbers(names: Sequence[str]) -> bool:
