@@ -285,3 +285,9 @@ def test_other_kinds_of_table_are_told_what_to_do():
     with pytest.raises(BigDMDError, match="horizon must be a whole number"):
         bigdmd.fit(Snapshots(FRAME), horizon=np.timedelta64(1, "h"))
     assert equal(Snapshots(FRAME.astype(pd.SparseDtype(float))).states, FRAME.to_numpy().T)
+
+
+def test_dates_in_the_columns_go_before_hours_in_the_index():
+    values = np.random.default_rng(0).standard_normal((24, 9))
+    by_day = pd.DataFrame(values, [f"{hour:02}:00" for hour in range(24)], pd.date_range("2024-01-01", periods=9))
+    assert equal(Snapshots(by_day).states, values)

@@ -262,6 +262,14 @@ def _is_a_time(label: Any) -> bool:
     return hasattr(label, "year") or hasattr(label, "hour")
 
 
+def _spells_times(labels: Any) -> bool:
+    """Whether a pandas index has times in a less plain form: as text, on one of its levels, or as years and more."""
+    if labels.nlevels == 1:
+        return len(labels) > 0 and _is_a_time(labels[0])
+    has_years = any(names_date_part(str(name), "year") for name in labels.names)
+    return len(labels) > 0 and (has_years or any(map(_is_a_time, labels[0])))
+
+
 def rows_are_times(frame: Any) -> bool:
     """Whether a DataFrame's labels say that its rows are times.
 
@@ -270,14 +278,13 @@ def rows_are_times(frame: Any) -> bool:
     index, columns = frame.axes
 
     def is_timely(labels: Any) -> bool:
-        firsts = [] if not len(labels) else labels[0] if labels.nlevels > 1 else [labels[0]]
-        dated = labels.dtype.kind in "Mm" or any(map(_is_a_time, firsts))
-        names = [str(name) for name in labels.names if name is not None]
-        in_parts = len(names) > 1 and any(names_date_part(name, "year") for name in names)
-        return dated or in_parts or any(map(hints_at_time, names))
+        dated = labels.dtype.kind in "Mm" or (len(labels) > 0 and hasattr(labels[0], "year"))
+        return dated or any(hints_at_time(str(name)) for name in labels.names if name is not None)
 
     if is_timely(index) or is_timely(columns):
         return is_timely(index)
+    if _spells_times(index) and all(isinstance(label, str) for label in columns) and not _spells_times(columns):
+        return True
     if not all(isinstance(label, str) for label in columns) or (has_labels(index) and index.dtype.kind != "f"):
         return any(can_only_name_time(str(label)) for label in columns)
     return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1
