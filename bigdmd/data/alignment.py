@@ -64,7 +64,7 @@ class Comparing:
         Both must have the same number of rows.
         """
         if isinstance(own.mesh, Mesh) and isinstance(wanted.mesh, Mesh):
-            self._compare_meshes(own.mesh, wanted.mesh)
+            self.compare_meshes(own.mesh, wanted.mesh)
         if _same_labels(own, wanted):
             return None
         names, wanted_names = _row_names(own), _row_names(wanted)
@@ -93,7 +93,7 @@ class Comparing:
 
         return arrange
 
-    def _compare_meshes(self, own: Mesh, wanted: Mesh) -> None:
+    def compare_meshes(self, own: Mesh, wanted: Mesh) -> None:
         """Raise unless the two meshes are the same.
 
         Cells are compared rather than points, since a decomposed case has some points twice.

@@ -381,3 +381,16 @@ def test_the_sample_pvd_holds_what_vtk_reads(samples):
         reader = vtkIOXML.vtkXMLPolyDataReader(file_name=str(file))
         reader.Update()
         assert all(equal(dataset[name].sel(time=time), array_in(reader.GetOutput(), name)) for name in dataset)
+
+
+def test_a_series_for_each_variable_must_be_on_one_mesh(tmp_path):
+    def opened(points):
+        for k in range(12):
+            meshio.Mesh(POINTS, CELLS, {"u": U[..., k]}).write(tmp_path / f"u_{k}.vtu")
+            meshio.Mesh(points, CELLS, {}, {"p": [P[:1, k], P[1:, k]]}).write(tmp_path / f"p_{k}.vtu")
+        return open_snapshots(tmp_path / "*.vtu", states="u,p", dt=0.1)
+
+    data, together = opened(POINTS), open_snapshots(write_series(tmp_path / "both"), states="u,p", dt=0.1)
+    assert equal(data.states, together.states) and str(data) == str(together)
+    with pytest.raises(BigDMDError, match=r"The mesh of p .* is not that of u"):
+        opened(2 * POINTS)

@@ -7,6 +7,7 @@ import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from bigdmd.data.alignment import Comparing
 from bigdmd.data.roles import selectors
 from bigdmd.data.roles.labels import add_variable
 from bigdmd.data.roles.selectors import Selector
@@ -14,6 +15,7 @@ from bigdmd.data.trajectory import SIGNALS, Roles, Trajectory, common_stamps
 from bigdmd.errors import BigDMDError
 from bigdmd.formats.catalogue import Catalogue, Reading
 from bigdmd.formats.detection import read_catalogue
+from bigdmd.formats.meshes import Mesh
 from bigdmd.names import abridge
 from bigdmd.runtime.job import Job
 
@@ -96,6 +98,8 @@ def _stacked(parts: Sequence[Trajectory]) -> Trajectory:
     whole = dataclasses.replace(parts[0], variables=[], blocks=[], coordinates={}, notes=[])
     whole.stamps = common_stamps({_names_of(part): part.stamps for part in parts})
     for part in parts:
+        if isinstance(part.mesh, Mesh) and isinstance(whole.mesh, Mesh):
+            Comparing(_names_of(part), _names_of(parts[0])).compare_meshes(part.mesh, whole.mesh)
         for variable in part.variables:
             own = {name: each for name, each in part.coordinates.items() if set(each.dims) <= set(variable.dims)}
             add_variable(whole, variable, own)
