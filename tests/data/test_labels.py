@@ -291,3 +291,10 @@ def test_dates_in_the_columns_go_before_hours_in_the_index():
     values = np.random.default_rng(0).standard_normal((24, 9))
     by_day = pd.DataFrame(values, [f"{hour:02}:00" for hour in range(24)], pd.date_range("2024-01-01", periods=9))
     assert equal(Snapshots(by_day).states, values)
+
+
+@pytest.mark.parametrize("unlabelled", [["u"], ["v"], ["u", "v"]])
+def test_staggered_variables_may_give_two_lengths_one_name(unlabelled):
+    fields = {"u": FIELD, "v": FIELD.isel(lon=slice(1, None))}
+    result = Snapshots(fields | {name: fields[name].drop_vars("lon") for name in unlabelled}).to_xarray()
+    assert equal(result.u, fields["u"]) and equal(result.v, fields["v"]) and result.sizes["lon_v"] == 4

@@ -191,6 +191,8 @@ def add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Coo
         if own.dims and name in run.coordinates and not own.equals(run.coordinates[name])
     }
     clashing |= {dim for name in clashing for dim in coordinates[name].dims}
+    sizes = {dim: size for each in run.variables for dim, size in zip(each.dims, each.shape, strict=True)}
+    clashing |= {dim for dim, size in zip(variable.dims, variable.shape, strict=True) if sizes.get(dim, size) != size}
 
     def renamed(name: str) -> str:
         return f"{name}_{variable.name}" if name in clashing else name
