@@ -191,8 +191,10 @@ def add_variable(run: Trajectory, variable: Variable, coordinates: dict[str, Coo
         if own.dims and name in run.coordinates and not own.equals(run.coordinates[name])
     }
     clashing |= {dim for name in clashing for dim in coordinates[name].dims}
-    sizes = {dim: size for each in run.variables for dim, size in zip(each.dims, each.shape, strict=True)}
-    clashing |= {dim for dim, size in zip(variable.dims, variable.shape, strict=True) if sizes.get(dim, size) != size}
+    for dim, size in zip(variable.dims, variable.shape, strict=True):
+        earlier = next((each for each in run.variables if dim in each.dims), None)
+        if earlier is not None and earlier.shape[earlier.dims.index(dim)] != size:
+            clashing.add(dim)
 
     def renamed(name: str) -> str:
         return f"{name}_{variable.name}" if name in clashing else name
