@@ -167,11 +167,12 @@ def numbers_in(attrs: Mapping[str, Any]) -> dict[str, np.ndarray]:
 
 
 def auxiliary_names(variables: Mapping[str, tuple[tuple[int, ...], Mapping[str, Any]]]) -> set[str]:
-    """The names of the cell bounds and grid mappings, among variables with these shapes and attributes."""
+    """The names of the cell bounds, grid mappings and lengths of runs, among variables so described."""
     pointed = {str(attrs[key]) for _, attrs in variables.values() for key in _POINTERS if key in attrs}
     # Many tools drop the attribute that points to the bounds, and keep the bounds.
     named = {name for name, (shape, _) in variables.items() if re.search(r"_(bnds|bounds)$", name) and 2 in shape}
-    return pointed | named
+    counts = {name for name, (_, attrs) in variables.items() if "sample_dimension" in attrs}
+    return pointed | named | counts
 
 
 def link_coordinates(entries: Mapping[str, Entry]) -> None:

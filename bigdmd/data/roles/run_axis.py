@@ -142,11 +142,10 @@ class RunAxis:
 def with_runs_labelled(entries: Mapping[str, Entry]) -> dict[str, Entry]:
     """The entries, with a coordinate "trajectory" where the CF conventions give the lengths of runs laid end to end."""
     result = dict(entries)
-    for path, counts in entries.items():
+    for counts in entries.values():
         if (dim := counts.attrs.get("sample_dimension")) is None or not counts.is_numeric:
             continue
         lengths = np.nan_to_num(counts.values().ravel()).clip(0).astype(int)
-        result[path] = dataclasses.replace(counts, auxiliary=True)
         for other, entry in result.items():
             if entry.dims and dim == time_dimension(entry) and entry.shape[entry.dims.index(dim)] == lengths.sum():
                 labels = Entry(np.repeat(np.arange(len(lengths)), lengths), (dim,))
