@@ -68,21 +68,24 @@ def table_of_records(records: Any, path: str) -> Catalogue:
     fields = {name: records.dtype[name] for name in records.dtype.names}
     dtype = np.result_type(np.float32, *(field.base for field in fields.values() if _holds_numbers(field)))
     count, step = records.shape[0], MB // records.dtype.itemsize + 1
+    labels: dict[str, list[np.ndarray]] = {name: [] for name, field in fields.items() if not _holds_numbers(field)}
 
-    def pieces() -> Iterator[np.ndarray]:
-        return (records[(slice(top, min(top + step, count)),)] for top in range(0, count, step))
+    def blocks() -> Iterator[np.ndarray]:
+        for top in range(0, count, step):
+            piece = records[(slice(top, min(top + step, count)),)]
+            for name, gathered in labels.items():
+                gathered.append(piece[name].copy())
+            parts = [np.zeros(len(piece)) if name in labels else piece[name] for name in fields]
+            yield np.column_stack([part.reshape(len(piece), -1).astype(dtype) for part in parts])
 
-    def numbers_in(piece: np.ndarray) -> np.ndarray:
-        parts = [piece[name] if _holds_numbers(field) else np.zeros(len(piece)) for name, field in fields.items()]
-        return np.column_stack([part.reshape(len(piece), -1).astype(dtype) for part in parts])
-
+    table = stack_rows(blocks())
     columns: list[Column] = []
     for name, field in fields.items():
-        if _holds_numbers(field):
-            columns += components_of(Column(name, "number"), math.prod(field.shape) if field.shape else None)
+        if name in labels:
+            columns.append(column_of_labels(name, _decoded(np.concatenate(labels[name]))))
         else:
-            columns.append(column_of_labels(name, _decoded(np.concatenate([piece[name].copy() for piece in pieces()]))))
-    return Catalogue(path, {"table": Entry(stack_rows(map(numbers_in, pieces())))}, columns=columns, parsed=True)
+            columns += components_of(Column(name, "number"), math.prod(field.shape) if field.shape else None)
+    return Catalogue(path, {"table": Entry(table)}, columns=columns, parsed=True)
 
 
 def _decoded(values: np.ndarray) -> np.ndarray:
