@@ -20,6 +20,7 @@ _EARLIEST_SHORT_YEAR = 1940
 _LONGEST_DATE = 64
 _MONTH_NAMES = "january february march april may june july august september october november december"
 _MONTHS = {name[:size]: 1 + index for index, name in enumerate(_MONTH_NAMES.split()) for size in (3, 4, 9)}
+SHORT_MONTH_NAME = "|".join(name[:3] for name in _MONTH_NAMES.split())
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 _WEEKDAY_OR_UTC = re.compile(r"^(?:Mon|Tue|Wed|Thu|Fri|Sat|Sun)[a-z]*\.?,? | ?(?:UTC|GMT)\b")

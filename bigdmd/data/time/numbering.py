@@ -9,19 +9,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdmd.data.time.stamps import Stamps
-from bigdmd.formats.dates import DAY, ORDERS, written_date
+from bigdmd.formats.dates import DAY, ORDERS, SHORT_MONTH_NAME, written_date
 
 _CLOCK = r"(?:[T_ .-]?(\d\d)(?:[:_-]?(\d\d)(?:[:_-]?(\d\d))?)?)?(?!\d)"
 _DATE = re.compile(rf"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)[-_.]?(\d\d){_CLOCK}")
 _MONTH = re.compile(r"(?<!\d)((?:18|19|20|21)\d\d)[-_.]?(\d\d)(?!\d)")
-_MONTH_NAME = "jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec"
 # Each pattern of a date that does not start with a full year, and how its groups spell a date in text.
 _LOOSE_DATES = [
     (re.compile(rf"(?<!\d){pattern}", re.IGNORECASE), spelling)
     for pattern, spelling in (
-        (rf"(\d\d)[-_.]?(\d\d|{_MONTH_NAME})[-_.]?((?:19|20)\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
-        (rf"(\d\d)[-_.]?(\d\d|{_MONTH_NAME})[-_.]?(\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
-        (rf"(\d\d?|{_MONTH_NAME})[-_.]?((?:19|20)\d\d)(?!\d)", "{1}-{0}"),
+        (rf"(\d\d)[-_.]?(\d\d|{SHORT_MONTH_NAME})[-_.]?((?:19|20)\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
+        (rf"(\d\d)[-_.]?(\d\d|{SHORT_MONTH_NAME})[-_.]?(\d\d){_CLOCK}", "{}-{}-{} {}:{}:{}"),
+        (rf"(\d\d?|{SHORT_MONTH_NAME})[-_.]?((?:19|20)\d\d)(?!\d)", "{1}-{0}"),
     )
 ]
 # A number with a point; each run of digits apart; a number with _ or p for its point.
