@@ -68,8 +68,9 @@ def read_hdf5(path: str, reading: Reading, *, matlab: bool = False) -> Catalogue
         if read is None:
             walk = _Walk(path, matlab)
             walk.visit(file, (), (), {})
-            catalogue = with_dolfinx_mesh(Catalogue(path, walk.entries, walk.notes, sources=sorted(walk.sources)))
-    return with_records_as_table(catalogue) if read is None else read(path, reading)
+            catalogue = Catalogue(path, walk.entries, walk.notes, sources=sorted(walk.sources))
+            return with_records_as_table(with_dolfinx_mesh(catalogue))
+    return read(path, reading)
 
 
 def _reader_of_convention(file: Any) -> Callable[[str, Reading], Catalogue] | None:

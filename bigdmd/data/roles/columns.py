@@ -283,8 +283,9 @@ def rows_are_times(frame: Any) -> bool:
 
     if is_timely(index) or is_timely(columns):
         return is_timely(index)
-    if _spells_times(index) and all(isinstance(label, str) for label in columns) and not _spells_times(columns):
+    are_names = all(isinstance(label, str) for label in columns)
+    if _spells_times(index) and are_names and not _spells_times(columns):
         return True
-    if not all(isinstance(label, str) for label in columns) or (has_labels(index) and index.dtype.kind != "f"):
+    if not are_names or (has_labels(index) and index.dtype.kind != "f"):
         return any(can_only_name_time(str(label)) for label in columns)
     return len(set(map(pattern_of, columns))) > 1 or len(columns) == 1

@@ -75,7 +75,7 @@ def _runs_in_series(
         catalogue = opened[index] if index < len(opened) else step.read()
         files.append(series.runs(catalogue, files[0][0] if files else None))
         sources += catalogue.sources
-    runs = [run for runs in files for run in runs] if roles.each or roles.apart else runs_of_files(files)
+    runs = [run for runs in files for run in runs] if series.are_runs else runs_of_files(files)
     if len(runs) > 1 and not series.are_runs and all(run.snapshots == 1 for run in runs):
         runs = as_run_for_each_value(runs)  # some programs give every file the time 0
     runs[0].mesh = first.mesh.load() if first.mesh else None

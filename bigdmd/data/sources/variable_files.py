@@ -48,7 +48,9 @@ def files_by_variable(paths: Sequence[str], roles: Roles, reading: Reading, job:
         roles_by_file[path] = _without_absent_signals(roles, catalogue)
         for each in held:
             holders[each].append(path)
-    if not all(holders.values()) or sum(map(len, set(map(tuple, holders.values())))) > len(paths):
+    file_sets = {tuple(own) for own in holders.values()}
+    do_overlap = sum(map(len, file_sets)) > len(paths)
+    if do_overlap or not all(file_sets):
         return []
     groups = [
         FileGroup(own, dataclasses.replace(roles_by_file[own[0]], states=[each.text for each in states]))

@@ -57,8 +57,9 @@ def clock_from_stamps(
         note = "the mean length of its calendar months, which differ"
         return dataclasses.replace(clock, attrs={"calendar": "standard"} | kept, stamps=times.tolist(), note=note)
     rounding = max(rounding, _single_precision_rounding(stamps, times, attrs or {}))
-    if step > 0 and (drift.max() <= _JITTER * step or _is_rounding(times, drift, rounding)):
-        if drift.max() > _JITTER * step:  # the first and the last stamp alone would put the step far off
+    is_jitter = drift.max() <= _JITTER * step
+    if step > 0 and (is_jitter or _is_rounding(times, drift, rounding)):
+        if not is_jitter:  # the first and the last stamp alone would put the step far off
             clock = dataclasses.replace(clock, dt=float(np.polyfit(np.arange(len(times)), times - times[0], 1)[0]))
         doubt = float(2 * drift.max() / (times[-1] - times[0]))
         return dataclasses.replace(clock, note=f"the mean step: the stamps in {name!r} are rounded", doubt=doubt)
